@@ -1,0 +1,1 @@
+"""Scoring the rules: exact integration, Monte Carlo, long runs and stored results."""

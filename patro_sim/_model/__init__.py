@@ -1,0 +1,1 @@
+"""Priors and the experiment as PyMC models, and datasets drawn from them."""

@@ -1,0 +1,1 @@
+"""Integration, interpolation and maximisation on plain arrays. No statistics lives here."""

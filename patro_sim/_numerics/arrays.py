@@ -1,0 +1,68 @@
+"""The array type used throughout, and the ragged batch of weighted points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """One discrete distribution of (effect, noise sd) for each dataset in a batch.
+
+    Points come in rows of equal length, and a dataset owns as many rows as it needs.
+    """
+
+    effect: Array  # (rows, points)
+    weight: Array  # (rows, points); sums to 1 over each dataset
+    sigma: Array  # sd of a treated unit: a scalar, (rows, 1) or (rows, points)
+    owner: Array  # (rows,), ascending; every dataset has at least one row
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each dataset's rows begin, and then the number of rows."""
+        return np.searchsorted(self.owner, np.arange(self.owner[-1] + 2))
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    def expect(self, values: Array, weight: Array | None = None) -> Array:
+        """Each dataset's weighted sum of `values`, which are given at the points."""
+        weight = self.weight if weight is None else weight
+        by_row = np.einsum("ij,ij->i", weight, np.broadcast_to(values, weight.shape))
+        return np.add.reduceat(by_row, self.starts[:-1])
+
+    def spread(self, per_dataset: Array) -> Array:
+        """One value a dataset, laid out to broadcast against the points."""
+        return per_dataset[self.owner, None]
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.expect(self.effect)
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.expect((self.effect - self.spread(self.mean)) ** 2))
+
+    @cached_property
+    def rms_sigma(self) -> Array:
+        """The root of each dataset's mean noise variance."""
+        if self.sigma.ndim == 0:
+            return np.full(self.size, self.sigma)
+        return np.sqrt(self.expect(self.sigma**2))
+
+    def take(self, datasets: Array) -> "Nodes":
+        """The given datasets, in ascending order, as a batch of their own."""
+        if len(datasets) == self.size:
+            return self
+        chosen = np.zeros(self.size, dtype=bool)
+        chosen[datasets] = True
+        rows = chosen[self.owner]
+        sigma = self.sigma[rows] if self.sigma.ndim else self.sigma
+        owner = (np.cumsum(chosen) - 1)[self.owner[rows]]
+        return Nodes(self.effect[rows], self.weight[rows], sigma, owner)

@@ -1,0 +1,72 @@
+"""Many one-dimensional maximisations at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import elementwise
+
+from patro_sim._numerics.arrays import Array
+
+type Objective = Callable[[Array, Array], Array]
+"""(points, ascending indices of their problems) -> values. Points are (n,) or (n, k)."""
+
+_MOST_STEPS_OUT = 340  # eightfold each, which spans the floats
+
+
+def maximise(objective: Objective, candidates: Array, lower: float, upper: float) -> Array:
+    """Each problem's maximiser in [lower, upper]; NaN where its objective has no maximum.
+
+    A row of ascending `candidates` picks the hill. The search walks outward while the best
+    candidate is at an end of its row, and then climbs that hill.
+    """
+
+    def value(points: Array, problems: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                objective(points, problems), nan=-np.inf, posinf=np.inf, neginf=-np.inf
+            )
+
+    everyone = np.arange(len(candidates))
+    points = np.clip(candidates, lower, upper)
+    values = value(points, everyone)
+    index = values.argmax(axis=1)
+    best, top = points[everyone, index], values[everyone, index]
+    left = np.where(points < best[:, None], points, -np.inf).max(axis=1)
+    right = np.where(points > best[:, None], points, np.inf).min(axis=1)
+    reach = np.ptp(candidates, axis=1) / 8
+
+    for ahead, behind, sign, bound in ((right, left, 1, upper), (left, right, -1, lower)):
+        step = reach.copy()
+        for _ in range(_MOST_STEPS_OUT):
+            walking = np.flatnonzero(np.isinf(ahead) & (best != bound) & np.isfinite(top))
+            if not len(walking):
+                break
+            with np.errstate(over="ignore"):
+                trial = np.clip(best[walking] + sign * step[walking], lower, upper)
+                step[walking] *= 8
+            height = value(trial, walking)
+            rose = height > top[walking]
+            ahead[walking[~rose]] = trial[~rose]
+            moved = walking[rose]
+            behind[moved], best[moved], top[moved] = best[moved], trial[rose], height[rose]
+
+    # On a bound, a small step inward tells whether the hill's top is really there.
+    for outside, inside, bound in ((left, right, lower), (right, left, upper)):
+        edge = np.flatnonzero((best == bound) & np.isfinite(inside))
+        if len(edge):
+            trial = bound + 1e-7 * (inside[edge] - bound)
+            rose = value(trial, edge) > top[edge]
+            outside[edge[rose]], best[edge[rose]] = bound, trial[rose]
+
+    inner = np.flatnonzero(np.isfinite(left) & np.isfinite(right) & np.isfinite(top))
+    if len(inner):
+        origin, width = best[inner], right[inner] - left[inner]
+        with np.errstate(all="ignore"):
+            found = elementwise.find_minimum(
+                lambda t, i: np.minimum(-value(origin[i] + t * width[i], inner[i]), 1e300),
+                ((left[inner] - origin) / width, 0 * width, (right[inner] - origin) / width),
+                args=(np.arange(len(inner)),),
+                tolerances={"xatol": 1e-13, "xrtol": 0, "frtol": 1e-15},
+            )
+        best[inner] = origin + np.nan_to_num(found.x) * width
+    return np.where(np.isfinite(top), best, np.nan)

@@ -1,0 +1,1 @@
+"""Economic problems, one a file. They know nothing of inference."""

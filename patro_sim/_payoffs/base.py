@@ -1,0 +1,66 @@
+"""What every payoff states, and the general answers for all that it leaves unstated."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from patro_sim._numerics.arrays import Array, Nodes
+
+LARGEST = 1e30
+Real = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+
+
+class Payoff(BaseModel):
+    """One unit's expected payoff G(action | effect). Subclass it to state your own.
+
+    Declare parameters as annotated fields, write `expected_payoff`, and override
+    `action_bounds` if the action is bounded. The fields become keys of the scenario's
+    `[payoff]` table, and `kind` is the name that selects the class there.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    kind: ClassVar[str] = ""
+    action_name: ClassVar[str | None] = "action"
+
+    rollout_cost: NonNegative = 0.0
+    rollout_units: Positive | None = None
+
+    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+        """G(u | τ) for noise sd `sigma`, elementwise on arrays that broadcast together."""
+        raise NotImplementedError("a payoff must define expected_payoff(action, effect, sigma)")
+
+    def action_bounds(self) -> tuple[float, float]:
+        """The least and greatest allowed action; either may be infinite."""
+        return -np.inf, np.inf
+
+
+class ClosedForms(Payoff):
+    """A built-in payoff, with fast paths that the tests hold to the general solver."""
+
+    def best_action(self, effect: Array, sigma: Array) -> Array:
+        """u#(τ), the maximiser of G."""
+        raise NotImplementedError
+
+    def best_payoff(self, effect: Array, sigma: Array) -> Array:
+        """G(u#(τ) | τ)."""
+        return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
+
+    def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        """G(u#(τ) | τ) − G(u | τ), in a form that does not subtract two large numbers."""
+        raise NotImplementedError
+
+    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        """The τ at which `best_payoff` equals `payoff`."""
+        raise NotImplementedError
+
+    def bayes_action(self, posterior: Nodes) -> Array:
+        """The maximiser of E[G(u | τ)] under each distribution in the batch."""
+        raise NotImplementedError
+
+    def valid_above(self) -> float:
+        """The least effect for which G describes the economics."""
+        return -np.inf

@@ -1,0 +1,92 @@
+"""How fast a payoff grows far from the usual effects, which decides what expectations exist."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._payoffs.problem import Problem
+
+SIDES = (-1, 1)
+
+
+@dataclass(frozen=True, order=True)
+class Growth:
+    """Like exp(rate·t), or like t**degree where the rate is zero."""
+
+    rate: float = 0.0
+    degree: float = 0.0
+
+    def describe(self, symbol: str) -> str:
+        if self.rate == np.inf:
+            return f"faster than any exponential in {symbol}"
+        return f"like exp({self.rate:.3g}·{symbol})" if self.rate else f"like {symbol}^{self.degree:g}"
+
+
+@dataclass(frozen=True)
+class PayoffGrowth:
+    """Growth as a quantity runs far to the left (-1) or right (1) of the break-even effect."""
+
+    fixed_action: dict[int, Growth]  # of |net| in τ, at the status quo action
+    stakes: dict[int, Growth]  # of that or of the oracle's gain, whichever is faster
+    near_miss: dict[int, Growth]  # of the loss in τ, when acting on a slightly wrong effect
+    wild_guess: dict[int, Growth]  # of the loss in the effect acted on, at a usual τ
+    variance: Growth  # of the oracle's gain in the treated variance
+
+
+def measure_growth(problem: Problem) -> PayoffGrowth:
+    """Probe the payoff on a doubling ladder of effects, up to where it overflows."""
+    _ = problem.status_quo
+    centre = problem.break_even()
+    steps = problem.scale * 2.0 ** np.arange(41)
+    usual = np.full(len(steps), centre)
+
+    def loss(acted_on: Array, effect: Array) -> Array:
+        best = problem.best_net(effect)
+        value = problem.loss(problem.best_action(acted_on), effect, None, best)
+        rounding = 1e-12 * (np.abs(best) + problem.units * abs(problem.status_quo))
+        return np.where(value > rounding, value, 0)
+
+    def by_side(function: Callable[[Array], Array]) -> dict[int, Growth]:
+        return {side: _classify(steps, function(centre + side * steps)) for side in SIDES}
+
+    with np.errstate(all="ignore"):
+        _check_rising(problem, centre + steps[:6], centre - steps[:6])
+        fixed = by_side(lambda effect: problem.net(problem.status_quo_action, effect))
+        oracle = by_side(problem.best_net)
+        variances = problem.control_sigma**2 * 2.0 ** np.arange(-12, 29)
+        return PayoffGrowth(
+            fixed_action=fixed,
+            stakes={side: max(fixed[side], oracle[side]) for side in SIDES},
+            near_miss=by_side(lambda effect: loss(effect + problem.scale, effect)),
+            wild_guess=by_side(lambda effect: loss(effect, usual)),
+            variance=_classify(variances, problem.best_net(usual, np.sqrt(variances))),
+        )
+
+
+def _check_rising(problem: Problem, above: Array, below: Array) -> None:
+    rounding = 1e-9 * problem.units * abs(problem.status_quo)
+    gains, losses = problem.best_net(above), problem.best_net(below)
+    if (gains < -rounding).any() or (losses > rounding).any() or not (gains > 0).any():
+        raise InputError(
+            "The best payoff must rise with the effect, so that rolling out pays above one "
+            "break-even effect and not below it. If less is better, flip the outcome's sign; "
+            "if the payoff barely moves, check that the effect and [payoff] share their units."
+        )
+
+
+def _classify(steps: Array, values: Array) -> Growth:
+    size = np.abs(values)
+    usable = (size > 0) & (size < 1e290)
+    runs = np.flatnonzero(usable[2:] & usable[1:-1] & usable[:-2])
+    if not len(runs):
+        return Growth()
+    k = runs[-1]
+    first, second = np.diff(np.log(size[k : k + 3]))
+    if second < 10 or second < 1.5 * first:
+        return Growth(degree=max(round(second / np.log(2), 1), 0.0))
+    if second > 2.5 * first:
+        return Growth(rate=np.inf)
+    return Growth(rate=float(f"{second / (steps[k + 2] - steps[k + 1]):.4g}"))

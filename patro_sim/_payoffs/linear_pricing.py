@@ -1,0 +1,43 @@
+"""Set a price against linear demand."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._payoffs.base import LARGEST, ClosedForms, Positive
+
+
+class LinearPricing(ClosedForms):
+    """G = u·(1 + a + τ − b·u), for a price u ≥ 0."""
+
+    kind: ClassVar[str] = "linear_pricing"
+    action_name: ClassVar[str | None] = "price"
+
+    market_potential: Annotated[float, Field(gt=-1, le=LARGEST)]
+    price_sensitivity: Positive
+
+    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+        return action * (1 + self.market_potential + effect - self.price_sensitivity * action)
+
+    def action_bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def best_action(self, effect: Array, sigma: Array) -> Array:
+        return np.maximum(1 + self.market_potential + effect, 0) / (2 * self.price_sensitivity)
+
+    def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        miss = action - self.best_action(effect, sigma)
+        no_market = np.minimum(1 + self.market_potential + effect, 0)
+        return self.price_sensitivity * miss**2 - action * no_market
+
+    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        root = np.sqrt(4 * self.price_sensitivity * payoff)
+        return np.full(np.shape(sigma), root - 1 - self.market_potential)
+
+    def bayes_action(self, posterior: Nodes) -> Array:
+        return self.best_action(posterior.mean, posterior.rms_sigma)
+
+    def valid_above(self) -> float:
+        return -1 - self.market_potential

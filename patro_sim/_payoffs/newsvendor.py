@@ -1,0 +1,87 @@
+"""Order a quantity before seeing normally distributed demand."""
+
+from statistics import NormalDist
+from typing import ClassVar
+
+import numpy as np
+
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._payoffs.base import ClosedForms, Positive, Real
+
+
+def _excess(k: Array) -> Array:
+    """E[(k − Z)⁺] for a standard normal Z."""
+    from scipy.special import ndtr  # late, so that checking a scenario stays quick
+
+    return np.exp(-0.5 * k * k) * (2 * np.pi) ** -0.5 + k * ndtr(k)
+
+
+class Newsvendor(ClosedForms):
+    """G = E[p·X − co·(u − X)⁺ − cu·(X − u)⁺] with demand X ~ N(μ + τ, σ²)."""
+
+    kind: ClassVar[str] = "newsvendor"
+    action_name: ClassVar[str | None] = "order quantity"
+
+    price: Positive
+    underage_cost: Positive
+    overage_cost: Positive
+    mean_demand: Real
+
+    @property
+    def critical_ratio(self) -> float:
+        return self.underage_cost / (self.underage_cost + self.overage_cost)
+
+    @property
+    def _safety_factor(self) -> float:
+        """z, the critical ratio's normal quantile."""
+        return NormalDist().inv_cdf(self.critical_ratio)
+
+    def _mismatch(self, k: Array) -> Array:
+        """Expected over- and underage cost per σ, when ordering k sd above mean demand."""
+        return (self.underage_cost + self.overage_cost) * _excess(k) - self.underage_cost * k
+
+    @property
+    def _least_mismatch(self) -> float:
+        return float(self._mismatch(np.array(self._safety_factor)))
+
+    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+        demand = self.mean_demand + effect
+        return self.price * demand - sigma * self._mismatch((action - demand) / sigma)
+
+    def best_action(self, effect: Array, sigma: Array) -> Array:
+        return self.mean_demand + effect + sigma * self._safety_factor
+
+    def best_payoff(self, effect: Array, sigma: Array) -> Array:
+        return self.price * (self.mean_demand + effect) - sigma * self._least_mismatch
+
+    def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        k = (action - self.mean_demand - effect) / sigma
+        return sigma * (self._mismatch(k) - self._least_mismatch)
+
+    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        return (payoff + sigma * self._least_mismatch) / self.price - self.mean_demand
+
+    def bayes_action(self, posterior: Nodes) -> Array:
+        """The critical-ratio quantile of the posterior predictive of demand."""
+        from scipy.optimize.elementwise import find_root
+        from scipy.special import ndtr, ndtri
+
+        mean, sd = posterior.mean, np.hypot(posterior.sd, posterior.rms_sigma)
+        ratio = self.critical_ratio
+
+        def miss(score: Array, datasets: Array) -> Array:
+            part = posterior.take(datasets)
+            order = part.spread(mean[datasets] + score * sd[datasets])
+            level = part.expect(ndtr((order - part.effect) / part.sigma))
+            return ndtri(np.clip(level, 1e-300, 1 - 1e-16)) - self._safety_factor
+
+        # Cantelli's inequality brackets the quantile; on the probit scale the search is short.
+        bracket = -np.sqrt((1 - ratio) / ratio), np.sqrt(ratio / (1 - ratio))
+        found = find_root(
+            miss, bracket, args=(np.arange(posterior.size),), tolerances={"fatol": 1e-10}
+        )
+        return self.mean_demand + mean + found.x * sd
+
+    def model_post_init(self, context: object) -> None:
+        if not 1e-9 <= self.critical_ratio <= 1 - 1e-9:
+            raise ValueError("underage_cost and overage_cost must be within a factor of 1e9")

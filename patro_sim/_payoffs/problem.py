@@ -1,0 +1,107 @@
+"""A payoff set in its context: how many units, at what cost, against which status quo."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._payoffs.base import ClosedForms, Payoff
+from patro_sim._payoffs.solver import Solver
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Net payoffs of a rollout, in totals over the rollout units.
+
+    Every `sigma` argument is the sd of a treated unit. It reaches G only if
+    `noise_affects_payoff`; the status quo always has the control sd.
+    """
+
+    payoff: Payoff
+    units: float
+    control_sigma: float
+    scale: float  # a typical change in the effect, for numerical searches
+    noise_affects_payoff: bool = False
+
+    @cached_property
+    def _answers(self) -> ClosedForms | Solver:
+        payoff = self.payoff
+        return payoff if isinstance(payoff, ClosedForms) else Solver(payoff, self.scale)
+
+    @property
+    def has_closed_forms(self) -> bool:
+        return isinstance(self.payoff, ClosedForms)
+
+    def _noise(self, sigma: Array | None) -> Array:
+        affected = self.noise_affects_payoff and sigma is not None
+        return np.asarray(sigma if affected else self.control_sigma, dtype=float)
+
+    @cached_property
+    def status_quo_action(self) -> Array:
+        return self.best_action(np.zeros(1))
+
+    @cached_property
+    def status_quo(self) -> float:
+        """G(u#(0) | 0): one unit's payoff without the change."""
+        with np.errstate(all="ignore"):
+            value = float(self._answers.best_payoff(np.zeros(1), self._noise(None))[0])
+            flat = self.has_closed_forms and not np.isfinite(
+                self._answers.effect_that_pays(value, self._noise(None))
+            )
+        if flat or not np.isfinite(value):
+            raise InputError(
+                "The payoff has no finite best value at an effect of 0, or it is too large or "
+                "small for floating point. Check the [payoff] keys and the action's bounds; "
+                "service and loglinear_pricing take sigma and the effect on the log scale."
+            )
+        return value
+
+    def unit_payoff(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
+        """G(u | τ)."""
+        return self._answers.expected_payoff(action, effect, self._noise(sigma))
+
+    def best_action(self, effect: Array, sigma: Array | None = None) -> Array:
+        """u#(τ)."""
+        return self._answers.best_action(effect, self._noise(sigma))
+
+    def bayes_action(self, posterior: Nodes) -> Array:
+        if posterior.sigma.ndim and not self.noise_affects_payoff:
+            posterior = replace(posterior, sigma=self._noise(None))
+        return self._answers.bayes_action(posterior)
+
+    def net(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
+        """What rolling out with this action gains over the status quo."""
+        return self._total(self.unit_payoff(action, effect, sigma))
+
+    def best_net(self, effect: Array, sigma: Array | None = None) -> Array:
+        """Π(τ | τ): what rolling out gains for one who knows the effect."""
+        return self._total(self._answers.best_payoff(effect, self._noise(sigma)))
+
+    def _total(self, unit_payoff: Array) -> Array:
+        return self.units * (unit_payoff - self.status_quo) - self.payoff.rollout_cost
+
+    def loss(self, action: Array, effect: Array, sigma: Array | None, best_net: Array) -> Array:
+        """`best_net` less `net`."""
+        if isinstance(self.payoff, ClosedForms):
+            return self.units * self.payoff.loss(action, effect, self._noise(sigma))
+        return best_net - self.net(action, effect, sigma)
+
+    def break_even(self, sigma: Array | None = None) -> Array:
+        """τ*, above which the oracle rolls out; it has the shape of `sigma`."""
+        if sigma is None or not self.noise_affects_payoff:
+            return np.full(np.shape(sigma), self._usual_break_even)
+        # Exactly the usual value at the control sd: a point mass may sit right on it.
+        moved = self._answers.effect_that_pays(self._hurdle, sigma)
+        return np.where(sigma == self.control_sigma, self._usual_break_even, moved)
+
+    @property
+    def _hurdle(self) -> float:
+        return self.status_quo + self.payoff.rollout_cost / self.units
+
+    @cached_property
+    def _usual_break_even(self) -> float:
+        if self.payoff.rollout_cost == 0:
+            return 0.0
+        return float(self._answers.effect_that_pays(self._hurdle, self._noise(None)))

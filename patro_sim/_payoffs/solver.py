@@ -1,0 +1,147 @@
+"""The general solver: every answer about a payoff, found numerically from G alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.optimize.elementwise import find_root
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.maximise import maximise
+from patro_sim._payoffs.base import Payoff
+
+_SCANNED = 48  # problems few enough to search from scratch
+_LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Offers what `ClosedForms` offers, for any payoff. `scale` is a typical change in τ."""
+
+    payoff: Payoff
+    scale: float
+
+    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+        """The user's G, on arrays of one shape so that it need not think about broadcasting."""
+        arrays = np.broadcast_arrays(action, effect, sigma)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.payoff.expected_payoff(*arrays), dtype=float)
+            return np.broadcast_to(values, arrays[0].shape)
+        except Exception as error:
+            raise InputError(
+                f"{type(self.payoff).__name__}.expected_payoff(action, effect, sigma) must map "
+                f"NumPy arrays to an array of their shape, but: {type(error).__name__}: {error}"
+            ) from error
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        try:
+            lower, upper = map(float, self.payoff.action_bounds())
+        except Exception as error:
+            raise InputError(f"action_bounds() must return two numbers: {error}") from error
+        if not lower < upper:
+            raise InputError(f"action_bounds() gave ({lower}, {upper}); need lower < upper.")
+        return lower, upper
+
+    def best_action(self, effect: Array, sigma: Array) -> Array:
+        effect, sigma = np.broadcast_arrays(effect, sigma)
+        effects, sigmas = effect.ravel(), sigma.ravel()
+
+        def objective(action: Array, i: Array) -> Array:
+            i = i if action.ndim == 1 else i[:, None]
+            return self.expected_payoff(action, effects[i], sigmas[i])
+
+        if len(effects) <= _SCANNED:
+            candidates = np.tile(self._everywhere(), (len(effects), 1))
+        else:
+            candidates = self._padded(self._guesses(effects, sigmas, _SCANNED), 5)
+        return maximise(objective, candidates, *self.bounds).reshape(effect.shape)
+
+    def best_payoff(self, effect: Array, sigma: Array) -> Array:
+        if effect.size <= 4096:
+            return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
+        # G is flat at its top, so an interpolated action and one parabolic step are enough.
+        effect, sigma = np.broadcast_arrays(effect, sigma)
+        a, b, c = self._guesses(effect.ravel(), sigma.ravel(), 2048).T.reshape(3, *effect.shape)
+        fa, fb, fc = (self.expected_payoff(action, effect, sigma) for action in (a, b, c))
+        with np.errstate(all="ignore"):
+            p, q = (b - a) * (fb - fc), (b - c) * (fb - fa)
+            vertex = b - np.nan_to_num(((b - a) * p - (b - c) * q) / (2 * (p - q)))
+        top = self.expected_payoff(np.clip(vertex, *self.bounds), effect, sigma)
+        return np.fmax(np.fmax(fa, fb), np.fmax(fc, top))
+
+    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        if sigma.size > _SCANNED:
+            low, high = np.log(sigma.min()), np.log(sigma.max()) + 1e-6
+            knots = np.linspace(low, high, 200)
+            return CubicSpline(knots, self._break_even(payoff, np.exp(knots)))(np.log(sigma))
+        return self._break_even(payoff, sigma.ravel()).reshape(sigma.shape)
+
+    def _break_even(self, payoff: float, sigma: Array) -> Array:
+        def surplus(effect: Array, sigma: Array) -> Array:
+            return self.best_payoff(effect, sigma) - payoff
+
+        near = np.zeros_like(sigma)
+        pays = surplus(near, sigma) > 0
+        far = np.where(pays, -self.scale, self.scale)
+        for _ in range(40):
+            short = np.flatnonzero((surplus(far, sigma) > 0) == pays)
+            if not len(short):
+                bracket = np.minimum(near, far), np.maximum(near, far)
+                tolerances = {"xatol": 1e-11 * self.scale}
+                return find_root(surplus, bracket, args=(sigma,), tolerances=tolerances).x
+            near[short], far[short] = far[short], 3 * far[short]
+        raise InputError(
+            "The payoff has no break-even effect: the best payoff must rise with the effect, "
+            "and pass the status quo's payoff plus rollout_cost somewhere."
+        )
+
+    def bayes_action(self, posterior: Nodes) -> Array:
+        """Maximise the posterior expectation of G over the action itself."""
+
+        def objective(action: Array, datasets: Array) -> Array:
+            part = posterior.take(datasets)
+            values = [
+                part.expect(self.expected_payoff(part.spread(column), part.effect, part.sigma))
+                for column in action.reshape(len(datasets), -1).T
+            ]
+            return np.stack(values, axis=1).reshape(action.shape)
+
+        plausible = posterior.mean[:, None] + posterior.sd[:, None] * np.array([-3.0, 0, 3])
+        span = self.best_action(plausible, posterior.rms_sigma[:, None])
+        return maximise(objective, self._padded(span, 13), *self.bounds)
+
+    def _everywhere(self) -> Array:
+        """Candidate actions at every scale, since nothing tells the action's units."""
+        lower, upper = self.bounds
+        anchors = [bound for bound in (lower, upper) if np.isfinite(bound)]
+        origin = float(np.clip(0, lower, upper))
+        even = np.linspace(lower, upper, 65) if len(anchors) == 2 else anchors
+        points = np.concatenate([origin - _LADDER, [origin], origin + _LADDER, even])
+        return np.unique(np.clip(points, lower, upper))
+
+    def _guesses(self, effect: Array, sigma: Array, budget: int) -> Array:
+        """Best actions at the anchors either side of each effect, and interpolated between."""
+        sigmas = np.geomspace(sigma.min(), sigma.max(), int(budget**0.35) if np.ptp(sigma) else 1)
+        sample = np.sort(effect[:: max(1, len(effect) // 20_000)])
+        picks = np.linspace(0, len(sample) - 1, budget // len(sigmas) - 2).astype(int)
+        anchors = np.unique([effect.min(), *sample[picks], np.nextafter(effect.max(), np.inf)])
+        solved = self.best_action(anchors[:, None], sigmas)
+        k = np.searchsorted(anchors, effect, side="right") - 1
+        if len(sigmas) == 1:
+            below, above = solved[k, 0], solved[k + 1, 0]
+        else:
+            table = RegularGridInterpolator((anchors, sigmas), solved, "linear", False, None)
+            below, above = table((anchors[k], sigma)), table((anchors[k + 1], sigma))
+        share = np.clip((effect - anchors[k]) / (anchors[k + 1] - anchors[k]), 0.01, 0.99)
+        guesses = np.stack([below, below + share * (above - below), above], axis=1)
+        return np.clip(guesses, *self.bounds)
+
+    @staticmethod
+    def _padded(actions: Array, count: int) -> Array:
+        """Evenly spaced candidates that cover each row of `actions`, with room to spare."""
+        low, high = np.fmin.reduce(actions, axis=1), np.fmax.reduce(actions, axis=1)
+        room = 0.1 * (high - low) + 1e-5 * np.abs(high) + 1e-14
+        return np.linspace(low - room, high + room, count, axis=1)

@@ -1,0 +1,1 @@
+"""Engines that turn a batch of datasets into a batch of posteriors."""

@@ -1,0 +1,93 @@
+"""Quadrature over the unknown treated variance, on the log scale of its inverse-gamma part."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from patro_sim._model.component import Component
+from patro_sim._model.experiment import Experiment, Summaries, VariancePrior
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.panels import Accuracy, Panels, integrate
+
+type LogEvidence = Callable[[Array, Array], Array]
+"""(d, σ1²) -> log p(d | σ1²), elementwise."""
+
+_ACCURACY = Accuracy(order=12, tolerance=1e-5, negligible=1e-13)
+GAUSS_ORDER = 12
+
+
+@dataclass(frozen=True)
+class VarianceMeasure:
+    """The posterior of σ1² for each dataset, given some stand-in for p(d | σ1²)."""
+
+    panels: Panels
+    offset: float
+
+    @classmethod
+    def integrate(
+        cls, experiment: Experiment, data: Summaries, log_evidence: LogEvidence, rate: float = 0.0
+    ) -> "VarianceMeasure":
+        """`rate` asks for integrands that grow like exp(rate·σ1²) to be resolved too."""
+        prior, observed = experiment.variance, data.sample_variance
+        assert prior is not None and observed is not None
+        part = prior.component
+
+        def log_posterior(line: Array, log_part: Array) -> Array:
+            free = np.clip(np.exp(log_part), part.lower, part.upper)
+            variance = prior.offset + free
+            difference = np.repeat(data.difference[line], variance.shape[1])
+            return (
+                part.log_density(free)
+                + log_part
+                + experiment.variance_log_likelihood(observed[line], variance)
+                + log_evidence(difference, variance.ravel()).reshape(variance.shape)
+            )
+
+        tilts = [lambda log_part: rate * np.exp(log_part)] if rate else []
+        edges = _edges(experiment, prior, data.difference, observed)
+        return cls(integrate(log_posterior, edges, _ACCURACY, tilts), prior.offset)
+
+    def every_node(self) -> tuple[Array, Array, Array]:
+        """Each node's dataset, σ1² and weight."""
+        panels = self.panels
+        owner = np.repeat(panels.line, panels.weights.shape[1])
+        return owner, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
+
+    def gauss_nodes(self) -> tuple[Array, Array]:
+        """σ1² at the nodes of each posterior's own Gauss rule, and the rule's polynomials."""
+        panels = self.panels
+        starts = np.searchsorted(panels.line, np.arange(len(panels.error) + 1))
+        nodes, polynomials = compress(panels.points, panels.weights, starts, GAUSS_ORDER)
+        return self.offset + np.exp(nodes), polynomials
+
+
+def rough_log_evidence(experiment: Experiment, difference: Array, variance: Array) -> Array:
+    """log p(d | σ1²) with each component taken as normal, plus its own density in the tail."""
+    total = np.full(len(difference), -np.inf)
+    for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
+        centre, spread = (part.centre, part.spread) if isinstance(part, Component) else (part, 0)
+        widened = variance + experiment.n_treated * spread**2
+        term = experiment.log_likelihood(difference, np.full((len(total), 1), centre), widened)[:, 0]
+        if isinstance(part, Component):
+            far = np.abs(difference - centre) > 2 * spread
+            far &= (part.lower < difference) & (difference < part.upper)
+            term[far] = np.logaddexp(term[far], part.log_density(difference[far]))
+        term += np.log(weight)
+        total = np.logaddexp(total, term) if len(experiment.prior.parts) > 1 else term
+    return total
+
+
+def _edges(experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array) -> Array:
+    """Knots at the prior's bulk, at the sample variance, and at the σ1² that would explain d."""
+    part = prior.component
+    usual = np.mean(experiment.prior.span(0.25))
+    explains_d = experiment.n_treated * (difference - usual) ** 2
+    hints = np.column_stack([observed - prior.offset, explains_d])
+    knots = np.tile(part.bulk[[0, 2, 4]], (len(observed), 1))
+    knots = np.log(np.column_stack([knots, np.maximum(hints, part.bulk[2])]))
+    low, high = knots[:, :1], knots.max(axis=1, keepdims=True)
+    edges = np.column_stack([low - 20, low - 1.5, knots, high + 3, high + 10, high + 45])
+    with np.errstate(divide="ignore"):
+        return np.sort(np.clip(edges, np.log(part.lower), np.log(part.upper)), axis=1)

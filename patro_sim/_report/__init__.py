@@ -1,0 +1,1 @@
+"""Everything a reader sees in a file: diagnostics, figures, tables and pages."""

@@ -1,0 +1,1 @@
+"""Decision rules: a posterior and a payoff give a rollout choice and an action."""

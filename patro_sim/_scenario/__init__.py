@@ -1,0 +1,1 @@
+"""The validated description of a study: schema, loading and sweeps."""

@@ -1,0 +1,77 @@
+"""From a plain document to a cell, with pydantic's complaints put in a user's words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from patro_sim._errors import InputError, brief, choices
+from patro_sim._payoffs.base import Payoff
+from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._scenario.schema import Cell, ExperimentSpec, HeterogeneitySpec, SimulationSpec
+
+_SCHEMAS: dict[str, type[BaseModel]] = {
+    "experiment": ExperimentSpec,
+    "prior": PriorSpec,
+    "belief": PriorSpec,
+    "heterogeneity": HeterogeneitySpec,
+    "simulation": SimulationSpec,
+}
+_TABLES = (*_SCHEMAS, "payoff")
+_OPTIONAL = ("prior", "belief", "heterogeneity")
+
+
+def validate(
+    document: dict[str, Any], settings: dict[str, Any], kinds: Mapping[str, type[Payoff]]
+) -> Cell:
+    for name, table in document.items():
+        if name not in _TABLES:
+            allowed = choices(name, ["title", *_TABLES, "sweep"])
+            raise InputError(f"{brief(name)}: unknown table or key. {allowed}")
+        if not isinstance(table, dict):
+            raise InputError(f"{name}: must be a table, not {brief(table)}.")
+    # An empty optional table means "none", so that a sweep can switch it off.
+    tables: dict[str, Any] = {
+        name: _table(name, schema, document.get(name, {}))
+        for name, schema in _SCHEMAS.items()
+        if document.get(name) or name not in _OPTIONAL
+    }
+    keys = dict(document.get("payoff", {}))
+    kind = keys.pop("kind", None)
+    if not isinstance(kind, str) or kind not in kinds:
+        fault = "missing" if kind is None else f"{brief(kind)} is not a known payoff"
+        raise InputError(
+            f"payoff.kind: {fault}. {choices(kind, kinds)} Load your own with --plugin FILE.py."
+        )
+    return Cell(settings=settings, payoff=_table("payoff", kinds[kind], keys), **tables)
+
+
+def _table[T: BaseModel](name: str, schema: type[T], keys: dict[str, Any]) -> T:
+    try:
+        return schema.model_validate(keys, strict=True)
+    except ValidationError as failure:
+        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        lines = [_explain(name, schema, error) for error in errors[:5]]
+        raise InputError("\n".join(lines)) from None
+
+
+def _explain(table: str, schema: type[BaseModel], error: Any) -> str:
+    path = [table, *map(str, error["loc"])]
+    context = error.get("ctx", {})
+    if error["type"] == "extra_forbidden":
+        fault = f"unknown key. {choices(path[-1], schema.model_fields)}"
+    elif error["type"] == "missing":
+        fault = "missing; this key is required."
+    elif error["type"] == "value_error":
+        path += [key] if (key := getattr(context["error"], "key", None)) else []
+        fault = str(context["error"])
+    elif error["type"] == "literal_error":
+        allowed = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        fault = f"{brief(error['input'])} is not allowed. {choices(error['input'], allowed)}"
+    else:
+        rule = error["msg"].replace("Input should", "must")
+        for bound in context.values():
+            if isinstance(bound, int | float) and abs(bound) >= 1e6:
+                rule = f"{rule.rsplit(' ', 1)[0]} {bound:g}"
+        fault = f"{rule}, not {brief(error['input'])}."
+    return f"{'.'.join(path)[:200]}: {fault}"
