@@ -1,4 +1,4 @@
-"""The one exception that means "the input is at fault", and help in wording it."""
+"""The exception that means "the input is at fault", the warning, and help in wording them."""
 
 import difflib
 from collections.abc import Iterable
@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause; the command line exits with status 2."""
 
     __module__ = "patro_sim"
+
+
+class Caution(UserWarning):
+    """A result stands, with a reservation. The same text is in its `warnings` variable."""
 
 
 def choices(wrong: object, allowed: Iterable[str], label: str = "Allowed") -> str:

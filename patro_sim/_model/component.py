@@ -8,6 +8,7 @@ import numpy as np
 
 from patro_sim._model.family import Distribution
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.panels import Accuracy, Panels, Tilt, integrate
 from patro_sim._numerics.piecewise import Piecewise
 
@@ -167,6 +168,13 @@ class Component:
             if np.isinf(bound) and 0 < abs(last) < abs(before):
                 total += last * last / (before - last)
         return float(total)
+
+    def log_scale_rule(self, order: int) -> tuple[Array, Array]:
+        """Nodes and weights of a positive variable's own Gauss rule, on the log scale."""
+        mesh = self._panels(Accuracy(order=16, tolerance=1e-9, negligible=1e-20))
+        starts = np.array([0, len(mesh.line)])
+        nodes, polynomials = compress(np.log(mesh.points), mesh.weights, starts, order)
+        return np.exp(nodes[0]), polynomials[0, 0] ** 2
 
     def split_poles(self) -> tuple["Component", list[tuple[float, float]]]:
         """Where the density is infinite at a bound, the last sliver becomes a point mass.

@@ -58,6 +58,15 @@ def sample_variance_log_density() -> Any:
 
 
 @cache
+def unit_log_density() -> Any:
+    """(y, b, τ, σ1², σ, w) -> log density by draw and unit; y and w are rows."""
+    inputs = [pt.drow(), pt.dcol(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
+    with pm.Model(model=None):
+        variable = unit_outcomes(*inputs[1:])
+    return compile_graph(inputs, pm.logp(variable, inputs[0]))
+
+
+@cache
 def summary_sampler(heterogeneous: bool) -> Sampler:
     """(τ, σ1², σ, n0, n1) -> d, and s² if heterogeneous, along a dataset dimension."""
     variance = (pt.dvector if heterogeneous else pt.dscalar)("treated_variance")
@@ -71,7 +80,7 @@ def summary_sampler(heterogeneous: bool) -> Sampler:
 
 @cache
 def unit_sampler() -> Sampler:
-    """(b, τ, σ1², σ, w) -> outcomes by dataset and unit; τ and σ1² are columns."""
-    inputs = [pt.dscalar(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
+    """(b, τ, σ1², σ, w) -> outcomes by dataset and unit; b, τ and σ1² are columns."""
+    inputs = [pt.dcol(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
     with pm.Model(model=None):
         return Sampler(inputs, [unit_outcomes(*inputs)])

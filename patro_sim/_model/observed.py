@@ -32,7 +32,7 @@ class Structure:
             if self.effect:
                 effect = _variable("effect", self.effect, data)
             else:
-                effect = pm.Deterministic("effect", data["place"] + 0)
+                effect = data["place"]
             variance = data["sigma"] ** 2
             if self.variance:
                 spread = _variable("inverse_gamma", self.variance, data)

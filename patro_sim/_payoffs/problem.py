@@ -105,3 +105,13 @@ class Problem:
         if self.payoff.rollout_cost == 0:
             return 0.0
         return float(self._answers.effect_that_pays(self._hurdle, self._noise(None)))
+
+
+def stand_in_sigma(payoff: Payoff, scale: float) -> float:
+    """A value for a missing sigma, if the payoff makes no use of it."""
+    effects = scale * np.array([0.0, 1.0])
+    with np.errstate(all="ignore"):
+        first, second = (Problem(payoff, 1, s, scale)._answers.best_payoff(effects, np.array(s)) for s in (0.5, 1.0))
+    if not np.array_equal(first, second):
+        raise InputError("experiment.sigma: missing; the payoff needs the sd of one unit's noise.")
+    return scale

@@ -14,7 +14,7 @@ from patro_sim._posterior.conditional import PRECISE, THRIFTY, Conditionals, Row
 from patro_sim._posterior.variance import GAUSS_ORDER, VarianceMeasure, rough_log_evidence
 
 # A Gauss rule's error is about the square of its last polynomial's share.
-_ROUGHEST_RATIO = 3e-3
+_ROUGHEST_RATIO = 1e-2
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,15 @@ type PathLike = str | os.PathLike[str]
 type Source = PathLike | Mapping[str, Any]
 
 
+def bundled_folder() -> Path:
+    """A wheel has the bundled files inside the package; a checkout has them at its top."""
+    here = Path(__file__).parent
+    return here / "bundled" if (here / "bundled").is_dir() else here.parents[1] / "scenarios"
+
+
 def bundled() -> dict[str, Path]:
     """The scenarios that ship with the package, by name."""
-    here = Path(__file__).parent
-    folder = here / "bundled"  # a wheel has them here; a checkout has them at its top
-    folder = folder if folder.is_dir() else here.parents[1] / "scenarios"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(bundled_folder().glob("*.toml"))}
 
 
 def load(

@@ -59,7 +59,7 @@ class HeterogeneitySpec(Table):
 
 
 class SimulationSpec(Table):
-    datasets: Annotated[Count, Field(ge=2, le=limits.DATASETS)] | None = None
+    datasets: Annotated[Count, Field(ge=1, le=limits.DATASETS)] | None = None
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 1
     engine: Literal["auto", "conjugate", "quadrature", "nuts"] = "auto"
     target_mcse_pct: Positive | None = None
@@ -107,9 +107,11 @@ class Scenario:
         for cell in self.cells:
             cell.require(*keys)
 
-    def only_cell(self, command: str) -> Cell:
-        if len(self.cells) > 1:
-            key = next(iter(self.cells[0].settings))
+    def only_cell(self, command: str, ignoring: tuple[str, ...] = ()) -> Cell:
+        """The one cell; `ignoring` names swept keys that the command does not use."""
+        keys = [key for key in self.cells[0].settings if key not in ignoring]
+        if len(self.cells) > 1 and keys:
+            key = keys[0]
             raise InputError(
                 f"{command} needs one cell, but the sweep has {len(self.cells)}. "
                 f"Fix each swept key with --set, as in --set {key}=VALUE."

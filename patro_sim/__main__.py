@@ -1,0 +1,3 @@
+from patro_sim._cli.app import main
+
+main()

@@ -1,0 +1,33 @@
+"""Argument types and small steps that the public functions have in common."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from patro_sim._errors import Caution, InputError
+from patro_sim._files import writable_folder
+from patro_sim._payoffs.base import Payoff
+from patro_sim._scenario.loading import PathLike
+
+type Overrides = Mapping[str, Any] | None
+type OwnPayoff = Payoff | PathLike | None
+type Progress = Callable[[float], None] | None
+
+
+def reporter(progress: Progress) -> Callable[[float], None]:
+    return progress or (lambda share: None)
+
+
+def caution(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, Caution, stacklevel=3)
+
+
+def output_file(out: PathLike, suffixes: tuple[str, ...], name: str) -> Path:
+    """`out` itself if it names such a file; else the file `name` in the folder `out`."""
+    path = Path(out) if Path(out).suffix.lower() in suffixes else Path(out) / name
+    writable_folder(path.parent)
+    if path.is_dir():
+        raise InputError(f"Cannot write the file {path}: a folder has that name.")
+    return path

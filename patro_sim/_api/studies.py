@@ -1,0 +1,166 @@
+"""Comparing the rules on simulated experiments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
+
+from patro_sim._api.shared import Overrides, OwnPayoff, Progress, caution, output_file, reporter
+from patro_sim._errors import InputError, brief, choices
+from patro_sim._files import writable_folder
+from patro_sim._scenario import loading
+from patro_sim._scenario.loading import PathLike, Source
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COMPLETE = "prior", "experiment.n", "experiment.sigma"
+
+
+def run(
+    scenario: Source,
+    *,
+    overrides: Overrides = None,
+    out: PathLike | None = None,
+    report: bool = True,
+    workers: int = 1,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    payoff: OwnPayoff = None,
+    model: Any = None,
+    effect: str = "effect",
+    outcome: str = "outcome",
+    estimate: Callable[[Any], tuple[float, float]] | None = None,
+    progress: Progress = None,
+) -> xr.Dataset:
+    """Compare the rules by Monte Carlo. The result is indexed by `cell` and `rule`.
+
+    Args:
+        scenario: A path, a bundled name, or the scenario's tables as a dict.
+        overrides: Values by dotted key, such as `{"experiment.n": 30}`.
+        out: A folder for `results.nc`, the report and saved progress. None writes nothing.
+        report: Whether to run the NUTS diagnostics and write `report.html` to `out`.
+        workers: Local processes to use.
+        scheduler: A Dask scheduler's address, or a Dask client.
+        overwrite: Replace what `out` holds, where the default is to resume or refuse.
+        payoff: Your own `Payoff`, or the path of a plugin file that defines it.
+        model: Your own PyMC model, in place of the scenario's prior and experiment.
+        effect: The name of the effect in `model`.
+        outcome: The name of the outcome in `model`.
+        estimate: Maps an outcome of `model` to an effect and its standard error, which adds
+            the rules `naive` and `significance`.
+        progress: Called with the share of the work that is done.
+    """
+    study = loading.load(scenario, overrides, payoff)
+    study.require(*(_COMPLETE if model is None else ()))
+    folder = None if out is None else writable_folder(out)
+
+    from patro_sim._compare import folder as store
+    from patro_sim._compare.executors import open_pool
+    from patro_sim._compare.jobs import Job
+    from patro_sim._compare.results import RESULTS_FILE, assemble, write_results
+    from patro_sim._compare.runner import run_jobs
+    from patro_sim._compare.user_scoring import Fitter
+    from patro_sim._model.user import UserModel
+    from patro_sim._report.words import notes
+
+    fitter = None if model is None else Fitter(UserModel(model, effect, outcome, estimate))
+    jobs = [Job(index, cell, fitter) for index, cell in enumerate(study.cells)]
+    with ExitStack() as held:
+        checkpoints = None
+        if folder:
+            held.enter_context(store.locked(folder))
+            checkpoints = store.Checkpoints(folder, jobs, overwrite)
+        with open_pool(workers, scheduler) as pool:
+            results = assemble(study, run_jobs(jobs, pool, checkpoints, reporter(progress)))
+        if folder:
+            results.attrs["fingerprint"] = store.fingerprint(jobs)
+            write_results(folder / RESULTS_FILE, results, {})
+            store.remove_report(folder)
+            if report:
+                from patro_sim._report.run_report import diagnose_and_report
+
+                diagnose_and_report(folder / RESULTS_FILE, results, {}, fitter)
+    caution(notes(results))
+    return results
+
+
+def solve(
+    scenario: Source,
+    *,
+    overrides: Overrides = None,
+    workers: int = 1,
+    payoff: OwnPayoff = None,
+    progress: Progress = None,
+) -> xr.Dataset:
+    """The quantiles and every rule's regret, by deterministic integration. Arguments as in `run`."""
+    study = loading.load(scenario, overrides, payoff)
+    study.require(*_COMPLETE)
+
+    from patro_sim._compare.executors import open_pool
+    from patro_sim._compare.solving import solve_scenario
+    from patro_sim._report.words import notes
+
+    with open_pool(workers) as pool:
+        results = solve_scenario(study, pool, reporter(progress))
+    caution(notes(results))
+    return results
+
+
+def simulate(
+    scenario: Source,
+    *,
+    overrides: Overrides = None,
+    out: PathLike | None = None,
+    payoff: OwnPayoff = None,
+) -> xr.Dataset:
+    """Unit-level datasets, a row for each unit. `out` names a CSV file to write them to.
+
+    There are `simulation.datasets` of them in each cell, or 100 if that is not set.
+    """
+    study = loading.load(scenario, overrides, payoff)
+    study.require(*_COMPLETE)
+    path = None if out is None else output_file(out, (Path(out).suffix.lower(),), "")
+
+    from patro_sim._compare.synthetic import draw_units, write_csv
+
+    units = draw_units(study)
+    if path:
+        write_csv(path, units)
+    return units
+
+
+def load(folder: PathLike) -> xr.Dataset:
+    """Stored results as `run` returned them, from their folder or from `results.nc` itself."""
+    from patro_sim._compare.results import read_results
+
+    return read_results(folder)[0]
+
+
+def report(folder: PathLike) -> Path:
+    """Write the report again from stored results, and return its path."""
+    from patro_sim._compare.folder import locked
+    from patro_sim._compare.results import find_results, read_results
+
+    path = find_results(folder)
+    results, fits = read_results(path)
+    with locked(path.parent):
+        from patro_sim._report.run_report import diagnose_and_report
+
+        return diagnose_and_report(path, results, fits)
+
+
+@overload
+def scenarios() -> dict[str, str]: ...
+@overload
+def scenarios(name: str) -> str: ...
+def scenarios(name: str | None = None) -> dict[str, str] | str:
+    """The bundled scenarios' titles by name; or, given a name, that scenario's text."""
+    shipped = loading.bundled()
+    if name is None:
+        return {name: loading.read_toml(path)["title"] for name, path in shipped.items()}
+    if name not in shipped:
+        raise InputError(f"No bundled scenario {brief(name)}. {choices(name, shipped, 'Bundled')}")
+    return shipped[name].read_text(encoding="utf-8")

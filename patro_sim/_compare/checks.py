@@ -1,0 +1,109 @@
+"""Checks made on every run: of the interpolation, of the posteriors, and at the true effect."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from patro_sim._compare.exact import Solution
+from patro_sim._compare.monte_carlo import Simulator, Stream
+from patro_sim._compare.scores import Scores, solve_directly
+from patro_sim._compare.tally import reference_of
+from patro_sim._model.experiment import Truth
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.lookup import Interpolant
+from patro_sim._payoffs.problem import Problem
+from patro_sim._posterior.base import Posterior
+
+CALIBRATION_DATASETS = 2000
+FALSE_ALARM_RATE = 1e-4
+_CROSS_CHECK_DATASETS = 20_000
+
+
+def check_interpolation(solution: Solution, simulator: Simulator) -> dict[str, Array]:
+    """Solve a sample of datasets directly, with the most extreme of 50,000 among them."""
+    rng = simulator.seeds.rng(Stream.INTERPOLATION)
+    x, y, _ = simulator.draw(rng, 50_000)
+    inside = simulator.holds(x, y)
+    x, y = x[inside], y[inside]
+    usual = rng.choice(len(x), 400, replace=False)
+    extreme = [order[end] for order in (np.argsort(x), np.argsort(y)) for end in np.s_[:8, -8:]]
+    chosen = np.concatenate([usual, *extreme])
+    x, y = x[chosen], y[chosen]
+    values, weight, _ = simulator.weigh(x, y)
+    direct, _ = solve_directly(solution.study, solution.lineup.rules, simulator.chart.summaries(x, y))
+    miss = weight[:, None] * (Scores(values, direct.rules).regret - direct.regret)
+    best = reference_of(simulator.names)
+    gap_miss = miss - miss[:, [best]]
+    # What matters to an average is the mean error, for which this is an upper estimate.
+    sample = gap_miss[: len(usual)]
+    bias = np.abs(sample.mean(axis=0)) + sample.std(axis=0) / np.sqrt(len(usual))
+    tails = solution.table.outside.doubt
+    doubt = bias + tails + tails[best] + 1e-9 * solution.regret
+    doubt[best] = 0
+    return {
+        "interpolation_error": np.abs(gap_miss).max(axis=0),
+        "regret_interpolation_error": np.abs(miss).max(axis=0),
+        "_gap_doubt": doubt,
+        "_regret_doubt": solution.error + np.abs(miss[: len(usual)].mean(axis=0)),
+    }
+
+
+def realised_regret(problem: Problem, truth: Truth, acts: Array, action: Array) -> Array:
+    """Regret by dataset and rule, at the effect that really held."""
+    effect, sigma = truth.effect[:, None], np.sqrt(truth.treated_variance)
+    sigma = sigma[:, None] if sigma.ndim else sigma
+    with np.errstate(over="ignore", invalid="ignore"):
+        best = problem.best_net(effect, sigma)
+        loss = problem.loss(action, effect, sigma, best)
+        return np.where(acts, loss - np.minimum(best, 0), np.maximum(best, 0))
+
+
+def summarise_realised(terms: Array, beyond: Array | float = 0.0) -> dict[str, Array]:
+    return {
+        "realised_regret": terms.mean(axis=0) + beyond,
+        "realised_regret_mcse": terms.std(axis=0, ddof=1) / np.sqrt(len(terms)),
+        # How many datasets carry the sum; with few, its standard error is not to be trusted.
+        "_realised_support": terms.sum(axis=0) ** 2 / (np.square(terms).sum(axis=0) + 1e-400),
+    }
+
+
+def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
+    """Average the realised regret, which takes no posterior expectation and no density of d.
+
+    Half the effects are spread evenly, on the chart's scale, over where regret arises.
+    """
+    rng, chart, world = simulator.seeds.rng(Stream.CROSS_CHECK), simulator.chart, solution.study.world
+    places = np.repeat(simulator.boxes.bounds.mean(axis=2), rng.multinomial(5000, simulator.probability), 0)
+    reached = chart.summaries(*places.T).difference
+    centre, se = chart.centre[-1], world.se
+    low, high = np.arcsinh((np.array([reached.min(), reached.max()]) - centre) / se + [-3, 3])
+
+    truth = world.draw_truth(rng, _CROSS_CHECK_DATASETS)
+    spread = rng.random(_CROSS_CHECK_DATASETS) < 0.5
+    truth.effect[spread] = centre + se * np.sinh(rng.uniform(low, high, spread.sum()))
+    place = np.arcsinh((truth.effect - centre) / se)
+    even = ((low <= place) & (place <= high)) / ((high - low) * se * np.cosh(place))
+    even[np.isin(truth.effect, [atom for _, atom in world.prior.atoms])] = 0
+    density = np.exp(world.prior.log_density(truth.effect))
+    weight = np.where(even > 0, 2 * density / (density + even + 1e-400), 2)
+
+    x, y = chart.coordinates(world.draw_summaries(rng, truth))
+    tile, table = simulator.boxes.tile[simulator.boxes.locate(x, y)], solution.table
+    scores = Scores(Interpolant.of(table.tiling, table.scores.values)(tile, x, y), table.scores.rules)
+    regret = realised_regret(solution.study.problem, truth, scores.margin > 0, scores.action)
+    counts = simulator.holds(x, y) & (weight > 0)
+    terms = weight[:, None] * np.where(counts[:, None], regret, 0)
+    return summarise_realised(terms, table.outside.amount[:, :3].sum(axis=1))
+
+
+def pit(posterior: Posterior, effect: Array, rng: np.random.Generator) -> Array:
+    """Where each true effect falls in its posterior, spread at random over a point mass."""
+    below, up_to = posterior.cdf(effect, strict=True), posterior.cdf(effect)
+    return below + rng.random(len(effect)) * (up_to - below)
+
+
+def uniformity_p_value(values: Array) -> float:
+    """ArviZ's pointwise test that PIT values are uniform; NaN if there are too few to tell."""
+    values = values[np.isfinite(values)].astype(float)
+    if len(values) < 5:
+        return float("nan")
+    return float(array_stats.uniformity_test(np.clip(values, 1e-12, 1 - 1e-12))[0])

@@ -1,0 +1,97 @@
+"""Every rule's regret by deterministic integration over all datasets."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patro_sim._compare.existence import check_regret
+from patro_sim._compare.lineup import Lineup, effort_for
+from patro_sim._compare.scores import Scores
+from patro_sim._compare.study import Study
+from patro_sim._compare.table import Table, tabulate
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.tiling import Measure
+
+MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
+_DISPENSABLE = ("naive", "significance", "patro_normal")
+_TAIL_FIX = "Bound the prior with lower and upper, or the variance with heterogeneity.upper"
+
+
+@dataclass(frozen=True)
+class Solution:
+    study: Study
+    lineup: Lineup
+    table: Table
+    measures: Array  # (rule, measure)
+    error: Array  # of each rule's regret
+    infinite: dict[str, str]  # rules left out because their regret is, with the cause
+
+    @property
+    def regret(self) -> Array:
+        return self.measures[:, :3].sum(axis=1)
+
+    def cautions(self) -> list[str]:
+        found = [*self.study.cautions(), *self.lineup.cautions()]
+        found += [f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()]
+        floor = 1e3 * self.table.resolution
+        worst = (self.error / np.maximum(self.regret, floor)).max()
+        if worst > 1e-3:
+            found.append(f"The integrals are hard: regrets may be off by {worst:.1%} of their size.")
+        if self.regret.min() < floor:
+            found.append(
+                "The prior all but settles the decision: the Bayes rule's regret is too small "
+                "to resolve, so percentages of it are left out and the quantiles mean little."
+            )
+        return found
+
+
+def solve_study(study: Study, for_lookup: bool = False) -> Solution:
+    """`for_lookup` asks for a table that is accurate at each dataset, not only on average."""
+    infinite = check_regret(study)
+    study = study.sharpened()
+    lineup = Lineup.of(study)
+    infinite = {name: cause for name, cause in infinite.items() if name in lineup.rules}
+    effort = replace(effort_for(study), rare_emphasis=1000 if for_lookup else 1)
+    while True:
+        lineup = lineup.without(infinite)
+        table = tabulate(study, lineup.rules, effort)
+        if not (diverging := _diverging(table, list(lineup.rules))):
+            break
+        infinite |= diverging
+    measures = _integrate(table, table.scores)
+    coarse = _integrate(table, replace(table.scores, values=table.tiling.coarsened(table.scores.values)))
+    regret = measures[:, :3].sum(axis=1)
+    engine = np.einsum("pji,pjik->k", table.node_mass * table.engine_error, table.scores.regret)
+    lost_mass = abs(table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1)
+    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.doubt + np.abs(engine)
+    error += (study.roughness + lost_mass) * regret
+    measures = np.maximum(measures + table.outside.amount, 0)
+    measures[:, 3:] = np.minimum(measures[:, 3:], 1)
+    return Solution(study, lineup, table, measures, error, infinite)
+
+
+def _diverging(table: Table, names: list[str]) -> dict[str, str]:
+    """Rules whose regret has not died away at the farthest datasets that can be computed."""
+    outside, scale = table.outside, table.regret_scale
+    hopeless = (outside.undecayed > 1e-4 * scale) | (outside.doubt > 0.05 * scale)
+    diverging = [name for name, bad in zip(names, hopeless, strict=True) if bad]
+    cause = "extreme datasets add to it faster than they grow rare"
+    if essential := [name for name in diverging if name not in _DISPENSABLE]:
+        raise InputError(
+            f"The regret of {essential[0]} is infinite, or too heavy-tailed to compute: {cause}. "
+            f"{_TAIL_FIX}; a belief with lighter tails than the prior has this effect too."
+        )
+    return dict.fromkeys(diverging, f"{cause}. {_TAIL_FIX} to score it")
+
+
+def _integrate(table: Table, scores: Scores) -> Array:
+    measure = table.measure if scores is table.scores else Measure(table.tiling, scores.log_density)
+    flat = Scores(scores.values.reshape(-1, scores.values.shape[-1]), scores.rules)
+    gain, pays = flat.oracle_gain[:, 0], flat.oracle_rollout[:, 0]
+    rows = []
+    for margin, type_1, operational in zip(flat.margin.T, flat.type_1.T, flat.operational.T, strict=True):
+        acts, holds = measure.weights(margin), measure.weights(1e-300 - margin)
+        wrong = acts @ (1 - pays) + holds @ pays
+        rows.append([acts @ type_1, holds @ gain, acts @ operational, acts.sum(), wrong])
+    return np.array(rows)

@@ -1,0 +1,78 @@
+"""Every variable that results can hold: its dimensions after `cell`, and its meaning."""
+
+_ESTIMATES = {
+    "regret": "expected regret, in total over the rollout units",
+    "type_1": "regret from rolling out when the oracle would not",
+    "type_2": "regret from not rolling out when the oracle would",
+    "operational": "regret from the action, when both roll out",
+    "rollout_rate": "probability of rolling out",
+    "gap_to_bayes": "regret above that of the Bayes rule under the true prior",
+    "gap_to_bayes_pct": "the gap, in percent of that Bayes rule's regret",
+    "improvement_over_pto_pct": "regret saved, in percent of PTO's",
+    "realised_regret": "regret at the true effect, on a subsample: a cross-check",
+}
+
+_GROUPS: dict[tuple[str, ...], dict[str, str]] = {
+    ("rule",): {
+        **_ESTIMATES,
+        **{f"{name}_mcse": f"standard error of {name}" for name in _ESTIMATES},
+        "error_rate": "probability that the rollout choice is not the oracle's",
+        "q_r": "posterior quantile used for the rollout decision",
+        "q_o": "posterior quantile used for the action",
+        "delta_r": "shift of the posterior mean for the rollout decision",
+        "delta_o": "shift of the posterior mean for the action",
+        "threshold": "difference in means above which the rule rolls out",
+        "exact_regret": "regret by deterministic integration",
+        "integration_error": "estimated error of the integrated regret",
+        "interpolation_error": "largest weighted error in one dataset's gap, against direct solves",
+        "regret_interpolation_error": "the same for one dataset's regret",
+    },
+    (): {
+        "engine": "what computed the posteriors",
+        "infinite_rules": "rules whose regret is infinite",
+        "theory": "the paper's theory checked on this payoff, as JSON",
+        "datasets": "datasets scored",
+        "break_even": "effect above which the oracle rolls out, at the control variance",
+        "standard_error": "of the difference in means, at the control variance",
+        "calibration_p_value": "of the test that the PIT values are uniform",
+        "calibration_level": "p-value under which calibration fails",
+    },
+    ("row",): {
+        "row_effect": "true effect of a dataset drawn from the model",
+        "row_treated_variance": "its true treated variance",
+        "row_difference": "its difference in means",
+        "row_sample_variance": "its treated sample variance",
+    },
+    ("row", "rule"): {
+        "row_rollout": "1 if the rule rolls out",
+        "row_action": "the rule's action, were it to roll out",
+        "row_expected_gain": "net payoff of rolling out, expected under the true prior",
+    },
+    ("calibration_dataset",): {"pit": "place of the true effect in the firm's posterior"},
+    ("fit",): {
+        "fit_r_hat": "largest R-hat of a NUTS fit",
+        "fit_ess": "its least bulk effective sample size",
+        "fit_divergences": "its divergent transitions",
+        "fit_flagged": "1 if it failed or missed a convergence check",
+        "fit_failed": "1 if it did not run",
+    },
+    ("step",): {"trace_datasets": "datasets scored so far"},
+    ("step", "rule"): {
+        f"trace_{name}": f"{name} so far"
+        for name in ("regret", "regret_mcse", "gap_to_bayes", "gap_to_bayes_mcse")
+    },
+    ("point",): {"curve_difference": "difference in means, at the usual sample variance"},
+    ("point", "rule"): {"curve_rollout": "1 if the rule rolls out", "curve_action": "its action"},
+    ("grid",): {
+        "prior_effect": "effects at which the densities are given",
+        "prior_density": "density of the prior's continuous parts",
+        "belief_density": "density of the belief's continuous parts",
+    },
+    ("atom",): {
+        f"{table}_atom_{name}": f"{name} of a point mass in the {table}"
+        for table in ("prior", "belief")
+        for name in ("place", "weight")
+    },
+}
+
+VARIABLES = {name: (dims, text) for dims, group in _GROUPS.items() for name, text in group.items()}

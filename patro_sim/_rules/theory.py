@@ -1,0 +1,108 @@
+"""The paper's theory, checked on one payoff under a normal prior."""
+
+from typing import Any
+
+import numpy as np
+
+from patro_sim._model.experiment import Summaries
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.gauss import gauss_rule
+from patro_sim._payoffs.growth import PayoffGrowth
+from patro_sim._payoffs.problem import Problem
+from patro_sim._posterior.conjugate import Conjugate
+from patro_sim._rules.derivatives import Derivatives, differentiate
+from patro_sim._rules.outlook import Outlook
+from patro_sim._rules.tuning import Tuning
+
+_STATEMENTS = {
+    "i": "Π is smooth, with a strict maximum in e at e = τ",
+    "ii": "Π is concave in e on average over the rollout region",
+    "iii": "Π(τ|τ) rises with τ",
+    "iv": "Π grows at most polynomially",
+    "v": "The expected reward rises with the posterior mean and changes sign",
+}
+
+
+def check_theory(
+    problem: Problem, growth: PayoffGrowth, engine: Conjugate, tuning: Tuning
+) -> dict[str, Any]:
+    """Assumptions, first-order and exact shifts, and the algorithm's path, ready for JSON."""
+    variance, break_even = engine.posterior_variance, float(problem.break_even())
+    sd, prior_sd = np.sqrt(variance), np.sqrt(engine.prior_variance)
+    path = sd * np.array(tuning.path)
+    both, operations = path[-1]
+    alone = sd * (tuning.rollout_only.rollout_score or 0.0)
+
+    tilt = engine.focus.rate_range[1]
+    effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
+    bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 25)
+    d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.02 * sd)
+    region = slice(1, 1 + len(effect))
+    curvature, skew = weight @ d.d20[region], weight @ d.d12[region]
+    acts = abs(curvature) * sd > 1e-7 * abs(weight @ d.d01[region])
+
+    rates = [g.rate for part in (growth.stakes, growth.wild_guess) for g in part.values()]
+    holds = {
+        "i": acts and _peaks(d, region, sd),
+        "ii": _concave_on_average(problem, engine, break_even - both, operations),
+        "iii": bool((d.d01 > 0).all()),
+        "iv": not any(rates),
+        "v": _crosses_once(problem, engine, break_even - both, operations),
+    }
+    change = (abs(both) - abs(alone)) / (1e-4 * abs(alone) + 2e-6 * sd)
+    return {
+        "assumptions": {
+            name: {"holds": bool(holds[name]), "statement": text} for name, text in _STATEMENTS.items()
+        },
+        "derivatives": d.method,
+        "posterior_variance": variance,
+        "first_order": {
+            "delta_r": variance * d.d02[0] / (2 * d.d01[0]),
+            "delta_o": -variance * skew / (2 * curvature) if acts else 0.0,
+            "operations_saving": (
+                problem.units * (variance * skew) ** 2 / (8 * abs(curvature)) if acts else 0.0
+            ),
+        },
+        "exact": {"delta_r_alone": alone, "delta_r": both, "delta_o": operations},
+        "relation": "substitutes" if change < -1 else "complements" if change > 1 else "independent",
+        "algorithm": {"converged": tuning.converged, "path": path.tolist()},
+    }
+
+
+def _above(cut: float, mean: float, sd: float, tilt: float) -> tuple[Array, Array]:
+    """Nodes and weights for E[f(X); X > cut], with X normal and f growing like exp(tilt·X)."""
+    low = max((cut - mean) / sd, -8.0)
+    edges, rule = np.linspace(low, max(low, tilt * sd) + 8, 6), gauss_rule(12)
+    scores = rule.points(edges[:-1], edges[1:])
+    weight = np.exp(-0.5 * scores**2) * rule.weights * np.diff(edges)[:, None] / np.sqrt(8 * np.pi)
+    return mean + sd * scores.ravel(), weight.ravel()
+
+
+def _peaks(d: Derivatives, region: slice, sd: float) -> bool:
+    smooth = all(np.isfinite(values[region]).all() for values in (d.d10, d.d20, d.d12))
+    return smooth and bool((np.abs(d.d10[region]) < -1e-2 * sd * d.d20[region]).all())
+
+
+def _rewards(problem: Problem, engine: Conjugate, means: Array, shifts: Array) -> Array:
+    """E[Π(m + δ | τ) | m], by shift and posterior mean."""
+    shrinkage = engine.posterior_variance / engine.se**2
+    data = Summaries(engine.prior_mean + (means - engine.prior_mean) / shrinkage)
+    outlook = Outlook(engine.fit(data), problem)
+    return np.array([outlook.gain(outlook.act_as_if(means + shift)) for shift in shifts])
+
+
+def _concave_on_average(problem: Problem, engine: Conjugate, threshold: float, shift: float) -> bool:
+    """Over the shifts that the algorithm passes through, from none to the best."""
+    sd = np.sqrt(engine.posterior_variance)
+    spread = engine.prior_variance / np.sqrt(engine.prior_variance + engine.se**2)
+    tilt = engine.focus.rate_range[1]
+    means, weight = _above(max(threshold, engine.prior_mean - 8 * spread), engine.prior_mean, spread, tilt)
+    shifts = np.linspace(min(shift, 0) - 0.05 * sd, max(shift, 0) + 0.05 * sd, 7)
+    average = _rewards(problem, engine, means, shifts) @ weight
+    return bool((np.diff(average, 2) <= 1e-10 * np.abs(average).max()).all())
+
+
+def _crosses_once(problem: Problem, engine: Conjugate, threshold: float, shift: float) -> bool:
+    means = threshold + np.sqrt(engine.prior_variance) * np.linspace(-3, 3, 24)
+    reward = _rewards(problem, engine, means, np.array([shift]))[0]
+    return bool((np.diff(reward) >= -1e-10 * np.abs(reward).max()).all() and reward[0] < 0 < reward[-1])
