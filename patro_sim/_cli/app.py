@@ -149,7 +149,7 @@ def simulate(
     plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
-    """Write synthetic unit-level datasets: simulation.datasets, or 100."""
+    """Write synthetic unit-level datasets."""
     with _working("Drawing"):
         units = patro_sim.simulate(scenario, overrides=options.overrides(set_), out=out, payoff=plugin)
     _wrote(f"{units.sizes['row']:,} rows to {out}")

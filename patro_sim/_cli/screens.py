@@ -1,7 +1,6 @@
 """Results as text for the terminal. Users' text is never read as markup."""
 
 import json
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,10 +68,13 @@ def comparison(results: xr.Dataset, theory: bool) -> None:
 
 
 def _diagnostics(statuses: list[dict[str, Any]]) -> None:
-    states: dict[str, Counter[str]] = {}
-    for status in statuses:
-        states.setdefault(status["state"], Counter())[status["check"].lower()] += 1
-    _say(*(f"Diagnostics, {state}: {', '.join(checks)}." for state, checks in states.items()))
+    """Each check once, in its worst state over the datasets."""
+    order = ["pass", "note", "fail"]
+    ranked = sorted(statuses, key=lambda status: order.index(status["state"]))
+    worst = {status["check"]: status["state"] for status in ranked}
+    for state in order:
+        if checks := [check for check in worst if worst[check] == state]:
+            _say(f"Diagnostics, {state}: {', '.join(checks)}.")
 
 
 def decision(result: xr.Dataset) -> None:

@@ -114,12 +114,19 @@ class Observed:
 
 
 def _variable(name: str, shape: _Shape, data: dict[str, Any]) -> Any:
-    """Bounds act through the transform: truncation changes the density only by a constant."""
+    """Bounds act through a transform: truncation changes the density only by a constant."""
     family, has_lower, has_upper = shape
-    bounds = data[f"{name}_least"] if has_lower else None, data[f"{name}_most"] if has_upper else None
-    transform = Interval(bounds_fn=lambda *_: bounds) if has_lower or has_upper else None
     keywords = family.keywords([data[f"{name}_{key}"] for key in family.parameters])
-    return family.distribution(name, **keywords, default_transform=transform)
+    if not (has_lower or has_upper):
+        return family.distribution(name, **keywords, default_transform=None)
+    # PyMC lets a variable's own transform use only that variable's parameters, so apply it here.
+    lower = data[f"{name}_least"] if has_lower else None
+    upper = data[f"{name}_most"] if has_upper else None
+    transform, free = Interval(bounds_fn=lambda *_: (lower, upper)), pm.Flat(f"{name}_unbounded")
+    value = pm.Deterministic(name, transform.backward(free))
+    log_density = pm.logp(family.distribution.dist(**keywords), value)
+    pm.Potential(f"{name}_prior", log_density + transform.log_jac_det(free))
+    return value
 
 
 def _unbounded(value: float, width: float, part: Component) -> float:

@@ -88,7 +88,8 @@ def _untested_gain(study: Study) -> float:
     room = high - low + study.world.sigma
     options = {"xatol": 1e-7 * room}
     found = minimize_scalar(shortfall, bounds=(low - room, high + room), method="bounded", options=options)
-    return max(-found.fun, 0.0)
+    rounding = 1e-10 * _oracle_gain(study)
+    return -found.fun if -found.fun > rounding else 0.0
 
 
 def size_experiment(

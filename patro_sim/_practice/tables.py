@@ -161,7 +161,7 @@ def _split_fast(
     table = arrow_csv.read_csv(
         pa.BufferReader(content),
         arrow_csv.ReadOptions(skip_rows=skip, column_names=list(map(str, range(width)))),
-        arrow_csv.ParseOptions(delimiter, newlines_in_values=True, ignore_empty_lines=False),
+        arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
         arrow_csv.ConvertOptions(include_columns=list(wanted), column_types=wanted),
     )
     return [table[str(place)].combine_chunks() for place in places]

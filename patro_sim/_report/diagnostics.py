@@ -99,8 +99,10 @@ def _leave_one_out(fit: xr.DataTree) -> Status:
 def _sensitivity(fit: xr.DataTree) -> Status:
     if np.ptp(fit["log_prior"].to_dataset().to_dataarray().values, axis=(1, 2)).max() < 1e-9:
         return Status("Prior sensitivity", "pass", "the prior is flat where the posterior lies")
-    table = az.psense_summary(fit, var_names=["effect"], likelihood_var_names=likelihood_names(fit))
-    prior, likelihood = (float(table[name].iloc[0]) for name in ("prior", "likelihood"))
+    prior, likelihood = (
+        float(az.psense(fit, var_names=["effect"], group=group, group_var_names=names)["effect"])
+        for group, names in (("prior", None), ("likelihood", likelihood_names(fit)))
+    )
     detail = f"sensitivity to the prior {prior:.2f}, to the likelihood {likelihood:.2f}"
     if prior <= _SENSITIVE:
         return Status("Prior sensitivity", "pass", detail)
