@@ -16,7 +16,7 @@ def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> 
     """Write the paper's table, figures and errors to the folder `out`. Returns the table."""
     folder = writable_folder(out)
 
-    from patro_sim._report.paper import write_paper
+    from patro_sim._publish.paper import write_paper
 
     return write_paper(folder, reporter(progress))
 
@@ -27,6 +27,6 @@ def findings(
     """Map where PATRO holds, and write it to the folder `out`. Returns a row for each case."""
     folder = writable_folder(out)
 
-    from patro_sim._report.findings import write_findings
+    from patro_sim._publish.findings import write_findings
 
     return write_findings(folder, workers, reporter(progress))

@@ -62,7 +62,7 @@ def summarise_realised(terms: Array, beyond: Array | float = 0.0) -> dict[str, A
         "realised_regret": terms.mean(axis=0) + beyond,
         "realised_regret_mcse": terms.std(axis=0, ddof=1) / np.sqrt(len(terms)),
         # How many datasets carry the sum; with few, its standard error is not to be trusted.
-        "_realised_support": terms.sum(axis=0) ** 2 / (np.square(terms).sum(axis=0) + 1e-400),
+        "_realised_support": terms.sum(axis=0) ** 2 / (np.square(terms).sum(axis=0) + 1e-300),
     }
 
 
@@ -83,8 +83,8 @@ def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
     place = np.arcsinh((truth.effect - centre) / se)
     even = ((low <= place) & (place <= high)) / ((high - low) * se * np.cosh(place))
     even[np.isin(truth.effect, [atom for _, atom in world.prior.atoms])] = 0
-    density = np.exp(world.prior.log_density(truth.effect))
-    weight = np.where(even > 0, 2 * density / (density + even + 1e-400), 2)
+    density = np.exp(np.minimum(world.prior.log_density(truth.effect), 600))
+    weight = np.where(even > 0, 2 * density / (density + even + 1e-300), 2)
 
     x, y = chart.coordinates(world.draw_summaries(rng, truth))
     tile, table = simulator.boxes.tile[simulator.boxes.locate(x, y)], solution.table

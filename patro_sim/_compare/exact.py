@@ -31,13 +31,20 @@ class Solution:
     def regret(self) -> Array:
         return self.measures[:, :3].sum(axis=1)
 
+    def rougher_than(self, share: float) -> dict[str, float]:
+        """The rules whose regret has a larger relative error than this, each with that error."""
+        errors = self.error / np.maximum(self.regret, 1e3 * self.table.resolution)
+        return {name: e for name, e in zip(self.lineup.rules, errors, strict=True) if not e <= share}
+
     def cautions(self) -> list[str]:
         found = [*self.study.cautions(), *self.lineup.cautions()]
         found += [f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()]
         floor = 1e3 * self.table.resolution
-        worst = (self.error / np.maximum(self.regret, floor)).max()
-        if worst > 1e-3:
-            found.append(f"The integrals are hard: regrets may be off by {worst:.1%} of their size.")
+        if rough := self.rougher_than(1e-3):
+            found.append(
+                f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
+                f"{max(rough.values()):.1%}."
+            )
         if self.regret.min() < floor:
             found.append(
                 "The prior all but settles the decision: the Bayes rule's regret is too small "
@@ -60,7 +67,7 @@ def solve_study(study: Study, for_lookup: bool = False) -> Solution:
             break
         infinite |= diverging
     measures = _integrate(table, table.scores)
-    coarse = _integrate(table, replace(table.scores, values=table.tiling.coarsened(table.scores.values)))
+    coarse = _integrate(table, _coarsened(table))
     regret = measures[:, :3].sum(axis=1)
     engine = np.einsum("pji,pjik->k", table.node_mass * table.engine_error, table.scores.regret)
     lost_mass = abs(table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1)
@@ -68,7 +75,13 @@ def solve_study(study: Study, for_lookup: bool = False) -> Solution:
     error += (study.roughness + lost_mass) * regret
     measures = np.maximum(measures + table.outside.amount, 0)
     measures[:, 3:] = np.minimum(measures[:, 3:], 1)
-    return Solution(study, lineup, table, measures, error, infinite)
+    solution = Solution(study, lineup, table, measures, error, infinite)
+    if hopeless := solution.rougher_than(0.1):
+        raise InputError(
+            f"The regret of {next(iter(hopeless))} cannot be integrated to within 10%: it rests on "
+            f"datasets too extreme to resolve. {_TAIL_FIX}."
+        )
+    return solution
 
 
 def _diverging(table: Table, names: list[str]) -> dict[str, str]:
@@ -83,6 +96,15 @@ def _diverging(table: Table, names: list[str]) -> dict[str, str]:
             f"{_TAIL_FIX}; a belief with lighter tails than the prior has this effect too."
         )
     return dict.fromkeys(diverging, f"{cause}. {_TAIL_FIX} to score it")
+
+
+def _coarsened(table: Table) -> Scores:
+    """The scores by interpolants of lower degree. How far the integrals move shows their error."""
+    scores = replace(table.scores, values=table.tiling.coarsened(table.scores.values))
+    # A log density that falls by thousands across a tile would swing a nil mass into a huge one.
+    exact = table.scores.log_density
+    scores.log_density[...] = np.clip(scores.log_density, exact - 1, exact + 1)
+    return scores
 
 
 def _integrate(table: Table, scores: Scores) -> Array:

@@ -90,7 +90,7 @@ class Lineup:
 def _tune(study: Study) -> Tuning:
     effort = effort_for(study, tuning=True)
     table = tabulate(study, {"median": PlugIn(0.0, 0.0), "pto": PlugIn()}, effort)
-    tiling = table.tiling
+    tiling = table.tiling[~table.void]
     if len(study.world.prior.parts) > 1 and study.world.variance is None:
         for _ in range(2):  # a mixture's quantiles have corners, which move with the level
             tiling = tiling.halved(np.full(len(tiling), X))

@@ -54,6 +54,13 @@ class Scores:
     def without_actions(self) -> Array:
         return self.values[..., : SHARED + 3 * self.rules]
 
+    def without_costs(self, chosen: Array) -> "Scores":
+        """A copy in which no rule has any regret at the chosen entries of the first axis."""
+        copy = Scores(self.values.copy(), self.rules)
+        for costs in copy.oracle_gain, copy.type_1, copy.operational:
+            costs[chosen] = 0
+        return copy
+
     @property
     def gain(self) -> Array:
         """The expected net payoff of rolling out, whether or not the rule does."""

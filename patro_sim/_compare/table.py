@@ -49,6 +49,7 @@ class Table:
     scores: Scores
     engine_error: Array  # by node
     resolution: float  # regret below this is rounding
+    void_share: float
 
     @cached_property
     def measure(self) -> Measure:
@@ -56,7 +57,7 @@ class Table:
 
     @cached_property
     def node_mass(self) -> Array:
-        return self.tiling.weights() * np.exp(self.scores.log_density)
+        return self.measure.mass.reshape(self.tiling.shape)
 
     @cached_property
     def tile_regret(self) -> Array:
@@ -66,6 +67,23 @@ class Table:
     @property
     def regret_scale(self) -> Array:
         return np.maximum(self.tile_regret.sum(axis=0), self.resolution)
+
+    @cached_property
+    def void(self) -> Array:
+        """Tiles that hold next to no mass and next to no regret."""
+        logs, ends = self.scores.log_density, np.linspace(-1, 1, 9)
+        # More may lie between the outermost nodes and the edge.
+        hidden = self.tiling.resampled(logs, ends, ends).max(axis=(1, 2)) - logs.max(axis=(1, 2))
+        share = (self.tile_regret / self.regret_scale).max(axis=1) + self.node_mass.sum(axis=(1, 2))
+        return share * np.exp(np.clip(hidden, 0, 700)) < self.void_share
+
+    def tamed(self) -> "Table":
+        """With no costs in void tiles.
+
+        There a cost may span a hundred orders of magnitude against a density that falls faster
+        still. The product is nil, but that of their interpolants would be anything at all.
+        """
+        return replace(self, scores=self.scores.without_costs(self.void))
 
     def errors(self, axis: int, rare_emphasis: float) -> Array:
         """Each tile's interpolation error along an axis, relative to the regret at stake."""
@@ -135,7 +153,8 @@ def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
     break_even = study.problem.break_even()
     stake = float(study.problem.best_net(break_even + np.array([study.world.se]))[0])
     tiling = Tiling.grid(edges[X], edges[Y], effort.orders)
-    table = Table(chart, tiling, *_solve(study, rules, chart, tiling), 1e-11 * stake)
+    scores, error = _solve(study, rules, chart, tiling)
+    table = Table(chart, tiling, scores, error, 1e-11 * stake, effort.negligible / 100).tamed()
     for _ in range(_MOST_ROUNDS):
         fresh = _extension(table, edges, effort)
         errors = np.stack([table.errors(axis, effort.rare_emphasis) for axis in table.tiling.axes])
@@ -153,7 +172,7 @@ def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
             tiling=table.tiling[kept] + fresh,
             scores=Scores(np.concatenate([table.scores.values[kept], scores.values]), len(rules)),
             engine_error=np.concatenate([table.engine_error[kept], error]),
-        )
+        ).tamed()
     return table
 
 

@@ -72,8 +72,12 @@ class _Batch:
 class _Sample:
     count: int
 
+    @property
+    def mass(self) -> Array:
+        return np.full(self.count, 1 / self.count)
+
     def weights(self, margin: Array) -> Array:
-        return (margin > 0) / self.count
+        return (margin > 0) * self.mass
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,11 @@ class Measure:
     log_density: Array
 
     @cached_property
+    def mass(self) -> Array:
+        """Flat Gauss weights over the whole tiling: rougher than `weights`, but never negative."""
+        return (self.tiling.weights() * np.exp(self.log_density)).ravel()
+
+    @cached_property
     def _rows(self) -> tuple[Array, ...]:
         """Lines of constant y, shared by neighbours so that a boundary crosses tiles smoothly."""
         tiling = self.tiling

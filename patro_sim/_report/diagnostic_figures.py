@@ -35,13 +35,13 @@ def of_check(check: str, fit: xr.DataTree) -> Figure:
         case "Trace":
             return _figure(az.plot_trace, fit, **stacked, visuals={"trace": {"linewidth": 0.5}})
         case "Rank":
-            return _figure(az.plot_rank, fit, **stacked, envelope_prob=0.999)
+            return _figure(az.plot_rank, fit, **stacked, envelope_prob=0.99)
         case "Energy":
             return _figure(az.plot_energy, fit)
         case "Posterior predictive":
             return _figure(az.plot_ppc_dist, fit, kind="ecdf", num_samples=40)
         case "LOO-PIT":
-            return _figure(az.plot_loo_pit, fit, var_names=["outcome"], envelope_prob=0.999)
+            return _figure(az.plot_loo_pit, fit, var_names=["outcome"], envelope_prob=0.99)
         case "Prior sensitivity":
             likelihood = likelihood_names(fit)
             return _figure(az.plot_psense_dist, fit, var_names=["effect"], likelihood_var_names=likelihood)

@@ -28,7 +28,7 @@ def number(value: Any, digits: int = 4) -> str:
     value = float(value)
     if np.isnan(value):
         return ""
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
 
 
 def with_error(value: Any, error: Any = np.nan, unit: str = "") -> str:

@@ -24,6 +24,10 @@ _MOST_ROUNDS = 30
 class Population(Protocol):
     """Datasets that stand for all those the experiment could produce."""
 
+    @property
+    def mass(self) -> Array:
+        """The share of the population that each dataset stands for."""
+
     def weights(self, margin: Array) -> Array:
         """Weights that average a quantity over the population, times 1{margin > 0}."""
 
@@ -113,7 +117,7 @@ class _Search:
         """The level that minimises the average of `excess` over the datasets rolled out."""
         order = np.argsort(self._doubt, kind="stable")
         scores = np.clip(ndtri(self._doubt[order]), -_WIDEST_SCORE, _WIDEST_SCORE)
-        terms = (self.population.weights(np.ones(len(excess))) * excess)[order]
+        terms = (self.population.mass * excess)[order]
         # Summed outward from the median level, so that huge sure gains cannot swamp the rest.
         middle = int(np.searchsorted(scores, 0.0))
         running = np.concatenate([-terms[:middle][::-1].cumsum()[::-1], [0], terms[middle:].cumsum()])
@@ -129,9 +133,13 @@ class _Search:
         nearby = between[np.clip(k + offsets, 0, len(between) - 1)]
         trials = np.unique([-_WIDEST_SCORE, 0.0, _WIDEST_SCORE, *nearby])
         changes = np.array([change(score) for score in trials])
-        j = int(changes.argmin())
+        # Only downhill from the rough answer: far from it, `excess` may be too wild to interpolate.
+        j = int(np.searchsorted(trials, between[k]))
+        for step in (1, -1):
+            while 0 <= j + step < len(trials) and changes[j + step] <= changes[j]:
+                j += step
         bounds = trials[max(j - 1, 0)], trials[min(j + 1, len(trials) - 1)]
         options = {"xatol": self.tolerance * min(bounds[1] - bounds[0], 0.1)}
         found = minimize_scalar(change, bounds=bounds, method="bounded", options=options)
         best, least = (found.x, found.fun) if found.fun < changes[j] else (trials[j], changes[j])
-        return float(best) if least < changes[trials == 0][0] else 0.0
+        return 0.0 if least == changes[trials == 0][0] else float(best)

@@ -1,0 +1,147 @@
+"""The paper reproduced: its table, figures and rates, and the evidence on its errors."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from patro_sim._compare.executors import open_pool
+from patro_sim._compare.jobs import Job
+from patro_sim._compare.results import Tabular, assemble
+from patro_sim._compare.runner import run_jobs
+from patro_sim._compare.study import Study
+from patro_sim._files import write
+from patro_sim._publish import paper_figures
+from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
+from patro_sim._publish.shared import fill_markdown, require_whole, solve_whole
+from patro_sim._report import words
+from patro_sim._report.style import drawing, render
+from patro_sim._report.tables import TextTable
+from patro_sim._rules.derivatives import differentiate
+
+_DATASETS = 1_000_000
+_LEAST_FITTED_SIZE = 200
+_RATIOS = [k / 20 for k in range(1, 20)]
+_SAVING = "improvement_over_pto_pct"
+
+
+def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
+    table = _table_one(report)
+    examples = {case.kind: solve_whole(case.scenario(FIGURE_SIZES)) for case in FIGURES}
+    costs = {"payoff": [newsvendor(10 * ratio, 10 * (1 - ratio)) for ratio in _RATIOS]}
+    by_ratio = solve_whole(FIGURES[0].scenario((10, 50), costs))
+    report(0.9)
+    problems = {case.kind: Study.of(case.scenario((50,)).cells[0]).problem for case in FIGURES}
+    with drawing():
+        for kind, results in examples.items():
+            write(folder / f"{kind}.png", render(paper_figures.example(results, problems[kind])))
+        write(folder / "critical_ratio.png", render(paper_figures.critical_ratio(by_ratio, _RATIOS)))
+
+    miss = abs(table["printed_pct"] - table["exact_pct"])
+    scores = abs(table["monte_carlo_pct"] - table["exact_pct"]) / table["monte_carlo_mcse"]
+    table.attrs["summary"] = (
+        f"{int((miss < 1e-4).sum())} of the {miss.size} values in the paper's Table 1 are right to "
+        f"their last digit, and the rest are off by up to {float(miss.max()):.2g} points. PATRO's "
+        f"regret is within {float(table['gap_to_bayes_pct'].max()):.1g}% of the Bayes rule's in "
+        f"every row. The 95% Monte Carlo interval holds the exact value in "
+        f"{int((scores < words.Z95).sum())} of them."
+    )
+    curvature = differentiate(problems["service"], np.zeros(1), 1e-3).d12[0]
+    page = fill_markdown(
+        "paper.md",
+        summary=table.attrs["summary"],
+        datasets=f"{_DATASETS:,}",
+        table=_as_text(table).markdown(),
+        least_size=_LEAST_FITTED_SIZE,
+        most_size=FIGURE_SIZES[-1],
+        rates=_rates(examples).markdown(),
+        miss=miss.groupby(table["row"]).max().values,
+        mislabelled=_mislabelled(),
+        curvature=curvature / problems["service"].status_quo,
+        service_gap=float(table["gap_to_bayes_pct"][table["kind"] == "service"].max()),
+        at_50={kind: _theory(results, 50) for kind, results in examples.items()},
+        at_1000={kind: _theory(results, 1000) for kind, results in examples.items()},
+    )
+    write(folder / "README.md", page)
+    write(folder / "table_1.csv", table.to_dataframe().to_csv(index=False, float_format="%.8g"))
+    return table
+
+
+def _table_one(report: Callable[[float], None]) -> Tabular:
+    rows = []
+    for number, case in enumerate(TABLE, 1):
+        scenario = case.scenario(TABLE_SIZES, simulation={"datasets": _DATASETS, "seed": number})
+        exact = solve_whole(scenario)
+        with open_pool() as pool:
+            jobs = [Job(index, cell) for index, cell in enumerate(scenario.cells)]
+            simulated = require_whole(assemble(scenario, run_jobs(jobs, pool, None, lambda _: None)))
+        patro, sampled = exact.sel(rule="patro"), simulated.sel(rule="patro")
+        columns = {
+            "row": number,
+            "kind": case.kind,
+            "prior_variance": case.prior_variance,
+            "sigma": case.sigma,
+            "n": TABLE_SIZES,
+            "printed_pct": case.printed,
+            "exact_pct": patro[_SAVING],
+            "monte_carlo_pct": sampled[_SAVING],
+            "monte_carlo_mcse": sampled[f"{_SAVING}_mcse"],
+            "bayes_pct": exact[_SAVING].sel(rule="bayes"),
+            "gap_to_bayes_pct": patro["gap_to_bayes_pct"],
+            "delta_r": patro["delta_r"],
+            "delta_o": patro["delta_o"],
+        }
+        rows.append({name: np.broadcast_to(v, len(TABLE_SIZES)) for name, v in columns.items()})
+        report(0.8 * number / len(TABLE))
+    variables = {name: ("case", np.concatenate([row[name] for row in rows])) for name in rows[0]}
+    return Tabular(variables, attrs={"headline": " ".join(variables)})
+
+
+def _as_text(table: xr.Dataset) -> TextTable:
+    rows = []
+    for one in table.to_dataframe().to_dict("records"):
+        payoff = TABLE[one["row"] - 1].payoff
+        own = {"underage_cost": "cu", "overage_cost": "co"}
+        own |= {"log_service_time": "a", "market_potential": "a"}
+        keys = [f"{symbol} = {payoff[key]:g}" for key, symbol in own.items() if key in payoff]
+        setting = ", ".join([*keys, f"v0 = {one['prior_variance']:g}", f"σ = {one['sigma']:g}"])
+        lead = [str(one["row"]), one["kind"], setting] if one["n"] == TABLE_SIZES[0] else [""] * 3
+        exact = [f"{one[name]:.4f}" for name in ("printed_pct", "exact_pct", "bayes_pct")]
+        sampled = words.with_error(one["monte_carlo_pct"], one["monte_carlo_mcse"])
+        rows.append([*lead, str(one["n"]), *exact[:2], sampled, exact[2]])
+    header = ["Row", "Payoff", "Setting", "n", "Printed", "Exact", "Monte Carlo", "Bayes, exact"]
+    return TextTable(header, rows, 3)
+
+
+def _rates(examples: dict[str, xr.Dataset]) -> TextTable:
+    """Slopes of log size against log n."""
+    rows = []
+    for kind, results in examples.items():
+        large = results.isel(cell=results["experiment.n"].values >= _LEAST_FITTED_SIZE)
+        patro, logs = large.sel(rule="patro"), np.log(large["experiment.n"].values)
+        saved = large["gap_to_bayes"].sel(rule="pto") - patro["gap_to_bayes"]
+        slopes = [
+            f"{np.polyfit(logs, np.log(np.abs(size)), 1)[0]:.3f}" if size.all() else "is zero"
+            for size in (patro["delta_r"].values, patro["delta_o"].values, saved.values)
+        ]
+        rows.append([kind, *slopes])
+    return TextTable(["Payoff", "δr", "δo", "Regret saved against PTO"], rows)
+
+
+def _mislabelled() -> tuple[float, float]:
+    """The least and greatest miss of rows 1 and 2 under the costs that their label gives."""
+    misses = [
+        solve_whole(case.with_payoff(underage_cost=3).scenario(TABLE_SIZES))[_SAVING]
+        .sel(rule="patro")
+        .values
+        - case.printed
+        for case in TABLE[:2]
+    ]
+    return float(np.abs(misses).min()), float(np.abs(misses).max())
+
+
+def _theory(results: xr.Dataset, size: int) -> dict[str, Any]:
+    return json.loads(results["theory"].values[FIGURE_SIZES.index(size)])

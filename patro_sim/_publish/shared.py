@@ -1,0 +1,37 @@
+"""Steps that both reports take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from patro_sim._compare.executors import Pool, open_pool
+from patro_sim._compare.solving import solve_scenario
+from patro_sim._scenario.schema import Scenario
+
+
+def require_whole(results: xr.Dataset) -> xr.Dataset:
+    """A report with a cell missing would mislead, so any failure stops it."""
+    for settings, error in zip(results["settings"].values, results["error"].values, strict=True):
+        if error:
+            raise RuntimeError(f"The case {settings} failed: {error}")
+    return results
+
+
+def solve_whole(
+    scenario: Scenario, pool: Pool | None = None, report: Callable[[float], None] = lambda _: None
+) -> xr.Dataset:
+    with open_pool() as here:
+        return require_whole(solve_scenario(scenario, pool or here, report))
+
+
+def fill_markdown(template: str, **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("patro_sim._publish"),
+        undefined=StrictUndefined,
+        keep_trailing_newline=True,
+        trim_blocks=True,
+    )
+    environment.filters["g"] = lambda value, digits=3: f"{value:.{digits}g}"
+    return environment.get_template(template).render(**content)
