@@ -15,6 +15,7 @@ from patro_sim._numerics.tiling import Measure
 
 MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
 _DISPENSABLE = ("naive", "significance", "patro_normal")
+_SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
 _TAIL_FIX = "Bound the prior with lower and upper, or the variance with heterogeneity.upper"
 
 
@@ -31,21 +32,25 @@ class Solution:
     def regret(self) -> Array:
         return self.measures[:, :3].sum(axis=1)
 
+    @property
+    def floor(self) -> float:
+        """A regret under this is too small to take percentages of."""
+        return 1e-8 * self.table.stake
+
     def rougher_than(self, share: float) -> dict[str, float]:
         """The rules whose regret has a larger relative error than this, each with that error."""
-        errors = self.error / np.maximum(self.regret, 1e3 * self.table.resolution)
+        errors = self.error / np.maximum(self.regret, _SLIGHT * self.table.stake)
         return {name: e for name, e in zip(self.lineup.rules, errors, strict=True) if not e <= share}
 
     def cautions(self) -> list[str]:
         found = [*self.study.cautions(), *self.lineup.cautions()]
         found += [f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()]
-        floor = 1e3 * self.table.resolution
         if rough := self.rougher_than(1e-3):
             found.append(
                 f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
                 f"{max(rough.values()):.1%}."
             )
-        if self.regret.min() < floor:
+        if self.regret.min() < self.floor:
             found.append(
                 "The prior all but settles the decision: the Bayes rule's regret is too small "
                 "to resolve, so percentages of it are left out and the quantiles mean little."

@@ -36,7 +36,7 @@ def describe(solution: Solution) -> Record:
         "break_even": study.problem.break_even(),
         "standard_error": np.array(study.world.se),
         "_warnings": lines(solution.cautions()),
-        "_floor": np.array(1e3 * solution.table.resolution),
+        "_floor": np.array(solution.floor),
         **lineup.quantiles(),
     }
     normal = study.firm.prior.normal

@@ -48,7 +48,7 @@ class Table:
     tiling: Tiling
     scores: Scores
     engine_error: Array  # by node
-    resolution: float  # regret below this is rounding
+    stake: float  # what the oracle gains one standard error above break-even
     void_share: float
 
     @cached_property
@@ -66,7 +66,7 @@ class Table:
 
     @property
     def regret_scale(self) -> Array:
-        return np.maximum(self.tile_regret.sum(axis=0), self.resolution)
+        return np.maximum(self.tile_regret.sum(axis=0), 1e-11 * self.stake)  # less is rounding
 
     @cached_property
     def void(self) -> Array:
@@ -154,7 +154,7 @@ def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
     stake = float(study.problem.best_net(break_even + np.array([study.world.se]))[0])
     tiling = Tiling.grid(edges[X], edges[Y], effort.orders)
     scores, error = _solve(study, rules, chart, tiling)
-    table = Table(chart, tiling, scores, error, 1e-11 * stake, effort.negligible / 100).tamed()
+    table = Table(chart, tiling, scores, error, stake, effort.negligible / 100).tamed()
     for _ in range(_MOST_ROUNDS):
         fresh = _extension(table, edges, effort)
         errors = np.stack([table.errors(axis, effort.rare_emphasis) for axis in table.tiling.axes])

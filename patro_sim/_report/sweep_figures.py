@@ -74,7 +74,7 @@ def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: 
     """Percentages, written in their squares where there is room."""
     grid = np.where(np.abs(grid) < 1e-4, 0, grid)
     low, high = np.nanmin([0, *grid.ravel()]), np.nanmax([1e-2, *grid.ravel()])
-    signed = norm is None and low < 0
+    signed = low < 0
     if norm is None:
         norm = TwoSlopeNorm(0, -max(-low, high), max(-low, high)) if signed else Normalize(0, high)
     image = axes.imshow(grid, "PuOr" if signed else "cividis_r", norm, aspect="auto")

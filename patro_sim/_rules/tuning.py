@@ -130,6 +130,8 @@ class _Search:
             return (self.population.weights(ndtr(score) - self._doubt) - reference) @ excess
 
         offsets = np.array([-64, -16, -4, -1, 0, 1, 4, 16, 64])
+        # Rounded, since two trials a hair apart would close the bracket on one side.
+        between = between.round(7)
         nearby = between[np.clip(k + offsets, 0, len(between) - 1)]
         trials = np.unique([-_WIDEST_SCORE, 0.0, _WIDEST_SCORE, *nearby])
         changes = np.array([change(score) for score in trials])

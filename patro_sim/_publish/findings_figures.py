@@ -1,0 +1,50 @@
+"""The maps and curves of the findings."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.figure import Figure
+
+from patro_sim._publish.findings_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, WORLDS
+from patro_sim._report import style
+from patro_sim._report.sweep_figures import heat_map
+
+
+def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure:
+    """A panel for each n, with worlds down the side and payoffs across."""
+    figure, panels = style.canvas(7.6, 11, ncols=len(SIZES), sharey=True)
+    rows = [": ".join(filter(None, world)) for world in WORLDS]
+    starts = np.flatnonzero(np.diff(pd.factorize(pd.Series([family for family, _ in WORLDS]))[0]))
+    for axes, size in zip(panels, SIZES, strict=True):
+        grid = cases[cases["n"] == size][name].to_numpy().reshape(len(WORLDS), len(PAYOFFS))
+        heat_map(axes, grid.round(2), rows, list(PAYOFFS), norm)
+        axes.hlines(starts + 0.5, -0.5, len(PAYOFFS) - 0.5, "white", linewidth=3)
+        axes.set_title(f"n = {size}")
+    bar = {"location": "top", "shrink": 0.5, "aspect": 35, "format": "%g"}
+    figure.colorbar(panels[0].images[0], ax=panels, label=title, **bar)
+    return figure
+
+
+def gaps(cases: pd.DataFrame) -> Figure:
+    norm = LogNorm(0.01, max(10, cases["patro_gap_pct"].max()), clip=True)
+    return _maps(cases, "patro_gap_pct", norm, "PATRO's regret over the Bayes rule's, %")
+
+
+def as_normal(cases: pd.DataFrame) -> Figure:
+    title = "Regret that patro_normal saves against PTO, %"
+    return _maps(cases, "patro_normal_saving_pct", SymLogNorm(1, vmin=-1000, vmax=1000), title)
+
+
+def quantiles(cases: pd.DataFrame) -> Figure:
+    figure, panels = style.canvas(3.8, 8.5, ncols=2)
+    small = cases[cases["n"] == SIZES[0]]
+    for axes, name, title in zip(panels, ("q_r", "q_o"), ("Rollout", "Action"), strict=True):
+        for payoff, colour, marker in zip(list(PAYOFFS)[:4], style.COLOURS, "os^D", strict=False):
+            for family, dashes in zip(HETEROGENEITY, ("-", "--"), strict=True):
+                line = small[(small["payoff"] == payoff) & small["family"].isin([BASELINE, family])]
+                levels = [level or "h = 0" for level in line["level"]]
+                look = {"color": colour, "marker": marker, "label": payoff if dashes == "-" else None}
+                axes.plot(levels, line[name], dashes, **look)
+        axes.set(title=title, xlabel="Variance of unit effects", ylabel=f"PATRO's {name}")
+    style.legend(figure, 4)
+    return figure

@@ -1,0 +1,49 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import patro_sim
+from tests.cases import EXPECTED, ROOT, by_rule
+
+STORED = ROOT / "tests" / "stored" / "format_1.nc"
+
+
+def test_results_come_back_as_they_were_stored():
+    results = patro_sim.run("equal_variance", out="out", report=False)
+    stored = patro_sim.load("out")
+    assert stored.identical(results)
+    assert stored.attrs["seed"] == 1 and "pymc" in json.loads(stored.attrs["versions"])
+    assert xr.load_dataset("out/results.nc")["regret"].dims == ("cell", "rule")
+    assert "<table" in stored._repr_html_().split("<details>")[0]
+
+
+def test_a_result_stored_in_format_1_opens_whole(cli):
+    """Never write this file again: every later release must read it as it is."""
+    stored, raw = patro_sim.load(STORED), xr.load_dataset(STORED)
+    assert all(stored[name].equals(raw[name]) for name in raw.variables)
+    miss = by_rule(stored)["bayes"] - EXPECTED["regret"]["spike_newsvendor"]["bayes"]
+    assert abs(miss) < 4 * by_rule(stored, "regret_mcse")["bayes"]
+    Path("out").mkdir()
+    shutil.copy(STORED, "out/results.nc")
+    assert cli.json("report", "out")["cells"][0]["rules"]["bayes"]["regret"] == by_rule(stored)["bayes"]
+    assert "NUTS on the extreme dataset" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(STORED.read_bytes()[:9000]), "is damaged"),
+        (lambda path: path.write_text("a,b\n"), "is no results file"),
+        (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a results file"),
+        (lambda path: xr.Dataset(attrs={"format_version": 2}).to_netcdf(path), "Upgrade patro-sim"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_named_and_left_alone(cli, tmp_path, spoil, message):
+    spoil(path := tmp_path / "results.nc")
+    before = path.read_bytes()
+    assert message in cli.refusal("report", ".")
+    assert message in cli.refusal("run", "plain", "--out", ".")
+    assert path.read_bytes() == before

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import patro_sim
+from patro_sim import InputError
+from patro_sim._compare.study import experiment_of
+from patro_sim._model import family
+from patro_sim._scenario.loading import load
+from tests.cases import FAMILIES, NORMAL, SPIKE, STUDENT, UNEVEN, scenario
+
+
+def experiment(*arguments, **tables):
+    return experiment_of(load(scenario(*arguments, **tables)).cells[0])
+
+
+@pytest.mark.parametrize("heterogeneity", [{}, UNEVEN, UNEVEN | {"on": "effect_variance"}])
+def test_the_unit_level_and_sufficient_forms_agree_in_distribution(heterogeneity):
+    model = experiment(STUDENT, experiment={"n": 9, "gamma": 2, "sigma": 1.2, "baseline": 5}, heterogeneity=heterogeneity)
+    rng = np.random.default_rng(1)
+    truth = model.draw_truth(rng, 20_000)
+    control, treated = np.split(model.draw_units(rng, truth), [3], axis=1)
+    summaries = model.draw_summaries(rng, truth)
+    errors = treated.mean(axis=1) - control.mean(axis=1) - truth.effect
+    assert stats.ks_2samp(errors, summaries.difference - truth.effect).pvalue > 1e-3
+    assert stats.kstest(control.ravel(), stats.norm(5, 1.2).cdf).pvalue > 1e-3
+    if heterogeneity:
+        assert stats.ks_2samp(treated.var(axis=1, ddof=1), summaries.sample_variance).pvalue > 1e-3
+        gamma, floor = stats.invgamma(4, scale=6), 1.44
+        if heterogeneity["on"] == "effect_variance":
+            levels = gamma.cdf(truth.treated_variance - floor)
+        else:
+            levels = gamma.sf(truth.treated_variance) / gamma.sf(floor)
+        assert stats.kstest(levels, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("table", "twin"), FAMILIES, ids=[table["dist"] for table, _ in FAMILIES])
+def test_each_family_draws_and_integrates_as_scipy_does(table, twin):
+    prior = experiment(table).prior
+    bounds = table.get("lower", -np.inf), table.get("upper", np.inf)
+    low, high = twin.cdf(bounds)
+    draws = prior.draw(np.random.default_rng(2), 5000)
+    assert stats.kstest((twin.cdf(draws) - low) / (high - low), "uniform").pvalue > 1e-4
+    cut = twin.ppf(0.7 * low + 0.3 * high)
+    assert prior.expect(lambda effect: 1.0 * (effect < cut), cuts=[cut]) == pytest.approx(0.3, abs=1e-7)
+
+
+def test_truncating_a_mixture_reweighs_its_parts():
+    prior = experiment(SPIKE | {"lower": -1.0}).prior
+    assert prior.atoms == [(pytest.approx(0.8 / (0.8 + 0.2 * stats.norm.sf(-1))), 0)]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"dist": "Gamma", "alpha": 2}, "prior: Gamma"),
+        ({"dist": "HalfNormal", "sigma": 1, "upper": -1}, "no mass between lower and upper"),
+        ({"dist": "Triangular", "lower": 0, "upper": 1, "c": 3}, "prior: Triangular"),
+    ],
+)
+def test_an_impossible_prior_is_refused(table, message):
+    with pytest.raises(InputError, match=message):
+        experiment(table)
+
+
+def test_a_sweep_over_numbers_compiles_once(monkeypatch):
+    import pytensor
+
+    def solve(nus, sizes):
+        patro_sim.run(scenario(STUDENT, sweep={"prior.nu": nus, "experiment.n": sizes}, simulation={"datasets": 200}))
+
+    family._compiled.cache_clear()
+    compiled, original = [], pytensor.function
+    monkeypatch.setattr(pytensor, "function", lambda *a, **k: compiled.append(1) or original(*a, **k))
+    solve([3], [10])
+    first = len(compiled)
+    solve([4.5, 7], [12, 50])
+    assert len(compiled) == first > 0
+
+
+def test_simulate_writes_datasets_that_the_seed_repeats(cli):
+    for name in "a.csv", "b.csv":
+        assert cli("simulate", "heterogeneous", "--out", name, "--set", "simulation.datasets=4000").exit_code == 0
+    units = pd.read_csv("a.csv")
+    assert units.equals(pd.read_csv("b.csv")) and len(units) == 40_000
+    treated = units[units["treatment"] == 1]
+    scores = (treated["outcome"] - treated["true_effect"]) / np.sqrt(treated["true_treated_variance"])
+    assert stats.kstest(scores, "norm").pvalue > 1e-3
+    with pytest.raises(InputError, match="past the limit"):
+        patro_sim.simulate(scenario(NORMAL, n=10**9))

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.lookup import Boxes, Interpolant
+from patro_sim._numerics.maximise import maximise
+from patro_sim._numerics.panels import Accuracy, integrate
+from patro_sim._numerics.tiling import Measure, Tiling
+
+
+def test_panels_find_a_narrow_density_far_from_any_edge():
+    centres = np.array([0.3, 712.0])
+
+    def log_density(line, points):
+        return stats.norm.logpdf(points, centres[line, None], 1e-3) - 900
+
+    panels = integrate(log_density, np.tile([-1e3, 1e3], (2, 1)), Accuracy(16, 1e-9, 1e-16))
+    assert_allclose(panels.log_mass, -900, atol=1e-8)
+
+
+def test_compress_gives_the_gauss_hermite_rule():
+    points = np.linspace(-12, 12, 4000)[None]
+    weights = np.exp(-(points**2) / 2)
+    nodes, vectors = compress(points, weights / weights.sum(), np.array([0, 1]), 6)
+    expected, masses = special.roots_hermitenorm(6)
+    assert_allclose([nodes[0], vectors[0, 0] ** 2], [expected, masses / masses.sum()], atol=1e-10)
+
+
+@pytest.mark.parametrize(("bounds", "best"), [((-np.inf, np.inf), [-3e6, 0.2, 40]), ((0, 9), [0, 0.2, 9])])
+def test_maximise_walks_out_to_a_far_peak_and_stops_at_a_bound(bounds, best):
+    peaks = np.array([-3e6, 0.2, 40])
+
+    def objective(points, which):
+        return -((points.T - peaks[which]).T ** 2)
+
+    assert_allclose(maximise(objective, np.tile([0.0, 1, 2], (3, 1)), *bounds), best, rtol=1e-7)
+
+
+def test_a_tiling_integrates_over_a_curved_region_and_interpolates():
+    tiling = Tiling.grid(np.linspace(-7, 7, 9), np.linspace(-7, 7, 15), (8, 6))
+    x, y = tiling.points()
+    normal = Measure(tiling, (stats.norm.logpdf(x) + stats.norm.logpdf(y)).reshape(tiling.shape))
+    above = normal.weights(x - y / 2 - 0.3).sum()
+    assert above == pytest.approx(stats.norm.sf(0.3 / np.sqrt(1.25)), abs=1e-8)
+
+    interpolant = Interpolant.of(tiling, (x**3 * y).reshape(*tiling.shape, 1))
+    boxes, (u, v) = Boxes.of(tiling, 3, 2), np.random.default_rng(0).uniform(-7, 7, (2, 999))
+    assert_allclose(interpolant(boxes.tile[boxes.locate(u, v)], u, v)[:, 0], u**3 * v, atol=1e-9)

@@ -1,0 +1,101 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import patro_sim
+from patro_sim._compare.lineup import Lineup
+from patro_sim._compare.scores import solve_directly
+from patro_sim._compare.study import Study
+from patro_sim._rules import derivatives
+from patro_sim._scenario.loading import load
+from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
+
+PAPER = list(csv.DictReader((REFERENCE / "paper_table.csv").read_text().splitlines()))
+
+
+@pytest.mark.parametrize("row", PAPER, ids=lambda row: f"row {row['row']}, n = {row['n']}")
+def test_the_papers_table(row):
+    keys = {key: float(value) for key, value in (pair.split("=") for pair in row["settings"].split())}
+    prior = {"dist": "Normal", "mu": 0, "variance": float(row["prior_variance"])}
+    results = patro_sim.solve(scenario(prior, PAYOFFS[row["kind"]] | keys, int(row["n"]), float(row["sigma"])))
+    found = {
+        "exact_pct": by_rule(results, "improvement_over_pto_pct")["patro"],
+        "delta_r_alone": by_rule(results, "delta_r")["rollout_only"],
+        "delta_r_dual": by_rule(results, "delta_r")["patro"],
+        "delta_o": by_rule(results, "delta_o")["patro"],
+    }
+    assert found == pytest.approx({name: float(row[name]) for name in found}, abs=1e-5)
+    assert by_rule(results, "gap_to_bayes_pct")["patro"] < 1e-7
+
+
+@pytest.mark.parametrize("tables", [{}, {"prior": STUDENT | {"upper": 3}}, {"prior": SPIKE}, {"heterogeneity": UNEVEN | {"upper": 3.0}}], ids=str)
+@pytest.mark.parametrize("kind", ["newsvendor", "service"])
+def test_on_every_dataset_no_rule_expects_more_than_bayes(kind, tables):
+    study, rng = Study.of(load(scenario(payoff=kind, **tables)).cells[0]), np.random.default_rng(4)
+    data = study.world.draw_summaries(rng, study.world.draw_truth(rng, 300))
+    scores, _ = solve_directly(study, Lineup.of(study).rules, data)
+    gains = np.where(scores.margin > 0, scores.gain, 0)
+    assert (gains <= gains[:, :1] + 1e-10 * np.abs(gains).max()).all()
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        STUDENT,
+        SPIKE,
+        {"dist": "Laplace", "mu": 0.1, "b": 0.25},
+        {"dist": "Moyal", "mu": -0.3, "sigma": 0.12},
+        {"dist": "Gumbel", "mu": -1, "beta": 0.4},
+    ],
+    ids=lambda prior: prior["dist"],
+)
+@pytest.mark.parametrize("kind", ["loglinear_pricing", "plain"])
+def test_with_a_fixed_action_patro_is_bayes_under_any_prior(kind, prior):
+    assert by_rule(patro_sim.solve(scenario(prior, kind)), "gap_to_bayes_pct")["patro"] < 1e-6
+
+
+def test_a_tiny_best_shift_is_still_found():
+    payoff = PAYOFFS["loglinear_pricing"] | {"rollout_cost": 15.1}
+    document = scenario({"dist": "Uniform", "lower": -0.298, "upper": 0.596}, payoff, 1590, 0.223)
+    assert by_rule(patro_sim.solve(document), "gap_to_bayes_pct")["patro"] < 1e-6
+
+
+def theory(kind, n=10):
+    return json.loads(patro_sim.solve(scenario(payoff=kind, n=n))["theory"].item())
+
+
+@pytest.mark.parametrize(
+    ("kind", "broken", "relation"),
+    [
+        ("newsvendor", [], "substitutes"),
+        ("service", ["iv"], "complements"),
+        ("linear_pricing", [], "independent"),
+        ("loglinear_pricing", ["i", "iv"], "independent"),
+    ],
+)
+def test_the_theory_is_checked_on_each_payoff(kind, broken, relation):
+    found = theory(kind)
+    assert [name for name, item in found["assumptions"].items() if not item["holds"]] == broken
+    assert (found["relation"], found["algorithm"]["converged"]) == (relation, True)
+    assert found["derivatives"] == "automatic differentiation"
+
+
+def test_first_order_shifts_match_their_formulas():
+    found, z = theory("newsvendor", 2000), stats.norm.ppf(1 / 6)
+    half = found["posterior_variance"] / 2
+    shifts = [found["first_order"][name] for name in ("delta_r", "delta_o")]
+    assert_allclose(shifts, [-3 * stats.norm.pdf(z) * half, z * half], rtol=1e-9)
+    assert_allclose(shifts, [found["exact"][name] for name in ("delta_r", "delta_o")], rtol=1e-3)
+
+
+def test_differences_agree_with_automatic_differentiation():
+    problem = Study.of(load(scenario(payoff="service")).cells[0]).problem
+    effect = np.array([-0.5, 0.0, 1.0])
+    exact, rough = derivatives._automatically(problem, effect), derivatives._by_differences(problem, effect, 0.01)
+    assert_allclose(exact.d12, 2 * problem.status_quo * np.exp(2 * effect))
+    for name in "d20", "d01", "d02", "d12":
+        assert_allclose(getattr(rough, name), getattr(exact, name), rtol=1e-3)
