@@ -25,9 +25,15 @@ UNEVEN = {"on": "treated_variance", "alpha": 4.0, "beta": 6.0}
 
 # A prior of each family, with its twin in SciPy.
 FAMILIES = [
-    ({"dist": "AsymmetricLaplace", "kappa": 2, "mu": 0.5, "b": 3}, stats.laplace_asymmetric(2, 0.5, 1 / 3)),
+    (
+        {"dist": "AsymmetricLaplace", "kappa": 2, "mu": 0.5, "b": 3},
+        stats.laplace_asymmetric(2, 0.5, 1 / 3),
+    ),
     ({"dist": "Beta", "alpha": 0.5, "beta": 0.7}, stats.beta(0.5, 0.7)),
-    ({"dist": "Cauchy", "alpha": 0.1, "beta": 0.2, "lower": -4, "upper": 4}, stats.cauchy(0.1, 0.2)),
+    (
+        {"dist": "Cauchy", "alpha": 0.1, "beta": 0.2, "lower": -4, "upper": 4},
+        stats.cauchy(0.1, 0.2),
+    ),
     ({"dist": "ChiSquared", "nu": 1, "upper": 5}, stats.chi2(1)),
     ({"dist": "ExGaussian", "mu": -0.5, "sigma": 0.4, "nu": 0.3}, stats.exponnorm(0.75, -0.5, 0.4)),
     ({"dist": "Exponential", "lam": 4}, stats.expon(0, 0.25)),
@@ -36,7 +42,10 @@ FAMILIES = [
     ({"dist": "HalfCauchy", "beta": 0.3, "upper": 3}, stats.halfcauchy(0, 0.3)),
     ({"dist": "HalfNormal", "sigma": 0.7}, stats.halfnorm(0, 0.7)),
     ({"dist": "HalfStudentT", "nu": 1, "sigma": 0.3, "upper": 3}, stats.halfcauchy(0, 0.3)),
-    ({"dist": "Interpolated", "x_points": [-1, 0.5, 2], "pdf_points": [0, 1, 0]}, stats.triang(0.5, -1, 3)),
+    (
+        {"dist": "Interpolated", "x_points": [-1, 0.5, 2], "pdf_points": [0, 1, 0]},
+        stats.triang(0.5, -1, 3),
+    ),
     ({"dist": "InverseGamma", "alpha": 3, "beta": 1, "upper": 4}, stats.invgamma(3)),
     ({"dist": "Kumaraswamy", "a": 1, "b": 3}, stats.beta(1, 3)),
     ({"dist": "Laplace", "mu": 0.1, "b": 0.25}, stats.laplace(0.1, 0.25)),
@@ -48,15 +57,24 @@ FAMILIES = [
     ({"dist": "Pareto", "alpha": 2, "m": 0.1, "upper": 3}, stats.pareto(2, 0, 0.1)),
     ({"dist": "Rice", "nu": 0.5, "sigma": 0.4}, stats.rice(1.25, 0, 0.4)),
     ({"dist": "SkewNormal", "alpha": 5, "mu": -0.8, "sigma": 1.0}, stats.skewnorm(5, -0.8, 1.0)),
-    ({"dist": "SkewStudentT", "a": 4, "b": 2, "mu": -0.4, "sigma": 0.3, "lower": -3, "upper": 4}, stats.jf_skew_t(4, 2, -0.4, 0.3)),
-    ({"dist": "StudentT", "nu": 3, "mu": 0, "sigma": 0.5, "lower": -4, "upper": 3}, stats.t(3, 0, 0.5)),
+    (
+        {"dist": "SkewStudentT", "a": 4, "b": 2, "mu": -0.4, "sigma": 0.3, "lower": -3, "upper": 4},
+        stats.jf_skew_t(4, 2, -0.4, 0.3),
+    ),
+    (
+        {"dist": "StudentT", "nu": 3, "mu": 0, "sigma": 0.5, "lower": -4, "upper": 3},
+        stats.t(3, 0, 0.5),
+    ),
     ({"dist": "Triangular", "lower": -1, "c": 0.2, "upper": 2}, stats.triang(0.4, -1, 3)),
     ({"dist": "TruncatedNormal", "mu": 0, "sigma": 1, "lower": -0.5, "upper": 2}, stats.norm()),
     ({"dist": "Uniform", "lower": -1, "upper": 2}, stats.uniform(-1, 3)),
-    ({"dist": "VonMises", "mu": 0, "kappa": 2, "lower": -np.pi, "upper": np.pi}, stats.vonmises_line(2)),
+    (
+        {"dist": "VonMises", "mu": 0, "kappa": 2, "lower": -np.pi, "upper": np.pi},
+        stats.vonmises_line(2),
+    ),
     ({"dist": "Wald", "mu": 0.5, "lam": 2, "upper": 4}, stats.invgauss(0.25, 0, 2)),
     ({"dist": "Weibull", "alpha": 1.5, "beta": 0.6}, stats.weibull_min(1.5, 0, 0.6)),
-]  # fmt: skip
+]
 
 
 def scenario(prior=NORMAL, payoff="newsvendor", n=10, sigma=1.0, **tables):

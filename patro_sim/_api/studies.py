@@ -75,8 +75,8 @@ def run(
             checkpoints = store.Checkpoints(folder, jobs, overwrite)
         with open_pool(workers, scheduler) as pool:
             results = assemble(study, run_jobs(jobs, pool, checkpoints, reporter(progress)))
-        if folder:
-            results.attrs["fingerprint"] = store.fingerprint(jobs)
+        if folder and checkpoints:
+            results.attrs["fingerprint"] = checkpoints.fingerprint
             write_results(folder / RESULTS_FILE, results, {})
             store.remove_report(folder)
             if report:
@@ -95,7 +95,7 @@ def solve(
     payoff: OwnPayoff = None,
     progress: Progress = None,
 ) -> xr.Dataset:
-    """The quantiles and every rule's regret, by deterministic integration. Arguments as in `run`."""
+    """The quantiles and every rule's regret, by integration. Arguments are as in `run`."""
     study = loading.load(scenario, overrides, payoff)
     study.require(*_COMPLETE)
 

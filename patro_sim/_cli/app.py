@@ -45,7 +45,12 @@ def _working(task: str) -> Iterator[Callable[[float], None]]:
     line = bar.add_task(task, total=None)
 
     def advance(share: float) -> None:
-        bar.update(line, total=1, completed=min(share, 0.999), description=task if share < 1 else "Finishing")
+        bar.update(
+            line,
+            total=1,
+            completed=min(share, 0.999),
+            description=task if share < 1 else "Finishing",
+        )
 
     try:
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
@@ -136,7 +141,11 @@ def solve(
     """Find the quantiles and each rule's regret by integration."""
     with _working("Solving") as progress:
         results = patro_sim.solve(
-            scenario, overrides=options.overrides(set_), workers=workers, payoff=plugin, progress=progress
+            scenario,
+            overrides=options.overrides(set_),
+            workers=workers,
+            payoff=plugin,
+            progress=progress,
         )
     _show_comparison(results, as_json, theory=True)
 
@@ -151,7 +160,9 @@ def simulate(
 ) -> None:
     """Write synthetic unit-level datasets."""
     with _working("Drawing"):
-        units = patro_sim.simulate(scenario, overrides=options.overrides(set_), out=out, payoff=plugin)
+        units = patro_sim.simulate(
+            scenario, overrides=options.overrides(set_), out=out, payoff=plugin
+        )
     _wrote(f"{units.sizes['row']:,} rows to {out}")
     if as_json:
         _print_json({"path": str(out), "rows": units.sizes["row"]})

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._compare.variables import VARIABLES
-from patro_sim._report import words
+from patro_sim._report import statuses, words
 from patro_sim._report.tables import QUANTILES
 
 
@@ -48,7 +48,10 @@ def comparison(results: xr.Dataset) -> dict[str, Any]:
     for k in range(results.sizes["cell"]):
         cell = results.isel(cell=k)
         error = cell["error"].item()
-        applies = [*words.scored_rules(cell), *str(cell.get("infinite_rules", np.array("")).item()).split()]
+        applies = [
+            *words.scored_rules(cell),
+            *str(cell.get("infinite_rules", np.array("")).item()).split(),
+        ]
         rules = _by(cell, "rule", names)
         entry = {
             "settings": json.loads(cell["settings"].item()),
@@ -60,8 +63,8 @@ def comparison(results: xr.Dataset) -> dict[str, Any]:
         if error:
             entry["error"] = error
         elif "datasets" in cell:
-            entry["diagnostics"] = words.statuses(results, k)
-        if fits := words.fit_counts(cell):
+            entry["diagnostics"] = statuses.of_cell(results, k)
+        if fits := statuses.fit_counts(cell):
             entry["fits"] = fits
         if "theory" in cell and cell["theory"].item():
             entry["theory"] = json.loads(cell["theory"].item())
@@ -96,11 +99,18 @@ def fitted_priors(result: xr.Dataset) -> dict[str, Any]:
 
 
 def plan(result: xr.Dataset) -> dict[str, Any]:
-    scalars = "population", "perfect_information_gain", "untested_gain", "value_of_perfect_information"
+    scalars = (
+        "population",
+        "perfect_information_gain",
+        "untested_gain",
+        "value_of_perfect_information",
+    )
     return {
         **{name: result[name] for name in scalars},
         "warnings": _warnings(result),
-        "rules": _by(result, "rule", ["n", "n_control", "n_treated", "expected_gain", "error_rate"]),
+        "rules": _by(
+            result, "rule", ["n", "n_control", "n_treated", "expected_gain", "error_rate"]
+        ),
     }
 
 

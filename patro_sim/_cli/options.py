@@ -13,14 +13,20 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="TABLE.KEY=VALUE", help="Change a scenario key; may be repeated."),
 ]
-Plugin = Annotated[Path | None, Option(metavar="FILE.py", help="A Python file with your own payoff.")]
+Plugin = Annotated[
+    Path | None, Option(metavar="FILE.py", help="A Python file with your own payoff.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
 Workers = Annotated[int, Option(help="Local processes to use.")]
 Where = Annotated[
     list[str] | None, Option(metavar="COL=VALUE", help="Use only these rows; may be repeated.")
 ]
-Decimal = Annotated[str | None, Option(help="The decimal mark, . or , where the file is ambiguous.")]
-Figure = Annotated[Path | None, Option(help="The plot's file or folder; reports/<name> by default.")]
+Decimal = Annotated[
+    str | None, Option(help="The decimal mark, . or , where the file is ambiguous.")
+]
+Figure = Annotated[
+    Path | None, Option(help="The plot's file or folder; reports/<name> by default.")
+]
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from patro_sim._report import tables, words
+from patro_sim._report import decision_words, digits, statuses, tables, words
 from patro_sim._report.tables import TextTable
 
 _MOST_CELLS_IN_FULL = 6
@@ -49,10 +49,16 @@ def comparison(results: xr.Dataset, theory: bool) -> None:
         cell = results.isel(cell=k)
         if cell["error"].item():
             continue
-        how = f"{int(cell['datasets']):,} datasets; ± is a 95% interval" if "datasets" in cell else "integrated"
-        _say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
+        how = (
+            f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
+            if "datasets" in cell
+            else "integrated"
+        )
+        _say(
+            "; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how]))
+        )
         _table(tables.by_rule(cell))
-        if fits := words.fit_counts(cell):
+        if fits := statuses.fit_counts(cell):
             _say("NUTS fits: " + ", ".join(f"{number} {name}" for name, number in fits.items()), "")
         if theory and k == featured:
             _table(tables.parts(cell))
@@ -60,17 +66,17 @@ def comparison(results: xr.Dataset, theory: bool) -> None:
     if count > 1:
         _table(tables.by_cell(results))
     if "datasets" in results:
-        _diagnostics(words.statuses(results, featured))
+        _diagnostics(statuses.of_cell(results, featured))
     _warn(words.notes(results))
     if count == 1:
         _say(words.advice(results.isel(cell=0)))
     _say(words.verdict(results), style="bold")
 
 
-def _diagnostics(statuses: list[dict[str, Any]]) -> None:
+def _diagnostics(found: list[dict[str, Any]]) -> None:
     """Each check once, in its worst state over the datasets."""
     order = ["pass", "note", "fail"]
-    ranked = sorted(statuses, key=lambda status: order.index(status["state"]))
+    ranked = sorted(found, key=lambda status: order.index(status["state"]))
     worst = {status["check"]: status["state"] for status in ranked}
     for state in order:
         if checks := [check for check in worst if worst[check] == state]:
@@ -78,7 +84,7 @@ def _diagnostics(statuses: list[dict[str, Any]]) -> None:
 
 
 def decision(result: xr.Dataset) -> None:
-    verdict, *reasons = words.decision(result)
+    verdict, *reasons = decision_words.explain(result)
     _say(verdict, style="bold")
     _say(*reasons, "")
     _table(tables.decisions(result))
@@ -88,7 +94,10 @@ def decision(result: xr.Dataset) -> None:
 def fitted_priors(result: xr.Dataset) -> None:
     rows = [
         [str(f), f"{fit['log_likelihood']:.3f}", f"{fit['parameters']:d}", f"{fit['bic']:.2f}"]
-        for f, fit in result[["log_likelihood", "parameters", "bic"]].to_dataframe().to_dict("index").items()
+        for f, fit in result[["log_likelihood", "parameters", "bic"]]
+        .to_dataframe()
+        .to_dict("index")
+        .items()
     ]
     _say(f"{int(result['rows']):,} experiments; a lower BIC is better.")
     _table(TextTable(["Prior", "Log likelihood", "Parameters", "BIC"], rows))
@@ -110,16 +119,29 @@ def plan(result: xr.Dataset) -> None:
     for rule in result["rule"].values:
         one = result.sel(rule=rule)
         sizes = [f"{int(one[name]):,}" for name in ("n", "n_control", "n_treated")]
-        rows.append([str(rule), *sizes, words.number(one["expected_gain"], 6), words.percent(one["error_rate"])])
-    _table(TextTable(["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"], rows))
+        rows.append(
+            [
+                str(rule),
+                *sizes,
+                digits.number(one["expected_gain"], 6),
+                digits.percent(one["error_rate"]),
+            ]
+        )
+    _table(
+        TextTable(
+            ["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"], rows
+        )
+    )
     _warn(result["warnings"].item().splitlines())
     _say(
-        f"Knowing the effect would gain {words.number(result['perfect_information_gain'])} and the "
-        f"prior alone {words.number(result['untested_gain'])}, so perfect information is worth "
-        f"{words.number(result['value_of_perfect_information'])}."
+        "Knowing the effect would gain "
+        f"{digits.number(result['perfect_information_gain'])} and the "
+        f"prior alone {digits.number(result['untested_gain'])}, so perfect information is worth "
+        f"{digits.number(result['value_of_perfect_information'])}."
     )
     _say(
-        f"With the Bayes rule, test {rows[0][1]} of the {int(result['population']):,} units, for an "
-        f"expected gain of {words.number(result['expected_gain'][0])} over the status quo.",
+        f"With the Bayes rule, test {rows[0][1]} of the "
+        f"{int(result['population']):,} units, for an "
+        f"expected gain of {digits.number(result['expected_gain'][0])} over the status quo.",
         style="bold",
     )

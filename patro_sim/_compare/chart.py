@@ -86,7 +86,8 @@ class Chart:
         if known:  # cheap in one dimension, and shows a tail that only diverges far out
             heavy = [prior.tail(side).rate < np.inf for side in (-1, 1)]
             ends = np.where(heavy, self.limits[0], ends)
-        edges = _thinned(*np.clip(ends, *self.limits[0]), marks.ravel(), 0.7 * gaps.ravel())
+        low, high = np.clip(ends, *self.limits[0])
+        edges = _thinned(low, high, marks.ravel(), 0.7 * gaps.ravel())
         pieces = np.ceil(np.diff(edges) / WIDEST_STEP).astype(int)
         filled = map(np.linspace, edges[:-1], edges[1:], pieces + 1)
         return np.unique(np.concatenate(list(filled)))

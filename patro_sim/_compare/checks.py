@@ -29,7 +29,9 @@ def check_interpolation(solution: Solution, simulator: Simulator) -> dict[str, A
     chosen = np.concatenate([usual, *extreme])
     x, y = x[chosen], y[chosen]
     values, weight, _ = simulator.weigh(x, y)
-    direct, _ = solve_directly(solution.study, solution.lineup.rules, simulator.chart.summaries(x, y))
+    direct, _ = solve_directly(
+        solution.study, solution.lineup.rules, simulator.chart.summaries(x, y)
+    )
     miss = weight[:, None] * (Scores(values, direct.rules).regret - direct.regret)
     best = reference_of(simulator.names)
     gap_miss = miss - miss[:, [best]]
@@ -39,9 +41,13 @@ def check_interpolation(solution: Solution, simulator: Simulator) -> dict[str, A
     tails = solution.table.outside.doubt
     doubt = bias + tails + tails[best] + 1e-9 * solution.regret
     doubt[best] = 0
+    in_gap, in_regret = np.abs(gap_miss).max(axis=0), np.abs(miss).max(axis=0)
+    regret = solution.regret
+    rough = in_gap > np.maximum(0.1 * (regret - regret[best]), 1e-5 * regret + solution.floor)
     return {
-        "interpolation_error": np.abs(gap_miss).max(axis=0),
-        "regret_interpolation_error": np.abs(miss).max(axis=0),
+        "interpolation_error": in_gap,
+        "regret_interpolation_error": in_regret,
+        "_rough": rough | (in_regret > 0.05 * regret + solution.floor),
         "_gap_doubt": doubt,
         "_regret_doubt": solution.error + np.abs(miss[: len(usual)].mean(axis=0)),
     }
@@ -71,8 +77,14 @@ def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
 
     Half the effects are spread evenly, on the chart's scale, over where regret arises.
     """
-    rng, chart, world = simulator.seeds.rng(Stream.CROSS_CHECK), simulator.chart, solution.study.world
-    places = np.repeat(simulator.boxes.bounds.mean(axis=2), rng.multinomial(5000, simulator.probability), 0)
+    rng, chart, world = (
+        simulator.seeds.rng(Stream.CROSS_CHECK),
+        simulator.chart,
+        solution.study.world,
+    )
+    places = np.repeat(
+        simulator.boxes.bounds.mean(axis=2), rng.multinomial(5000, simulator.probability), 0
+    )
     reached = chart.summaries(*places.T).difference
     centre, se = chart.centre[-1], world.se
     low, high = np.arcsinh((np.array([reached.min(), reached.max()]) - centre) / se + [-3, 3])
@@ -88,7 +100,9 @@ def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
 
     x, y = chart.coordinates(world.draw_summaries(rng, truth))
     tile, table = simulator.boxes.tile[simulator.boxes.locate(x, y)], solution.table
-    scores = Scores(Interpolant.of(table.tiling, table.scores.values)(tile, x, y), table.scores.rules)
+    scores = Scores(
+        Interpolant.of(table.tiling, table.scores.values)(tile, x, y), table.scores.rules
+    )
     regret = realised_regret(solution.study.problem, truth, scores.margin > 0, scores.action)
     counts = simulator.holds(x, y) & (weight > 0)
     terms = weight[:, None] * np.where(counts[:, None], regret, 0)

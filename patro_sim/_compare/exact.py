@@ -8,7 +8,7 @@ from patro_sim._compare.existence import check_regret
 from patro_sim._compare.lineup import Lineup, effort_for
 from patro_sim._compare.scores import Scores
 from patro_sim._compare.study import Study
-from patro_sim._compare.table import Table, tabulate
+from patro_sim._compare.table import Effort, Table, refine, tabulate
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure
@@ -24,6 +24,7 @@ class Solution:
     study: Study
     lineup: Lineup
     table: Table
+    effort: Effort
     measures: Array  # (rule, measure)
     error: Array  # of each rule's regret
     infinite: dict[str, str]  # rules left out because their regret is, with the cause
@@ -40,11 +41,23 @@ class Solution:
     def rougher_than(self, share: float) -> dict[str, float]:
         """The rules whose regret has a larger relative error than this, each with that error."""
         errors = self.error / np.maximum(self.regret, _SLIGHT * self.table.stake)
-        return {name: e for name, e in zip(self.lineup.rules, errors, strict=True) if not e <= share}
+        return {
+            name: e for name, e in zip(self.lineup.rules, errors, strict=True) if not e <= share
+        }
+
+    def refined(self) -> "Solution":
+        """With a table that is some ten times as accurate."""
+        effort = self.effort
+        effort = replace(effort, tolerance=effort.tolerance / 10, most_tiles=2 * effort.most_tiles)
+        table = refine(self.table, self.study, self.lineup.rules, effort)
+        measures, error = _measure(table, self.study)
+        return replace(self, table=table, effort=effort, measures=measures, error=error)
 
     def cautions(self) -> list[str]:
         found = [*self.study.cautions(), *self.lineup.cautions()]
-        found += [f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()]
+        found += [
+            f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()
+        ]
         if rough := self.rougher_than(1e-3):
             found.append(
                 f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
@@ -71,22 +84,29 @@ def solve_study(study: Study, for_lookup: bool = False) -> Solution:
         if not (diverging := _diverging(table, list(lineup.rules))):
             break
         infinite |= diverging
-    measures = _integrate(table, table.scores)
-    coarse = _integrate(table, _coarsened(table))
-    regret = measures[:, :3].sum(axis=1)
-    engine = np.einsum("pji,pjik->k", table.node_mass * table.engine_error, table.scores.regret)
-    lost_mass = abs(table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1)
-    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.doubt + np.abs(engine)
-    error += (study.roughness + lost_mass) * regret
-    measures = np.maximum(measures + table.outside.amount, 0)
-    measures[:, 3:] = np.minimum(measures[:, 3:], 1)
-    solution = Solution(study, lineup, table, measures, error, infinite)
+    solution = Solution(study, lineup, table, effort, *_measure(table, study), infinite)
     if hopeless := solution.rougher_than(0.1):
         raise InputError(
             f"The regret of {next(iter(hopeless))} cannot be integrated to within 10%: it rests on "
             f"datasets too extreme to resolve. {_TAIL_FIX}."
         )
     return solution
+
+
+def _measure(table: Table, study: Study) -> tuple[Array, Array]:
+    """Every rule's measures, and the error in its regret."""
+    measures = _integrate(table, table.scores)
+    coarse = _integrate(table, _coarsened(table))
+    regret = measures[:, :3].sum(axis=1)
+    engine = np.einsum("pji,pjik->k", table.node_mass * table.engine_error, table.scores.regret)
+    lost_mass = abs(
+        table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1
+    )
+    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.doubt + np.abs(engine)
+    error += (study.roughness + lost_mass) * regret
+    measures = np.maximum(measures + table.outside.amount, 0)
+    measures[:, 3:] = np.minimum(measures[:, 3:], 1)
+    return measures, error
 
 
 def _diverging(table: Table, names: list[str]) -> dict[str, str]:
@@ -117,7 +137,9 @@ def _integrate(table: Table, scores: Scores) -> Array:
     flat = Scores(scores.values.reshape(-1, scores.values.shape[-1]), scores.rules)
     gain, pays = flat.oracle_gain[:, 0], flat.oracle_rollout[:, 0]
     rows = []
-    for margin, type_1, operational in zip(flat.margin.T, flat.type_1.T, flat.operational.T, strict=True):
+    for margin, type_1, operational in zip(
+        flat.margin.T, flat.type_1.T, flat.operational.T, strict=True
+    ):
         acts, holds = measure.weights(margin), measure.weights(1e-300 - margin)
         wrong = acts @ (1 - pays) + holds @ pays
         rows.append([acts @ type_1, holds @ gain, acts @ operational, acts.sum(), wrong])

@@ -99,7 +99,11 @@ class Pool:
 @contextmanager
 def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
     """`scheduler` is a Dask scheduler's address, or a Dask client."""
-    if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= limits.WORKERS:
+    if (
+        isinstance(workers, bool)
+        or not isinstance(workers, int)
+        or not 1 <= workers <= limits.WORKERS
+    ):
         raise InputError(f"workers: must be from 1 to {limits.WORKERS}, not {brief(workers)}.")
     if scheduler is not None:
         if workers > 1:
@@ -137,19 +141,25 @@ def _cluster(scheduler: Any) -> Iterator[Pool]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A scheduler needs Dask: install patro-sim with its `cluster` extra.") from None
+        raise InputError(
+            "A scheduler needs Dask: install patro-sim with its `cluster` extra."
+        ) from None
     client = scheduler
     if not isinstance(scheduler, Client):
         try:
             client = Client(str(scheduler), timeout=10, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(f"No Dask scheduler answers at {scheduler}: {reason(error)}.") from error
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler}: {reason(error)}."
+            ) from error
     executor = client.get_executor(pure=False)
     try:
         try:
             client.wait_for_workers(1, timeout=30)
         except TimeoutError:
-            raise InputError("The Dask scheduler has no workers: start one with `dask worker`.") from None
+            raise InputError(
+                "The Dask scheduler has no workers: start one with `dask worker`."
+            ) from None
         threads = cache(lambda _: len(client.nthreads()))  # asked anew every few seconds
         yield Pool(executor, lambda: 2 * threads(int(time.monotonic() / 5)) + 2)
     finally:

@@ -38,7 +38,7 @@ class Progress:
     final: Tally = EMPTY
 
 
-def fingerprint(jobs: list[Job]) -> str:
+def _fingerprint(jobs: list[Job]) -> str:
     """Equal for two runs that differ at most in their title and in how long they go on."""
     described = []
     for job in jobs:
@@ -89,7 +89,8 @@ class Checkpoints:
 
     def __init__(self, folder: Path, jobs: list[Job], overwrite: bool) -> None:
         self._place, self._jobs = folder / PROGRESS, jobs
-        self._identity = {"fingerprint": fingerprint(jobs), "version": _PROGRESS_VERSION}
+        self.fingerprint = _fingerprint(jobs)
+        self._identity = {"fingerprint": self.fingerprint, "version": _PROGRESS_VERSION}
         self._claimed = False
         if overwrite:
             return
@@ -104,10 +105,10 @@ class Checkpoints:
             except InputError as error:
                 raise InputError(f"{error} {_ELSEWHERE}") from error
             owner = owner or results.attrs["fingerprint"]
-            if results.attrs["fingerprint"] == self._identity["fingerprint"]:
+            if results.attrs["fingerprint"] == self.fingerprint:
                 for job, count in zip(jobs, results["datasets"].values, strict=True):
                     self._keep_longer_run(job, int(count))
-        if owner not in (None, self._identity["fingerprint"]):
+        if owner not in (None, self.fingerprint):
             raise InputError(f"The folder {folder} holds a different scenario. {_ELSEWHERE}")
 
     def _keep_longer_run(self, job: Job, count: int) -> None:
@@ -132,7 +133,9 @@ class Checkpoints:
         self._write(f"cell-{index}.npz", record)
 
     def save_sums(self, index: int, progress: Progress) -> None:
-        self._write(f"sums-{index}.npz", _pack(progress.whole, "whole") | _pack(progress.final, "final"))
+        self._write(
+            f"sums-{index}.npz", _pack(progress.whole, "whole") | _pack(progress.final, "final")
+        )
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         if not self._claimed:

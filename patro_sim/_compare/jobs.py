@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from patro_sim._compare import checks, records
-from patro_sim._compare.exact import solve_study
+from patro_sim._compare.exact import Solution, solve_study
 from patro_sim._compare.monte_carlo import Seeds, Simulator
 from patro_sim._compare.nuts_scoring import NutsScorer
 from patro_sim._compare.records import Record
@@ -38,7 +38,9 @@ class Job:
         if self.datasets < 2:
             raise InputError("simulation.datasets: a standard error needs at least 2.")
         if self.by_nuts and self.datasets > limits.NUTS_DATASETS:
-            raise InputError(f"simulation.datasets: the limit for NUTS is {limits.NUTS_DATASETS:,}.")
+            raise InputError(
+                f"simulation.datasets: the limit for NUTS is {limits.NUTS_DATASETS:,}."
+            )
         if self.by_nuts and not self.fitter and (self.cell.experiment.n or 0) > limits.NUTS_UNITS:
             raise InputError(
                 f"experiment.n: the limit for NUTS on single units is {limits.NUTS_UNITS:,}. "
@@ -61,10 +63,10 @@ class Job:
         if self.fitter:
             return prepare_user_model(self.cell, self.fitter, self.seeds)
         solution = solve_study(Study.of(self.cell), for_lookup=not self.by_nuts)
-        study, simulator = solution.study, Simulator.of(solution, self.seeds)
-        record = records.describe(solution) | records.priors(study)
+        solution, simulator, errors = self._checked(solution)
+        study = solution.study
+        record = records.describe(solution) | records.priors(study) | errors
         record |= records.curves(solution, simulator)
-        record |= checks.check_interpolation(solution, simulator)
         record |= {
             "exact_regret": solution.regret,
             "_beyond": solution.table.outside.amount[:, :3].T,
@@ -81,6 +83,16 @@ class Job:
             )
             record["_warnings"] = np.append(record["_warnings"], note)
         return NutsScorer(study, solution.lineup.rules, simulator), record
+
+    def _checked(self, solution: Solution) -> tuple[Solution, Simulator, Record]:
+        """Check the table against direct solves, and refine it once if PATRO's gap needs that."""
+        for last_try in (self.by_nuts, True):
+            simulator = Simulator.of(solution, self.seeds)
+            errors = checks.check_interpolation(solution, simulator)
+            if last_try or not errors["_rough"][simulator.names.index("patro")]:
+                break
+            solution = solution.refined()
+        return solution, simulator, errors
 
     def target_met(self, record: Record, tally: Tally) -> bool:
         target = self.cell.simulation.target_mcse_pct
@@ -99,13 +111,19 @@ class Job:
         record["datasets"] = np.array(tally.count)
         record["calibration_p_value"] = np.array(checks.uniformity_p_value(record["pit"]))
         record["calibration_level"] = np.array(checks.FALSE_ALARM_RATE / cells)
-        found = [*self._about_size(record, tally), *self._about_checks(record), *_about_fits(record)]
+        found = [
+            *self._about_size(record, tally),
+            *self._about_checks(record),
+            *_about_fits(record),
+        ]
         return record | {"_warnings": records.lines([*record["_warnings"], *found])}
 
     def _about_size(self, record: Record, tally: Tally) -> list[str]:
         found, target = [], self.cell.simulation.target_mcse_pct
         if tally.count < _LEAST_FOR_A_STANDARD_ERROR:
-            found.append(f"With only {tally.count} datasets the standard errors are themselves rough.")
+            found.append(
+                f"With only {tally.count} datasets the standard errors are themselves rough."
+            )
         if target is not None and not self.target_met(record, tally):
             found.append(
                 f"simulation.target_mcse_pct = {target:g} was not reached within the cap of "
@@ -132,15 +150,11 @@ class Job:
                     else "The posteriors do not match the model, so do not trust these results."
                 )
             )
-        if "interpolation_error" in record:
-            allowed = np.maximum(0.2 * record["gap_to_bayes"], 1e-5 * regret + record["_floor"])
-            rough = record["interpolation_error"] > allowed
-            rough |= record["regret_interpolation_error"] > 0.05 * regret + record["_floor"]
-            if rough.any():
-                found.append(
-                    f"Interpolation is rough for {', '.join(names[rough])}: on some datasets its "
-                    "error nears the gap being measured. The standard errors include its mean."
-                )
+        if "interpolation_error" in record and (rough := record["_rough"]).any():
+            found.append(
+                f"Interpolation is rough for {', '.join(names[rough])}: on some datasets its "
+                "error nears the gap being measured. The standard errors include its mean."
+            )
         if "realised_regret" in record:
             spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
             apart = np.abs(record["realised_regret"] - regret) > 5 * spread + record["_floor"]
@@ -161,7 +175,8 @@ def _about_fits(record: Record) -> list[str]:
         found.append(
             f"{flagged} of {total} NUTS fits were flagged and kept: R-hat up to "
             f"{np.nanmax(record['fit_r_hat']):.3f}, bulk ESS down to "
-            f"{np.nanmin(record['fit_ess']):.0f}, {record['fit_divergences'].sum():.0f} divergences "
+            f"{np.nanmin(record['fit_ess']):.0f}, "
+            f"{record['fit_divergences'].sum():.0f} divergences "
             "in all, or a mean far from the exact one."
         )
     if failed:

@@ -72,7 +72,7 @@ class Lineup:
         for k, rule in enumerate(self.rules.values()):
             sd = self.posterior_sd
             if isinstance(rule, AsIfNormal):
-                rule, sd = rule.rule, float(np.sqrt(rule.engine.posterior_variance))
+                sd, rule = float(np.sqrt(rule.engine.posterior_variance)), rule.rule
             if isinstance(rule, PlugIn) and rule != PlugIn():
                 # A normal posterior's mean is its median; any other's is no fixed quantile.
                 pair = rule.rollout_score, rule.operations_score
@@ -84,7 +84,9 @@ class Lineup:
     def cautions(self) -> list[str]:
         if self.tuning is None or self.tuning.converged:
             return []
-        return ["The alternating algorithm had not settled when it was stopped; PATRO may do better."]
+        return [
+            "The alternating algorithm had not settled when it was stopped; PATRO may do better."
+        ]
 
 
 def _tune(study: Study) -> Tuning:
@@ -92,7 +94,7 @@ def _tune(study: Study) -> Tuning:
     table = tabulate(study, {"median": PlugIn(0.0, 0.0), "pto": PlugIn()}, effort)
     tiling = table.tiling[~table.void]
     if len(study.world.prior.parts) > 1 and study.world.variance is None:
-        for _ in range(2):  # a mixture's quantiles have corners, which move with the level
+        for _ in range(3):  # a mixture's quantiles have corners, which move with the level
             tiling = tiling.halved(np.full(len(tiling), X))
     points = tiling.points()
     evidence, posterior = study.fit(table.chart.summaries(*points))

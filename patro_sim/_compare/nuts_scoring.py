@@ -80,7 +80,9 @@ class NutsScorer:
         scores, pits = Scores(np.zeros((0, values.shape[1] + rules)), rules), np.zeros(0)
         effect = np.append(truth.effect, np.full(size - len(truth.effect), np.nan))
         if done.any():
-            stacks = [Draws.stacked(list(each)) for each in zip(*(d for d, _ in fits if d), strict=True)]
+            stacks = [
+                Draws.stacked(list(each)) for each in zip(*(d for d, _ in fits if d), strict=True)
+            ]
 
             def evidence(chains: slice) -> Evidence:
                 posteriors = [stack.chains(chains) for stack in stacks]
@@ -109,7 +111,9 @@ class NutsScorer:
             fits = [fit_by_nuts(experiment, data, outcomes, rng) for experiment in experiments]
         except RuntimeError:
             return [], FAILED
-        return [draws for draws, _ in fits], fits[0][1] if len(fits) == 1 else fits[0][1] | fits[1][1]
+        return [draws for draws, _ in fits], fits[0][1] if len(fits) == 1 else fits[0][1] | fits[1][
+            1
+        ]
 
     def _astray(self, draws: Draws, data: Summaries, ess: Array) -> Array:
         """Chains that agree with each other but not with the exact posterior, as by a lost mode."""

@@ -120,7 +120,9 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
 
 def priors(study: Study) -> Record:
     """The prior and the belief on a grid, for drawing."""
-    both = {"prior": study.world.prior} | ({} if study.believes_truth else {"belief": study.firm.prior})
+    both = {"prior": study.world.prior} | (
+        {} if study.believes_truth else {"belief": study.firm.prior}
+    )
     ends = np.array([prior.span(0.02) for prior in both.values()])
     room = max(0.35 * np.ptp(ends), 0.1 * study.world.se * (np.ptp(ends) == 0))
     grid = np.linspace(ends.min() - room, ends.max() + room, 401)

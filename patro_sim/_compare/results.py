@@ -44,7 +44,9 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
         raise (InputError if failures[0].bad_input else RuntimeError)(failures[0].cause)
     records = [{} if isinstance(outcome, Failure) else outcome for outcome in outcomes]
     rules = list(dict.fromkeys(str(name) for record in records for name in record.get("rule", ())))
-    rules += [n for r in records for n in str(r.get("infinite_rules", "")).split() if n not in rules]
+    rules += [
+        n for r in records for n in str(r.get("infinite_rules", "")).split() if n not in rules
+    ]
     rules = list(dict.fromkeys(rules))
 
     sizes = {"rule": len(rules)}
@@ -71,7 +73,10 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
     bad_input = [isinstance(outcome, Failure) and outcome.bad_input for outcome in outcomes]
     variables["bad_input"] = "cell", np.array(bad_input)
 
-    coords: dict[str, Any] = {"cell": np.arange(len(records)), "rule": np.array(rules, dtype=object)}
+    coords: dict[str, Any] = {
+        "cell": np.arange(len(records)),
+        "rule": np.array(rules, dtype=object),
+    }
     for key in scenario.cells[0].settings:
         values = [cell.settings[key] for cell in scenario.cells]
         numeric = all(type(value) in (int, float) for value in values)
@@ -133,7 +138,8 @@ def find_results(place: str | os.PathLike[str]) -> Path:
     path = Path(place) / RESULTS_FILE if os.path.isdir(place) else Path(place)
     if not os.path.isfile(path):
         raise InputError(
-            f"There are no results at {path}. If a run was stopped, repeat its command to finish it."
+            f"There are no results at {path}. If a run was stopped, "
+            "repeat its command to finish it."
         )
     return path
 

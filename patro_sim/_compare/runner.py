@@ -81,7 +81,11 @@ class _Cell:
     @property
     def share_done(self) -> float:
         prepared = self.scorer is not None
-        return 1.0 if self.outcome else prepared * (0.1 + 0.9 * self.progress.whole.count / self.job.datasets)
+        return (
+            1.0
+            if self.outcome
+            else prepared * (0.1 + 0.9 * self.progress.whole.count / self.job.datasets)
+        )
 
 
 def run_jobs(
@@ -118,7 +122,9 @@ def _take(cell: _Cell, index: int, result: Any, checkpoints: Checkpoints | None)
             checkpoints.save_record(cell.job.index, result[-1])
     else:
         cell.add(index, result)
-        if checkpoints and (cell.outcome or time.monotonic() > cell.saved_at + _SECONDS_BETWEEN_SAVES):
+        if checkpoints and (
+            cell.outcome or time.monotonic() > cell.saved_at + _SECONDS_BETWEEN_SAVES
+        ):
             checkpoints.save_sums(cell.job.index, cell.progress)
             cell.saved_at = time.monotonic()
     if cell.outcome is not None:

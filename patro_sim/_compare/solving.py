@@ -17,7 +17,9 @@ def _solve(cell: Parcel[Cell]) -> Record:
 def solve_scenario(scenario: Scenario, pool: Pool, report: Callable[[float], None]) -> Tabular:
     futures, count = [], len(scenario.cells)
     for cell in scenario.cells:
-        futures.append(pool.executor.submit(guarded, _solve, Parcel(cell, type(cell.payoff).__mro__)))
+        futures.append(
+            pool.executor.submit(guarded, _solve, Parcel(cell, type(cell.payoff).__mro__))
+        )
         report(sum(future.done() for future in futures) / count)
     outcomes = []
     for future in futures:

@@ -164,4 +164,6 @@ def _check_scales(table: str, experiment: Experiment, break_even: float) -> None
                 f"standard error ({se:.3g}). Use DiracDelta for a known effect. {advice}"
             )
     if experiment.variance and experiment.variance.component.centre > 1e10 * experiment.sigma**2:
-        raise InputError("heterogeneity.beta: it makes the treated variance over 1e10 times sigma².")
+        raise InputError(
+            "heterogeneity.beta: it makes the treated variance over 1e10 times sigma²."
+        )

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 from pyarrow import csv
 
 from patro_sim._compare.monte_carlo import Seeds, Stream
@@ -20,7 +21,9 @@ _DEFAULT_DATASETS = 100
 
 def draw_units(scenario: Scenario) -> Tabular:
     counts = [cell.simulation.datasets or _DEFAULT_DATASETS for cell in scenario.cells]
-    rows = sum(count * (c.experiment.n or 0) for count, c in zip(counts, scenario.cells, strict=True))
+    rows = sum(
+        count * (c.experiment.n or 0) for count, c in zip(counts, scenario.cells, strict=True)
+    )
     if rows > limits.SIMULATED_ROWS:
         raise InputError(
             f"That makes {rows:,} rows, past the limit of {limits.SIMULATED_ROWS:,}. "
@@ -36,7 +39,7 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
     experiment, rng = experiment_of(cell), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
     truth = experiment.draw_truth(rng, count)
     outcomes = experiment.draw_units(rng, truth)
-    columns = {
+    columns: dict[str, ArrayLike] = {
         "cell": np.int32(index),
         "dataset": np.arange(count, dtype=np.int32)[:, None],
         "unit": np.arange(outcomes.shape[1], dtype=np.int32),

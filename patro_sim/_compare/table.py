@@ -143,11 +143,12 @@ class Table:
     @cached_property
     def outside(self) -> Beyond:
         sides = [self.beyond(axis, side) for axis in self.tiling.axes for side in (-1, 1)]
-        return Beyond(*map(sum, zip(*(vars(side).values() for side in sides), strict=True)))
+        fields = zip(*(vars(side).values() for side in sides), strict=True)
+        return Beyond(*(np.sum(values, axis=0) for values in fields))
 
 
 def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
-    """Solve on a first tiling; then extend it and halve its tiles until the scores are resolved."""
+    """Solve on a first tiling, and refine it."""
     chart = Chart.of(study)
     edges = [chart.x_edges(), chart.y_edges()]
     break_even = study.problem.break_even()
@@ -155,8 +156,19 @@ def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
     tiling = Tiling.grid(edges[X], edges[Y], effort.orders)
     scores, error = _solve(study, rules, chart, tiling)
     table = Table(chart, tiling, scores, error, stake, effort.negligible / 100).tamed()
+    return refine(table, study, rules, effort, edges)
+
+
+def refine(
+    table: Table,
+    study: Study,
+    rules: dict[str, Rule],
+    effort: Effort,
+    edges: list[Array] | None = None,
+) -> Table:
+    """Halve tiles until the scores are resolved. Given its first `edges`, extend the tiling too."""
     for _ in range(_MOST_ROUNDS):
-        fresh = _extension(table, edges, effort)
+        fresh = _extension(table, edges, effort) if edges else table.tiling[np.arange(0)]
         errors = np.stack([table.errors(axis, effort.rare_emphasis) for axis in table.tiling.axes])
         worst = errors.max(axis=0)
         split = np.argsort(-worst, kind="stable")[: (worst > effort.tolerance).sum()]
@@ -166,7 +178,7 @@ def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:
         if not len(fresh):
             break
         kept = np.setdiff1d(np.arange(len(table.tiling)), split)
-        scores, error = _solve(study, rules, chart, fresh)
+        scores, error = _solve(study, rules, table.chart, fresh)
         table = replace(
             table,
             tiling=table.tiling[kept] + fresh,

@@ -148,7 +148,11 @@ def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Arr
     for name, inputs in {
         "gap_to_bayes_pct": (mean[GAP], mean[GAP_SQUARED], mean[GAP_BY_REFERENCE], best, gap_doubt),
         "improvement_over_pto_pct": (
-            saving, mean[SAVING_SQUARED], mean[SAVING_BY_PTO], usual, saving_doubt
+            saving,
+            mean[SAVING_SQUARED],
+            mean[SAVING_BY_PTO],
+            usual,
+            saving_doubt,
         ),
     }.items():
         result[f"{name}_mcse"] = np.where(np.isnan(result[name]), np.nan, ratio_error(*inputs))

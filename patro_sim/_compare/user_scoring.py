@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from patro_sim._compare.checks import pit
 from patro_sim._compare.lineup import Lineup, standard_rules
 from patro_sim._compare.monte_carlo import Seeds, Stream
-from patro_sim._compare.checks import pit
 from patro_sim._compare.nuts_scoring import (
     FAILED,
     FITS_A_CHUNK,
@@ -90,7 +90,8 @@ class UserScorer:
 
     def simulate(self, rng: np.random.Generator, size: int) -> _Batch:
         """`size` fitted datasets. With no exact engine to fall back on, a failure is redrawn."""
-        model, effects, estimates, draws = self.fitter.model, [], [], []
+        model, estimates, draws = self.fitter.model, [], []
+        effects: list[float] = []
         healths: list[nuts.Health] = []
         while len(effects) < size:
             effect, outcome = model.draw(rng)
@@ -148,7 +149,9 @@ def prepare_user_model(cell: Cell, fitter: Fitter, seeds: Seeds) -> tuple[UserSc
     effects = np.array([fitter.model.draw(rng)[0] for _ in range(500)])
     scale = float(np.subtract(*np.quantile(effects, [0.84, 0.16])) / 2) or 1.0
     sigma = cell.experiment.sigma or stand_in_sigma(cell.payoff, scale)
-    problem = Problem(cell.payoff, cell.payoff.rollout_units or cell.experiment.n or 1, sigma, scale)
+    problem = Problem(
+        cell.payoff, cell.payoff.rollout_units or cell.experiment.n or 1, sigma, scale
+    )
     measure_growth(problem)  # refuses a payoff that does not rise with the effect
 
     scorer = UserScorer(fitter, problem, seeds)
@@ -161,7 +164,8 @@ def prepare_user_model(cell: Cell, fitter: Fitter, seeds: Seeds) -> tuple[UserSc
         "flagged or failed fit), so they are near the best pair, not exactly it. The tails of "
         "your own model are not checked: make sure that its regret is finite."
     )
-    density, edges = np.histogram(effects, "auto", np.quantile(effects, [0.005, 0.995]), True)
+    low, high = np.quantile(effects, [0.005, 0.995])
+    density, edges = np.histogram(effects, "auto", (low, high), density=True)
     zeros = np.zeros(len(lineup.rules))
     record = {
         "rule": lines(list(lineup.rules)),

@@ -123,7 +123,12 @@ class Experiment:
         """Outcomes by dataset and unit."""
         effect, variance = np.broadcast_arrays(truth.effect, truth.treated_variance)
         columns = effect[:, None], variance[:, None]
-        inputs = np.full((len(effect), 1), self.baseline), *columns, float(self.sigma), self.treated[None]
+        inputs = (
+            np.full((len(effect), 1), self.baseline),
+            *columns,
+            float(self.sigma),
+            self.treated[None],
+        )
         return forms.unit_sampler()(rng, *inputs)[0]
 
     def units_given(self, rng: np.random.Generator, data: Summaries) -> Array:

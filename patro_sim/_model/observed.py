@@ -29,10 +29,7 @@ class Structure:
     def model(self, values: dict[str, Any]) -> Any:
         with pm.Model(model=None) as model:
             data = {name: pm.Data(name, value) for name, value in values.items()}
-            if self.effect:
-                effect = _variable("effect", self.effect, data)
-            else:
-                effect = data["place"]
+            effect = _variable("effect", self.effect, data) if self.effect else data["place"]
             variance = data["sigma"] ** 2
             if self.variance:
                 spread = _variable("inverse_gamma", self.variance, data)
@@ -72,7 +69,9 @@ class Observed:
             name: (part.distribution.family, part.lower > -np.inf, part.upper < np.inf)
             for name, part in self._components.items()
         }
-        return Structure(shapes.get("effect"), shapes.get("inverse_gamma"), self.outcomes is not None)
+        return Structure(
+            shapes.get("effect"), shapes.get("inverse_gamma"), self.outcomes is not None
+        )
 
     @property
     def values(self) -> dict[str, Any]:

@@ -99,7 +99,9 @@ def build_prior(spec: PriorSpec, table: str = "prior") -> Prior:
 
 
 def normal_prior(mean: float, variance: float) -> Prior:
-    return build_prior(PriorSpec.model_validate({"dist": "Normal", "mu": mean, "variance": variance}))
+    return build_prior(
+        PriorSpec.model_validate({"dist": "Normal", "mu": mean, "variance": variance})
+    )
 
 
 @lru_cache(maxsize=64)

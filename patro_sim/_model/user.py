@@ -30,7 +30,10 @@ class UserModel:
             raise InputError(f"model must be a pymc.Model, not {type(self.model).__name__}.")
         hidden = [v.name for v in (*self.model.free_RVs, *self.model.deterministics)]
         random = [v.name for v in (*self.model.observed_RVs, *self.model.free_RVs)]
-        for role, name, allowed in ("effect", self.effect, hidden), ("outcome", self.outcome, random):
+        for role, name, allowed in (
+            ("effect", self.effect, hidden),
+            ("outcome", self.outcome, random),
+        ):
             if name not in allowed:
                 raise InputError(f"{role}: the model has no {name!r}. {choices(name, allowed)}")
         if self.model[self.effect].ndim:
@@ -57,7 +60,9 @@ class UserModel:
             effect, outcome = self._sampler(rng)
         except Exception as error:
             cause = str(error).splitlines()[0]
-            raise InputError(f"Cannot draw from the model; are its priors proper? {cause}") from error
+            raise InputError(
+                f"Cannot draw from the model; are its priors proper? {cause}"
+            ) from error
         return float(effect), np.array(outcome)
 
     def with_swappable_outcome(self) -> Any:

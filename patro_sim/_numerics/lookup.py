@@ -129,6 +129,8 @@ def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> 
                     c, d = series[p, j, k + 2, f], series[p, j, k + 3, f]
                     for i in range(len(total)):
                         first = a * along[k, i] + b * along[k + 1, i]
-                        total[i] += across[j, i] * (first + c * along[k + 2, i] + d * along[k + 3, i])
+                        total[i] += across[j, i] * (
+                            first + c * along[k + 2, i] + d * along[k + 3, i]
+                        )
         start = stop
     return out

@@ -22,7 +22,9 @@ class Growth:
     def describe(self, symbol: str) -> str:
         if self.rate == np.inf:
             return f"faster than any exponential in {symbol}"
-        return f"like exp({self.rate:.3g}·{symbol})" if self.rate else f"like {symbol}^{self.degree:g}"
+        return (
+            f"like exp({self.rate:.3g}·{symbol})" if self.rate else f"like {symbol}^{self.degree:g}"
+        )
 
 
 @dataclass(frozen=True)

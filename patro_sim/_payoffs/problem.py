@@ -91,7 +91,7 @@ class Problem:
     def break_even(self, sigma: Array | None = None) -> Array:
         """τ*, above which the oracle rolls out; it has the shape of `sigma`."""
         if sigma is None or not self.noise_affects_payoff:
-            return np.full(np.shape(sigma), self._usual_break_even)
+            return np.full(() if sigma is None else np.shape(sigma), self._usual_break_even)
         # Exactly the usual value at the control sd: a point mass may sit right on it.
         moved = self._answers.effect_that_pays(self._hurdle, sigma)
         return np.where(sigma == self.control_sigma, self._usual_break_even, moved)
@@ -111,7 +111,10 @@ def stand_in_sigma(payoff: Payoff, scale: float) -> float:
     """A value for a missing sigma, if the payoff makes no use of it."""
     effects = scale * np.array([0.0, 1.0])
     with np.errstate(all="ignore"):
-        first, second = (Problem(payoff, 1, s, scale)._answers.best_payoff(effects, np.array(s)) for s in (0.5, 1.0))
+        first, second = (
+            Problem(payoff, 1, s, scale)._answers.best_payoff(effects, np.array(s))
+            for s in (0.5, 1.0)
+        )
     if not np.array_equal(first, second):
         raise InputError("experiment.sigma: missing; the payoff needs the sd of one unit's noise.")
     return scale

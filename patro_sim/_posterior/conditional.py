@@ -67,7 +67,9 @@ def condition(
             errors.append(panels.error)
         else:
             place = np.full(count, part)
-            pieces.append(Rows(np.arange(count), place, place, np.tile(rule.weights / 2, (count, 1))))
+            pieces.append(
+                Rows(np.arange(count), place, place, np.tile(rule.weights / 2, (count, 1)))
+            )
             masses.append(experiment.log_likelihood(difference, place[:, None], variance)[:, 0])
             errors.append(np.zeros(count))
     joint = np.column_stack(masses) + np.log(experiment.prior.weights)

@@ -80,7 +80,9 @@ class Quadrature:
         difference = data.difference[owner]
         lines = self._condition(difference, variance.ravel())
 
-        log_ratio = (lines.log_evidence - rough(difference, variance.ravel())).reshape(len(data), -1)
+        log_ratio = (lines.log_evidence - rough(difference, variance.ravel())).reshape(
+            len(data), -1
+        )
         top = log_ratio.max(axis=1)
         rooted = polynomials[:, 0] * np.exp(log_ratio - top[:, None])
         terms = np.einsum("ikj,ij->ik", polynomials, rooted)
@@ -95,13 +97,25 @@ class Quadrature:
             redone = np.flatnonzero(np.isin(owner, poor))
             better = self._condition(difference[redone], variance.ravel()[redone])
             lines = _replace_lines(lines, redone, better)
-        return _assemble(lines, owner, np.sqrt(variance.ravel()), weight.ravel(), log_evidence)
+        posterior = _assemble(lines, owner, np.sqrt(variance.ravel()), weight.ravel(), log_evidence)
+        return replace(posterior, error=posterior.error + _gauss_error(posterior, polynomials))
+
+
+def _gauss_error(posterior: PanelPosterior, polynomials: Array) -> Array:
+    """The error, in posterior sd, from how unevenly the effect moves with the variance."""
+    nodes = posterior.nodes
+    scores = (nodes.effect - nodes.spread(nodes.mean)) / nodes.spread(nodes.sd + 1e-300)
+    by_line = np.bincount(posterior.rows.line, (nodes.weight * scores).sum(axis=1))
+    rooted = by_line.reshape(-1, GAUSS_ORDER) / (polynomials[:, 0] + 1e-300)
+    return np.abs(np.einsum("ikj,ij->ik", polynomials[:, -2:], rooted)).sum(axis=1) ** 2
 
 
 def _replace_lines(lines: Conditionals, index: Array, better: Conditionals) -> Conditionals:
     kept = lines.rows[~np.isin(lines.rows.line, index)]
     lines.shares[index], lines.error[index] = better.shares, better.error
-    return replace(lines, rows=Rows.merged([kept, replace(better.rows, line=index[better.rows.line])]))
+    return replace(
+        lines, rows=Rows.merged([kept, replace(better.rows, line=index[better.rows.line])])
+    )
 
 
 def _assemble(

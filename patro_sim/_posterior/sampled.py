@@ -71,7 +71,7 @@ def fit_by_nuts(
     effects, variances, health = [], [], nuts.Health()
     for part, share in zip(parts, shares, strict=True):
         names = ["effect"] * isinstance(part, Component) + ["treated_variance"] * unknown
-        draws = {}
+        draws: dict[str, Array] = {}
         if names and share > 1e-12:
             model = nuts.with_dataset(Observed(experiment, part, data, outcomes))
             draws, part_health = nuts.sample_arrays(model, rng, names, names)

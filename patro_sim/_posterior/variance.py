@@ -69,7 +69,9 @@ def rough_log_evidence(experiment: Experiment, difference: Array, variance: Arra
     for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
         centre, spread = (part.centre, part.spread) if isinstance(part, Component) else (part, 0)
         widened = variance + experiment.n_treated * spread**2
-        term = experiment.log_likelihood(difference, np.full((len(total), 1), centre), widened)[:, 0]
+        term = experiment.log_likelihood(difference, np.full((len(total), 1), centre), widened)[
+            :, 0
+        ]
         if isinstance(part, Component):
             far = np.abs(difference - centre) > 2 * spread
             far &= (part.lower < difference) & (difference < part.upper)
@@ -79,7 +81,9 @@ def rough_log_evidence(experiment: Experiment, difference: Array, variance: Arra
     return total
 
 
-def _edges(experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array) -> Array:
+def _edges(
+    experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array
+) -> Array:
     """Knots at the prior's bulk, at the sample variance, and at the σ1² that would explain d."""
     part = prior.component
     usual = np.mean(experiment.prior.span(0.25))

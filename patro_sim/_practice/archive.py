@@ -41,7 +41,9 @@ def read_archive(
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")
     effects, errors = (to_numbers(column, decimal) for column in columns)
     if (errors < 0).any():
-        raise columns[1].fault(int((errors < 0).argmax()), "is negative, so it is no standard error.")
+        raise columns[1].fault(
+            int((errors < 0).argmax()), "is negative, so it is no standard error."
+        )
     usable = (errors > 0) & ~np.isnan(effects)
     if usable.sum() < _LEAST_ROWS:
         raise InputError(
@@ -62,7 +64,7 @@ def read_archive(
 def fit_archive(archive: Archive) -> Tabular:
     unit, count = float(np.median(archive.se)), len(archive.se)
     effect, se = archive.effect / unit, archive.se / unit
-    grid = np.linspace(*np.quantile(archive.effect, [0, 1]) + np.array([-2, 2]) * unit, 200)
+    grid = np.linspace(archive.effect.min() - 2 * unit, archive.effect.max() + 2 * unit, 200)
     grid = np.union1d(grid, np.quantile(archive.effect, np.linspace(0, 1, 200)))
     typical = np.quantile(se, (np.arange(50) + 0.5) / 50)
     fits = {}
@@ -81,7 +83,10 @@ def fit_archive(archive: Archive) -> Tabular:
         }
     fits = dict(sorted(fits.items(), key=lambda item: item[1]["bic"]))
     variables: dict[str, Any] = {
-        key: (("family", "grid")[: np.ndim(value) + 1], np.array([fit[key] for fit in fits.values()]))
+        key: (
+            ("family", "grid")[: np.ndim(value) + 1],
+            np.array([fit[key] for fit in fits.values()]),
+        )
         for key, value in fits["Normal"].items()
     }
     variables |= {
@@ -106,16 +111,20 @@ def _maximise(candidate: Candidate, effect: Array, se: Array) -> tuple[list[floa
 
     def climb(start: Any, rows: slice) -> Any:
         def loss(p: Array) -> float:
-            logs = candidate.log_marginal(effect[rows], se[rows], p[0] * width, np.exp(p[1]), *p[2:])
+            logs = candidate.log_marginal(
+                effect[rows], se[rows], p[0] * width, np.exp(p[1]), *p[2:]
+            )
             return -logs.mean()
 
         options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 200}
-        return minimize(loss, start, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options)
+        return minimize(
+            loss, start, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
+        )
 
     far = effect[np.argmax(np.abs(effect / se))]  # the effects that are not null may lie there
     starts = [(centre / width, np.log(max(spread, 0.01))) for spread in spreads]
     starts += [(np.mean(effect) / width, np.log(max(spreads[0], 0.01))), (far / width, 0.0)]
-    shapes = [(shape,) for shape in candidate.shapes] or [()]
+    shapes = [[shape] for shape in candidate.shapes] or [[]]
     some = slice(None, None, 1 + len(effect) // 1000)
     climbs = [climb([*start, *shape], some) for start, shape in itertools.product(starts, shapes)]
     best = climb(min(climbs, key=lambda found: found.fun).x, slice(None))
@@ -129,7 +138,9 @@ def _warnings(archive: Archive, fits: dict[str, dict[str, Any]], unit: float) ->
             f"{archive.left_out:,} rows were left out, for a missing effect or a missing or zero "
             "standard error."
         )
-    if close := [name for name in others if fits[name]["bic"] - fits[best]["bic"] < _STRONG_EVIDENCE]:
+    if close := [
+        name for name in others if fits[name]["bic"] - fits[best]["bic"] < _STRONG_EVIDENCE
+    ]:
         found.append(
             f"With {len(archive.se):,} rows the archive is too small to tell {best} from "
             f"{' or '.join(close)}. Check that your decision holds under each."

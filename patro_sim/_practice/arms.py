@@ -37,7 +37,9 @@ def read_arms(
 ) -> Arms:
     """`labels` are those of the control and treated arms, where convention does not tell."""
     if transform is not None and transform not in _TRANSFORMS:
-        raise InputError(f"transform: {brief(transform)} is unknown. {choices(transform, _TRANSFORMS)}")
+        raise InputError(
+            f"transform: {brief(transform)} is unknown. {choices(transform, _TRANSFORMS)}"
+        )
     assignment, column = read_rows(source, [treatment, outcome], where)
     found = Labels.of(assignment)
     keys = found.arms(*labels)

@@ -50,10 +50,14 @@ def decide_on(observation: Observation, title: str) -> Tabular:
         )
     notes += observation.surprise() + lineup.cautions()
     if posterior.error[0] > 1e-6:
-        notes.append(f"The posterior is hard to integrate: its error is about {posterior.error[0]:.0e}.")
+        notes.append(
+            f"The posterior is hard to integrate: its error is about {posterior.error[0]:.0e}."
+        )
     payoff = study.problem.payoff
     if isinstance(payoff, Newsvendor) and actions[0] < 0:
-        notes.append("The best order is negative: normal demand is a poor model this close to zero.")
+        notes.append(
+            "The best order is negative: normal demand is a poor model this close to zero."
+        )
 
     arms, believed = observation.arms, outlook.posterior
     acts = 1.0 if payoff.action_name else np.nan

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
-from patro_sim._practice.tables import Column, fold, read_columns
+from patro_sim._practice.columns import Column, fold
+from patro_sim._practice.tables import read_columns
 
 _CONTROL = {"0", "false", "no", "control", "ctrl", "untreated", "holdout"}
 _TREATED = {"1", "true", "yes", "treatment", "treated", "treat", "test", "variant"}
@@ -54,7 +55,9 @@ class Labels:
         keys = set(self.spellings)
         given = [None if label is None else self.find(label) for label in (control, treated)]
         if len(keys) < 2:
-            only = f"only the label {next(iter(self.spellings.values()))!r}" if keys else "no labels"
+            only = (
+                f"only the label {next(iter(self.spellings.values()))!r}" if keys else "no labels"
+            )
             raise InputError(f"An arm is empty: column {self.name!r} has {only}.")
         if given == [None, None] and len(keys) == 2:
             given = [min(keys & usual, default=None) for usual in (_CONTROL, _TREATED)]
@@ -72,7 +75,9 @@ class Labels:
         return given[0], given[1]
 
 
-def read_rows(source: Any, names: Sequence[str], where: Mapping[str, object] | None) -> list[Column]:
+def read_rows(
+    source: Any, names: Sequence[str], where: Mapping[str, object] | None
+) -> list[Column]:
     """The named columns, in the rows where each column of `where` has its value."""
     where = where or {}
     if len({fold(name) for name in names}) < len(names):

@@ -74,7 +74,12 @@ CANDIDATES = {
     ),
     "StudentT": Candidate(
         _student,
-        lambda mu, sigma, log_nu: {"dist": "StudentT", "nu": float(np.exp(log_nu)), "mu": mu, "sigma": sigma},
+        lambda mu, sigma, log_nu: {
+            "dist": "StudentT",
+            "nu": float(np.exp(log_nu)),
+            "mu": mu,
+            "sigma": sigma,
+        },
         shapes=(0.2, 2.0),
         shape_bounds=(np.log(LEAST_NU), np.log(MOST_NU)),
     ),

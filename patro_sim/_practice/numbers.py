@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._practice.tables import Column
+from patro_sim._practice.columns import Column
 
 _MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "-", "–", "—"])
 _SPACE = r"[\s\x{a0}\x{2009}\x{202f}]"
@@ -63,9 +63,13 @@ def _parse(column: Column, decimal: str | None) -> Array:
     if not (valid := _matches(text, _pattern(decimal)) | special | missing).all():
         index = int(valid.argmin())
         if _matches(text[index : index + 1], _pattern(_OTHER[decimal]))[0]:
-            raise column.fault(index, f"does not fit this column, whose decimal mark is {decimal!r}.")
+            raise column.fault(
+                index, f"does not fit this column, whose decimal mark is {decimal!r}."
+            )
         percent = "%" in text[index].as_py()
-        raise column.fault(index, "is not a number" + ("; remove the percent signs." if percent else "."))
+        raise column.fault(
+            index, "is not a number" + ("; remove the percent signs." if percent else ".")
+        )
     text = pc.replace_substring(text, _OTHER[decimal], "")
     return _floats(pc.replace_substring(text, ",", "."))
 

@@ -31,7 +31,9 @@ class Observation:
         """A warning if the prior all but rules the observed effect out."""
         difference, se = float(self.data.difference[0]), self.se
         cuts = [difference + k * se for k in (-8, -3, 0, 3, 8)]
-        above = self.study.firm.prior.expect(lambda effect: ndtr((effect - difference) / se), cuts=cuts)
+        above = self.study.firm.prior.expect(
+            lambda effect: ndtr((effect - difference) / se), cuts=cuts
+        )
         if min(above, 1 - above) > _RARE / 2:
             return []
         return [
@@ -47,27 +49,38 @@ def _with(cell: Cell, **keys: float) -> Cell:
 
 def from_arms(cell: Cell, arms: Arms) -> Observation:
     notes, sizes = list(arms.notes), (len(arms.control), len(arms.treated))
-    variances = [a.var(ddof=1) if len(a) > 1 and np.ptp(a) else 0.0 for a in (arms.control, arms.treated)]
+    variances = [
+        a.var(ddof=1) if len(a) > 1 and np.ptp(a) else 0.0 for a in (arms.control, arms.treated)
+    ]
     if cell.heterogeneity:
         _need_spread("treated", sizes[1], variances[1], "heterogeneity needs its variance")
     if cell.experiment.sigma is None:
         # Under heterogeneity only the controls have sd sigma.
         used = 1 if cell.heterogeneity else 2
         for arm, size in zip(("control", "treated")[:used], sizes, strict=False):
-            _need_spread(arm, size, sum(variances[:used]), "experiment.sigma must come from the data")
+            _need_spread(
+                arm, size, sum(variances[:used]), "experiment.sigma must come from the data"
+            )
         freedom = np.subtract(sizes[:used], 1)
         sigma = float(np.sqrt(freedom @ variances[:used] / freedom.sum()))
         cell = _with(cell, sigma=sigma)
         notes.append(
             f"The scenario has no sigma, so it is the {('control', 'pooled')[used - 1]} sd of the "
             f"data, {sigma:.6g}, treated as known."
-            + (" With so few units that makes the posterior too narrow." if freedom.sum() < 30 else "")
+            + (
+                " With so few units that makes the posterior too narrow."
+                if freedom.sum() < 30
+                else ""
+            )
         )
     if cell.experiment.n is None:
         notes.append(f"The scenario has no n, so it is the data's {sum(sizes):,} units.")
     elif abs(sum(sizes) / cell.experiment.n - 1) > 0.1:
         also = "" if cell.payoff.rollout_units else " The number of rollout units is still that n."
-        notes.append(f"The data have {sum(sizes):,} units, not the scenario's n = {cell.experiment.n:,}.{also}")
+        notes.append(
+            f"The data have {sum(sizes):,} units, not the scenario's "
+            f"n = {cell.experiment.n:,}.{also}"
+        )
     notes += _spread_warnings(cell, sizes, variances) + _ratio_warnings(cell, sizes)
     sample_variance = np.array([variances[1]]) if cell.heterogeneity else None
     data = Summaries(np.array([arms.difference]), sample_variance)
@@ -123,7 +136,9 @@ def from_estimate(cell: Cell, effect: float, se: float) -> Observation:
                 f"se: {se:g} is below the {sigma / np.sqrt(sizes[0]):.4g} that the controls alone "
                 "give, so it implies no treated variance. Give the unit-level data instead."
             )
-        notes.append(f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma.")
+        notes.append(
+            f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma."
+        )
         data = Summaries(np.array([float(effect)]), np.array([variance]))
         return Observation(Study.of(cell, sizes), data, None, notes)
 
@@ -131,7 +146,9 @@ def from_estimate(cell: Cell, effect: float, se: float) -> Observation:
     per_unit = float((1 / shares).sum())  # se² = σ²·per_unit/n
     if spec.sigma is None and spec.n is not None:
         cell = _with(cell, sigma=float(se * np.sqrt(spec.n / per_unit)))
-        notes.append(f"The scenario has no sigma, so it is {cell.experiment.sigma:.6g}, from se and n.")
+        notes.append(
+            f"The scenario has no sigma, so it is {cell.experiment.sigma:.6g}, from se and n."
+        )
     elif spec.sigma is None:
         if cell.payoff.rollout_units is None:
             raise InputError("payoff.rollout_units: missing; without data or n it has no default.")

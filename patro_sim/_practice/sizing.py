@@ -49,7 +49,9 @@ class _Planner:
             shared = _oracle_gain(study) + arms[1] * _expect(study, tested)
             gains = shared - self.unit_cost * sum(arms) - solution.regret
             wrong = solution.measures[:, MEASURES.index("error_rate")]
-            self._known[arms] = dict(zip(solution.lineup.rules, zip(gains, wrong, strict=True), strict=True))
+            self._known[arms] = dict(
+                zip(solution.lineup.rules, zip(gains, wrong, strict=True), strict=True)
+            )
             self.notes.update(dict.fromkeys(solution.cautions()))
         return self._known[arms]
 
@@ -67,7 +69,9 @@ def _expect(study: Study, function: Callable[[Array, Array], Array]) -> float:
         return given(world.sigma**2)
     part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
     if rate:
-        return part.expect(np.vectorize(lambda free: given(offset + free)), [partial(np.multiply, rate)])
+        return part.expect(
+            np.vectorize(lambda free: given(offset + free)), [partial(np.multiply, rate)]
+        )
     nodes, weights = part.log_scale_rule(20)
     return float(weights @ [given(offset + free) for free in nodes])
 
@@ -87,7 +91,9 @@ def _untested_gain(study: Study) -> float:
 
     room = high - low + study.world.sigma
     options = {"xatol": 1e-7 * room}
-    found = minimize_scalar(shortfall, bounds=(low - room, high + room), method="bounded", options=options)
+    found = minimize_scalar(
+        shortfall, bounds=(low - room, high + room), method="bounded", options=options
+    )
     rounding = 1e-10 * _oracle_gain(study)
     return -found.fun if -found.fun > rounding else 0.0
 
@@ -117,14 +123,18 @@ def size_experiment(
         steps = (0, 1) if cell.heterogeneity else (-1, 0, 1, 2)
         near = {min(max(int(peak) + step, least), most) for step in steps}
         if cell.heterogeneity and peak > 50:
-            near = {min(near, key=lambda n: abs(cell.experiment.arms(n)[1] - planner.smooth_arms(n)[1]))}
+            near = {
+                min(near, key=lambda n: abs(cell.experiment.arms(n)[1] - planner.smooth_arms(n)[1]))
+            }
         best.append(max((planner.outcome(cell.experiment.arms(n))[rule][0], n) for n in near)[1])
     arms = [cell.experiment.arms(n) for n in best]
     gains, wrong = np.array([planner.outcome(a)[r] for a, r in zip(arms, rules, strict=True)]).T
 
     perfect, untested, notes = _oracle_gain(everyone), _untested_gain(everyone), list(planner.notes)
     if gains.max() < untested:
-        notes.append(f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}.")
+        notes.append(
+            f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}."
+        )
     curves = [[planner.outcome(planner.smooth_arms(n))[rule][0] for rule in rules] for n in sizes]
     variables = {
         "n": ("rule", np.array(best)),
@@ -148,7 +158,7 @@ def _search(
 ) -> tuple[Array, list[str], Array]:
     """Each rule's best n as a real number, from a spline in log n that is refined at its peaks."""
     cheap = planner.cell.heterogeneity is None
-    span = np.log([least, most])
+    span = float(np.log(least)), float(np.log(most))
     logs = list(np.linspace(*span, max(5, int(np.ptp(span) / (0.7 if cheap else 1.4)) + 1)))
     dense, spacing = np.linspace(*span, 200_001), 0.03 if cheap else 0.2
     for round_ in range(8):

@@ -65,7 +65,9 @@ def solve_cases(workers: int, report: Callable[[float], None]) -> pd.DataFrame:
     frames, sweep = [], {"payoff": list(PAYOFFS.values()), "experiment.n": SIZES}
     with open_pool(workers) as pool:
         for (family, level), tables in WORLDS.items():
-            results = solve_whole(load({"experiment": {"sigma": 1.0}, "sweep": sweep, **tables}), pool)
+            results = solve_whole(
+                load({"experiment": {"sigma": 1.0}, "sweep": sweep, **tables}), pool
+            )
             patro = results.sel(rule="patro")
             # Under the paper's own assumptions the two are one rule.
             as_normal = results.sel(rule="patro" if family == BASELINE else "patro_normal")

@@ -20,8 +20,8 @@ def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure
         heat_map(axes, grid.round(2), rows, list(PAYOFFS), norm)
         axes.hlines(starts + 0.5, -0.5, len(PAYOFFS) - 0.5, "white", linewidth=3)
         axes.set_title(f"n = {size}")
-    bar = {"location": "top", "shrink": 0.5, "aspect": 35, "format": "%g"}
-    figure.colorbar(panels[0].images[0], ax=panels, label=title, **bar)
+    bar = figure.colorbar(panels[0].images[0], ax=panels, location="top", shrink=0.5, format="%g")
+    bar.set_label(title)
     return figure
 
 
@@ -43,7 +43,11 @@ def quantiles(cases: pd.DataFrame) -> Figure:
             for family, dashes in zip(HETEROGENEITY, ("-", "--"), strict=True):
                 line = small[(small["payoff"] == payoff) & small["family"].isin([BASELINE, family])]
                 levels = [level or "h = 0" for level in line["level"]]
-                look = {"color": colour, "marker": marker, "label": payoff if dashes == "-" else None}
+                look = {
+                    "color": colour,
+                    "marker": marker,
+                    "label": payoff if dashes == "-" else None,
+                }
                 axes.plot(levels, line[name], dashes, **look)
         axes.set(title=title, xlabel="Variance of unit effects", ylabel=f"PATRO's {name}")
     style.legend(figure, 4)

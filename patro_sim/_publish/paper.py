@@ -17,7 +17,7 @@ from patro_sim._files import write
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
 from patro_sim._publish.shared import fill_markdown, require_whole, solve_whole
-from patro_sim._report import words
+from patro_sim._report import digits
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
 from patro_sim._rules.derivatives import differentiate
@@ -38,7 +38,9 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
     with drawing():
         for kind, results in examples.items():
             write(folder / f"{kind}.png", render(paper_figures.example(results, problems[kind])))
-        write(folder / "critical_ratio.png", render(paper_figures.critical_ratio(by_ratio, _RATIOS)))
+        write(
+            folder / "critical_ratio.png", render(paper_figures.critical_ratio(by_ratio, _RATIOS))
+        )
 
     miss = abs(table["printed_pct"] - table["exact_pct"])
     scores = abs(table["monte_carlo_pct"] - table["exact_pct"]) / table["monte_carlo_mcse"]
@@ -47,7 +49,7 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
         f"their last digit, and the rest are off by up to {float(miss.max()):.2g} points. PATRO's "
         f"regret is within {float(table['gap_to_bayes_pct'].max()):.1g}% of the Bayes rule's in "
         f"every row. The 95% Monte Carlo interval holds the exact value in "
-        f"{int((scores < words.Z95).sum())} of them."
+        f"{int((scores < digits.Z95).sum())} of them."
     )
     curvature = differentiate(problems["service"], np.zeros(1), 1e-3).d12[0]
     page = fill_markdown(
@@ -77,9 +79,11 @@ def _table_one(report: Callable[[float], None]) -> Tabular:
         exact = solve_whole(scenario)
         with open_pool() as pool:
             jobs = [Job(index, cell) for index, cell in enumerate(scenario.cells)]
-            simulated = require_whole(assemble(scenario, run_jobs(jobs, pool, None, lambda _: None)))
+            simulated = require_whole(
+                assemble(scenario, run_jobs(jobs, pool, None, lambda _: None))
+            )
         patro, sampled = exact.sel(rule="patro"), simulated.sel(rule="patro")
-        columns = {
+        columns: dict[str, Any] = {
             "row": number,
             "kind": case.kind,
             "prior_variance": case.prior_variance,
@@ -110,7 +114,7 @@ def _as_text(table: xr.Dataset) -> TextTable:
         setting = ", ".join([*keys, f"v0 = {one['prior_variance']:g}", f"σ = {one['sigma']:g}"])
         lead = [str(one["row"]), one["kind"], setting] if one["n"] == TABLE_SIZES[0] else [""] * 3
         exact = [f"{one[name]:.4f}" for name in ("printed_pct", "exact_pct", "bayes_pct")]
-        sampled = words.with_error(one["monte_carlo_pct"], one["monte_carlo_mcse"])
+        sampled = digits.with_error(one["monte_carlo_pct"], one["monte_carlo_mcse"])
         rows.append([*lead, str(one["n"]), *exact[:2], sampled, exact[2]])
     header = ["Row", "Payoff", "Setting", "n", "Printed", "Exact", "Monte Carlo", "Bayes, exact"]
     return TextTable(header, rows, 3)

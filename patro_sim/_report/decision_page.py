@@ -8,19 +8,23 @@ import xarray as xr
 from patro_sim._errors import InputError
 from patro_sim._files import write
 from patro_sim._practice.observation import Observation
-from patro_sim._report import diagnostic_figures, style, tables, words
+from patro_sim._report import decision_words, diagnostic_figures, style, tables, words
 from patro_sim._report.diagnostics import diagnose
 from patro_sim._report.fits import MOST_UNITS, fit_dataset
 from patro_sim._report.pages import FitSection, Picture, fill
 
 
-def write_decision_page(path: Path, observation: Observation, result: xr.Dataset, seed: int) -> None:
+def write_decision_page(
+    path: Path, observation: Observation, result: xr.Dataset, seed: int
+) -> None:
     """Also adds any check that did not pass to the result's warnings."""
     arms, notes = observation.arms, result["warnings"].item().splitlines()
     outcomes = np.concatenate([arms.control, arms.treated]) if arms else None
     outcomes = outcomes if outcomes is not None and len(outcomes) <= MOST_UNITS else None
     try:
-        fit = fit_dataset(observation.study.firm, observation.data, outcomes, np.random.default_rng(seed))
+        fit = fit_dataset(
+            observation.study.firm, observation.data, outcomes, np.random.default_rng(seed)
+        )
     except (InputError, RuntimeError) as error:
         fit = None
         notes.append(f"The NUTS diagnostics could not be run: {error}")
@@ -35,10 +39,14 @@ def write_decision_page(path: Path, observation: Observation, result: xr.Dataset
         sections = []
         if fit is not None:
             caption = "NUTS draws, with their mean and 95% interval"
-            caption += ", given the prior's likeliest continuous part." if fit.attrs["share"] < 1 else "."
-            pictures.insert(0, Picture("Posterior", caption, style.render(diagnostic_figures.posterior(fit))))
+            caption += (
+                ", given the prior's likeliest continuous part." if fit.attrs["share"] < 1 else "."
+            )
+            pictures.insert(
+                0, Picture("Posterior", caption, style.render(diagnostic_figures.posterior(fit)))
+            )
             sections.append(FitSection.of("observed", fit, statuses))
-    verdict, *reasons = words.decision(result)
+    verdict, *reasons = decision_words.explain(result)
     page = fill(
         "decision.html",
         title=result.attrs["title"],

@@ -30,7 +30,7 @@ def posterior(fit: xr.DataTree) -> Figure:
 
 def of_check(check: str, fit: xr.DataTree) -> Figure:
     names = [name for name in fit["posterior"].data_vars if name != "baseline"]
-    stacked = {"var_names": names, "col_wrap": 1, "height": 1.2 + 1.8 * len(names)}
+    stacked: dict[str, Any] = {"var_names": names, "col_wrap": 1, "height": 1.2 + 1.8 * len(names)}
     match check:
         case "Trace":
             return _figure(az.plot_trace, fit, **stacked, visuals={"trace": {"linewidth": 0.5}})
@@ -43,16 +43,19 @@ def of_check(check: str, fit: xr.DataTree) -> Figure:
         case "LOO-PIT":
             return _figure(az.plot_loo_pit, fit, var_names=["outcome"], envelope_prob=0.99)
         case "Prior sensitivity":
-            likelihood = likelihood_names(fit)
-            return _figure(az.plot_psense_dist, fit, var_names=["effect"], likelihood_var_names=likelihood)
+            likelihood, fit = likelihood_names(fit), fit.copy()
+            fit["posterior/spare"] = fit["posterior/effect"]  # ArviZ fails on a lone variable
+            return _figure(
+                az.plot_psense_dist, fit, var_names=["effect"], likelihood_var_names=likelihood
+            )
         case _:
             return _overlay(fit)
 
 
 def _overlay(fit: xr.DataTree) -> Figure:
     figure, axes = style.canvas(3.0)
-    grid, cdf = fit["exact"]["effect"].values, fit["exact"]["cdf"].values
-    draws = fit["posterior"]["effect"].values.ravel()
+    grid, cdf = np.asarray(fit["exact/effect"]), np.asarray(fit["exact/cdf"])
+    draws = np.asarray(fit["posterior/effect"]).ravel()
     axes.hist(draws, grid[::5], density=True, color=style.SKY, label="NUTS draws")
     look = {"color": "black", "label": f"{fit['exact'].attrs['engine']} engine"}
     axes.plot((grid[1:] + grid[:-1]) / 2, np.diff(cdf) / np.diff(grid), **look)

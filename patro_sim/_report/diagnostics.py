@@ -21,9 +21,16 @@ HOW_TO_READ = {
     "Rank": "Each chain's ranks should be uniform, so the lines should stay near zero.",
     "Energy": "The two energy distributions should look alike, and each chain's BFMI exceed 0.3.",
     "Fast engine": "The line from the exact engine should follow the histogram of NUTS draws.",
-    "Posterior predictive": "The observed outcomes, in black, should lie among the replicated ones.",
-    "LOO-PIT": "Each outcome is predicted from the others; if that is calibrated, the line stays near zero.",
-    "Prior sensitivity": "If the curves part as the prior is weakened or strengthened, the prior matters.",
+    "Posterior predictive": (
+        "The observed outcomes, in black, should lie among the replicated ones."
+    ),
+    "LOO-PIT": (
+        "Each outcome is predicted from the others; if that is "
+        "calibrated, the line stays near zero."
+    ),
+    "Prior sensitivity": (
+        "If the curves part as the prior is weakened or strengthened, the prior matters."
+    ),
 }
 
 
@@ -52,7 +59,11 @@ def diagnose(fit: xr.DataTree) -> list[Status]:
         bfmi = float(az.bfmi(fit)["energy"].min())
         found = [
             _status("Convergence", health.good, health.describe()),
-            _status("Trace", health.r_hat <= 1.01 and not health.divergences, f"{health.divergences} divergences"),
+            _status(
+                "Trace",
+                health.r_hat <= 1.01 and not health.divergences,
+                f"{health.divergences} divergences",
+            ),
             _status("Rank", health.r_hat <= 1.01, f"rank-normalised R-hat {health.r_hat:.3f}"),
             _status("Energy", bfmi > _LEAST_BFMI, f"least BFMI {bfmi:.2f}"),
         ]
@@ -66,8 +77,8 @@ def diagnose(fit: xr.DataTree) -> list[Status]:
 
 
 def _against_exact(fit: xr.DataTree, ess: float) -> Status:
-    draws, cdf = np.sort(fit["posterior"]["effect"].values, axis=None), fit["exact"]["cdf"]
-    sampled = np.searchsorted(draws, cdf["effect"].values, side="right") / len(draws)
+    draws, cdf = np.sort(np.asarray(fit["posterior/effect"]), axis=None), fit["exact"]["cdf"]
+    sampled = np.searchsorted(draws, np.asarray(cdf["effect"]), side="right") / len(draws)
     distance = np.abs(sampled - cdf.values).max()
     # The Dvoretzky-Kiefer-Wolfowitz bound, on the effective number of draws.
     allowed = np.sqrt(np.log(2 / FALSE_ALARM_RATE) / (2 * min(ess, len(draws) / 2)))
@@ -77,9 +88,9 @@ def _against_exact(fit: xr.DataTree, ess: float) -> Status:
 
 def _predictive(fit: xr.DataTree) -> Status:
     """The means are fitted, so the test is of what is not: the spread, and the largest residual."""
-    treated = fit["constant_data"]["treated"].values > 0
-    replicated = fit["posterior_predictive"]["outcome"].values.reshape(-1, len(treated))
-    outcomes = np.vstack([fit["observed_data"]["outcome"].values, replicated])
+    treated = np.asarray(fit["constant_data/treated"]) > 0
+    replicated = np.asarray(fit["posterior_predictive/outcome"]).reshape(-1, len(treated))
+    outcomes = np.vstack([np.asarray(fit["observed_data/outcome"]), replicated])
     arms = [outcomes[:, arm] for arm in (treated, ~treated) if arm.sum() > 1]
     residuals = [arm - arm.mean(axis=1, keepdims=True) for arm in arms]
     statistics = [r.std(axis=1) for r in residuals] + [np.abs(r).max(axis=1) for r in residuals]

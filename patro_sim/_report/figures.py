@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report import style, words
+from patro_sim._report import digits, style, words
 from patro_sim._report.style import canvas, legend, rule_style
 
 
@@ -28,10 +28,16 @@ def regret(cell: xr.Dataset) -> Figure:
         look = {"color": colour, "hatch": hatch, "edgecolor": "white", "label": title}
         axes.barh(range(len(rules)), cell[name].values, 0.7, left, **look)
         left = left + cell[name].values
-    errors = words.Z95 * cell["regret_mcse"].values
+    errors = digits.Z95 * cell["regret_mcse"].values
     axes.errorbar(left, range(len(rules)), xerr=errors, fmt="none", ecolor="black", capsize=3)
     for row, (value, error) in enumerate(zip(left, errors, strict=True)):
-        axes.annotate(words.number(value), (value + error, row), (4, 0), textcoords="offset points", va="center")
+        axes.annotate(
+            digits.number(value),
+            (value + error, row),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
+        )
     _rule_rows(axes, rules)
     axes.set_xlim(0, 1.2 * (left + errors).max() or 1)
     axes.set_xlabel("Expected regret")
@@ -49,7 +55,14 @@ def thresholds(cell: xr.Dataset) -> Figure:
             axes.text(difference[3], row - 0.15, "always" if acts.all() else "never")
         else:
             axes.plot(start, row, **look, markersize=7)
-            axes.annotate(f"{round(start / np.ptp(difference), 5) * np.ptp(difference) + 0.0:.3g}", (start, row), (-7, 0), textcoords="offset points", ha="right", va="center")
+            axes.annotate(
+                f"{round(start / np.ptp(difference), 5) * np.ptp(difference) + 0.0:.3g}",
+                (start, row),
+                (-7, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+            )
         reach = np.where(acts, difference, np.nan) if np.isnan(start) else [start, difference[-1]]
         axes.plot(reach, np.full(len(reach), row), color=look["color"], linewidth=2.5)
     _rule_rows(axes, rules)
@@ -61,7 +74,10 @@ def thresholds(cell: xr.Dataset) -> Figure:
 def actions(cell: xr.Dataset) -> Figure:
     same_as_another = ("rollout_only", "operations_only", "significance")
     rules = [rule for rule in words.scored_rules(cell) if rule not in same_as_another]
-    difference, name = cell["curve_difference"].values, style.plain_text(cell["action_name"].item(), 22)
+    difference, name = (
+        cell["curve_difference"].values,
+        style.plain_text(cell["action_name"].item(), 22),
+    )
     figure, (whole, apart) = canvas(5.0, nrows=2, sharex=True)
     bayes = cell["curve_action"].sel(rule="bayes").values
     for rule in rules:
@@ -100,10 +116,14 @@ def prior(cell: xr.Dataset) -> Figure:
 def settling(cell: xr.Dataset) -> Figure:
     figure, panels = canvas(5.0, nrows=2, sharex=True)
     count = cell["trace_datasets"].values
-    for axes, name, title in zip(panels, ("regret", "gap_to_bayes"), ("regret", "gap to Bayes"), strict=True):
-        value, error = (cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse"))
+    for axes, name, title in zip(
+        panels, ("regret", "gap_to_bayes"), ("regret", "gap to Bayes"), strict=True
+    ):
+        value, error = (
+            cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse")
+        )
         look = {"fmt": "s-", "color": style.RED, "capsize": 3, "label": "estimate, 95% interval"}
-        axes.errorbar(count, value, words.Z95 * error, **look)
+        axes.errorbar(count, value, digits.Z95 * error, **look)
         if "exact_regret" in cell:
             exact = cell["exact_regret"]
             target = exact.sel(rule="patro") - (exact.min() if name == "gap_to_bayes" else 0)

@@ -63,7 +63,9 @@ def _examples(values: Array, threshold: float) -> dict[str, int]:
     }
 
 
-def _sampled(model: Any, rng: np.random.Generator, names: list[str], **settings: Any) -> dict[str, Any]:
+def _sampled(
+    model: Any, rng: np.random.Generator, names: list[str], **settings: Any
+) -> dict[str, Any]:
     tree = nuts.sample(model, rng, **settings)
     posterior, statistics = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
     return {
@@ -92,7 +94,11 @@ def fit_dataset(
     """The fit under the prior's most probable continuous part; None if it has none."""
     prior = experiment.prior
     shares = Quadrature(experiment).fit(data).shares[0] if len(prior.parts) > 1 else np.ones(1)
-    parts = [(s, part) for s, part in zip(shares, prior.parts, strict=True) if isinstance(part, Component)]
+    parts = [
+        (s, part)
+        for s, part in zip(shares, prior.parts, strict=True)
+        if isinstance(part, Component)
+    ]
     if not parts:
         return None
     share, part = max(parts, key=lambda pair: pair[0])
@@ -100,7 +106,9 @@ def fit_dataset(
     groups = _sampled(model, rng, ["effect", "treated_variance", "baseline"], **settings)
     posterior = groups["posterior"]
     effect = posterior["effect"].values
-    variance = posterior.get("treated_variance", experiment.sigma**2 + 0 * posterior["effect"]).values
+    variance = posterior.get(
+        "treated_variance", experiment.sigma**2 + 0 * posterior["effect"]
+    ).values
 
     log_prior = {"effect": (_SAMPLE, part.log_density(effect))}
     if experiment.variance:
@@ -111,8 +119,12 @@ def fit_dataset(
         difference = data.difference.repeat(effect.size)
         total = experiment.log_likelihood(difference, effect.reshape(-1, 1), variance.ravel())
         if data.sample_variance is not None:
-            total += experiment.variance_log_likelihood(data.sample_variance, variance.reshape(1, -1)).T
-        groups["log_likelihood"] = xr.Dataset({"all": (_SAMPLE, total.reshape(effect.shape))}, posterior.coords)
+            total += experiment.variance_log_likelihood(
+                data.sample_variance, variance.reshape(1, -1)
+            ).T
+        groups["log_likelihood"] = xr.Dataset(
+            {"all": (_SAMPLE, total.reshape(effect.shape))}, posterior.coords
+        )
     else:
         groups |= _unit_groups(experiment, outcomes, posterior, variance, rng)
 
@@ -132,18 +144,27 @@ def _exact(experiment: Experiment, data: Summaries, draws: Array, engine: str) -
 
 
 def _unit_groups(
-    experiment: Experiment, outcomes: Array, posterior: xr.Dataset, variance: Array, rng: np.random.Generator
+    experiment: Experiment,
+    outcomes: Array,
+    posterior: xr.Dataset,
+    variance: Array,
+    rng: np.random.Generator,
 ) -> dict[str, xr.Dataset]:
     """Pointwise groups for a sample of the units, which keeps the stored fit small."""
     treated, sigma = experiment.treated, float(experiment.sigma)
-    draws = [np.reshape(v, (-1, 1)) for v in (posterior["baseline"].values, posterior["effect"].values, variance)]
+    draws = [
+        np.reshape(v, (-1, 1))
+        for v in (posterior["baseline"].values, posterior["effect"].values, variance)
+    ]
 
     def log_density(units: Array) -> Array:
         return forms.unit_log_density()(outcomes[None, units], *draws, sigma, treated[None, units])
 
     def by_unit(values: Array) -> xr.Dataset:
         shaped = values.reshape(*variance.shape, -1)
-        return xr.Dataset({"outcome": ((*_SAMPLE, "unit"), shaped)}, {**posterior.coords, "unit": kept})
+        return xr.Dataset(
+            {"outcome": ((*_SAMPLE, "unit"), shaped)}, {**posterior.coords, "unit": kept}
+        )
 
     everyone = np.arange(len(outcomes))
     kept = np.sort(rng.permutation(everyone)[:_POINTWISE_UNITS])
@@ -154,7 +175,9 @@ def _unit_groups(
         likelihood["all"] = _SAMPLE, np.reshape(total, variance.shape)
     return {
         "log_likelihood": likelihood,
-        "posterior_predictive": by_unit(forms.unit_sampler()(rng, *draws, sigma, treated[None, kept])[0]),
+        "posterior_predictive": by_unit(
+            forms.unit_sampler()(rng, *draws, sigma, treated[None, kept])[0]
+        ),
         "observed_data": xr.Dataset({"outcome": ("unit", outcomes[kept])}, {"unit": kept}),
         "constant_data": xr.Dataset({"treated": ("unit", treated[kept])}, {"unit": kept}),
     }

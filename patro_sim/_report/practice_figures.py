@@ -19,7 +19,10 @@ def prior_fit(fit: xr.Dataset) -> Figure:
     widest = np.arcsinh((np.array([grid[0], grid[-1]]) - centre) / reach)
     for axes, edges in zip(
         panels,
-        (centre + reach * np.linspace(-1, 1, count), centre + reach * np.sinh(np.linspace(*widest, count))),
+        (
+            centre + reach * np.linspace(-1, 1, count),
+            centre + reach * np.sinh(np.linspace(widest[0], widest[1], count)),
+        ),
         strict=True,
     ):
         heights = np.histogram(effect, edges)[0] / len(effect) / np.diff(edges)

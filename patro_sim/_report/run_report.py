@@ -15,7 +15,7 @@ from patro_sim._compare.results import label, write_results
 from patro_sim._compare.user_scoring import Fitter
 from patro_sim._errors import InputError
 from patro_sim._files import writable_folder, write
-from patro_sim._report import diagnostic_figures, figures, sweep_figures, tables, words
+from patro_sim._report import diagnostic_figures, figures, statuses, sweep_figures, tables, words
 from patro_sim._report.diagnostics import Status, diagnose
 from patro_sim._report.fits import fit_examples
 from patro_sim._report.pages import FitSection, Picture, fill
@@ -44,17 +44,17 @@ def _add_diagnostics(results: xr.Dataset, fitter: Fitter | None) -> dict[str, xr
         fits, failures = fit_examples(results.isel(cell=index), fitter), []
     except (InputError, RuntimeError) as error:
         fits, failures = {}, [f"The NUTS diagnostics could not be run: {error}"]
-    statuses = {name: diagnose(fit) for name, fit in fits.items()}
+    checked = {name: diagnose(fit) for name, fit in fits.items()}
     failures += [
         f"{status.check} check failed on the {name} dataset: {status.detail}."
-        for name, found in statuses.items()
+        for name, found in checked.items()
         for status in found
         if status.state == "fail"
     ]
     texts = results["warnings"].values.astype(object)
     texts[index] = "\n".join([*texts[index].splitlines(), *failures])
     results["warnings"] = "cell", texts
-    as_data = {name: [asdict(status) for status in found] for name, found in statuses.items()}
+    as_data = {name: [asdict(status) for status in found] for name, found in checked.items()}
     results.attrs["diagnostics"] = json.dumps({"cell": index, "fits": as_data})
     return fits
 
@@ -64,22 +64,24 @@ def _report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str
     swept = results.sizes["cell"] > 1
     title = results.attrs["title"]
     shown = {"rules": tables.by_rule(cell), "parts": tables.parts(cell)}
-    shown |= {"checks": tables.cross_checks(cell)} | ({"cells": tables.by_cell(results)} if swept else {})
+    shown |= {"checks": tables.cross_checks(cell)} | (
+        {"cells": tables.by_cell(results)} if swept else {}
+    )
     files: dict[str, str | bytes] = {f"tables/{n}.tex": t.latex(title) for n, t in shown.items()}
     # Excel reads a CSV file as UTF-8 only if it has the mark.
     files["tables/results.csv"] = "\ufeff" * (not title.isascii()) + tables.as_csv(results)
 
-    statuses = json.loads(results.attrs["diagnostics"])["fits"]
+    checked = json.loads(results.attrs["diagnostics"])["fits"]
     with drawing():
         pictures = {}
         for name, (heading, caption, draw) in _figures(results, cell).items():
             figure = draw()
-            status = Status(**words.calibration(cell)) if name == "calibration" else None
+            status = Status(**statuses.calibration(cell)) if name == "calibration" else None
             pictures[name] = Picture(heading, caption, render(figure), status)
             figure.suptitle(plain_text(title, 60, 2), size=10)
             for kind in ("png", "pdf"):
                 files[f"figures/{name}.{kind}"] = render(figure, kind, 200)
-        sections = [FitSection.of(n, fits[n], [Status(**s) for s in statuses[n]]) for n in statuses]
+        sections = [FitSection.of(n, fits[n], [Status(**s) for s in checked[n]]) for n in checked]
     for section in sections:
         for picture in section.pictures:
             name = picture.title.lower().replace(" ", "_")
@@ -99,13 +101,17 @@ def _report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str
         rules={rule: words.RULES.get(rule, "") for rule in words.scored_rules(cell)},
         theory=words.theory(cell),
         sections=sections,
-        scenario={name: label(table) for name, table in json.loads(cell["scenario"].item()).items()},
+        scenario={
+            name: label(table) for name, table in json.loads(cell["scenario"].item()).items()
+        },
         versions=json.loads(results.attrs["versions"]),
     )
     return files
 
 
-def _figures(results: xr.Dataset, cell: xr.Dataset) -> dict[str, tuple[str, str, Callable[[], Figure]]]:
+def _figures(
+    results: xr.Dataset, cell: xr.Dataset
+) -> dict[str, tuple[str, str, Callable[[], Figure]]]:
     """Name -> heading, how to read it, and how to draw it."""
     at_variance = " The treated sample variance is held at its usual value." * (
         "heterogeneity" in json.loads(cell["scenario"].item())
@@ -113,7 +119,8 @@ def _figures(results: xr.Dataset, cell: xr.Dataset) -> dict[str, tuple[str, str,
     found: dict[str, tuple[str, str, Callable[[], Figure]]] = {
         "regret": (
             "Regret and its three parts",
-            "Shorter is better. Whiskers are 95% intervals; gaps are known far better, being paired.",
+            "Shorter is better. Whiskers are 95% intervals; gaps "
+            "are known far better, being paired.",
             partial(figures.regret, cell),
         ),
         "prior": ("The prior", "How true effects are distributed.", partial(figures.prior, cell)),
@@ -132,13 +139,20 @@ def _figures(results: xr.Dataset, cell: xr.Dataset) -> dict[str, tuple[str, str,
     if np.isfinite(cell["pit"]).sum() >= 5:
         found["calibration"] = (
             "Simulation-based calibration",
-            "If the posteriors are right, true effects fall uniformly in them and the line stays near zero.",
-            partial(diagnostic_figures.calibration, cell["pit"].values, float(cell["calibration_level"])),
+            "If the posteriors are right, true effects fall uniformly "
+            "in them and the line stays near zero.",
+            partial(
+                diagnostic_figures.calibration, cell["pit"].values, float(cell["calibration_level"])
+            ),
         )
     if results.sizes["cell"] > 1:
         for name, heading, caption in (
             ("gap_to_bayes", "Distance from Bayes", "Zero is the best possible."),
             ("improvement_over_pto", "Gain over PTO", "Below zero, PTO does better."),
         ):
-            found[f"sweep_{name}"] = heading, caption, partial(sweep_figures.sweep, results, f"{name}_pct")
+            found[f"sweep_{name}"] = (
+                heading,
+                caption,
+                partial(sweep_figures.sweep, results, f"{name}_pct"),
+            )
     return found

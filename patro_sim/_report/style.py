@@ -11,7 +11,14 @@ import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
+BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^Dv*"
@@ -32,7 +39,12 @@ _RULES = {
 
 def rule_style(rule: str, markers: bool = True) -> dict[str, Any]:
     colour, marker, dashes = _RULES.get(rule, (GREY, "+", "-"))
-    return {"color": colour, "linestyle": dashes, "label": rule, "marker": marker if markers else ""}
+    return {
+        "color": colour,
+        "linestyle": dashes,
+        "label": rule,
+        "marker": marker if markers else "",
+    }
 
 
 @contextmanager
@@ -47,7 +59,12 @@ def drawing() -> Iterator[None]:
         "legend.frameon": False,
         "lines.markersize": 5,
     }
-    with plt.style.context("default"), plt.rc_context(settings), plt.ioff(), warnings.catch_warnings():
+    with (
+        plt.style.context("default"),
+        plt.rc_context(settings),
+        plt.ioff(),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")  # a glyph missing from the font is not worth a message
         yield
 

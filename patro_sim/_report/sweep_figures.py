@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from patro_sim._compare.results import label
 from patro_sim._numerics.arrays import Array
-from patro_sim._report import words
+from patro_sim._report import digits
 from patro_sim._report.style import canvas, legend, plain_text, rule_style
 
 TITLES = {
@@ -35,7 +35,7 @@ def sweep(results: xr.Dataset, name: str) -> Figure:
     figure, axes = canvas(4.2 if numeric else min(2 + 0.6 * len(values), 14))
     for k, rule in enumerate(rules):
         value, error = (results[key].sel(rule=rule).values for key in (name, f"{name}_mcse"))
-        look, error = rule_style(rule), words.Z95 * error
+        look, error = rule_style(rule), digits.Z95 * error
         if numeric:
             order = np.argsort(values)
             axes.errorbar(np.array(values)[order], value[order], error[order], **look)
@@ -56,9 +56,13 @@ def sweep(results: xr.Dataset, name: str) -> Figure:
 
 def _patro_map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -> Figure:
     """The setting with the shortest labels goes across; the others are combined down the side."""
-    across = min(reversed(keys), key=lambda key: max(len(label(each[key])) for each in settings) > 8)
+    across = min(
+        reversed(keys), key=lambda key: max(len(label(each[key])) for each in settings) > 8
+    )
     down = [key for key in keys if key != across]
-    places = [("; ".join(label(each[key]) for key in down), label(each[across])) for each in settings]
+    places = [
+        ("; ".join(label(each[key]) for key in down), label(each[across])) for each in settings
+    ]
     rows, columns = (list(dict.fromkeys(axis)) for axis in zip(*places, strict=True))
     grid = np.full((len(rows), len(columns)), np.nan)
     for (row, column), value in zip(places, results[name].sel(rule="patro").values, strict=True):
@@ -85,8 +89,12 @@ def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: 
     if len(columns) <= 8 and len(rows) <= _MOST_LABELS:
         for (i, j), value in np.ndenumerate(grid):
             light = np.isnan(value) or np.dot(image.to_rgba(value)[:3], [0.3, 0.6, 0.1]) > 0.5
-            text = "n/a" if np.isnan(value) else f"{value:.2g}" if abs(value) < 10 else f"{value:.0f}"
-            axes.text(j, i, text, ha="center", va="center", color="black" if light else "white", size=9)
+            text = (
+                "n/a" if np.isnan(value) else f"{value:.2g}" if abs(value) < 10 else f"{value:.0f}"
+            )
+            axes.text(
+                j, i, text, ha="center", va="center", color="black" if light else "white", size=9
+            )
 
 
 def _label_ticks(set_ticks: Any, labels: list[str], **look: Any) -> None:

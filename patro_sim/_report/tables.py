@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._compare.results import label
-from patro_sim._report import words
+from patro_sim._report import digits, words
 
 ESTIMATES = (
     "regret",
@@ -65,7 +65,7 @@ def _quantiles(cell: xr.Dataset, rule: str) -> list[str]:
 
 def _comparison(cell: xr.Dataset, rule: str) -> list[str]:
     names = "regret", "gap_to_bayes_pct", "improvement_over_pto_pct"
-    return [*(words.estimate(cell, name, rule) for name in names), *_quantiles(cell, rule)]
+    return [*(digits.estimate(cell, name, rule) for name in names), *_quantiles(cell, rule)]
 
 
 _COMPARISON = ["Regret", "Over Bayes %", "Under PTO %", "q_r", "q_o"]
@@ -83,8 +83,7 @@ def parts(cell: xr.Dataset) -> TextTable:
         "operational": "Operational",
         "rollout_rate": "Rollout rate",
     }
-    rows = [[r, *(words.estimate(cell, name, r) for name in titles)] for r in words.scored_rules(cell)]
-    return TextTable(["Rule", *titles.values()], rows)
+    return _estimates(cell, titles)
 
 
 def cross_checks(cell: xr.Dataset) -> TextTable:
@@ -96,7 +95,13 @@ def cross_checks(cell: xr.Dataset) -> TextTable:
         "interpolation_error": "Largest interpolation error in the gap",
     }
     titles = {name: title for name, title in titles.items() if name in cell}
-    rows = [[r, *(words.estimate(cell, name, r) for name in titles)] for r in words.scored_rules(cell)]
+    return _estimates(cell, titles)
+
+
+def _estimates(cell: xr.Dataset, titles: dict[str, str]) -> TextTable:
+    rows = [
+        [r, *(digits.estimate(cell, name, r) for name in titles)] for r in words.scored_rules(cell)
+    ]
     return TextTable(["Rule", *titles.values()], rows)
 
 
@@ -115,9 +120,9 @@ def decisions(result: xr.Dataset) -> TextTable:
     rows = []
     for rule in result["rule"].values:
         one = result.sel(rule=rule)
-        action = [words.number(one["action"], 6)] if name else []
+        action = [digits.number(one["action"], 6)] if name else []
         choice = "yes" if one["rollout"] else "no"
-        rows.append([str(rule), choice, *action, words.number(one["expected_gain"], 6)])
+        rows.append([str(rule), choice, *action, digits.number(one["expected_gain"], 6)])
     actions = [name.capitalize()] if name else []
     return TextTable(["Rule", "Roll out", *actions, "Expected gain of rolling out"], rows, 2)
 
@@ -131,7 +136,9 @@ def as_csv(results: xr.Dataset) -> str:
     keys = json.loads(results["settings"].values[0])
     writer.writerow(["title", "cell", *map(_as_text, keys), "datasets", "rule", *names])
     for k, text in enumerate(results["settings"].values):
-        settings = [v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()]
+        settings = [
+            v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()
+        ]
         lead = [_as_text(results.attrs["title"]), k, *settings, int(results["datasets"][k])]
         for rule, row in zip(results["rule"].values, values[k], strict=True):
             if np.isfinite(row[0]):

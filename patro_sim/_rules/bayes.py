@@ -12,6 +12,6 @@ class Bayes:
     def decide(self, evidence: Evidence) -> Decision:
         outlook = evidence.true if self.knows_true_prior else evidence.believed
         action = outlook.problem.bayes_action(outlook.posterior.nodes)
-        upside, downside = outlook.oracle_gain, sum(outlook.costs(action))
+        upside, downside = outlook.oracle_gain, np.add(*outlook.costs(action))
         # The expected net payoff, scaled into [-1, 1] since it may grow exponentially.
         return Decision((upside - downside) / (abs(upside) + abs(downside) + 1e-300), action)

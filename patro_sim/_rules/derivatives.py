@@ -100,7 +100,8 @@ def _blank(kind: type[Payoff], fields: dict[str, Any]) -> Payoff:
 
 
 def _automatically(problem: Problem, effect: Array) -> Derivatives:
-    payoff, inputs = problem.payoff, [problem.best_action(effect), effect, problem.control_sigma]
+    payoff, action = problem.payoff, problem.best_action(effect)
+    inputs = [action, effect, problem.control_sigma]
     if problem.has_closed_forms:
         own = payoff.model_dump(exclude=set(Payoff.model_fields))
         function, inputs = _compile_built_in(type(payoff), tuple(own)), [*inputs, *own.values()]
@@ -108,7 +109,7 @@ def _automatically(problem: Problem, effect: Array) -> Derivatives:
         function = _compile(payoff, [])
     with np.errstate(all="ignore"):
         g_u, g_uu, g_t, g_tt, g_ut, g_utt = np.broadcast_arrays(*function(*inputs))
-        free = (inputs[0] > payoff.action_bounds()[0]) & (inputs[0] < payoff.action_bounds()[1])
+        free = (action > payoff.action_bounds()[0]) & (action < payoff.action_bounds()[1])
         slope = np.where(free & (g_uu != 0), -g_ut / g_uu, 0)  # of u#, by the implicit function
     return Derivatives(
         g_u * slope, g_uu * slope**2, g_t, g_tt, g_utt * slope, "automatic differentiation"

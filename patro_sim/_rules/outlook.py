@@ -58,7 +58,9 @@ class Outlook:
         key = action.tobytes()  # several rules share an action
         if key not in self._known_costs:
             nodes = self.posterior.nodes
-            loss = self.problem.loss(nodes.spread(action), nodes.effect, nodes.sigma, self._best_net)
+            loss = self.problem.loss(
+                nodes.spread(action), nodes.effect, nodes.sigma, self._best_net
+            )
             below, above = (nodes.expect(loss, weight) for weight in self._weights)
             self._known_costs[key] = self._least_harm + below, above
         return self._known_costs[key]

@@ -52,7 +52,8 @@ def check_theory(
     change = (abs(both) - abs(alone)) / (1e-4 * abs(alone) + 2e-6 * sd)
     return {
         "assumptions": {
-            name: {"holds": bool(holds[name]), "statement": text} for name, text in _STATEMENTS.items()
+            name: {"holds": bool(holds[name]), "statement": text}
+            for name, text in _STATEMENTS.items()
         },
         "derivatives": d.method,
         "posterior_variance": variance,
@@ -64,7 +65,11 @@ def check_theory(
             ),
         },
         "exact": {"delta_r_alone": alone, "delta_r": both, "delta_o": operations},
-        "relation": "substitutes" if change < -1 else "complements" if change > 1 else "independent",
+        "relation": "substitutes"
+        if change < -1
+        else "complements"
+        if change > 1
+        else "independent",
         "algorithm": {"converged": tuning.converged, "path": path.tolist()},
     }
 
@@ -91,12 +96,16 @@ def _rewards(problem: Problem, engine: Conjugate, means: Array, shifts: Array) -
     return np.array([outlook.gain(outlook.act_as_if(means + shift)) for shift in shifts])
 
 
-def _concave_on_average(problem: Problem, engine: Conjugate, threshold: float, shift: float) -> bool:
+def _concave_on_average(
+    problem: Problem, engine: Conjugate, threshold: float, shift: float
+) -> bool:
     """Over the shifts that the algorithm passes through, from none to the best."""
     sd = np.sqrt(engine.posterior_variance)
     spread = engine.prior_variance / np.sqrt(engine.prior_variance + engine.se**2)
     tilt = engine.focus.rate_range[1]
-    means, weight = _above(max(threshold, engine.prior_mean - 8 * spread), engine.prior_mean, spread, tilt)
+    means, weight = _above(
+        max(threshold, engine.prior_mean - 8 * spread), engine.prior_mean, spread, tilt
+    )
     shifts = np.linspace(min(shift, 0) - 0.05 * sd, max(shift, 0) + 0.05 * sd, 7)
     average = _rewards(problem, engine, means, shifts) @ weight
     return bool((np.diff(average, 2) <= 1e-10 * np.abs(average).max()).all())
@@ -105,4 +114,6 @@ def _concave_on_average(problem: Problem, engine: Conjugate, threshold: float, s
 def _crosses_once(problem: Problem, engine: Conjugate, threshold: float, shift: float) -> bool:
     means = threshold + np.sqrt(engine.prior_variance) * np.linspace(-3, 3, 24)
     reward = _rewards(problem, engine, means, np.array([shift]))[0]
-    return bool((np.diff(reward) >= -1e-10 * np.abs(reward).max()).all() and reward[0] < 0 < reward[-1])
+    return bool(
+        (np.diff(reward) >= -1e-10 * np.abs(reward).max()).all() and reward[0] < 0 < reward[-1]
+    )

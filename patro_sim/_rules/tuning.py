@@ -120,7 +120,9 @@ class _Search:
         terms = (self.population.mass * excess)[order]
         # Summed outward from the median level, so that huge sure gains cannot swamp the rest.
         middle = int(np.searchsorted(scores, 0.0))
-        running = np.concatenate([-terms[:middle][::-1].cumsum()[::-1], [0], terms[middle:].cumsum()])
+        running = np.concatenate(
+            [-terms[:middle][::-1].cumsum()[::-1], [0], terms[middle:].cumsum()]
+        )
         padded = np.concatenate([[-_WIDEST_SCORE], scores, [_WIDEST_SCORE]])
         between = (padded[1:] + padded[:-1]) / 2
         k = int(running.argmin())

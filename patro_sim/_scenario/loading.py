@@ -44,7 +44,9 @@ def load(
     if isinstance(payoff, Payoff):
         kinds[kind := kind_of(type(payoff))] = type(payoff)
         table = document.get("payoff")
-        shared = {k: table[k] for k in Payoff.model_fields if isinstance(table, dict) and k in table}
+        shared = {
+            k: table[k] for k in Payoff.model_fields if isinstance(table, dict) and k in table
+        }
         own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
         document["payoff"] = {"kind": kind, **shared, **own}
     elif isinstance(payoff, str | os.PathLike):

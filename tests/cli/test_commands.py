@@ -7,16 +7,37 @@ import pytest
 import patro_sim
 from tests.cases import by_rule
 
-SOLVED = {"regret", "type_1", "type_2", "operational", "rollout_rate", "gap_to_bayes", "gap_to_bayes_pct", "improvement_over_pto_pct"}
+SOLVED = {
+    "regret",
+    "type_1",
+    "type_2",
+    "operational",
+    "rollout_rate",
+    "gap_to_bayes",
+    "gap_to_bayes_pct",
+    "improvement_over_pto_pct",
+}
 
 
 def test_json_and_python_give_the_same_numbers_under_the_promised_keys(cli):
     (cell,) = cli.json("run", "service", "--no-report", "--set", "sweep.experiment.n=[30]")["cells"]
     results = patro_sim.run("service", overrides={"experiment.n": 30})
-    assert [cell[key] for key in ("settings", "engine", "datasets", "warnings")] == [{"experiment.n": 30}, "conjugate", 100_000, []]
+    assert [cell[key] for key in ("settings", "engine", "datasets", "warnings")] == [
+        {"experiment.n": 30},
+        "conjugate",
+        100_000,
+        [],
+    ]
     for name in *SOLVED, "regret_mcse", "gap_to_bayes_mcse":
-        assert {rule: entry[name] for rule, entry in cell["rules"].items()} == by_rule(results, name)
-    assert cell["rules"]["patro"].keys() - cell["rules"]["pto"].keys() == {"q_r", "q_o", "delta_r", "delta_o"}
+        assert {rule: entry[name] for rule, entry in cell["rules"].items()} == by_rule(
+            results, name
+        )
+    assert cell["rules"]["patro"].keys() - cell["rules"]["pto"].keys() == {
+        "q_r",
+        "q_o",
+        "delta_r",
+        "delta_o",
+    }
     assert Path("reports/service/results.nc").exists()
 
 
@@ -60,7 +81,9 @@ def test_bad_arguments_exit_2_with_the_cause(cli, arguments, message):
     assert message in cli.refusal(*arguments.split())
 
 
-@pytest.mark.parametrize(("arguments", "status"), [("--help", 0), ("run plain --set prior.muu=1", 2)])
+@pytest.mark.parametrize(
+    ("arguments", "status"), [("--help", 0), ("run plain --set prior.muu=1", 2)]
+)
 def test_help_and_refusals_import_nothing_heavy(arguments, status):
     command = [sys.executable, "-X", "importtime", "-m", "patro_sim", *arguments.split()]
     process = subprocess.run(command, capture_output=True, text=True)

@@ -9,26 +9,70 @@ from hypothesis import strategies as st
 import patro_sim
 
 MANY = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
-SCENARIOS = st.sampled_from(["newsvendor", "service", "loglinear_pricing", "mostly_null", "plain", "fat_tails"])
+SCENARIOS = st.sampled_from(
+    ["newsvendor", "service", "loglinear_pricing", "mostly_null", "plain", "fat_tails"]
+)
 KEYS = """experiment.n experiment.sigma experiment.gamma experiment.baseline prior.mu prior.sigma
 prior.nu prior.lower prior.upper prior.dist prior.w prior.components.1.variance prior belief.dist
 payoff.price payoff.rollout_cost payoff.rollout_units payoff.market_potential payoff.kind
 payoff.underage_cost payoff.log_service_time simulation.seed sweep sweep.prior.mu title"""
 VALUES = st.one_of(
-    st.sampled_from(["nan", "inf", "-inf", "0", "-0.0", "1", "2", "1e308", "5e-324", "true", "[]", "{}", "[1, 2]", "[[]]", "'x'", "2020-01-01", "9" * 400, "Cauchy"]),
+    st.sampled_from(
+        [
+            "nan",
+            "inf",
+            "-inf",
+            "0",
+            "-0.0",
+            "1",
+            "2",
+            "1e308",
+            "5e-324",
+            "true",
+            "[]",
+            "{}",
+            "[1, 2]",
+            "[[]]",
+            "'x'",
+            "2020-01-01",
+            "9" * 400,
+            "Cauchy",
+        ]
+    ),
     st.builds("{}1e{}".format, st.sampled_from(["", "", "-"]), st.integers(-35, 35)),
     st.builds("1e{}".format, st.integers(-8, 8)),
     st.text(max_size=5),
 )
-TABLE = b"arm,y,se\n" + b"".join(b"%d,%.2f,0.%d\n" % (k % 2, math.sin(k) * 2, k + 1) for k in range(12))
+TABLE = b"arm,y,se\n" + b"".join(
+    b"%d,%.2f,0.%d\n" % (k % 2, math.sin(k) * 2, k + 1) for k in range(12)
+)
 
 
 @st.composite
 def mangled(draw, content):
-    junk = st.sampled_from([b"", b"\0", b'"', b",", b";", b"\n", b"\r", b"-", b"e99", b"\xff", b"[", b".", b"9", b"nan"])
+    junk = st.sampled_from(
+        [
+            b"",
+            b"\0",
+            b'"',
+            b",",
+            b";",
+            b"\n",
+            b"\r",
+            b"-",
+            b"e99",
+            b"\xff",
+            b"[",
+            b".",
+            b"9",
+            b"nan",
+        ]
+    )
     for _ in range(draw(st.integers(1, 3))):
         start = draw(st.integers(0, len(content)))
-        content = content[:start] + draw(junk) + content[start + draw(st.sampled_from([0, 1, 4, 500])) :]
+        content = (
+            content[:start] + draw(junk) + content[start + draw(st.sampled_from([0, 1, 4, 500])) :]
+        )
     return content
 
 
@@ -49,7 +93,9 @@ def check_regrets(document):
 @MANY
 @given(SCENARIOS, st.dictionaries(st.sampled_from(KEYS.split()), VALUES, min_size=1, max_size=2))
 def test_mangled_settings(cli, name, changes):
-    check_regrets(outcome(cli, "solve", name, *(f"--set={key}={value}" for key, value in changes.items())))
+    check_regrets(
+        outcome(cli, "solve", name, *(f"--set={key}={value}" for key, value in changes.items()))
+    )
 
 
 @MANY

@@ -31,7 +31,9 @@ def assert_same(first, second):
 
 
 def test_local_workers_give_the_same_numbers_with_a_users_payoff():
-    alone, shared = (patro_sim.run(sweep(700_000), payoff=OwnNewsvendor(), workers=n) for n in (1, 2))
+    alone, shared = (
+        patro_sim.run(sweep(700_000), payoff=OwnNewsvendor(), workers=n) for n in (1, 2)
+    )
     assert_same(alone, shared)
 
 
@@ -39,7 +41,9 @@ def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     dask, local = [sys.executable, "-m", "dask"], ["--host", "127.0.0.1", "--no-dashboard"]
     meeting = ["--scheduler-file", "scheduler.json"]
-    commands = [[*dask, "scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0", *local, *meeting]]
+    commands = [
+        [*dask, "scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0", *local, *meeting]
+    ]
     commands += [[*dask, "worker", "--nthreads", "1", "--no-nanny", *local, *meeting]] * 2
     processes = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
 
@@ -62,8 +66,20 @@ def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
 def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):
-    arguments = ["run", "newsvendor", "--out", "out", "--no-report", "--set", "simulation.datasets=20000000"]
-    process = subprocess.Popen([sys.executable, "-m", "patro_sim", *arguments], stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler))
+    arguments = [
+        "run",
+        "newsvendor",
+        "--out",
+        "out",
+        "--no-report",
+        "--set",
+        "simulation.datasets=20000000",
+    ]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "patro_sim", *arguments],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
     while not Path("out/.progress/sums-0.npz").exists():
         assert process.poll() is None
         time.sleep(0.02)
@@ -74,7 +90,9 @@ def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):
     assert b"Traceback" not in process.communicate()[1] and process.returncode != 0
     assert "repeat its command" in cli.refusal("report", "out")
     assert cli(*arguments).exit_code == 0
-    assert_same(patro_sim.load("out"), patro_sim.run("newsvendor", overrides={"simulation.datasets": 2e7}))
+    assert_same(
+        patro_sim.load("out"), patro_sim.run("newsvendor", overrides={"simulation.datasets": 2e7})
+    )
 
 
 def test_a_full_disk_loses_only_the_work_since_the_last_save(monkeypatch):

@@ -46,7 +46,9 @@ def test_the_wide_service_case_is_precise_and_its_cross_check_agrees():
 
 
 def test_the_seed_decides_the_result():
-    first, again, other = (patro_sim.run("fat_tails", overrides={"simulation.seed": s}) for s in (5, 5, 6))
+    first, again, other = (
+        patro_sim.run("fat_tails", overrides={"simulation.seed": s}) for s in (5, 5, 6)
+    )
     assert first.identical(again) and (first["regret"] != other["regret"]).all()
 
 
@@ -56,26 +58,40 @@ def test_interpolation_error_is_far_below_the_gap_and_rows_hold_real_decisions()
     assert 0 < patro["interpolation_error"] < 1e-3 * patro["gap_to_bayes"]
     naive = cell.sel(rule="naive")
     assert (naive["row_rollout"] == (cell["row_difference"] > 0)).all()
-    np.testing.assert_allclose(naive["row_action"], 10 + cell["row_difference"] + stats.norm.ppf(1 / 6))
+    np.testing.assert_allclose(
+        naive["row_action"], 10 + cell["row_difference"] + stats.norm.ppf(1 / 6)
+    )
 
 
 def test_a_run_stops_at_its_target_or_says_that_it_could_not():
     def run(target):
-        return patro_sim.run(scenario(SPIKE, simulation={"datasets": 3 * 10**6, "target_mcse_pct": target}))
+        return patro_sim.run(
+            scenario(SPIKE, simulation={"datasets": 3 * 10**6, "target_mcse_pct": target})
+        )
 
     met, missed = run(0.01), run(1e-4)
-    assert 2**18 < met["datasets"] < 10**6 and by_rule(met, "gap_to_bayes_pct_mcse")["patro"] <= 0.01
+    assert (
+        2**18 < met["datasets"] < 10**6 and by_rule(met, "gap_to_bayes_pct_mcse")["patro"] <= 0.01
+    )
     assert missed["datasets"] == 3 * 10**6 and "was not reached" in missed["warnings"].item()
 
 
 def test_calibration_passes_at_a_point_mass_and_fails_for_a_narrow_posterior(monkeypatch):
     assert patro_sim.run("mostly_null")["warnings"].item() == ""
     true_cdf = NormalPosterior.cdf
-    monkeypatch.setattr(NormalPosterior, "cdf", lambda self, *a, **k: true_cdf(replace(self, sd=0.8 * self.sd), *a, **k))
+    monkeypatch.setattr(
+        NormalPosterior,
+        "cdf",
+        lambda self, *a, **k: true_cdf(replace(self, sd=0.8 * self.sd), *a, **k),
+    )
     assert "Calibration failed" in patro_sim.run("newsvendor")["warnings"].item()
 
 
 def test_miscalibration_under_a_wrong_belief_is_explained():
     results = patro_sim.run(scenario(belief={"dist": "Normal", "mu": 0, "sigma": 0.3}))
     assert "That is the expected result" in results["warnings"].item()
-    assert by_rule(results, "gap_to_bayes")["bayes_true"] == 0 < by_rule(results, "gap_to_bayes")["bayes"]
+    assert (
+        by_rule(results, "gap_to_bayes")["bayes_true"]
+        == 0
+        < by_rule(results, "gap_to_bayes")["bayes"]
+    )

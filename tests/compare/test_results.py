@@ -28,7 +28,10 @@ def test_a_result_stored_in_format_1_opens_whole(cli):
     assert abs(miss) < 4 * by_rule(stored, "regret_mcse")["bayes"]
     Path("out").mkdir()
     shutil.copy(STORED, "out/results.nc")
-    assert cli.json("report", "out")["cells"][0]["rules"]["bayes"]["regret"] == by_rule(stored)["bayes"]
+    assert (
+        cli.json("report", "out")["cells"][0]["rules"]["bayes"]["regret"]
+        == by_rule(stored)["bayes"]
+    )
     assert "NUTS on the extreme dataset" in Path("out/report.html").read_text()
 
 

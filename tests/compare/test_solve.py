@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,18 @@ from scipy import integrate, stats
 import patro_sim
 from patro_sim import InputError
 from tests import brute_force
-from tests.cases import EXPECTED, FAMILIES, NORMAL, PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
+from tests.cases import (
+    EXPECTED,
+    FAMILIES,
+    NORMAL,
+    PAYOFFS,
+    REFERENCE,
+    SPIKE,
+    STUDENT,
+    UNEVEN,
+    by_rule,
+    scenario,
+)
 
 
 @pytest.mark.parametrize("name", EXPECTED["regret"])
@@ -21,7 +34,7 @@ def test_reference_regrets_by_integration_and_by_monte_carlo(name):
         tolerance = 1e-3 if (name, rule) == ("spike_newsvendor", "patro") else 1e-4
         assert exact[rule] == pytest.approx(value, rel=tolerance)
         assert abs(by_rule(sampled)[rule] - value) < 4 * by_rule(sampled, "regret_mcse")[rule]
-    assert sampled["warnings"].item().count("\n") == 0 and "Interpolation" not in sampled["warnings"].item()
+    assert all("expected result" in text for text in sampled["warnings"].item().splitlines())
 
 
 def naive_regret_under_bings_prior():
@@ -38,42 +51,68 @@ def naive_regret_under_bings_prior():
         return 100 * (wrong + rolled_out @ loss) * stats.t.pdf(effect, 1.30897, -0.094648, 0.29555)
 
     edges = [-np.inf, -30, -3, 0, 3, 30, np.inf]
-    return sum(integrate.quad(regret, *pair)[0] for pair in zip(edges, edges[1:], strict=False))
+    return sum(integrate.quad(regret, *pair)[0] for pair in pairwise(edges))
 
 
 def test_patro_normal_is_the_bayes_rule_of_a_firm_that_believes_in_normality():
     found = by_rule(patro_sim.solve(REFERENCE / "student_newsvendor.toml"))["patro_normal"]
-    assert found == pytest.approx(EXPECTED["regret"]["student_world_normal_belief"]["bayes"], rel=1e-5)
+    assert found == pytest.approx(
+        EXPECTED["regret"]["student_world_normal_belief"]["bayes"], rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(
     ("family", "kind"),
-    [("Beta", "newsvendor"), ("Pareto", "service"), ("Triangular", "linear_pricing"), ("Cauchy", "loglinear_pricing"), ("Uniform", "plain")],
+    [
+        ("Beta", "newsvendor"),
+        ("Pareto", "service"),
+        ("Triangular", "linear_pricing"),
+        ("Cauchy", "loglinear_pricing"),
+        ("Uniform", "plain"),
+    ],
 )
 def test_other_priors_match_dense_grids(family, kind):
     table, twin = next(pair for pair in FAMILIES if pair[0]["dist"] == family)
-    cells = brute_force.discretise(twin, table.get("lower", -np.inf), table.get("upper", np.inf), 800)
-    expected, found = brute_force.regrets(*cells, PAYOFFS[kind], 10), by_rule(patro_sim.solve(scenario(table, kind)))
+    cells = brute_force.discretise(
+        twin, table.get("lower", -np.inf), table.get("upper", np.inf), 800
+    )
+    expected, found = (
+        brute_force.regrets(*cells, PAYOFFS[kind], 10),
+        by_rule(patro_sim.solve(scenario(table, kind))),
+    )
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
 
 
 @pytest.mark.parametrize("n", [10, 160])
 def test_service_with_a_bounded_unknown_variance_matches_plain_integration(n):
     """Payoffs here grow by a hundred orders of magnitude across the far datasets."""
-    table = {"on": "effect_variance", "alpha": 4.0, "beta": 6.0, "upper": 8.0, "affects_payoff": False}
+    table = {
+        "on": "effect_variance",
+        "alpha": 4.0,
+        "beta": 6.0,
+        "upper": 8.0,
+        "affects_payoff": False,
+    }
     results = patro_sim.solve(scenario(payoff="service", n=n, heterogeneity=table))
     edges, arm = np.linspace(0.1, 8, 400), n // 2
-    variance, mass = 1 + (edges[1:] + edges[:-1]) / 2, np.diff(stats.invgamma.cdf(edges, 4, scale=6))
+    variance, mass = (
+        1 + (edges[1:] + edges[:-1]) / 2,
+        np.diff(stats.invgamma.cdf(edges, 4, scale=6)),
+    )
     noise, d = (variance + 1) / arm, np.linspace(-10, 16, 1301)[:, None]
     v, m = noise / (1 + noise), d / (1 + noise)
     given_d = mass / mass.sum() * stats.norm.pdf(d, 0, np.sqrt(1 + noise)) * 0.02
     log_s2 = np.linspace(-7, 5, 601)[:, None]
     shape = (arm - 1) / 2
-    given_s2 = stats.gamma.pdf(np.exp(log_s2), shape, scale=variance / shape) * np.exp(log_s2) * 0.02
+    given_s2 = (
+        stats.gamma.pdf(np.exp(log_s2), shape, scale=variance / shape) * np.exp(log_s2) * 0.02
+    )
     density, rate = given_d @ given_s2.T, (given_d * np.exp(m + v / 2)) @ given_s2.T
     gain = np.maximum(rate**2 / (density + 1e-300) - density, 0).sum()
     oracle = np.exp(2) * stats.norm.cdf(2) - 0.5
-    assert by_rule(results)["bayes"] == pytest.approx(n * 2 * np.exp(-3) * (oracle - gain), rel=2e-4)
+    assert by_rule(results)["bayes"] == pytest.approx(
+        n * 2 * np.exp(-3) * (oracle - gain), rel=2e-4
+    )
     assert results["warnings"].item() == ""
 
 
@@ -98,14 +137,29 @@ def test_vanishing_heterogeneity_gives_the_known_variance_answer():
 LOCATION, SPREAD = st.floats(-0.5, 0.5), st.floats(0.05, 1.2)
 CONTINUOUS = st.one_of(
     st.builds(dict, dist=st.just("Normal"), mu=LOCATION, sigma=SPREAD),
-    st.builds(dict, dist=st.just("StudentT"), nu=st.floats(1.1, 9), mu=LOCATION, sigma=SPREAD, upper=st.floats(1, 6)),
+    st.builds(
+        dict,
+        dist=st.just("StudentT"),
+        nu=st.floats(1.1, 9),
+        mu=LOCATION,
+        sigma=SPREAD,
+        upper=st.floats(1, 6),
+    ),
     st.builds(dict, dist=st.just("Laplace"), mu=LOCATION, b=st.floats(0.05, 0.4)),
 )
-PRIORS = CONTINUOUS | CONTINUOUS.map(lambda part: SPIKE | {"components": [SPIKE["components"][0], part]})
+PRIORS = CONTINUOUS | CONTINUOUS.map(
+    lambda part: SPIKE | {"components": [SPIKE["components"][0], part]}
+)
 
 
 @settings(max_examples=40)
-@given(PRIORS, st.sampled_from(list(PAYOFFS)), st.integers(4, 3000), st.floats(0.3, 2), st.floats(0, 0.05))
+@given(
+    PRIORS,
+    st.sampled_from(list(PAYOFFS)),
+    st.integers(4, 3000),
+    st.floats(0.3, 2),
+    st.floats(0, 0.05),
+)
 def test_properties_of_random_scenarios(prior, kind, n, sigma, cost):
     results = patro_sim.solve(scenario(prior, PAYOFFS[kind] | {"rollout_cost": cost * n}, n, sigma))
     parts, regret = results[["type_1", "type_2", "operational"]].to_dataarray(), results["regret"]

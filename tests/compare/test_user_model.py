@@ -19,7 +19,9 @@ def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     control, treated = (1 / (1 + np.exp(-odds.ravel())) for odds in (baseline, baseline + lift))
     gain = weight / weight.sum() * (4e6 * (treated - control) - 20_000)
     counts = np.arange(250)[:, None]
-    by_dataset = (stats.binom.pmf(counts, 500, control) * gain) @ stats.binom.pmf(counts, 500, treated).T
+    by_dataset = (stats.binom.pmf(counts, 500, control) * gain) @ stats.binom.pmf(
+        counts, 500, treated
+    ).T
     exact = np.maximum(gain, 0).sum() - np.maximum(by_dataset, 0).sum()
     assert abs(by_rule(results)["bayes"] - exact) < 3 * by_rule(results, "regret_mcse")["bayes"]
     assert by_rule(results)["significance"] > by_rule(results)["patro"] >= by_rule(results)["bayes"]

@@ -17,7 +17,11 @@ def experiment(*arguments, **tables):
 
 @pytest.mark.parametrize("heterogeneity", [{}, UNEVEN, UNEVEN | {"on": "effect_variance"}])
 def test_the_unit_level_and_sufficient_forms_agree_in_distribution(heterogeneity):
-    model = experiment(STUDENT, experiment={"n": 9, "gamma": 2, "sigma": 1.2, "baseline": 5}, heterogeneity=heterogeneity)
+    model = experiment(
+        STUDENT,
+        experiment={"n": 9, "gamma": 2, "sigma": 1.2, "baseline": 5},
+        heterogeneity=heterogeneity,
+    )
     rng = np.random.default_rng(1)
     truth = model.draw_truth(rng, 20_000)
     control, treated = np.split(model.draw_units(rng, truth), [3], axis=1)
@@ -43,7 +47,9 @@ def test_each_family_draws_and_integrates_as_scipy_does(table, twin):
     draws = prior.draw(np.random.default_rng(2), 5000)
     assert stats.kstest((twin.cdf(draws) - low) / (high - low), "uniform").pvalue > 1e-4
     cut = twin.ppf(0.7 * low + 0.3 * high)
-    assert prior.expect(lambda effect: 1.0 * (effect < cut), cuts=[cut]) == pytest.approx(0.3, abs=1e-7)
+    assert prior.expect(lambda effect: 1.0 * (effect < cut), cuts=[cut]) == pytest.approx(
+        0.3, abs=1e-7
+    )
 
 
 def test_truncating_a_mixture_reweighs_its_parts():
@@ -68,11 +74,19 @@ def test_a_sweep_over_numbers_compiles_once(monkeypatch):
     import pytensor
 
     def solve(nus, sizes):
-        patro_sim.run(scenario(STUDENT, sweep={"prior.nu": nus, "experiment.n": sizes}, simulation={"datasets": 200}))
+        patro_sim.run(
+            scenario(
+                STUDENT,
+                sweep={"prior.nu": nus, "experiment.n": sizes},
+                simulation={"datasets": 200},
+            )
+        )
 
     family._compiled.cache_clear()
     compiled, original = [], pytensor.function
-    monkeypatch.setattr(pytensor, "function", lambda *a, **k: compiled.append(1) or original(*a, **k))
+    monkeypatch.setattr(
+        pytensor, "function", lambda *a, **k: compiled.append(1) or original(*a, **k)
+    )
     solve([3], [10])
     first = len(compiled)
     solve([4.5, 7], [12, 50])
@@ -81,11 +95,18 @@ def test_a_sweep_over_numbers_compiles_once(monkeypatch):
 
 def test_simulate_writes_datasets_that_the_seed_repeats(cli):
     for name in "a.csv", "b.csv":
-        assert cli("simulate", "heterogeneous", "--out", name, "--set", "simulation.datasets=4000").exit_code == 0
+        assert (
+            cli(
+                "simulate", "heterogeneous", "--out", name, "--set", "simulation.datasets=4000"
+            ).exit_code
+            == 0
+        )
     units = pd.read_csv("a.csv")
     assert units.equals(pd.read_csv("b.csv")) and len(units) == 40_000
     treated = units[units["treatment"] == 1]
-    scores = (treated["outcome"] - treated["true_effect"]) / np.sqrt(treated["true_treated_variance"])
+    scores = (treated["outcome"] - treated["true_effect"]) / np.sqrt(
+        treated["true_treated_variance"]
+    )
     assert stats.kstest(scores, "norm").pvalue > 1e-3
     with pytest.raises(InputError, match="past the limit"):
         patro_sim.simulate(scenario(NORMAL, n=10**9))

@@ -28,7 +28,9 @@ def test_compress_gives_the_gauss_hermite_rule():
     assert_allclose([nodes[0], vectors[0, 0] ** 2], [expected, masses / masses.sum()], atol=1e-10)
 
 
-@pytest.mark.parametrize(("bounds", "best"), [((-np.inf, np.inf), [-3e6, 0.2, 40]), ((0, 9), [0, 0.2, 9])])
+@pytest.mark.parametrize(
+    ("bounds", "best"), [((-np.inf, np.inf), [-3e6, 0.2, 40]), ((0, 9), [0, 0.2, 9])]
+)
 def test_maximise_walks_out_to_a_far_peak_and_stops_at_a_bound(bounds, best):
     peaks = np.array([-3e6, 0.2, 40])
 

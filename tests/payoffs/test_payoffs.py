@@ -4,6 +4,9 @@ from numpy.testing import assert_allclose
 
 import patro_sim
 from patro_sim import InputError, Payoff
+from patro_sim._compare.lineup import standard_rules
+from patro_sim._compare.scores import solve_directly
+from patro_sim._compare.study import Study
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.solver import Solver
 from patro_sim._scenario.loading import load
@@ -27,7 +30,9 @@ def test_closed_forms_match_the_formulas_and_the_general_solver(kind):
     assert_allclose(payoff.loss(action, effect, sigma), loss, atol=1e-11)
 
     hurdle, sigmas = 1.2 * value(best(0.0), 0.0), np.array([1.0, 1.3])
-    assert_allclose(payoff.effect_that_pays(hurdle, sigmas), solver.effect_that_pays(hurdle, sigmas))
+    assert_allclose(
+        payoff.effect_that_pays(hurdle, sigmas), solver.effect_that_pays(hurdle, sigmas)
+    )
     skewed = rng.gamma(2, 0.4, (6, 50)) - 1
     nodes = Nodes(skewed, np.full((6, 50), 0.02), rng.uniform(1, 2, (6, 50)), np.arange(6))
     assert_allclose(payoff.bayes_action(nodes), solver.bayes_action(nodes), rtol=1e-6)
@@ -39,13 +44,24 @@ def test_the_newsvendor_order_is_stockpyls():
     assert payoff.best_action(np.zeros(1), np.array(8.0)) == pytest.approx(56.603956, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "tables", [{"prior": NORMAL}, {"prior": SPIKE}, {"heterogeneity": UNEVEN}], ids=str
-)
-def test_the_newsvendor_as_a_users_payoff_gives_the_built_in_numbers(tables):
-    document = scenario(payoff=PAYOFFS["newsvendor"] | {"rollout_cost": 3.0}, **tables)
-    own, built_in = patro_sim.solve(document, payoff=OwnNewsvendor()), patro_sim.solve(document)
+WITH_COST = PAYOFFS["newsvendor"] | {"rollout_cost": 3.0}
+
+
+@pytest.mark.parametrize("prior", [NORMAL, SPIKE], ids=["normal", "point mass"])
+def test_the_newsvendor_as_a_users_payoff_gives_the_built_in_numbers(prior):
+    own, built_in = (
+        patro_sim.solve(scenario(prior, WITH_COST), payoff=p) for p in (OwnNewsvendor(), None)
+    )
     assert by_rule(own) == pytest.approx(by_rule(built_in), rel=1e-5)
+
+
+def test_a_users_payoff_gives_the_built_in_decisions_under_heterogeneity():
+    document, rules = scenario(payoff=WITH_COST, heterogeneity=UNEVEN), standard_rules(None)
+    own, built_in = (Study.of(load(document, payoff=p).cells[0]) for p in (OwnNewsvendor(), None))
+    rng = np.random.default_rng(0)
+    data = own.world.draw_summaries(rng, own.world.draw_truth(rng, 100))
+    found, expected = (solve_directly(study, rules, data)[0].values for study in (own, built_in))
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_general_pricing_meets_both_of_its_limits(cli):

@@ -14,15 +14,17 @@ from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 SE = 2 / np.sqrt(10)
 
 
-def fit(prior, data, engine="quadrature", **tables):
+def fit(prior, data, engine="quadrature", resolution=1, **tables):
     experiment = experiment_of(load(scenario(prior, **tables)).cells[0])
-    return exact_engine(experiment, Focus(), engine).fit(data)
+    return exact_engine(experiment, Focus(resolution=resolution), engine).fit(data)
 
 
 @pytest.mark.parametrize("sd", [1e-4, 1.0, 1e4])
 def test_quadrature_matches_the_conjugate_engine(sd):
     data = Summaries(np.hypot(sd, SE) * np.array([-30, -2, 0, 0.4, 8, 100]))
-    panels, exact = (fit(NORMAL | {"sigma": sd}, data, name) for name in ("quadrature", "conjugate"))
+    panels, exact = (
+        fit(NORMAL | {"sigma": sd}, data, name) for name in ("quadrature", "conjugate")
+    )
     close = {"rtol": 1e-12, "atol": 1e-8 * exact.sd}
     assert_allclose(panels.nodes.mean, exact.mean, **close)
     assert_allclose(panels.nodes.sd, exact.sd, **close)
@@ -33,7 +35,10 @@ def test_quadrature_matches_the_conjugate_engine(sd):
 
 def test_distant_modes_and_a_point_mass_match_the_mixture_formula():
     centres, sds, weights = np.array([-40, 0, 45.0]), np.array([0.01, 0, 2]), [0.3, 0.5, 0.2]
-    parts = [{"dist": "Normal", "mu": m, "sigma": s} if s else {"dist": "DiracDelta", "c": m} for m, s in zip(centres, sds, strict=True)]
+    parts = [
+        {"dist": "Normal", "mu": m, "sigma": s} if s else {"dist": "DiracDelta", "c": m}
+        for m, s in zip(centres, sds, strict=True)
+    ]
     d = np.array([-300, -20.002, 0.1, 10.42, 45])[:, None]
     posterior = fit({"dist": "Mixture", "w": weights, "components": parts}, Summaries(d[:, 0]))
     joint = np.log(weights) + stats.norm.logpdf(d, centres, np.hypot(sds, SE))
@@ -63,9 +68,15 @@ def test_the_joint_posterior_of_effect_and_variance_matches_a_dense_grid(d, s2):
     weight = (
         stats.t.pdf(effect, 3, 0, 0.5)
         * stats.norm.pdf(d, effect, np.sqrt((variance + 1) / 5))
-        * (variance * stats.invgamma.pdf(variance, 4, scale=6) * stats.gamma.pdf(s2, 2, scale=variance / 2))
+        * (
+            variance
+            * stats.invgamma.pdf(variance, 4, scale=6)
+            * stats.gamma.pdf(s2, 2, scale=variance / 2)
+        )
     )
     weight /= weight.sum()
-    nodes = fit(STUDENT, Summaries(np.array([d]), np.array([s2])), heterogeneity=UNEVEN).nodes
-    assert nodes.mean[0] == pytest.approx((weight * effect).sum(), rel=1e-4)
-    assert nodes.rms_sigma[0] ** 2 == pytest.approx((weight * variance).sum(), rel=1e-4)
+    data, mean = Summaries(np.array([d]), np.array([s2])), (weight * effect).sum()
+    quick, fine = (fit(STUDENT, data, resolution=k, heterogeneity=UNEVEN) for k in (1, 16))
+    assert fine.nodes.mean[0] == pytest.approx(mean, rel=1e-5)
+    assert fine.nodes.rms_sigma[0] ** 2 == pytest.approx((weight * variance).sum(), rel=1e-5)
+    assert abs(quick.nodes.mean - fine.nodes.mean) < quick.error * fine.nodes.sd < 0.1

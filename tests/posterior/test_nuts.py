@@ -15,7 +15,12 @@ pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
 
 @pytest.mark.parametrize(
     "tables",
-    [{"prior": NORMAL}, {"prior": STUDENT}, {"prior": SPIKE}, {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN}],
+    [
+        {"prior": NORMAL},
+        {"prior": STUDENT},
+        {"prior": SPIKE},
+        {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},
+    ],
     ids=["normal", "student", "mixture", "bounded and heterogeneous"],
 )
 def test_nuts_agrees_with_the_exact_engine_within_mcmc_error(tables):
@@ -27,7 +32,9 @@ def test_nuts_agrees_with_the_exact_engine_within_mcmc_error(tables):
         error = 4 * np.hypot(exact.nodes.sd, 0.05) / np.sqrt(health.ess)
         assert health.good
         assert abs(draws.nodes.mean - exact.nodes.mean) < error
-        assert abs(draws.cdf(np.array([0.5])) - exact.cdf(np.array([0.5]))) < 2 / np.sqrt(health.ess)
+        assert abs(draws.cdf(np.array([0.5])) - exact.cdf(np.array([0.5]))) < 2 / np.sqrt(
+            health.ess
+        )
         sampled = Bayes().decide(study.evidence(data, draws, draws))
         assert abs(sampled.action - Bayes().decide(evidence).action) < 2 * error
 

@@ -36,17 +36,24 @@ def test_an_estimate_gives_the_closed_form_decision(cli):
     mean, variance = -0.08, 0.2
     rate = np.exp(mean + variance / 2)
     gain = 10 * 2 * np.exp(-3) * (rate**2 - 1)
-    assert found["posterior"]["prob_positive"] == pytest.approx(stats.norm.cdf(mean / variance**0.5))
+    assert found["posterior"]["prob_positive"] == pytest.approx(
+        stats.norm.cdf(mean / variance**0.5)
+    )
     for rule in "bayes", "patro":
         decision = found["rules"][rule]
         assert decision["rollout"] is True and found["rules"]["pto"]["rollout"] is False
-        assert (decision["action"], decision["expected_gain"]) == pytest.approx((2 * np.exp(-1.5) * rate, gain))
+        assert (decision["action"], decision["expected_gain"]) == pytest.approx(
+            (2 * np.exp(-1.5) * rate, gain)
+        )
     assert found["expected_loss"]["hold"] - found["expected_loss"]["rollout"] == pytest.approx(gain)
     assert "The rules disagree" in cli("decide", "service", "--effect", -0.1, "--se", 0.5).stdout
 
 
 def test_a_tiny_conversion_lift_is_an_ordinary_input():
-    document = {"prior": NORMAL | {"sigma": 2e-4}, "payoff": {"kind": "plain", "rollout_units": 1e7}}
+    document = {
+        "prior": NORMAL | {"sigma": 2e-4},
+        "payoff": {"kind": "plain", "rollout_units": 1e7},
+    }
     bayes = patro_sim.decide(document, effect=3e-4, se=1e-4).sel(rule="bayes")
     assert float(bayes["expected_gain"]) == pytest.approx(2400)
 
@@ -61,7 +68,9 @@ def test_decide_needs_only_the_posterior_expectation():
 
 
 def test_sigma_and_n_come_from_the_data_when_the_scenario_has_none():
-    result = decide({"prior": NORMAL, "payoff": PAYOFFS["plain"]}, sample(41, 0, 1), sample(41, 1, 7))
+    result = decide(
+        {"prior": NORMAL, "payoff": PAYOFFS["plain"]}, sample(41, 0, 1), sample(41, 1, 7)
+    )
     assert (float(result["sigma"]), result["rollout_units"]) == (pytest.approx(5), 82)
     assert "has no sigma" in result["warnings"].item() and "has no n" in result["warnings"].item()
 

@@ -21,25 +21,40 @@ COLUMNS = "--effect", "lift_pct", "--se", "lift_se_pct"
 def test_the_asos_fits(cli):
     found = cli.json("fit-prior", "asos", *COLUMNS)
     normal, student = found["fits"]["Normal"], found["fits"]["StudentT"]
-    assert normal["prior"] == pytest.approx({"dist": "Normal", "mu": 0.11026, "sigma": 0.61024}, abs=1e-5)
-    expected = {"dist": "StudentT", "nu": 1.0276, "mu": 0.01985, "sigma": 0.10518}
-    assert student["prior"] == pytest.approx(expected, rel=3e-4)
-    assert (normal["log_likelihood"], student["log_likelihood"]) == pytest.approx((-99.2356, -63.0062), abs=1e-4)
+    assert normal["prior"] == pytest.approx(
+        {"dist": "Normal", "mu": 0.11026, "sigma": 0.61024}, abs=1e-5
+    )
+    expected = {"nu": 1.0276, "mu": 0.01985, "sigma": 0.10518}
+    assert {key: student["prior"][key] for key in expected} == pytest.approx(expected, rel=3e-4)
+    assert (normal["log_likelihood"], student["log_likelihood"]) == pytest.approx(
+        (-99.2356, -63.0062), abs=1e-4
+    )
     assert found["rows"] == 99 and "too small to tell" in found["warnings"][0]
     assert Path("reports/asos/prior_fit.png").read_bytes().startswith(b"\x89PNG")
     printed = cli("fit-prior", "asos", *COLUMNS).stdout
-    assert load(scenario() | tomllib.loads(printed[printed.index("[prior]") :])).cells[0].prior.dist == found["best"]
+    assert (
+        load(scenario() | tomllib.loads(printed[printed.index("[prior]") :])).cells[0].prior.dist
+        == found["best"]
+    )
 
 
 def test_where_picks_rows_and_unusable_ones_are_counted():
     rng = np.random.default_rng(5)
-    frame = pd.DataFrame({"d": rng.laplace(1e-4, 3e-4, 4000) + rng.normal(0, 1e-4, 4000), "s": 1e-4, "metric": [1, 2] * 2000})
+    frame = pd.DataFrame(
+        {
+            "d": rng.laplace(1e-4, 3e-4, 4000) + rng.normal(0, 1e-4, 4000),
+            "s": 1e-4,
+            "metric": [1, 2] * 2000,
+        }
+    )
     frame.loc[[0, 2], "s"] = 0, np.nan
     frame.loc[frame["metric"] == 2, "d"] = 5
     result = patro_sim.fit_prior(frame, effect="d", se="s", where={"metric": 1})
     assert (result["rows"], result["rows_left_out"]) == (1998, 2)
     best = json.loads(result["prior"].values[0])
-    assert best == pytest.approx({"dist": "Laplace", "mu": 1e-4, "b": 3e-4}, abs=4 * 3e-4 / np.sqrt(1998))
+    assert best == pytest.approx(
+        {"dist": "Laplace", "mu": 1e-4, "b": 3e-4}, abs=4 * 3e-4 / np.sqrt(1998)
+    )
 
 
 @pytest.mark.parametrize("name", CANDIDATES)
@@ -48,13 +63,19 @@ def test_each_marginal_is_the_quadrature_engines_evidence(name):
     parameters = 0.2, 0.4, *candidate.shapes[:1]
     study = Study.of(load(scenario(candidate.table(*parameters), n=16)).cells[0])
     expected = study.fit(Summaries(d))[1].log_evidence
-    np.testing.assert_allclose(candidate.log_marginal(d, np.full(5, 0.5), *parameters), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        candidate.log_marginal(d, np.full(5, 0.5), *parameters), expected, atol=1e-5
+    )
 
 
 def test_test_and_roll(cli):
     found = cli.json("design", "plain", "--population", 100_000)
     bayes = found["rules"]["bayes"]
-    assert (bayes["n"], round(bayes["expected_gain"]), round(bayes["error_rate"], 3)) == (2 * 2284, 1536, 0.1)
+    assert (bayes["n"], round(bayes["expected_gain"]), round(bayes["error_rate"], 3)) == (
+        2 * 2284,
+        1536,
+        0.1,
+    )
     assert found["value_of_perfect_information"] == pytest.approx(1e5 * np.sqrt(0.0018 / 2 / np.pi))
     assert Path("reports/plain/design.png").read_bytes().startswith(b"\x89PNG")
 
@@ -62,14 +83,19 @@ def test_test_and_roll(cli):
 def test_design_counts_the_tested_units_and_their_cost():
     """The service payoff in closed form, with the tested units at the status quo capacity."""
     prior = {"dist": "Normal", "mu": -0.1, "sigma": 0.3}
-    plan = patro_sim.design(scenario(prior, "service"), population=3000, unit_cost=0.01).sel(rule="bayes")
+    plan = patro_sim.design(scenario(prior, "service"), population=3000, unit_cost=0.01).sel(
+        rule="bayes"
+    )
     n, unit = np.arange(2, 3000), 2 * np.exp(-3)
     treated = np.round(n / 2)
     v = 1 / (1 / 0.09 + 1 / (1 / treated + 1 / (n - treated)))
     mean, sd = -0.2 + v, 2 * np.sqrt(0.09 - v)  # of log E[exp(τ) | data]²
     rollout = np.exp(mean + sd**2 / 2) * stats.norm.cdf(mean / sd + sd) - stats.norm.cdf(mean / sd)
     gain = unit * ((3000 - n) * rollout + treated * 2 * np.expm1(-0.055)) - 0.01 * n
-    assert (int(plan["n"]), float(plan["expected_gain"])) == (n[gain.argmax()], pytest.approx(gain.max()))
+    assert (int(plan["n"]), float(plan["expected_gain"])) == (
+        n[gain.argmax()],
+        pytest.approx(gain.max()),
+    )
 
 
 def test_an_infinite_expected_gain_is_refused():

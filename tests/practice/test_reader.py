@@ -96,7 +96,11 @@ def test_the_decimal_option_settles_an_ambiguous_value():
 def test_none_and_na_are_labels_and_what_is_left_out_is_counted():
     arms = read("arm,café\nNA,3\nNone,1\nB,9\nNone,\nNA,5\n,4\n", ("None", "NA"))
     assert (arms.difference, arms.missing) == (3, (1, 0))
-    assert [note[:16] for note in arms.notes] == ["1 rows have no l", "1 rows belong to", "Outcomes are mis"]
+    assert [note[:16] for note in arms.notes] == [
+        "1 rows have no l",
+        "1 rows belong to",
+        "Outcomes are mis",
+    ]
 
 
 def test_transforms_take_raw_outcomes():

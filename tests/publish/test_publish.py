@@ -13,7 +13,9 @@ def test_reproduce_sets_printed_exact_and_sampled_values_side_by_side(cli):
     expected = pd.read_csv(REFERENCE / "paper_table.csv")
     assert found["printed_pct"].tolist() == expected["printed_pct"].tolist()
     assert found["exact_pct"].tolist() == pytest.approx(expected["exact_pct"].tolist(), abs=1e-5)
-    assert ((found["monte_carlo_pct"] - found["exact_pct"]).abs() < 4 * found["monte_carlo_mcse"]).all()
+    assert (
+        (found["monte_carlo_pct"] - found["exact_pct"]).abs() < 4 * found["monte_carlo_mcse"]
+    ).all()
     page = Path("paper/README.md").read_text()
     assert "+2.000000·N·C0" in page and "| loglinear_pricing | -0.999 | is zero | -0.999 |" in page
     images = re.findall(r"\]\((\S+\.png)\)", page)

@@ -11,7 +11,7 @@ import patro_sim
 from patro_sim._compare.study import experiment_of
 from patro_sim._model.experiment import Summaries
 from patro_sim._posterior import nuts
-from patro_sim._report import words
+from patro_sim._report import decision_words, digits
 from patro_sim._report.diagnostics import diagnose
 from patro_sim._report.fits import fit_dataset
 from patro_sim._scenario.loading import load
@@ -51,7 +51,9 @@ def test_the_page_works_offline_in_a_browser_at_both_widths(folder):
 def test_a_title_stays_text_in_the_tables(folder):
     rows = list(csv.DictReader((folder / "tables/results.csv").read_text().splitlines()))
     assert {row["title"] for row in rows} == {"'" + TITLE}
-    assert [float(row["regret"]) for row in rows] == patro_sim.load(folder)["regret"].values.ravel().tolist()
+    assert [float(row["regret"]) for row in rows] == patro_sim.load(folder)[
+        "regret"
+    ].values.ravel().tolist()
     latex = (folder / "tables/rules.tex").read_text()
     assert r"\textless{}script" in latex and r"\$\textbackslash{}x 100\% \& more\_" in latex
     assert (folder / "figures/regret.pdf").read_bytes().startswith(b"%PDF")
@@ -97,13 +99,17 @@ def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monke
 def test_the_decision_page():
     result = patro_sim.decide(scenario(title=TITLE), effect=0.8, se=0.6, out="page.html")
     page = Path("page.html").read_text()
-    assert words.decision(result)[0] in page and "<script" not in page
+    assert decision_words.explain(result)[0] in page and "<script" not in page
     assert 'alt="Posterior"' in page and 'alt="Prior sensitivity"' in page
 
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(10.96512, 0.0158, "10.965 ± 0.031"), (123456, 900, "123,500 ± 1,800"), (-1e-9, 0.1, "0.00 ± 0.20")],
+    [
+        (10.96512, 0.0158, "10.965 ± 0.031"),
+        (123456, 900, "123,500 ± 1,800"),
+        (-1e-9, 0.1, "0.00 ± 0.20"),
+    ],
 )
 def test_estimates_show_the_digits_that_their_error_supports(value, error, text):
-    assert words.with_error(value, error) == text
+    assert digits.with_error(value, error) == text

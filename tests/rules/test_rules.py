@@ -19,9 +19,13 @@ PAPER = list(csv.DictReader((REFERENCE / "paper_table.csv").read_text().splitlin
 
 @pytest.mark.parametrize("row", PAPER, ids=lambda row: f"row {row['row']}, n = {row['n']}")
 def test_the_papers_table(row):
-    keys = {key: float(value) for key, value in (pair.split("=") for pair in row["settings"].split())}
+    keys = {
+        key: float(value) for key, value in (pair.split("=") for pair in row["settings"].split())
+    }
     prior = {"dist": "Normal", "mu": 0, "variance": float(row["prior_variance"])}
-    results = patro_sim.solve(scenario(prior, PAYOFFS[row["kind"]] | keys, int(row["n"]), float(row["sigma"])))
+    results = patro_sim.solve(
+        scenario(prior, PAYOFFS[row["kind"]] | keys, int(row["n"]), float(row["sigma"]))
+    )
     found = {
         "exact_pct": by_rule(results, "improvement_over_pto_pct")["patro"],
         "delta_r_alone": by_rule(results, "delta_r")["rollout_only"],
@@ -32,7 +36,16 @@ def test_the_papers_table(row):
     assert by_rule(results, "gap_to_bayes_pct")["patro"] < 1e-7
 
 
-@pytest.mark.parametrize("tables", [{}, {"prior": STUDENT | {"upper": 3}}, {"prior": SPIKE}, {"heterogeneity": UNEVEN | {"upper": 3.0}}], ids=str)
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {},
+        {"prior": STUDENT | {"upper": 3}},
+        {"prior": SPIKE},
+        {"heterogeneity": UNEVEN | {"upper": 3.0}},
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("kind", ["newsvendor", "service"])
 def test_on_every_dataset_no_rule_expects_more_than_bayes(kind, tables):
     study, rng = Study.of(load(scenario(payoff=kind, **tables)).cells[0]), np.random.default_rng(4)
@@ -95,7 +108,10 @@ def test_first_order_shifts_match_their_formulas():
 def test_differences_agree_with_automatic_differentiation():
     problem = Study.of(load(scenario(payoff="service")).cells[0]).problem
     effect = np.array([-0.5, 0.0, 1.0])
-    exact, rough = derivatives._automatically(problem, effect), derivatives._by_differences(problem, effect, 0.01)
+    exact, rough = (
+        derivatives._automatically(problem, effect),
+        derivatives._by_differences(problem, effect, 0.01),
+    )
     assert_allclose(exact.d12, 2 * problem.status_quo * np.exp(2 * effect))
     for name in "d20", "d01", "d02", "d12":
         assert_allclose(getattr(rough, name), getattr(exact, name), rtol=1e-3)
