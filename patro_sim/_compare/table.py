@@ -5,7 +5,8 @@ thousand direct solves serve both exact integration and any number of simulated 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -40,6 +41,9 @@ class Beyond:
     doubt: Array  # by rule: the uncertainty of the regret in `amount`
     undecayed: Array  # by rule: regret from an integrand that is not falling at the edge
     mass: float
+
+    def __add__(self, other: "Beyond") -> "Beyond":
+        return Beyond(*map(add, vars(self).values(), vars(other).values()))
 
 
 @dataclass(frozen=True)
@@ -143,8 +147,7 @@ class Table:
     @cached_property
     def outside(self) -> Beyond:
         sides = [self.beyond(axis, side) for axis in self.tiling.axes for side in (-1, 1)]
-        fields = zip(*(vars(side).values() for side in sides), strict=True)
-        return Beyond(*(np.sum(values, axis=0) for values in fields))
+        return reduce(add, sides)
 
 
 def tabulate(study: Study, rules: dict[str, Rule], effort: Effort) -> Table:

@@ -79,7 +79,7 @@ def diagnose(fit: xr.DataTree) -> list[Status]:
 def _against_exact(fit: xr.DataTree, ess: float) -> Status:
     draws, cdf = np.sort(np.asarray(fit["posterior/effect"]), axis=None), fit["exact"]["cdf"]
     sampled = np.searchsorted(draws, np.asarray(cdf["effect"]), side="right") / len(draws)
-    distance = np.abs(sampled - cdf.values).max()
+    distance = np.abs(sampled - np.asarray(cdf)).max()
     # The Dvoretzky-Kiefer-Wolfowitz bound, on the effective number of draws.
     allowed = np.sqrt(np.log(2 / FALSE_ALARM_RATE) / (2 * min(ess, len(draws) / 2)))
     detail = f"distribution functions differ by {distance:.3f}; MCMC error allows {allowed:.3f}"

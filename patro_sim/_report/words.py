@@ -91,7 +91,7 @@ def advice(cell: xr.Dataset) -> str:
 
 
 def theory(cell: xr.Dataset) -> list[str]:
-    """The paper's theory on this payoff, a line for each finding; none unless the prior is normal."""
+    """The paper's theory on this payoff, a line a finding; none unless the prior is normal."""
     if "theory" not in cell or not cell["theory"].item():
         return []
     found = json.loads(cell["theory"].item())

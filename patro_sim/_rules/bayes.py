@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from patro_sim._rules.base import Decision, Evidence
 
 
