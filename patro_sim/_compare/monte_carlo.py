@@ -5,9 +5,10 @@ arise, which plain draws can all but miss. Weights, never above 2, undo the diff
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
+import numba
 import numpy as np
 
 from patro_sim._compare.chart import Chart
@@ -19,7 +20,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.tiling import X, Y
 
-_FIRST_BLOCK, _BLOCK, _SLICE = 2**7, 2**16, 2**11
+_FIRST_BLOCK, _BLOCK, _SLICE = 2**7, 2**16, 2**12
 
 
 class Stream(IntEnum):
@@ -59,7 +60,7 @@ class Simulator:
     def of(cls, solution: Solution, seeds: Seeds) -> "Simulator":
         table, names = solution.table, list(solution.lineup.rules)
         tiling = table.tiling
-        interpolant = Interpolant.of(tiling, table.scores.without_actions)
+        interpolant = _without_waste(Interpolant.of(tiling, table.scores.without_actions), len(names))
         boxes = Boxes.of(tiling, 12, len(tiling.axes))
         boxes = boxes.cut(*_crossings(boxes, interpolant, len(names)))
         area = np.diff(boxes.bounds, axis=2).prod(axis=(1, 2))
@@ -83,7 +84,7 @@ class Simulator:
         return np.concatenate([x, within(X)]), y, truth
 
     def holds(self, x: Array, y: Array) -> Array:
-        (left, right), (bottom, top) = self.extent
+        (left, right), (bottom, top) = self.extent.tolist()
         return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
 
     def weigh(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -91,21 +92,40 @@ class Simulator:
         return self._weigh(self.boxes.locate(x, y), x, y)
 
     def _weigh(self, box: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        inside = self.holds(x, y)
-        values = self.interpolant(self.boxes.tile[box], x, y)
-        density = np.exp(np.clip(values[:, LOG_DENSITY], -700, 50))
-        return values, 2 * density / (density + inside * self.box_density[box]), inside
+        values, inside = self.interpolant(self.boxes.tile[box], x, y), self.holds(x, y)
+        return values, _weights(values[:, LOG_DENSITY], inside, box, self.box_density), inside
 
     def chunk(self, index: int, size: int) -> Tally:
         rng, tally = self.seeds.rng(Stream.SCORING, index), EMPTY
         for count in _blocks(size, small_first=index == 0):
             x, y, _ = self.draw(rng, count)
-            box = self.boxes.locate(x, y)
-            order = np.argsort(self.boxes.tile.astype(np.int16)[box], kind="stable")
-            parts = (order[start : start + _SLICE] for start in range(0, count, _SLICE))
-            sums = sum(add_up(*self._weigh(box[i], x[i], y[i]), self.names) for i in parts)
-            tally += Tally(count, np.asarray(sums))
+            points = self.boxes.by_tile(x, y)
+            slices = ([each[i : i + _SLICE] for each in points] for i in range(0, count, _SLICE))
+            sums = [add_up(*self._weigh(*part), self.names) for part in slices]
+            tally += Tally(count, np.sum(sums, axis=0))
         return tally
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _weights(log_density: Array, inside: Array, box: Array, box_density: Array) -> Array:
+    """The model's density over the even mixture of it and the boxes'."""
+    weight = np.empty(len(box))
+    for i in range(len(box)):
+        density = np.exp(min(max(log_density[i], -700.0), 50.0))
+        weight[i] = 2 * density / (density + inside[i] * box_density[box[i]])
+    return weight
+
+
+def _without_waste(interpolant: Interpolant, rules: int) -> Interpolant:
+    """Zero the terms that cannot matter in a tile where a rule always rolls out, or never."""
+    series = Scores(interpolant.series.copy(), rules)
+    level = series.margin[:, :1, :1].copy()
+    settled = 2 * np.abs(level) > np.abs(series.margin).sum(axis=(1, 2), keepdims=True)
+    series.margin[...] *= ~settled
+    series.margin[:, :1, :1] = level
+    for costs in series.type_1, series.operational:
+        costs *= ~settled | (level > 0)
+    return replace(interpolant, series=series.values)
 
 
 def _blocks(size: int, small_first: bool) -> Iterator[int]:

@@ -54,6 +54,10 @@ class Boxes:
         lefts = np.ascontiguousarray(self.bounds[:, X, 0])
         return _locate(x, y, self.band_edges, self.band_starts, lefts)
 
+    def by_tile(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """The points' boxes, x and y, reordered so that each tile's points lie together."""
+        return _counting_sort(self.tile, self.locate(x, y), x, y)
+
 
 @dataclass(frozen=True)
 class Interpolant:
@@ -95,6 +99,19 @@ def _locate(x: Array, y: Array, band_edges: Array, band_starts: Array, lefts: Ar
     return box
 
 
+@numba.njit(cache=True)
+def _counting_sort(tile: Array, box: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    place = np.zeros(tile.max() + 2, dtype=np.int64)
+    for i in range(len(box)):
+        place[tile[box[i]] + 1] += 1
+    place = place.cumsum()
+    boxes, xs, ys = np.empty_like(box), np.empty_like(x), np.empty_like(y)
+    for i in range(len(box)):
+        k = place[tile[box[i]]]
+        boxes[k], xs[k], ys[k], place[tile[box[i]]] = box[i], x[i], y[i], k + 1
+    return boxes, xs, ys
+
+
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 def _chebyshev(points: Array, low: float, high: float, basis: Array) -> None:
     for i in range(len(points)):
@@ -109,7 +126,8 @@ def _chebyshev(points: Array, low: float, high: float, basis: Array) -> None:
 def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> Array:
     """Inner loops run over the points of one tile, so that they vectorise.
 
-    The number of x terms must be a multiple of four, which are taken together.
+    The number of x terms must be a multiple of four, which are taken together, or
+    skipped if all are zero.
     """
     _, y_terms, x_terms, functions = series.shape
     out = np.zeros((functions, len(x)))
@@ -127,6 +145,8 @@ def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> 
                 for k in range(0, x_terms, 4):
                     a, b = series[p, j, k, f], series[p, j, k + 1, f]
                     c, d = series[p, j, k + 2, f], series[p, j, k + 3, f]
+                    if a == b == c == d == 0:
+                        continue
                     for i in range(len(total)):
                         first = a * along[k, i] + b * along[k + 1, i]
                         total[i] += across[j, i] * (

@@ -92,8 +92,8 @@ class Quadrature:
         poor = np.flatnonzero(~(np.abs(terms[:, -2:]).sum(axis=1) < _ROUGHEST_RATIO * terms[:, 0]))
         if len(poor):
             measure = VarianceMeasure.integrate(self.experiment, data[poor], self._log_evidence)
-            variance[poor], polynomials = measure.gauss_nodes()
-            weight[poor], log_evidence[poor] = polynomials[:, 0] ** 2, measure.panels.log_mass
+            variance[poor], polynomials[poor] = measure.gauss_nodes()
+            weight[poor], log_evidence[poor] = polynomials[poor, 0] ** 2, measure.panels.log_mass
             redone = np.flatnonzero(np.isin(owner, poor))
             better = self._condition(difference[redone], variance.ravel()[redone])
             lines = _replace_lines(lines, redone, better)

@@ -81,7 +81,7 @@ def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: 
     signed = low < 0
     if norm is None:
         norm = TwoSlopeNorm(0, -max(-low, high), max(-low, high)) if signed else Normalize(0, high)
-    image = axes.imshow(grid, "PuOr" if signed else "cividis_r", norm, aspect="auto")
+    image = axes.imshow(grid, "PuOr" if signed else "Blues", norm, aspect="auto")
     _label_ticks(axes.set_yticks, [plain_text(row, 26) for row in rows])
     crowded = len(columns) * max(map(len, columns)) > 36
     turned = {"rotation": 45, "ha": "right"} if crowded else {}

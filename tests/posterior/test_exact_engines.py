@@ -56,6 +56,14 @@ def test_a_bound_with_data_far_beyond_it_gives_a_truncated_normal():
     assert_allclose(posterior.quantile(0.3), twin.ppf(0.3), atol=1e-9)
 
 
+def test_a_batch_gives_what_its_datasets_give_alone():
+    """For the two far datasets, the variance's nodes have to be placed a second time."""
+    data = Summaries(np.array([0.3, 6, -0.5, 14]), np.array([1.0, 5, 3, 30]))
+    prior = STUDENT
+    alone = [fit(prior, data[k : k + 1], heterogeneity=UNEVEN).nodes.mean[0] for k in range(4)]
+    assert_allclose(fit(prior, data, heterogeneity=UNEVEN).nodes.mean, alone)
+
+
 def test_a_quantile_is_flat_over_a_point_mass():
     posterior = fit(SPIKE, Summaries(np.array([0.2])))
     assert posterior.quantile(0.2) == posterior.quantile(0.8) == 0 < posterior.quantile(0.99)
