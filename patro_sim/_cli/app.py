@@ -25,7 +25,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_RESUME = "A run's progress is saved, and the same command resumes it."
 
 
 def _stop(message: str, status: int) -> NoReturn:
@@ -34,7 +33,7 @@ def _stop(message: str, status: int) -> NoReturn:
 
 
 @contextmanager
-def _working(task: str) -> Iterator[Callable[[float], None]]:
+def _working(task: str, if_stopped: str = "") -> Iterator[Callable[[float], None]]:
     """Show progress, keep standard output clean, and turn failures into exit statuses."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
@@ -60,9 +59,9 @@ def _working(task: str) -> Iterator[Callable[[float], None]]:
     except InputError as error:
         _stop(f"Error: {error}", 2)
     except KeyboardInterrupt:
-        _stop(f"Interrupted. {_RESUME}", 1)
+        _stop(f"Interrupted.{if_stopped}", 1)
     except (OSError, BrokenExecutor) as error:
-        _stop(f"Error: {error}\n{_RESUME}", 1)
+        _stop(f"Error: {error}{if_stopped}", 1)
 
 
 def _print_json(document: Any) -> None:
@@ -114,7 +113,9 @@ def run(
 ) -> None:
     """Compare the rules by Monte Carlo."""
     out = out or options.default_folder(scenario)
-    with _working("Simulating") as progress:
+    with _working(
+        "Simulating", "\nProgress is saved, and the same command resumes it."
+    ) as progress:
         results = patro_sim.run(
             scenario,
             overrides=options.overrides(set_),

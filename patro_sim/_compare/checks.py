@@ -1,5 +1,7 @@
 """Checks made on every run: of the interpolation, of the posteriors, and at the true effect."""
 
+from dataclasses import replace
+
 import numpy as np
 from arviz_stats.base import array_stats
 
@@ -13,7 +15,7 @@ from patro_sim._numerics.lookup import Interpolant
 from patro_sim._payoffs.problem import Problem
 from patro_sim._posterior.base import Posterior
 
-CALIBRATION_DATASETS = 2000
+CALIBRATION_DATASETS = 4000
 FALSE_ALARM_RATE = 1e-4
 _CROSS_CHECK_DATASETS = 20_000
 
@@ -100,10 +102,15 @@ def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
 
     x, y = chart.coordinates(world.draw_summaries(rng, truth))
     tile, table = simulator.boxes.tile[simulator.boxes.locate(x, y)], solution.table
-    scores = Scores(
-        Interpolant.of(table.tiling, table.scores.values)(tile, x, y), table.scores.rules
+    # As changes from the status quo, so that a fixed action stays exact where stakes are huge.
+    problem, changes = (
+        solution.study.problem,
+        replace(table.scores, values=table.scores.values.copy()),
     )
-    regret = realised_regret(solution.study.problem, truth, scores.margin > 0, scores.action)
+    changes.action[...] -= problem.status_quo_action
+    scores = replace(changes, values=Interpolant.of(table.tiling, changes.values)(tile, x, y))
+    action = problem.status_quo_action + scores.action
+    regret = realised_regret(problem, truth, scores.margin > 0, action)
     counts = simulator.holds(x, y) & (weight > 0)
     terms = weight[:, None] * np.where(counts[:, None], regret, 0)
     return summarise_realised(terms, table.outside.amount[:, :3].sum(axis=1))

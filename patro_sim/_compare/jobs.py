@@ -136,6 +136,12 @@ class Job:
                     "One dataset carries over a fifth of a rule's regret: it is heavy-tailed or "
                     "infinite, and the standard errors are likely too small."
                 )
+            gaps = regret[:, record["rule"].tolist().index("patro")] - regret[:, 0]
+            if (carrying := int((gaps > 1e-9 * regret[:, 0].mean()).sum())) < 10:
+                found.append(
+                    f"PATRO parted from the Bayes rule on only {carrying} datasets, so the "
+                    "standard error of its gap is rough, and may be too small."
+                )
         return found
 
     def _about_checks(self, record: Record) -> list[str]:

@@ -94,8 +94,12 @@ def _tune(study: Study) -> Tuning:
     table = tabulate(study, {"median": PlugIn(0.0, 0.0), "pto": PlugIn()}, effort)
     tiling = table.tiling[~table.void]
     if len(study.world.prior.parts) > 1 and study.world.variance is None:
-        for _ in range(3):  # a mixture's quantiles have corners, which move with the level
-            tiling = tiling.halved(np.full(len(tiling), X))
+        # A mixture's quantiles have corners, which move with the level.
+        heavy = (table.tile_regret > 1e-4 * table.regret_scale).any(axis=1)
+        finer = table.tiling[heavy]
+        for _ in range(3):
+            finer = finer.halved(np.full(len(finer), X))
+        tiling = table.tiling[~heavy & ~table.void] + finer
     points = tiling.points()
     evidence, posterior = study.fit(table.chart.summaries(*points))
     log_density = posterior.log_evidence + table.chart.log_jacobian(*points)

@@ -60,7 +60,9 @@ class Simulator:
     def of(cls, solution: Solution, seeds: Seeds) -> "Simulator":
         table, names = solution.table, list(solution.lineup.rules)
         tiling = table.tiling
-        interpolant = _without_waste(Interpolant.of(tiling, table.scores.without_actions), len(names))
+        interpolant = _without_waste(
+            Interpolant.of(tiling, table.scores.without_actions), len(names)
+        )
         boxes = Boxes.of(tiling, 12, len(tiling.axes))
         boxes = boxes.cut(*_crossings(boxes, interpolant, len(names)))
         area = np.diff(boxes.bounds, axis=2).prod(axis=(1, 2))

@@ -124,7 +124,7 @@ def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Arr
     beyond = record["_beyond"]
     tail = beyond.sum(axis=0)
     gap = mean[GAP] + tail - tail[best]
-    result = compare(sampled + tail, gap, names, float(record["_floor"]))
+    result = compare(np.maximum(sampled + tail, 0), gap, names, float(record["_floor"]))
     regret_doubt = np.hypot(record["_regret_doubt"], mean[REGRET_BIAS])
     gap_doubt = np.hypot(record["_gap_doubt"], mean[GAP_BIAS])
 
@@ -139,7 +139,7 @@ def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Arr
             return 100 * error(np.zeros(1), residual, doubt) / result["regret"][k]
 
     for row, name in enumerate(("type_1", "type_2", "operational")):
-        result[name] = mean[row] + beyond[row]
+        result[name] = np.maximum(mean[row] + beyond[row], 0)  # rounding, where it is nil
         result[f"{name}_mcse"] = error(mean[row], mean[TYPE_1_SQUARED + row], regret_doubt)
     result["regret_mcse"] = error(sampled, mean[REGRET_SQUARED], regret_doubt)
     result["gap_to_bayes_mcse"] = error(mean[GAP], mean[GAP_SQUARED], gap_doubt)

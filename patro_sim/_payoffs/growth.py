@@ -71,6 +71,11 @@ def measure_growth(problem: Problem) -> PayoffGrowth:
 def _check_rising(problem: Problem, above: Array, below: Array) -> None:
     rounding = 1e-9 * problem.units * abs(problem.status_quo)
     gains, losses = problem.best_net(above), problem.best_net(below)
+    if np.isposinf(gains[:3]).any():
+        raise InputError(
+            f"The payoff overflows at an effect of {above[2]:.4g}, a few standard errors above "
+            "break-even. If it works on the log scale, so must the effect and sigma."
+        )
     if (gains < -rounding).any() or (losses > rounding).any() or not (gains > 0).any():
         raise InputError(
             "The best payoff must rise with the effect, so that rolling out pays above one "

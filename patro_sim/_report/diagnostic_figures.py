@@ -25,7 +25,9 @@ def calibration(pit: Array, level: float) -> Figure:
 
 
 def posterior(fit: xr.DataTree) -> Figure:
-    return _figure(az.plot_dist, fit, var_names=["effect"], ci_prob=0.95, ci_kind="eti")
+    interval: dict[str, Any] = {"ci_prob": 0.95, "ci_kind": "eti"}
+    visuals = {"point_estimate_text": False}  # rounded, it would seem to contradict the text
+    return _figure(az.plot_dist, fit, var_names=["effect"], visuals=visuals, **interval)
 
 
 def of_check(check: str, fit: xr.DataTree) -> Figure:
@@ -35,7 +37,7 @@ def of_check(check: str, fit: xr.DataTree) -> Figure:
         case "Trace":
             return _figure(az.plot_trace, fit, **stacked, visuals={"trace": {"linewidth": 0.5}})
         case "Rank":
-            return _figure(az.plot_rank, fit, **stacked, envelope_prob=0.99)
+            return _figure(az.plot_rank, fit, **stacked, envelope_prob=0.99, thin=True)
         case "Energy":
             return _figure(az.plot_energy, fit)
         case "Posterior predictive":
@@ -43,10 +45,14 @@ def of_check(check: str, fit: xr.DataTree) -> Figure:
         case "LOO-PIT":
             return _figure(az.plot_loo_pit, fit, var_names=["outcome"], envelope_prob=0.99)
         case "Prior sensitivity":
-            likelihood, fit = likelihood_names(fit), fit.copy()
+            fit = fit.copy()
             fit["posterior/spare"] = fit["posterior/effect"]  # ArviZ fails on a lone variable
             return _figure(
-                az.plot_psense_dist, fit, var_names=["effect"], likelihood_var_names=likelihood
+                az.plot_psense_dist,
+                fit,
+                var_names=["effect"],
+                likelihood_var_names=likelihood_names(fit),
+                kind="ecdf",
             )
         case _:
             return _overlay(fit)

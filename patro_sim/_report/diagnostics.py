@@ -62,7 +62,7 @@ def diagnose(fit: xr.DataTree) -> list[Status]:
             _status(
                 "Trace",
                 health.r_hat <= 1.01 and not health.divergences,
-                f"{health.divergences} divergences",
+                f"R-hat {health.r_hat:.3f}, {health.divergences} divergences",
             ),
             _status("Rank", health.r_hat <= 1.01, f"rank-normalised R-hat {health.r_hat:.3f}"),
             _status("Energy", bfmi > _LEAST_BFMI, f"least BFMI {bfmi:.2f}"),
@@ -104,7 +104,8 @@ def _leave_one_out(fit: xr.DataTree) -> Status:
     p_value = uniformity_p_value(az.loo_pit(fit, var_names="outcome")["outcome"].values)
     if np.isnan(p_value):
         return Status("LOO-PIT", "note", "too few units to test")
-    return _status("LOO-PIT", p_value > _RARE, f"uniformity p = {p_value:.2g}")
+    meaning = "" if p_value > _RARE else ", so the outcomes do not look normal with this spread"
+    return _status("LOO-PIT", p_value > _RARE, f"uniformity p = {p_value:.2g}{meaning}")
 
 
 def _sensitivity(fit: xr.DataTree) -> Status:

@@ -50,6 +50,7 @@ def rule_style(rule: str, markers: bool = True) -> dict[str, Any]:
 @contextmanager
 def drawing() -> Iterator[None]:
     settings: Any = {
+        "axes.formatter.limits": (-3, 5),
         "axes.prop_cycle": plt.cycler(color=COLOURS),
         "axes.spines.top": False,
         "axes.spines.right": False,

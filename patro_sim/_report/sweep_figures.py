@@ -50,6 +50,10 @@ def sweep(results: xr.Dataset, name: str) -> Figure:
         axes.set_yticks(np.arange(len(values)) + 0.5, minor=True)
         axes.set(xlabel=TITLES[name], ylim=(len(values) - 0.5, -0.5))
         axes.grid(axis="y", which="minor", color="0.85")
+    if np.nanmax(np.abs(results[name].sel(rule=rules).fillna(0))) > 30:  # or the rest look alike
+        (axes.set_yscale if numeric else axes.set_xscale)("symlog", linthresh=1)
+        (axes.yaxis if numeric else axes.xaxis).set_major_formatter("{x:g}")
+        axes.autoscale(axis="y" if numeric else "x")
     legend(figure)
     return figure
 

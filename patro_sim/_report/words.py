@@ -69,7 +69,7 @@ def verdict(results: xr.Dataset) -> str:
     if results.sizes["cell"] > 1:
         savings = results["improvement_over_pto_pct"].sel(rule="patro")
         low, high = (number(round(float(end), 4), 3) for end in (savings.min(), savings.max()))
-        where = "in every cell" if gap == "0%" else f"at its worst ({settings(cell)})"
+        where = "in every cell" if gap == "0%" else "at its worst"
         solved = int((results["error"] == "").sum())
         return (
             f"Over {solved} cells, PATRO {against_bayes} {where}, and saves from {low}% to "

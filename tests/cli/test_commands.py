@@ -70,6 +70,7 @@ def test_scenarios_are_listed_and_printed(cli):
         ("solve fat_tails --set simulation.engine=conjugate", "needs an untruncated Normal"),
         ("decide plain --effect 1", "both --effect and --se"),
         ("decide plain --effect nan --se 1", "effect: must be a finite number"),
+        ("decide loglinear_pricing --effect 1 --se 1e4", "The payoff overflows"),
         ("decide equal_variance --effect 1 --se 1", "needs one cell"),
         ("decide plain absent.csv --treatment w --outcome y", "Cannot read the table"),
         ("design plain --population 3", "population: must be"),

@@ -45,6 +45,20 @@ def test_the_wide_service_case_is_precise_and_its_cross_check_agrees():
     assert (miss < 4 * results["realised_regret_mcse"]).all()
 
 
+def test_the_cross_check_holds_where_the_payoff_has_no_mean():
+    results = patro_sim.run(
+        scenario({"dist": "Cauchy", "alpha": 0, "beta": 0.5}, "loglinear_pricing")
+    )
+    miss = abs(results["realised_regret"] - results["exact_regret"])
+    assert (miss < 4 * results["realised_regret_mcse"]).all()
+    assert (results["realised_regret_mcse"] < 0.1 * results["exact_regret"]).all()
+
+
+def test_a_known_effect_leaves_no_regret_and_says_so():
+    results = patro_sim.run(scenario({"dist": "DiracDelta", "c": 0.3}))
+    assert 0 <= by_rule(results)["patro"] < 1e-10 and "too small" in results["warnings"].item()
+
+
 def test_the_seed_decides_the_result():
     first, again, other = (
         patro_sim.run("fat_tails", overrides={"simulation.seed": s}) for s in (5, 5, 6)

@@ -25,6 +25,7 @@ def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     exact = np.maximum(gain, 0).sum() - np.maximum(by_dataset, 0).sum()
     assert abs(by_rule(results)["bayes"] - exact) < 3 * by_rule(results, "regret_mcse")["bayes"]
     assert by_rule(results)["significance"] > by_rule(results)["patro"] >= by_rule(results)["bayes"]
+    assert "parted from the Bayes rule on only" in results["warnings"].item()
     assert "NUTS on the extreme dataset" in Path("reports/conversion/report.html").read_text()
 
 
