@@ -8,20 +8,15 @@ from tests.cases import REFERENCE
 SEEDS = 200
 SCENARIOS = [
     "normal_newsvendor",
-    "normal_service",
     "normal_service_wide",
     "normal_loglinear",
-    "normal_cost_and_ratio",
     "student_newsvendor",
-    "search_engine_tails",
     "spike_newsvendor",
 ]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(
-        "| Scenario | Regret | Gap to Bayes, % | Saved against PTO, % | Largest SE of a regret |"
-    )
+    print("| Scenario | Regret | Gap to Bayes, % | Saved against PTO, % | Largest SE of a regret |")
     print("|:--|--:|--:|--:|--:|")
     for name in SCENARIOS:
         path = REFERENCE / f"{name}.toml"

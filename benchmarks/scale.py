@@ -26,20 +26,23 @@ def measure(*arguments: object) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def long_runs(folder: Path) -> None:
-    def run(name: str, datasets: float, *more: object) -> tuple[float, float]:
-        options = "--no-report", "--overwrite", "--set", f"simulation.datasets={datasets}"
-        return measure("run", name, "--out", folder, *options, *more)
+def run(folder: Path, name: str, datasets: float, *more: object) -> tuple[float, float]:
+    options = "--no-report", "--overwrite", "--set", f"simulation.datasets={datasets}"
+    return measure("run", name, "--out", folder, *options, *more)
 
-    run("fat_tails", 1e5)  # warms the caches
+
+def two_workers(folder: Path) -> None:
+    one, two = (run(folder, "fat_tails", 6e8, "--workers", count)[0] for count in (1, 2))
+    print(f"6e8 datasets: {one:.0f} s on one worker, {two:.0f} s on two, ratio {one / two:.2f}")
+
+
+def memory(folder: Path) -> None:
     for name in "fat_tails", "heterogeneous":
         for datasets in 1e7, 1e8:
-            print(f"{name}, {datasets:.0e} datasets: {run(name, datasets)[1]:.0f} MB")
-    one, two = (run("fat_tails", 1e9, "--workers", count)[0] for count in (1, 2))
-    print(f"1e9 datasets: {one:.0f} s on one worker, {two:.0f} s on two, ratio {one / two:.2f}")
+            print(f"{name}, {datasets:.0e} datasets: {run(folder, name, datasets)[1]:.0f} MB")
     for fits in 8, 200, 2000:  # the first warms the caches
-        memory = run("newsvendor", fits, "--set", "simulation.engine=nuts")[1]
-        print(f"NUTS, {fits} fits: {memory:.0f} MB")
+        peak = run(folder, "newsvendor", fits, "--set", "simulation.engine=nuts")[1]
+        print(f"NUTS, {fits} fits: {peak:.0f} MB")
 
 
 def write_tables(folder: Path) -> None:
@@ -57,8 +60,8 @@ def large_tables(folder: Path) -> None:
     # Written by a process of its own, since a child's peak memory starts from its parent's.
     subprocess.run([sys.executable, "-m", "benchmarks.scale", folder], check=True)
     for path in sorted(folder.glob("*.csv")):
-        took, memory = measure("decide", "newsvendor", path, "--treatment=arm", "--outcome=y")
-        print(f"decide, {ROWS:,} rows, {path.stem}: {took:.1f} s, {memory:.0f} MB")
+        took, peak = measure("decide", "newsvendor", path, "--treatment=arm", "--outcome=y")
+        print(f"decide, {ROWS:,} rows, {path.stem}: {took:.1f} s, {peak:.0f} MB")
 
 
 if __name__ == "__main__":
@@ -66,5 +69,7 @@ if __name__ == "__main__":
         write_tables(Path(sys.argv[1]))
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            large_tables(Path(scratch))
-            long_runs(Path(scratch))
+            for name in "newsvendor", "fat_tails", "heterogeneous":  # warms the caches
+                run(Path(scratch), name, 1e3)
+            for benchmark in large_tables, two_workers, memory:
+                benchmark(Path(scratch))

@@ -51,10 +51,10 @@ def throughput() -> None:
     by_nuts = partial(product, "student_newsvendor", {"simulation.engine": "nuts"})
     rows = {
         "`pm.sample` loop": costs(baselines.pm_sample_loop, 1, 4),
-        "nutpie, compiled once": costs(baselines.nutpie_loop, 8, 208),
+        "nutpie, compiled once": costs(baselines.nutpie_loop, 8, 108),
         "NumPy loop, no inference": costs(baselines.numpy_loop, 2**20, 2**25),
         **{f"patro-sim, {k}": costs(partial(product, *w), 2**20, 2**25) for k, w in WORK.items()},
-        'patro-sim, `engine = "nuts"`': costs(by_nuts, 8, 208),
+        'patro-sim, `engine = "nuts"`': costs(by_nuts, 8, 112),
     }
     nutpie, numpy = rows["nutpie, compiled once"][1], rows["NumPy loop, no inference"][1]
     print("| Work | Fixed cost, s | Each further dataset, µs | × nutpie | × NumPy loop |")

@@ -80,6 +80,11 @@ def guarded(task: Callable[..., Any], *arguments: Any) -> Any:
     except InputError as error:
         return Failure(str(error), bad_input=True)
     except Exception as error:
+        cause: BaseException | None = error
+        while cause:  # numba wraps a Ctrl-C that lands in compiled code in errors of its own
+            if isinstance(cause, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            cause = cause.__cause__
         return Failure(f"{type(error).__name__}: {error}", bad_input=False)
 
 

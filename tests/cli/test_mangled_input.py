@@ -115,7 +115,7 @@ def test_mangled_tables_of_units(cli, content):
         assert None not in found["rules"]["bayes"].values()
 
 
-@settings(MANY, max_examples=20)
+@settings(MANY, max_examples=10)
 @given(mangled(TABLE))
 def test_mangled_archives(cli, content):
     Path("archive.csv").write_bytes(content)

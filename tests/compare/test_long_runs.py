@@ -87,12 +87,22 @@ def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):
     assert "in use by another run" in cli.refusal(*arguments)
     process.send_signal(stop)
     process.send_signal(signal.SIGCONT)
-    assert b"Traceback" not in process.communicate()[1] and process.returncode != 0
+    said = process.communicate()[1].decode()
+    assert "Traceback" not in said and process.returncode != 0, said
     assert "repeat its command" in cli.refusal("report", "out")
     assert cli(*arguments).exit_code == 0
     assert_same(
         patro_sim.load("out"), patro_sim.run("newsvendor", overrides={"simulation.datasets": 2e7})
     )
+
+
+def test_ctrl_c_in_compiled_code_is_not_taken_for_a_failed_cell(monkeypatch):
+    def score(*task):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(runner, "_score", score)
+    with pytest.raises(KeyboardInterrupt):
+        run(sweep(1000))
 
 
 def test_a_full_disk_loses_only_the_work_since_the_last_save(monkeypatch):

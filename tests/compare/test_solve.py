@@ -116,15 +116,14 @@ def test_service_with_a_bounded_unknown_variance_matches_plain_integration(n):
     assert results["warnings"].item() == ""
 
 
-@pytest.mark.parametrize("scale", [1e-5, 1e5])
 @pytest.mark.parametrize("heterogeneity", [{}, UNEVEN], ids=["known", "heterogeneous"])
-def test_units_do_not_matter(scale, heterogeneity):
+def test_units_do_not_matter(heterogeneity):
     def solve(k):
         uneven = heterogeneity and heterogeneity | {"beta": 6 * k**2}
         prior = (NORMAL if heterogeneity else STUDENT) | {"sigma": 0.5 * k}
         return patro_sim.solve(scenario(prior, sigma=k, heterogeneity=uneven))["regret"] / k
 
-    np.testing.assert_allclose(solve(scale), solve(1.0), rtol=1e-6)
+    np.testing.assert_allclose(solve(1e-5), solve(1e5), rtol=1e-6)
 
 
 def test_vanishing_heterogeneity_gives_the_known_variance_answer():

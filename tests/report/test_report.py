@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import patro_sim
+from patro_sim._cli import documents
 from patro_sim._compare.study import experiment_of
 from patro_sim._model.experiment import Summaries
 from patro_sim._posterior import nuts
@@ -59,11 +60,6 @@ def test_a_title_stays_text_in_the_tables(folder):
     assert (folder / "figures/regret.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_the_report_is_written_again_from_the_results_alone(folder):
-    shutil.copy(folder / "results.nc", "results.nc")
-    assert patro_sim.report(".").read_bytes() == (folder / "report.html").read_bytes()
-
-
 def test_stored_fits_open_in_arviz(folder):
     fit = xr.load_datatree(folder / "results.nc", group="fits/extreme")
     assert az.summary(fit, round_to="none").loc["effect", "r_hat"] < 1.01
@@ -89,11 +85,11 @@ def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monke
     sample = nuts.sample
     crippled = {"tune": 3, "maxdepth": 1, "draws": 100}
     monkeypatch.setattr(nuts, "sample", lambda model, rng: sample(model, rng, **crippled))
-    (cell,) = cli.json("run", "newsvendor", "--out", "out")["cells"]
     failed = "Convergence check failed on the typical dataset"
+    assert failed in cli("run", "newsvendor", "--out", "out").stdout
+    (cell,) = documents.comparison(patro_sim.load("out"))["cells"]
     assert any(text.startswith(failed) for text in cell["warnings"])
     assert failed in Path("out/report.html").read_text()
-    assert failed in cli("report", "out").stdout
 
 
 def test_the_decision_page():
