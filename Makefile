@@ -1,12 +1,15 @@
 BIN := .venv/bin
 CANDIDATES := $(PYTHON) python3.12 python3.13 python3 python $(wildcard $(HOME)/.pyenv/versions/3.*/bin/python)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/installed
 	$(BIN)/patro-sim run newsvendor --out reports/demo --overwrite
 
 test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/installed-dev

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -115,7 +116,8 @@ def test_mangled_tables_of_units(cli, content):
         assert None not in found["rules"]["bayes"].values()
 
 
-@settings(MANY, max_examples=10)
+@pytest.mark.slow
+@settings(MANY, max_examples=20)
 @given(mangled(TABLE))
 def test_mangled_archives(cli, content):
     Path("archive.csv").write_bytes(content)

@@ -30,6 +30,7 @@ def assert_same(first, second):
         np.testing.assert_array_equal(first[name], second[name])
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_same_numbers_with_a_users_payoff():
     alone, shared = (
         patro_sim.run(sweep(700_000), payoff=OwnNewsvendor(), workers=n) for n in (1, 2)
@@ -64,7 +65,11 @@ def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     assert_same(remote, patro_sim.run(sweep(6_000_000), payoff=OwnNewsvendor()))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
+@pytest.mark.parametrize(
+    "stop",
+    [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL],
+    ids=["Ctrl-C", "kill -9"],
+)
 def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):
     arguments = [
         "run",

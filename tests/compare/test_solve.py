@@ -23,7 +23,13 @@ from tests.cases import (
 )
 
 
-@pytest.mark.parametrize("name", EXPECTED["regret"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("noise_only" in name))
+        for name in EXPECTED["regret"]
+    ],
+)
 def test_reference_regrets_by_integration_and_by_monte_carlo(name):
     path, expected = REFERENCE / f"{name}.toml", EXPECTED["regret"][name]
     if name == "search_engine_tails":
@@ -83,7 +89,7 @@ def test_other_priors_match_dense_grids(family, kind):
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
 
 
-@pytest.mark.parametrize("n", [10, 160])
+@pytest.mark.parametrize("n", [pytest.param(10, marks=pytest.mark.slow), 160])
 def test_service_with_a_bounded_unknown_variance_matches_plain_integration(n):
     """Payoffs here grow by a hundred orders of magnitude across the far datasets."""
     table = {

@@ -8,12 +8,11 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._compare import user_scoring
 from tests.cases import ROOT, by_rule
 
 
-def test_the_conversion_example_matches_a_sum_over_all_its_datasets(monkeypatch):
-    monkeypatch.setattr(user_scoring, "TUNING_DATASETS", 60)
+@pytest.mark.slow
+def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     example = runpy.run_path(str(ROOT / "examples" / "conversion_model.py"), run_name="__main__")
     results, grid = example["results"], np.linspace(-5, 5, 161)
     baseline, lift = np.meshgrid(-2 + 0.2 * grid, 0.2 * grid)

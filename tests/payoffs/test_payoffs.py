@@ -64,6 +64,7 @@ def test_a_users_payoff_gives_the_built_in_decisions_under_heterogeneity():
     assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_general_pricing_meets_both_of_its_limits(cli):
     def regrets(*arguments):
         rules = cli.json("solve", *arguments)["cells"][0]["rules"]

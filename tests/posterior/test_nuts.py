@@ -17,9 +17,12 @@ pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
     "tables",
     [
         {"prior": NORMAL},
-        {"prior": STUDENT},
+        pytest.param({"prior": STUDENT}, marks=pytest.mark.slow),
         {"prior": SPIKE},
-        {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},
+        pytest.param(
+            {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["normal", "student", "mixture", "bounded and heterogeneous"],
 )

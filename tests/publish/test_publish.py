@@ -8,6 +8,7 @@ from patro_sim._publish import findings, findings_cases
 from tests.cases import REFERENCE, ROOT
 
 
+@pytest.mark.slow
 def test_reproduce_sets_printed_exact_and_sampled_values_side_by_side(cli):
     found = pd.DataFrame(cli.json("reproduce", "--out", "paper")["rows"])
     expected = pd.read_csv(REFERENCE / "paper_table.csv")
@@ -22,6 +23,7 @@ def test_reproduce_sets_printed_exact_and_sampled_values_side_by_side(cli):
     assert len(images) == 4 and all(Path("paper", name).exists() for name in images)
 
 
+@pytest.mark.slow
 def test_the_published_findings_follow_from_their_cases(tmp_path, monkeypatch):
     published = ROOT / "reports" / "findings"
     cases = pd.read_csv(published / "cases.csv", keep_default_na=False)
