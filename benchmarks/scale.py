@@ -1,4 +1,4 @@
-"""Memory, two workers and large files, each measured on the whole command."""
+"""Large files and memory, measured on the whole command; and two workers against one."""
 
 import os
 import subprocess
@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
+
+import patro_sim
 
 ROWS = 10_000_000
 
@@ -31,9 +33,18 @@ def run(folder: Path, name: str, datasets: float, *more: object) -> tuple[float,
     return measure("run", name, "--out", folder, *options, *more)
 
 
-def two_workers(folder: Path) -> None:
-    one, two = (run(folder, "fat_tails", 6e8, "--workers", count)[0] for count in (1, 2))
-    print(f"6e8 datasets: {one:.0f} s on one worker, {two:.0f} s on two, ratio {one / two:.2f}")
+def rate(workers: int) -> float:
+    """Datasets a second over the later part of a run, when the workers have started."""
+    datasets, marks = 4e7 * workers, []
+    patro_sim.run(
+        "fat_tails",
+        overrides={"simulation.datasets": datasets},
+        workers=workers,
+        progress=lambda share: marks.append((time.perf_counter(), share)),
+    )
+    first, last = next(mark for mark in marks if mark[1] > 0.4), marks[-2]
+    scoring_share = 0.9  # the first tenth of the progress is for preparing the cell
+    return datasets * (last[1] - first[1]) / scoring_share / (last[0] - first[0])
 
 
 def memory(folder: Path) -> None:
@@ -71,5 +82,6 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             for name in "newsvendor", "fat_tails", "heterogeneous":  # warms the caches
                 run(Path(scratch), name, 1e3)
-            for benchmark in large_tables, two_workers, memory:
-                benchmark(Path(scratch))
+            large_tables(Path(scratch))
+            memory(Path(scratch))
+        print(f"Two workers against one: {rate(2) / rate(1):.2f}")

@@ -1,5 +1,7 @@
 """Numbers as people write them. A column's marks are settled by its own unambiguous values."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -51,11 +53,12 @@ def _floats(text: pa.Array) -> Array:
 def _parse(column: Column, decimal: str | None) -> Array:
     text = pc.utf8_lower(pc.utf8_trim_whitespace(column.values))
     text = pc.if_else(pc.is_in(text, _MISSING.cast(text.type)), None, text)
-    if decimal == "." or (decimal is None and column.delimiter != ";"):
-        try:
+    with suppress(pa.ArrowInvalid):  # bare numbers need none of the slow patterns below
+        plainly_comma = _matches(text[:1000], r",(\d\d?|\d{4,})$").any()
+        if decimal != "." and plainly_comma and not _holds(text, "."):
+            return _floats(pc.replace_substring(text, ",", "."))
+        if decimal == "." or (decimal is None and column.delimiter != ";"):
             return _floats(text)
-        except pa.ArrowInvalid:
-            pass
     text = _bare(column, text)
     decimal = decimal or _decimal_mark(column, text)
     special = _matches(text, r"^[+-]?inf(inity)?$") if _holds(text, "i") else False
