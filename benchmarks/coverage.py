@@ -6,7 +6,7 @@ import patro_sim
 from tests.cases import REFERENCE
 
 SEEDS = 200
-SCENARIOS = ["normal_service_wide", "normal_newsvendor"]
+SCENARIOS = ["normal_service_wide", "normal_newsvendor", "student_newsvendor"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
