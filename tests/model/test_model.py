@@ -7,6 +7,7 @@ import patro_sim
 from patro_sim import InputError
 from patro_sim._compare.study import experiment_of
 from patro_sim._model import family
+from patro_sim._model.prior import _build as built_prior
 from patro_sim._scenario.loading import load
 from tests.cases import FAMILIES, NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 
@@ -82,7 +83,9 @@ def test_a_sweep_over_numbers_compiles_once(monkeypatch):
             )
         )
 
+    # What earlier tests left in either cache would hide a compilation from the first run.
     family._compiled.cache_clear()
+    built_prior.cache_clear()
     compiled, original = [], pytensor.function
     monkeypatch.setattr(
         pytensor, "function", lambda *a, **k: compiled.append(1) or original(*a, **k)
