@@ -50,14 +50,8 @@ class Panels:
 
     @cached_property
     def _normalised(self) -> tuple[Array, Array]:
-        count = len(self.error)
-        top = np.full(count, -np.inf)
-        np.maximum.at(top, self.line, self.log_density.max(axis=1))
-        weight = np.exp(self.log_density - top[self.line, None])
-        weight *= (self.right - self.left)[:, None] / 2 * self.rule.weights
-        total = np.bincount(self.line, weight.sum(axis=1), count)
-        with np.errstate(divide="ignore"):
-            return weight / total[self.line, None], top + np.log(total)
+        half_widths, count = (self.right - self.left) / 2, len(self.error)
+        return _normalise(self.log_density, half_widths, self.rule.weights, self.line, count)
 
     @property
     def weights(self) -> Array:
@@ -132,6 +126,21 @@ def integrate(
     with np.errstate(invalid="ignore"):
         error = np.nan_to_num(np.exp(unresolved - floors[0]))
     return Panels(rule, line[order], left[order], right[order], values[order], error)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _normalise(
+    log_density: Array, half_widths: Array, rule_weights: Array, line: Array, count: int
+) -> tuple[Array, Array]:
+    top, total, weight = np.full(count, -np.inf), np.zeros(count), np.empty(log_density.shape)
+    for p, j in np.ndindex(weight.shape):
+        top[line[p]] = max(top[line[p]], log_density[p, j])
+    for p, j in np.ndindex(weight.shape):
+        weight[p, j] = np.exp(log_density[p, j] - top[line[p]]) * half_widths[p] * rule_weights[j]
+        total[line[p]] += weight[p, j]
+    for p, j in np.ndindex(weight.shape):
+        weight[p, j] /= total[line[p]]
+    return weight, top + np.log(total)
 
 
 @numba.njit(cache=True, error_model="numpy")

@@ -1,5 +1,6 @@
 """Order a quantity before seeing normally distributed demand."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ from patro_sim._payoffs.base import ClosedForms, Positive, Real
 
 
 def _excess(k: Array) -> Array:
-    """E[(k − Z)⁺] for a standard normal Z."""
+    """E[(k − Z)⁺] for a standard normal Z, in ufuncs that can be differentiated."""
     from scipy.special import ndtr  # late, so that checking a scenario stays quick
 
     return np.exp(-0.5 * k * k) * (2 * np.pi) ** -0.5 + k * ndtr(k)
@@ -36,9 +37,9 @@ class Newsvendor(ClosedForms):
         """z, the critical ratio's normal quantile."""
         return NormalDist().inv_cdf(self.critical_ratio)
 
-    def _mismatch(self, k: Array) -> Array:
+    def _mismatch(self, k: Array, excess: Callable[[Array], Array] = _excess) -> Array:
         """Expected over- and underage cost per σ, when ordering k sd above mean demand."""
-        return (self.underage_cost + self.overage_cost) * _excess(k) - self.underage_cost * k
+        return (self.underage_cost + self.overage_cost) * excess(k) - self.underage_cost * k
 
     @property
     def _least_mismatch(self) -> float:
@@ -55,8 +56,10 @@ class Newsvendor(ClosedForms):
         return self.price * (self.mean_demand + effect) - sigma * self._least_mismatch
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        from patro_sim._numerics import normal
+
         k = (action - self.mean_demand - effect) / sigma
-        return sigma * (self._mismatch(k) - self._least_mismatch)
+        return sigma * (self._mismatch(k, normal.excess) - self._least_mismatch)
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         return (payoff + sigma * self._least_mismatch) / self.price - self.mean_demand
@@ -64,7 +67,9 @@ class Newsvendor(ClosedForms):
     def bayes_action(self, posterior: Nodes) -> Array:
         """The critical-ratio quantile of the posterior predictive of demand."""
         from scipy.optimize.elementwise import find_root
-        from scipy.special import ndtr, ndtri
+        from scipy.special import ndtri
+
+        from patro_sim._numerics import normal
 
         mean, sd = posterior.mean, np.hypot(posterior.sd, posterior.rms_sigma)
         ratio = self.critical_ratio
@@ -72,7 +77,7 @@ class Newsvendor(ClosedForms):
         def miss(score: Array, datasets: Array) -> Array:
             part = posterior.take(datasets)
             order = part.spread(mean[datasets] + score * sd[datasets])
-            level = part.expect(ndtr((order - part.effect) / part.sigma))
+            level = part.expect(normal.cdf((order - part.effect) / part.sigma))
             return ndtri(np.clip(level, 1e-300, 1 - 1e-16)) - self._safety_factor
 
         # Cantelli's inequality brackets the quantile; on the probit scale the search is short.
