@@ -33,11 +33,17 @@ class Chart:
         x_limits = np.arcsinh(np.clip(np.divide(ends, world.se), -_FARTHEST, _FARTHEST))
         return cls(world, centre, np.array([x_limits, [-_Y_LIMIT, _Y_LIMIT]]))
 
+    @property
+    def _variance_range(self) -> tuple[float, float]:
+        """Where σ1² can lie. The frame follows s² only this far, since the posterior does."""
+        prior = self.experiment.variance
+        return self.experiment.sigma**2, prior.offset + prior.component.upper if prior else np.inf
+
     def _frame(self, sample_variance: Array | None) -> tuple[Array | float, Array | float]:
         experiment = self.experiment
         if sample_variance is None:
             return self.centre[-1], experiment.se
-        variance = np.maximum(sample_variance, experiment.sigma**2)
+        variance = np.clip(sample_variance, *self._variance_range)
         excess = np.sqrt(variance) / experiment.sigma - 1
         return np.polyval(self.centre, excess), experiment.se_at(variance)
 
@@ -105,10 +111,10 @@ class Chart:
         noise = np.log(gammaincinv(shape, levels) / shape)
         reach = np.hypot(true - true[2], noise - noise[2]) * np.array([-1.1, -1.3, 0, 1, 1.1])
         edges = np.clip(true[2] + noise[2] + reach[[0, 1, 3, 4]], -_Y_LIMIT, _Y_LIMIT)
-        if edges[0] < 0 < edges[-1]:  # the classical rules' plug-in variance has a corner at 0
-            apart = np.abs(edges) > 0.2 * (edges[2] - edges[1])
-            edges = np.append(edges[apart | [True, False, False, True]], 0.0)
-        return np.unique(edges)
+        corners = np.log(np.divide(self._variance_range, experiment.sigma**2))  # of the frame
+        corners = corners[(edges[0] < corners) & (corners < edges[-1])]
+        apart = (np.abs(edges[:, None] - corners) > 0.2 * (edges[2] - edges[1])).all(axis=1)
+        return np.union1d(edges[apart | [True, False, False, True]], corners)
 
 
 def _thinned(low: float, high: float, marks: Array, gaps: Array) -> Array:

@@ -16,7 +16,15 @@ from patro_sim._numerics.tiling import Measure
 MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
 _DISPENSABLE = ("naive", "significance", "patro_normal")
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
-_TAIL_FIX = "Bound the prior with lower and upper, or the variance with heterogeneity.upper"
+_TAIL_FIX = "Set or narrow the prior's lower and upper, or heterogeneity.upper"
+_BELIEF_FIX = "A belief with lighter tails than the prior has this effect too."
+_DIVERGES = (
+    "is infinite, or too heavy-tailed to compute: extreme datasets add to it faster than they "
+    f"grow rare. {_TAIL_FIX}"
+)
+_UNRESOLVED = (
+    f"cannot be integrated to within 10%: it rests on datasets too extreme to resolve. {_TAIL_FIX}"
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Solution:
     effort: Effort
     measures: Array  # (rule, measure)
     error: Array  # of each rule's regret
-    infinite: dict[str, str]  # rules left out because their regret is, with the cause
+    unscored: dict[str, str]  # rules left out, each with what is wrong with its regret
 
     @property
     def regret(self) -> Array:
@@ -55,9 +63,7 @@ class Solution:
 
     def cautions(self) -> list[str]:
         found = [*self.study.cautions(), *self.lineup.cautions()]
-        found += [
-            f"The regret of {name} is infinite: {why}." for name, why in self.infinite.items()
-        ]
+        found += [f"The regret of {name} {why}." for name, why in self.unscored.items()]
         if rough := self.rougher_than(1e-3):
             found.append(
                 f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
@@ -73,24 +79,26 @@ class Solution:
 
 def solve_study(study: Study, for_lookup: bool = False) -> Solution:
     """`for_lookup` asks for a table that is accurate at each dataset, not only on average."""
-    infinite = check_regret(study)
+    unscored = check_regret(study)
     study = study.sharpened()
     lineup = Lineup.of(study)
-    infinite = {name: cause for name, cause in infinite.items() if name in lineup.rules}
+    unscored = {name: why for name, why in unscored.items() if name in lineup.rules}
     effort = replace(effort_for(study), rare_emphasis=1000 if for_lookup else 1)
     while True:
-        lineup = lineup.without(infinite)
+        lineup = lineup.without(unscored)
         table = tabulate(study, lineup.rules, effort)
-        if not (diverging := _diverging(table, list(lineup.rules))):
-            break
-        infinite |= diverging
-    solution = Solution(study, lineup, table, effort, *_measure(table, study), infinite)
-    if hopeless := solution.rougher_than(0.1):
-        raise InputError(
-            f"The regret of {next(iter(hopeless))} cannot be integrated to within 10%: it rests on "
-            f"datasets too extreme to resolve. {_TAIL_FIX}."
-        )
-    return solution
+        solution = Solution(study, lineup, table, effort, *_measure(table, study), unscored)
+        lost = dict.fromkeys(_diverging(table, list(lineup.rules)), _DIVERGES)
+        lost = lost or dict.fromkeys(solution.rougher_than(0.1), _UNRESOLVED)
+        if not lost:
+            return solution
+        # These go first, since they may have used up the tiles that the others need.
+        dispensable = {name: why for name, why in lost.items() if name in _DISPENSABLE}
+        if not dispensable:
+            name, why = next(iter(lost.items()))
+            belief = "" if study.believes_truth else f" {_BELIEF_FIX}"
+            raise InputError(f"The regret of {name} {why}.{belief}")
+        unscored |= dispensable
 
 
 def _measure(table: Table, study: Study) -> tuple[Array, Array]:
@@ -109,18 +117,11 @@ def _measure(table: Table, study: Study) -> tuple[Array, Array]:
     return measures, error
 
 
-def _diverging(table: Table, names: list[str]) -> dict[str, str]:
+def _diverging(table: Table, names: list[str]) -> list[str]:
     """Rules whose regret has not died away at the farthest datasets that can be computed."""
     outside, scale = table.outside, table.regret_scale
     hopeless = (outside.undecayed > 1e-4 * scale) | (outside.doubt > 0.05 * scale)
-    diverging = [name for name, bad in zip(names, hopeless, strict=True) if bad]
-    cause = "extreme datasets add to it faster than they grow rare"
-    if essential := [name for name in diverging if name not in _DISPENSABLE]:
-        raise InputError(
-            f"The regret of {essential[0]} is infinite, or too heavy-tailed to compute: {cause}. "
-            f"{_TAIL_FIX}; a belief with lighter tails than the prior has this effect too."
-        )
-    return dict.fromkeys(diverging, f"{cause}. {_TAIL_FIX} to score it")
+    return [name for name, bad in zip(names, hopeless, strict=True) if bad]
 
 
 def _coarsened(table: Table) -> Scores:

@@ -36,8 +36,8 @@ def check_regret(study: Study) -> dict[str, str]:
     if not (_noise_is_unbounded(study.world) and overshoot.rate):
         return {}
     cause = (
-        f"its loss grows {overshoot.describe('d')}, and d has a power-law tail under an "
-        "inverse-gamma variance. Set heterogeneity.upper to score it"
+        f"is infinite: its loss grows {overshoot.describe('d')}, and d has a power-law tail under "
+        "an inverse-gamma variance. Set heterogeneity.upper to score it"
     )
     return dict.fromkeys(("naive", "significance", "patro_normal"), cause)
 

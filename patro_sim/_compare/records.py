@@ -31,7 +31,7 @@ def describe(solution: Solution) -> Record:
     study, lineup = solution.study, solution.lineup
     record = {
         "rule": lines(list(lineup.rules)),
-        "infinite_rules": np.array(" ".join(solution.infinite)),
+        "infinite_rules": np.array(" ".join(solution.unscored)),
         "engine": np.array(study.engine_name),
         "break_even": study.problem.break_even(),
         "standard_error": np.array(study.world.se),

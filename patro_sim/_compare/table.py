@@ -113,6 +113,12 @@ class Table:
         error = counted * value_error / self.regret_scale + mass * misplaced * (usual + 1)
         return (error + mass_error * (usual + 0.1)).max(axis=1)
 
+    def steepness(self, axis: int) -> Array:
+        """How many factors of e each tile's largest cost spans along an axis."""
+        scores = self.scores
+        largest = np.abs(scores.oracle_gain + scores.type_1 + scores.operational).max(axis=-1)
+        return np.ptp(np.log(self.stake + largest), axis=2 - axis).max(axis=1)
+
     def beyond(self, axis: int, side: int) -> Beyond:
         """Carry the integrands past an edge at the rate at which they fall there."""
         tiling, end = self.tiling, (side + 1) // 2
@@ -176,8 +182,12 @@ def refine(
         worst = errors.max(axis=0)
         split = np.argsort(-worst, kind="stable")[: (worst > effort.tolerance).sum()]
         room = effort.most_tiles - len(table.tiling)
-        split = split[: max((room + 1) // 2, 0)]  # the worst go first, and may need more rounds
-        fresh += table.tiling[split].halved(errors[:, split].argmax(axis=0))
+        # The worst go first, and may need more rounds. Gross errors get room past the budget.
+        gross = min((worst > 5 * effort.tolerance).sum(), room + effort.most_tiles)
+        split = split[: max((room + 1) // 2, gross, 0)]
+        # A cost that towers in one corner is as rough along either axis, so weigh in its rise.
+        urgency = errors * (1 + np.stack([table.steepness(axis) for axis in table.tiling.axes]))
+        fresh += table.tiling[split].halved(urgency[:, split].argmax(axis=0))
         if not len(fresh):
             break
         kept = np.setdiff1d(np.arange(len(table.tiling)), split)

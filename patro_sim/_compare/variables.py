@@ -29,7 +29,7 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
     },
     (): {
         "engine": "what computed the posteriors",
-        "infinite_rules": "rules whose regret is infinite",
+        "infinite_rules": "rules whose regret is infinite, or too heavy-tailed to compute",
         "theory": "the paper's theory checked on this payoff, as JSON",
         "datasets": "datasets scored",
         "break_even": "effect above which the oracle rolls out, at the control variance",

@@ -11,10 +11,11 @@ from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._posterior.base import Focus
 from patro_sim._posterior.conditional import PRECISE, THRIFTY, Conditionals, Rows, condition
-from patro_sim._posterior.variance import GAUSS_ORDER, VarianceMeasure, rough_log_evidence
+from patro_sim._posterior.variance import VarianceMeasure, rough_log_evidence
 
 # A Gauss rule's error is about the square of its last polynomial's share.
 _ROUGHEST_RATIO = 1e-2
+_ORDER, _TILTED_ORDER = 12, 16  # variances a dataset; more where the payoff climbs steeply in them
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class Quadrature:
         if experiment.variance.bounded:  # else the prior's tail, not the variance, limits growth
             steepest = max(map(abs, self.focus.rate_range))
             rate = self.focus.variance_rate + steepest**2 / (2 * experiment.n_treated)
-        if rate * experiment.variance.component.upper > 4 or self.focus.resolution > 8:
+        if self.focus.resolution > 8:
             return self._fit_on_every_node(data, rate)
-        return self._fit_on_gauss_nodes(data)
+        if rate * experiment.variance.component.upper > 4:
+            return self._fit_on_gauss_nodes(data, _TILTED_ORDER, rate)
+        return self._fit_on_gauss_nodes(data, _ORDER)
 
     def _condition(self, difference: Array, variance: Array) -> Conditionals:
         plan = PRECISE if self.focus.resolution > 8 else THRIFTY
@@ -71,33 +74,33 @@ class Quadrature:
         lines = self._condition(data.difference[owner], variance)
         return _assemble(lines, owner, np.sqrt(variance), weight, measure.panels.log_mass)
 
-    def _fit_on_gauss_nodes(self, data: Summaries) -> PanelPosterior:
+    def _fit_on_gauss_nodes(self, data: Summaries, order: int, rate: float = 0.0) -> PanelPosterior:
         """A few variances a dataset, placed with a rough p(d | σ1²) and weighed with the true."""
         rough = partial(rough_log_evidence, self.experiment)
-        measure = VarianceMeasure.integrate(self.experiment, data, rough)
-        variance, polynomials = measure.gauss_nodes()
-        owner = np.repeat(np.arange(len(data)), GAUSS_ORDER)
-        difference = data.difference[owner]
+        measure = VarianceMeasure.integrate(self.experiment, data, rough, rate)
+        variance, polynomials, log_factor = measure.gauss_nodes(order)
+        owner = np.repeat(np.arange(len(data)), order)
+        difference, log_mass = data.difference[owner], measure.panels.log_mass
         lines = self._condition(difference, variance.ravel())
 
-        log_ratio = (lines.log_evidence - rough(difference, variance.ravel())).reshape(
-            len(data), -1
-        )
-        top = log_ratio.max(axis=1)
-        rooted = polynomials[:, 0] * np.exp(log_ratio - top[:, None])
+        log_ratio = (lines.log_evidence - rough(difference, variance.ravel())).reshape(-1, order)
+        rooted = polynomials[:, 0] * np.exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
         terms = np.einsum("ikj,ij->ik", polynomials, rooted)
-        weight = polynomials[:, 0] * rooted / terms[:, :1]
-        log_evidence = measure.panels.log_mass + top + np.log(terms[:, 0])
-
         poor = np.flatnonzero(~(np.abs(terms[:, -2:]).sum(axis=1) < _ROUGHEST_RATIO * terms[:, 0]))
         if len(poor):
-            measure = VarianceMeasure.integrate(self.experiment, data[poor], self._log_evidence)
-            variance[poor], polynomials[poor] = measure.gauss_nodes()
-            weight[poor], log_evidence[poor] = polynomials[poor, 0] ** 2, measure.panels.log_mass
+            exact = VarianceMeasure.integrate(self.experiment, data[poor], self._log_evidence, rate)
+            variance[poor], polynomials[poor], log_factor[poor] = exact.gauss_nodes(order)
+            log_ratio[poor], log_mass[poor] = 0, exact.panels.log_mass
             redone = np.flatnonzero(np.isin(owner, poor))
             better = self._condition(difference[redone], variance.ravel()[redone])
             lines = _replace_lines(lines, redone, better)
-        posterior = _assemble(lines, owner, np.sqrt(variance.ravel()), weight.ravel(), log_evidence)
+
+        log_ratio += log_factor
+        top = log_ratio.max(axis=1)
+        weight = polynomials[:, 0] ** 2 * np.exp(log_ratio - top[:, None])
+        total = weight.sum(axis=1)
+        weight, log_evidence = (weight / total[:, None]).ravel(), log_mass + top + np.log(total)
+        posterior = _assemble(lines, owner, np.sqrt(variance.ravel()), weight, log_evidence)
         return replace(posterior, error=posterior.error + _gauss_error(posterior, polynomials))
 
 
@@ -106,7 +109,7 @@ def _gauss_error(posterior: PanelPosterior, polynomials: Array) -> Array:
     nodes = posterior.nodes
     scores = (nodes.effect - nodes.spread(nodes.mean)) / nodes.spread(nodes.sd + 1e-300)
     by_line = np.bincount(posterior.rows.line, (nodes.weight * scores).sum(axis=1))
-    rooted = by_line.reshape(-1, GAUSS_ORDER) / (polynomials[:, 0] + 1e-300)
+    rooted = by_line.reshape(len(polynomials), -1) / (polynomials[:, 0] + 1e-300)
     return np.abs(np.einsum("ikj,ij->ik", polynomials[:, -2:], rooted)).sum(axis=1) ** 2
 
 

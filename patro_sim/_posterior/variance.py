@@ -1,7 +1,7 @@
 """Quadrature over the unknown treated variance, on the log scale of its inverse-gamma part."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,6 @@ type LogEvidence = Callable[[Array, Array], Array]
 """(d, σ1²) -> log p(d | σ1²), elementwise."""
 
 _ACCURACY = Accuracy(order=12, tolerance=1e-5, negligible=1e-13)
-GAUSS_ORDER = 12
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,7 @@ class VarianceMeasure:
 
     panels: Panels
     offset: float
+    rate: float
 
     @classmethod
     def integrate(
@@ -47,7 +47,7 @@ class VarianceMeasure:
 
         tilts = [lambda log_part: rate * np.exp(log_part)] if rate else []
         edges = _edges(experiment, prior, data.difference, observed)
-        return cls(integrate(log_posterior, edges, _ACCURACY, tilts), prior.offset)
+        return cls(integrate(log_posterior, edges, _ACCURACY, tilts), prior.offset, rate)
 
     def every_node(self) -> tuple[Array, Array, Array]:
         """Each node's dataset, σ1² and weight."""
@@ -55,12 +55,23 @@ class VarianceMeasure:
         owner = np.repeat(panels.line, panels.weights.shape[1])
         return owner, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
 
-    def gauss_nodes(self) -> tuple[Array, Array]:
-        """σ1² at the nodes of each posterior's own Gauss rule, and the rule's polynomials."""
+    def gauss_nodes(self, order: int) -> tuple[Array, Array, Array]:
+        """Each posterior's own Gauss rule: σ1² at its nodes, its polynomials, and a log factor.
+
+        With a `rate`, the rule is for an even mixture of the posterior and its tilted form, so
+        that nodes lie wherever either has mass. The factor turns that back into the posterior.
+        """
         panels = self.panels
         starts = np.searchsorted(panels.line, np.arange(len(panels.error) + 1))
-        nodes, polynomials = compress(panels.points, panels.weights, starts, GAUSS_ORDER)
-        return self.offset + np.exp(nodes), polynomials
+        weights, log_mean = panels.weights, np.zeros(len(panels.error))
+        if self.rate:
+            tilt = self.rate * np.exp(panels.points)
+            tilted = replace(panels, log_density=panels.log_density + tilt)
+            weights, log_mean = (weights + tilted.weights) / 2, tilted.log_mass - panels.log_mass
+        nodes, polynomials = compress(panels.points, weights, starts, order)
+        free = np.exp(nodes)
+        log_factor = np.log(2) - np.logaddexp(0, self.rate * free - log_mean[:, None])
+        return self.offset + free, polynomials, log_factor
 
 
 def rough_log_evidence(experiment: Experiment, difference: Array, variance: Array) -> Array:

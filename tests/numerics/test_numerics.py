@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from patro_sim._numerics import normal
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
@@ -43,10 +44,19 @@ def test_maximise_walks_out_to_a_far_peak_and_stops_at_a_bound(bounds, best):
 def test_a_tiling_integrates_over_a_curved_region_and_interpolates():
     tiling = Tiling.grid(np.linspace(-7, 7, 9), np.linspace(-7, 7, 15), (8, 6))
     x, y = tiling.points()
-    normal = Measure(tiling, (stats.norm.logpdf(x) + stats.norm.logpdf(y)).reshape(tiling.shape))
-    above = normal.weights(x - y / 2 - 0.3).sum()
+    measure = Measure(tiling, (stats.norm.logpdf(x) + stats.norm.logpdf(y)).reshape(tiling.shape))
+    above = measure.weights(x - y / 2 - 0.3).sum()
     assert above == pytest.approx(stats.norm.sf(0.3 / np.sqrt(1.25)), abs=1e-8)
 
     interpolant = Interpolant.of(tiling, (x**3 * y).reshape(*tiling.shape, 1))
     boxes, (u, v) = Boxes.of(tiling, 3, 2), np.random.default_rng(0).uniform(-7, 7, (2, 999))
     assert_allclose(interpolant(boxes.tile[boxes.locate(u, v)], u, v)[:, 0], u**3 * v, atol=1e-9)
+
+
+def test_the_normal_tables_match_scipy():
+    k = np.random.default_rng(0).uniform(-12, 12, (50, 400))
+    close = {"rtol": 1e-9, "atol": 1e-22}
+    assert_allclose(normal.cdf(k), special.ndtr(k), **close)
+    assert_allclose(normal.excess(k), stats.norm.pdf(k) + k * special.ndtr(k), **close)
+    ends = np.array([-np.inf, np.nan, np.inf])
+    assert_allclose([normal.cdf(ends), normal.excess(ends)], [[0, np.nan, 1], [0, np.nan, np.inf]])
