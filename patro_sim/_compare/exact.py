@@ -112,6 +112,8 @@ def _measure(table: Table, study: Study) -> tuple[Array, Array]:
     )
     error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.doubt + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
+    if study.doubt_jumps:  # a coarser interpolant misses a boundary's corner in much the same way
+        error += np.linalg.norm([table.errors(axis, 1) for axis in table.tiling.axes]) * regret
     measures = np.maximum(measures + table.outside.amount, 0)
     measures[:, 3:] = np.minimum(measures[:, 3:], 1)
     return measures, error

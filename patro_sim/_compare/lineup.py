@@ -24,7 +24,9 @@ def effort_for(study: Study, tuning: bool = False) -> Effort:
         # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
         floor = 1e-8 if study.problem.has_closed_forms else 1e-6
         return Effort((12, 1), max(floor, 3 * study.roughness), 1e-10, 400)
-    return Effort((8, 6), 1e-2, 1e-4, 70) if tuning else Effort((8, 6), 2e-4, 1e-6, 220)
+    if tuning:
+        return Effort((8, 6), 1e-2, 1e-4, 70)
+    return Effort((8, 6), 2e-5 if study.doubt_jumps else 2e-4, 1e-6, 220)
 
 
 def standard_rules(tuning: Tuning | None, classical: bool = True) -> dict[str, Rule]:
@@ -91,7 +93,14 @@ class Lineup:
 
 def _tune(study: Study) -> Tuning:
     effort = effort_for(study, tuning=True)
-    table = tabulate(study, {"median": PlugIn(0.0, 0.0), "pto": PlugIn()}, effort)
+    tuning = _tune_near(PlugIn(0.0, 0.0), study, effort)
+    if study.doubt_jumps:  # then the rollout boundary has corners, which move with the level
+        return _tune_near(tuning.patro, study, replace(effort, tolerance=1e-4, most_tiles=120))
+    return tuning
+
+
+def _tune_near(guess: PlugIn, study: Study, effort: Effort) -> Tuning:
+    table = tabulate(study, {"guess": guess, "pto": PlugIn()}, effort)
     tiling = table.tiling[~table.void]
     if len(study.world.prior.parts) > 1 and study.world.variance is None:
         # A mixture's quantiles have corners, which move with the level.

@@ -14,6 +14,7 @@ from patro_sim._payoffs.base import ClosedForms
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
 from patro_sim._payoffs.problem import Problem
 from patro_sim._posterior.base import Engine, ExactPosterior, Focus, Posterior
+from patro_sim._posterior.corners import crosses_a_spike
 from patro_sim._posterior.engines import exact_engine
 from patro_sim._rules.base import Evidence
 from patro_sim._rules.outlook import Outlook
@@ -87,9 +88,13 @@ class Study:
         believed = true if self.believes_truth else self.engine(self.firm).fit(data)
         return self.evidence(data, believed, true), true
 
+    @cached_property
+    def doubt_jumps(self) -> bool:
+        return bool(self.firm.variance) and crosses_a_spike(self.firm, self.problem.break_even)
+
     def evidence(self, data: Summaries, believed: Posterior, true: Posterior) -> Evidence:
         variance = self.world.plug_in_variance(data)
-        outlook = Outlook(believed, self.problem)
+        outlook = Outlook(believed, self.problem, self.doubt_jumps)
         truth = outlook if true is believed else Outlook(true, self.problem)
         return Evidence(data, self.world.se_at(variance), np.sqrt(variance), outlook, truth)
 

@@ -11,6 +11,7 @@ from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._posterior.base import Focus
 from patro_sim._posterior.conditional import PRECISE, THRIFTY, Conditionals, Rows, condition
+from patro_sim._posterior.corners import variance_corners
 from patro_sim._posterior.variance import VarianceMeasure, rough_log_evidence
 
 # A Gauss rule's error is about the square of its last polynomial's share.
@@ -50,15 +51,28 @@ class Quadrature:
             lines = condition(experiment, self.focus, PRECISE, data.difference, variance)
             sigma = np.array(experiment.sigma)
             return _assemble(lines, np.arange(count), sigma, np.ones(count), lines.log_evidence)
-        rate = 0.0
-        if experiment.variance.bounded:  # else the prior's tail, not the variance, limits growth
-            steepest = max(map(abs, self.focus.rate_range))
-            rate = self.focus.variance_rate + steepest**2 / (2 * experiment.n_treated)
+        corners = variance_corners(experiment, self.focus.cut)
+        breaks = np.tile([0, *corners, np.inf], (count, 1))
         if self.focus.resolution > 8:
-            return self._fit_on_every_node(data, rate)
-        if rate * experiment.variance.component.upper > 4:
-            return self._fit_on_gauss_nodes(data, _TILTED_ORDER, rate)
-        return self._fit_on_gauss_nodes(data, _ORDER)
+            return self._fit_on_every_node(data, breaks)
+        if not len(corners):
+            return self._fit_on_gauss_nodes(data, breaks)
+        owner, ends = self._measure(data, breaks, exact=False).pieces(corners)
+        return _joined(self._fit_on_gauss_nodes(data[owner], ends), owner)
+
+    @cached_property
+    def _rate(self) -> float:
+        """Integrands may grow like exp(rate·σ1²). Zero where that is too mild to plan for."""
+        prior = self.experiment.variance
+        if prior is None or not prior.bounded:  # then the prior's tail limits growth
+            return 0.0
+        steepest = max(map(abs, self.focus.rate_range))
+        rate = self.focus.variance_rate + steepest**2 / (2 * self.experiment.n_treated)
+        return rate if rate * prior.component.upper > 4 else 0.0
+
+    def _measure(self, data: Summaries, breaks: Array, exact: bool) -> VarianceMeasure:
+        evidence = self._log_evidence if exact else partial(rough_log_evidence, self.experiment)
+        return VarianceMeasure.integrate(self.experiment, data, evidence, self._rate, breaks)
 
     def _condition(self, difference: Array, variance: Array) -> Conditionals:
         plan = PRECISE if self.focus.resolution > 8 else THRIFTY
@@ -68,27 +82,28 @@ class Quadrature:
         plan = PRECISE if self.focus.resolution > 8 else THRIFTY
         return condition(self.experiment, Focus(), plan, difference, variance).log_evidence
 
-    def _fit_on_every_node(self, data: Summaries, rate: float) -> PanelPosterior:
-        measure = VarianceMeasure.integrate(self.experiment, data, self._log_evidence, rate)
+    def _fit_on_every_node(self, data: Summaries, breaks: Array) -> PanelPosterior:
+        measure = self._measure(data, breaks, exact=True)
         owner, variance, weight = measure.every_node()
         lines = self._condition(data.difference[owner], variance)
         return _assemble(lines, owner, np.sqrt(variance), weight, measure.panels.log_mass)
 
-    def _fit_on_gauss_nodes(self, data: Summaries, order: int, rate: float = 0.0) -> PanelPosterior:
+    def _fit_on_gauss_nodes(self, data: Summaries, ends: Array) -> PanelPosterior:
         """A few variances a dataset, placed with a rough p(d | σ1²) and weighed with the true."""
-        rough = partial(rough_log_evidence, self.experiment)
-        measure = VarianceMeasure.integrate(self.experiment, data, rough, rate)
+        order = _TILTED_ORDER if self._rate else _ORDER
+        measure = self._measure(data, ends, exact=False)
         variance, polynomials, log_factor = measure.gauss_nodes(order)
         owner = np.repeat(np.arange(len(data)), order)
         difference, log_mass = data.difference[owner], measure.panels.log_mass
         lines = self._condition(difference, variance.ravel())
 
-        log_ratio = (lines.log_evidence - rough(difference, variance.ravel())).reshape(-1, order)
+        rough = rough_log_evidence(self.experiment, difference, variance.ravel())
+        log_ratio = (lines.log_evidence - rough).reshape(-1, order)
         rooted = polynomials[:, 0] * np.exp(log_ratio - log_ratio.max(axis=1, keepdims=True))
         terms = np.einsum("ikj,ij->ik", polynomials, rooted)
         poor = np.flatnonzero(~(np.abs(terms[:, -2:]).sum(axis=1) < _ROUGHEST_RATIO * terms[:, 0]))
         if len(poor):
-            exact = VarianceMeasure.integrate(self.experiment, data[poor], self._log_evidence, rate)
+            exact = self._measure(data[poor], ends[poor], exact=True)
             variance[poor], polynomials[poor], log_factor[poor] = exact.gauss_nodes(order)
             log_ratio[poor], log_mass[poor] = 0, exact.panels.log_mass
             redone = np.flatnonzero(np.isin(owner, poor))
@@ -111,6 +126,18 @@ def _gauss_error(posterior: PanelPosterior, polynomials: Array) -> Array:
     by_line = np.bincount(posterior.rows.line, (nodes.weight * scores).sum(axis=1))
     rooted = by_line.reshape(len(polynomials), -1) / (polynomials[:, 0] + 1e-300)
     return np.abs(np.einsum("ikj,ij->ik", polynomials[:, -2:], rooted)).sum(axis=1) ** 2
+
+
+def _joined(pieces: PanelPosterior, owner: Array) -> PanelPosterior:
+    """Mix the pieces of each dataset by their evidence."""
+    starts = np.flatnonzero(np.diff(owner, prepend=-1))
+    log_evidence = np.logaddexp.reduceat(pieces.log_evidence, starts)
+    share, nodes = np.exp(pieces.log_evidence - log_evidence[owner]), pieces.nodes
+    share /= np.bincount(owner, share)[owner]
+    nodes = replace(nodes, weight=nodes.weight * nodes.spread(share), owner=owner[nodes.owner])
+    shares = np.add.reduceat(share[:, None] * pieces.shares, starts)
+    error = np.bincount(owner, share * pieces.error)
+    return PanelPosterior(pieces.rows, nodes, log_evidence, shares, error)
 
 
 def _replace_lines(lines: Conditionals, index: Array, better: Conditionals) -> Conditionals:

@@ -15,6 +15,7 @@ type LogEvidence = Callable[[Array, Array], Array]
 """(d, σ1²) -> log p(d | σ1²), elementwise."""
 
 _ACCURACY = Accuracy(order=12, tolerance=1e-5, negligible=1e-13)
+_SLIGHT = 1e-7  # less mass than this beyond a corner is not worth a rule of its own
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,17 @@ class VarianceMeasure:
 
     @classmethod
     def integrate(
-        cls, experiment: Experiment, data: Summaries, log_evidence: LogEvidence, rate: float = 0.0
+        cls,
+        experiment: Experiment,
+        data: Summaries,
+        log_evidence: LogEvidence,
+        rate: float,
+        breaks: Array,
     ) -> "VarianceMeasure":
-        """`rate` asks for integrands that grow like exp(rate·σ1²) to be resolved too."""
+        """`rate` asks for integrands that grow like exp(rate·σ1²) to be resolved too.
+
+        A dataset's row of `breaks` holds the ends of the inverse-gamma part, and edges between.
+        """
         prior, observed = experiment.variance, data.sample_variance
         assert prior is not None and observed is not None
         part = prior.component
@@ -46,7 +55,7 @@ class VarianceMeasure:
             )
 
         tilts = [lambda log_part: rate * np.exp(log_part)] if rate else []
-        edges = _edges(experiment, prior, data.difference, observed)
+        edges = _edges(experiment, prior, data.difference, observed, breaks)
         return cls(integrate(log_posterior, edges, _ACCURACY, tilts), prior.offset, rate)
 
     def every_node(self) -> tuple[Array, Array, Array]:
@@ -55,19 +64,34 @@ class VarianceMeasure:
         owner = np.repeat(panels.line, panels.weights.shape[1])
         return owner, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
 
+    @property
+    def _mixed(self) -> tuple[Array, Array]:
+        """Weights of an even mixture of the posterior and its tilted form; the tilt's log mean."""
+        panels = self.panels
+        if not self.rate:
+            return panels.weights, np.zeros(len(panels.error))
+        tilt = self.rate * np.exp(panels.points)
+        tilted = replace(panels, log_density=panels.log_density + tilt)
+        return (panels.weights + tilted.weights) / 2, tilted.log_mass - panels.log_mass
+
+    def pieces(self, corners: Array) -> tuple[Array, Array]:
+        """Cut each posterior at the corners that it straddles: each piece's dataset and ends."""
+        panels, mass = self.panels, self._mixed[0].sum(axis=1)
+        middle, ends = np.exp((panels.left + panels.right) / 2), np.r_[0, corners, np.inf]
+        below = np.column_stack([np.bincount(panels.line, mass * (middle < end)) for end in ends])
+        kept = np.minimum(below, 1 - below) > _SLIGHT
+        kept[:, [0, -1]] = True
+        owner, first = np.nonzero(kept[:, :-1])
+        return owner, np.column_stack([ends[first], ends[1:][np.nonzero(kept[:, 1:])[1]]])
+
     def gauss_nodes(self, order: int) -> tuple[Array, Array, Array]:
         """Each posterior's own Gauss rule: σ1² at its nodes, its polynomials, and a log factor.
 
-        With a `rate`, the rule is for an even mixture of the posterior and its tilted form, so
-        that nodes lie wherever either has mass. The factor turns that back into the posterior.
+        With a `rate`, the rule is for the mixture of the posterior and its tilted form, so that
+        nodes lie wherever either has mass. The factor turns that back into the posterior.
         """
-        panels = self.panels
+        panels, (weights, log_mean) = self.panels, self._mixed
         starts = np.searchsorted(panels.line, np.arange(len(panels.error) + 1))
-        weights, log_mean = panels.weights, np.zeros(len(panels.error))
-        if self.rate:
-            tilt = self.rate * np.exp(panels.points)
-            tilted = replace(panels, log_density=panels.log_density + tilt)
-            weights, log_mean = (weights + tilted.weights) / 2, tilted.log_mass - panels.log_mass
         nodes, polynomials = compress(panels.points, weights, starts, order)
         free = np.exp(nodes)
         log_factor = np.log(2) - np.logaddexp(0, self.rate * free - log_mean[:, None])
@@ -93,7 +117,7 @@ def rough_log_evidence(experiment: Experiment, difference: Array, variance: Arra
 
 
 def _edges(
-    experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array
+    experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array, breaks: Array
 ) -> Array:
     """Knots at the prior's bulk, at the sample variance, and at the σ1² that would explain d."""
     part = prior.component
@@ -105,4 +129,8 @@ def _edges(
     low, high = knots[:, :1], knots.max(axis=1, keepdims=True)
     edges = np.column_stack([low - 20, low - 1.5, knots, high + 3, high + 10, high + 45])
     with np.errstate(divide="ignore"):
-        return np.sort(np.clip(edges, np.log(part.lower), np.log(part.upper)), axis=1)
+        breaks = np.log(np.clip(breaks, part.lower, part.upper))
+    edges = np.clip(edges, breaks[:, :1], breaks[:, -1:])
+    edges = np.column_stack([edges, np.where(np.isfinite(breaks), breaks, edges[:, :1])])
+    middle = (edges.min(axis=1) + edges.max(axis=1)) / 2  # one panel has too few points for a rule
+    return np.sort(np.column_stack([edges, middle]), axis=1)

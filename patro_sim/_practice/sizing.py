@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -14,6 +15,7 @@ from patro_sim._compare.results import Tabular
 from patro_sim._compare.study import Study
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
+from patro_sim._posterior.corners import variance_corners
 from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell
 
@@ -68,12 +70,17 @@ def _expect(study: Study, function: Callable[[Array, Array], Array]) -> float:
     if world.variance is None or not problem.noise_affects_payoff:
         return given(world.sigma**2)
     part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
+    corners = variance_corners(world, problem.break_even)
     if rate:
-        return part.expect(
-            np.vectorize(lambda free: given(offset + free)), [partial(np.multiply, rate)]
-        )
-    nodes, weights = part.log_scale_rule(20)
-    return float(weights @ [given(offset + free) for free in nodes])
+        at_each = np.vectorize(lambda free: given(offset + free))
+        return part.expect(at_each, [partial(np.multiply, rate)], list(corners))
+    total = 0.0
+    for ends in pairwise([0, *corners, np.inf]):
+        piece = part.restricted(*ends)
+        nodes, weights = piece.log_scale_rule(20)
+        share = np.exp(piece.log_mass - part.log_mass)
+        total += share * (weights @ [given(offset + free) for free in nodes])
+    return float(total)
 
 
 def _oracle_gain(study: Study) -> float:

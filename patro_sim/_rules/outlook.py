@@ -16,6 +16,7 @@ class Outlook:
 
     posterior: Posterior
     problem: Problem
+    doubt_jumps: bool = False
     _known_costs: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
     @cached_property
@@ -48,6 +49,20 @@ class Outlook:
     def break_even(self) -> Array:
         """τ* at the posterior mean of the treated variance."""
         return self.problem.break_even(self.posterior.nodes.rms_sigma)
+
+    @cached_property
+    def doubt(self) -> Array:
+        """P(τ ≤ τ*)."""
+        return self.posterior.cdf(self.break_even)
+
+    def quantile_margin(self, level: float) -> Array:
+        """Positive where the quantile exceeds τ*, in the form that interpolates best.
+
+        A quantile sticks at a point mass, but `doubt` jumps where τ* moves across one.
+        """
+        if self.doubt_jumps:
+            return self.posterior.quantile(level) - self.break_even
+        return level - self.doubt
 
     def act_as_if(self, effect: Array) -> Array:
         """u#(effect), at the posterior mean of the treated variance."""

@@ -23,8 +23,7 @@ class PlugIn:
     def margin(self, outlook: Outlook) -> Array:
         if self.rollout_score is None:
             return outlook.posterior.nodes.mean - outlook.break_even
-        # The q quantile exceeds τ* just when P(τ ≤ τ*) < q, which is smooth at a point mass too.
-        return ndtr(self.rollout_score) - outlook.posterior.cdf(outlook.break_even)
+        return outlook.quantile_margin(ndtr(self.rollout_score))
 
     def action(self, outlook: Outlook) -> Array:
         if self.operations_score is None:

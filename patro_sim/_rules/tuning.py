@@ -5,12 +5,11 @@ the first-order conditions of these steps are the paper's equations for the two 
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.outlook import Outlook
@@ -73,13 +72,12 @@ class _Search:
             self._costs[operations] = type_1 + operational
         return self._costs[operations]
 
-    @cached_property
-    def _doubt(self) -> Array:
-        return self.outlook.posterior.cdf(self.outlook.break_even)
+    def _rolled_out(self, rollout: float | None) -> Array:
+        return self.population.weights(PlugIn(rollout).margin(self.outlook))
 
     def best_operations(self, rollout: float | None) -> float:
         """Successive parabolas through the best of all the scores tried so far."""
-        weights = self.population.weights(PlugIn(rollout).margin(self.outlook))
+        weights = self._rolled_out(rollout)
         for score in _FIRST_SCORES:
             self.cost(score)
         for _ in range(40):
@@ -115,8 +113,8 @@ class _Search:
 
     def _best_threshold(self, excess: Array) -> float:
         """The level that minimises the average of `excess` over the datasets rolled out."""
-        order = np.argsort(self._doubt, kind="stable")
-        scores = np.clip(ndtri(self._doubt[order]), -_WIDEST_SCORE, _WIDEST_SCORE)
+        order = np.argsort(self.outlook.doubt, kind="stable")
+        scores = np.clip(ndtri(self.outlook.doubt[order]), -_WIDEST_SCORE, _WIDEST_SCORE)
         terms = (self.population.mass * excess)[order]
         # Summed outward from the median level, so that huge sure gains cannot swamp the rest.
         middle = int(np.searchsorted(scores, 0.0))
@@ -126,10 +124,10 @@ class _Search:
         padded = np.concatenate([[-_WIDEST_SCORE], scores, [_WIDEST_SCORE]])
         between = (padded[1:] + padded[:-1]) / 2
         k = int(running.argmin())
-        reference = self.population.weights(ndtr(between[k]) - self._doubt)
+        reference = self._rolled_out(between[k])
 
         def change(score: float) -> float:
-            return (self.population.weights(ndtr(score) - self._doubt) - reference) @ excess
+            return (self._rolled_out(score) - reference) @ excess
 
         offsets = np.array([-64, -16, -4, -1, 0, 1, 4, 16, 64])
         # Rounded, since two trials a hair apart would close the bracket on one side.

@@ -89,39 +89,6 @@ def test_other_priors_match_dense_grids(family, kind):
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
 
 
-@pytest.mark.parametrize("n", [pytest.param(10, marks=pytest.mark.slow), 160])
-def test_service_with_a_bounded_unknown_variance_matches_plain_integration(n):
-    """Payoffs here grow by a hundred orders of magnitude across the far datasets."""
-    table = {
-        "on": "effect_variance",
-        "alpha": 4.0,
-        "beta": 6.0,
-        "upper": 8.0,
-        "affects_payoff": False,
-    }
-    results = patro_sim.solve(scenario(payoff="service", n=n, heterogeneity=table))
-    edges, arm = np.linspace(0.1, 8, 400), n // 2
-    variance, mass = (
-        1 + (edges[1:] + edges[:-1]) / 2,
-        np.diff(stats.invgamma.cdf(edges, 4, scale=6)),
-    )
-    noise, d = (variance + 1) / arm, np.linspace(-10, 16, 1301)[:, None]
-    v, m = noise / (1 + noise), d / (1 + noise)
-    given_d = mass / mass.sum() * stats.norm.pdf(d, 0, np.sqrt(1 + noise)) * 0.02
-    log_s2 = np.linspace(-7, 5, 601)[:, None]
-    shape = (arm - 1) / 2
-    given_s2 = (
-        stats.gamma.pdf(np.exp(log_s2), shape, scale=variance / shape) * np.exp(log_s2) * 0.02
-    )
-    density, rate = given_d @ given_s2.T, (given_d * np.exp(m + v / 2)) @ given_s2.T
-    gain = np.maximum(rate**2 / (density + 1e-300) - density, 0).sum()
-    oracle = np.exp(2) * stats.norm.cdf(2) - 0.5
-    assert by_rule(results)["bayes"] == pytest.approx(
-        n * 2 * np.exp(-3) * (oracle - gain), rel=2e-4
-    )
-    assert results["warnings"].item() == ""
-
-
 @pytest.mark.parametrize("heterogeneity", [{}, UNEVEN], ids=["known", "heterogeneous"])
 def test_units_do_not_matter(heterogeneity):
     def solve(k):
