@@ -17,6 +17,7 @@ from patro_sim._compare.scores import LOG_DENSITY, Scores
 from patro_sim._compare.tally import EMPTY, Tally, add_up, reference_of
 from patro_sim._model.experiment import Truth
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.tiling import X, Y
 
@@ -149,12 +150,11 @@ def _crossings(boxes: Boxes, interpolant: Interpolant, rules: int) -> tuple[Arra
     left, right = boxes.bounds[:, X].T
     at_left = acts(slice(None), left)
     box, rule = np.nonzero(at_left != acts(slice(None), right))
-    low, high = left[box], right[box]
-    for _ in range(45):
-        middle = (low + high) / 2
-        same = acts(box, middle)[np.arange(len(box)), rule] == at_left[box, rule]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return box, high
+
+    def changed(x: Array) -> Array:
+        return acts(box, x)[np.arange(len(box)), rule] != at_left[box, rule]
+
+    return box, first_true(changed, left[box], right[box])
 
 
 def _importance(boxes: Boxes, area: Array, interpolant: Interpolant, solution: Solution) -> Array:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -111,9 +113,7 @@ class NutsScorer:
             fits = [fit_by_nuts(experiment, data, outcomes, rng) for experiment in experiments]
         except RuntimeError:
             return [], FAILED
-        return [draws for draws, _ in fits], fits[0][1] if len(fits) == 1 else fits[0][1] | fits[1][
-            1
-        ]
+        return [draws for draws, _ in fits], reduce(or_, (health for _, health in fits))
 
     def _astray(self, draws: Draws, data: Summaries, ess: Array) -> Array:
         """Chains that agree with each other but not with the exact posterior, as by a lost mode."""

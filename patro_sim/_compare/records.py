@@ -12,6 +12,7 @@ from patro_sim._compare.study import Study
 from patro_sim._compare.tally import compare, reference_of
 from patro_sim._model.experiment import Summaries, Truth
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.tiling import X
 from patro_sim._posterior.conjugate import Conjugate
 from patro_sim._rules.theory import check_theory
@@ -97,12 +98,9 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
 
     grid = np.linspace(left, right, 2001)
     starts = np.diff(acts(grid).astype(int), axis=0) > 0
-    low, high = grid[starts.argmax(axis=0)], grid[starts.argmax(axis=0) + 1]
-    for _ in range(40):
-        middle = (low + high) / 2
-        above = acts(middle).diagonal()
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
-    threshold = chart.summaries(high, np.full(len(high), y)).difference
+    step = starts.argmax(axis=0)
+    start = first_true(lambda x: acts(x).diagonal(), grid[step], grid[step + 1])
+    threshold = chart.summaries(start, np.full(len(start), y)).difference
     threshold[~starts.any(axis=0)] = np.nan  # the rule always rolls out, or never
 
     se = chart.experiment.se if variance is None else chart.experiment.se_at(variance)[0]

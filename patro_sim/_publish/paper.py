@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._compare.executors import open_pool
-from patro_sim._compare.jobs import Job
-from patro_sim._compare.results import Tabular, assemble
-from patro_sim._compare.runner import run_jobs
+from patro_sim._compare.results import Tabular
 from patro_sim._compare.study import Study
 from patro_sim._files import write
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
-from patro_sim._publish.shared import fill_markdown, require_whole, solve_whole
+from patro_sim._publish.shared import fill_markdown, run_whole, solve_whole
 from patro_sim._report import digits
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
@@ -76,12 +73,7 @@ def _table_one(report: Callable[[float], None]) -> Tabular:
     rows = []
     for number, case in enumerate(TABLE, 1):
         scenario = case.scenario(TABLE_SIZES, simulation={"datasets": _DATASETS, "seed": number})
-        exact = solve_whole(scenario)
-        with open_pool() as pool:
-            jobs = [Job(index, cell) for index, cell in enumerate(scenario.cells)]
-            simulated = require_whole(
-                assemble(scenario, run_jobs(jobs, pool, None, lambda _: None))
-            )
+        exact, simulated = solve_whole(scenario), run_whole(scenario)
         patro, sampled = exact.sel(rule="patro"), simulated.sel(rule="patro")
         columns: dict[str, Any] = {
             "row": number,

@@ -7,11 +7,14 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from patro_sim._compare.executors import Pool, open_pool
+from patro_sim._compare.jobs import Job
+from patro_sim._compare.results import assemble
+from patro_sim._compare.runner import run_jobs
 from patro_sim._compare.solving import solve_scenario
 from patro_sim._scenario.schema import Scenario
 
 
-def require_whole(results: xr.Dataset) -> xr.Dataset:
+def _require_whole(results: xr.Dataset) -> xr.Dataset:
     """A report with a cell missing would mislead, so any failure stops it."""
     for settings, error in zip(results["settings"].values, results["error"].values, strict=True):
         if error:
@@ -23,7 +26,13 @@ def solve_whole(
     scenario: Scenario, pool: Pool | None = None, report: Callable[[float], None] = lambda _: None
 ) -> xr.Dataset:
     with open_pool() as here:
-        return require_whole(solve_scenario(scenario, pool or here, report))
+        return _require_whole(solve_scenario(scenario, pool or here, report))
+
+
+def run_whole(scenario: Scenario) -> xr.Dataset:
+    jobs = [Job(index, cell) for index, cell in enumerate(scenario.cells)]
+    with open_pool() as pool:
+        return _require_whole(assemble(scenario, run_jobs(jobs, pool, None, lambda _: None)))
 
 
 def fill_markdown(template: str, **content: Any) -> str:
