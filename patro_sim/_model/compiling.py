@@ -1,11 +1,13 @@
 """Compiling PyMC graphs. Parameters are inputs, so that each graph is compiled once."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.compile.mode import Mode
 
 from patro_sim._numerics.arrays import Array
@@ -14,10 +16,17 @@ from patro_sim._numerics.arrays import Array
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
+@contextmanager
+def compiler_settings() -> Iterator[None]:
+    """Quiet, and without fast-math, whose rounding varies from one process to the next."""
+    with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
+        warnings.simplefilter("ignore")
+        yield
+
+
 def compile_graph(inputs: Sequence[Any], outputs: Any, mode: Any = "NUMBA") -> Any:
     """A function in which an invalid point gives −inf for itself, not for the whole batch."""
-    with warnings.catch_warnings(), pm.Model(model=None):
-        warnings.simplefilter("ignore")
+    with compiler_settings(), pm.Model(model=None):
         return pm.compile(list(inputs), outputs, mode=mode, on_unused_input="ignore")
 
 

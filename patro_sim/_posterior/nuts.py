@@ -1,6 +1,5 @@
 """NUTS through nutpie: each model is compiled once, and datasets are swapped into it."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import nutpie
 from arviz_stats.base import array_stats
 
 from patro_sim._errors import InputError
+from patro_sim._model.compiling import compiler_settings
 from patro_sim._model.observed import Observed, Structure
 from patro_sim._numerics.arrays import Array
 
@@ -54,8 +54,7 @@ class Health:
 
 def compile_model(model: Any) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with compiler_settings():
             return nutpie.compile_pymc_model(model)
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
