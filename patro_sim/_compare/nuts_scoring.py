@@ -117,6 +117,6 @@ class NutsScorer:
 
     def _astray(self, draws: Draws, data: Summaries, ess: Array) -> Array:
         """Chains that agree with each other but not with the exact posterior, as by a lost mode."""
-        exact = self.study.engine(self.study.firm).fit(data).nodes
+        exact = self.study.firm_engine.fit(data).nodes
         allowed = 6 * exact.sd / np.sqrt(np.minimum(ess, 1e4)) + 1e-9 * self.study.world.se
         return np.abs(draws.nodes.mean - exact.mean) > allowed

@@ -78,7 +78,7 @@ def sample(solution: Solution, simulator: Simulator) -> Record:
     study, rng = solution.study, simulator.seeds.rng(Stream.SAMPLE)
     truth = study.world.draw_truth(rng, CALIBRATION_DATASETS)
     data = study.world.draw_summaries(rng, truth)
-    engine = study.engine(study.firm)
+    engine = study.firm_engine
     batches = [slice(start, start + 250) for start in range(0, len(data), 250)]
     pits = [pit(engine.fit(data[batch]), truth.effect[batch], rng) for batch in batches]
     scores, _ = solve_directly(study, solution.lineup.rules, data[:SAMPLE_ROWS])

@@ -74,18 +74,25 @@ class Study:
         rates = [rate for rate in rates if rate]
         return Focus(self.problem.break_even, tuple(rates), growth.variance.rate, self.resolution)
 
-    def engine(self, experiment: Experiment) -> Engine:
-        return exact_engine(experiment, self.focus, self.requested_engine)
+    @cached_property
+    def world_engine(self) -> Engine:
+        return exact_engine(self.world, self.focus, self.requested_engine)
+
+    @cached_property
+    def firm_engine(self) -> Engine:
+        if self.believes_truth:
+            return self.world_engine
+        return exact_engine(self.firm, self.focus, self.requested_engine)
 
     @property
     def engine_name(self) -> str:
-        names = {self.engine(experiment).name for experiment in (self.world, self.firm)}
+        names = {self.world_engine.name, self.firm_engine.name}
         return names.pop() if len(names) == 1 else "quadrature"
 
     def fit(self, data: Summaries) -> tuple[Evidence, ExactPosterior]:
         """The evidence by the exact engines, and the posterior under the true prior."""
-        true = self.engine(self.world).fit(data)
-        believed = true if self.believes_truth else self.engine(self.firm).fit(data)
+        true = self.world_engine.fit(data)
+        believed = true if self.believes_truth else self.firm_engine.fit(data)
         return self.evidence(data, believed, true), true
 
     @cached_property

@@ -51,14 +51,17 @@ class Quadrature:
             lines = condition(experiment, self.focus, PRECISE, data.difference, variance)
             sigma = np.array(experiment.sigma)
             return _assemble(lines, np.arange(count), sigma, np.ones(count), lines.log_evidence)
-        corners = variance_corners(experiment, self.focus.cut)
-        breaks = np.tile([0, *corners, np.inf], (count, 1))
+        breaks = np.tile([0, *self._corners, np.inf], (count, 1))
         if self.focus.resolution > 8:
             return self._fit_on_every_node(data, breaks)
-        if not len(corners):
+        if not len(self._corners):
             return self._fit_on_gauss_nodes(data, breaks)
-        owner, ends = self._measure(data, breaks, exact=False).pieces(corners)
+        owner, ends = self._measure(data, breaks, exact=False).pieces(self._corners)
         return _joined(self._fit_on_gauss_nodes(data[owner], ends), owner)
+
+    @cached_property
+    def _corners(self) -> Array:
+        return variance_corners(self.experiment, self.focus.cut)
 
     @cached_property
     def _rate(self) -> float:

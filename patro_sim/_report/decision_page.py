@@ -66,7 +66,7 @@ def _exceedance(observation: Observation, result: xr.Dataset) -> bytes:
     ends = [float(result["posterior_lower"]), float(result["posterior_upper"]), break_even]
     room = 0.25 * (np.ptp(ends) or observation.se)
     grid = np.linspace(min(ends) - room, max(ends) + room, 301)
-    posterior = study.engine(study.firm).fit(observation.data[np.zeros(len(grid), dtype=int)])
+    posterior = study.firm_engine.fit(observation.data[np.zeros(len(grid), dtype=int)])
     figure, axes = style.canvas(3.0)
     axes.plot(grid, 1 - posterior.cdf(grid), label="posterior")
     axes.axvline(break_even, color=style.GREY, linestyle=":", label="break-even")
