@@ -8,6 +8,7 @@ from scipy import stats
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+FAULTS = ROOT / "tests" / "faults"
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 
 PAYOFFS = {
