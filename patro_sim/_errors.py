@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 
 class InputError(ValueError):
@@ -28,3 +29,11 @@ def brief(value: object) -> str:
     """A user's value, quoted and cut to fit in a message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why one cell of a sweep has no result."""
+
+    cause: str
+    bad_input: bool

@@ -1,14 +1,21 @@
 """Argument types and small steps that the public functions have in common."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from patro_sim._errors import Caution, InputError
-from patro_sim._files import writable_folder
+from patro_sim._files import writable_folder, write
 from patro_sim._payoffs.base import Payoff
 from patro_sim._scenario.loading import PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FIGURES = ".png", ".pdf", ".svg"
 
 type Overrides = Mapping[str, Any] | None
 type OwnPayoff = Payoff | PathLike | None
@@ -31,3 +38,11 @@ def output_file(out: PathLike, suffixes: tuple[str, ...], name: str) -> Path:
     if path.is_dir():
         raise InputError(f"Cannot write the file {path}: a folder has that name.")
     return path
+
+
+def save_figure(path: Path, draw: Callable[[xr.Dataset], Any], result: xr.Dataset) -> None:
+    from patro_sim._report.style import drawing, render
+
+    with drawing():
+        write(path, render(draw(result), path.suffix[1:].lower()))
+    result.attrs["written"] = str(path)

@@ -57,14 +57,14 @@ def run(
     study.require(*(_COMPLETE if model is None else ()))
     folder = None if out is None else writable_folder(out)
 
-    from patro_sim._compare import folder as store
-    from patro_sim._compare.executors import open_pool
-    from patro_sim._compare.jobs import Job
-    from patro_sim._compare.results import RESULTS_FILE, assemble, write_results
-    from patro_sim._compare.runner import run_jobs
-    from patro_sim._compare.user_scoring import Fitter
-    from patro_sim._model.user import UserModel
+    from patro_sim._evaluation.user_scoring import Fitter
+    from patro_sim._experiments.user import UserModel
+    from patro_sim._jobs import folder as store
+    from patro_sim._jobs.executors import open_pool
+    from patro_sim._jobs.jobs import Job
+    from patro_sim._jobs.runner import run_jobs
     from patro_sim._report.words import notes
+    from patro_sim._results.store import RESULTS_FILE, assemble, write_results
 
     fitter = None if model is None else Fitter(UserModel(model, effect, outcome, estimate))
     jobs = [Job(index, cell, fitter) for index, cell in enumerate(study.cells)]
@@ -99,8 +99,8 @@ def solve(
     study = loading.load(scenario, overrides, payoff)
     study.require(*_COMPLETE)
 
-    from patro_sim._compare.executors import open_pool
-    from patro_sim._compare.solving import solve_scenario
+    from patro_sim._jobs.executors import open_pool
+    from patro_sim._jobs.solving import solve_scenario
     from patro_sim._report.words import notes
 
     with open_pool(workers) as pool:
@@ -124,7 +124,7 @@ def simulate(
     study.require(*_COMPLETE)
     path = None if out is None else output_file(out, (Path(out).suffix.lower(),), "")
 
-    from patro_sim._compare.synthetic import draw_units, write_csv
+    from patro_sim._jobs.synthetic import draw_units, write_csv
 
     units = draw_units(study)
     if path:
@@ -134,15 +134,15 @@ def simulate(
 
 def load(folder: PathLike) -> xr.Dataset:
     """Stored results as `run` returned them, from their folder or from `results.nc` itself."""
-    from patro_sim._compare.results import read_results
+    from patro_sim._results.store import read_results
 
     return read_results(folder)[0]
 
 
 def report(folder: PathLike) -> Path:
     """Write the report again from stored results, and return its path."""
-    from patro_sim._compare.folder import locked
-    from patro_sim._compare.results import find_results, read_results
+    from patro_sim._jobs.folder import locked
+    from patro_sim._results.store import find_results, read_results
 
     path = find_results(folder)
     results, fits = read_results(path)

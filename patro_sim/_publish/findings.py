@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from patro_sim._compare.results import Tabular
 from patro_sim._files import write
 from patro_sim._publish import findings_figures
 from patro_sim._publish.findings_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, solve_cases
 from patro_sim._publish.shared import fill_markdown
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
+from patro_sim._results.store import Tabular
 
 _TIE_PCT = 0.01
 _NO_SHIFT = 0.005  # of a quantile from the median

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from patro_sim._compare.executors import open_pool
+from patro_sim._jobs.executors import open_pool
 from patro_sim._publish.paper_cases import loglinear, newsvendor, service
 from patro_sim._publish.shared import solve_whole
 from patro_sim._scenario.loading import load

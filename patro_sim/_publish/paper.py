@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._compare.results import Tabular
-from patro_sim._compare.study import Study
+from patro_sim._evaluation.study import Study
 from patro_sim._files import write
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
@@ -17,6 +16,7 @@ from patro_sim._publish.shared import fill_markdown, run_whole, solve_whole
 from patro_sim._report import digits
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
+from patro_sim._results.store import Tabular
 from patro_sim._rules.derivatives import differentiate
 
 _DATASETS = 1_000_000

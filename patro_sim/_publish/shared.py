@@ -6,11 +6,11 @@ from typing import Any
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from patro_sim._compare.executors import Pool, open_pool
-from patro_sim._compare.jobs import Job
-from patro_sim._compare.results import assemble
-from patro_sim._compare.runner import run_jobs
-from patro_sim._compare.solving import solve_scenario
+from patro_sim._jobs.executors import Pool, open_pool
+from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.runner import run_jobs
+from patro_sim._jobs.solving import solve_scenario
+from patro_sim._results.store import assemble
 from patro_sim._scenario.schema import Scenario
 
 

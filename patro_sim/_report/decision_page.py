@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from patro_sim._checks.diagnostics import diagnose
+from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._errors import InputError
 from patro_sim._files import write
-from patro_sim._practice.observation import Observation
+from patro_sim._pilot.observation import Observation
 from patro_sim._report import decision_words, diagnostic_figures, style, tables, words
-from patro_sim._report.diagnostics import diagnose
-from patro_sim._report.fits import MOST_UNITS, fit_dataset
 from patro_sim._report.pages import FitSection, Picture, fill
 
 

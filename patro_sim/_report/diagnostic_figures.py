@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from patro_sim._checks.diagnostics import likelihood_names
 from patro_sim._numerics.arrays import Array
 from patro_sim._report import style
-from patro_sim._report.diagnostics import likelihood_names
 
 
 def _figure(plot: Any, data: Any, height: float = 3.0, **options: Any) -> Figure:

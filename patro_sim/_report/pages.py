@@ -8,8 +8,8 @@ import arviz as az
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from patro_sim._checks.diagnostics import HOW_TO_READ, Status
 from patro_sim._report import diagnostic_figures, digits
-from patro_sim._report.diagnostics import HOW_TO_READ, Status
 from patro_sim._report.style import render
 from patro_sim._report.tables import TextTable
 

@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._compare.folder import REPORT_FILES
-from patro_sim._compare.results import label, write_results
-from patro_sim._compare.user_scoring import Fitter
+from patro_sim._checks.diagnostics import Status, diagnose
+from patro_sim._checks.fits import fit_examples
 from patro_sim._errors import InputError
+from patro_sim._evaluation.user_scoring import Fitter
 from patro_sim._files import writable_folder, write
+from patro_sim._jobs.folder import REPORT_FILES
 from patro_sim._report import diagnostic_figures, figures, statuses, sweep_figures, tables, words
-from patro_sim._report.diagnostics import Status, diagnose
-from patro_sim._report.fits import fit_examples
 from patro_sim._report.pages import FitSection, Picture, fill
 from patro_sim._report.style import drawing, plain_text, render
+from patro_sim._results.store import label, write_results
 
 
 def diagnose_and_report(

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from patro_sim._compare.results import label
 from patro_sim._numerics.arrays import Array
 from patro_sim._report import digits
 from patro_sim._report.style import canvas, legend, plain_text, rule_style
+from patro_sim._results.store import label
 
 TITLES = {
     "gap_to_bayes_pct": "Regret over Bayes, %",

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from patro_sim._compare.results import label
 from patro_sim._report import digits, words
+from patro_sim._results.store import label
 
 ESTIMATES = (
     "regret",

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import xarray as xr
 
-from patro_sim._compare.results import label
 from patro_sim._report.digits import NO_GAP_PCT, estimate, number, value_of
+from patro_sim._results.store import label
 
 RULES = {
     "bayes": "maximises the posterior expected payoff of each dataset",

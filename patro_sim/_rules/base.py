@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from patro_sim._model.experiment import Summaries
+from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.outlook import Outlook
 

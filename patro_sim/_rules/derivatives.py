@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from patro_sim._model.compiling import INTERPRETED, compile_graph
+from patro_sim._compiling import INTERPRETED, compile_graph
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.problem import Problem

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from patro_sim._engines.base import Posterior
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.problem import Problem
-from patro_sim._posterior.base import Posterior
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr
 
+from patro_sim._engines.conjugate import Conjugate
 from patro_sim._numerics.arrays import Array
-from patro_sim._posterior.conjugate import Conjugate
 from patro_sim._rules.base import Decision, Evidence
 from patro_sim._rules.outlook import Outlook
 

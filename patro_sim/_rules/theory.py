@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._model.experiment import Summaries
+from patro_sim._engines.conjugate import Conjugate
+from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._payoffs.growth import PayoffGrowth
 from patro_sim._payoffs.problem import Problem
-from patro_sim._posterior.conjugate import Conjugate
 from patro_sim._rules.derivatives import Derivatives, differentiate
 from patro_sim._rules.outlook import Outlook
 from patro_sim._rules.tuning import Tuning
@@ -33,7 +33,7 @@ def check_theory(
     both, operations = path[-1]
     alone = sd * (tuning.rollout_only.rollout_score or 0.0)
 
-    tilt = engine.focus.rate_range[1]
+    tilt = engine.integrand.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
     bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 25)
     d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.02 * sd)
@@ -102,7 +102,7 @@ def _concave_on_average(
     """Over the shifts that the algorithm passes through, from none to the best."""
     sd = np.sqrt(engine.posterior_variance)
     spread = engine.prior_variance / np.sqrt(engine.prior_variance + engine.se**2)
-    tilt = engine.focus.rate_range[1]
+    tilt = engine.integrand.rate_range[1]
     means, weight = _above(
         max(threshold, engine.prior_mean - 8 * spread), engine.prior_mean, spread, tilt
     )

@@ -30,6 +30,7 @@ class ExperimentSpec(Table):
     gamma: Positive = 1.0
     sigma: Positive | None = None
     baseline: Real = 0.0
+    scale: Literal["difference", "percent_lift"] | None = None
 
     def arms(self, n: int) -> tuple[int, int]:
         """Controls and treated among `n` units."""

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 import patro_sim
 from patro_sim import InputError, Payoff
-from patro_sim._compare.lineup import standard_rules
-from patro_sim._compare.scores import solve_directly
-from patro_sim._compare.study import Study
+from patro_sim._evaluation.lineup import standard_rules
+from patro_sim._evaluation.scores import solve_directly
+from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.solver import Solver
 from patro_sim._scenario.loading import load

@@ -8,13 +8,13 @@ import pytest
 import xarray as xr
 
 import patro_sim
-from patro_sim._cli import documents
-from patro_sim._compare.study import experiment_of
-from patro_sim._model.experiment import Summaries
-from patro_sim._posterior import nuts
+from patro_sim._checks.diagnostics import diagnose
+from patro_sim._checks.fits import fit_dataset
+from patro_sim._cli.views import comparison
+from patro_sim._engines import nuts
+from patro_sim._evaluation.study import experiment_of
+from patro_sim._experiments.normal import Summaries
 from patro_sim._report import decision_words, digits
-from patro_sim._report.diagnostics import diagnose
-from patro_sim._report.fits import fit_dataset
 from patro_sim._scenario.loading import load
 from tests.cases import scenario
 
@@ -87,7 +87,7 @@ def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monke
     monkeypatch.setattr(nuts, "sample", lambda model, rng: sample(model, rng, **crippled))
     failed = "Convergence check failed on the typical dataset"
     assert failed in cli("run", "newsvendor", "--out", "out").stdout
-    (cell,) = documents.comparison(patro_sim.load("out"))["cells"]
+    (cell,) = comparison.document(patro_sim.load("out"))["cells"]
     assert any(text.startswith(failed) for text in cell["warnings"])
     assert failed in Path("out/report.html").read_text()
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import patro_sim
-from patro_sim._compare.lineup import Lineup
-from patro_sim._compare.scores import solve_directly
-from patro_sim._compare.study import Study
+from patro_sim._evaluation.lineup import Lineup
+from patro_sim._evaluation.scores import solve_directly
+from patro_sim._evaluation.study import Study
 from patro_sim._rules import derivatives
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario

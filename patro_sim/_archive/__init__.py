@@ -1,0 +1,1 @@
+"""Priors fitted to an archive of past experiments."""

@@ -1,0 +1,1 @@
+"""Checks of posteriors and of scores, each reduced to a status."""

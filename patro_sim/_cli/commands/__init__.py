@@ -1,0 +1,1 @@
+"""Each command's arguments. Nothing slow to load is imported here."""

@@ -1,0 +1,35 @@
+"""Sizing an experiment."""
+
+from typing import Annotated
+
+from typer import Option
+
+import patro_sim
+from patro_sim._cli import options
+from patro_sim._cli.options import Figure, Json, Plugin, Scenario, Set
+from patro_sim._cli.running import show, working
+
+
+def design(
+    scenario: Scenario,
+    population: Annotated[int, Option(metavar="N", help="Units to test on or roll out to.")],
+    unit_cost: Annotated[float, Option(help="The cost of each unit tested.")] = 0.0,
+    out: Figure = None,
+    set_: Set = None,
+    plugin: Plugin = None,
+    as_json: Json = False,
+) -> None:
+    """Find the experiment size that earns most."""
+    with working("Sizing") as progress:
+        result = patro_sim.design(
+            scenario,
+            population=population,
+            unit_cost=unit_cost,
+            out=out or options.default_folder(scenario),
+            overrides=options.overrides(set_),
+            payoff=plugin,
+            progress=progress,
+        )
+    from patro_sim._cli.views import plan
+
+    show(plan, result, as_json)

@@ -1,0 +1,71 @@
+"""What every command does round its work: progress, exit statuses and printing."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from types import ModuleType
+from typing import Any, NoReturn
+
+import typer
+
+from patro_sim._errors import Caution, InputError
+
+
+def stop(message: str, status: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    raise typer.Exit(status)
+
+
+@contextmanager
+def working(task: str, if_stopped: str = "") -> Iterator[Callable[[float], None]]:
+    """Show progress, keep standard output clean, and turn failures into exit statuses."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True)
+    line = bar.add_task(task, total=None)
+
+    def advance(share: float) -> None:
+        bar.update(
+            line,
+            total=1,
+            completed=min(share, 0.999),
+            description=task if share < 1 else "Finishing",
+        )
+
+    try:
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.simplefilter("ignore", Caution)  # they are printed with the result
+            with bar if console.is_terminal else nullcontext():
+                yield advance
+    except InputError as error:
+        stop(f"Error: {error}", 2)
+    except KeyboardInterrupt:
+        stop(f"Interrupted.{if_stopped}", 1)
+    except (OSError, BrokenExecutor) as error:
+        stop(f"Error: {error}{if_stopped}", 1)
+
+
+def print_json(document: Any) -> None:
+    from patro_sim._cli.views.documents import strict
+
+    print(json.dumps(strict(document), indent=2, allow_nan=False))
+
+
+def wrote(*paths: object) -> None:
+    print("Wrote " + " and ".join(map(str, paths)), file=sys.stderr)
+
+
+def show(view: ModuleType, result: Any, as_json: bool) -> None:
+    """`view` is a module of `views`."""
+    if "written" in result.attrs:
+        wrote(result.attrs["written"])
+    if as_json:
+        print_json(view.document(result))
+    else:
+        view.screen(result)

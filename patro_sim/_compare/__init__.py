@@ -1,1 +1,0 @@
-"""Scoring the rules: exact integration, Monte Carlo, long runs and stored results."""

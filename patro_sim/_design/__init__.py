@@ -1,0 +1,1 @@
+"""The experiment size that earns most."""

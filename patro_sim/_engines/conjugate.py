@@ -1,0 +1,73 @@
+"""The closed-form posterior under a normal prior and known variance."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from patro_sim._engines.base import Integrand
+from patro_sim._experiments.normal import Summaries
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.gauss import gauss_rule
+
+_REACH = 9.0  # posterior sd
+_PANEL_WIDTH = 4.5
+
+
+@dataclass(frozen=True)
+class Conjugate:
+    prior_mean: float
+    prior_variance: float
+    se: float
+    sigma: float
+    integrand: Integrand = field(default_factory=Integrand)
+    name = "conjugate"
+
+    @property
+    def posterior_variance(self) -> float:
+        """v, which is the same for every dataset."""
+        return 1 / (1 / self.prior_variance + 1 / self.se**2)
+
+    def fit(self, data: Summaries) -> "NormalPosterior":
+        surprise = data.difference - self.prior_mean
+        total = self.prior_variance + self.se**2
+        return NormalPosterior(
+            mean=self.prior_mean + self.prior_variance / total * surprise,
+            sd=np.sqrt(self.posterior_variance),
+            log_evidence=-0.5 * (surprise**2 / total + np.log(2 * np.pi * total)),
+            engine=self,
+        )
+
+
+@dataclass(frozen=True)
+class NormalPosterior:
+    mean: Array
+    sd: float
+    log_evidence: Array
+    engine: Conjugate
+
+    @property
+    def error(self) -> Array:
+        return np.zeros_like(self.mean)
+
+    def cdf(self, effect: Array, strict: bool = False) -> Array:
+        return ndtr((effect - self.mean) / self.sd)
+
+    def quantile(self, level: float) -> Array:
+        return self.mean + self.sd * ndtri(level)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        integrand, sigma, count = self.engine.integrand, np.array(self.engine.sigma), len(self.mean)
+        low, high = np.array([-_REACH, _REACH]) + np.multiply(integrand.rate_range, self.sd)
+        panels = int(np.ceil((high - low) / _PANEL_WIDTH)) * integrand.resolution
+        cut = np.clip((integrand.cut(sigma) - self.mean) / self.sd, low, high)
+        even = np.tile(np.linspace(low, high, panels + 1), (count, 1))
+        edges = np.sort(np.column_stack([even, cut]), axis=1)
+        owner, k = np.nonzero(np.diff(edges, axis=1) > 0)
+        left, right, rule = edges[owner, k], edges[owner, k + 1], gauss_rule(18)
+        scores = rule.points(left, right)
+        weight = np.exp(-0.5 * scores**2) * rule.weights * (right - left)[:, None]
+        weight /= np.bincount(owner, weight.sum(axis=1))[owner, None]
+        return Nodes(self.mean[owner, None] + self.sd * scores, weight, sigma, owner)

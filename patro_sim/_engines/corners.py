@@ -1,0 +1,70 @@
+"""Variances at which an integrand has a corner, which no smooth rule can integrate across.
+
+The break-even effect moves with σ1. Where it passes a point mass of the prior, or anything
+nearly as sharp, the oracle changes its mind about that whole mass at once.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from patro_sim._experiments.normal import Experiment
+from patro_sim._numerics.arrays import Array
+from patro_sim._priors.component import Component
+
+type Cut = Callable[[Array], Array]
+"""σ1 -> the break-even effect."""
+
+
+def variance_corners(experiment: Experiment, cut: Cut) -> Array:
+    """Ascending values of σ1²'s inverse-gamma part."""
+    return _corners(experiment, cut, _sharp_places)
+
+
+def crosses_a_spike(experiment: Experiment, cut: Cut) -> bool:
+    """Whether the break-even effect passes a point mass, or a part that is nearly as narrow."""
+    return len(_corners(experiment, cut, _spike_flanks)) > 0
+
+
+def _corners(
+    experiment: Experiment, cut: Cut, places_in: Callable[[Component, float], list[float]]
+) -> Array:
+    prior = experiment.variance
+    assert prior is not None
+    part = prior.component
+
+    def cut_at(free: Array) -> Array:
+        return cut(np.sqrt(prior.offset + free))
+
+    low = max(part.lower * (1 + 1e-6), part.bulk[0] / 10)
+    grid = np.geomspace(low, min(part.upper, 1e3 * part.bulk[-1]), 65)
+    cuts, places = cut_at(grid), [place for _, place in experiment.prior.atoms]
+    for _, component in experiment.prior.components:
+        variance = prior.offset + grid[np.abs(cuts - component.centre).argmin()]
+        with np.errstate(invalid="ignore"):  # a payoff may never break even
+            move = np.ptp(cut(np.sqrt(variance * np.array([1, 1.5]))))
+        places += places_in(component, move)
+    crossings = [(place, k) for place in places for k in np.flatnonzero(np.diff(cuts > place))]
+    corners = np.sort([_crossing(cut_at, place, *grid[k : k + 2]) for place, k in crossings])
+    return corners[np.diff(np.log(corners), prepend=-np.inf) > 1e-5]
+
+
+def _spike_flanks(part: Component, move: float) -> list[float]:
+    """`move` is how far the break-even effect goes as σ1² grows by half."""
+    return [part.bulk[0], part.bulk[-1]] if part.spread < move / 3 else []
+
+
+def _sharp_places(part: Component, move: float) -> list[float]:
+    reach = 4 * part.spread
+    bounds = [bound for bound in (part.lower, part.upper) if abs(bound - part.centre) < reach]
+    centre = [part.centre] if part.spread < 2 * move else []
+    return bounds + centre + _spike_flanks(part, move)
+
+
+def _crossing(function: Callable[[Array], Array], level: float, low: float, high: float) -> float:
+    """By grids, since a user's payoff costs as much to ask once as many times."""
+    for _ in range(4):
+        grid = np.linspace(low, high, 129)
+        k = np.argmax(np.diff(function(grid) > level))
+        low, high = grid[k : k + 2]
+    return (low + high) / 2

@@ -1,0 +1,1 @@
+"""Weighted datasets and decisions to scores: by integration, or by Monte Carlo."""

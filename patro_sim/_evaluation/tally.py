@@ -1,0 +1,163 @@
+"""Running sums over datasets, and the estimates and standard errors that they give."""
+
+from dataclasses import dataclass, field
+
+import numba
+import numpy as np
+
+from patro_sim._evaluation.scores import ORACLE_GAIN, SHARED
+from patro_sim._numerics.arrays import Array
+
+# Rows of a table of sums, which has a column for each rule. Terms carry importance weights.
+(
+    TYPE_1,
+    TYPE_2,
+    OPERATIONAL,
+    GAP,
+    TYPE_1_SQUARED,
+    TYPE_2_SQUARED,
+    OPERATIONAL_SQUARED,
+    GAP_SQUARED,
+    REGRET_SQUARED,
+    GAP_BY_REFERENCE,
+    SAVING_SQUARED,
+    SAVING_BY_PTO,
+    ROLLOUT,
+    ROLLOUT_SQUARED,
+    WEIGHT,
+    WEIGHT_SQUARED,
+    REGRET_BIAS,
+    GAP_BIAS,
+    ROWS,
+) = range(19)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over a run of datasets, and over each of its beginnings that is a power of two long."""
+
+    count: int
+    sums: Array
+    trace: tuple[tuple[int, Array], ...] = ()
+    details: dict[str, Array] = field(default_factory=dict)  # one entry a dataset, under NUTS
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if not self.count:
+            return other
+        mark = ((self.count, self.sums),) if self.count.bit_count() == 1 else ()
+        details = {k: np.concatenate([v, other.details[k]]) for k, v in self.details.items()}
+        return Tally(self.count + other.count, self.sums + other.sums, self.trace + mark, details)
+
+
+EMPTY = Tally(0, np.zeros(0))
+
+
+def add_up(values: Array, weight: Array, inside: Array, names: list[str]) -> Array:
+    """The sums for one batch of scores. Regret counts only `inside` the table."""
+    sums = np.zeros((ROWS, len(names)))
+    columns = np.ascontiguousarray(values.T)
+    _accumulate(columns, weight, weight * inside, reference_of(names), names.index("pto"), sums)
+    sums[WEIGHT], sums[WEIGHT_SQUARED] = weight.sum(), np.square(weight).sum()
+    return sums
+
+
+def reference_of(names: list[str]) -> int:
+    """The rule that gaps are measured from."""
+    return names.index("bayes_true" if "bayes_true" in names else "bayes")
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+def _accumulate(
+    columns: Array, weight: Array, regret_weight: Array, reference: int, pto: int, sums: Array
+) -> None:
+    rules, count = sums.shape[1], len(weight)
+    regret = np.empty((rules, count))
+    for k in range(rules):
+        s1 = s2 = s3 = q1 = q2 = q3 = rollout = rollout_squared = 0.0
+        for i in range(count):
+            acts = 1.0 if columns[SHARED + k, i] > 0 else 0.0
+            type_1 = acts * regret_weight[i] * columns[SHARED + rules + k, i]
+            type_2 = (1 - acts) * regret_weight[i] * columns[ORACLE_GAIN, i]
+            operational = acts * regret_weight[i] * columns[SHARED + 2 * rules + k, i]
+            regret[k, i] = type_1 + type_2 + operational
+            s1, s2, s3 = s1 + type_1, s2 + type_2, s3 + operational
+            q1, q2, q3 = q1 + type_1**2, q2 + type_2**2, q3 + operational**2
+            rollout += acts * weight[i]
+            rollout_squared += acts * weight[i] ** 2
+        sums[TYPE_1, k], sums[TYPE_2, k], sums[OPERATIONAL, k] = s1, s2, s3
+        sums[TYPE_1_SQUARED, k], sums[TYPE_2_SQUARED, k], sums[OPERATIONAL_SQUARED, k] = q1, q2, q3
+        sums[ROLLOUT, k], sums[ROLLOUT_SQUARED, k] = rollout, rollout_squared
+    for k in range(rules):
+        gaps = gaps_squared = squares = gap_cross = savings_squared = saving_cross = 0.0
+        for i in range(count):
+            gap, saving = regret[k, i] - regret[reference, i], regret[pto, i] - regret[k, i]
+            gaps += gap
+            gaps_squared += gap**2
+            squares += regret[k, i] ** 2
+            gap_cross += gap * regret[reference, i]
+            savings_squared += saving**2
+            saving_cross += saving * regret[pto, i]
+        sums[GAP, k], sums[GAP_SQUARED, k], sums[REGRET_SQUARED, k] = gaps, gaps_squared, squares
+        sums[GAP_BY_REFERENCE, k] = gap_cross
+        sums[SAVING_SQUARED, k], sums[SAVING_BY_PTO, k] = savings_squared, saving_cross
+
+
+def compare(regret: Array, gap: Array, names: list[str], floor: float) -> dict[str, Array]:
+    """Regrets, and their percentages. A regret under `floor` is too small to divide by."""
+    best, usual = (
+        value if value > floor else np.nan
+        for value in (regret[reference_of(names)], regret[names.index("pto")])
+    )
+    return {
+        "regret": regret,
+        "gap_to_bayes": gap,
+        "gap_to_bayes_pct": 100 * gap / best,
+        "improvement_over_pto_pct": 100 * (gap[names.index("pto")] - gap) / usual,
+    }
+
+
+def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Array]:
+    """Every estimate, with a standard error that takes in the known numerical errors too."""
+    names = record["rule"].tolist()
+    best, usual, mean = reference_of(names), names.index("pto"), sums / count
+    sampled = mean[TYPE_1] + mean[TYPE_2] + mean[OPERATIONAL]
+    beyond = record["_remainder"]
+    tail = beyond.sum(axis=0)
+    gap = mean[GAP] + tail - tail[best]
+    result = compare(np.maximum(sampled + tail, 0), gap, names, float(record["_floor"]))
+    regret_doubt = np.hypot(record["_regret_doubt"], mean[REGRET_BIAS])
+    gap_doubt = np.hypot(record["_gap_doubt"], mean[GAP_BIAS])
+
+    def error(first: Array, second: Array, doubt: Array) -> Array:
+        return np.sqrt(np.maximum(second - first**2, 0) / (count - 1) + doubt**2)
+
+    def ratio_error(top: Array, square: Array, cross: Array, k: int, doubt: Array) -> Array:
+        """The delta method for the ratio of two paired means, in percentage points."""
+        with np.errstate(all="ignore"):
+            ratio = top / sampled[k]
+            residual = square - 2 * ratio * cross + ratio**2 * mean[REGRET_SQUARED, k]
+            return 100 * error(np.zeros(1), residual, doubt) / result["regret"][k]
+
+    for row, name in enumerate(("type_1", "type_2", "operational")):
+        result[name] = np.maximum(mean[row] + beyond[row], 0)  # rounding, where it is nil
+        result[f"{name}_mcse"] = error(mean[row], mean[TYPE_1_SQUARED + row], regret_doubt)
+    result["regret_mcse"] = error(sampled, mean[REGRET_SQUARED], regret_doubt)
+    result["gap_to_bayes_mcse"] = error(mean[GAP], mean[GAP_SQUARED], gap_doubt)
+    saving = mean[GAP, usual] - mean[GAP]
+    saving_doubt = np.hypot(gap_doubt, gap_doubt[usual]) * (np.arange(len(names)) != usual)
+    for name, inputs in {
+        "gap_to_bayes_pct": (mean[GAP], mean[GAP_SQUARED], mean[GAP_BY_REFERENCE], best, gap_doubt),
+        "improvement_over_pto_pct": (
+            saving,
+            mean[SAVING_SQUARED],
+            mean[SAVING_BY_PTO],
+            usual,
+            saving_doubt,
+        ),
+    }.items():
+        result[f"{name}_mcse"] = np.where(np.isnan(result[name]), np.nan, ratio_error(*inputs))
+    # Dividing by the weights' own sum keeps a rate within [0, 1].
+    rate = result["rollout_rate"] = np.minimum(sums[ROLLOUT] / sums[WEIGHT], 1)
+    scatter = sums[ROLLOUT_SQUARED] * (1 - 2 * rate) + rate**2 * sums[WEIGHT_SQUARED]
+    result["rollout_rate_mcse"] = np.sqrt(np.maximum(scatter, 0)) / sums[WEIGHT]
+    return result

@@ -1,0 +1,1 @@
+"""Running a scenario's cells: chunks, workers and resuming."""

@@ -1,0 +1,167 @@
+"""Where tasks run: in this process, in local workers, or on a Dask cluster."""
+
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import ThreadpoolController
+
+from patro_sim._errors import Failure, InputError, brief
+from patro_sim._files import reason
+from patro_sim._scenario import limits
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_one_at_a_time = threading.RLock()  # compiled PyTensor functions are not thread-safe
+_opened: dict[str, Any] = {}
+
+
+class Parcel[T]:
+    """A value for workers: pickled at most once, and unpickled once by each process."""
+
+    def __init__(self, value: T, own_types: tuple[Any, ...] = ()) -> None:
+        """`own_types` are a user's classes and functions, which workers may be unable to import."""
+        self._value: T | None = value
+        self._modules = [getattr(item, "__module__", "") or "" for item in own_types]
+        self._token, self._packed = uuid.uuid4().hex, b""
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self._packed:
+            modules = {sys.modules[name] for name in self._modules if _is_users(name)}
+            for module in modules:
+                cloudpickle.register_pickle_by_value(module)
+            try:
+                self._packed = cloudpickle.dumps(self._value)
+            finally:
+                for module in modules:
+                    cloudpickle.unregister_pickle_by_value(module)
+        return vars(self) | {"_value": None}
+
+    def open(self) -> T:
+        if self._value is not None:
+            return self._value
+        if self._token not in _opened:
+            while len(_opened) >= 4:
+                del _opened[next(iter(_opened))]
+            _opened[self._token] = cloudpickle.loads(self._packed)
+        return _opened[self._token]
+
+
+def _is_users(module: str) -> bool:
+    path = getattr(sys.modules.get(module), "__file__", None)
+    return bool(path) and not module.startswith("patro_sim.") and "site-packages" not in str(path)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def guarded(task: Callable[..., Any], *arguments: Any) -> Any:
+    """The task's result, or a `Failure`: one cell must not take the others with it."""
+    try:
+        with _one_at_a_time, _thread_pools().limit(limits=1):
+            return task(*arguments)
+    except InputError as error:
+        return Failure(str(error), bad_input=True)
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause:  # numba wraps a Ctrl-C that lands in compiled code in errors of its own
+            if isinstance(cause, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            cause = cause.__cause__
+        return Failure(f"{type(error).__name__}: {error}", bad_input=False)
+
+
+class _InThisProcess(Executor):
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(fn(*args, **kwargs))
+        return future
+
+
+@dataclass(frozen=True)
+class Pool:
+    executor: Executor
+    slots: Callable[[], int]  # how many tasks to keep in flight
+
+
+@contextmanager
+def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
+    """`scheduler` is a Dask scheduler's address, or a Dask client."""
+    if (
+        isinstance(workers, bool)
+        or not isinstance(workers, int)
+        or not 1 <= workers <= limits.WORKERS
+    ):
+        raise InputError(f"workers: must be from 1 to {limits.WORKERS}, not {brief(workers)}.")
+    if scheduler is not None:
+        if workers > 1:
+            raise InputError("Give either workers or a scheduler, which has workers of its own.")
+        with _cluster(scheduler) as pool:
+            yield pool
+    elif workers == 1:
+        yield Pool(_InThisProcess(), lambda: 1)
+    else:
+        import loky
+
+        executor = loky.ProcessPoolExecutor(
+            workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        try:
+            yield Pool(executor, lambda: 2 * workers)
+        finally:
+            executor.shutdown(kill_workers=True)
+
+
+def _follow(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _cluster(scheduler: Any) -> Iterator[Pool]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "A scheduler needs Dask: install patro-sim with its `cluster` extra."
+        ) from None
+    client = scheduler
+    if not isinstance(scheduler, Client):
+        try:
+            client = Client(str(scheduler), timeout=10, set_as_default=False)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler}: {reason(error)}."
+            ) from error
+    executor = client.get_executor(pure=False)
+    try:
+        try:
+            client.wait_for_workers(1, timeout=30)
+        except TimeoutError:
+            raise InputError(
+                "The Dask scheduler has no workers: start one with `dask worker`."
+            ) from None
+        threads = cache(lambda _: len(client.nthreads()))  # asked anew every few seconds
+        yield Pool(executor, lambda: 2 * threads(int(time.monotonic() / 5)) + 2)
+    finally:
+        executor.shutdown(wait=False)
+        if client is not scheduler:
+            client.close()

@@ -1,0 +1,58 @@
+"""Unit-level datasets drawn from the PyMC model, as one long table."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+from pyarrow import csv
+
+from patro_sim._errors import InputError
+from patro_sim._evaluation.monte_carlo import Seeds, Stream
+from patro_sim._evaluation.study import experiment_of
+from patro_sim._files import replacing
+from patro_sim._numerics.arrays import Array
+from patro_sim._results.store import Tabular
+from patro_sim._scenario import limits
+from patro_sim._scenario.schema import Cell, Scenario
+
+_DEFAULT_DATASETS = 100
+
+
+def draw_units(scenario: Scenario) -> Tabular:
+    counts = [cell.simulation.datasets or _DEFAULT_DATASETS for cell in scenario.cells]
+    rows = sum(
+        count * (c.experiment.n or 0) for count, c in zip(counts, scenario.cells, strict=True)
+    )
+    if rows > limits.SIMULATED_ROWS:
+        raise InputError(
+            f"That makes {rows:,} rows, past the limit of {limits.SIMULATED_ROWS:,}. "
+            "Lower simulation.datasets or experiment.n."
+        )
+    pieces = [_draw(index, cell, counts[index]) for index, cell in enumerate(scenario.cells)]
+    names = [name for name in pieces[0] if name != "cell" or len(pieces) > 1]
+    columns = {name: ("row", np.concatenate([piece[name] for piece in pieces])) for name in names}
+    return Tabular(columns, attrs={"title": scenario.title, "headline": " ".join(names)})
+
+
+def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
+    experiment, rng = experiment_of(cell), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
+    truth = experiment.draw_truth(rng, count)
+    outcomes = experiment.draw_units(rng, truth)
+    columns: dict[str, ArrayLike] = {
+        "cell": np.int32(index),
+        "dataset": np.arange(count, dtype=np.int32)[:, None],
+        "unit": np.arange(outcomes.shape[1], dtype=np.int32),
+        "treatment": experiment.treated.astype(np.int8),
+        "outcome": outcomes,
+        "true_effect": truth.effect[:, None],
+        "true_treated_variance": np.reshape(truth.treated_variance, (-1, 1)),
+    }
+    return {name: np.broadcast_to(v, outcomes.shape).ravel() for name, v in columns.items()}
+
+
+def write_csv(path: Path, units: Tabular) -> None:
+    table = pa.table({name: units[name].values for name in units.data_vars})
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(",".join(table.column_names).encode() + b"\n")
+        csv.write_csv(table, file, csv.WriteOptions(include_header=False))

@@ -1,1 +1,0 @@
-"""Priors and the experiment as PyMC models, and datasets drawn from them."""

@@ -1,0 +1,1 @@
+"""One real experiment: its estimate, and the decision on it."""

@@ -1,0 +1,1 @@
+"""Priors on the effect: PyMC distributions, point masses and their mixtures."""

@@ -1,0 +1,197 @@
+"""A continuous part of a prior, surveyed once: its bounds, bulk, tails and quadrature knots."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.panels import Accuracy, Panels, Tilt, integrate
+from patro_sim._numerics.piecewise import Piecewise
+from patro_sim._priors.family import Distribution
+
+_FINE = Accuracy(order=16, tolerance=1e-11, negligible=1e-300)
+_COARSE = Accuracy(order=12, tolerance=1e-4, negligible=1e-12)
+_LADDER = 4.0 ** np.arange(51)
+
+
+@dataclass(frozen=True, order=True)
+class Tail:
+    """A density that falls like exp(−rate·t), or like t**−(index + 1) where the rate is zero.
+
+    The least tail is the heaviest. A bounded or normal tail has an infinite rate.
+    """
+
+    rate: float = np.inf
+    index: float = np.inf
+
+    def describe(self) -> str:
+        if self.rate:
+            return f"falls only like exp(−{self.rate:.3g}·|τ|)"
+        if self.index > 50:
+            return "falls more slowly than any exponential"
+        return f"falls only like |τ|^−{self.index + 1:.3g}"
+
+
+@dataclass(frozen=True)
+class Component:
+    """A PyMC distribution restricted to [lower, upper]."""
+
+    distribution: Distribution
+    lower: float
+    upper: float
+    anchor: float  # median and interquartile range of the unrestricted distribution
+    unit: float
+
+    @classmethod
+    def survey(cls, distribution: Distribution) -> "Component":
+        draws = distribution.draw(np.random.default_rng(0), 2001)
+        low, median, high = np.sort(draws)[[500, 1000, 1500]]
+        if not (np.isfinite(distribution.log_density(median)) and high - low < np.inf):
+            raise ValueError("these parameters give no valid density")
+        if high - low <= 1e-9 * abs(median):
+            raise ValueError("its spread is too small beside its location; use DiracDelta")
+        return cls(distribution, *distribution.support(median), median, high - low)
+
+    def restricted(self, lower: float, upper: float) -> "Component":
+        return replace(self, lower=max(self.lower, lower), upper=min(self.upper, upper))
+
+    def _panels(
+        self, accuracy: Accuracy, tilts: Sequence[Tilt] = (), cuts: Sequence[float] = ()
+    ) -> Panels:
+        ladder = self.unit * _LADDER
+        edges = [self.anchor, *self.anchor - ladder, *self.anchor + ladder]
+        edges = np.clip([*edges, *self.distribution.kinks(), *cuts], self.lower, self.upper)
+        return integrate(
+            lambda _, points: self.distribution.log_density(points),
+            np.unique(edges)[None],
+            accuracy,
+            tilts,
+        )
+
+    @cached_property
+    def _mesh(self) -> Panels:
+        return self._panels(_FINE)
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the distribution's mass between the bounds."""
+        return float(self._mesh.log_mass[0]) if self.lower < self.upper else -np.inf
+
+    def log_density(self, points: Array) -> Array:
+        """The normalised log density, for points within the bounds."""
+        return self.distribution.log_density(points) - self.log_mass
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        mesh = self._mesh
+        heavy = mesh.weights.sum(axis=1) > 1e-18
+        starts = np.array([0, heavy.sum()])
+        return Piecewise(mesh.left[heavy], mesh.right[heavy], mesh.weights[heavy], starts)
+
+    def quantile(self, levels: Array | Sequence[float]) -> Array:
+        return self._piecewise.quantile(np.asarray(levels), np.zeros(len(levels), dtype=np.int64))
+
+    @cached_property
+    def bulk(self) -> Array:
+        """The quantiles that lie 3 and 1 sd either side of a normal's centre, and the median."""
+        return self.quantile([0.00135, 0.1586552539, 0.5, 0.8413447461, 0.99865])
+
+    @property
+    def centre(self) -> float:
+        return float(self.bulk[2])
+
+    @property
+    def spread(self) -> float:
+        """A stand-in for the sd that always exists."""
+        return float(self.bulk[3] - self.bulk[1]) / 2
+
+    @cached_property
+    def knots(self) -> Array:
+        """Edges between which the density is smooth, and close to monotone."""
+        coarse = self._panels(_COARSE)
+        edges = np.union1d(coarse.left, coarse.right)
+        return edges[np.abs(edges - self.centre) <= 40 * self.spread]
+
+    @cached_property
+    def tails(self) -> dict[int, Tail]:
+        return {-1: self._tail(-1, self.lower), 1: self._tail(1, self.upper)}
+
+    def _tail(self, side: int, bound: float) -> Tail:
+        """Read the tail off the log density, very far out."""
+        room = abs(bound - self.centre)
+        # A density that merely underflows, far beyond its bulk, is not bounded.
+        if np.isfinite(bound) and (
+            room < 1e4 * np.ptp(self.bulk)
+            or np.isfinite(self.distribution.log_density(np.array([bound + side * room]))[0])
+        ):
+            return Tail()
+        distances = min(1e40 * self.unit, room / 100) * np.array([0.01, 0.1, 1])
+        with np.errstate(invalid="ignore"):
+            drops = -np.diff(self.distribution.log_density(self.centre + side * distances))
+            rates = drops / np.diff(distances)
+        if not rates[1] < 1.01 * rates[0]:
+            return Tail()
+        if rates[1] > 0.99 * rates[0]:
+            return Tail(rate=float(rates[1]))
+        return Tail(0.0, float(f"{drops[1] / np.log(10) - 1:.6g}"))
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """PyMC's draws, with those out of bounds drawn again."""
+        if self.log_mass < np.log(0.1):  # too few would fall within bounds
+            return self.quantile(rng.uniform(1e-16, 1, size))
+        draws = self.distribution.draw(rng, size)
+        while len(outside := np.flatnonzero(~((self.lower <= draws) & (draws <= self.upper)))):
+            spare = self.distribution.draw(rng, int(1.2 * len(outside) / np.exp(self.log_mass)) + 8)
+            spare = spare[(self.lower <= spare) & (spare <= self.upper)][: len(outside)]
+            draws[outside[: len(spare)]] = spare
+        return draws
+
+    def expect(
+        self,
+        function: Callable[[Array], Array],
+        tilts: Sequence[Tilt] = (),
+        cuts: Sequence[float] = (),
+    ) -> float:
+        """E[function], which the caller knows to exist. `cuts` are its corners."""
+        mesh = self._panels(_FINE, tilts, cuts) if len(tilts) or len(cuts) else self._mesh
+        values, counts = np.zeros_like(mesh.weights), mesh.weights > 0
+        with np.errstate(all="ignore"):
+            values[counts] = function(mesh.points[counts])
+            values[~np.isfinite(values) & (mesh.weights < 1e-200)] = 0
+        terms = (values * mesh.weights).sum(axis=1)
+        total = terms.sum()
+        # Under a power-law tail the ladder's terms go on as a geometric series.
+        for bound, (last, before) in ((self.lower, terms[:2]), (self.upper, terms[:-3:-1])):
+            if np.isinf(bound) and 0 < abs(last) < abs(before):
+                total += last * last / (before - last)
+        return float(total)
+
+    def log_scale_rule(self, order: int) -> tuple[Array, Array]:
+        """Nodes and weights of a positive variable's own Gauss rule, on the log scale."""
+        mesh = self._panels(Accuracy(order=16, tolerance=1e-9, negligible=1e-20))
+        starts = np.array([0, len(mesh.line)])
+        nodes, polynomials = compress(np.log(mesh.points), mesh.weights, starts, order)
+        return np.exp(nodes[0]), polynomials[0, 0] ** 2
+
+    def split_poles(self) -> tuple["Component", list[tuple[float, float]]]:
+        """Where the density is infinite at a bound, the last sliver becomes a point mass.
+
+        Returns the rest, and each sliver's log mass and place.
+        """
+        rest, slivers = self, []
+        for side, bound in ((1, self.lower), (-1, self.upper)):
+            if np.isinf(bound):
+                continue
+            width = max(1e-8 * self.unit, 1e-10 * abs(bound))
+            logs = self.distribution.log_density(bound + side * width * np.array([1, 2, 4]))
+            with np.errstate(invalid="ignore"):
+                slope, next_slope = np.diff(logs) / np.log(2)
+            if -1 < slope < -1e-3 and abs(slope - next_slope) < 1e-4:
+                place = bound + side * width * (slope + 1) / (slope + 2)
+                slivers.append((logs[0] + np.log(width / (slope + 1)), place))
+                inner = bound + side * width
+                rest = rest.restricted(*((inner, np.inf) if side > 0 else (-np.inf, inner)))
+        return rest, slivers

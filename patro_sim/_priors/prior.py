@@ -1,0 +1,158 @@
+"""A prior on the effect: continuous components and point masses, with weights."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.special import logsumexp
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.panels import Tilt
+from patro_sim._priors.component import Component, Tail
+from patro_sim._priors.family import Distribution
+from patro_sim._scenario.prior_spec import PriorSpec
+
+type Part = Component | float
+"""A continuous component, or the place of a point mass."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    weights: tuple[float, ...]
+    parts: tuple[Part, ...]
+
+    @property
+    def components(self) -> list[tuple[float, Component]]:
+        pairs = zip(self.weights, self.parts, strict=True)
+        return [(weight, part) for weight, part in pairs if isinstance(part, Component)]
+
+    @property
+    def atoms(self) -> list[tuple[float, float]]:
+        pairs = zip(self.weights, self.parts, strict=True)
+        return [(weight, part) for weight, part in pairs if not isinstance(part, Component)]
+
+    @cached_property
+    def normal(self) -> tuple[float, float] | None:
+        """Mean and variance, if the prior is one untruncated normal."""
+        part = self.parts[0]
+        if len(self.parts) > 1 or not isinstance(part, Component):
+            return None
+        family = part.distribution.family
+        if "Normal" not in (family.name, family.name.removeprefix("Truncated")):
+            return None
+        given = family.keywords(part.distribution.values)
+        variance = 1 / given["tau"] if "tau" in given else given.get("sigma", 1.0) ** 2
+        return (given.get("mu", 0.0), variance) if part.upper == -part.lower == np.inf else None
+
+    def tail(self, side: int) -> Tail:
+        return min((part.tails[side] for _, part in self.components), default=Tail())
+
+    @cached_property
+    def moments(self) -> tuple[float, float] | None:
+        """Mean and variance, if both are finite."""
+        if self.normal or min(self.tail(-1).index, self.tail(1).index) <= 2.001:
+            return self.normal
+        mean = self.expect(lambda effect: effect)
+        return mean, self.expect(lambda effect: (effect - mean) ** 2)
+
+    def expect(
+        self,
+        function: Callable[[Array], Array],
+        tilts: Sequence[Tilt] = (),
+        cuts: Sequence[float] = (),
+    ) -> float:
+        total = sum(w * part.expect(function, tilts, cuts) for w, part in self.components)
+        return float(total + sum(w * function(np.array([place]))[0] for w, place in self.atoms))
+
+    def log_density(self, points: Array) -> Array:
+        """The log density of the continuous parts, which carry only their share of the mass."""
+        total = np.full(points.shape, -np.inf)
+        for weight, part in self.components:
+            inside = (part.lower <= points) & (points <= part.upper)
+            term = np.where(inside, np.log(weight) + part.log_density(points), -np.inf)
+            total = np.logaddexp(total, term)
+        return total
+
+    def span(self, tail_mass: float) -> tuple[float, float]:
+        """An interval that holds every part but for `tail_mass` at each end."""
+        ends = [place for _, place in self.atoms]
+        for _, part in self.components:
+            ends += list(part.quantile([tail_mass, 1 - tail_mass]))
+        return min(ends), max(ends)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """Independent draws, grouped by part: shuffle them before taking a few."""
+        counts = rng.multinomial(size, self.weights)
+        return np.concatenate(
+            [
+                part.draw(rng, count) if isinstance(part, Component) else np.full(count, part)
+                for part, count in zip(self.parts, counts, strict=True)
+            ]
+        )
+
+
+def build_prior(spec: PriorSpec, table: str = "prior") -> Prior:
+    return _build(json.dumps(spec.model_dump(exclude_none=True)), table)
+
+
+def normal_prior(mean: float, variance: float) -> Prior:
+    return build_prior(
+        PriorSpec.model_validate({"dist": "Normal", "mu": mean, "variance": variance})
+    )
+
+
+@lru_cache(maxsize=64)
+def _build(document: str, table: str) -> Prior:
+    log_weights, parts = zip(*_parts(PriorSpec(**json.loads(document)), table), strict=True)
+    weights = np.exp(log_weights)
+    return Prior(tuple(weights / weights.sum()), parts)
+
+
+def _parts(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
+    """Flatten a specification to parts with log weights that sum to one."""
+    if spec.dist == "Mixture":
+        pairs = enumerate(zip(spec.w or [], spec.components or [], strict=True))
+        parts = [
+            (np.log(weight) + log_weight, part)
+            for index, (weight, inner) in pairs
+            if weight > 0
+            for log_weight, part in _parts(inner, f"{table}.components.{index}")
+        ]
+    elif spec.dist == "DiracDelta":
+        parts = [(0.0, float(spec.parameters["c"]))]
+    else:
+        parts = _continuous(spec, table)
+    parts = [_restrict(log_weight, part, *spec.bounds) for log_weight, part in parts]
+    total = logsumexp([log_weight for log_weight, _ in parts])
+    if not np.isfinite(total):
+        raise InputError(f"{table}: there is no mass between lower and upper, {spec.bounds}.")
+    return [(weight - total, part) for weight, part in parts if weight - total > -700]
+
+
+def _restrict(log_weight: float, part: Part, lower: float, upper: float) -> tuple[float, Part]:
+    if not isinstance(part, Component):
+        return (log_weight if lower <= part <= upper else -np.inf), part
+    if lower <= part.lower and part.upper <= upper:
+        return log_weight, part
+    inner = part.restricted(lower, upper)
+    return log_weight + inner.log_mass - part.log_mass, inner
+
+
+def _continuous(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
+    try:
+        whole = Component.survey(Distribution.named(spec.dist, spec.parameters))
+    except Exception as error:  # PyMC, SciPy and NumPy each have their own way to object
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(f"{table}: {spec.dist} with {spec.parameters}: {cause}") from error
+    rest, slivers = whole.split_poles()
+    parts: list[tuple[float, Part]] = [(rest.log_mass, rest), *slivers]
+    mass = np.exp(logsumexp([log_weight for log_weight, _ in parts]))
+    if not abs(mass - 1) < 1e-5:
+        raise InputError(
+            f"{table}: {spec.dist} with {spec.parameters} is too extreme to integrate "
+            f"(its density sums to {mass:.6g}). Use milder parameters."
+        )
+    return parts

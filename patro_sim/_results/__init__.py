@@ -1,0 +1,1 @@
+"""Results as labelled data, and the file that stores them."""

@@ -1,0 +1,1 @@
+"""Reading users' tables, however they were saved."""

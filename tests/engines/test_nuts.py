@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import patro_sim
+from patro_sim._engines.sampled import fit_by_nuts
+from patro_sim._evaluation import nuts_scoring
+from patro_sim._evaluation.study import Study
+from patro_sim._experiments.normal import Summaries
+from patro_sim._rules.bayes import Bayes
+from patro_sim._scenario.loading import load
+from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
+
+pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"prior": NORMAL},
+        pytest.param({"prior": STUDENT}, marks=pytest.mark.slow),
+        {"prior": SPIKE},
+        pytest.param(
+            {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["normal", "student", "mixture", "bounded and heterogeneous"],
+)
+def test_nuts_agrees_with_the_exact_engine_within_mcmc_error(tables):
+    study, rng = Study.of(load(scenario(**tables)).cells[0]), np.random.default_rng(3)
+    for d in -0.4, 1.2, 4.0:
+        data = Summaries(np.array([d]), np.array([2.5]) if study.world.variance else None)
+        draws, convergence = fit_by_nuts(
+            study.world, data, study.world.units_given(rng, data)[0], rng
+        )
+        evidence, exact = study.fit(data)
+        error = 4 * np.hypot(exact.nodes.sd, 0.05) / np.sqrt(convergence.ess)
+        assert convergence.good
+        assert abs(draws.nodes.mean - exact.nodes.mean) < error
+        assert abs(draws.cdf(np.array([0.5])) - exact.cdf(np.array([0.5]))) < 2 / np.sqrt(
+            convergence.ess
+        )
+        sampled = Bayes().decide(study.evidence(data, draws, draws))
+        assert abs(sampled.action - Bayes().decide(evidence).action) < 2 * error
+
+
+def by_nuts(datasets):
+    return scenario(simulation={"engine": "nuts", "datasets": datasets})
+
+
+def test_the_whole_comparison_runs_on_nuts_and_repeats():
+    results, exact = patro_sim.run(by_nuts(104)), patro_sim.solve(scenario())
+    assert results["engine"].item() == "nuts"
+    assert (abs(results["regret"] - exact["regret"]) < 4 * results["regret_mcse"]).all()
+    assert results["fit_r_hat"].count() == 104 and results["fit_ess"].min() > 400
+    assert np.array_equal(patro_sim.run(by_nuts(8))["fit_ess"], results["fit_ess"][:, :8])
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_a_failed_fit_is_counted_and_shown(cli, monkeypatch, every):
+    calls = iter(range(100))
+
+    def sometimes(*arguments):
+        if next(calls) % every == 0:
+            raise RuntimeError("no valid starting point")
+        return fit_by_nuts(*arguments)
+
+    monkeypatch.setattr(nuts_scoring, "fit_by_nuts", sometimes)
+    settings = "--set", "simulation.engine=nuts", "--set", "simulation.datasets=12"
+    (cell,) = cli.json("run", "newsvendor", "--no-report", *settings)["cells"]
+    assert (cell["datasets"], cell["fits"]["failed"]) == (12, 12 // every)
+    assert any(f"{12 // every} of 12 NUTS fits failed" in text for text in cell["warnings"])

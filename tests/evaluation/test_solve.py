@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import patro_sim
+from patro_sim import InputError
+from tests import brute_force
+from tests.cases import (
+    EXPECTED,
+    FAMILIES,
+    NORMAL,
+    PAYOFFS,
+    REFERENCE,
+    SPIKE,
+    STUDENT,
+    UNEVEN,
+    by_rule,
+    scenario,
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("noise_only" in name))
+        for name in EXPECTED["regret"]
+    ],
+)
+def test_reference_regrets_by_integration_and_by_monte_carlo(name):
+    path, expected = REFERENCE / f"{name}.toml", EXPECTED["regret"][name]
+    exact, sampled = by_rule(patro_sim.solve(path)), patro_sim.run(path)
+    for rule, value in expected.items():
+        tolerance = 1e-3 if (name, rule) == ("spike_newsvendor", "patro") else 1e-4
+        assert exact[rule] == pytest.approx(value, rel=tolerance)
+        assert abs(by_rule(sampled)[rule] - value) < 4 * by_rule(sampled, "regret_mcse")[rule]
+    assert all("expected result" in text for text in sampled["warnings"].item().splitlines())
+
+
+def test_patro_normal_is_the_bayes_rule_of_a_firm_that_believes_in_normality():
+    found = by_rule(patro_sim.solve(REFERENCE / "student_newsvendor.toml"))["patro_normal"]
+    assert found == pytest.approx(
+        EXPECTED["regret"]["student_world_normal_belief"]["bayes"], rel=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "kind"),
+    [
+        ("Beta", "newsvendor"),
+        ("Pareto", "service"),
+        ("Triangular", "linear_pricing"),
+        ("Cauchy", "loglinear_pricing"),
+        ("Uniform", "plain"),
+    ],
+)
+def test_other_priors_match_dense_grids(family, kind):
+    table, twin = next(pair for pair in FAMILIES if pair[0]["dist"] == family)
+    cells = brute_force.discretise(
+        twin, table.get("lower", -np.inf), table.get("upper", np.inf), 800
+    )
+    expected, found = (
+        brute_force.regrets(*cells, PAYOFFS[kind], 10),
+        by_rule(patro_sim.solve(scenario(table, kind))),
+    )
+    assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.parametrize("heterogeneity", [{}, UNEVEN], ids=["known", "heterogeneous"])
+def test_units_do_not_matter(heterogeneity):
+    def solve(k):
+        uneven = heterogeneity and heterogeneity | {"beta": 6 * k**2}
+        prior = (NORMAL if heterogeneity else STUDENT) | {"sigma": 0.5 * k}
+        return patro_sim.solve(scenario(prior, sigma=k, heterogeneity=uneven))["regret"] / k
+
+    np.testing.assert_allclose(solve(1e-5), solve(1e5), rtol=1e-6)
+
+
+def test_vanishing_heterogeneity_gives_the_known_variance_answer():
+    faint = {"on": "effect_variance", "alpha": 4.0, "beta": 1e-7}
+    found, known = (by_rule(patro_sim.solve(scenario(heterogeneity=h))) for h in (faint, {}))
+    for rule in "bayes", "patro", "rollout_only", "operations_only", "pto":
+        assert found[rule] == pytest.approx(known[rule], rel=1e-5)
+
+
+LOCATION, SPREAD = st.floats(-0.5, 0.5), st.floats(0.05, 1.2)
+CONTINUOUS = st.one_of(
+    st.builds(dict, dist=st.just("Normal"), mu=LOCATION, sigma=SPREAD),
+    st.builds(
+        dict,
+        dist=st.just("StudentT"),
+        nu=st.floats(1.1, 9),
+        mu=LOCATION,
+        sigma=SPREAD,
+        upper=st.floats(1, 6),
+    ),
+    st.builds(dict, dist=st.just("Laplace"), mu=LOCATION, b=st.floats(0.05, 0.4)),
+)
+PRIORS = CONTINUOUS | CONTINUOUS.map(
+    lambda part: SPIKE | {"components": [SPIKE["components"][0], part]}
+)
+
+
+@settings(max_examples=40)
+@given(
+    PRIORS,
+    st.sampled_from(list(PAYOFFS)),
+    st.integers(4, 3000),
+    st.floats(0.3, 2),
+    st.floats(0, 0.05),
+)
+def test_properties_of_random_scenarios(prior, kind, n, sigma, cost):
+    results = patro_sim.solve(scenario(prior, PAYOFFS[kind] | {"rollout_cost": cost * n}, n, sigma))
+    parts, regret = results[["type_1", "type_2", "operational"]].to_dataarray(), results["regret"]
+    assert (parts >= 0).all() and np.allclose(parts.sum("variable"), regret)
+    assert (regret >= regret.sel(rule="bayes") * (1 - 1e-6) - 1e-9).all()
+    assert regret.sel(rule="rollout_only") <= regret.sel(rule="pto") * (1 + 1e-6) + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("document", "fix"),
+    [
+        (scenario(STUDENT, "service"), "prior.upper"),
+        (scenario({"dist": "Laplace", "mu": 0, "b": 0.5}, "service"), "prior.upper"),
+        (scenario({"dist": "LogNormal", "mu": 0, "sigma": 0.1}, "service"), "prior.upper"),
+        (scenario(payoff="service", belief=STUDENT), "belief.upper"),
+        (scenario(payoff="loglinear_pricing", heterogeneity=UNEVEN), "heterogeneity.upper"),
+    ],
+)
+def test_infinite_regret_is_refused_with_its_fix(document, fix):
+    for command in patro_sim.solve, patro_sim.run:
+        with pytest.raises(InputError, match=f"Regret is infinite.*{fix}"):
+            command(document)
+
+
+def test_a_prior_that_leaves_linear_demand_behind_draws_a_warning():
+    results = patro_sim.solve("linear_pricing", overrides={"payoff.market_potential": 0.5})
+    assert "6.68% of its mass below" in results["warnings"].item()
