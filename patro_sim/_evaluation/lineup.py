@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.table import Tolerances, tabulate
+from patro_sim._evaluation.tuning import Tuning, tune
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X
 from patro_sim._priors.prior import normal_prior
@@ -15,7 +16,6 @@ from patro_sim._rules.base import Rule
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.classical import NAIVE, SIGNIFICANCE
 from patro_sim._rules.plug_in import AsIfNormal, PlugIn
-from patro_sim._rules.tuning import Tuning, tune
 
 
 def tolerances_for(study: Study, tuning: bool = False) -> Tolerances:

@@ -20,6 +20,7 @@ from patro_sim._evaluation.nuts_scoring import (
 )
 from patro_sim._evaluation.scores import pit
 from patro_sim._evaluation.tally import Tally
+from patro_sim._evaluation.tuning import tune
 from patro_sim._experiments.normal import Summaries, Truth
 from patro_sim._experiments.user import OUTCOME_DATA, UserModel
 from patro_sim._jobs.records import Record, lines
@@ -28,7 +29,6 @@ from patro_sim._payoffs.growth import measure_growth
 from patro_sim._payoffs.problem import Problem, stand_in_sigma
 from patro_sim._rules.base import Evidence, Rule
 from patro_sim._rules.outlook import Outlook
-from patro_sim._rules.tuning import tune
 from patro_sim._scenario.schema import Cell
 
 TUNING_DATASETS = 300

@@ -11,11 +11,11 @@ from patro_sim._evaluation.monte_carlo import Simulator, Stream
 from patro_sim._evaluation.scores import Scores, pit, solve_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tally import compare, reference_of
+from patro_sim._evaluation.theory import check_theory
 from patro_sim._experiments.normal import Summaries, Truth
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.tiling import X
-from patro_sim._rules.theory import check_theory
 
 type Record = dict[str, Array]
 """Names that begin with an underscore are working state, and are not stored in results."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from patro_sim._evaluation.derivatives import differentiate
 from patro_sim._evaluation.study import Study
 from patro_sim._files import write
 from patro_sim._publish import paper_figures
@@ -17,7 +18,6 @@ from patro_sim._report import digits
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
 from patro_sim._results.store import Tabular
-from patro_sim._rules.derivatives import differentiate
 
 _DATASETS = 1_000_000
 _LEAST_FITTED_SIZE = 200

@@ -10,7 +10,7 @@ from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._errors import InputError
 from patro_sim._files import write
 from patro_sim._pilot.observation import Observation
-from patro_sim._report import decision_words, diagnostic_figures, style, tables, words
+from patro_sim._report import decision_words, diagnostic_figures, style, words
 from patro_sim._report.pages import FitSection, Picture, fill
 
 
@@ -53,7 +53,7 @@ def write_decision_page(
         verdict=verdict,
         reasons=reasons,
         warnings=notes,
-        decisions=tables.decisions(result),
+        decisions=decision_words.decisions(result),
         rules={str(rule): words.RULES.get(str(rule), "") for rule in result["rule"].values},
         pictures=pictures,
         sections=sections,

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.digits import number, percent
+from patro_sim._report.tables import TextTable
 
 
 def explain(result: xr.Dataset) -> list[str]:
@@ -46,3 +47,15 @@ def explain(result: xr.Dataset) -> list[str]:
         else "All the rules agree on the rollout."
     )
     return lines
+
+
+def decisions(result: xr.Dataset) -> TextTable:
+    name = result["action_name"].item()
+    rows = []
+    for rule in result["rule"].values:
+        one = result.sel(rule=rule)
+        action = [number(one["action"], 6)] if name else []
+        choice = "yes" if one["rollout"] else "no"
+        rows.append([str(rule), choice, *action, number(one["expected_gain"], 6)])
+    actions = [name.capitalize()] if name else []
+    return TextTable(["Rule", "Roll out", *actions, "Expected gain of rolling out"], rows, 2)

@@ -115,18 +115,6 @@ def by_cell(results: xr.Dataset) -> TextTable:
     return TextTable([*keys, "PATRO's regret", *_COMPARISON[1:]], rows, len(keys))
 
 
-def decisions(result: xr.Dataset) -> TextTable:
-    name = result["action_name"].item()
-    rows = []
-    for rule in result["rule"].values:
-        one = result.sel(rule=rule)
-        action = [digits.number(one["action"], 6)] if name else []
-        choice = "yes" if one["rollout"] else "no"
-        rows.append([str(rule), choice, *action, digits.number(one["expected_gain"], 6)])
-    actions = [name.capitalize()] if name else []
-    return TextTable(["Rule", "Roll out", *actions, "Expected gain of rolling out"], rows, 2)
-
-
 def as_csv(results: xr.Dataset) -> str:
     """A row for each cell and rule, at full precision."""
     names = [n for name in ESTIMATES for n in (name, f"{name}_mcse") if n in results] + [*QUANTILES]

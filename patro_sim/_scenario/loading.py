@@ -1,16 +1,15 @@
 """Finding, reading and validating a scenario."""
 
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._files import decode, read_bytes
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.registry import BUILT_IN, kind_of, load_plugin
-from patro_sim._scenario import editing, limits
+from patro_sim._scenario import editing
+from patro_sim._scenario.reading import read_toml
 from patro_sim._scenario.schema import Scenario
 from patro_sim._scenario.validation import validate
 
@@ -61,15 +60,6 @@ def load(
     title = "".join(c if c.isprintable() else " " for c in title)
     cells = [validate(cell, settings, kinds) for settings, cell in editing.expand(document)]
     return Scenario(name, title, document, cells)
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, limits.SCENARIO_BYTES, "scenario"), str(path))
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
 def _find(source: PathLike) -> Path:

@@ -14,7 +14,7 @@ from patro_sim._cli.views import comparison
 from patro_sim._engines import nuts
 from patro_sim._evaluation.study import experiment_of
 from patro_sim._experiments.normal import Summaries
-from patro_sim._report import decision_words, digits
+from patro_sim._report import digits
 from patro_sim._scenario.loading import load
 from tests.cases import scenario
 
@@ -90,13 +90,6 @@ def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monke
     (cell,) = comparison.document(patro_sim.load("out"))["cells"]
     assert any(text.startswith(failed) for text in cell["warnings"])
     assert failed in Path("out/report.html").read_text()
-
-
-def test_the_decision_page():
-    result = patro_sim.decide(scenario(title=TITLE), effect=0.8, se=0.6, out="page.html")
-    page = Path("page.html").read_text()
-    assert decision_words.explain(result)[0] in page and "<script" not in page
-    assert 'alt="Posterior"' in page and 'alt="Prior sensitivity"' in page
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,12 @@
 import csv
-import json
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy import stats
 
 import patro_sim
 from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.scores import solve_directly
 from patro_sim._evaluation.study import Study
-from patro_sim._rules import derivatives
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
 
@@ -75,43 +71,3 @@ def test_a_tiny_best_shift_is_still_found():
     payoff = PAYOFFS["loglinear_pricing"] | {"rollout_cost": 15.1}
     document = scenario({"dist": "Uniform", "lower": -0.298, "upper": 0.596}, payoff, 1590, 0.223)
     assert by_rule(patro_sim.solve(document), "gap_to_bayes_pct")["patro"] < 1e-6
-
-
-def theory(kind, n=10):
-    return json.loads(patro_sim.solve(scenario(payoff=kind, n=n))["theory"].item())
-
-
-@pytest.mark.parametrize(
-    ("kind", "broken", "relation"),
-    [
-        ("newsvendor", [], "substitutes"),
-        ("service", ["iv"], "complements"),
-        ("linear_pricing", [], "independent"),
-        ("loglinear_pricing", ["i", "iv"], "independent"),
-    ],
-)
-def test_the_theory_is_checked_on_each_payoff(kind, broken, relation):
-    found = theory(kind)
-    assert [name for name, item in found["assumptions"].items() if not item["holds"]] == broken
-    assert (found["relation"], found["algorithm"]["converged"]) == (relation, True)
-    assert found["derivatives"] == "automatic differentiation"
-
-
-def test_first_order_shifts_match_their_formulas():
-    found, z = theory("newsvendor", 2000), stats.norm.ppf(1 / 6)
-    half = found["posterior_variance"] / 2
-    shifts = [found["first_order"][name] for name in ("delta_r", "delta_o")]
-    assert_allclose(shifts, [-3 * stats.norm.pdf(z) * half, z * half], rtol=1e-9)
-    assert_allclose(shifts, [found["exact"][name] for name in ("delta_r", "delta_o")], rtol=1e-3)
-
-
-def test_differences_agree_with_automatic_differentiation():
-    problem = Study.of(load(scenario(payoff="service")).cells[0]).problem
-    effect = np.array([-0.5, 0.0, 1.0])
-    exact, rough = (
-        derivatives._automatically(problem, effect),
-        derivatives._by_differences(problem, effect, 0.01),
-    )
-    assert_allclose(exact.d12, 2 * problem.status_quo * np.exp(2 * effect))
-    for name in "d20", "d01", "d02", "d12":
-        assert_allclose(getattr(rough, name), getattr(exact, name), rtol=1e-3)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import decision_words, tables
+from patro_sim._report import decision_words
 
 
 def document(result: xr.Dataset) -> dict[str, Any]:
@@ -31,5 +31,5 @@ def screen(result: xr.Dataset) -> None:
     verdict, *reasons = decision_words.explain(result)
     say(verdict, style="bold")
     say(*reasons, "")
-    table(tables.decisions(result))
+    table(decision_words.decisions(result))
     warn(result["warnings"].item().splitlines())

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from patro_sim._engines.conjugate import Conjugate
+from patro_sim._evaluation.derivatives import Derivatives, differentiate
+from patro_sim._evaluation.tuning import Tuning
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._payoffs.growth import PayoffGrowth
 from patro_sim._payoffs.problem import Problem
-from patro_sim._rules.derivatives import Derivatives, differentiate
 from patro_sim._rules.outlook import Outlook
-from patro_sim._rules.tuning import Tuning
 
 _STATEMENTS = {
     "i": "Π is smooth, with a strict maximum in e at e = τ",
