@@ -29,7 +29,7 @@ def fit_prior(
 ) -> xr.Dataset:
     """Priors fitted to past experiments, best first, indexed by `family`.
 
-    `effect` and `se` name columns, and the name "asos" is the bundled archive. The result's
+    `effect` and `se` name columns, and "store_tests" is a simulated archive. The result's
     `prior` holds each `[prior]` table as JSON. `out` is an image file, or a folder for
     `prior_fit.png`. Other arguments are as in `decide`.
     """

@@ -15,7 +15,6 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
 from patro_sim._scenario import limits
-from patro_sim._scenario.loading import bundled_folder
 from patro_sim._tables.labels import read_rows
 from patro_sim._tables.numbers import to_numbers
 
@@ -35,7 +34,13 @@ def read_archive(
     source: Any, effect: str, se: str, where: Mapping[str, object] | None, decimal: str | None
 ) -> Archive:
     if isinstance(source, str) and source == "asos" and not os.path.isfile(source):
-        source = bundled_folder() / "asos.csv"
+        if not os.path.isfile(source := "asos.csv"):
+            raise InputError(
+                "There is no asos.csv in the working folder, and the ASOS data are not bundled. "
+                "Liu, Cardoso, Couturier and McCoy publish them at https://osf.io/64jsb/ "
+                '("Datasets for Online Controlled Experiments", NeurIPS 2021). '
+                "To try fit-prior on simulated data, use the name store_tests."
+            )
     columns = read_rows(source, [effect, se], where)
     if len(columns[0].rows) > limits.ARCHIVE_ROWS:
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")

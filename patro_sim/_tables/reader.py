@@ -14,6 +14,7 @@ from patro_sim._errors import InputError
 from patro_sim._files import decode, read_bytes, reason
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario import limits
+from patro_sim._scenario.loading import bundled_folder
 from patro_sim._tables.columns import Column, places_of
 from patro_sim._tables.delimited import read_text
 from patro_sim._tables.typed import from_series, read_parquet, read_workbook
@@ -25,13 +26,22 @@ def read_columns(source: Any, names: Sequence[str]) -> list[Column]:
         places = places_of(list(source.columns), names, "the DataFrame")
         columns = [from_series(n, source.iloc[:, k]) for n, k in zip(names, places, strict=True)]
     elif isinstance(source, str | os.PathLike):
-        columns = _read_file(Path(source), names)
+        columns = _read_file(_locate(source), names)
     else:
         raise InputError(f"Data must be a path or a pandas DataFrame, not {type(source).__name__}.")
     filled = np.logical_or.reduce([_filled(column.values) for column in columns])
     if not filled.any():
         raise InputError(f"There are no data under the columns {', '.join(map(repr, names))}.")
     return columns if filled.all() else [column[filled] for column in columns]
+
+
+def _locate(source: str | os.PathLike[str]) -> Path:
+    """The user's file; or, where there is none, the bundled table of that name."""
+    name = os.fspath(source)
+    if os.path.exists(name) and not os.path.isdir(name):
+        return Path(name)
+    tables = bundled_folder().glob("*.csv")
+    return next((path for path in tables if name in (path.stem, path.name)), Path(name))
 
 
 def _filled(values: pa.Array) -> Array:

@@ -16,7 +16,8 @@ from tests.cases import scenario
 COLUMNS = "--effect", "lift_pct", "--se", "lift_se_pct"
 
 
-def test_the_asos_fits(cli):
+def test_the_asos_fits(cli, shared_data):
+    pd.read_csv(shared_data / "asos_effects.csv").query("metric_id == 1").to_csv("asos.csv")
     found = cli.json("fit-prior", "asos", *COLUMNS)
     normal, student = found["fits"]["Normal"], found["fits"]["StudentT"]
     assert normal["prior"] == pytest.approx(

@@ -11,7 +11,7 @@ from patro_sim._cli.running import show, working
 
 
 def fit_prior(
-    archive: Annotated[str, Argument(help="A table of past experiments, or the name asos.")],
+    archive: Annotated[str, Argument(help="A table of past experiments, or store_tests.")],
     effect: Annotated[str, Option(metavar="COL", help="The column of effects.")],
     se: Annotated[str, Option(metavar="COL", help="The column of standard errors.")],
     where: Where = None,
