@@ -53,6 +53,13 @@ def decode(content: bytes, name: str) -> str:
     raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252.")
 
 
+def to_utf8(content: bytes, name: str) -> bytes:
+    """As `decode`, but as UTF-8, and with no copy of a large file that is plain ASCII."""
+    if content.isascii() and b"\0" not in content:
+        return content
+    return decode(content, name).encode()
+
+
 def writable_folder(path: str | os.PathLike[str]) -> Path:
     """Make the folder and prove that it takes files, so that no work is done in vain."""
     folder = Path(path)

@@ -34,7 +34,8 @@ def read_archive(
     source: Any, effect: str, se: str, where: Mapping[str, object] | None, decimal: str | None
 ) -> Archive:
     if isinstance(source, str) and source == "asos" and not os.path.isfile(source):
-        if not os.path.isfile(source := "asos.csv"):
+        source = "asos.csv"
+        if not os.path.isfile(source):
             raise InputError(
                 "There is no asos.csv in the working folder, and the ASOS data are not bundled. "
                 "Liu, Cardoso, Couturier and McCoy publish them at https://osf.io/64jsb/ "

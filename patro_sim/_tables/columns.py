@@ -2,35 +2,72 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
 
 ROWS_ABOVE_HEADER = 200
+SHEET_ROWS = 2**20  # no spreadsheet holds more
+SAMPLE_ROWS = 100_000  # of a longer table, for the columns that were not asked for
 
 
 @dataclass(frozen=True)
 class Column:
-    """`values` are numbers or text. Where a sheet mixes the two, `exact` keeps the numbers."""
+    """`values` are numbers or text. Where text stands for typed cells, `exact` has the numbers."""
 
     name: str
     values: pa.Array
     rows: Array  # as a spreadsheet would number them
     delimiter: str = ""
     exact: Array | None = None
+    durations: bool = False  # typed as such; `exact` has them in seconds
+    shown_as_percent: bool = False  # by a spreadsheet, which stores 1% as 0.01
 
-    def __getitem__(self, chosen: Array) -> "Column":
+    def __getitem__(self, chosen: Array | slice) -> "Column":
+        """The rows of a mask or a slice."""
+        values = self.values[chosen] if isinstance(chosen, slice) else self.values.filter(chosen)
         exact = None if self.exact is None else self.exact[chosen]
-        return Column(
-            self.name, self.values.filter(chosen), self.rows[chosen], self.delimiter, exact
-        )
+        return replace(self, values=values, rows=self.rows[chosen], exact=exact)
+
+    @property
+    def is_text(self) -> bool:
+        return pa.types.is_large_string(self.values.type)
 
     def fault(self, index: int, problem: str) -> InputError:
         value = brief(self.values[int(index)].as_py())
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {value} {problem}")
+
+    def cite(self, indices: Array | Sequence[int]) -> str:
+        """Cells for a message, as in "rows 3 (0.5) and 7 (12)"."""
+        cells = [
+            f"{self.rows[k]} ({' '.join(str(self.values[int(k)].as_py()).split())[:30]})"
+            for k in indices[:5]
+        ]
+        cells += [f"{len(indices) - 5:,} more"] * (len(indices) > 5)
+        if len(cells) == 1:
+            return f"row {cells[0]}"
+        return f"rows {', '.join(cells[:-1])} and {cells[-1]}"
+
+
+type Found = tuple[list[Column], list[Column]]
+"""The columns that were asked for, and the others."""
+
+
+def matches(text: pa.Array, pattern: str) -> Array:
+    found = pc.fill_null(pc.match_substring_regex(text, pattern), False)
+    return found.to_numpy(zero_copy_only=False)
+
+
+def raw(text: pa.Array) -> tuple[Array, Array]:
+    """A text array's bytes, and where each value starts in them. Nothing is copied."""
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
+    return np.frombuffer(data or b"", np.uint8), starts
 
 
 def fold(text: object) -> str:
@@ -57,10 +94,21 @@ def places_of(header: Sequence[object], names: Sequence[str], source: str) -> li
     return places
 
 
+def others_of(header: Sequence[object], places: Sequence[int]) -> dict[int, str]:
+    """The headers of the remaining columns, by place."""
+    titles = ["" if cell is None else str(cell).strip() for cell in header]
+    return {k: title for k, title in enumerate(titles) if k not in places}
+
+
+def rows_of_others(rows: int) -> int:
+    return rows if rows <= SHEET_ROWS else SAMPLE_ROWS
+
+
 def _header_rank(row: Sequence[object], names: Sequence[str]) -> tuple[int, int]:
     """How much a row looks like the header: the names in it, then its width."""
     cells = [fold(cell) for cell in row if cell not in (None, "")]
-    return len({fold(name) for name in names} & set(cells)), len(cells)
+    unnamed_index = len(cells) > 0 and row[0] in (None, "")
+    return len({fold(name) for name in names} & set(cells)), len(cells) + unnamed_index
 
 
 def find_header(

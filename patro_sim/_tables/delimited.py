@@ -1,9 +1,9 @@
-"""Columns from text, whatever its delimiter and however ragged its rows."""
+"""Columns from UTF-8 text, whatever its delimiter and however ragged its rows."""
 
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,33 +11,54 @@ import pyarrow.csv as arrow_csv
 
 from patro_sim._errors import InputError
 from patro_sim._scenario import limits
-from patro_sim._tables.columns import ROWS_ABOVE_HEADER, Column, find_header, places_of
+from patro_sim._tables.columns import (
+    ROWS_ABOVE_HEADER,
+    SAMPLE_ROWS,
+    SHEET_ROWS,
+    Column,
+    Found,
+    find_header,
+    others_of,
+    places_of,
+    rows_of_others,
+)
+from patro_sim._tables.records import has_tall_header, read_records
 
 _DELIMITERS = ",;\t|"
-_BATCH = 200_000
+_BATCH = 100_000
 
 
-def read_text(text: str, names: Sequence[str], source: str) -> list[Column]:
-    start = text[:1_000_000].replace("\r\n", "\n").replace("\r", "\n")
-    found = {d: _first_rows(start, d) for d in _DELIMITERS}
-    delimiter = max(found, key=lambda d: find_header(found[d], names)[0])
-    if not found[delimiter]:
+def read_text(content: bytes, names: Sequence[str], hints: Sequence[str], source: str) -> Found:
+    start = content[:1_000_000].decode(errors="ignore").replace("\r\n", "\n").replace("\r", "\n")
+    tops = {d: _first_rows(start, d) for d in _DELIMITERS}
+    delimiter = max(tops, key=lambda d: find_header(tops[d], [*names, *hints])[0])
+    if not tops[delimiter]:
         raise InputError(f"{source} is empty.")
-    _, above = find_header(found[delimiter], names)
-    header = found[delimiter][above]
+    _, above = find_header(tops[delimiter], [*names, *hints])
+    header = tops[delimiter][above]
     places = places_of(header, names, source)
+    others = others_of(header, places)
 
-    content = text.encode()
-    if max(content.count(b"\n"), content.count(b"\r")) > limits.TABLE_ROWS:
+    lines = _count_lines(content)
+    if lines > limits.TABLE_ROWS:
         raise InputError(f"{source} has more than the limit of {limits.TABLE_ROWS:,} rows.")
-    try:
-        if any("\n" in cell for row in found[delimiter][: above + 1] for cell in row):
-            raise pa.ArrowInvalid("Arrow skips lines, which here are not rows")
-        arrays = _split_fast(content, delimiter, above + 1, len(header), places)
-    except pa.ArrowInvalid:
-        arrays = _split_ragged(content, delimiter, above + 1, len(header), places, source)
-    rows = np.arange(len(arrays[0])) + above + 2
-    return [Column(name, array, rows, delimiter) for name, array in zip(names, arrays, strict=True)]
+    skip, width = above + 1, len(header)
+
+    def records() -> Iterator[list[str]]:
+        return read_records(content, delimiter, skip, width, source)
+
+    wanted = [*places, *others] if lines - skip <= SHEET_ROWS or not places else places
+    arrays = _split_fast(content, delimiter, skip, width, wanted, lines)
+    arrays = arrays or _gather(records(), wanted)
+    if len(wanted) < len(places) + len(others):
+        arrays += _gather(itertools.islice(records(), SAMPLE_ROWS), list(others))
+    rows = np.arange(skip + 1, skip + 1 + len(arrays[0]), dtype=np.int32)
+    columns = [
+        Column(name, array, rows[: len(array)], delimiter)
+        for name, array in zip([*names, *others.values()], arrays, strict=True)
+    ]
+    kept = slice(rows_of_others(len(rows)) if names else None)
+    return columns[: len(names)], [column[kept] for column in columns[len(names) :]]
 
 
 def _first_rows(text: str, delimiter: str) -> list[list[str]]:
@@ -50,49 +71,57 @@ def _first_rows(text: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
+def _count(content: bytes, *characters: str) -> int:
+    """How often one or two characters occur in a row: several times as quick as bytes.count."""
+    if not all(character.encode() in content for character in characters):
+        return 0
+    codes, total = np.frombuffer(content, np.uint8), 0
+    for start in range(0, len(codes), 2**18):
+        block = codes[start : start + 2**18 + len(characters) - 1]
+        found = block == ord(characters[0])
+        if len(characters) > 1:
+            found = found[:-1] & (block[1:] == ord(characters[1]))
+        total += int(np.count_nonzero(found))
+    return total
+
+
+def _count_lines(content: bytes) -> int:
+    ends = _count(content, "\n") + _count(content, "\r") - _count(content, "\r", "\n")
+    return ends + (not content.endswith((b"\n", b"\r")))
+
+
 def _split_fast(
-    content: bytes, delimiter: str, skip: int, width: int, places: list[int]
-) -> list[pa.Array]:
-    if delimiter.encode() + b' "' in content or content.count(b'"') % 2:
-        raise pa.ArrowInvalid("Arrow would misread these quotes")
+    content: bytes, delimiter: str, skip: int, width: int, places: list[int], lines: int
+) -> list[pa.Array] | None:
+    """Arrow's reading, if each line is one whole row. Only then can no quote have gone astray."""
+    quotes = _count(content, '"')
+    if quotes and _count(content, " ", '"') and f'{delimiter} "'.encode() in content:
+        return None
     wanted = {str(place): pa.large_string() for place in places}
-    table = arrow_csv.read_csv(
-        pa.BufferReader(content),
-        arrow_csv.ReadOptions(skip_rows=skip, column_names=list(map(str, range(width)))),
-        arrow_csv.ParseOptions(
-            delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
-        ),
-        arrow_csv.ConvertOptions(include_columns=list(wanted), column_types=wanted),
-    )
-    return [table[str(place)].combine_chunks() for place in places]
-
-
-def _split_ragged(
-    content: bytes, delimiter: str, skip: int, width: int, places: list[int], source: str
-) -> list[pa.Array]:
-    """Short rows are padded. A long one is refused: its cells may have slid across."""
-    file = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-    odd_quotes = content.count(b'"') % 2
-
-    def cells() -> Iterator[list[str]]:
-        for number, row in enumerate(itertools.islice(reader, skip, None), skip + 1):
-            if len(row) > width and "".join(row[width:]).strip():
-                raise InputError(
-                    f"Row {number} of {source} has {len(row)} cells, but the header has {width}. "
-                    f"A value that holds {delimiter!r} must be in quotes."
-                )
-            if odd_quotes and any("\n" in cell or "\r" in cell for cell in row):
-                raise InputError(f"Row {number} of {source} opens a quote that never closes.")
-            yield [row[k] if k < len(row) else "" for k in places]
-
-    pieces: list[list[pa.Array]] = [[pa.array([], pa.large_string())] for _ in places]
     try:
-        for batch in itertools.batched(cells(), _BATCH):
-            for piece, values in zip(pieces, zip(*batch, strict=True), strict=True):
-                piece.append(pa.array(values, pa.large_string()))
-    except csv.Error as error:
-        raise InputError(
-            f"Line {reader.line_num} of {source} is not valid CSV: {error}."
-        ) from error
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(skip_rows=skip, column_names=list(map(str, range(width)))),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, include_columns=list(wanted), column_types=wanted
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if quotes and (len(table) != lines - skip or has_tall_header(content, delimiter, skip)):
+        return None
+    arrays = {}
+    for name in wanted:  # one at a time, so that the table is never held twice
+        arrays[name], table = table[name].combine_chunks(), table.drop_columns(name)
+    return [arrays[str(place)] for place in places]
+
+
+def _gather(records: Iterable[list[str]], places: list[int]) -> list[pa.Array]:
+    pieces: list[list[pa.Array]] = [[pa.array([], pa.large_string())] for _ in places]
+    for batch in itertools.batched(records, _BATCH):
+        for piece, place in zip(pieces, places, strict=True):
+            piece.append(pa.array([row[place] for row in batch], pa.large_string()))
     return [pa.concat_arrays(piece) for piece in pieces]

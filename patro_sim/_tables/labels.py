@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,38 +13,61 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, fold
-from patro_sim._tables.reader import read_columns
+from patro_sim._tables.columns import Column, fold, matches
 
 _CONTROL = {"0", "false", "no", "control", "ctrl", "untreated", "holdout"}
 _TREATED = {"1", "true", "yes", "treatment", "treated", "treat", "test", "variant"}
-_MOST_LABELS = 1_000_000
+_SCIENTIFIC = r"^\s*-?\d([.,]\d+)?[eE]\+\d\d?\s*$"
+_NEEDS_FOLDING = r"[^!-~]|[.,]0+$|[eE]\+"  # beyond lower case
 
 
 def _key(label: object) -> str:
-    """1, 1.0 and " 1 " are one label. "None" and "NA" are labels like any other."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", fold(label))
+    """1, 1.0, 1e+0 and " 1 " are one label. "None" and "NA" are labels like any other."""
+    text = fold(label)
+    if re.match(_SCIENTIFIC, text):
+        text = f"{Decimal(text.replace(',', '.')):f}"
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
 
 
 @dataclass(frozen=True)
 class Labels:
+    """A column as groups. Spellings of one label share a code."""
+
     name: str
     codes: Array
-    keys: list[str]  # by code; "" for an empty cell
-    spellings: dict[str, str]
+    _keys: pa.Array
+    _texts: pa.Array
 
     @classmethod
     def of(cls, column: Column) -> "Labels":
-        encoded = pc.fill_null(column.values.cast(pa.large_string()), "").dictionary_encode()
-        if len(encoded.dictionary) > _MOST_LABELS:
-            raise InputError(f"Column {column.name!r} has too many different values to be labels.")
-        texts = encoded.dictionary.to_pylist()
-        keys = [_key(text) for text in texts]
-        spellings = {key: text.strip() for key, text in zip(keys, texts, strict=True) if key}
-        return cls(column.name, encoded.indices.to_numpy(), keys, dict(sorted(spellings.items())))
+        encoded = column.values.dictionary_encode(null_encoding="encode")
+        codes = encoded.indices.to_numpy()
+        texts = pc.fill_null(encoded.dictionary.cast(pa.large_string()), "")
+        _refuse_rounded_ids(column, texts, codes)
+        odd = matches(texts, _NEEDS_FOLDING)
+        folded = pa.array(map(_key, texts.filter(odd).to_pylist()), texts.type)
+        keys = pc.replace_with_mask(pc.ascii_lower(texts), odd, folded)
+        if not keys.equals(texts) or encoded.dictionary.null_count:
+            merged = keys.dictionary_encode()
+            if len(merged.dictionary) < len(keys):
+                recoded = merged.indices.to_numpy()
+                first = np.unique(recoded, return_index=True)[1]
+                codes, keys, texts = recoded[codes], merged.dictionary, texts.take(first)
+        return cls(column.name, codes, keys, texts)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The folded label of each code; "" for an empty cell."""
+        return self._keys.to_pylist()
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """How each label but the empty one is first written, by key."""
+        pairs = sorted(zip(self.keys, self._texts.to_pylist(), strict=True))
+        return {key: text.strip() for key, text in pairs if key}
 
     def rows(self, key: str) -> Array:
-        return np.array([each == key for each in self.keys])[self.codes]
+        return self.codes == pc.index(self._keys, key).as_py()
 
     def find(self, label: object) -> str:
         if _key(label) not in self.spellings:
@@ -75,20 +100,30 @@ class Labels:
         return given[0], given[1]
 
 
+def _refuse_rounded_ids(column: Column, texts: pa.Array, codes: Array) -> None:
+    """An id that was rounded, as to 1.23457E+15, and repeats may stand for several."""
+    scientific = np.flatnonzero(matches(texts, _SCIENTIFIC))
+    if not len(scientific):
+        return
+    numbers = [Decimal(text.replace(",", ".")) for text in texts.take(scientific).to_pylist()]
+    digits = max(len(number.as_tuple().digits) for number in numbers)
+    if pa.types.is_floating(column.values.type) or column.exact is not None:
+        exact_below = 2**24 if pa.types.is_float32(column.values.type) else 2**53
+    else:  # round numbers such as 1e+06 or 2.5e+07 are short because they are round
+        exact_below = min(2**53, 10 ** (digits if digits > 3 else 11))
+    repeats = np.bincount(codes)[scientific] > 1
+    rounded = scientific[repeats & [abs(number) >= exact_below for number in numbers]]
+    if len(rounded):
+        raise column.fault(
+            int((codes == rounded[0]).argmax()),
+            "has lost its last digits to scientific notation, so different ids may have become "
+            "one. Export the column again, as text.",
+        )
+
+
 def read_rows(
     source: Any, names: Sequence[str], where: Mapping[str, object] | None
 ) -> list[Column]:
-    """The named columns, in the rows where each column of `where` has its value."""
-    where = where or {}
-    if len({fold(name) for name in names}) < len(names):
-        raise InputError(f"The same column, {names[0]!r}, is given for two roles.")
-    columns = read_columns(source, [*names, *where])
-    if not where:
-        return columns
-    chosen = np.ones(len(columns[0].rows), dtype=bool)
-    for column, value in zip(columns[len(names) :], where.values(), strict=True):
-        labels = Labels.of(column)
-        chosen &= labels.rows(labels.find(value))
-    if not chosen.any():
-        raise InputError(f"No row meets all of the conditions {dict(where)}.")
-    return [column[chosen] for column in columns[: len(names)]]
+    from patro_sim._tables.reader import read_table
+
+    return read_table(source, names, where).columns

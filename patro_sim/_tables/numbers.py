@@ -1,6 +1,7 @@
 """Numbers as people write them. A column's marks are settled by its own unambiguous values."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,12 +9,11 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column
+from patro_sim._tables.columns import Column, matches, raw
+from patro_sim._tables.spellings import bare, holds, seconds, tidy
 
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "-", "–", "—"])
-_SPACE = r"[\s\x{a0}\x{2009}\x{202f}]"
-_CURRENCY = r"(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|chf|jpy|cad|aud|inr|sek|nok|dkk|pln|kr\.?|zł)"
 _OTHER = {".": ",", ",": "."}
+_PLAINLY = r"{0}(\d\d?|\d{{4,}})$|^-?(0|\d{{4,}}){0}"  # a decimal mark, not one of thousands
 _LARGEST = 1e100
 
 
@@ -21,51 +21,70 @@ def to_numbers(column: Column, decimal: str | None = None) -> Array:
     """The column's values, with NaN for the missing. `decimal` is "." or ",", if known."""
     if decimal not in (None, *_OTHER):
         raise InputError(f"decimal: must be '.' or ',', not {brief(decimal)}.")
-    if not pa.types.is_large_string(column.values.type):
+    if not column.is_text:
         values = column.values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     elif column.exact is None:
         values = _parse(column, decimal)
     else:
         values, is_text = column.exact.copy(), np.isnan(column.exact)
         values[is_text] = _parse(column[is_text], decimal)
-    if (huge := np.abs(values) > _LARGEST).any():
+    if (huge := (values > _LARGEST) | (values < -_LARGEST)).any():
         index = int(huge.argmax())
         raise column.fault(index, "is infinite." if np.isinf(values[index]) else "is too large.")
     return values
 
 
-def _matches(text: pa.Array, pattern: str) -> Array:
-    found = pc.fill_null(pc.match_substring_regex(text, pattern), False)
-    return found.to_numpy(zero_copy_only=False)
-
-
-def _holds(text: pa.Array, characters: str) -> bool:
-    """Whether any value has one of these ASCII characters: far quicker than a pattern."""
-    data = text.buffers()[2]
-    content = b"" if data is None else data.to_pybytes()
-    return any(character.encode() in content for character in characters)
+def without_percent(column: Column) -> tuple[Column, Array]:
+    """The column with its percent signs taken off, and which cells had one."""
+    if not column.is_text:
+        return column, np.zeros(len(column.rows), dtype=bool)
+    sign = r"[\s\pZ]*[%％](\)?[\s\pZ]*)$"
+    values = pc.replace_substring_regex(column.values, sign, r"\1")
+    return replace(column, values=values), matches(column.values, sign)
 
 
 def _floats(text: pa.Array) -> Array:
+    text[:1000].cast(pa.float64())  # Arrow is slow to fail on a long array
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
+def _plain(text: pa.Array, decimal: str | None, delimiter: str) -> Array | None:
+    """Bare numbers and empty cells, which need no pattern; None if there is anything else."""
+    codes, starts = raw(pc.fill_null(text, "") if text.null_count else text)
+    filled = np.packbits(starts[1:] > starts[:-1], bitorder="little")
+    head = text[:1000]
+    if decimal != "." and matches(head, _PLAINLY.format(",")).any():
+        if holds(text, "."):
+            return None
+        points = (codes == ord(",")).view(np.uint8)
+        points *= ord(".") - ord(",")
+        codes = np.add(points, codes, out=points)
+    elif decimal != "." and (decimal or delimiter == ";"):
+        # Here 1.234 may be a thousand and more, unless another value shows that it is not.
+        pointed = not decimal and matches(head, _PLAINLY.format("[.]")).any()
+        if not pointed and holds(text, "."):
+            return None
+    buffers = [pa.py_buffer(part) for part in (filled, starts, codes)]
+    with suppress(pa.ArrowInvalid):
+        return _floats(pa.Array.from_buffers(text.type, len(text), buffers))
+    return None
+
+
 def _parse(column: Column, decimal: str | None) -> Array:
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(column.values))
-    text = pc.if_else(pc.is_in(text, _MISSING.cast(text.type)), None, text)
-    with suppress(pa.ArrowInvalid):  # bare numbers need none of the slow patterns below
-        plainly_comma = _matches(text[:1000], r",(\d\d?|\d{4,})$").any()
-        if decimal != "." and plainly_comma and not _holds(text, "."):
-            return _floats(pc.replace_substring(text, ",", "."))
-        if decimal == "." or (decimal is None and column.delimiter != ";"):
-            return _floats(text)
-    text = _bare(column, text)
+    if (values := _plain(column.values, decimal, column.delimiter)) is not None:
+        return values
+    text = tidy(column)
+    if (values := _plain(text, decimal, column.delimiter)) is not None:
+        return values
+    if matches(text[:1000], r"\d:\d").any():
+        return seconds(column, text)
+    text = bare(column, text)
     decimal = decimal or _decimal_mark(column, text)
-    special = _matches(text, r"^[+-]?inf(inity)?$") if _holds(text, "i") else False
+    special = matches(text, r"^[+-]?inf(inity)?$") if holds(text, "i") else False
     missing = text.is_null().to_numpy(zero_copy_only=False)
-    if not (valid := _matches(text, _pattern(decimal)) | special | missing).all():
+    if not (valid := matches(text, _pattern(decimal)) | special | missing).all():
         index = int(valid.argmin())
-        if _matches(text[index : index + 1], _pattern(_OTHER[decimal]))[0]:
+        if matches(text[index : index + 1], _pattern(_OTHER[decimal]))[0]:
             raise column.fault(
                 index, f"does not fit this column, whose decimal mark is {decimal!r}."
             )
@@ -77,33 +96,6 @@ def _parse(column: Column, decimal: str | None) -> Array:
     return _floats(pc.replace_substring(text, ",", "."))
 
 
-def _bare(column: Column, text: pa.Array) -> pa.Array:
-    """Without currency, spaced thousands, accountants' minus signs and words for 0 and 1."""
-    if not _matches(text, r"[^0-9.,e+-]|-$").any():
-        return text
-    priced = _matches(text, _CURRENCY)
-    if priced.any():
-        first = text[int(priced.argmax()) :][:1]
-        (currency,) = pc.extract_regex(first, f"(?P<sign>{_CURRENCY})").field("sign").to_pylist()
-        text = pc.replace_substring(text, currency, "", max_replacements=1)
-        if (other := _matches(text, _CURRENCY)).any():
-            raise column.fault(int(other.argmax()), f"is not in the column's currency, {currency}.")
-        text = pc.utf8_trim_whitespace(text)
-        text = pc.if_else(pc.is_in(text, _MISSING.cast(text.type)), None, text)
-    group = rf"(?:{_SPACE}|['’])"
-    for pattern, replacement in (
-        ("[−–]", "-"),
-        (rf"^([+(-]){_SPACE}+", r"\1"),
-        (rf"^\(([^)]*?){_SPACE}*\)$|^([^+-].*)-$", r"-\1\2"),
-        (rf"{group}(\d{{3}})\b", r"\1"),
-        ("^(true|yes)$", "1"),
-        ("^(false|no)$", "0"),
-    ):
-        if _matches(text, pattern).any():
-            text = pc.replace_substring_regex(text, pattern, replacement)
-    return text
-
-
 def _pattern(decimal: str) -> str:
     mark, group = f"[{decimal}]", f"[{_OTHER[decimal]}]"
     grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
@@ -111,14 +103,14 @@ def _pattern(decimal: str) -> str:
 
 
 def _decimal_mark(column: Column, text: pa.Array) -> str:
-    fits = {mark: _matches(text, _pattern(mark)) for mark in _OTHER}
+    fits = {mark: matches(text, _pattern(mark)) for mark in _OTHER}
     votes = {mark: fits[mark] & ~fits[other] for mark, other in _OTHER.items()}
-    unclear = {mark: _matches(text, rf"^[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$") for mark in _OTHER}
+    unclear = {mark: matches(text, rf"^[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$") for mark in _OTHER}
     if any(vote.any() for vote in votes.values()):
         decimal = max(votes, key=lambda mark: votes[mark].sum())
         group = _OTHER[decimal]
         # 1,234 beside 5.6 may be a slip for 1.234, unless other values group their thousands.
-        if not unclear[group].any() or (votes[decimal] & _matches(text, f"[{group}]")).any():
+        if not unclear[group].any() or (votes[decimal] & matches(text, f"[{group}]")).any():
             return decimal
         doubtful = unclear[group]
     elif column.delimiter == ";" and unclear[","].sum() == len(text) - text.null_count:

@@ -1,83 +1,100 @@
-"""Columns from sources whose cells have types: Parquet, xlsx and DataFrames."""
+"""Columns from sources whose cells have types: Parquet and DataFrames."""
 
-import io
-import itertools
-import warnings
-import zipfile
+from __future__ import annotations
+
+import datetime
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as parquet
 
 from patro_sim._errors import InputError
 from patro_sim._scenario import limits
-from patro_sim._tables.columns import ROWS_ABOVE_HEADER, Column, find_header, places_of
+from patro_sim._tables.columns import Column, Found, others_of, places_of, rows_of_others
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TICKS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def read_parquet(content: bytes, names: Sequence[str], source: str) -> list[Column]:
-    file = parquet.ParquetFile(pa.BufferReader(content))
-    if file.metadata.num_rows > limits.TABLE_ROWS:
+def read_parquet(content: bytes, names: Sequence[str], hints: Sequence[str], source: str) -> Found:
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(pa.BufferReader(content))
+    if (rows := file.metadata.num_rows) > limits.TABLE_ROWS:
         raise InputError(f"{source} has more than the limit of {limits.TABLE_ROWS:,} rows.")
     header = file.schema_arrow.names
-    chosen = [header[k] for k in places_of(header, names, source)]
-    table = file.read(columns=list(dict.fromkeys(chosen)))
-    return [_typed(n, table[c].combine_chunks()) for n, c in zip(names, chosen, strict=True)]
+    places = places_of(header, names, source)
+    table = file.read(columns=list(dict.fromkeys(header[k] for k in places)))
+    columns = [_typed(name, table[header[k]]) for name, k in zip(names, places, strict=True)]
+    rest = others_of(header, places)
+    if not (rest and rows):
+        return columns, []
+    batch = next(file.iter_batches(rows_of_others(rows), columns=[header[k] for k in rest]))
+    return columns, [_typed(n, values) for n, values in zip(batch.schema.names, batch, strict=True)]
 
 
-def read_workbook(content: bytes, names: Sequence[str], source: str) -> list[Column]:
-    import openpyxl
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_BYTES:
-            raise InputError(f"{source} unpacks to over {limits.WORKBOOK_BYTES:,} bytes. Use CSV.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-        sheets = openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True
-        ).worksheets
-        for sheet in sheets:
-            sheet.reset_dimensions()  # some programs record the wrong extent
-        tops = [list(itertools.islice(sheet.values, ROWS_ABOVE_HEADER)) for sheet in sheets]
-        found = [find_header(top, names) for top in tops]
-        best = found.index(max(found))
-        above = found[best][1]
-        places = places_of(tops[best][above] if tops[best] else [], names, source)
-        rivals = [
-            s.title for s, f in zip(sheets, found, strict=True) if f[0][0] == found[best][0][0]
-        ]
-        if len(rivals) > 1:
-            raise InputError(f"In {source}, the sheets {rivals} all have these columns. Keep one.")
-        rows = itertools.islice(sheets[best].values, above + 1, None)
-        cells = [[row[k] if k < len(row) else None for k in places] for row in rows]
-    return [_mixed(name, [row[k] for row in cells], above + 2) for k, name in enumerate(names)]
+def read_frame(frame: pd.DataFrame, names: Sequence[str]) -> Found:
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    places = places_of(list(frame.columns), names, "the DataFrame")
+    kept = slice(rows_of_others(len(frame)))
+    others = others_of(list(frame.columns), places)
+    return (
+        [_from_series(name, frame.iloc[:, k]) for name, k in zip(names, places, strict=True)],
+        [_from_series(name, frame.iloc[kept, k]) for k, name in others.items()],
+    )
 
 
-def from_series(name: str, series: pd.Series) -> Column:
-    if series.dtype != object:
-        try:
-            values = pa.array(series, from_pandas=True)
-            return _typed(name, values.combine_chunks() if hasattr(values, "chunks") else values)
-        except pa.ArrowException:
-            pass
-    return _mixed(name, series.astype(object).where(series.notna(), None), 1)
+def _from_series(name: str, series: pd.Series) -> Column:
+    with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):  # cells of mixed types
+        values = pa.array(series, from_pandas=True)
+        if series.dtype != object or pa.types.is_string(values.type):
+            return _typed(name, values)
+    return from_cells(name, series.astype(object).where(series.notna(), None), 1)
 
 
-def _typed(name: str, values: pa.Array) -> Column:
+def _typed(name: str, values: pa.Array | pa.ChunkedArray) -> Column:
+    if isinstance(values, pa.ChunkedArray):
+        values = values.combine_chunks()
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
+    rows = np.arange(1, len(values) + 1, dtype=np.int32)
+    if pa.types.is_duration(values.type):
+        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+        seconds = ticks.to_numpy(zero_copy_only=False) / _TICKS[values.type.unit]
+        text = pa.array(seconds, from_pandas=True).cast(pa.large_string())
+        return Column(name, text, rows, exact=seconds, durations=True)
     if not (pa.types.is_integer(values.type) or pa.types.is_floating(values.type)):
-        if pa.types.is_decimal(values.type):
-            values = values.cast(pa.float64())
-        else:
+        try:
             values = values.cast(pa.large_string())
-    return Column(name, values, np.arange(len(values)) + 1)
+        except pa.ArrowException:  # lists, records and bytes
+            values = pa.repeat(pa.scalar(f"<{values.type}>", pa.large_string()), len(values))
+    return Column(name, values, rows)
 
 
-def _mixed(name: str, cells: Iterable[object], first_row: int) -> Column:
+def from_cells(name: str, cells: Iterable[object], first_row: int) -> Column:
+    """A column of Python objects, which may mix numbers and text."""
     cells = list(cells)
-    exact = np.array([float(cell) if isinstance(cell, Real) else np.nan for cell in cells])
-    text = pa.array([None if cell is None else str(cell) for cell in cells], pa.large_string())
-    return Column(name, text, np.arange(len(cells)) + first_row, exact=exact)
+    exact = np.array([_number(cell) for cell in cells])
+    text = [None if cell is None else str(cell).encode(errors="replace") for cell in cells]
+    return Column(
+        name,
+        pa.array(text, pa.large_string()),
+        np.arange(len(cells)) + first_row,
+        exact=exact,
+        durations=any(isinstance(cell, datetime.timedelta) for cell in cells),
+    )
+
+
+def _number(cell: object) -> float:
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    with suppress(OverflowError, TypeError):
+        return float(cell) if isinstance(cell, Real | Decimal) else np.nan
+    return np.nan

@@ -1,0 +1,34 @@
+"""Values so far from the rest of a column that they alone can drive a result."""
+
+import numpy as np
+
+from patro_sim._numerics.arrays import Array
+
+_GAP = 10
+_MOST = 0.1  # of the values that differ from the median; more than this are a group, not slips
+_SHARE_OF_SQUARES = 0.25
+
+
+def wild_values(values: Array) -> Array:
+    """The indices of wild values, worst first. NaN is ignored.
+
+    They are a few, over ten times as far from the median as any other value, and they hold a
+    quarter of the sum of squares. A long tail has no such gap, and nor have rare ones among zeros.
+    """
+    nothing = np.array([], dtype=int)
+    sample = values[:: 1 + len(values) // 100_000]
+    if np.isnan(sample).all():
+        return nothing
+    distance = values - np.nanmedian(sample)
+    np.fmax(np.abs(distance, out=distance), 0, out=distance)
+    differing = np.count_nonzero(distance)
+    if differing < 4:
+        return nothing
+    few = max(int(_MOST * differing), 2 if differing >= 10 else 1)
+    squares = float(distance @ distance)
+    top = np.sort(np.partition(distance, -few - 1)[-few - 1 :])[::-1]
+    gaps = np.flatnonzero(top[:-1] > _GAP * top[1:])
+    if not len(gaps) or (top[: gaps[-1] + 1] ** 2).sum() < _SHARE_OF_SQUARES * squares:
+        return nothing
+    wild = np.flatnonzero(distance >= top[gaps[-1]])
+    return wild[np.argsort(-distance[wild], kind="stable")]
