@@ -1,0 +1,93 @@
+"""The rows of a real experiment, as numbers."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column of labels, coded from 0 with no gaps."""
+
+    name: str
+    codes: Array
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def __getitem__(self, chosen: Array) -> "Categories":
+        codes = self.codes[chosen]
+        return Categories(self.name, (np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.codes, values, self.count)
+
+
+@dataclass(frozen=True)
+class Arm:
+    units: int  # what was randomised
+    size: int  # outcomes, of which a unit may have several
+    mean: float
+    variance: float  # the sample variance of the outcomes; 0 if there is only one
+
+
+@dataclass(frozen=True)
+class Records:
+    """A row is one outcome or, with `size` and `scatter`, the mean of several."""
+
+    rows: Array  # as a spreadsheet would number them
+    treated: Array
+    outcome: Array
+    size: Array | None = None
+    scatter: Array | None = None  # the sum of squares about the row's mean
+    successes: bool = False  # the summaries are of 0/1 outcomes
+    unit: Categories | None = None
+    strata: list[Categories] = field(default_factory=list)
+    covariates: dict[str, Array | Categories] = field(default_factory=dict)
+
+    def __getitem__(self, chosen: Array) -> "Records":
+        return Records(
+            self.rows[chosen],
+            self.treated[chosen],
+            self.outcome[chosen],
+            None if self.size is None else self.size[chosen],
+            None if self.scatter is None else self.scatter[chosen],
+            self.successes,
+            self.unit and self.unit[chosen],
+            [stratum[chosen] for stratum in self.strata],
+            {name: values[chosen] for name, values in self.covariates.items()},
+        )
+
+    @property
+    def needs_regression(self) -> bool:
+        return bool(self.unit or self.strata or self.covariates)
+
+    @cached_property
+    def binary(self) -> bool:
+        if self.size is not None:
+            return self.successes
+        return bool(((self.outcome == 0) | (self.outcome == 1)).all())
+
+    @cached_property
+    def arms(self) -> tuple[Arm, Arm]:
+        """The control arm, then the treated."""
+        return self._arm(~self.treated), self._arm(self.treated)
+
+    def _arm(self, chosen: Array) -> Arm:
+        values = self.outcome[chosen]
+        origin = values[0]  # so that a constant arm has a variance of exactly 0
+        values -= origin
+        if self.size is None or self.scatter is None:
+            size, mean = len(values), values.mean()
+            values -= mean
+            scatter = values @ values
+        else:
+            sizes = self.size[chosen]
+            size, mean = int(sizes.sum()), np.average(values, weights=sizes)
+            scatter = self.scatter[chosen].sum() + sizes @ (values - mean) ** 2
+        units = np.count_nonzero(self.unit.sums(chosen)) if self.unit else size
+        return Arm(int(units), size, float(origin + mean), float(scatter / max(size - 1, 1)))

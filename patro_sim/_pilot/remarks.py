@@ -1,0 +1,18 @@
+"""What a decision has to say beside its numbers."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Remarks:
+    """A warning says that the answer may be wrong. A note is a routine fact about the input."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, text: str, serious: object) -> None:
+        (self.warnings if serious else self.notes).append(text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
