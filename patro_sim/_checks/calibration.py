@@ -1,17 +1,62 @@
-"""Simulation-based calibration: true effects should fall uniformly in their posteriors."""
+"""Whether PIT values are uniform, as they are when true values fall rightly in their posteriors.
+
+Three tests share the level equally: the mean and the mean square of the normal scores Φ⁻¹(PIT),
+which find a shift and a wrong width, and the Kolmogorov distance, which finds any other shape.
+Each has an exact or conservative law for any number of values. ArviZ's pointwise test does not
+hold a level as small as ours, and one value at the edge of the draws fails it.
+"""
 
 import numpy as np
-from arviz_stats.base import array_stats
+from scipy.special import chdtr, chdtrc, ndtr, ndtri
 
 from patro_sim._numerics.arrays import Array
 
 CALIBRATION_DATASETS = 4000
 FALSE_ALARM_RATE = 1e-4
+LEAST_VALUES = 5
+
+_TESTS = 3
+_LARGEST_SCORE = 4.0  # a rank among draws says little about how far out a value lies
+# A PIT from correlated or weighted draws is not quite uniform, and enough values would show it.
+# These cover 100 effective draws: `benchmarks/checks.py` measures that.
+_ALLOWED_SHIFT, _ALLOWED_VARIANCE, _ALLOWED_DISTANCE = 0.03, 0.08, 0.02
+_SHARE_WHEN_EXACT = 0.05  # for rounding, and for the cap on the scores
 
 
-def uniformity_p_value(values: Array) -> float:
-    """ArviZ's pointwise test that PIT values are uniform; NaN if there are too few to tell."""
-    values = values[np.isfinite(values)].astype(float)
-    if len(values) < 5:
+def normal_scores(values: Array) -> Array:
+    """Φ⁻¹ of the finite PIT values: standard normal when they are uniform."""
+    return np.clip(
+        ndtri(np.clip(values[np.isfinite(values)], 0, 1)), -_LARGEST_SCORE, _LARGEST_SCORE
+    )
+
+
+def uniformity_p_value(values: Array, exact: bool = False, fitted: float = 0.0) -> float:
+    """A p-value that falls under any level at most that often; NaN for too few values.
+
+    Args:
+        values: PIT values, randomised at ties. NaN is left out.
+        exact: Whether they come from exact distribution functions, not from draws.
+        fitted: The number of parameters fitted to these same values, as in LOO-PIT.
+    """
+    values = np.sort(values[np.isfinite(values)].astype(float))
+    count, freedom = len(values), len(values) - fitted
+    if count < LEAST_VALUES or freedom < 1:
         return float("nan")
-    return float(array_stats.uniformity_test(np.clip(values, 1e-12, 1 - 1e-12))[0])
+    scores, share = normal_scores(values), _SHARE_WHEN_EXACT if exact else 1.0
+
+    shift = max(abs(scores.mean()) - share * _ALLOWED_SHIFT, 0)
+    squares, room = freedom * np.mean(scores**2), 1 + share * _ALLOWED_VARIANCE
+    middles = (np.arange(count) + 0.5) / count
+    distance = max(np.abs(values - middles).max() + 0.5 / count - share * _ALLOWED_DISTANCE, 0)
+    p_values = (
+        2 * ndtr(-shift * np.sqrt(count / room)),
+        2 * min(chdtrc(freedom, squares / room), chdtr(freedom, squares * room)),
+        2 * np.exp(-2 * count * distance**2),  # the Dvoretzky-Kiefer-Wolfowitz bound
+    )
+    return float(min(1, _TESTS * min(p_values)))
+
+
+def largest_distance(count: int, level: float, exact: bool = False) -> float:
+    """How far the ECDF of `count` values may stray from uniform before the test fails."""
+    allowed = _ALLOWED_DISTANCE * (_SHARE_WHEN_EXACT if exact else 1.0)
+    return float(np.sqrt(np.log(2 * _TESTS / level) / (2 * count)) + allowed)

@@ -8,10 +8,28 @@ import arviz as az
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from patro_sim._checks.diagnostics import HOW_TO_READ, Status
+from patro_sim._checks.diagnostics import Status
 from patro_sim._report import diagnostic_figures, digits
 from patro_sim._report.style import render
 from patro_sim._report.tables import TextTable
+
+HOW_TO_READ = {
+    "Convergence": "R-hat should be at most 1.01 and ESS at least 400, with no divergences.",
+    "Trace": "The four chains should overlap as one fuzzy band, with no drift or flat stretches.",
+    "Rank": "Each chain's ranks should be uniform, so the lines should stay near zero.",
+    "Energy": "The two energy distributions should look alike, and each chain's BFMI exceed 0.3.",
+    "Fast engine": "The line from the exact engine should follow the histogram of NUTS draws.",
+    "Posterior predictive": (
+        "The observed outcomes, in black, should lie among the replicated ones."
+    ),
+    "LOO-PIT": (
+        "Each outcome is predicted from the others; if that is "
+        "calibrated, the line stays near zero."
+    ),
+    "Prior sensitivity": (
+        "If the curves part as the prior is weakened or strengthened, the prior matters."
+    ),
+}
 
 
 @dataclass(frozen=True)
