@@ -5,12 +5,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from types import ModuleType
 from typing import Any, NoReturn
 
 import typer
 
+from patro_sim._cli.progress import showing_progress
 from patro_sim._errors import Caution, InputError
 
 
@@ -22,26 +23,10 @@ def stop(message: str, status: int) -> NoReturn:
 @contextmanager
 def working(task: str, if_stopped: str = "") -> Iterator[Callable[[float], None]]:
     """Show progress, keep standard output clean, and turn failures into exit statuses."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True)
-    line = bar.add_task(task, total=None)
-
-    def advance(share: float) -> None:
-        bar.update(
-            line,
-            total=1,
-            completed=min(share, 0.999),
-            description=task if share < 1 else "Finishing",
-        )
-
     try:
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("ignore", Caution)  # they are printed with the result
-            with bar if console.is_terminal else nullcontext():
+            with showing_progress(task) as advance:
                 yield advance
     except InputError as error:
         stop(f"Error: {error}", 2)

@@ -17,7 +17,7 @@ import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from patro_sim._errors import Failure, InputError, brief
-from patro_sim._files import reason
+from patro_sim._jobs.cluster import cluster
 from patro_sim._scenario import limits
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -107,20 +107,20 @@ def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
     if scheduler is not None:
         if workers > 1:
             raise InputError("Give either workers or a scheduler, which has workers of its own.")
-        with _cluster(scheduler) as pool:
-            yield pool
+        with cluster(scheduler) as (executor, threads):
+            yield Pool(executor, lambda: 2 * threads() + 2)
     elif workers == 1:
         yield Pool(_InThisProcess(), lambda: 1)
     else:
         import loky
 
-        executor = loky.ProcessPoolExecutor(
+        local = loky.ProcessPoolExecutor(
             workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
         )
         try:
-            yield Pool(executor, lambda: 2 * workers)
+            yield Pool(local, lambda: 2 * workers)
         finally:
-            executor.shutdown(kill_workers=True)
+            local.shutdown(kill_workers=True)
 
 
 def _follow(parent: int) -> None:
@@ -133,35 +133,3 @@ def _follow(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _cluster(scheduler: Any) -> Iterator[Pool]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "A scheduler needs Dask: install patro-sim with its `cluster` extra."
-        ) from None
-    client = scheduler
-    if not isinstance(scheduler, Client):
-        try:
-            client = Client(str(scheduler), timeout=10, set_as_default=False)
-        except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler}: {reason(error)}."
-            ) from error
-    executor = client.get_executor(pure=False)
-    try:
-        try:
-            client.wait_for_workers(1, timeout=30)
-        except TimeoutError:
-            raise InputError(
-                "The Dask scheduler has no workers: start one with `dask worker`."
-            ) from None
-        threads = cache(lambda _: len(client.nthreads()))  # asked anew every few seconds
-        yield Pool(executor, lambda: 2 * threads(int(time.monotonic() / 5)) + 2)
-    finally:
-        executor.shutdown(wait=False)
-        if client is not scheduler:
-            client.close()

@@ -1,0 +1,57 @@
+import asyncio
+import time
+from concurrent.futures import BrokenExecutor
+
+import numpy as np
+import pytest
+
+import patro_sim
+from patro_sim import InputError
+from patro_sim._jobs import runner
+from patro_sim._jobs.executors import open_pool
+from tests.cases import scenario
+
+dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def cluster():
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, processes=False, **local
+        ) as started,
+    ):
+        yield started
+
+
+def close(cluster):
+    asyncio.run_coroutine_threadsafe(cluster.scheduler.close(), cluster.loop.asyncio_loop).result()
+
+
+def test_a_run_whose_scheduler_closes_says_so_and_resumes(cluster, monkeypatch):
+    monkeypatch.setattr(runner, "_SECONDS_BETWEEN_SAVES", 0)
+    document, options = scenario(simulation={"datasets": 3_000_000}), {"report": False}
+
+    def close_midway(share):
+        if share > 0.3:
+            close(cluster)
+
+    with pytest.raises(BrokenExecutor, match=r"scheduler at tcp://127\.0\.0\.1:\d+ closed"):
+        address = cluster.scheduler_address
+        patro_sim.run(document, out="out", scheduler=address, progress=close_midway, **options)
+    shares = []
+    resumed = patro_sim.run(document, out="out", progress=shares.append, **options)
+    assert shares[0] > 0.3
+    np.testing.assert_array_equal(resumed["regret"], patro_sim.run(document)["regret"])
+
+
+def test_a_users_own_client_is_told_the_same_and_is_refused_afterwards(cluster):
+    with distributed.Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client:
+        with pytest.raises(BrokenExecutor, match="closed"), open_pool(scheduler=client) as pool:
+            waiting = pool.executor.submit(time.sleep, 1)
+            close(cluster)
+            waiting.result()
+        with pytest.raises(InputError, match="lost its scheduler"), open_pool(scheduler=client):
+            pass
