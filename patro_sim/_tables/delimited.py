@@ -3,7 +3,7 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ from patro_sim._tables.columns import (
     find_header,
     others_of,
     places_of,
+    raw,
     rows_of_others,
 )
 from patro_sim._tables.records import has_tall_header, read_records
@@ -44,14 +45,20 @@ def read_text(content: bytes, names: Sequence[str], hints: Sequence[str], source
         raise InputError(f"{source} has more than the limit of {limits.TABLE_ROWS:,} rows.")
     skip, width = above + 1, len(header)
 
-    def records() -> Iterator[list[str]]:
-        return read_records(content, delimiter, skip, width, source)
-
-    wanted = [*places, *others] if lines - skip <= SHEET_ROWS or not places else places
-    arrays = _split_fast(content, delimiter, skip, width, wanted, lines)
-    arrays = arrays or _gather(records(), wanted)
-    if len(wanted) < len(places) + len(others):
-        arrays += _gather(itertools.islice(records(), SAMPLE_ROWS), list(others))
+    long = lines - skip > SHEET_ROWS and bool(places)
+    passes = [(places, None), (list(others), SAMPLE_ROWS)] if long else [([*places, *others], None)]
+    passes = [(wanted, most) for wanted, most in passes if wanted]
+    try:
+        arrays = [
+            array
+            for wanted, most in passes
+            for array in _split_fast(content, delimiter, skip, width, wanted, lines, most)
+        ]
+    except pa.ArrowInvalid:
+        arrays = []
+        for wanted, most in passes:
+            records = read_records(content, delimiter, skip, width, source)
+            arrays += _gather(itertools.islice(records, most), wanted)
     rows = np.arange(skip + 1, skip + 1 + len(arrays[0]), dtype=np.int32)
     columns = [
         Column(name, array, rows[: len(array)], delimiter)
@@ -91,32 +98,46 @@ def _count_lines(content: bytes) -> int:
 
 
 def _split_fast(
-    content: bytes, delimiter: str, skip: int, width: int, places: list[int], lines: int
-) -> list[pa.Array] | None:
+    content: bytes,
+    delimiter: str,
+    skip: int,
+    width: int,
+    places: list[int],
+    lines: int,
+    most: int | None,
+) -> list[pa.Array]:
     """Arrow's reading, if each line is one whole row. Only then can no quote have gone astray."""
-    quotes = _count(content, '"')
-    if quotes and _count(content, " ", '"') and f'{delimiter} "'.encode() in content:
-        return None
+    quoted = b'"' in content
+    if quoted and (
+        (_count(content, " ", '"') and f'{delimiter} "'.encode() in content)
+        or has_tall_header(content, delimiter, skip)
+    ):
+        raise pa.ArrowInvalid("Arrow would misread these quotes")
     wanted = {str(place): pa.large_string() for place in places}
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(content),
-            arrow_csv.ReadOptions(skip_rows=skip, column_names=list(map(str, range(width)))),
-            arrow_csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-            ),
-            arrow_csv.ConvertOptions(
-                check_utf8=False, include_columns=list(wanted), column_types=wanted
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if quotes and (len(table) != lines - skip or has_tall_header(content, delimiter, skip)):
-        return None
-    arrays = {}
-    for name in wanted:  # one at a time, so that the table is never held twice
-        arrays[name], table = table[name].combine_chunks(), table.drop_columns(name)
-    return [arrays[str(place)] for place in places]
+    batches = arrow_csv.open_csv(
+        pa.BufferReader(content),
+        arrow_csv.ReadOptions(skip_rows=skip, column_names=list(map(str, range(width)))),
+        arrow_csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+        ),
+        arrow_csv.ConvertOptions(
+            check_utf8=False, include_columns=list(wanted), column_types=wanted
+        ),
+    )
+    # Each batch is appended as it comes, so that the table is never held twice.
+    buffers, rows = {name: (bytearray(8), bytearray()) for name in wanted}, 0
+    for batch in batches:
+        for name, (offsets, data) in buffers.items():
+            codes, starts = raw(batch[name])
+            offsets += (starts[1:] + len(data)).data
+            data += codes[: starts[-1]].data
+        rows += len(batch)
+        if most and rows >= most:
+            break
+    if not most and quoted and rows != lines - skip:
+        raise pa.ArrowInvalid("A cell holds a line break")
+    parts = ([None, *map(pa.py_buffer, buffers[str(place)])] for place in places)
+    return [pa.Array.from_buffers(pa.large_string(), rows, part) for part in parts]
 
 
 def _gather(records: Iterable[list[str]], places: list[int]) -> list[pa.Array]:

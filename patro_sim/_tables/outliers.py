@@ -25,6 +25,8 @@ def wild_values(values: Array) -> Array:
     if differing < 4:
         return nothing
     few = max(int(_MOST * differing), 2 if differing >= 10 else 1)
+    if np.count_nonzero(distance >= distance.max() / _GAP) > few:
+        return nothing
     squares = float(distance @ distance)
     top = np.sort(np.partition(distance, -few - 1)[-few - 1 :])[::-1]
     gaps = np.flatnonzero(top[:-1] > _GAP * top[1:])
