@@ -5,12 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from patro_sim._api.shared import (
-    FIGURES,
-    caution,
-    output_file,
-    save_figure,
-)
+from patro_sim._api.shared import FIGURES, Progress, caution, output_file, reporter, save_figure
 from patro_sim._scenario.loading import PathLike
 
 if TYPE_CHECKING:
@@ -21,23 +16,78 @@ if TYPE_CHECKING:
 def fit_prior(
     archive: PathLike | pd.DataFrame,
     *,
-    effect: str,
-    se: str,
+    effect: str | None = None,
+    se: str | None = None,
+    variance: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    level: float = 0.95,
+    p_value: str | None = None,
+    control_n: str | None = None,
+    control_successes: str | None = None,
+    treated_n: str | None = None,
+    treated_successes: str | None = None,
     where: Mapping[str, object] | None = None,
     decimal: str | None = None,
     out: PathLike | None = None,
+    progress: Progress = None,
 ) -> xr.Dataset:
-    """Priors fitted to past experiments, best first, indexed by `family`.
+    """Fit priors to past experiments, by maximum marginal likelihood.
 
-    `effect` and `se` name columns, and "store_tests" is a simulated archive. The result's
-    `prior` holds each `[prior]` table as JSON. `out` is an image file, or a folder for
-    `prior_fit.png`. Other arguments are as in `decide`.
+    Name `effect` and one source of its standard error, or else the four columns of counts.
+
+    Args:
+        archive: A table with a row for each experiment, or "store_tests" for a simulated one.
+        effect: The column of estimated effects.
+        se: The column of their standard errors.
+        variance: The column of squared standard errors.
+        lower: The column of the confidence intervals' lower ends.
+        upper: The column of their upper ends.
+        level: The intervals' confidence level.
+        p_value: The column of two-sided p-values.
+        control_n: The column of control trials. Counts are fitted as log odds ratios.
+        control_successes: The column of control successes.
+        treated_n: The column of treated trials.
+        treated_successes: The column of treated successes.
+        where: Use only the rows in which each of these columns has its value.
+        decimal: The decimal mark, "." or ",", where the file leaves it unclear.
+        out: An image file for the plot, or a folder for `prior_fit.png`.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        By `family`, best first: `prior` (a `[prior]` table as JSON), `log_likelihood`,
+        `below_nonparametric`, `parameters` and `bic`. Beside them are `best`, `rows`,
+        `rows_left_out`, `units` and `warnings`; and `nonparametric_prior`, with its
+        `nonparametric_log_likelihood`, which no prior beats by more than `nonparametric_bound`.
+
+    Raises:
+        InputError: The columns do not go together, a cell cannot be read or is impossible, or
+            fewer than five rows are usable.
+
+    Example:
+        >>> fits = patro_sim.fit_prior("store_tests", effect="lift_pct", se="lift_se_pct")
+        >>> prior = json.loads(fits["prior"].sel(family="Normal").item())
+        >>> round(prior["sigma"], 1)
+        2.3
     """
-    from patro_sim._archive.fitting import fit_archive, read_archive
+    from patro_sim._archive.fitting import fit_archive
+    from patro_sim._archive.reading import read_archive
 
-    rows = read_archive(archive, effect, se, where, decimal)
+    names = {
+        "effect": effect,
+        "se": se,
+        "variance": variance,
+        "lower": lower,
+        "upper": upper,
+        "p_value": p_value,
+        "control_n": control_n,
+        "control_successes": control_successes,
+        "treated_n": treated_n,
+        "treated_successes": treated_successes,
+    }
+    rows = read_archive(archive, names, level, where, decimal)
     path = None if out is None else output_file(out, FIGURES, "prior_fit.png")
-    result = fit_archive(rows)
+    result = fit_archive(rows, reporter(progress))
     if path:
         from patro_sim._report.archive_figures import prior_fit
 

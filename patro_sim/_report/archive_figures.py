@@ -11,10 +11,12 @@ def prior_fit(fit: xr.Dataset) -> Figure:
     """Observed effects against what each prior, blurred by the standard errors, predicts."""
     effect, grid, unit = fit["effect"].values, fit["grid"].values, float(fit["se"].median())
     figure, panels = canvas(4.0, 9.0, ncols=2)
+    units = f" ({fit['units'].item()})" if fit["units"].item() else ""
     centre = float(np.median(effect))
     reach = 1.5 * np.quantile(np.abs(effect - centre), 0.9) + unit
     count = min(max(int(2 * np.sqrt(len(effect))), 8), 60)
     widest = np.arcsinh((np.array([grid[0], grid[-1]]) - centre) / reach)
+    tallest = 0.0
     for axes, edges in zip(
         panels,
         (
@@ -24,12 +26,17 @@ def prior_fit(fit: xr.Dataset) -> Figure:
         strict=True,
     ):
         heights = np.histogram(effect, edges)[0] / len(effect) / np.diff(edges)
+        tallest = max(tallest, heights.max())
         axes.stairs(heights, edges, fill=True, color="0.82", label="archive")
         for family, dashes in zip(fit["family"].values, ("-", "--", "-.", ":"), strict=True):
             axes.plot(grid, fit["density"].sel(family=family), dashes, label=family)
-        axes.set(xlabel="Observed effect", ylabel="Density", xlim=edges[[0, -1]])
-    panels[0].set(title="The bulk", ylim=(0, None))
+        if "nonparametric_density" in fit:
+            axes.plot(grid, fit["nonparametric_density"], "k", linewidth=0.8, label="nonparametric")
+        axes.set(xlabel=f"Observed effect{units}", ylabel="Density", xlim=edges[[0, -1]])
+    # A point mass seen through a tiny error is a spike that would flatten everything else.
+    top = min(panels[0].get_ylim()[1], 2 * tallest)
+    panels[0].set(title="The bulk", ylim=(0, top))
     lowest = heights[heights > 0].min()
-    panels[1].set(title="The tails", yscale="log", ylim=(lowest / 30, 2 * fit["density"].max()))
-    legend(figure, 5)
+    panels[1].set(title="The tails", yscale="log", ylim=(lowest / 30, 2 * top))
+    legend(figure, 6)
     return figure

@@ -45,7 +45,7 @@ class Column:
     def cite(self, indices: Array | Sequence[int]) -> str:
         """Cells for a message, as in "rows 3 (0.5) and 7 (12)"."""
         cells = [
-            f"{self.rows[k]} ({' '.join(str(self.values[int(k)].as_py()).split())[:30]})"
+            f"{self.rows[k]} ({' '.join(str(self.values[int(k)].as_py()).split())[:30] or 'empty'})"
             for k in indices[:5]
         ]
         cells += [f"{len(indices) - 5:,} more"] * (len(indices) > 5)

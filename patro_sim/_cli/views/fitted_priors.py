@@ -1,6 +1,7 @@
 """Priors fitted to an archive."""
 
 import json
+import math
 from typing import Any
 
 import xarray as xr
@@ -9,34 +10,70 @@ from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report.tables import TextTable
 
+_MOST_ATOMS_SHOWN = 60
+_UNITS = {"percent": ", with effects in percent", "log odds ratio": ", as log odds ratios"}
+
 
 def document(result: xr.Dataset) -> dict[str, Any]:
-    fits = by(result, "family", ["prior", "log_likelihood", "parameters", "bic"])
+    keys = ["prior", "log_likelihood", "below_nonparametric", "parameters", "bic"]
+    fits = by(result, "family", keys)
     return {
-        **{name: result[name] for name in ("rows", "rows_left_out", "best")},
+        **{name: result[name] for name in ("rows", "rows_left_out", "units", "best")},
         "warnings": warnings_of(result),
         "fits": {name: fit | {"prior": json.loads(fit["prior"])} for name, fit in fits.items()},
+        "nonparametric": _nonparametric(result),
+    }
+
+
+def _nonparametric(result: xr.Dataset) -> dict[str, Any] | None:
+    if "nonparametric_prior" not in result:
+        return None
+    return {
+        "prior": json.loads(result["nonparametric_prior"].item()),
+        **{name: result[f"nonparametric_{name}"].item() for name in ("log_likelihood", "bound")},
     }
 
 
 def screen(result: xr.Dataset) -> None:
+    found = document(result)
+    free = found["nonparametric"]
     rows = [
-        [str(f), f"{fit['log_likelihood']:.3f}", f"{fit['parameters']:d}", f"{fit['bic']:.2f}"]
-        for f, fit in result[["log_likelihood", "parameters", "bic"]]
-        .to_dataframe()
-        .to_dict("index")
-        .items()
+        [
+            family,
+            f"{fit['log_likelihood']:.3f}",
+            f"{fit['below_nonparametric']:.2f}" if free else "",
+            f"{fit['parameters']:d}",
+            f"{fit['bic']:.2f}",
+        ]
+        for family, fit in found["fits"].items()
     ]
-    say(f"{int(result['rows']):,} experiments; a lower BIC is better.")
-    table(TextTable(["Prior", "Log likelihood", "Parameters", "BIC"], rows))
-    warn(result["warnings"].item().splitlines())
-    best = json.loads(result["prior"].values[0])
-    say("", "[prior]", *(f"{key} = {_toml(value)}" for key, value in best.items()))
+    units = _UNITS.get(result["units"].item(), "")
+    say(f"{int(result['rows']):,} experiments{units}; a lower BIC is better.")
+    table(TextTable(["Prior", "Log likelihood", "Below nonparametric", "Parameters", "BIC"], rows))
+    if free:
+        atoms = len(free["prior"]["w"])
+        say(
+            f"The nonparametric prior has {atoms:,} point mass{'es' * (atoms > 1)} and log "
+            f"likelihood {free['log_likelihood']:.3f}. No prior beats that by more than "
+            f"{max(math.ceil(1000 * free['bound']), 1) / 1000:g}."
+        )
+        if atoms <= _MOST_ATOMS_SHOWN:
+            # Seven digits keep the sum of the weights within what a scenario accepts.
+            say("To use it, make these the keys of the prior table:", *_keys(free["prior"], 7), "")
+        else:
+            say("--json prints it.", "")
+    warn(found["warnings"])
+    say(*[""] * bool(found["warnings"]), "The best by BIC, to paste into a scenario:", "[prior]")
+    say(*_keys(found["fits"][result["best"].item()]["prior"], 6))
 
 
-def _toml(value: Any) -> str:
+def _keys(prior: dict[str, Any], digits: int) -> list[str]:
+    return [f"{key} = {_toml(value, digits)}" for key, value in prior.items()]
+
+
+def _toml(value: Any, digits: int) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(_keys(value, digits)) + " }"
     if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(float(f"{value:.6g}") if isinstance(value, float) else value)
+        return f"[{', '.join(_toml(item, digits) for item in value)}]"
+    return json.dumps(float(f"{value:.{digits}g}") if isinstance(value, float) else value)

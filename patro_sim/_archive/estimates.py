@@ -1,0 +1,115 @@
+"""Standard errors from variances, intervals or p-values, and log odds ratios from counts."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow.compute as pc
+from scipy.special import ndtri
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._tables.columns import Column, matches
+from patro_sim._tables.numbers import to_numbers, without_percent
+
+_BELOW = r"^\s*(p\s*)?(<=?|≤)"
+
+
+@dataclass
+class Cells:
+    """The table's columns by role, and what reading them has turned up."""
+
+    columns: dict[str, Column]
+    decimal: str | None
+    notes: list[str]
+    in_percent: dict[str, bool] = field(default_factory=dict)
+
+    def numbers(self, role: str) -> Array:
+        column, signed = without_percent(self.columns[role])
+        values = to_numbers(column, self.decimal)
+        self.in_percent[role] = bool(signed.any())
+        if signed.any():
+            unsigned = ~signed & (np.abs(values) > 0)
+            self.refuse(role, unsigned, "has no percent sign, unlike others in its column.")
+        return values
+
+    def refuse(self, role: str, faulty: Array, problem: str) -> None:
+        if faulty.any():
+            raise self.columns[role].fault(int(faulty.argmax()), problem)
+
+
+def standard_errors(cells: Cells, effect: Array, level: float) -> Array:
+    """NaN or zero for a row that gives none."""
+    if "p_value" in cells.columns:
+        return _from_p_values(cells, effect)
+    if "lower" in cells.columns:
+        return _from_intervals(cells, effect, level)
+    role, meaning = ("se", "standard error") if "se" in cells.columns else ("variance", "variance")
+    values = cells.numbers(role)
+    cells.refuse(role, values < 0, f"is negative, so it is no {meaning}.")
+    if role == "se":
+        return values
+    signed = cells.in_percent[role] & (values > 0)
+    cells.refuse(role, signed, "is in percent, but a variance has squared units.")
+    return np.sqrt(values)
+
+
+def _from_intervals(cells: Cells, effect: Array, level: float) -> Array:
+    lower, upper = cells.numbers("lower"), cells.numbers("upper")
+    cells.refuse("lower", lower > upper, "is above the interval's upper end.")
+    outside = (effect < lower) | (effect > upper)
+    cells.refuse("effect", outside, "lies outside its own interval. Are the units the same?")
+    rounding = 2 * _last_digit(np.concatenate([effect, lower, upper]))
+    lopsided = np.abs(lower + upper - 2 * effect) > 0.1 * (upper - lower) + rounding
+    if lopsided.any():
+        cells.notes.append(
+            "Some intervals are not centred on their effects, so their widths give only rough "
+            f"standard errors: {cells.columns['effect'].cite(np.flatnonzero(lopsided))}. "
+            "If the effects are ratios, fit their logarithms."
+        )
+    return (upper - lower) / (2 * ndtri((1 + level) / 2))
+
+
+def _from_p_values(cells: Cells, effect: Array) -> Array:
+    """Two-sided, from a normal test of no effect."""
+    column = cells.columns["p_value"]
+    bounded = np.zeros(len(effect), dtype=bool)
+    if column.is_text:
+        bounded = matches(column.values, _BELOW)
+        bare = pc.replace_substring_regex(column.values, _BELOW, "")
+        cells.columns["p_value"] = replace(column, values=bare)
+    p = cells.numbers("p_value") / (100 if cells.in_percent["p_value"] else 1)
+    cells.columns["p_value"] = column
+    cells.refuse("p_value", (p < 0) | (p > 1), "is not a p-value, which lies between 0 and 1.")
+    # Leaving these rows out would take the largest effects out of the archive.
+    if (p > 0).any() and (bounded := bounded | (p == 0)).any():
+        p = np.where(p == 0, min(_last_digit(p) / 2 or 1, p[p > 0].min()), p)
+        cells.notes.append(
+            f"Some p-values are only known to be small: {column.cite(np.flatnonzero(bounded))}. "
+            "Each was taken at its upper bound, which overstates the row's standard error."
+        )
+    return np.abs(effect) / np.where(p < 1, -ndtri(p / 2), np.nan)
+
+
+def _last_digit(values: Array) -> float:
+    """The unit to which the values were rounded, or 0 if they were not."""
+    values = values[~np.isnan(values)]
+    rounded = (k for k in range(9) if np.allclose(values.round(k), values, rtol=1e-12, atol=0))
+    return 10.0 ** -next(rounded, np.inf)
+
+
+def log_odds_ratios(cells: Cells) -> tuple[Array, Array]:
+    """Treated against control, with ½ added to each cell, and their standard errors."""
+    log_odds, variance = [], 0.0
+    for arm in "control", "treated":
+        roles = f"{arm}_n", f"{arm}_successes"
+        trials, successes = counts = [cells.numbers(role) for role in roles]
+        for role, values in zip(roles, counts, strict=True):
+            fractional = (values % 1 > 0) | (cells.in_percent[role] & (values > 0))
+            cells.refuse(role, (values < 0) | fractional, "is not a count.")
+        name = cells.columns[roles[0]].name
+        cells.refuse(
+            roles[1], successes > trials, f"is more successes than the trials in {name!r}."
+        )
+        yes, no = np.where(trials > 0, [successes + 0.5, trials - successes + 0.5], np.nan)
+        log_odds.append(np.log(yes / no))
+        variance = variance + 1 / yes + 1 / no
+    return log_odds[1] - log_odds[0], np.sqrt(variance)
