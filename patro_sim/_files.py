@@ -39,7 +39,9 @@ def decode(content: bytes, name: str) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
     if not encodings:
         even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
-        if max(even, odd) > len(content[:2000]) / 4:
+        if min(even, odd) > len(content[:2000]) / 5:
+            encodings = ["utf-32-be" if content[0] == 0 else "utf-32-le"]
+        elif max(even, odd) > len(content[:2000]) / 4:
             encodings = ["utf-16-be" if even > odd else "utf-16-le"]
         else:
             encodings = ["utf-8", "cp1252"]
@@ -50,7 +52,17 @@ def decode(content: bytes, name: str) -> str:
             continue
         if "\0" not in text:
             return text.lstrip("\ufeff")
-    raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252.")
+    raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def encoding_hint(content: bytes) -> str:
+    """A sentence for an error, where the text's code page had to be guessed."""
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        if b"\0" not in content:
+            return " The file is not UTF-8, so it was read as Windows-1252: save it as UTF-8."
+    return ""
 
 
 def to_utf8(content: bytes, name: str) -> bytes:

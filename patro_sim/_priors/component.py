@@ -1,7 +1,7 @@
 """A continuous part of a prior, surveyed once: its bounds, bulk, tails and quadrature knots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,9 @@ from patro_sim._numerics.panels import Accuracy, Panels, Tilt, integrate
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._priors.family import Distribution
 
-_FINE = Accuracy(order=16, tolerance=1e-11, negligible=1e-300)
+FINE = Accuracy(order=16, tolerance=1e-11, negligible=1e-300)
 _COARSE = Accuracy(order=12, tolerance=1e-4, negligible=1e-12)
-_LADDER = 4.0 ** np.arange(51)
+LADDER = 4.0 ** np.arange(51)
 
 
 @dataclass(frozen=True, order=True)
@@ -35,9 +35,27 @@ class Tail:
         return f"falls only like |τ|^−{self.index + 1:.3g}"
 
 
+def check_spread(median: float, quartile_range: float) -> None:
+    if quartile_range <= 1e-9 * abs(median):
+        raise ValueError("its spread is too small beside its location; use DiracDelta")
+
+
+def weighted(function: Callable[[Array], Array], mesh: Panels) -> Array:
+    """Each panel's part of E[function]. Where there is no weight, the function may overflow."""
+    values, counts = np.zeros_like(mesh.weights), mesh.weights > 0
+    with np.errstate(all="ignore"):
+        values[counts] = function(mesh.points[counts])
+        values[~np.isfinite(values) & (mesh.weights < 1e-200)] = 0
+    return (values * mesh.weights).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Component:
-    """A PyMC distribution restricted to [lower, upper]."""
+    """A PyMC distribution restricted to [lower, upper].
+
+    The mass within the bounds comes from quadrature, not `pm.Truncated`, which needs a log CDF:
+    PyMC 6.5 has none for six of the families, among them SkewNormal and AsymmetricLaplace.
+    """
 
     distribution: Distribution
     lower: float
@@ -51,17 +69,17 @@ class Component:
         low, median, high = np.sort(draws)[[500, 1000, 1500]]
         if not (np.isfinite(distribution.log_density(median)) and high - low < np.inf):
             raise ValueError("these parameters give no valid density")
-        if high - low <= 1e-9 * abs(median):
-            raise ValueError("its spread is too small beside its location; use DiracDelta")
+        check_spread(median, high - low)
         return cls(distribution, *distribution.support(median), median, high - low)
 
     def restricted(self, lower: float, upper: float) -> "Component":
-        return replace(self, lower=max(self.lower, lower), upper=min(self.upper, upper))
+        lower, upper = max(self.lower, lower), min(self.upper, upper)
+        return Component(self.distribution, lower, upper, self.anchor, self.unit)
 
     def _panels(
         self, accuracy: Accuracy, tilts: Sequence[Tilt] = (), cuts: Sequence[float] = ()
     ) -> Panels:
-        ladder = self.unit * _LADDER
+        ladder = self.unit * LADDER
         edges = [self.anchor, *self.anchor - ladder, *self.anchor + ladder]
         edges = np.clip([*edges, *self.distribution.kinks(), *cuts], self.lower, self.upper)
         return integrate(
@@ -73,7 +91,7 @@ class Component:
 
     @cached_property
     def _mesh(self) -> Panels:
-        return self._panels(_FINE)
+        return self._panels(FINE)
 
     @property
     def log_mass(self) -> float:
@@ -156,12 +174,8 @@ class Component:
         cuts: Sequence[float] = (),
     ) -> float:
         """E[function], which the caller knows to exist. `cuts` are its corners."""
-        mesh = self._panels(_FINE, tilts, cuts) if len(tilts) or len(cuts) else self._mesh
-        values, counts = np.zeros_like(mesh.weights), mesh.weights > 0
-        with np.errstate(all="ignore"):
-            values[counts] = function(mesh.points[counts])
-            values[~np.isfinite(values) & (mesh.weights < 1e-200)] = 0
-        terms = (values * mesh.weights).sum(axis=1)
+        mesh = self._panels(FINE, tilts, cuts) if len(tilts) or len(cuts) else self._mesh
+        terms = weighted(function, mesh)
         total = terms.sum()
         # Under a power-law tail the ladder's terms go on as a geometric series.
         for bound, (last, before) in ((self.lower, terms[:2]), (self.upper, terms[:-3:-1])):

@@ -11,6 +11,7 @@ from pytensor.graph import ancestors
 
 from patro_sim._compiling import INTERPRETED, Sampler, compile_graph
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.corrected import CORRECTED
 
 _WRAPS_PYTHON = ("Interpolated", "PolyaGamma")  # numba cannot compile their densities
 
@@ -26,7 +27,8 @@ class Family:
     @property
     def distribution(self) -> Any:
         # Bounds are applied the same way for every family, so this one is a plain Normal.
-        return getattr(pm, "Normal" if self.name == "TruncatedNormal" else self.name)
+        name = self.name.removeprefix("Truncated")
+        return CORRECTED.get(name) or getattr(pm, name)
 
     def keywords(self, values: Any) -> dict[str, Any]:
         constants = {name: np.array(points, dtype=float) for name, points in self.constants}
@@ -45,7 +47,18 @@ class Distribution:
         arrays = tuple((key, tuple(value)) for key, value in items if isinstance(value, list))
         return cls(Family(name, tuple(scalars), arrays), tuple(scalars.values()))
 
+    @cached_property
+    def normal(self) -> tuple[float, float] | None:
+        """Mean and sd, if this is a normal."""
+        if self.family.distribution is not pm.Normal:
+            return None
+        given = self.family.keywords(self.values)
+        sd = given["tau"] ** -0.5 if "tau" in given else given.get("sigma", 1.0)
+        return given.get("mu", 0.0), sd
+
     def log_density(self, points: Array) -> Array:
+        if self.normal:  # spares the commonest prior a compilation
+            return normal_log_density(np.asarray(points, dtype=float), *self.normal)
         flat = np.ascontiguousarray(points, dtype=float).ravel()
         with np.errstate(all="ignore"):
             values = _compiled(self.family).log_density(flat, *self.values)
@@ -76,6 +89,11 @@ class Distribution:
             near, far = ranks[k - 1], ranks[k]
         edge = float(_unrank([near])[0])
         return 0.0 if abs(edge) < 1e-100 else edge
+
+
+def normal_log_density(points: Array, mean: Array | float, sd: Array | float) -> Array:
+    with np.errstate(over="ignore"):
+        return -0.5 * ((points - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
 
 
 def _rank(value: float) -> int:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.special import logsumexp
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.panels import Tilt
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.family import Distribution
+from patro_sim._priors.normal import NormalComponent, expect_each
 from patro_sim._scenario.prior_spec import PriorSpec
 
 type Part = Component | float
@@ -38,14 +38,8 @@ class Prior:
     def normal(self) -> tuple[float, float] | None:
         """Mean and variance, if the prior is one untruncated normal."""
         part = self.parts[0]
-        if len(self.parts) > 1 or not isinstance(part, Component):
-            return None
-        family = part.distribution.family
-        if "Normal" not in (family.name, family.name.removeprefix("Truncated")):
-            return None
-        given = family.keywords(part.distribution.values)
-        variance = 1 / given["tau"] if "tau" in given else given.get("sigma", 1.0) ** 2
-        return (given.get("mu", 0.0), variance) if part.upper == -part.lower == np.inf else None
+        alone = len(self.parts) == 1
+        return (part.mean, part.sd**2) if alone and isinstance(part, NormalComponent) else None
 
     def tail(self, side: int) -> Tail:
         return min((part.tails[side] for _, part in self.components), default=Tail())
@@ -64,8 +58,16 @@ class Prior:
         tilts: Sequence[Tilt] = (),
         cuts: Sequence[float] = (),
     ) -> float:
-        total = sum(w * part.expect(function, tilts, cuts) for w, part in self.components)
-        return float(total + sum(w * function(np.array([place]))[0] for w, place in self.atoms))
+        normals = [(w, part) for w, part in self.components if isinstance(part, NormalComponent)]
+        others = [(w, part) for w, part in self.components if not isinstance(part, NormalComponent)]
+        total = sum(w * part.expect(function, tilts, cuts) for w, part in others)
+        if normals:
+            weights, parts = zip(*normals, strict=True)
+            total += np.dot(weights, expect_each(parts, function, tilts, cuts))
+        if self.atoms:
+            masses, places = np.array(self.atoms).T.copy()
+            total += (masses * function(places)).sum()
+        return float(total)
 
     def log_density(self, points: Array) -> Array:
         """The log density of the continuous parts, which carry only their share of the mass."""
@@ -126,7 +128,7 @@ def _parts(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
     else:
         parts = _continuous(spec, table)
     parts = [_restrict(log_weight, part, *spec.bounds) for log_weight, part in parts]
-    total = logsumexp([log_weight for log_weight, _ in parts])
+    total = np.logaddexp.reduce([log_weight for log_weight, _ in parts])
     if not np.isfinite(total):
         raise InputError(f"{table}: there is no mass between lower and upper, {spec.bounds}.")
     return [(weight - total, part) for weight, part in parts if weight - total > -700]
@@ -143,13 +145,16 @@ def _restrict(log_weight: float, part: Part, lower: float, upper: float) -> tupl
 
 def _continuous(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
     try:
-        whole = Component.survey(Distribution.named(spec.dist, spec.parameters))
+        distribution = Distribution.named(spec.dist, spec.parameters)
+        if distribution.normal:
+            return [(0.0, NormalComponent.of(distribution, *distribution.normal))]
+        whole = Component.survey(distribution)
     except Exception as error:  # PyMC, SciPy and NumPy each have their own way to object
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(f"{table}: {spec.dist} with {spec.parameters}: {cause}") from error
     rest, slivers = whole.split_poles()
     parts: list[tuple[float, Part]] = [(rest.log_mass, rest), *slivers]
-    mass = np.exp(logsumexp([log_weight for log_weight, _ in parts]))
+    mass = np.exp(np.logaddexp.reduce([log_weight for log_weight, _ in parts]))
     if not abs(mass - 1) < 1e-5:
         raise InputError(
             f"{table}: {spec.dist} with {spec.parameters} is too extreme to integrate "

@@ -9,6 +9,7 @@ from typing import Any
 
 from patro_sim._errors import InputError, brief
 from patro_sim._scenario import limits
+from patro_sim._scenario.families import family_named
 
 type Document = dict[str, Any]
 
@@ -95,7 +96,7 @@ def _assign(table: Any, key: str, value: Any, full_key: str) -> None:
         raise InputError(f"{full_key}: there is no {brief(name)} inside {brief(table)}.")
     elif rest:
         table.setdefault(name, {})
-    elif name in ("sigma", "variance") and table.get("dist") == "Normal":
+    elif name in ("sigma", "variance") and family_named(str(table.get("dist"))) == "Normal":
         table.pop("sigma" if name == "variance" else "variance", None)
     if rest:
         _assign(table[place], rest, value, full_key)

@@ -4,6 +4,8 @@ The list is static so that a scenario is checked without importing PyMC, and so 
 can never select anything else. A test holds it to PyMC's own.
 """
 
+import re
+
 # A trailing + marks a parameter that must be positive.
 _SIGNATURES = {
     "AsymmetricLaplace": "kappa+ mu b+ q+",
@@ -46,3 +48,10 @@ FAMILIES: dict[str, dict[str, bool]] = {
     for family, signature in _SIGNATURES.items()
 }
 """Family -> parameter -> whether it must be positive."""
+
+_FOLDED = {family.lower(): family for family in [*FAMILIES, "Mixture"]}
+
+
+def family_named(name: str) -> str:
+    """PyMC's spelling of a name such as NORMAL or student-t; an unknown name as it is."""
+    return _FOLDED.get(re.sub(r"[\s_-]", "", name).lower(), name)

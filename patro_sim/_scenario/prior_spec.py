@@ -3,12 +3,12 @@
 import math
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
 from patro_sim._errors import brief, choices
 from patro_sim._payoffs.base import LARGEST
 from patro_sim._scenario import limits
-from patro_sim._scenario.families import FAMILIES
+from patro_sim._scenario.families import FAMILIES, family_named
 
 _ARRAYS = ("x_points", "pdf_points")
 _BOUNDS = ("lower", "upper")
@@ -30,6 +30,11 @@ class PriorSpec(BaseModel):
     dist: str
     w: list[float] | None = None
     components: list["PriorSpec"] | None = None
+
+    @field_validator("dist")
+    @classmethod
+    def _spell(cls, name: str) -> str:
+        return family_named(name)
 
     @property
     def parameters(self) -> dict[str, Any]:

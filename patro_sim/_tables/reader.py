@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from patro_sim._errors import InputError
-from patro_sim._files import read_bytes, reason, to_utf8
+from patro_sim._files import encoding_hint, read_bytes, reason, to_utf8
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario import limits
 from patro_sim._scenario.loading import PathLike, bundled_folder
@@ -82,8 +82,12 @@ def _read(source: PathLike | pd.DataFrame, names: Sequence[str], hints: Sequence
         raise InputError(f"{path} is compressed with gzip. Unpack it first.")
     binary = {b"PK\x03\x04": read_workbook, b"PAR1": read_parquet}.get(content[:4])
     if binary is None:
-        content = to_utf8(content, str(path)).rstrip(b"\x1a")
-        return read_text(content, names, hints, str(path))
+        text = to_utf8(content, str(path)).rstrip(b"\x1a")
+        try:
+            return read_text(text, names, hints, str(path))
+        except InputError as error:
+            hint = "" if "".join(names).isascii() else encoding_hint(content)
+            raise InputError(f"{error}{hint}") from None
     try:
         return binary(content, names, hints, str(path))
     except InputError:

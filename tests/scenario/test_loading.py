@@ -35,7 +35,7 @@ def test_bundled_scenarios_are_complete(name):
         ("simulation.datasets", 10**13, "simulation.datasets: must be less than"),
         ("simulation.engine", "nutz", "Did you mean 'nuts'"),
         ("payoff.kind", "newsvender", "Did you mean 'newsvendor'"),
-        ("prior.dist", "Studentt", "Did you mean 'StudentT'"),
+        ("prior.dist", "Studen", "Did you mean 'StudentT'"),
         ("prior.dist", "sample", "not a usable distribution"),
         ("prior.dist", "Poisson", "not a usable distribution"),
         ("prior", nested(5), "nested 4 deep"),
