@@ -5,12 +5,15 @@ from patro_sim._api.fitting import fit_prior
 from patro_sim._api.publications import findings, reproduce
 from patro_sim._api.sizing import design
 from patro_sim._api.studies import load, report, run, scenarios, simulate, solve
-from patro_sim._errors import InputError
+from patro_sim._errors import Caution, InputError
 from patro_sim._payoffs.base import Payoff
+from patro_sim._rules.base import Rule
 
 __all__ = [
+    "Caution",
     "InputError",
     "Payoff",
+    "Rule",
     "decide",
     "design",
     "findings",

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
+from pytensor.graph import ancestors, vectorize_graph
+from pytensor.tensor.random.op import RandomVariable
 
 from patro_sim._numerics.arrays import Array
 
@@ -44,8 +49,47 @@ class Sampler:
         )
         self._streams = list(updates)
 
-    def __call__(self, rng: np.random.Generator, *inputs: Any) -> list[Array]:
+    def seed(self, rng: np.random.Generator) -> None:
         for stream, child in zip(self._streams, rng.spawn(len(self._streams)), strict=True):
             stream.set_value(child, borrow=True)
+
+    def __call__(self, rng: np.random.Generator | None, *inputs: Any) -> list[Array]:
+        """Without `rng`, the streams go on from the last call."""
+        if rng:
+            self.seed(rng)
         with np.errstate(all="ignore"):
             return self._function(*inputs)
+
+
+class BatchSampler:
+    """Many joint draws from a model that was written for one."""
+
+    def __init__(self, outputs: Sequence[Any]) -> None:
+        random = _random_variables(outputs)
+        roots = [v for v in random if not _random_variables(v.owner.inputs)]
+        # Only plain variables are sure to draw afresh for each entry of a batch of parameters.
+        self._vectorised = all(v in roots or isinstance(v.owner.op, RandomVariable) for v in random)
+        with compiler_settings(), pm.Model(model=None):
+            if self._vectorised:
+                size = pt.lscalar("size")
+                resized = {v: change_dist_size(v, (size,), expand=True) for v in roots}
+                self._sampler = Sampler([size], vectorize_graph(list(outputs), resized))
+            else:
+                self._sampler = Sampler([], outputs)
+
+    def __call__(self, rng: np.random.Generator, size: int) -> list[Array]:
+        if self._vectorised:
+            return [np.array(values) for values in self._sampler(rng, size)]
+        self._sampler.seed(rng)
+        draws = [[np.array(value) for value in self._sampler(None)] for _ in range(size)]
+        return [np.array(values) for values in zip(*draws, strict=True)]
+
+
+def _random_variables(outputs: Sequence[Any]) -> list[Any]:
+    return [
+        v
+        for v in ancestors(outputs)
+        if v.owner
+        and isinstance(v.owner.op, RandomVariable | SymbolicRandomVariable)
+        and isinstance(v.type, pt.TensorType)
+    ]

@@ -14,6 +14,8 @@ class InputError(ValueError):
 class Caution(UserWarning):
     """A result stands, with a reservation. The same text is in its `warnings` variable."""
 
+    __module__ = "patro_sim"
+
 
 def choices(wrong: object, allowed: Iterable[str], label: str = "Allowed") -> str:
     """List what is allowed, led by the nearest match when `wrong` looks like a typo."""

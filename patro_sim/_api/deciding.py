@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from patro_sim._api.shared import (
     Overrides,
     OwnPayoff,
+    OwnRules,
     caution,
     output_file,
 )
@@ -36,6 +37,8 @@ def decide(
     out: PathLike | None = None,
     overrides: Overrides = None,
     payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
 ) -> xr.Dataset:
     """Each rule's decision for one real experiment, with the posterior behind it.
 
@@ -55,7 +58,7 @@ def decide(
         overrides: Values by dotted key, such as `{"payoff.rollout_units": 5000}`.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
     """
-    study = loading.load(scenario, overrides, payoff)
+    study = loading.load(scenario, overrides, payoff, rules, plugin)
     cell = study.only_cell("decide")
     cell.require("prior")
     about_data = treatment, outcome, control, treated, transform, where or None, decimal

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from patro_sim._errors import Caution, InputError
 from patro_sim._files import writable_folder, write
 from patro_sim._payoffs.base import Payoff
+from patro_sim._rules.base import Rule
 from patro_sim._scenario.loading import PathLike
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ FIGURES = ".png", ".pdf", ".svg"
 
 type Overrides = Mapping[str, Any] | None
 type OwnPayoff = Payoff | PathLike | None
+type OwnRules = Mapping[str, Rule | Mapping[str, Any]] | None
 type Progress = Callable[[float], None] | None
 
 

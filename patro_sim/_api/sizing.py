@@ -8,6 +8,7 @@ from patro_sim._api.shared import (
     FIGURES,
     Overrides,
     OwnPayoff,
+    OwnRules,
     Progress,
     caution,
     output_file,
@@ -29,6 +30,8 @@ def design(
     out: PathLike | None = None,
     overrides: Overrides = None,
     payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
     """For each rule, the test size n that earns most when the rest of `population` follows it.
@@ -36,7 +39,7 @@ def design(
     `unit_cost` is paid for each unit tested. `out` is an image file, or a folder for
     `design.png`. Other arguments are as in `run`.
     """
-    study = loading.load(scenario, overrides, payoff)
+    study = loading.load(scenario, overrides, payoff, rules, plugin)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))
     cell.require("prior", "experiment.sigma")
     path = None if out is None else output_file(out, FIGURES, "design.png")

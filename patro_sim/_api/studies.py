@@ -7,7 +7,15 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from patro_sim._api.shared import Overrides, OwnPayoff, Progress, caution, output_file, reporter
+from patro_sim._api.shared import (
+    Overrides,
+    OwnPayoff,
+    OwnRules,
+    Progress,
+    caution,
+    output_file,
+    reporter,
+)
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._files import writable_folder
 from patro_sim._scenario import loading
@@ -29,6 +37,8 @@ def run(
     scheduler: Any = None,
     overwrite: bool = False,
     payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
     model: Any = None,
     effect: str = "effect",
     outcome: str = "outcome",
@@ -53,11 +63,10 @@ def run(
             the rules `naive` and `significance`.
         progress: Called with the share of the work that is done.
     """
-    study = loading.load(scenario, overrides, payoff)
+    study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*(_COMPLETE if model is None else ()))
     folder = None if out is None else writable_folder(out)
 
-    from patro_sim._evaluation.user_scoring import Fitter
     from patro_sim._experiments.user import UserModel
     from patro_sim._jobs import folder as store
     from patro_sim._jobs.executors import open_pool
@@ -66,8 +75,8 @@ def run(
     from patro_sim._report.words import notes
     from patro_sim._results.store import RESULTS_FILE, assemble, write_results
 
-    fitter = None if model is None else Fitter(UserModel(model, effect, outcome, estimate))
-    jobs = [Job(index, cell, fitter) for index, cell in enumerate(study.cells)]
+    own = None if model is None else UserModel.checked(model, effect, outcome, estimate)
+    jobs = [Job(index, cell, own) for index, cell in enumerate(study.cells)]
     with ExitStack() as held:
         checkpoints = None
         if folder:
@@ -82,7 +91,7 @@ def run(
             if report:
                 from patro_sim._report.run_report import diagnose_and_report
 
-                diagnose_and_report(folder / RESULTS_FILE, results, {}, fitter)
+                diagnose_and_report(folder / RESULTS_FILE, results, {}, own)
     caution(notes(results))
     return results
 
@@ -93,10 +102,12 @@ def solve(
     overrides: Overrides = None,
     workers: int = 1,
     payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
     """The quantiles and every rule's regret, by integration. Arguments are as in `run`."""
-    study = loading.load(scenario, overrides, payoff)
+    study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*_COMPLETE)
 
     from patro_sim._jobs.executors import open_pool
@@ -115,12 +126,14 @@ def simulate(
     overrides: Overrides = None,
     out: PathLike | None = None,
     payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
 ) -> xr.Dataset:
     """Unit-level datasets, a row for each unit. `out` names a CSV file to write them to.
 
     There are `simulation.datasets` of them in each cell, or 100 if that is not set.
     """
-    study = loading.load(scenario, overrides, payoff)
+    study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*_COMPLETE)
     path = None if out is None else output_file(out, (Path(out).suffix.lower(),), "")
 

@@ -11,7 +11,7 @@ from arviz_stats.base import array_stats
 
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, normal_scores, uniformity_p_value
 from patro_sim._checks.predictive import Discrepancy, LeaveOneOut, largest_discrepancy
-from patro_sim._engines.nuts import MOST_R_HAT, Convergence
+from patro_sim._engines.sampling import MOST_R_HAT, Convergence
 from patro_sim._numerics.arrays import Array
 
 LEAST_BFMI = 0.3

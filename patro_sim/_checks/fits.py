@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._engines import nuts
+from patro_sim._engines import sampling
 from patro_sim._engines.base import Integrand
-from patro_sim._engines.choice import exact_engine
+from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.quadrature import Quadrature
-from patro_sim._evaluation.monte_carlo import Seeds, Stream
-from patro_sim._evaluation.study import experiment_of
-from patro_sim._evaluation.user_scoring import Fitter
+from patro_sim._evaluation.sampling import Seeds, Stream
 from patro_sim._experiments import forms
-from patro_sim._experiments.normal import Experiment, Summaries
-from patro_sim._experiments.observed import Observed
+from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.normal import Normal, Summaries
+from patro_sim._experiments.registry import experiment_of
+from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.component import Component
@@ -29,19 +29,25 @@ _SAMPLE = ("chain", "draw")
 _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
-def fit_examples(cell: xr.Dataset, fitter: Fitter | None = None) -> dict[str, xr.DataTree]:
+def fit_examples(cell: xr.Dataset, model: UserModel | None = None) -> dict[str, xr.DataTree]:
     """Fits of a typical, a borderline and an extreme dataset, from a stored cell alone."""
     document = json.loads(cell["scenario"].item())
     rng = Seeds(document["simulation"]["seed"], int(cell["cell"])).rng(Stream.DIAGNOSTICS)
-    if fitter:
-        drawn = [fitter.model.draw(rng) for _ in range(500)]
-        chosen = _examples(np.array([effect for effect, _ in drawn]), float(cell["break_even"]))
-        return {name: _fit_user_model(fitter, drawn[k][1], rng) for name, k in chosen.items()}
-    if "prior" not in document or not np.isfinite(cell["row_difference"]).any():
+    experiment: Experiment | None = model
+    if model is None and "prior" in document:
+        # Neither payoff nor rules play a part in a posterior, so a user's plugin is not needed.
+        document |= {"payoff": {"kind": "plain"}, "rules": {}}
+        document["prior"] = document.get("belief", document["prior"])
+        experiment = experiment_of(validate(document, {}, BUILT_IN))
+    if experiment is None or (not np.isfinite(cell["row_difference"]).any() and not model):
         return {}
-    # The payoff plays no part in a posterior, so a user's plugin is not needed again.
-    document |= {"payoff": {"kind": "plain"}, "prior": document.get("belief", document["prior"])}
-    experiment = experiment_of(validate(document, {}, BUILT_IN))
+    if not isinstance(experiment, Normal):
+        truth = experiment.draw_truth(rng, 500)
+        drawn, chosen = (
+            experiment.draw_data(rng, truth),
+            _examples(truth.effect, float(cell["break_even"])),
+        )
+        return {name: _fit_any(experiment, drawn[k : k + 1], rng) for name, k in chosen.items()}
     rows = np.isfinite(cell["row_difference"].values)
     variance = cell["row_sample_variance"].values[rows] if experiment.variance else None
     data = Summaries(cell["row_difference"].values[rows], variance)
@@ -66,7 +72,7 @@ def _examples(values: Array, threshold: float) -> dict[str, int]:
 def _sampled(
     model: Any, rng: np.random.Generator, names: list[str], **settings: Any
 ) -> dict[str, Any]:
-    tree = nuts.sample(model, rng, **settings)
+    tree = sampling.sample(model, rng, **settings)
     posterior, statistics = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
     return {
         "posterior": posterior[[name for name in names if name in posterior]].drop_attrs(),
@@ -74,17 +80,18 @@ def _sampled(
     }
 
 
-def _fit_user_model(fitter: Fitter, outcome: Array, rng: np.random.Generator) -> xr.DataTree:
-    model = fitter.model
-    scalars = [variable.name for variable in model.model.free_RVs if variable.ndim == 0]
-    names = list(dict.fromkeys([model.effect, *scalars]))[:3]
-    groups = _sampled(fitter.with_outcome(outcome), rng, names)
-    groups["observed_data"] = xr.Dataset({"outcome": ("unit", outcome.ravel())})
+def _fit_any(experiment: Experiment, data: Array, rng: np.random.Generator) -> xr.DataTree:
+    prior = experiment.prior
+    conditioned = experiment.conditioned(prior.components[0][1] if prior else None, data, rng)
+    scalars = [variable.name for variable in conditioned.model().free_RVs if variable.ndim == 0]
+    names = list(dict.fromkeys([experiment.effect_name, *scalars]))[:3]
+    groups = _sampled(sampling.with_dataset(conditioned), rng, names)
+    groups["observed_data"] = xr.Dataset({"outcome": ("unit", data.ravel())})
     return xr.DataTree.from_dict(groups)
 
 
 def fit_dataset(
-    experiment: Experiment,
+    experiment: Normal,
     data: Summaries,
     outcomes: Array | None,
     rng: np.random.Generator,
@@ -102,7 +109,7 @@ def fit_dataset(
     if not parts:
         return None
     share, part = max(parts, key=lambda pair: pair[0])
-    model = nuts.with_dataset(Observed(experiment, part, data, outcomes))
+    model = sampling.with_dataset(experiment.model_of(part, data, outcomes))
     groups = _sampled(model, rng, ["effect", "treated_variance", "baseline"], **settings)
     posterior = groups["posterior"]
     effect = posterior["effect"].values
@@ -135,16 +142,18 @@ def fit_dataset(
     return tree
 
 
-def _exact(experiment: Experiment, data: Summaries, draws: Array, engine: str) -> xr.Dataset:
+def _exact(experiment: Normal, data: Summaries, draws: Array, engine: str) -> xr.Dataset:
     """The fast engine's distribution function, on a grid that covers the draws."""
-    fast = exact_engine(experiment, Integrand(), "quadrature" if engine == "quadrature" else "auto")
+    fast = fastest_engine(
+        experiment, Integrand(), "quadrature" if engine == "quadrature" else "auto"
+    )
     grid = np.linspace(draws.min(), draws.max(), 201)
     cdf = fast.fit(data[np.zeros(len(grid), dtype=int)]).cdf(grid)
     return xr.Dataset({"cdf": ("effect", cdf)}, {"effect": grid}, {"engine": fast.name})
 
 
 def _unit_groups(
-    experiment: Experiment,
+    experiment: Normal,
     outcomes: Array,
     posterior: xr.Dataset,
     variance: Array,

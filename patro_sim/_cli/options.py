@@ -14,7 +14,7 @@ Set = Annotated[
     Option("--set", metavar="TABLE.KEY=VALUE", help="Change a scenario key; may be repeated."),
 ]
 Plugin = Annotated[
-    Path | None, Option(metavar="FILE.py", help="A Python file with your own payoff.")
+    Path | None, Option(metavar="FILE.py", help="A Python file with your own payoffs or rules.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
 Workers = Annotated[int, Option(help="Local processes to use.")]

@@ -11,9 +11,12 @@ from scipy.optimize import minimize_scalar
 
 from patro_sim._engines.corners import variance_corners
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.exact import MEASURES, solve_study
+from patro_sim._evaluation.exact import solve_study
 from patro_sim._evaluation.existence import check_gain, check_regret
+from patro_sim._evaluation.grids import Grid
+from patro_sim._evaluation.scores import MEASURES
 from patro_sim._evaluation.study import Study
+from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
 from patro_sim._scenario import limits
@@ -28,7 +31,7 @@ class _Planner:
     cell: Cell
     population: int
     unit_cost: float
-    notes: dict[str, None] = field(default_factory=dict)
+    notes: dict[tuple[float, float], list[str]] = field(default_factory=dict)
     _known: dict[tuple[float, float], _Outcome] = field(default_factory=dict)
 
     def study(self, arms: tuple[float, float], units: float) -> Study:
@@ -52,9 +55,9 @@ class _Planner:
             gains = shared - self.unit_cost * sum(arms) - solution.regret
             wrong = solution.measures[:, MEASURES.index("error_rate")]
             self._known[arms] = dict(
-                zip(solution.lineup.rules, zip(gains, wrong, strict=True), strict=True)
+                zip(solution.lineup.names, zip(gains, wrong, strict=True), strict=True)
             )
-            self.notes.update(dict.fromkeys(solution.cautions()))
+            self.notes[arms] = solution.cautions()
         return self._known[arms]
 
 
@@ -69,8 +72,8 @@ def _expect(study: Study, function: Callable[[Array, Array], Array]) -> float:
             lambda effect: function(effect, sigma), study.integrand.tilts, cuts
         )
 
-    if world.variance is None or not problem.noise_affects_payoff:
-        return given(world.sigma**2)
+    if not problem.noise_affects_payoff:
+        return given(problem.control_sigma**2)
     part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
     corners = variance_corners(world, problem.break_even)
     if rate:
@@ -98,7 +101,7 @@ def _untested_gain(study: Study) -> float:
         action = problem.best_action(np.array([effect]))
         return -_expect(study, partial(problem.net, action))
 
-    room = high - low + study.world.sigma
+    room = high - low + max(study.world.se, problem.control_sigma)
     options = {"xatol": 1e-7 * room}
     found = minimize_scalar(
         shortfall, bounds=(low - room, high + room), method="bounded", options=options
@@ -110,7 +113,10 @@ def _untested_gain(study: Study) -> float:
 def size_experiment(
     cell: Cell, population: int, unit_cost: float, title: str, report: Callable[[float], None]
 ) -> Tabular:
-    gamma, least_treated = cell.experiment.gamma, 2 if cell.heterogeneity else 1
+    gamma, least_treated = (
+        cell.experiment.gamma,
+        1 if cell.experiment.is_the_papers and not cell.heterogeneity else 2,
+    )
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
     whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
     if not whole or not least + 2 <= population <= limits.UNITS:
@@ -122,6 +128,8 @@ def size_experiment(
         raise InputError(f"unit_cost: must be a finite number, at least 0, not {brief(unit_cost)}.")
     planner, most = _Planner(cell, int(population), unit_cost), int(population) - 1
     everyone = planner.study(planner.smooth_arms(np.sqrt(least * most)), population)
+    if not isinstance(everyone.world, Normal):
+        Grid.of(everyone)  # refuses an experiment that cannot be integrated
     check_regret(everyone)
     check_gain(everyone)
 
@@ -139,7 +147,9 @@ def size_experiment(
     arms = [cell.experiment.arms(n) for n in best]
     gains, wrong = np.array([planner.outcome(a)[r] for a, r in zip(arms, rules, strict=True)]).T
 
-    perfect, untested, notes = _oracle_gain(everyone), _untested_gain(everyone), list(planner.notes)
+    perfect, untested, notes = _oracle_gain(everyone), _untested_gain(everyone), []
+    # Other sizes may be absurd, so only the warnings on the sizes chosen are kept.
+    notes += dict.fromkeys(note for each in arms for note in planner.notes[each])
     if gains.max() < untested:
         notes.append(
             f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}."

@@ -7,39 +7,63 @@ from typing import Protocol
 
 import numpy as np
 
-from patro_sim._experiments.normal import Summaries
+from patro_sim._experiments.base import Datasets
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.panels import Tilt
 
 
-class Posterior(Protocol):
-    """The posteriors of a batch of datasets. Every answer has one entry a dataset."""
+class Posterior:
+    """The posteriors of a batch of datasets, as `Distributions`, with how far to trust them.
 
-    @property
-    def nodes(self) -> Nodes:
-        """Weighted points over which any expectation can be taken."""
+    The defaults suit an exact method and a prior of one part.
+    """
+
+    nodes: Nodes
+    error: Array  # the method's own estimate of its relative error, apart from Monte Carlo noise
+    log_evidence: Array  # the log density of each dataset, where the method finds it
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:
-        """P(τ ≤ effect), or P(τ < effect) if `strict`."""
+        raise NotImplementedError
 
-    def quantile(self, level: float) -> Array: ...
-
-
-class ExactPosterior(Posterior, Protocol):
-    @property
-    def log_evidence(self) -> Array:
-        """The log density of each dataset's summaries."""
+    def quantile(self, level: Array | float) -> Array:
+        raise NotImplementedError
 
     @property
-    def error(self) -> Array:
-        """The engine's own estimate of its relative error."""
+    def size(self) -> int:
+        return self.nodes.size
+
+    @property
+    def shares(self) -> Array:
+        """By dataset, the posterior probability of each part of the prior."""
+        return np.ones((self.size, 1))
+
+    @property
+    def effective_draws(self) -> Array:
+        return np.full(self.size, np.inf)
+
+    @property
+    def diagnostics(self) -> dict[str, Array]:
+        """Further figures for each dataset, by name."""
+        return {}
+
+    def split(self) -> tuple["Posterior", "Posterior"]:
+        """Two versions whose Monte Carlo errors are independent."""
+        return self, self
+
+    def pit(self, effect: Array, rng: np.random.Generator) -> Array:
+        """Where each true effect falls in its posterior, spread at random over a point mass."""
+        below, up_to = self.cdf(effect, strict=True), self.cdf(effect)
+        return below + rng.random(self.size) * (up_to - below)
 
 
 class Engine(Protocol):
+    """Turns datasets into posteriors, a batch at a time. It knows nothing of payoffs or rules."""
+
     @property
     def name(self) -> str: ...
 
-    def fit(self, data: Summaries) -> ExactPosterior: ...
+    def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
+        """Every dataset gets a posterior. An engine that samples takes its draws from `rng`."""
 
 
 def _at_zero(sigma: Array) -> Array:

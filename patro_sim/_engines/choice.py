@@ -1,20 +1,32 @@
-"""Which exact engine serves an experiment."""
+"""Which engine serves an experiment."""
 
 from patro_sim._engines.base import Engine, Integrand
+from patro_sim._engines.batched import Batched
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._engines.quadrature import Quadrature
 from patro_sim._errors import InputError
-from patro_sim._experiments.normal import Experiment
+from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.normal import Normal
 
 
-def exact_engine(experiment: Experiment, integrand: Integrand, requested: str = "auto") -> Engine:
-    """The engine requested; for "auto" and "nuts", the fastest one that is exact."""
-    normal = experiment.prior.normal if experiment.variance is None else None
-    if normal and requested != "quadrature":
-        return Conjugate(*normal, experiment.se, experiment.sigma, integrand)
-    if requested == "conjugate":
+def check_engine(experiment: Experiment, requested: str) -> None:
+    if not isinstance(experiment, Normal):
+        if requested in ("conjugate", "quadrature"):
+            raise InputError(
+                f'simulation.engine: "{requested}" serves only a normal outcome with a known '
+                'sigma. Use "auto", "batched" or "nuts".'
+            )
+    elif requested == "conjugate" and (experiment.variance or not experiment.prior.normal):
         raise InputError(
             'simulation.engine: "conjugate" needs an untruncated Normal prior and belief, '
             'and no heterogeneity. Use "auto", "quadrature" or "nuts".'
         )
+
+
+def fastest_engine(experiment: Experiment, integrand: Integrand, requested: str = "auto") -> Engine:
+    """It is exact for the paper's experiment. "quadrature" forgoes the closed forms."""
+    if not isinstance(experiment, Normal):
+        return Batched.of(experiment, integrand)
+    if experiment.prior.normal and not experiment.variance and requested != "quadrature":
+        return Conjugate(*experiment.prior.normal, experiment.se, experiment.sigma, integrand)
     return Quadrature(experiment, integrand)

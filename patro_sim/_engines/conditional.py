@@ -1,4 +1,4 @@
-"""Quadrature over the effect, for given treated variances."""
+"""Quadrature over the effect, for any prior and a given likelihood."""
 
 from dataclasses import dataclass, fields
 
@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from patro_sim._engines.base import Integrand
-from patro_sim._experiments.normal import Experiment
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
-from patro_sim._numerics.panels import Accuracy, Panels, integrate
+from patro_sim._numerics.panels import Accuracy, LogDensity, Panels, integrate
 from patro_sim._priors.component import Component
+from patro_sim._priors.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,16 @@ class Plan:
 
 PRECISE = Plan(Accuracy(16, 1e-9, 1e-16), (-9, -6, -3, 0, 3, 6, 9))
 THRIFTY = Plan(Accuracy(10, 4e-4, 1e-9), (-6.5, -2.6, 0, 2.6, 6.5))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Of the effect, for each of several lines, with where it lies."""
+
+    log: LogDensity
+    centre: Array
+    se: Array
+    normal_tails: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,20 +58,20 @@ class Rows:
 @dataclass(frozen=True)
 class Conditionals:
     rows: Rows
-    log_evidence: Array  # log p(d | σ1²) for each line
+    log_evidence: Array  # for each line
     shares: Array  # (lines, parts): the posterior probability of each part of the prior
     error: Array
 
 
 def condition(
-    experiment: Experiment, integrand: Integrand, plan: Plan, difference: Array, variance: Array
+    prior: Prior, likelihood: Likelihood, cut: Array, integrand: Integrand, plan: Plan
 ) -> Conditionals:
-    """The posterior of τ for each pair of d and σ1²."""
-    count, rule = len(difference), gauss_rule(plan.accuracy.order)
+    """The posterior of τ on each line, with a panel's edge at its `cut`."""
+    count, rule = len(cut), gauss_rule(plan.accuracy.order)
     pieces, masses, errors = [], [], []
-    for part in experiment.prior.parts:
+    for part in prior.parts:
         if isinstance(part, Component):
-            panels = _integrate(experiment, part, integrand, plan, difference, variance)
+            panels = _integrate(part, likelihood, cut, integrand, plan)
             pieces.append(Rows(panels.line, panels.left, panels.right, panels.weights))
             masses.append(panels.log_mass)
             errors.append(panels.error)
@@ -70,9 +80,9 @@ def condition(
             pieces.append(
                 Rows(np.arange(count), place, place, np.tile(rule.weights / 2, (count, 1)))
             )
-            masses.append(experiment.log_likelihood(difference, place[:, None], variance)[:, 0])
+            masses.append(likelihood.log(np.arange(count), place[:, None])[:, 0])
             errors.append(np.zeros(count))
-    joint = np.column_stack(masses) + np.log(experiment.prior.weights)
+    joint = np.column_stack(masses) + np.log(prior.weights)
     shares = np.exp(joint - joint.max(axis=1, keepdims=True))
     shares /= shares.sum(axis=1, keepdims=True)
     if len(pieces) > 1:
@@ -83,30 +93,29 @@ def condition(
 
 
 def _integrate(
-    experiment: Experiment,
-    part: Component,
-    integrand: Integrand,
-    plan: Plan,
-    difference: Array,
-    variance: Array,
+    part: Component, likelihood: Likelihood, cut: Array, integrand: Integrand, plan: Plan
 ) -> Panels:
     def log_posterior(line: Array, effect: Array) -> Array:
-        likelihood = experiment.log_likelihood(difference[line], effect, variance[line])
-        return likelihood + part.log_density(effect)
+        return likelihood.log(line, effect) + part.log_density(effect)
 
-    # Beyond both d and the prior's bulk, the posterior falls at least as fast as the noise.
-    se = experiment.se_at(variance)
+    # Past both d and the prior's bulk, the posterior falls at least as fast as normal noise.
+    difference, se, steps = likelihood.centre, likelihood.se, np.array(plan.steps)
     nearest = np.clip(difference, part.lower, part.upper)
     reach, (down, up) = (plan.steps[-1] + 0.5) * se, integrand.rate_range
     low = np.maximum(np.minimum(nearest, part.bulk[0]) - reach + down * se**2, part.lower)
     high = np.minimum(np.maximum(nearest, part.bulk[-1]) + reach + up * se**2, part.upper)
-    around_d = difference[:, None] + se[:, None] * np.array(plan.steps)
+    if not likelihood.normal_tails:
+        tilted = np.multiply(integrand.rate_range, 2 * part.spread**2)
+        ends = np.clip(part.quantile([1e-9, 1 - 1e-9]) + tilted, part.lower, part.upper)
+        low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+        steps = np.concatenate([steps, [-100, -20, 20, 100]])
+    around_d = difference[:, None] + se[:, None] * steps
     knots = np.broadcast_to(part.knots, (len(se), len(part.knots)))
-    edges = np.column_stack([low, around_d, knots, integrand.cut(np.sqrt(variance)), high])
+    edges = np.column_stack([low, around_d, knots, cut, high])
     edges = np.sort(np.clip(edges, low[:, None], high[:, None]), axis=1)
 
     # Both factors are monotone between edges, so their ends bound a panel's mass.
-    factors = [part.log_density(edges), experiment.log_likelihood(difference, edges, variance)]
+    factors = [part.log_density(edges), likelihood.log(np.arange(len(se)), edges)]
     with np.errstate(divide="ignore", invalid="ignore"):
         most = least = np.log(np.diff(edges, axis=1))
         for factor in factors:

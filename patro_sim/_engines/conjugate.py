@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from patro_sim._engines.base import Integrand
+from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
@@ -19,46 +20,48 @@ _PANEL_WIDTH = 4.5
 class Conjugate:
     prior_mean: float
     prior_variance: float
-    se: float
+    se: float | Array  # one for all datasets, or one each
     sigma: float
     integrand: Integrand = field(default_factory=Integrand)
     name = "conjugate"
 
     @property
-    def posterior_variance(self) -> float:
-        """v, which is the same for every dataset."""
+    def posterior_variance(self) -> Any:
+        """v, which does not depend on d."""
         return 1 / (1 / self.prior_variance + 1 / self.se**2)
 
-    def fit(self, data: Summaries) -> "NormalPosterior":
+    def fit(self, data: Summaries, rng: object = None) -> "NormalPosterior":
         surprise = data.difference - self.prior_mean
         total = self.prior_variance + self.se**2
         return NormalPosterior(
             mean=self.prior_mean + self.prior_variance / total * surprise,
             sd=np.sqrt(self.posterior_variance),
             log_evidence=-0.5 * (surprise**2 / total + np.log(2 * np.pi * total)),
+            error=np.zeros(len(surprise)),
             engine=self,
         )
 
 
 @dataclass(frozen=True)
-class NormalPosterior:
+class NormalPosterior(Posterior):
     mean: Array
-    sd: float
+    sd: Any
     log_evidence: Array
+    error: Array
     engine: Conjugate
 
     @property
-    def error(self) -> Array:
-        return np.zeros_like(self.mean)
+    def size(self) -> int:
+        return len(self.mean)
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         return ndtr((effect - self.mean) / self.sd)
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, level: Array | float) -> Array:
         return self.mean + self.sd * ndtri(level)
 
     @cached_property
-    def nodes(self) -> Nodes:
+    def nodes(self) -> Nodes:  # type: ignore[override]
         integrand, sigma, count = self.engine.integrand, np.array(self.engine.sigma), len(self.mean)
         low, high = np.array([-_REACH, _REACH]) + np.multiply(integrand.rate_range, self.sd)
         panels = int(np.ceil((high - low) / _PANEL_WIDTH)) * integrand.resolution

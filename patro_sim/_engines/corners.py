@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patro_sim._experiments.normal import Experiment
+from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
 
@@ -16,18 +16,18 @@ type Cut = Callable[[Array], Array]
 """σ1 -> the break-even effect."""
 
 
-def variance_corners(experiment: Experiment, cut: Cut) -> Array:
+def variance_corners(experiment: Normal, cut: Cut) -> Array:
     """Ascending values of σ1²'s inverse-gamma part."""
     return _corners(experiment, cut, _sharp_places)
 
 
-def crosses_a_spike(experiment: Experiment, cut: Cut) -> bool:
+def crosses_a_spike(experiment: Normal, cut: Cut) -> bool:
     """Whether the break-even effect passes a point mass, or a part that is nearly as narrow."""
     return len(_corners(experiment, cut, _spike_flanks)) > 0
 
 
 def _corners(
-    experiment: Experiment, cut: Cut, places_in: Callable[[Component, float], list[float]]
+    experiment: Normal, cut: Cut, places_in: Callable[[Component, float], list[float]]
 ) -> Array:
     prior = experiment.variance
     assert prior is not None

@@ -1,108 +1,98 @@
-"""NUTS through nutpie: each model is compiled once, and datasets are swapped into it."""
+"""Posteriors by NUTS, one dataset at a time."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-import nutpie
-from arviz_stats.base import array_stats
 
-from patro_sim._compiling import compiler_settings
-from patro_sim._errors import InputError
-from patro_sim._experiments.observed import Observed, Structure
+from patro_sim._engines import sampling
+from patro_sim._engines.base import Posterior
+from patro_sim._engines.draws import Draws
+from patro_sim._engines.merged import Merged
+from patro_sim._engines.sampling import Convergence
+from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.component import Component
 
-CHAINS = 4
-DRAWS = 1000
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
+_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95  # at which NUTS is set against the other engine
+MOST_DISTANCE = 6.0  # standard errors
+_FIGURES = [
+    f"fit_{name}" for name in ("r_hat", "ess", "divergences", "failed", "flagged", "distance")
+]
 
-_compiled: dict[Structure, Any] = {}
+
+def failed_fits(count: int) -> dict[str, Array]:
+    return dict(
+        zip(_FIGURES, np.tile([np.nan, np.nan, 0, 1, 1, np.nan], (count, 1)).T, strict=True)
+    )
 
 
 @dataclass(frozen=True)
-class Convergence:
-    """The worst convergence figures over the variables of a fit."""
+class Nuts:
+    """NUTS can neither sample a point mass nor cross between distant modes.
 
-    r_hat: float = 1.0
-    ess: float = np.inf
-    divergences: int = 0
+    So each part of a mixture prior is sampled alone, and `other` weighs the parts by their
+    evidence. It also answers for a fit that fails to run, and each fit is compared with it.
+    The diagnostics are the stored `fit_…` variables.
+    """
 
-    @classmethod
-    def of(cls, draws: dict[str, Array], divergences: int) -> "Convergence":
-        """`draws` are by chain and draw. A variable that never moves must not be among them."""
-        with np.errstate(all="ignore"):
-            axes = {"chain_axis": 0, "draw_axis": 1}
-            r_hat = [np.max(array_stats.rhat(values, **axes)) for values in draws.values()]
-            ess = [np.min(array_stats.ess(values, **axes)) for values in draws.values()]
-        return cls(float(np.max(r_hat)), float(np.min(ess)), divergences)
+    experiment: Experiment
+    other: Callable[[Datasets, np.random.Generator], Posterior]
+    careful: bool = False  # shorter steps, for a posterior that other methods found hard
+    name = "nuts"
 
-    def __or__(self, other: "Convergence") -> "Convergence":
-        return Convergence(
-            float(np.maximum(self.r_hat, other.r_hat)),
-            float(np.minimum(self.ess, other.ess)),
-            self.divergences + other.divergences,
-        )
+    def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
+        rng = rng or np.random.default_rng(0)
+        pieces, rows = [], []
+        for k in range(len(data)):
+            posterior = other = self.other(data[k : k + 1], rng)
+            try:
+                posterior, convergence = self.sample(data[k : k + 1], other.shares[0], rng)
+                failed, distance = False, _distance(posterior, other)
+            except RuntimeError:
+                failed, distance, convergence = True, np.nan, Convergence(np.nan, np.nan, 0)
+            astray = distance > MOST_DISTANCE and not self.careful
+            pieces.append(posterior)
+            rows.append(
+                [*vars(convergence).values(), failed, astray or not convergence.good, distance]
+            )
+        columns = dict(zip(_FIGURES, np.array(rows, float).T, strict=True))
+        return Merged(tuple(pieces), tuple(np.arange(len(data))[:, None]), columns)
 
-    @property
-    def good(self) -> bool:
-        return self.r_hat <= MOST_R_HAT and self.ess >= LEAST_ESS and not self.divergences
-
-    def describe(self) -> str:
-        return f"R-hat {self.r_hat:.3f}, bulk ESS {self.ess:.0f}, {self.divergences} divergences"
-
-
-def compile_model(model: Any) -> Any:
-    try:
-        with compiler_settings():
-            return nutpie.compile_pymc_model(model)
-    except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
-        raise InputError(f"NUTS cannot sample this model ({cause}).") from error
-
-
-def with_dataset(observed: Observed) -> Any:
-    """The compiled model for this structure, holding this dataset."""
-    structure, values = observed.structure, observed.values
-    if structure not in _compiled:
-        _compiled[structure] = compile_model(structure.model(values))
-    model = _compiled[structure]
-    used = {variable.name for variable in model.shared_var_keys}
-    model = model.with_data(**{name: value for name, value in values.items() if name in used})
-    return replace(model, initial_point_func=observed.starting_point)
-
-
-def sample(model: Any, rng: np.random.Generator, **settings: Any) -> Any:
-    """Run the chains on one core. The result is a DataTree unless `settings` ask otherwise."""
-    settings = {"draws": DRAWS, "tune": 400, "target_accept": 0.85, **settings}
-    # A blocking call would swallow Ctrl-C and hand back short chains as if they were whole.
-    running = nutpie.sample(
-        model,
-        chains=CHAINS,
-        cores=1,
-        seed=int(rng.integers(1, 2**62)),
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-        **settings,
-    )
-    try:
-        return running.wait()
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
+    def sample(
+        self, data: Datasets, shares: Array, rng: np.random.Generator
+    ) -> tuple[Draws, Convergence]:
+        """One dataset, whose prior's parts have these posterior probabilities."""
+        experiment, shape = self.experiment, (sampling.CHAINS, sampling.DRAWS)
+        uneven = isinstance(experiment, Normal) and experiment.variance is not None
+        parts = experiment.prior.parts if experiment.prior else (None,)
+        settings = {"target_accept": 0.97, "tune": 1000} if self.careful else {}
+        effects, variances, weights, worst = [], [], [], Convergence()
+        for part, share in zip(parts, shares, strict=True):
+            if share < 1e-12:
+                continue
+            known = part is not None and not isinstance(part, Component)
+            names = [experiment.effect_name] * (not known) + ["treated_variance"] * uneven
+            draws: dict[str, Array] = {}
+            if names:
+                model = sampling.with_dataset(experiment.conditioned(part, data, rng))
+                draws, convergence = sampling.sample_arrays(model, rng, names, **settings)
+                worst |= convergence
+            effects.append(np.full(shape, part) if known else draws[experiment.effect_name])
+            variances.append(draws.get("treated_variance", np.full(shape, np.nan)))
+            weights.append(np.full(shape, share))
+        sigma = np.sqrt(np.hstack(variances))[None] if uneven else np.array(np.nan)
+        ess = np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0)
+        effect, weight = np.hstack(effects)[None], np.hstack(weights)[None]
+        return Draws(effect, weight, sigma, np.zeros(1), ess), worst
 
 
-def sample_arrays(
-    model: Any, rng: np.random.Generator, names: list[str], watched: list[str]
-) -> tuple[dict[str, Array], Convergence]:
-    """Draws of `names`, and the convergence of `watched`, without the cost of a DataTree."""
-    draws, statistics = sample(model, rng, return_raw_trace=True).get_arrow_trace()
-
-    def column(chains: list[Any], name: str) -> Array:
-        kept = [chain.column(name).to_numpy()[-DRAWS:] for chain in chains]
-        return np.array([np.stack(part) if part.dtype == object else part for part in kept])
-
-    values = {name: column(draws, name).astype(float) for name in {*names, *watched}}
-    divergences = int(column(statistics, "diverging").sum())
-    return values, Convergence.of({name: values[name] for name in watched}, divergences)
+def _distance(draws: Posterior, other: Posterior) -> float:
+    """The largest difference between the distribution functions, in its standard errors."""
+    places = [other.quantile(level) for level in _LEVELS]
+    ours, theirs = (np.concatenate([p.cdf(x) for x in places]) for p in (draws, other))
+    # A tail's effective sample size is often half of the bulk's.
+    count = 1 / (2 / draws.effective_draws + 1 / other.effective_draws)
+    variance = np.maximum(theirs * (1 - theirs), 0.04) / count
+    return float((np.abs(ours - theirs) / np.sqrt(variance)).max())

@@ -4,12 +4,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import ndtri
 
-from patro_sim._engines.base import Integrand
-from patro_sim._engines.conditional import PRECISE, THRIFTY, Conditionals, Rows, condition
+from patro_sim._engines.base import Integrand, Posterior
+from patro_sim._engines.conditional import (
+    PRECISE,
+    THRIFTY,
+    Conditionals,
+    Likelihood,
+    Rows,
+    condition,
+)
 from patro_sim._engines.corners import variance_corners
 from patro_sim._engines.variance import VarianceMeasure, rough_log_evidence
-from patro_sim._experiments.normal import Experiment, Summaries
+from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.piecewise import Piecewise
@@ -20,12 +28,16 @@ _ORDER, _TILTED_ORDER = 12, 16  # variances a dataset; more where the payoff cli
 
 
 @dataclass(frozen=True)
-class PanelPosterior:
+class PanelPosterior(Posterior):
     rows: Rows
     nodes: Nodes
     log_evidence: Array
-    shares: Array  # (datasets, parts): the posterior probability of each part of the prior
+    by_part: Array
     error: Array
+
+    @property
+    def shares(self) -> Array:
+        return self.by_part
 
     @cached_property
     def _piecewise(self) -> Piecewise:
@@ -34,23 +46,31 @@ class PanelPosterior:
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         return self._piecewise.cdf(effect, strict)
 
-    def quantile(self, level: float) -> Array:
-        return self._piecewise.quantile(np.full(self.nodes.size, level), np.arange(self.nodes.size))
+    def quantile(self, level: Array | float) -> Array:
+        score, nodes = ndtri(level), self.nodes
+        guess = nodes.mean + score * nodes.sd, 0.4 * np.exp(-(score**2) / 2) / (nodes.sd + 1e-300)
+        return self._piecewise.quantile(np.full(self.size, level), np.arange(self.size), guess)
 
 
 @dataclass(frozen=True)
 class Quadrature:
-    experiment: Experiment
+    experiment: Normal
     integrand: Integrand = field(default_factory=Integrand)
     name = "quadrature"
+    diagnostic = "estimated relative error of the quadrature"
+    limit = 1e-2
 
-    def fit(self, data: Summaries) -> PanelPosterior:
+    def attempt(self, data: Summaries, rng: object) -> tuple[Posterior, Array, Array]:
+        posterior = self.fit(data)
+        return posterior, posterior.error, posterior.error <= self.limit
+
+    def fit(self, data: Summaries, rng: object = None) -> PanelPosterior:
         experiment, count = self.experiment, len(data)
         if experiment.variance is None:
             variance = np.full(count, experiment.sigma**2)
-            lines = condition(experiment, self.integrand, PRECISE, data.difference, variance)
+            lines = self._condition(data.difference, variance)
             sigma = np.array(experiment.sigma)
-            return _assemble(lines, np.arange(count), sigma, np.ones(count), lines.log_evidence)
+            return assemble(lines, np.arange(count), sigma, np.ones(count), lines.log_evidence)
         breaks = np.tile([0, *self._corners, np.inf], (count, 1))
         if self.integrand.resolution > 8:
             return self._fit_on_every_node(data, breaks)
@@ -77,22 +97,37 @@ class Quadrature:
         evidence = self._log_evidence if exact else partial(rough_log_evidence, self.experiment)
         return VarianceMeasure.integrate(self.experiment, data, evidence, self._rate, breaks)
 
-    def _condition(self, difference: Array, variance: Array) -> Conditionals:
-        plan = PRECISE if self.integrand.resolution > 8 else THRIFTY
-        return condition(self.experiment, self.integrand, plan, difference, variance)
+    def _condition(
+        self, difference: Array, variance: Array, integrand: Integrand | None = None
+    ) -> Conditionals:
+        """The posterior of τ for each pair of d and σ1²."""
+        experiment, integrand = self.experiment, integrand or self.integrand
+
+        def log_likelihood(line: Array, effect: Array) -> Array:
+            return experiment.log_likelihood(difference[line], effect, variance[line])
+
+        likelihood = Likelihood(log_likelihood, difference, experiment.se_at(variance))
+        plan = THRIFTY if experiment.variance and self.integrand.resolution <= 8 else PRECISE
+        cut = integrand.cut(np.sqrt(variance))
+        return condition(experiment.prior, likelihood, cut, integrand, plan)
 
     def _log_evidence(self, difference: Array, variance: Array) -> Array:
-        plan = PRECISE if self.integrand.resolution > 8 else THRIFTY
-        return condition(self.experiment, Integrand(), plan, difference, variance).log_evidence
+        return self._condition(difference, variance, Integrand()).log_evidence
 
     def _fit_on_every_node(self, data: Summaries, breaks: Array) -> PanelPosterior:
         measure = self._measure(data, breaks, exact=True)
         owner, variance, weight = measure.every_node()
         lines = self._condition(data.difference[owner], variance)
-        return _assemble(lines, owner, np.sqrt(variance), weight, measure.panels.log_mass)
+        return assemble(lines, owner, np.sqrt(variance), weight, measure.panels.log_mass)
 
     def _fit_on_gauss_nodes(self, data: Summaries, ends: Array) -> PanelPosterior:
-        """A few variances a dataset, placed with a rough p(d | σ1²) and weighed with the true."""
+        """A few variances a dataset, placed with a rough p(d | σ1²) and weighed with the true.
+
+        The nodes are the Gauss rule of σ1²'s posterior under the rough density. That rule is exact
+        if the ratio of the true density to the rough one is a polynomial of low degree. So the
+        ratio is expanded in the rule's orthonormal polynomials, and a dataset whose last two terms
+        are not small gets the Gauss rule of its true posterior, which is dearer.
+        """
         order = _TILTED_ORDER if self._rate else _ORDER
         measure = self._measure(data, ends, exact=False)
         variance, polynomials, log_factor = measure.gauss_nodes(order)
@@ -118,7 +153,7 @@ class Quadrature:
         weight = polynomials[:, 0] ** 2 * np.exp(log_ratio - top[:, None])
         total = weight.sum(axis=1)
         weight, log_evidence = (weight / total[:, None]).ravel(), log_mass + top + np.log(total)
-        posterior = _assemble(lines, owner, np.sqrt(variance.ravel()), weight, log_evidence)
+        posterior = assemble(lines, owner, np.sqrt(variance.ravel()), weight, log_evidence)
         return replace(posterior, error=posterior.error + _gauss_error(posterior, polynomials))
 
 
@@ -151,7 +186,7 @@ def _replace_lines(lines: Conditionals, index: Array, better: Conditionals) -> C
     )
 
 
-def _assemble(
+def assemble(
     lines: Conditionals, owner: Array, sigma: Array, weight: Array, log_evidence: Array
 ) -> PanelPosterior:
     """Mix the lines of each dataset with the given weights."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patro_sim._experiments.normal import Experiment, Summaries, VariancePrior
+from patro_sim._experiments.normal import Normal, Summaries, VariancePrior
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.panels import Accuracy, Panels, integrate
@@ -29,7 +29,7 @@ class VarianceMeasure:
     @classmethod
     def integrate(
         cls,
-        experiment: Experiment,
+        experiment: Normal,
         data: Summaries,
         log_evidence: LogEvidence,
         rate: float,
@@ -98,7 +98,7 @@ class VarianceMeasure:
         return self.offset + free, polynomials, log_factor
 
 
-def rough_log_evidence(experiment: Experiment, difference: Array, variance: Array) -> Array:
+def rough_log_evidence(experiment: Normal, difference: Array, variance: Array) -> Array:
     """log p(d | σ1²) with each component taken as normal, plus its own density in the tail."""
     total = np.full(len(difference), -np.inf)
     for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
@@ -117,7 +117,7 @@ def rough_log_evidence(experiment: Experiment, difference: Array, variance: Arra
 
 
 def _edges(
-    experiment: Experiment, prior: VariancePrior, difference: Array, observed: Array, breaks: Array
+    experiment: Normal, prior: VariancePrior, difference: Array, observed: Array, breaks: Array
 ) -> Array:
     """Knots at the prior's bulk, at the sample variance, and at the σ1² that would explain d."""
     part = prior.component

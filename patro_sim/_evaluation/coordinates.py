@@ -11,7 +11,7 @@ from scipy.special import gammaincinv
 
 from patro_sim._evaluation.existence import largest_effect
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Experiment, Summaries
+from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 
 _FARTHEST = 1e9  # standard errors; beyond this, rounding blurs the posterior
@@ -21,7 +21,7 @@ WIDEST_STEP = 2.5
 
 @dataclass(frozen=True)
 class Coordinates:
-    experiment: Experiment
+    experiment: Normal
     centre: Array  # τ* as a quadratic in σ1, which is exact for the built-in payoffs
     limits: Array  # (axis, side): how far a tiling may be extended
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import check_regret
-from patro_sim._evaluation.lineup import Lineup, tolerances_for
+from patro_sim._evaluation.existence import check_regret, infinite_regrets
+from patro_sim._evaluation.grids import Grid, sum_scores
+from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.scores import Scores
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.table import Table, Tolerances, refine, tabulate
+from patro_sim._evaluation.table import Table, Tolerances, refine, tabulate, tolerances_for
+from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.tiling import Measure
+from patro_sim._numerics.tiling import Measure, X, Y
 
-MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
-_DISPENSABLE = ("naive", "significance", "patro_normal")
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
 _TAIL_FIX = "Set or narrow the prior's lower and upper, or heterogeneity.upper"
 _BELIEF_FIX = "A belief with lighter tails than the prior has this effect too."
@@ -30,81 +30,78 @@ _UNRESOLVED = (
 @dataclass(frozen=True)
 class Solution:
     study: Study
-    lineup: Lineup
-    table: Table
-    tolerances: Tolerances
+    lineup: Lineup  # of the rules that could be scored
     measures: Array  # (rule, measure)
     error: Array  # of each rule's regret
     unscored: dict[str, str]  # rules left out, each with what is wrong with its regret
+    table: Table | None = None
 
     @property
     def regret(self) -> Array:
         return self.measures[:, :3].sum(axis=1)
 
-    @property
-    def floor(self) -> float:
-        """A regret under this is too small to take percentages of."""
-        return 1e-8 * self.table.stake
-
     def rougher_than(self, share: float) -> dict[str, float]:
         """The rules whose regret has a larger relative error than this, each with that error."""
-        errors = self.error / np.maximum(self.regret, _SLIGHT * self.table.stake)
-        return {
-            name: e for name, e in zip(self.lineup.rules, errors, strict=True) if not e <= share
-        }
+        errors = self.error / np.maximum(self.regret, _SLIGHT * self.study.problem.stake)
+        return {n: e for n, e in zip(self.lineup.names, errors, strict=True) if not e <= share}
 
     def refined(self) -> "Solution":
         """With a table that is some ten times as accurate."""
-        tolerances = self.tolerances
-        tolerances = replace(
-            tolerances, tolerance=tolerances.tolerance / 10, most_tiles=2 * tolerances.most_tiles
-        )
-        table = refine(self.table, self.study, self.lineup.rules, tolerances)
-        measures, error = _measure(table, self.study)
-        return replace(self, table=table, tolerances=tolerances, measures=measures, error=error)
+        assert self.table is not None
+        usual = _tolerances(self.study, for_lookup=True)
+        finer = replace(usual, tolerance=usual.tolerance / 10, most_tiles=2 * usual.most_tiles)
+        table = refine(self.table, self.study, self.lineup.entries, finer)
+        return _from_table(self.study, self.lineup, table, self.unscored)
 
     def cautions(self) -> list[str]:
-        found = [*self.study.cautions(), *self.lineup.cautions()]
-        found += [f"The regret of {name} {why}." for name, why in self.unscored.items()]
+        found = [*self.study.cautions(), *about_unscored(self.unscored)]
         if rough := self.rougher_than(1e-3):
             found.append(
                 f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
                 f"{max(rough.values()):.1%}."
             )
-        if self.regret.min() < self.floor:
-            found.append(
-                "The prior all but settles the decision: the Bayes rule's regret is too small "
-                "to resolve, so percentages of it are left out and the quantiles mean little."
-            )
         return found
 
 
-def solve_study(study: Study, for_lookup: bool = False) -> Solution:
+def about_unscored(unscored: dict[str, str]) -> list[str]:
+    return [f"The regret of {name} {why}." for name, why in unscored.items()]
+
+
+def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True) -> Solution:
     """`for_lookup` asks for a table that is accurate at each dataset, not only on average."""
-    unscored = check_regret(study)
+    check_regret(study)
+    grid = None if isinstance(study.world, Normal) else Grid.of(study)
     study = study.sharpened()
     lineup = Lineup.of(study)
-    unscored = {name: why for name, why in unscored.items() if name in lineup.rules}
-    tolerances = replace(tolerances_for(study), rare_emphasis=1000 if for_lookup else 1)
+    unscored = infinite_regrets(study, lineup.entries)
     while True:
         lineup = lineup.without(unscored)
-        table = tabulate(study, lineup.rules, tolerances)
-        solution = Solution(study, lineup, table, tolerances, *_measure(table, study), unscored)
-        lost = dict.fromkeys(_diverging(table, list(lineup.rules)), _DIVERGES)
-        lost = lost or dict.fromkeys(solution.rougher_than(0.1), _UNRESOLVED)
-        if not lost:
+        if grid:
+            measures, error, mass = sum_scores(study, lineup.entries, grid, 1e-4)
+            error += (study.roughness + abs(mass - 1)) * measures[:, :3].sum(axis=1)
+            solution, lost = Solution(study, lineup, measures, error, unscored), {}
+        else:
+            table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
+            lost = dict.fromkeys(_diverging(table, lineup.names), _DIVERGES)
+            solution = _from_table(study, lineup, table, unscored)
+            if not lost and (direct := ~table.smooth | (not interpolate)).any():
+                solution = _decided_directly(solution, table, direct)
+        if not (lost := lost or dict.fromkeys(solution.rougher_than(0.1), _UNRESOLVED)):
             return solution
         # These go first, since they may have used up the tiles that the others need.
-        dispensable = {name: why for name, why in lost.items() if name in _DISPENSABLE}
-        if not dispensable:
+        optional = {name: why for name, why in lost.items() if not lineup.entries[name].required}
+        if not optional:
             name, why = next(iter(lost.items()))
             belief = "" if study.believes_truth else f" {_BELIEF_FIX}"
             raise InputError(f"The regret of {name} {why}.{belief}")
-        unscored |= dispensable
+        unscored |= optional
 
 
-def _measure(table: Table, study: Study) -> tuple[Array, Array]:
-    """Every rule's measures, and the error in its regret."""
+def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
+    return replace(tolerances_for(study), rare_emphasis=1000 if for_lookup else 1)
+
+
+def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, str]) -> Solution:
     measures = _integrate(table, table.scores)
     coarse = _integrate(table, _coarsened(table))
     regret = measures[:, :3].sum(axis=1)
@@ -112,19 +109,47 @@ def _measure(table: Table, study: Study) -> tuple[Array, Array]:
     lost_mass = abs(
         table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1
     )
-    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.doubt + np.abs(engine)
+    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.error + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
-    if study.doubt_jumps:  # a coarser interpolant misses a boundary's corner in much the same way
+    if study.crosses_spike:  # a coarser interpolant misses a boundary's corner in much the same way
         error += np.linalg.norm([table.errors(axis, 1) for axis in table.tiling.axes]) * regret
-    measures = np.maximum(measures + table.outside.amount, 0)
+    return Solution(study, lineup, _with_remainder(measures, table), error, unscored, table)
+
+
+def _with_remainder(measures: Array, table: Table, rules: Array | slice = slice(None)) -> Array:
+    measures = np.maximum(measures + table.outside.amount[rules], 0)
     measures[:, 3:] = np.minimum(measures[:, 3:], 1)
-    return measures, error
+    return measures
+
+
+def _decided_directly(solution: Solution, table: Table, chosen: Array) -> Solution:
+    """With the chosen rules summed over the table's region, and no decision interpolated."""
+    study, flat = solution.study, len(table.tiling.axes) == 1
+    bounds, coordinates = table.tiling.bounds[~table.void], table.coordinates
+
+    def x_edges(y: float) -> Array:
+        crossed = (bounds[:, Y, 0] <= y) & (y <= bounds[:, Y, 1])
+        edges = np.unique(bounds[crossed if crossed.any() else slice(None), X])
+        return np.unique(np.linspace(edges[:-1], edges[1:], 17 if flat else 2))
+
+    def datasets_at(x: Array, y: Array) -> tuple[Summaries, Array]:
+        return coordinates.summaries(x, y), coordinates.log_jacobian(x, y)
+
+    grid = Grid(None if flat else np.unique(bounds[:, Y]), x_edges, datasets_at)
+    pairs = zip(solution.lineup.entries.items(), chosen, strict=True)
+    entries = dict(item for item, wanted in pairs if wanted)
+    direct, direct_error, _ = sum_scores(study, entries, grid, 1e-8 if flat else 1e-4)
+    measures, error = solution.measures.copy(), solution.error.copy()
+    measures[chosen] = _with_remainder(direct, table, chosen)
+    error[chosen] = direct_error + study.roughness * direct[:, :3].sum(axis=1)
+    error[chosen] += table.outside.error[chosen]
+    return replace(solution, measures=measures, error=error)
 
 
 def _diverging(table: Table, names: list[str]) -> list[str]:
     """Rules whose regret has not died away at the farthest datasets that can be computed."""
     outside, scale = table.outside, table.regret_scale
-    hopeless = (outside.undecayed > 1e-4 * scale) | (outside.doubt > 0.05 * scale)
+    hopeless = (outside.undecayed > 1e-4 * scale) | (outside.error > 0.05 * scale)
     return [name for name, bad in zip(names, hopeless, strict=True) if bad]
 
 
@@ -140,12 +165,8 @@ def _coarsened(table: Table) -> Scores:
 def _integrate(table: Table, scores: Scores) -> Array:
     measure = table.measure if scores is table.scores else Measure(table.tiling, scores.log_density)
     flat = Scores(scores.values.reshape(-1, scores.values.shape[-1]), scores.rules)
-    gain, pays = flat.oracle_gain[:, 0], flat.oracle_rollout[:, 0]
-    rows = []
-    for margin, type_1, operational in zip(
-        flat.margin.T, flat.type_1.T, flat.operational.T, strict=True
-    ):
-        acts, holds = measure.weights(margin), measure.weights(1e-300 - margin)
-        wrong = acts @ (1 - pays) + holds @ pays
-        rows.append([acts @ type_1, holds @ gain, acts @ operational, acts.sum(), wrong])
-    return np.array(rows)
+    acts, holds = (
+        np.column_stack([measure.weights(margin) for margin in margins.T])
+        for margins in (flat.margin, 1e-300 - flat.margin)
+    )
+    return flat.measures((acts, holds)).sum(axis=0)

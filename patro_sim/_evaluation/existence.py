@@ -1,9 +1,15 @@
 """Which expectations exist, decided from the tails. A simulation would always give a number."""
 
+import numpy as np
+
 from patro_sim._errors import InputError
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Experiment
+from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.normal import Normal, VariancePrior
+from patro_sim._numerics.pareto import pareto_k
 from patro_sim._payoffs.growth import SIDES, Growth
+from patro_sim._priors.component import Tail
+from patro_sim._rules.base import Entry
 
 _BOUND = {-1: "lower", 1: "upper"}
 _LARGEST_EXPONENT = 560.0  # exp() of this leaves room for the payoff's other factors
@@ -16,37 +22,70 @@ def check_posterior_expectations(study: Study) -> None:
     for table, experiment in _priors(study):
         for side in SIDES:
             growth = study.growth.fixed_action[side]
-            if _noise_is_unbounded(experiment) and growth.rate:
-                _require(table, experiment, side, growth, what, "heterogeneity.upper")
+            if experiment.can_hide_any_effect and growth.rate:
+                _require(table, experiment, side, growth, what, hidden=True)
     _check_range(study)
 
 
-def check_regret(study: Study) -> dict[str, str]:
-    """Refuse unless the Bayes rule's regret is finite. Returns the other rules' that is not."""
+def check_regret(study: Study) -> None:
+    """Refuse unless the Bayes rule's regret is finite."""
     _check_variance_growth(study, "Regret")
     for table, experiment in _priors(study):
         for side in SIDES:
             _require(table, experiment, side, study.growth.near_miss[side], "Regret")
             # Noise without a bound can hide any effect, so the whole stake is at risk.
-            if _noise_is_unbounded(experiment) and study.growth.stakes[side].rate:
+            if experiment.can_hide_any_effect and study.growth.stakes[side].rate:
                 stakes = study.growth.stakes[side]
-                _require(table, experiment, side, stakes, "Regret", "heterogeneity.upper")
+                _require(table, experiment, side, stakes, "Regret", hidden=True)
     _check_range(study)
-    overshoot = study.growth.wild_guess[1]
-    if not (_noise_is_unbounded(study.world) and overshoot.rate):
+
+
+def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
+    """The rules that follow the estimate so far into its tail that their regret is infinite."""
+    world, overshoot = study.world, study.growth.wild_guess[1]
+    if _outweighs(world.noise_tail, overshoot):
         return {}
-    cause = (
-        f"is infinite: its loss grows {overshoot.describe('d')}, and d has a power-law tail under "
-        "an inverse-gamma variance. Set heterogeneity.upper to score it"
+    fix = (
+        "heterogeneity.upper"
+        if isinstance(world, Normal)
+        else "a bounded sigma and a lighter noise"
     )
-    return dict.fromkeys(("naive", "significance", "patro_normal"), cause)
+    cause = (
+        f"is infinite, or too heavy-tailed to estimate: its loss grows {overshoot.describe('d')}, "
+        f"and the estimate d has a heavy tail. It takes {fix} to score it"
+    )
+    # With σ known, the normal model's posterior mean is linear in the estimate.
+    priors = ("normal",) if isinstance(world, Normal) else ()
+    return {name: cause for name, e in entries.items() if e.acts_on_estimate or e.prior in priors}
+
+
+def own_model_cautions(study: Study) -> list[str]:
+    """A model that states no prior of the effect has its tails judged from draws of it."""
+    world, problem = study.world, study.problem
+    if world.prior or not any(g > Growth() for g in study.growth.near_miss.values()):
+        return []
+    effect = world.draw_truth(np.random.default_rng(0), 20_000).effect
+    with np.errstate(all="ignore"):
+        action = problem.best_action(effect + problem.scale)
+        loss = problem.loss(action, effect, None, problem.best_net(effect))
+    if (shape := pareto_k(np.nan_to_num(loss, nan=np.inf, posinf=np.inf)[None])[0]) < 0.7:
+        return []
+    cause = (
+        f"the stakes have a Pareto tail of k = {shape:.2g} under the model's prior of the effect"
+    )
+    if shape > 1.5:
+        raise InputError(
+            f"Regret is infinite, or too heavy-tailed to estimate: {cause}. Truncate that prior, "
+            "or use a lighter tail."
+        )
+    return [f"Regret may be infinite, and its standard errors too small: {cause}."]
 
 
 def check_gain(study: Study) -> None:
     """Refuse unless the oracle's expected gain is finite."""
     for side in SIDES:
         _require("prior", study.world, side, study.growth.stakes[side], "The expected gain")
-    variance, growth = study.world.variance, study.growth.variance
+    variance, growth = _variance_prior(study), study.growth.variance
     if variance and not variance.bounded and variance.alpha <= growth.degree:
         raise InputError(
             f"The expected gain is infinite: the payoff grows {growth.describe('(σ1²)')}. "
@@ -63,21 +102,43 @@ def largest_effect(study: Study, side: int) -> float:
     return _LARGEST_EXPONENT / rate - 10 * se - rate * se**2
 
 
+def effect_range(study: Study, tail_mass: float) -> tuple[float, float]:
+    """Where the prior lies, also when it is tilted by a payoff that grows exponentially."""
+    prior, ends = study.world.prior, []
+    for side, end, rate in zip(
+        SIDES, prior.span(tail_mass), study.integrand.rate_range, strict=True
+    ):
+        reach = [side * end]
+        for _, part in prior.components if rate else ():
+            tail, bound = part.tails[side], side * (part.upper if side > 0 else part.lower)
+            slowed = min(1 / (1 - abs(rate) / tail.rate), 30) if tail.rate > abs(rate) else 1
+            distance = slowed * side * (end - part.centre) + abs(rate) * part.spread**2
+            reach.append(min(side * part.centre + distance, bound))
+        ends.append(side * min(max(reach), largest_effect(study, side)))
+    return ends[0], ends[1]
+
+
 def _priors(study: Study) -> list[tuple[str, Experiment]]:
-    return [("prior", study.world), *([] if study.believes_truth else [("belief", study.firm)])]
+    both = [("prior", study.world), *([] if study.believes_truth else [("belief", study.firm)])]
+    return both if study.world.prior else []
 
 
-def _noise_is_unbounded(experiment: Experiment) -> bool:
-    return experiment.variance is not None and not experiment.variance.bounded
+def _variance_prior(study: Study) -> VariancePrior | None:
+    return study.world.variance if isinstance(study.world, Normal) else None
+
+
+def _outweighs(tail: Tail, growth: Growth) -> bool:
+    return tail.rate > growth.rate * (1 + 1e-6) or (not growth.rate and tail.index > growth.degree)
 
 
 def _require(
-    table: str, experiment: Experiment, side: int, growth: Growth, what: str, or_set: str = ""
+    table: str, experiment: Experiment, side: int, growth: Growth, what: str, hidden: bool = False
 ) -> None:
-    tail = experiment.prior.tail(side)
-    if tail.rate > growth.rate * (1 + 1e-6) or (not growth.rate and tail.index > growth.degree):
+    assert experiment.prior is not None
+    if _outweighs(tail := experiment.prior.tail(side), growth):
         return
-    fix = f"{table}.{_BOUND[side]}" + (f" or {or_set}" if or_set else "")
+    fix = f"{table}.{_BOUND[side]}"
+    fix += " or heterogeneity.upper" if hidden and isinstance(experiment, Normal) else ""
     raise InputError(
         f"{what} is infinite: the stakes grow {growth.describe('|τ|')}, while the {table}'s "
         f"{_BOUND[side]} tail {tail.describe()}. Set {fix}, or use a lighter tail."
@@ -85,7 +146,7 @@ def _require(
 
 
 def _check_variance_growth(study: Study, what: str) -> None:
-    growth, variance = study.growth.variance, study.world.variance
+    growth, variance = study.growth.variance, _variance_prior(study)
     if variance is None or not growth.rate:
         return
     if not variance.bounded:
@@ -104,7 +165,7 @@ def _check_range(study: Study) -> None:
     for side, growth in study.growth.stakes.items():
         if growth.rate == float("inf"):
             raise InputError(f"The payoff grows {growth.describe('τ')}, which is not supported.")
-        usual = max(side * end for end in study.world.prior.span(0.05))
+        usual = max(side * end for end in study.world.prior.span(0.05)) if study.world.prior else 0
         if largest_effect(study, side) < max(usual, 0) + 8 * study.world.se:
             raise InputError(
                 f"The payoff grows {growth.describe('|τ|')} and overflows at effects that this "

@@ -1,123 +1,105 @@
-"""The rules that compete in a study, with their quantiles tuned before any dataset is drawn."""
+"""The rules that compete in a study, with their keys tuned before any dataset is scored."""
 
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Container
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtri
 
-from patro_sim._engines.conjugate import Conjugate
+from patro_sim._errors import InputError
+from patro_sim._evaluation.populations import population_of
+from patro_sim._evaluation.sampling import Seeds
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.table import Tolerances, tabulate
-from patro_sim._evaluation.tuning import Tuning, tune
+from patro_sim._evaluation.tuning import Population, Scores, tune
+from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.tiling import Measure, X
-from patro_sim._priors.prior import normal_prior
-from patro_sim._rules.base import Rule
-from patro_sim._rules.bayes import Bayes
-from patro_sim._rules.classical import NAIVE, SIGNIFICANCE
-from patro_sim._rules.plug_in import AsIfNormal, PlugIn
-
-
-def tolerances_for(study: Study, tuning: bool = False) -> Tolerances:
-    """Regret is flat in the quantiles at their best, so tuning can do with less."""
-    if study.world.variance is None:
-        # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
-        floor = 1e-8 if study.problem.has_closed_forms else 1e-6
-        return Tolerances((12, 1), max(floor, 3 * study.roughness), 1e-10, 400)
-    if tuning:
-        return Tolerances((8, 6), 1e-2, 1e-4, 70)
-    return Tolerances((8, 6), 2e-5 if study.doubt_jumps else 2e-4, 1e-6, 220)
-
-
-def standard_rules(tuning: Tuning | None, classical: bool = True) -> dict[str, Rule]:
-    rules: dict[str, Rule] = {"bayes": Bayes()}
-    if tuning:
-        rules["patro"] = tuning.patro
-        rules["rollout_only"] = tuning.rollout_only
-        rules["operations_only"] = tuning.operations_only
-    rules["pto"] = PlugIn()
-    return rules | ({"naive": NAIVE, "significance": SIGNIFICANCE} if classical else {})
+from patro_sim._rules.base import Entry, SmoothRule, parameters, tuned_keys
+from patro_sim._rules.quantile import Quantile
+from patro_sim._rules.registry import STANDARD, entry_for
 
 
 @dataclass(frozen=True)
 class Lineup:
-    rules: dict[str, Rule]
-    tuning: Tuning | None
-    posterior_sd: float | None = None  # where the firm's posterior is normal
+    entries: dict[str, Entry]
+    # For each prior that gives every dataset the same normal posterior, that posterior's sd.
+    normal_sd: dict[str, float] = field(default_factory=dict)
+    path: list[Scores] = field(default_factory=list)  # of PATRO's levels, as normal scores
+    tuning_datasets: int = 0
+    tuned_on_sample: bool = False
 
     @classmethod
-    def of(cls, study: Study, tuned: bool = True) -> "Lineup":
-        """The firm tunes under its own belief. Without `tuned`, the quantile rules are left out."""
-        believed, firm = study.as_believed(), study.firm
-        tuning = _tune(believed) if tuned else None
-        rules, sd = standard_rules(tuning), None
-        if moments := firm.prior.moments:
-            normal = Conjugate(*moments, firm.se, firm.sigma) if moments[1] > 0 else None
-            if normal and firm.prior.normal and not firm.variance:
-                sd = float(np.sqrt(normal.posterior_variance))
-            elif normal and tuned and firm.se * 1e-7 < np.sqrt(moments[1]) < firm.se * 1e7:
-                rules |= _as_if_normal(believed, normal)
-        if not study.believes_truth:
-            rules["bayes_true"] = Bayes(knows_true_prior=True)
-        return cls(rules, tuning, sd)
+    def of(cls, study: Study, tuned: bool = True, seeds: Seeds | None = None) -> "Lineup":
+        """The firm tunes under its own belief. Without `tuned`, rules that need it are left out."""
+        firm, entries, normal_sd = study.firm, _applicable(study), {}
+        if isinstance(firm, Normal) and (moments := study.normal_moments):
+            sd = float((1 / moments[1] + 1 / firm.se**2) ** -0.5)
+            normal_sd = {"normal": sd} | ({"belief": sd} if _is_conjugate(study) else {})
+        if not tuned:
+            return cls({n: e for n, e in entries.items() if not tuned_keys(e.rule)}, normal_sd)
+
+        seeds, path = seeds or Seeds(0, 0), []
+        pending = {name: entry for name, entry in entries.items() if tuned_keys(entry.rule)}
+        fine = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
+        populations: dict[str, Population] = {}
+        for name, entry in pending.items():
+            if entry.prior not in populations:
+                imagined = study.as_normal() if entry.prior == "normal" else study.as_believed()
+                populations[entry.prior] = population_of(imagined, seeds, fine)
+            found = tune(name, entry.rule, populations[entry.prior])
+            if name == "patro" and study.crosses_spike:
+                # The rollout boundary then has corners, which move with the level.
+                found = tune(name, entry.rule, population_of(imagined, seeds, fine, found.rule))
+            path = found.path if name == "patro" else path
+            entries[name] = replace(entry, rule=found.rule)
+        population = populations["belief"]
+        return cls(entries, normal_sd, path, len(population.measure.mass), population.sampled)
 
     @property
-    def reference(self) -> str:
-        return "bayes_true" if "bayes_true" in self.rules else "bayes"
+    def names(self) -> list[str]:
+        return list(self.entries)
 
-    def without(self, names: dict[str, str]) -> "Lineup":
-        return replace(self, rules={k: rule for k, rule in self.rules.items() if k not in names})
+    @property
+    def smooth(self) -> bool:
+        """Whether a table can interpolate every rule."""
+        return all(isinstance(entry.rule, SmoothRule) for entry in self.entries.values())
 
-    def quantiles(self) -> dict[str, Array]:
-        """q_r, q_o, delta_r and delta_o by rule; NaN where a rule has none."""
-        scores, sds = np.full((2, len(self.rules), 2), np.nan)
-        for k, rule in enumerate(self.rules.values()):
-            sd = self.posterior_sd
-            if isinstance(rule, AsIfNormal):
-                sd, rule = float(np.sqrt(rule.engine.posterior_variance)), rule.rule
-            if isinstance(rule, PlugIn) and rule != PlugIn():
+    def without(self, names: Container[str]) -> "Lineup":
+        return replace(self, entries={n: e for n, e in self.entries.items() if n not in names})
+
+    def describe(self, action_name: str | None) -> dict[str, Array]:
+        """What is stored about each rule. Levels and shifts are NaN where it has none."""
+        levels, sds = np.full((2, len(self.entries), 2), np.nan)
+        texts = []
+        for k, entry in enumerate(self.entries.values()):
+            rule, sd = entry.rule, self.normal_sd.get(entry.prior)
+            if isinstance(rule, Quantile) and parameters(rule):
                 # A normal posterior's mean is its median; any other's is no fixed quantile.
-                pair = rule.rollout_score, rule.operations_score
-                scores[k] = [(0.0 if sd else np.nan) if score is None else score for score in pair]
+                levels[k] = [level or (0.5 if sd else np.nan) for level in (rule.q_r, rule.q_o)]
                 sds[k] = sd or np.nan
-        (q_r, q_o), (delta_r, delta_o) = ndtr(scores).T, (scores * sds).T
-        return {"q_r": q_r, "q_o": q_o, "delta_r": delta_r, "delta_o": delta_o}
-
-    def cautions(self) -> list[str]:
-        if self.tuning is None or self.tuning.converged:
-            return []
-        return [
-            "The alternating algorithm had not settled when it was stopped; PATRO may do better."
-        ]
+            recipe = rule.recipe(action_name) if isinstance(rule, SmoothRule) else ""
+            texts.append((entry.description, json.dumps(parameters(rule), default=str), recipe))
+        columns = [*levels.T, *(ndtri(levels) * sds).T, *np.array(texts).T]
+        names = "q_r", "q_o", "delta_r", "delta_o", "description", "parameters", "recipe"
+        return dict(zip(names, columns, strict=True))
 
 
-def _tune(study: Study) -> Tuning:
-    tolerances = tolerances_for(study, tuning=True)
-    tuning = _tune_near(PlugIn(0.0, 0.0), study, tolerances)
-    if study.doubt_jumps:  # then the rollout boundary has corners, which move with the level
-        return _tune_near(tuning.patro, study, replace(tolerances, tolerance=1e-4, most_tiles=120))
-    return tuning
+def _is_conjugate(study: Study) -> bool:
+    firm = study.firm
+    return isinstance(firm, Normal) and bool(firm.prior.normal) and not firm.variance
 
 
-def _tune_near(guess: PlugIn, study: Study, tolerances: Tolerances) -> Tuning:
-    table = tabulate(study, {"guess": guess, "pto": PlugIn()}, tolerances)
-    tiling = table.tiling[~table.void]
-    if len(study.world.prior.parts) > 1 and study.world.variance is None:
-        # A mixture's quantiles have corners, which move with the level.
-        heavy = (table.tile_regret > 1e-4 * table.regret_scale).any(axis=1)
-        finer = table.tiling[heavy]
-        for _ in range(3):
-            finer = finer.halved(np.full(len(finer), X))
-        tiling = table.tiling[~heavy & ~table.void] + finer
-    points = tiling.points()
-    evidence, posterior = study.fit(table.coordinates.summaries(*points))
-    log_density = posterior.log_evidence + table.coordinates.log_jacobian(*points)
-    datasets = Measure(tiling, log_density.reshape(tiling.shape))
-    tolerance = 2e-3 if study.world.variance else min(50 * tolerances.tolerance, 2e-3)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return tune(evidence.believed, datasets, tolerance)
-
-
-def _as_if_normal(study: Study, engine: Conjugate) -> dict[str, Rule]:
-    imagined = study.with_prior(normal_prior(engine.prior_mean, engine.prior_variance))
-    return {"patro_normal": AsIfNormal(engine, _tune(imagined).patro)}
+def _applicable(study: Study) -> dict[str, Entry]:
+    has_estimate = not isinstance(study.firm, UserModel) or study.firm.estimate is not None
+    differs = {
+        "belief": True,
+        "normal": bool(study.normal_moments) and not _is_conjugate(study),
+        "truth": not study.believes_truth,
+    }
+    entries = {name: entry for name, entry in STANDARD.items() if differs[entry.prior]}
+    for name, rule in study.rules.items():
+        entries[name] = entry_for(rule)
+        if entries[name].acts_on_estimate and not has_estimate:
+            raise InputError(f"rules.{name}: it needs a classical estimate, so pass `estimate`.")
+    return {name: e for name, e in entries.items() if has_estimate or not e.acts_on_estimate}

@@ -4,45 +4,23 @@ Half come from the PyMC model. The rest come from where regret and the gaps betw
 arise, which plain draws can all but miss. Weights, never above 2, undo the difference.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numba
 import numpy as np
 
 from patro_sim._evaluation.coordinates import Coordinates
 from patro_sim._evaluation.exact import Solution
+from patro_sim._evaluation.sampling import Sample, Seeds, Stream
 from patro_sim._evaluation.scores import LOG_DENSITY, Scores
-from patro_sim._evaluation.tally import EMPTY, Tally, add_up, reference_of
-from patro_sim._experiments.normal import Truth
+from patro_sim._evaluation.tally import EMPTY, Tally, add_up, blocks, reference_of
+from patro_sim._experiments.base import Truth
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.tiling import X, Y
 
-_FIRST_BLOCK, _BLOCK, _SLICE = 2**7, 2**16, 2**12
-
-
-class Stream(IntEnum):
-    """Independent streams of random numbers within a cell."""
-
-    SCORING = 0
-    TUNING = 1
-    SAMPLE = 2
-    INTERPOLATION = 3
-    CROSS_CHECK = 4
-    DIAGNOSTICS = 5
-
-
-@dataclass(frozen=True)
-class Seeds:
-    seed: int
-    cell: int
-
-    def rng(self, stream: Stream, chunk: int = 0) -> np.random.Generator:
-        key = self.cell, int(stream), chunk
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+_BLOCK, _SLICE = 2**16, 2**12
 
 
 @dataclass(frozen=True)
@@ -59,7 +37,8 @@ class Simulator:
 
     @classmethod
     def of(cls, solution: Solution, seeds: Seeds) -> "Simulator":
-        table, names = solution.table, list(solution.lineup.rules)
+        table, names = solution.table, solution.lineup.names
+        assert table is not None
         tiling = table.tiling
         interpolant = _without_waste(
             Interpolant.of(tiling, table.scores.without_actions), len(names)
@@ -67,18 +46,23 @@ class Simulator:
         boxes = Boxes.of(tiling, 12, len(tiling.axes))
         boxes = boxes.cut(*_crossings(boxes, interpolant, len(names)))
         area = np.diff(boxes.bounds, axis=2).prod(axis=(1, 2))
-        probability = _importance(boxes, area, interpolant, solution)
+        probability = _importance(boxes, area, interpolant, names, table.regret_scale)
         extent = np.column_stack([tiling.bounds[..., 0].min(0), tiling.bounds[..., 1].max(0)])
         density = probability / area
         return cls(
             names, seeds, table.coordinates, interpolant, boxes, probability, density, extent
         )
 
-    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Truth]:
+    def draw(self, rng: np.random.Generator, size: int) -> Sample:
+        x, y, truth = self.draw_points(rng, size)
+        _, weight, inside = self.weigh(x, y)
+        return Sample(self.coordinates.summaries(x, y), weight, inside, truth)
+
+    def draw_points(self, rng: np.random.Generator, size: int) -> tuple[Array, Array, Truth]:
         """Datasets in the table's coordinates, and the truth of the first, from the model."""
         world = self.coordinates.experiment
         truth = world.draw_truth(rng, rng.binomial(size, 0.5), shuffle=False)
-        x, y = self.coordinates.locate(world.draw_summaries(rng, truth))
+        x, y = self.coordinates.locate(world.draw_data(rng, truth))
         counts = rng.multinomial(size - len(x), self.probability)
 
         def within(axis: int) -> Array:
@@ -102,8 +86,8 @@ class Simulator:
 
     def chunk(self, index: int, size: int) -> Tally:
         rng, tally = self.seeds.rng(Stream.SCORING, index), EMPTY
-        for count in _blocks(size, small_first=index == 0):
-            x, y, _ = self.draw(rng, count)
+        for count in blocks(size, _BLOCK, small_first=index == 0):
+            x, y, _ = self.draw_points(rng, count)
             points = self.boxes.by_tile(x, y)
             slices = ([each[i : i + _SLICE] for each in points] for i in range(0, count, _SLICE))
             sums = [add_up(*self._weigh(*part), self.names) for part in slices]
@@ -133,15 +117,6 @@ def _without_waste(interpolant: Interpolant, rules: int) -> Interpolant:
     return replace(interpolant, series=series.values)
 
 
-def _blocks(size: int, small_first: bool) -> Iterator[int]:
-    """Block sizes. A run's first blocks double, which records how its estimates settle."""
-    done = 0
-    while done < size:
-        count = min(max(done, _FIRST_BLOCK) if small_first else _BLOCK, _BLOCK, size - done)
-        done += count
-        yield count
-
-
 def _crossings(boxes: Boxes, interpolant: Interpolant, rules: int) -> tuple[Array, Array]:
     """The box and x of each change between rolling out and not, along the boxes' middles."""
     y = boxes.bounds[:, Y].mean(axis=1)
@@ -159,9 +134,15 @@ def _crossings(boxes: Boxes, interpolant: Interpolant, rules: int) -> tuple[Arra
     return box, first_true(changed, left[box], right[box])
 
 
-def _importance(boxes: Boxes, area: Array, interpolant: Interpolant, solution: Solution) -> Array:
-    """Each box's share of every regret, part of a regret and gap, all added together."""
-    names, scale = list(solution.lineup.rules), solution.table.regret_scale
+def _importance(
+    boxes: Boxes, area: Array, interpolant: Interpolant, names: list[str], scale: Array
+) -> Array:
+    """Each box's share of every regret, part of a regret and gap, all added together.
+
+    For one integral, the proposal of least variance is proportional to density·|integrand|. A sum
+    of such proposals, each normalised, serves all the integrals at once: none has its variance
+    raised by more than the number of terms. PATRO's gap is the headline, so it counts fourfold.
+    """
     parts = gaps = np.zeros(1)
     for across, up in (0.2, 0.2), (0.5, 0.5), (0.8, 0.8), (0.2, 0.8), (0.8, 0.2):
         x, y = boxes.bounds[:, X] @ [1 - across, across], boxes.bounds[:, Y] @ [1 - up, up]

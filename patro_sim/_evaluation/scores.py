@@ -1,17 +1,27 @@
 """Each rule's posterior expected regret on a batch of datasets, as the columns of one array."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
-from patro_sim._engines.base import Posterior
+from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Summaries, Truth
+from patro_sim._experiments.base import Datasets, Truth
+from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.problem import Problem
-from patro_sim._rules.base import Evidence, Rule
+from patro_sim._rules.base import Entry
 
+MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
 LOG_DENSITY, ORACLE_GAIN, ORACLE_ROLLOUT, SHARED = range(4)
+
+
+@register_jitable
+def split_regret(acts: Any, holds: Any, type_1: Any, operational: Any, oracle_gain: Any) -> Any:
+    """Type 1, type 2 and operational regret, given the weight on rolling out and on not."""
+    return acts * type_1, holds * oracle_gain, acts * operational
 
 
 @dataclass(frozen=True)
@@ -72,40 +82,58 @@ class Scores:
     def regret(self) -> Array:
         return np.where(self.margin > 0, self.type_1 + self.operational, self.oracle_gain)
 
-    def measures(self) -> Array:
-        """Type 1, type 2 and operational regret, rollout and wrong choice, on a new last axis."""
-        out = self.margin > 0
-        wrong = np.where(out, 1 - self.oracle_rollout, self.oracle_rollout)
-        parts = out * self.type_1, ~out * self.oracle_gain, out * self.operational
-        return np.stack([*parts, out, wrong], axis=-1)
+    def measures(self, weights: tuple[Array, Array] | None = None) -> Array:
+        """The `MEASURES`, on a new last axis. `weights` stand in for rolling out and for not."""
+        acts, holds = weights or (self.margin > 0, self.margin <= 0)
+        parts = split_regret(acts, holds, self.type_1, self.operational, self.oracle_gain)
+        wrong = acts * (1 - self.oracle_rollout) + holds * self.oracle_rollout
+        return np.stack([*parts, acts, wrong], axis=-1)
 
 
-def score(evidence: Evidence, rules: dict[str, Rule], log_density: Array | float = 0.0) -> Scores:
+def score(
+    inference: Inference, entries: dict[str, Entry], log_density: Array | float = 0.0
+) -> Scores:
     """Let each rule decide, and weigh its decision under the true posterior."""
-    truth = evidence.true
+    truth = inference.scoring
     with np.errstate(over="ignore", invalid="ignore"):
-        decisions = [rule.decide(evidence) for rule in rules.values()]
+        decisions = [inference.decide(name, entry) for name, entry in entries.items()]
         type_1, operational = zip(*(truth.costs(d.action) for d in decisions), strict=True)
         shared = np.broadcast_arrays(log_density, truth.oracle_gain, truth.oracle_rollout)
     columns = [*shared, *(d.margin for d in decisions), *type_1, *operational]
-    return Scores(np.column_stack([*columns, *(d.action for d in decisions)]), len(rules))
+    return Scores(np.column_stack([*columns, *(d.action for d in decisions)]), len(entries))
 
 
-def solve_directly(study: Study, rules: dict[str, Rule], data: Summaries) -> tuple[Scores, Array]:
-    """Scores by the exact engine, with its estimate of its own error on each dataset."""
-    step = max((2048 if study.world.variance is None else 256) // study.resolution, 16)
-    values, errors = [], []
+def batch_size(study: Study) -> int:
+    """Datasets to infer together: enough to hide Python's overhead, few enough for the cache."""
+    world = study.world
+    usual = 512 if not isinstance(world, Normal) else 256 if world.variance else 2048
+    parts = len(world.prior.parts) if world.prior else 1
+    return max(usual // (study.resolution * (1 + parts // 64)), 16)
+
+
+def score_directly(study: Study, entries: dict[str, Entry], data: Datasets) -> tuple[Scores, Array]:
+    """Scores with each dataset's log density, and the engine's estimate of its own error."""
+    values, errors, step = [], [], batch_size(study)
     for start in range(0, len(data), step):
-        evidence, posterior = study.fit(data[start : start + step])
-        values.append(score(evidence, rules, posterior.log_evidence).values)
-        errors.append(posterior.error)
-    return Scores(np.concatenate(values), len(rules)), np.concatenate(errors)
+        inference = study.infer(data[start : start + step], engine="grid")
+        values.append(score(inference, entries, inference.true.log_evidence).values)
+        errors.append(inference.true.error)
+    return Scores(np.concatenate(values), len(entries)), np.concatenate(errors)
 
 
-def pit(posterior: Posterior, effect: Array, rng: np.random.Generator) -> Array:
-    """Where each true effect falls in its posterior, spread at random over a point mass."""
-    below, up_to = posterior.cdf(effect, strict=True), posterior.cdf(effect)
-    return below + rng.random(len(effect)) * (up_to - below)
+def rows(truth: Truth, data: Datasets, estimate: Array, scores: Scores) -> dict[str, Array]:
+    """Single datasets, to look into."""
+    record = {
+        "row_effect": truth.effect,
+        "row_difference": estimate,
+        "row_rollout": 1.0 * (scores.margin > 0),
+        "row_action": scores.action,
+        "row_expected_gain": scores.gain,
+    }
+    if isinstance(data, Summaries) and data.sample_variance is not None:
+        record["row_treated_variance"] = truth.treated_variance
+        record["row_sample_variance"] = data.sample_variance
+    return record
 
 
 def realised_regret(problem: Problem, truth: Truth, acts: Array, action: Array) -> Array:
@@ -116,3 +144,8 @@ def realised_regret(problem: Problem, truth: Truth, acts: Array, action: Array) 
         best = problem.best_net(effect, sigma)
         loss = problem.loss(action, effect, sigma, best)
         return np.where(acts, loss - np.minimum(best, 0), np.maximum(best, 0))
+
+
+def moments(terms: Array) -> Array:
+    """The count, the sum and the sum of squares of each column."""
+    return np.stack([terms**power for power in range(3)]).sum(axis=1)

@@ -1,128 +1,185 @@
 """One cell made ready to compute: the world, the firm's view of it, and the economics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from patro_sim._engines.base import Engine, ExactPosterior, Integrand, Posterior
-from patro_sim._engines.choice import exact_engine
+from patro_sim._engines.base import Engine, Integrand
+from patro_sim._engines.batched import Batched
+from patro_sim._engines.choice import check_engine, fastest_engine
+from patro_sim._engines.conjugate import Conjugate
 from patro_sim._engines.corners import crosses_a_spike
+from patro_sim._engines.nuts import Nuts
 from patro_sim._errors import InputError
-from patro_sim._experiments.normal import Experiment, Summaries, VariancePrior
+from patro_sim._evaluation.inference import Inference
+from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.normal import Normal, Summaries
+from patro_sim._experiments.registry import experiment_of
+from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
-from patro_sim._payoffs.base import ClosedForms
+from patro_sim._payoffs.base import ClosedForms, noise_of
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
-from patro_sim._payoffs.problem import Problem
+from patro_sim._payoffs.problem import Problem, stand_in_sigma
 from patro_sim._priors.component import Component
-from patro_sim._priors.prior import Prior, build_prior
-from patro_sim._rules.base import Evidence
-from patro_sim._rules.outlook import Outlook
+from patro_sim._priors.prior import build_prior, normal_prior
+from patro_sim._rules.base import Rule
 from patro_sim._scenario.schema import Cell
 
 _WIDEST_RATIO = 1e7
 
 
 @dataclass(frozen=True)
-class Study:
-    world: Experiment
-    firm: Experiment  # the same object as `world`, unless the firm's belief is wrong
+class Study[E: Experiment]:
+    world: E
+    firm: E  # the same object as `world`, unless the firm's belief is wrong
     problem: Problem
     growth: PayoffGrowth
+    rules: dict[str, Rule] = field(default_factory=dict)  # the scenario's own
     requested_engine: str = "auto"
     resolution: int = 1
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
 
-    @classmethod
-    def of(cls, cell: Cell, arms: tuple[float, float] | None = None) -> "Study":
+    @staticmethod
+    def of(
+        cell: Cell, arms: tuple[float, float] | None = None, model: UserModel | None = None
+    ) -> "Study[Any]":
         """`arms` are the numbers of control and treated units, where the cell's do not hold."""
-        world = experiment_of(cell, arms)
+        if model:
+            _check_for_own_model(cell)
+        world: Any = model or experiment_of(cell, arms)
         firm = world
         if cell.belief and cell.belief != cell.prior:
             firm = replace(world, prior=build_prior(cell.belief, "belief"))
+        sigma = noise_of(cell.payoff)
+        if sigma is None:
+            key = "experiment.sigma" if model else "payoff.sigma"
+            sigma = cell.experiment.known_sigma or stand_in_sigma(cell.payoff, world.se, key)
         problem = Problem(
             cell.payoff,
             units=cell.payoff.rollout_units or cell.experiment.n or sum(arms or ()),
-            control_sigma=world.sigma,
+            control_sigma=sigma or 1e-9 * world.se,  # a payoff may divide by it
             scale=world.se,
             noise_affects_payoff=bool(cell.heterogeneity and cell.heterogeneity.affects_payoff),
         )
-        study = cls(world, firm, problem, measure_growth(problem), cell.simulation.engine)
+        growth = measure_growth(problem)
         for table, experiment in ("prior", world), ("belief", firm):
             _check_scales(table, experiment, float(problem.break_even()))
-            exact_engine(experiment, Integrand(), study.requested_engine)
-        return study
+            check_engine(experiment, cell.simulation.engine)
+        return Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
 
     @property
     def believes_truth(self) -> bool:
         return self.firm is self.world
 
-    def as_believed(self) -> "Study":
+    def as_believed(self) -> "Study[E]":
         """The study as the firm imagines it."""
         return self if self.believes_truth else replace(self, world=self.firm)
 
-    def with_prior(self, prior: Prior) -> "Study":
-        """The same economics under another prior, without heterogeneity."""
-        world = replace(self.world, prior=prior, variance=None)
+    @cached_property
+    def normal_moments(self) -> tuple[float, float] | None:
+        """The firm's prior's mean and variance, where a normal prior could have them."""
+        moments = self.firm.prior.moments if self.firm.prior else None
+        ratio = moments[1] / self.firm.se**2 if moments else 0
+        return moments if _WIDEST_RATIO**-2 < ratio < _WIDEST_RATIO**2 else None
+
+    def as_normal(self) -> "Study[Normal]":
+        """The study as a reader of the paper imagines it."""
+        assert self.normal_moments is not None
+        sigma, se = self.problem.control_sigma, self.firm.se
+        arm = 2 * (sigma / se) ** 2
+        world = Normal(arm, arm, sigma, normal_prior(*self.normal_moments))
         problem = replace(self.problem, noise_affects_payoff=False)
-        return replace(self, world=world, firm=world, problem=problem, requested_engine="auto")
+        return Study(
+            world, world, problem, self.growth, {}, "auto", self.resolution, self.roughness
+        )
 
     @cached_property
     def integrand(self) -> Integrand:
         growth = self.growth
         rates = [side * max(growth.stakes[side], growth.near_miss[side]).rate for side in SIDES]
-        rates = [rate for rate in rates if rate]
-        return Integrand(
-            self.problem.break_even, tuple(rates), growth.variance.rate, self.resolution
-        )
+        steep = tuple(rate for rate in rates if rate)
+        return Integrand(self.problem.break_even, steep, growth.variance.rate, self.resolution)
 
     @cached_property
     def world_engine(self) -> Engine:
-        return exact_engine(self.world, self.integrand, self.requested_engine)
+        return fastest_engine(self.world, self.integrand, self.requested_engine)
 
     @cached_property
     def firm_engine(self) -> Engine:
         if self.believes_truth:
             return self.world_engine
-        return exact_engine(self.firm, self.integrand, self.requested_engine)
+        return fastest_engine(self.firm, self.integrand, self.requested_engine)
 
-    @property
-    def engine_name(self) -> str:
-        names = {self.world_engine.name, self.firm_engine.name}
+    def engines(self, requested: str = "auto") -> list[Engine]:
+        """The firm's, and the world's if it differs. Unless requested otherwise, the fastest."""
+        pairs = [(self.firm, self.firm_engine), (self.world, self.world_engine)]
+        engines: list[Engine] = []
+        for experiment, engine in pairs[: 1 if self.believes_truth else 2]:
+            if requested == "nuts":
+                other = engine.last_method if isinstance(engine, Batched) else engine.fit
+                engine = Nuts(experiment, other)
+            elif requested == "batched" and not isinstance(engine, Batched):
+                engine = Batched.of(experiment, self.integrand)
+            elif requested == "grid" and isinstance(engine, Batched):
+                engine = replace(engine, on_grid=True)
+            engines.append(engine)
+        return engines
+
+    def engine_name(self, requested: str = "auto") -> str:
+        names = {engine.name for engine in self.engines(requested)}
         return names.pop() if len(names) == 1 else "quadrature"
 
-    def fit(self, data: Summaries) -> tuple[Evidence, ExactPosterior]:
-        """The evidence by the exact engines, and the posterior under the true prior."""
-        true = self.world_engine.fit(data)
-        believed = true if self.believes_truth else self.firm_engine.fit(data)
-        return self.evidence(data, believed, true), true
-
     @cached_property
-    def doubt_jumps(self) -> bool:
-        return bool(self.firm.variance) and crosses_a_spike(self.firm, self.problem.break_even)
+    def crosses_spike(self) -> bool:
+        firm = self.firm
+        uneven = isinstance(firm, Normal) and firm.variance is not None
+        return (
+            uneven and isinstance(firm, Normal) and crosses_a_spike(firm, self.problem.break_even)
+        )
 
-    def evidence(self, data: Summaries, believed: Posterior, true: Posterior) -> Evidence:
-        variance = self.world.plug_in_variance(data)
-        outlook = Outlook(believed, self.problem, self.doubt_jumps)
-        truth = outlook if true is believed else Outlook(true, self.problem)
-        return Evidence(data, self.world.se_at(variance), np.sqrt(variance), outlook, truth)
+    def infer(
+        self, data: Datasets, rng: np.random.Generator | None = None, engine: str = "auto"
+    ) -> Inference:
+        posteriors = [each.fit(data, rng) for each in self.engines(engine)]
+        classical, as_normal = self.world.classical(data), None
+        if self.normal_moments:
+            # The paper's reader takes σ as known. Without one to take, it is the data's.
+            se = (
+                self.firm.se
+                if isinstance(self.firm, Normal)
+                else classical.se + 1e-9 * self.firm.se
+            )
+            as_normal = Conjugate(*self.normal_moments, se, self.problem.control_sigma)
+        believed, true = posteriors[0], posteriors[-1]
+        return Inference(
+            self.problem, classical, believed, true, true, as_normal, self.crosses_spike
+        )
 
-    def sharpened(self) -> "Study":
+    def sharpened(self) -> "Study[E]":
         """With as many nodes as the payoff's bends need. The built-in ones bend on σ's scale."""
-        if self.problem.has_closed_forms and self.world.se < 1.5 * self.world.sigma:
+        world, problem = self.world, self.problem
+        if not world.prior or (problem.has_closed_forms and world.se < 1.5 * problem.control_sigma):
             return self
-        known = self.world.variance is None
-        difference = self.problem.break_even() + self.world.se * np.array([-0.7, 0.3, 1.1, 2.3, 4])
-        data = Summaries(difference, None if known else np.full(5, 2 * self.world.sigma**2))
+        if isinstance(world, Normal):
+            difference = problem.break_even() + world.se * np.array([-0.7, 0.3, 1.1, 2.3, 4])
+            data = Summaries(difference, np.full(5, 2 * world.sigma**2) if world.variance else None)
+            *tried, finest = (1, 2, 7) if world.variance else (1, 4, 16, 61)
+            tolerance = 1e-4 if world.variance else 1e-6
+        else:
+            rng = np.random.default_rng(0)
+            data = world.draw_data(rng, world.draw_truth(rng, 8))
+            tried, finest, tolerance = [1, 3, 8], 16, 1e-4
 
         def regrets(resolution: int) -> Array:
-            outlook = replace(self, resolution=resolution).fit(data)[0].believed
-            return np.add(*outlook.costs(outlook.act_as_if(outlook.posterior.nodes.mean)))
+            posterior, each = replace(self, resolution=resolution).infer(data).belief
+            return np.add(*each.costs(each.best_action(posterior.mean)))
 
-        finest = regrets(61 if known else 7)
-        for resolution in (1, 4, 16) if known else (1, 2):
-            error = np.abs(regrets(resolution) - finest).sum() / (np.abs(finest).sum() + 1e-300)
-            if error < (1e-6 if known else 1e-4):
+        best = regrets(finest)
+        for resolution in tried:
+            error = np.abs(regrets(resolution) - best).sum() / (np.abs(best).sum() + 1e-300)
+            if error < tolerance:
                 break
         return replace(self, resolution=resolution, roughness=float(error))
 
@@ -130,7 +187,7 @@ class Study:
         """Warnings about the setting itself."""
         found, payoff = [], self.problem.payoff
         least = payoff.valid_above() if isinstance(payoff, ClosedForms) else -np.inf
-        if least > -np.inf:
+        if least > -np.inf and self.world.prior:
             mass = self.world.prior.expect(lambda effect: 1.0 * (effect < least), cuts=[least])
             if mass > 1e-3:
                 found.append(
@@ -138,6 +195,8 @@ class Study:
                     "linear demand is negative at any price and the payoff no longer holds. "
                     "Raise payoff.market_potential or set prior.lower."
                 )
+        if isinstance(payoff, ClosedForms):
+            found += payoff.cautions(float(self.problem.status_quo_action[0]))
         if self.roughness > 1e-4:
             found.append(
                 "The payoff has sharp corners on the posterior's scale, so its expectations "
@@ -146,24 +205,19 @@ class Study:
         return found
 
 
-def experiment_of(cell: Cell, arms: tuple[float, float] | None = None) -> Experiment:
-    """The cell's experiment under the true prior."""
-    cell.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))
-    spec = cell.experiment
-    assert cell.prior is not None and spec.sigma is not None
-    n_control, n_treated = arms or spec.arms(spec.n or 0)
-    variance = VariancePrior.build(cell.heterogeneity, spec.sigma) if cell.heterogeneity else None
-    if variance and n_treated < 2:
-        raise InputError(
-            "heterogeneity needs at least 2 treated units to show their variance, but there is "
-            f"{n_treated:g}. Raise experiment.n or experiment.gamma."
-        )
-    prior = build_prior(cell.prior)
-    return Experiment(n_control, n_treated, spec.sigma, prior, variance, spec.baseline)
+def _check_for_own_model(cell: Cell) -> None:
+    keys = [f"experiment.{key}" for key in ("outcome", "nu") if getattr(cell.experiment, key)]
+    keys += [table for table in ("prior", "belief", "heterogeneity") if getattr(cell, table)]
+    if keys:
+        raise InputError(f"{keys[0]}: leave it out, since your own model states the experiment.")
+    if not (cell.payoff.rollout_units or cell.experiment.n):
+        raise InputError("payoff.rollout_units: missing; without experiment.n it has no default.")
 
 
 def _check_scales(table: str, experiment: Experiment, break_even: float) -> None:
     """Refuse scales so far apart that rounding would decide the answer."""
+    if experiment.prior is None:
+        return
     se, advice = experiment.se, "Check that the prior, sigma and the payoff share their units."
     reach = max(map(abs, (*experiment.prior.span(0.25), break_even)))
     if not reach < _WIDEST_RATIO * se:
@@ -177,7 +231,8 @@ def _check_scales(table: str, experiment: Experiment, break_even: float) -> None
                 f"{table}: its spread ({part.spread:.3g}) is under {1 / _WIDEST_RATIO:g} of the "
                 f"standard error ({se:.3g}). Use DiracDelta for a known effect. {advice}"
             )
-    if experiment.variance and experiment.variance.component.centre > 1e10 * experiment.sigma**2:
-        raise InputError(
-            "heterogeneity.beta: it makes the treated variance over 1e10 times sigma²."
-        )
+    if isinstance(experiment, Normal) and experiment.variance:  # noqa: SIM102
+        if experiment.variance.component.centre > 1e10 * experiment.sigma**2:
+            raise InputError(
+                "heterogeneity.beta: it makes the treated variance over 1e10 times sigma²."
+            )

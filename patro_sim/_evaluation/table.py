@@ -12,12 +12,13 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.coordinates import WIDEST_STEP, Coordinates
-from patro_sim._evaluation.scores import LOG_DENSITY, Scores, solve_directly
+from patro_sim._evaluation.scores import LOG_DENSITY, Scores, score_directly
 from patro_sim._evaluation.study import Study
+from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.tiling import Measure, Tiling, X, Y
-from patro_sim._rules.base import Rule
+from patro_sim._rules.base import Entry, SmoothRule
 
 _MOST_ROUNDS = 40
 _COMMON_MASS = 0.02
@@ -33,12 +34,23 @@ class Tolerances:
     rare_emphasis: float = 1.0
 
 
+def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
+    """Regret is flat in a rule's keys at their best, so tuning can do with less."""
+    if study.world.variance is None:
+        # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
+        floor = 1e-8 if study.problem.has_closed_forms else 1e-6
+        return Tolerances((12, 1), max(floor, 3 * study.roughness), 1e-10, 400)
+    if tuning:
+        return Tolerances((8, 6), 1e-2, 1e-4, 70)
+    return Tolerances((8, 6), 2e-5 if study.crosses_spike else 2e-4, 1e-6, 220)
+
+
 @dataclass(frozen=True)
 class Remainder:
     """What lies outside one or more edges of the tiling, by rule and measure."""
 
     amount: Array
-    doubt: Array  # by rule: the uncertainty of the regret in `amount`
+    error: Array  # by rule: the uncertainty of the regret in `amount`
     undecayed: Array  # by rule: regret from an integrand that is not falling at the edge
     mass: float
 
@@ -54,6 +66,7 @@ class Table:
     engine_error: Array  # by node
     stake: float  # what the oracle gains one standard error above break-even
     void_share: float
+    smooth: Array  # by rule: whether it can be interpolated. The others do not refine the tiling.
 
     @cached_property
     def measure(self) -> Measure:
@@ -90,7 +103,14 @@ class Table:
         return replace(self, scores=self.scores.without_costs(self.void))
 
     def errors(self, axis: int, rare_emphasis: float) -> Array:
-        """Each tile's interpolation error along an axis, relative to the regret at stake."""
+        """Each tile's interpolation error along an axis, relative to the regret at stake.
+
+        A tile adds ∫ density·cost over where a rule rolls out, and ∫ density·gain elsewhere. To
+        first order that has three errors: of the cost or gain, times the tile's mass; of the
+        boundary, which misplaces a share of the mass equal to the margin's error over its range;
+        and of the density, times the usual regret there. Each error is the size of the last two
+        Chebyshev terms.
+        """
         tiling, scores = self.tiling, self.scores
         rough = Scores(tiling.roughness(scores.without_actions, axis), scores.rules)
         fine = replace(tiling, rules=(gauss_rule(24), gauss_rule(2 * tiling.shape[1] - 1)))
@@ -111,7 +131,7 @@ class Table:
         usual = self.tile_regret / (node_mass + 1e-300) / self.regret_scale
         counted = np.maximum(mass, np.minimum(mass * rare_emphasis, _COMMON_MASS))
         error = counted * value_error / self.regret_scale + mass * misplaced * (usual + 1)
-        return (error + mass_error * (usual + 0.1)).max(axis=1)
+        return (error + mass_error * (usual + 0.1))[:, self.smooth].max(axis=1)
 
     def steepness(self, axis: int) -> Array:
         """How many factors of e each tile's largest cost spans along an axis."""
@@ -145,7 +165,7 @@ class Table:
         (amount, undecayed), (other, _) = carried(-2), carried(-4)
         return Remainder(
             amount=amount[:-1].reshape(scores.rules, -1),
-            doubt=regret(np.abs(amount - other)),
+            error=regret(np.abs(amount - other)),
             undecayed=regret(undecayed),
             mass=float(amount[-1] + undecayed[-1]),
         )
@@ -156,22 +176,23 @@ class Table:
         return reduce(add, sides)
 
 
-def tabulate(study: Study, rules: dict[str, Rule], tolerances: Tolerances) -> Table:
+def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Tolerances) -> Table:
     """Solve on a first tiling, and refine it."""
     coordinates = Coordinates.of(study)
     edges = [coordinates.x_edges(), coordinates.y_edges()]
-    break_even = study.problem.break_even()
-    stake = float(study.problem.best_net(break_even + np.array([study.world.se]))[0])
+    smooth = np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()])
     tiling = Tiling.grid(edges[X], edges[Y], tolerances.orders)
     scores, error = _solve(study, rules, coordinates, tiling)
-    table = Table(coordinates, tiling, scores, error, stake, tolerances.negligible / 100).tamed()
+    table = Table(
+        coordinates, tiling, scores, error, study.problem.stake, tolerances.negligible / 100, smooth
+    ).tamed()
     return refine(table, study, rules, tolerances, edges)
 
 
 def refine(
     table: Table,
-    study: Study,
-    rules: dict[str, Rule],
+    study: Study[Normal],
+    rules: dict[str, Entry],
     tolerances: Tolerances,
     edges: list[Array] | None = None,
 ) -> Table:
@@ -204,16 +225,16 @@ def refine(
 
 
 def _extension(table: Table, edges: list[Array], tolerances: Tolerances) -> Tiling:
-    """New tiles past each edge where too much lies beyond. Grows `edges` to match."""
+    """New tiles past each edge where too much lies past. Grows `edges` to match."""
     fresh = table.tiling[np.arange(0)]
     for axis in table.tiling.axes:
         for side, end in (-1, 0), (1, -1):
-            beyond, edge = table.remainder(axis, side), edges[axis][end]
-            regret = (beyond.amount[:, :3].sum(axis=1) + beyond.undecayed) / table.regret_scale
+            past, edge = table.remainder(axis, side), edges[axis][end]
+            regret = (past.amount[:, :3].sum(axis=1) + past.undecayed) / table.regret_scale
             last_step = abs(edge - edges[axis][end - side])
             step = min(2 * last_step, WIDEST_STEP * (1 + axis))
             further = np.clip(edge + side * step, *table.coordinates.limits[axis])
-            if max(regret.max(), beyond.mass) > tolerances.negligible and further != edge:
+            if max(regret.max(), past.mass) > tolerances.negligible and further != edge:
                 strip = [np.sort([edge, further]) if a == axis else edges[a] for a in (X, Y)]
                 fresh += Tiling.grid(strip[X], strip[Y], tolerances.orders)
                 edges[axis] = np.union1d(edges[axis], [further])
@@ -221,11 +242,11 @@ def _extension(table: Table, edges: list[Array], tolerances: Tolerances) -> Tili
 
 
 def _solve(
-    study: Study, rules: dict[str, Rule], coordinates: Coordinates, tiling: Tiling
+    study: Study[Normal], rules: dict[str, Entry], coordinates: Coordinates, tiling: Tiling
 ) -> tuple[Scores, Array]:
     x, y = tiling.points()
     data = coordinates.summaries(x, y)
-    scores, error = solve_directly(study, rules, data)
+    scores, error = score_directly(study, rules, data)
     scores.values[:, LOG_DENSITY] += coordinates.log_jacobian(x, y)
     broken = ~np.isfinite(scores.values) | (np.abs(scores.values) > 1e280)
     harmful = broken.any(axis=1) & ~(scores.log_density < -60)

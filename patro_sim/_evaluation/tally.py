@@ -1,11 +1,12 @@
 """Running sums over datasets, and the estimates and standard errors that they give."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numba
 import numpy as np
 
-from patro_sim._evaluation.scores import ORACLE_GAIN, SHARED
+from patro_sim._evaluation.scores import ORACLE_GAIN, SHARED, split_regret
 from patro_sim._numerics.arrays import Array
 
 # Rows of a table of sums, which has a column for each rule. Terms carry importance weights.
@@ -31,6 +32,11 @@ from patro_sim._numerics.arrays import Array
     ROWS,
 ) = range(19)
 
+SAMPLE_ROWS = 500
+_FIRST_BLOCK = 2**7
+# How many datasets' details are kept, by the start of their name, so that memory stays flat.
+_MOST_DETAILS = {"row_": SAMPLE_ROWS, "fit_": None, "_regret": 20_000, "": 4000}
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -39,14 +45,33 @@ class Tally:
     count: int
     sums: Array
     trace: tuple[tuple[int, Array], ...] = ()
-    details: dict[str, Array] = field(default_factory=dict)  # one entry a dataset, under NUTS
+    details: dict[str, Array] = field(default_factory=dict)  # one entry a dataset
+    totals: dict[str, Array] = field(default_factory=dict)  # further sums
 
     def __add__(self, other: "Tally") -> "Tally":
         if not self.count:
             return other
         mark = ((self.count, self.sums),) if self.count.bit_count() == 1 else ()
-        details = {k: np.concatenate([v, other.details[k]]) for k, v in self.details.items()}
-        return Tally(self.count + other.count, self.sums + other.sums, self.trace + mark, details)
+        details = {
+            name: np.concatenate([values, other.details[name]])[: most_details(name)]
+            for name, values in self.details.items()
+        }
+        totals = {name: values + other.totals[name] for name, values in self.totals.items()}
+        count, sums = self.count + other.count, self.sums + other.sums
+        return Tally(count, sums, self.trace + mark, details, totals)
+
+
+def most_details(name: str) -> int | None:
+    return next(most for start, most in _MOST_DETAILS.items() if name.startswith(start))
+
+
+def blocks(size: int, most: int, small_first: bool) -> Iterator[int]:
+    """Block sizes. A run's first blocks double, which records how its estimates settle."""
+    done = 0
+    while done < size:
+        count = min(max(done, _FIRST_BLOCK) if small_first else most, most, size - done)
+        done += count
+        yield count
 
 
 EMPTY = Tally(0, np.zeros(0))
@@ -76,9 +101,13 @@ def _accumulate(
         s1 = s2 = s3 = q1 = q2 = q3 = rollout = rollout_squared = 0.0
         for i in range(count):
             acts = 1.0 if columns[SHARED + k, i] > 0 else 0.0
-            type_1 = acts * regret_weight[i] * columns[SHARED + rules + k, i]
-            type_2 = (1 - acts) * regret_weight[i] * columns[ORACLE_GAIN, i]
-            operational = acts * regret_weight[i] * columns[SHARED + 2 * rules + k, i]
+            type_1, type_2, operational = split_regret(
+                acts * regret_weight[i],
+                (1 - acts) * regret_weight[i],
+                columns[SHARED + rules + k, i],
+                columns[SHARED + 2 * rules + k, i],
+                columns[ORACLE_GAIN, i],
+            )
             regret[k, i] = type_1 + type_2 + operational
             s1, s2, s3 = s1 + type_1, s2 + type_2, s3 + operational
             q1, q2, q3 = q1 + type_1**2, q2 + type_2**2, q3 + operational**2
@@ -121,38 +150,38 @@ def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Arr
     names = record["rule"].tolist()
     best, usual, mean = reference_of(names), names.index("pto"), sums / count
     sampled = mean[TYPE_1] + mean[TYPE_2] + mean[OPERATIONAL]
-    beyond = record["_remainder"]
-    tail = beyond.sum(axis=0)
+    remainder = record["_remainder"]
+    tail = remainder.sum(axis=0)
     gap = mean[GAP] + tail - tail[best]
     result = compare(np.maximum(sampled + tail, 0), gap, names, float(record["_floor"]))
-    regret_doubt = np.hypot(record["_regret_doubt"], mean[REGRET_BIAS])
-    gap_doubt = np.hypot(record["_gap_doubt"], mean[GAP_BIAS])
+    regret_error = np.hypot(record["_regret_error"], mean[REGRET_BIAS])
+    gap_error = np.hypot(record["_gap_error"], mean[GAP_BIAS])
 
-    def error(first: Array, second: Array, doubt: Array) -> Array:
-        return np.sqrt(np.maximum(second - first**2, 0) / (count - 1) + doubt**2)
+    def error(first: Array, second: Array, known: Array) -> Array:
+        return np.sqrt(np.maximum(second - first**2, 0) / (count - 1) + known**2)
 
-    def ratio_error(top: Array, square: Array, cross: Array, k: int, doubt: Array) -> Array:
+    def ratio_error(top: Array, square: Array, cross: Array, k: int, known: Array) -> Array:
         """The delta method for the ratio of two paired means, in percentage points."""
         with np.errstate(all="ignore"):
             ratio = top / sampled[k]
             residual = square - 2 * ratio * cross + ratio**2 * mean[REGRET_SQUARED, k]
-            return 100 * error(np.zeros(1), residual, doubt) / result["regret"][k]
+            return 100 * error(np.zeros(1), residual, known) / result["regret"][k]
 
     for row, name in enumerate(("type_1", "type_2", "operational")):
-        result[name] = np.maximum(mean[row] + beyond[row], 0)  # rounding, where it is nil
-        result[f"{name}_mcse"] = error(mean[row], mean[TYPE_1_SQUARED + row], regret_doubt)
-    result["regret_mcse"] = error(sampled, mean[REGRET_SQUARED], regret_doubt)
-    result["gap_to_bayes_mcse"] = error(mean[GAP], mean[GAP_SQUARED], gap_doubt)
+        result[name] = np.maximum(mean[row] + remainder[row], 0)  # rounding, where it is nil
+        result[f"{name}_mcse"] = error(mean[row], mean[TYPE_1_SQUARED + row], regret_error)
+    result["regret_mcse"] = error(sampled, mean[REGRET_SQUARED], regret_error)
+    result["gap_to_bayes_mcse"] = error(mean[GAP], mean[GAP_SQUARED], gap_error)
     saving = mean[GAP, usual] - mean[GAP]
-    saving_doubt = np.hypot(gap_doubt, gap_doubt[usual]) * (np.arange(len(names)) != usual)
+    saving_error = np.hypot(gap_error, gap_error[usual]) * (np.arange(len(names)) != usual)
     for name, inputs in {
-        "gap_to_bayes_pct": (mean[GAP], mean[GAP_SQUARED], mean[GAP_BY_REFERENCE], best, gap_doubt),
+        "gap_to_bayes_pct": (mean[GAP], mean[GAP_SQUARED], mean[GAP_BY_REFERENCE], best, gap_error),
         "improvement_over_pto_pct": (
             saving,
             mean[SAVING_SQUARED],
             mean[SAVING_BY_PTO],
             usual,
-            saving_doubt,
+            saving_error,
         ),
     }.items():
         result[f"{name}_mcse"] = np.where(np.isnan(result[name]), np.nan, ratio_error(*inputs))

@@ -6,13 +6,12 @@ import numpy as np
 
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.derivatives import Derivatives, differentiate
-from patro_sim._evaluation.tuning import Tuning
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._payoffs.growth import PayoffGrowth
 from patro_sim._payoffs.problem import Problem
-from patro_sim._rules.outlook import Outlook
+from patro_sim._rules.views import DecisionProblem
 
 _STATEMENTS = {
     "i": "Π is smooth, with a strict maximum in e at e = τ",
@@ -24,14 +23,16 @@ _STATEMENTS = {
 
 
 def check_theory(
-    problem: Problem, growth: PayoffGrowth, engine: Conjugate, tuning: Tuning
+    problem: Problem, growth: PayoffGrowth, engine: Conjugate, scores: Array, alone: float
 ) -> dict[str, Any]:
-    """Assumptions, first-order and exact shifts, and the algorithm's path, ready for JSON."""
+    """Assumptions, first-order and exact shifts, and the algorithm's path, ready for JSON.
+
+    `scores` are PATRO's two levels after each round, as normal scores; `alone` is δr alone.
+    """
     variance, break_even = engine.posterior_variance, float(problem.break_even())
     sd, prior_sd = np.sqrt(variance), np.sqrt(engine.prior_variance)
-    path = sd * np.array(tuning.path)
+    path = sd * scores
     both, operations = path[-1]
-    alone = sd * (tuning.rollout_only.rollout_score or 0.0)
 
     tilt = engine.integrand.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
@@ -70,7 +71,7 @@ def check_theory(
         else "complements"
         if change > 1
         else "independent",
-        "algorithm": {"converged": tuning.converged, "path": path.tolist()},
+        "algorithm": {"converged": len(path) > 1, "path": path.tolist()},
     }
 
 
@@ -92,8 +93,8 @@ def _rewards(problem: Problem, engine: Conjugate, means: Array, shifts: Array) -
     """E[Π(m + δ | τ) | m], by shift and posterior mean."""
     shrinkage = engine.posterior_variance / engine.se**2
     data = Summaries(engine.prior_mean + (means - engine.prior_mean) / shrinkage)
-    outlook = Outlook(engine.fit(data), problem)
-    return np.array([outlook.gain(outlook.act_as_if(means + shift)) for shift in shifts])
+    each = DecisionProblem(problem, engine.fit(data))
+    return np.array([each.gain(each.best_action(means + shift)) for shift in shifts])
 
 
 def _concave_on_average(

@@ -1,147 +1,214 @@
-"""PATRO's quantiles, by the paper's alternating algorithm, for any prior and payoff.
+"""The values of a rule's keys that have the least regret. One search serves every rule.
 
-Each step minimises regret in one level with the other held fixed. Under a normal prior
-the first-order conditions of these steps are the paper's equations for the two shifts.
+Two keys are searched one within the other, since regret can have a ridge that moving either
+alone would not cross. Under a normal prior it has none, and the paper's alternating algorithm
+is the fast path: its steps' first-order conditions are the paper's equations for the two shifts.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
+from functools import cached_property
+from typing import Annotated, Any, Protocol
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import ndtri
+from pydantic import TypeAdapter
+from scipy.optimize import minimize
+from scipy.special import ndtr
 
+from patro_sim._evaluation.inference import Inference
 from patro_sim._numerics.arrays import Array
-from patro_sim._rules.outlook import Outlook
-from patro_sim._rules.plug_in import PlugIn
+from patro_sim._numerics.line_search import WIDEST, local_minima, minimise_along
+from patro_sim._payoffs.base import LARGEST
+from patro_sim._rules.base import Rule, SmoothRule, number_type, tuned_keys
+from patro_sim._rules.calling import Decision, RuleError, ask
+from patro_sim._rules.views import Memory
 
-_WIDEST_SCORE = 6.0
-_FIRST_SCORES = (-1.5, -0.5, 0.0, 0.5, 1.5)
+type Scores = tuple[float, ...]
+"""The keys' values, each mapped to the line so that the search spans ±`WIDEST`."""
+
+NO_SCAN = (-0.5, 0.0, 0.5)
+ROUGH_SCAN = (-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0)
+FINE_SCAN = tuple(np.sinh(np.linspace(-1, 1, 19) * np.arcsinh(5)).round(3))
+_UNITLESS_SCAN = tuple(np.linspace(-WIDEST, WIDEST, 37))
 _MOST_ROUNDS = 30
 
 
-class Population(Protocol):
-    """Datasets that stand for all those the experiment could produce."""
-
+class Weights(Protocol):
     @property
     def mass(self) -> Array:
-        """The share of the population that each dataset stands for."""
+        """The share of all datasets that each stands for."""
 
     def weights(self, margin: Array) -> Array:
-        """Weights that average a quantity over the population, times 1{margin > 0}."""
+        """Weights that average a quantity over all datasets, times 1{margin > 0}."""
 
 
 @dataclass(frozen=True)
-class Tuning:
-    patro: PlugIn
-    rollout_only: PlugIn
-    operations_only: PlugIn
-    path: list[tuple[float, float]]  # (rollout, operations) scores after each round
-    converged: bool
+class Population:
+    """Datasets that stand for all those the experiment could produce."""
 
+    inference: Inference
+    measure: Weights
+    tolerance: float  # on the scores
+    scan: tuple[float, ...]  # scores to try for a key that sets the action, which are dear
+    alternates: bool = False
+    sampled: bool = False
+    _memory: Memory = field(default_factory=Memory, repr=False)
 
-def tune(outlook: Outlook, population: Population, tolerance: float) -> Tuning:
-    """`outlook` holds the population's posteriors; `tolerance` is on the normal scores."""
-    search = _Search(outlook, population, tolerance)
-    path, converged = [(0.0, 0.0)], False
-    while not converged and len(path) <= _MOST_ROUNDS:
-        operations = search.best_operations(path[-1][0])
-        path.append((search.best_rollout(operations), operations))
-        converged = np.abs(np.subtract(path[-1], path[-2])).sum() < 4 * tolerance
-    return Tuning(
-        patro=PlugIn(*path[-1]),
-        rollout_only=PlugIn(search.best_rollout(None), None),
-        operations_only=PlugIn(None, search.best_operations(None)),
-        path=path,
-        converged=bool(converged),
-    )
+    @cached_property
+    def _everyone(self) -> Array:
+        return self.measure.weights(np.ones(len(self.measure.mass)))
+
+    @cached_property
+    def posterior_sd(self) -> float:
+        """Typical of the datasets on which the rollout is in doubt."""
+        pays = self.inference.scoring.oracle_rollout
+        weight = self.measure.mass * np.abs(pays * (1 - pays)) + 1e-300
+        sd = np.average(np.log(self.inference.believed.nodes.sd + 1e-300), weights=weight)
+        return max(float(np.exp(sd)), 1e-6 * self.inference.problem.scale)
+
+    def regret(self, decision: Decision, rough: bool = False) -> float:
+        """`rough` never interpolates, so it is safe where costs are too wild for that."""
+        scoring, mass = self.inference.scoring, self.measure.mass
+        if rough:
+            acts, everyone = mass * (decision.margin > 0), mass
+        else:
+            acts, everyone = self._memory(self.measure.weights, decision.margin), self._everyone
+        with np.errstate(all="ignore"):
+            cost = np.where(acts != 0, np.add(*scoring.costs(decision.action)), 0)
+            total = acts @ cost + (everyone - acts) @ scoring.oracle_gain
+        return float(total) if np.isfinite(total) else np.inf
 
 
 @dataclass(frozen=True)
+class Tuned:
+    rule: Rule
+    path: list[Scores]  # after each round of the alternating algorithm; or the answer alone
+
+
+def tune(name: str, rule: Rule, population: Population) -> Tuned:
+    search = _Search(name, rule, population)
+    if len(search.keys) == 1:
+        path = [(search.best_of_one(),)]
+    elif len(search.keys) > 2:
+        path = [search.simplex()]
+    elif not (
+        population.alternates and isinstance(rule, SmoothRule) and (path := search.alternate())
+    ):
+        path = [search.nested()]
+    if search.regret(path[-1]) == np.inf and search.faults:
+        raise search.faults[0]
+    return Tuned(search.rule_at(path[-1]), path)
+
+
 class _Search:
-    outlook: Outlook
-    population: Population
-    tolerance: float
-    _costs: dict[float | None, Array] = field(default_factory=dict)
-    _rollouts: dict[float | None, float] = field(default_factory=dict)
+    def __init__(self, name: str, rule: Rule, population: Population) -> None:
+        self.name, self.rule, self.population, self.keys = name, rule, population, tuned_keys(rule)
+        self.scales = [_scale(rule, key, population.posterior_sd) for key in self.keys]
+        built_in = isinstance(rule, SmoothRule)
+        self.cheap_scan = FINE_SCAN if built_in else _UNITLESS_SCAN
+        self.dear_scan = population.scan if built_in else _UNITLESS_SCAN
+        self.faults: list[RuleError] = []
+        self._known: dict[tuple[Scores, bool], float] = {}
 
-    def cost(self, operations: float | None) -> Array:
-        """Each dataset's regret if it is rolled out. These are dear, so all are kept."""
-        if operations not in self._costs:
-            type_1, operational = self.outlook.costs(PlugIn(None, operations).action(self.outlook))
-            self._costs[operations] = type_1 + operational
-        return self._costs[operations]
+    def rule_at(self, scores: Scores) -> Rule:
+        values = (scale(score) for scale, score in zip(self.scales, scores, strict=True))
+        return self.rule.model_copy(update=dict(zip(self.keys, values, strict=True)))
 
-    def _rolled_out(self, rollout: float | None) -> Array:
-        return self.population.weights(PlugIn(rollout).margin(self.outlook))
+    def _decide(self, scores: Scores) -> Decision:
+        return ask(self.name, self.rule_at(scores), *self.population.inference.belief)
 
-    def best_operations(self, rollout: float | None) -> float:
-        """Successive parabolas through the best of all the scores tried so far."""
-        weights = self._rolled_out(rollout)
-        for score in _FIRST_SCORES:
-            self.cost(score)
-        for _ in range(40):
-            scores = np.array(sorted(score for score in self._costs if score is not None))
-            regrets = np.array([weights @ self.cost(score) for score in scores])
-            if np.ptp(regrets) <= 1e-11 * np.abs(regrets).max():
-                return 0.0  # the action does not depend on the effect
-            k = int(regrets.argmin())
-            trial = self._next_score(scores, regrets, k)
-            if trial is None:
-                break
-            self.cost(trial)
-        return float(scores[k])
+    def regret(self, scores: Scores, rough: bool = False) -> float:
+        if (scores, rough) not in self._known:
+            try:
+                value = self.population.regret(self._decide(scores), rough)
+            except RuleError as fault:  # it may be only this value of a key that is unusable
+                self.faults.append(fault)
+                value = np.inf
+            self._known[scores, rough] = value
+        return self._known[scores, rough]
 
-    def _next_score(self, scores: Array, regrets: Array, k: int) -> float | None:
-        best = scores[k]
-        if k in (0, len(scores) - 1):
-            return best + np.sign(best) * 1.5 if abs(best) < _WIDEST_SCORE else None
-        left, right = best - scores[k - 1], scores[k + 1] - best
-        rise_left, rise_right = regrets[k - 1] - regrets[k], regrets[k + 1] - regrets[k]
-        bend = 2 * (rise_left * right + rise_right * left)
-        step = (rise_left * right**2 - rise_right * left**2) / bend if bend > 0 else 0.0
-        # A parabola through lopsided points creeps, and its vertex is off by about left·right.
-        if left * right > self.tolerance and abs(step) < max(left, right) / 50:
-            step = (right if right > left else -left) / 25
-        return float(best + step) if abs(step) > self.tolerance else None
+    def _best(
+        self, at: Callable[[float], Scores], scan: Iterable[float], share: float = 1
+    ) -> float:
+        """A rough scan for the valleys along one key, and then the floor of each."""
+        starts = local_minima(lambda score: self.regret(at(score), rough=True), scan)
+        tolerance = self.population.tolerance * share
+        found = [minimise_along(lambda z: self.regret(at(z)), start, tolerance) for start in starts]
+        return min(found, key=lambda score: self.regret(at(score)))
 
-    def best_rollout(self, operations: float | None) -> float:
-        if operations not in self._rollouts:
-            excess = self.cost(operations) - self.outlook.oracle_gain
-            self._rollouts[operations] = self._best_threshold(excess)
-        return self._rollouts[operations]
-
-    def _best_threshold(self, excess: Array) -> float:
-        """The level that minimises the average of `excess` over the datasets rolled out."""
-        order = np.argsort(self.outlook.doubt, kind="stable")
-        scores = np.clip(ndtri(self.outlook.doubt[order]), -_WIDEST_SCORE, _WIDEST_SCORE)
-        terms = (self.population.mass * excess)[order]
-        # Summed outward from the median level, so that huge sure gains cannot swamp the rest.
-        middle = int(np.searchsorted(scores, 0.0))
-        running = np.concatenate(
-            [-terms[:middle][::-1].cumsum()[::-1], [0], terms[middle:].cumsum()]
+    def best_of_one(self) -> float:
+        dear = isinstance(self.rule, SmoothRule) and not np.array_equal(
+            *(self._decide((score,)).action for score in self.dear_scan[1:3])
         )
-        padded = np.concatenate([[-_WIDEST_SCORE], scores, [_WIDEST_SCORE]])
-        between = (padded[1:] + padded[:-1]) / 2
-        k = int(running.argmin())
-        reference = self._rolled_out(between[k])
+        return self._best(
+            lambda z: (z,), self.dear_scan if dear else self.cheap_scan, 1 if dear else 0.1
+        )
 
-        def change(score: float) -> float:
-            return (self._rolled_out(score) - reference) @ excess
+    def _first_given(self, second: float) -> float:
+        return self._best(lambda z: (z, second), self.cheap_scan, 0.1)
 
-        offsets = np.array([-64, -16, -4, -1, 0, 1, 4, 16, 64])
-        # Rounded, since two trials a hair apart would close the bracket on one side.
-        between = between.round(7)
-        nearby = between[np.clip(k + offsets, 0, len(between) - 1)]
-        trials = np.unique([-_WIDEST_SCORE, 0.0, _WIDEST_SCORE, *nearby])
-        changes = np.array([change(score) for score in trials])
-        # Only downhill from the rough answer: far from it, `excess` may be too wild to interpolate.
-        j = int(np.searchsorted(trials, between[k]))
-        for step in (1, -1):
-            while 0 <= j + step < len(trials) and changes[j + step] <= changes[j]:
-                j += step
-        bounds = trials[max(j - 1, 0)], trials[min(j + 1, len(trials) - 1)]
-        options = {"xatol": self.tolerance * min(bounds[1] - bounds[0], 0.1)}
-        found = minimize_scalar(change, bounds=bounds, method="bounded", options=options)
-        best, least = (found.x, found.fun) if found.fun < changes[j] else (trials[j], changes[j])
-        return 0.0 if least == changes[trials == 0][0] else float(best)
+    def nested(self) -> Scores:
+        firsts: dict[float, float] = {}
+
+        def profile(second: float) -> float:
+            if second not in firsts:
+                firsts[second] = self._first_given(second)
+            return self.regret((firsts[second], second))
+
+        starts = local_minima(profile, self.dear_scan)
+        found = [minimise_along(profile, start, self.population.tolerance) for start in starts]
+        best = min(found, key=profile)
+        return firsts[best], best
+
+    def alternate(self) -> list[Scores]:
+        """Empty if it does not settle."""
+        path: list[Scores] = [(0.0, 0.0)]
+        tolerance, tried = self.population.tolerance, set(NO_SCAN)
+
+        def given_first(second: float) -> float:
+            tried.add(second)
+            return self.regret((path[-1][0], second))
+
+        while len(path) <= _MOST_ROUNDS:
+            second = minimise_along(given_first, sorted(tried), tolerance)
+            path.append((self._first_given(second), second))
+            if np.abs(np.subtract(path[-1], path[-2])).sum() < 4 * tolerance:
+                return path
+        return []
+
+    def simplex(self) -> Scores:
+        """For three keys or more: each scanned in turn, twice over, then Nelder and Mead."""
+        best = (0.0,) * len(self.keys)
+        for k in 2 * list(range(len(best))):
+            at = lambda z, k=k, best=best: (*best[:k], z, *best[k + 1 :])  # noqa: E731
+            best = min(best, at(self._best(at, self.cheap_scan, 100)), key=self.regret)
+        simplex = np.vstack([best, best + 0.1 * np.eye(len(best))])
+        found = minimize(
+            lambda scores: self.regret(tuple(scores)),
+            best,
+            method="Nelder-Mead",
+            bounds=[(-WIDEST, WIDEST)] * len(best),
+            options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf},
+        )
+        return tuple(found.x)
+
+
+def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
+    """From a score to a value within the field's bounds."""
+    declared = type(rule).model_fields[key]
+    schema = TypeAdapter(Annotated[declared.annotation, *declared.metadata, ""]).json_schema()
+    schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
+    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
+    upper = schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
+    size = rule.typical_size(key, posterior_sd) if isinstance(rule, SmoothRule) else None
+
+    def value(score: float) -> float:
+        if lower > -LARGEST and upper < LARGEST:
+            return lower + (upper - lower) * ndtr(score)
+        if lower > -LARGEST or upper < LARGEST:
+            room = (size or 1) * np.exp(3 * score)
+            return lower + room if lower > -LARGEST else upper - room
+        return size * np.sinh(score) if size else 0.02 * np.sinh(3 * score)
+
+    whole = number_type(type(rule), key) is int
+    return lambda score: round(value(score)) if whole else float(value(score))

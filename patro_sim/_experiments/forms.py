@@ -1,7 +1,7 @@
-"""The experiment in PyMC, at unit level and through its sufficient statistics.
+"""Normal outcomes in PyMC, at unit level and through their sufficient statistics.
 
-This file is the one statement of the likelihood. Simulation draws from these variables,
-quadrature evaluates their log density, and NUTS samples models that hold them.
+Simulation draws from these variables, quadrature evaluates their log density, and NUTS samples
+models that hold them.
 """
 
 from functools import cache

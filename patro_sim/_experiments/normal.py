@@ -1,14 +1,19 @@
-"""An experiment with its priors: what is true, what is seen, and how to draw both."""
+"""The paper's experiment: normal noise of known sd, with or without heterogeneous effects."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+import pymc as pm
 
 from patro_sim._errors import InputError
 from patro_sim._experiments import forms
-from patro_sim._numerics.arrays import Array
-from patro_sim._priors.component import Component
-from patro_sim._priors.prior import Prior, build_prior
+from patro_sim._experiments.base import Truth
+from patro_sim._experiments.conditioned import BuiltInModel, Variables
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._priors.component import Component, Tail
+from patro_sim._priors.prior import Part, Prior, build_prior
+from patro_sim._scenario import limits
 from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import HeterogeneitySpec
 
@@ -26,14 +31,6 @@ class Summaries:
     def __getitem__(self, index: Array | slice) -> "Summaries":
         variance = None if self.sample_variance is None else self.sample_variance[index]
         return Summaries(self.difference[index], variance)
-
-
-@dataclass(frozen=True)
-class Truth:
-    """What each dataset was drawn from."""
-
-    effect: Array
-    treated_variance: Array  # a scalar without heterogeneity
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class VariancePrior:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Normal:
     """Arm sizes are floats, so that a reported standard error can be matched exactly."""
 
     n_control: float
@@ -73,6 +70,18 @@ class Experiment:
     prior: Prior
     variance: VariancePrior | None = None
     baseline: float = 0.0
+
+    effect_name: ClassVar[str] = "effect"
+    observations: ClassVar[int] = 2
+
+    @property
+    def can_hide_any_effect(self) -> bool:
+        return self.variance is not None and not self.variance.bounded
+
+    @property
+    def noise_tail(self) -> Tail:
+        unbounded = self.variance and not self.variance.bounded
+        return Tail(0.0, 2 * self.variance.alpha) if self.variance and unbounded else Tail()
 
     @property
     def _design(self) -> tuple[float, float, float]:
@@ -92,6 +101,11 @@ class Experiment:
             return np.full(len(data), self.sigma**2)
         return np.maximum(data.sample_variance, self.sigma**2)
 
+    def classical(self, data: Summaries) -> Estimate:
+        variance = self.plug_in_variance(data)
+        sigma = np.sqrt(variance) if self.variance else None
+        return Estimate(data.difference, self.se_at(variance), sigma=sigma)
+
     def log_likelihood(self, difference: Array, effect: Array, treated_variance: Array) -> Array:
         """log p(d | τ, σ1²), with a row of effects for each d and σ1²."""
         function = forms.difference_log_density()
@@ -110,7 +124,7 @@ class Experiment:
             return Truth(effect, np.array(self.sigma**2))
         return Truth(effect, self.variance.offset + self.variance.component.draw(rng, size))
 
-    def draw_summaries(self, rng: np.random.Generator, truth: Truth) -> Summaries:
+    def draw_data(self, rng: np.random.Generator, truth: Truth) -> Summaries:
         sampler = forms.summary_sampler(self.variance is not None)
         return Summaries(*sampler(rng, truth.effect, truth.treated_variance, *self._design))
 
@@ -140,3 +154,46 @@ class Experiment:
             treated *= np.sqrt(data.sample_variance / treated.var(axis=1, ddof=1))[:, None]
         treated += (control.mean(axis=1) + data.difference)[:, None]
         return outcomes
+
+    def conditioned(
+        self, part: Part | None, data: Summaries, rng: np.random.Generator
+    ) -> BuiltInModel:
+        small = self.n_control + self.n_treated <= limits.NUTS_UNITS
+        return self.model_of(part, data, self.units_given(rng, data)[0] if small else None)
+
+    def model_of(self, part: Part | None, data: Summaries, outcomes: Array | None) -> BuiltInModel:
+        """One dataset's model: of its units, or without `outcomes` of its summaries."""
+        variance = float(self.plug_in_variance(data)[0])
+        se = float(self.se_at(np.array(variance)))
+        parameters: dict[str, Part | None] = {"effect": part, "sigma": float(self.sigma)}
+        guesses = {"effect": (data.difference[0], se)}
+        if outcomes is None:
+            values = {"n_control": self.n_control, "n_treated": self.n_treated}
+            values["d"] = data.difference[0]
+        else:
+            values = {"treated": self.treated, "y": outcomes}  # type: ignore[dict-item]
+        if self.variance and data.sample_variance is not None:
+            parameters["inverse_gamma"] = self.variance.component
+            values |= {"offset": self.variance.offset, "s2": data.sample_variance[0]}
+            width = variance * np.sqrt(2 / self.n_treated)
+            guesses["inverse_gamma"] = variance - self.variance.offset, width
+        if outcomes is not None:
+            parameters["grand_mean"], guesses["grand_mean"] = None, (outcomes.mean(), se / 2)
+        return BuiltInModel(_observe, parameters, values, guesses)
+
+
+def _observe(given: Variables) -> None:
+    effect, sigma, variance = given["effect"], given["sigma"], given["sigma"] ** 2
+    if "inverse_gamma" in given:
+        variance = pm.Deterministic("treated_variance", given["offset"] + given["inverse_gamma"])
+    if "y" in given:
+        # Flat on the grand mean is flat on b, and is uncorrelated with the effect.
+        baseline = given["grand_mean"] - given["treated"].mean() * effect
+        baseline = pm.Deterministic("baseline", baseline)
+        inputs = baseline, effect, variance, sigma, given["treated"]
+        forms.unit_outcomes(*inputs, observed=given["y"])
+    else:
+        arms = given["n_control"], given["n_treated"]
+        forms.difference(effect, variance, sigma, *arms, observed=given["d"])
+        if "s2" in given:
+            forms.sample_variance(variance, arms[1], observed=given["s2"])

@@ -1,6 +1,5 @@
 """A run's output folder: who may use it, and the progress saved in it."""
 
-import hashlib
 import json
 import shutil
 import zipfile
@@ -16,16 +15,15 @@ from filelock import FileLock, Timeout
 from patro_sim._errors import InputError
 from patro_sim._evaluation.tally import EMPTY, Tally
 from patro_sim._files import replacing, writable_folder, write
+from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.records import Record
-from patro_sim._payoffs.base import ClosedForms
-from patro_sim._payoffs.solver import Solver
 from patro_sim._results.store import RESULTS_FILE, read_results
 
 PROGRESS = ".progress"
 REPORT_FILES = ".report-files"  # lists what the report wrote, to tell it from a user's files
 # Raise this when a seed gives other datasets or sums: old progress is then left unused.
-_PROGRESS_VERSION = 1
+_PROGRESS_VERSION = 2
 _ELSEWHERE = "Choose another folder, or pass --overwrite to replace it."
 
 
@@ -36,29 +34,6 @@ class Progress:
     record: Record | None = None
     whole: Tally = EMPTY
     final: Tally = EMPTY
-
-
-def _fingerprint(jobs: list[Job]) -> str:
-    """Equal for two runs that differ at most in their title and in how long they go on."""
-    described = []
-    for job in jobs:
-        cell: dict[str, Any] = job.cell.describe()
-        for key in ("datasets", "target_mcse_pct"):
-            cell["simulation"].pop(key, None)
-        # A user's code is known by what it computes, so that an edit to it shows.
-        if not isinstance(job.cell.payoff, ClosedForms):
-            solver = Solver(job.cell.payoff, 1.0)
-            points = np.geomspace(1e-3, 1e4, 15)
-            actions, effects = np.clip(points, *solver.bounds)[:, None], np.append(points, -points)
-            values = solver.expected_payoff(actions, effects, np.array(0.7))
-            cell["code"] = [solver.bounds, [f"{value:.9g}" for value in values.ravel()]]
-        if job.fitter:
-            model, rng = job.fitter.model, np.random.default_rng(0)
-            draws = [model.draw(rng) for _ in range(3)]
-            estimates = [model.estimate and model.estimate(outcome) for _, outcome in draws]
-            cell["model"] = [[(e, outcome.tolist()) for e, outcome in draws], estimates]
-        described.append(cell)
-    return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()
 
 
 @contextmanager
@@ -89,7 +64,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path, jobs: list[Job], overwrite: bool) -> None:
         self._place, self._jobs = folder / PROGRESS, jobs
-        self.fingerprint = _fingerprint(jobs)
+        self.fingerprint = fingerprint(jobs)
         self._identity = {"fingerprint": self.fingerprint, "version": _PROGRESS_VERSION}
         self._claimed = False
         if overwrite:
@@ -156,10 +131,14 @@ def _pack(tally: Tally, name: str) -> Record:
     marks = [*tally.trace, (tally.count, tally.sums)]
     counts, sums = (np.array(column) for column in zip(*marks, strict=True))
     details = {f"{name}:{key}": values for key, values in tally.details.items()}
-    return {f"{name}_counts": counts, f"{name}_sums": sums, **details}
+    totals = {f"{name}+{key}": values for key, values in tally.totals.items()}
+    return {f"{name}_counts": counts, f"{name}_sums": sums, **details, **totals}
 
 
 def _unpack(arrays: Record, name: str) -> Tally:
     *trace, last = zip(arrays[f"{name}_counts"].tolist(), arrays[f"{name}_sums"], strict=True)
-    details = {k.removeprefix(f"{name}:"): v for k, v in arrays.items() if k.startswith(f"{name}:")}
-    return Tally(*last, tuple(trace), details)
+    details, totals = (
+        {key.removeprefix(start): values for key, values in arrays.items() if key.startswith(start)}
+        for start in (f"{name}:", f"{name}+")
+    )
+    return Tally(*last, tuple(trace), details, totals)

@@ -5,14 +5,17 @@ import json
 import numpy as np
 
 from patro_sim._checks.calibration import CALIBRATION_DATASETS
+from patro_sim._engines.batched import Batched
 from patro_sim._engines.conjugate import Conjugate
-from patro_sim._evaluation.exact import MEASURES, Solution
-from patro_sim._evaluation.monte_carlo import Simulator, Stream
-from patro_sim._evaluation.scores import Scores, pit, solve_directly
+from patro_sim._evaluation.exact import Solution
+from patro_sim._evaluation.lineup import Lineup
+from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._evaluation.scores import MEASURES, Scores, rows, score_directly
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import compare, reference_of
+from patro_sim._evaluation.tally import SAMPLE_ROWS, compare, reference_of
 from patro_sim._evaluation.theory import check_theory
-from patro_sim._experiments.normal import Summaries, Truth
+from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.tiling import X
@@ -20,71 +23,76 @@ from patro_sim._numerics.tiling import X
 type Record = dict[str, Array]
 """Names that begin with an underscore are working state, and are not stored in results."""
 
-SAMPLE_ROWS = 500
-
 
 def lines(texts: list[str]) -> Array:
     return np.array(texts, dtype=str)
 
 
-def describe(solution: Solution) -> Record:
+def describe(study: Study, lineup: Lineup, unscored: dict[str, str], cautions: list[str]) -> Record:
     """What `solve` and `run` both report."""
-    study, lineup = solution.study, solution.lineup
+    problem = study.problem
     record = {
-        "rule": lines(list(lineup.rules)),
-        "infinite_rules": np.array(" ".join(solution.unscored)),
-        "engine": np.array(study.engine_name),
-        "break_even": study.problem.break_even(),
-        "standard_error": np.array(study.world.se),
-        "_warnings": lines(solution.cautions()),
-        "_floor": np.array(solution.floor),
-        **lineup.quantiles(),
+        "rule": lines(lineup.names),
+        "_infinite": lines(list(unscored)),
+        "engine": np.array(study.engine_name()),
+        "break_even": problem.break_even(),
+        "standard_error": np.array(study.world.se if study.world.prior else np.nan),
+        "_warnings": lines(cautions),
+        "_floor": np.array(problem.least_regret),
+        **lineup.describe(problem.payoff.action_name),
     }
-    normal = study.firm.prior.normal
-    if normal and lineup.posterior_sd and lineup.tuning:
-        engine = Conjugate(*normal, study.firm.se, study.firm.sigma, study.integrand)
+    if "belief" in lineup.normal_sd and "rollout_only" in lineup.entries:
+        engine = Conjugate(
+            *study.firm.prior.normal, study.firm.se, study.firm.sigma, study.integrand
+        )
+        alone = record["delta_r"][lineup.names.index("rollout_only")]
         with np.errstate(all="ignore"):
-            theory = check_theory(study.problem, study.growth, engine, lineup.tuning)
+            theory = check_theory(problem, study.growth, engine, np.array(lineup.path), alone)
         record["theory"] = np.array(json.dumps(theory))
     return record
 
 
+def about_methods(engine: Batched) -> Record:
+    first = engine.methods[0]
+    return {
+        "_methods": lines(engine.names),
+        "diagnostic_name": np.array(first.diagnostic),
+        "diagnostic_limit": np.array(first.limit),
+    }
+
+
+def about_settled(record: Record) -> list[str]:
+    if record["regret"].min() >= record["_floor"]:
+        return []
+    return [
+        "The prior all but settles the decision: the Bayes rule's regret is too small to resolve, "
+        "so percentages of it are left out and the tuned keys mean little."
+    ]
+
+
 def solved(solution: Solution) -> Record:
-    record, names, regret = describe(solution), list(solution.lineup.rules), solution.regret
+    record = describe(solution.study, solution.lineup, solution.unscored, solution.cautions())
+    names, regret = solution.lineup.names, solution.regret
     gap = regret - regret[reference_of(names)]
     gap[(gap < 0) & (-gap < solution.error + 1e-9 * regret)] = 0  # rounding, where a rule is Bayes
     record |= compare(regret, gap, names, float(record["_floor"]))
     record |= dict(zip(MEASURES, solution.measures.T, strict=True))
-    return record | {"integration_error": solution.error}
+    warnings = lines([*record["_warnings"], *about_settled(record)])
+    return record | {"integration_error": solution.error, "_warnings": warnings}
 
 
-def rows(truth: Truth, data: Summaries, scores: Scores) -> Record:
-    """Single datasets, to look into."""
-    record = {
-        "row_effect": truth.effect,
-        "row_difference": data.difference,
-        "row_rollout": 1.0 * (scores.margin > 0),
-        "row_action": scores.action,
-        "row_expected_gain": scores.gain,
-    }
-    if data.sample_variance is not None:
-        record["row_treated_variance"] = truth.treated_variance
-        record["row_sample_variance"] = data.sample_variance
-    return record
-
-
-def sample(solution: Solution, simulator: Simulator) -> Record:
+def sample(solution: Solution, seeds: Seeds) -> Record:
     """Plain draws from the model: some solved directly as rows, and all used for calibration."""
-    study, rng = solution.study, simulator.seeds.rng(Stream.SAMPLE)
+    study, rng = solution.study, seeds.rng(Stream.SAMPLE)
     truth = study.world.draw_truth(rng, CALIBRATION_DATASETS)
-    data = study.world.draw_summaries(rng, truth)
-    engine = study.firm_engine
+    data = study.world.draw_data(rng, truth)
     batches = [slice(start, start + 250) for start in range(0, len(data), 250)]
-    pits = [pit(engine.fit(data[batch]), truth.effect[batch], rng) for batch in batches]
-    scores, _ = solve_directly(study, solution.lineup.rules, data[:SAMPLE_ROWS])
-    variance = np.broadcast_to(truth.treated_variance, len(data))
-    first = Truth(truth.effect[:SAMPLE_ROWS], variance[:SAMPLE_ROWS])
-    return rows(first, data[:SAMPLE_ROWS], scores) | {"pit": np.concatenate(pits)}
+    pits = [study.firm_engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
+    first = data[:SAMPLE_ROWS]
+    scores, _ = score_directly(study, solution.lineup.entries, first)
+    return rows(truth[:SAMPLE_ROWS], first, first.difference, scores) | {
+        "pit": np.concatenate(pits)
+    }
 
 
 def curves(solution: Solution, simulator: Simulator) -> Record:
@@ -94,7 +102,11 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
     (y,) = coordinates.locate(Summaries(np.zeros(1), variance))[1]
 
     def acts(x: Array) -> Array:
-        return Scores(simulator.weigh(x, np.full(len(x), y))[0], len(simulator.names)).margin > 0
+        points = x, np.full(len(x), y)
+        if solution.lineup.smooth:
+            return Scores(simulator.weigh(*points)[0], len(simulator.names)).margin > 0
+        data = coordinates.summaries(*points)
+        return score_directly(solution.study, solution.lineup.entries, data)[0].margin > 0
 
     grid = np.linspace(left, right, 2001)
     starts = np.diff(acts(grid).astype(int), axis=0) > 0
@@ -109,7 +121,7 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
     marks = np.append(threshold[np.isfinite(threshold)], coordinates.centre[-1])
     difference = np.linspace(marks.min() - se, marks.max() + 3 * se, 121)
     data = Summaries(difference, None if variance is None else variance.repeat(len(difference)))
-    scores, _ = solve_directly(solution.study, solution.lineup.rules, data)
+    scores, _ = score_directly(solution.study, solution.lineup.entries, data)
     return {
         "threshold": threshold,
         "curve_difference": difference,
@@ -120,6 +132,19 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
 
 def priors(study: Study) -> Record:
     """The prior and the belief on a grid, for drawing."""
+    if study.world.prior is None:
+        effects = study.world.survey.effect
+        places, counts = np.unique(effects, return_counts=True)
+        atoms = counts > 0.01 * len(effects)
+        rest = effects[~np.isin(effects, places[atoms])]
+        heights, edges = np.histogram(rest, 40, tuple(np.quantile(effects, [0.005, 0.995])))
+        record = {"prior_effect": (edges[1:] + edges[:-1]) / 2}
+        record["prior_density"] = heights / len(effects) / np.diff(edges)
+        masses = {
+            "prior_atom_weight": counts[atoms] / len(effects),
+            "prior_atom_place": places[atoms],
+        }
+        return record | (masses if atoms.any() else {})
     both = {"prior": study.world.prior} | (
         {} if study.believes_truth else {"belief": study.firm.prior}
     )

@@ -14,7 +14,8 @@ from patro_sim._errors import Failure
 from patro_sim._evaluation.tally import Tally
 from patro_sim._jobs.executors import Parcel, Pool, guarded
 from patro_sim._jobs.folder import Checkpoints, Progress
-from patro_sim._jobs.jobs import Job, Scorer
+from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.preparing import Scorer
 from patro_sim._jobs.records import Record
 
 type Reporter = Callable[[float], None]
@@ -25,8 +26,7 @@ _PREPARING = -1
 
 
 def _parcel[T](job: Job, value: T) -> Parcel[T]:
-    estimate = job.fitter.model.estimate if job.fitter else None
-    return Parcel(value, (*type(job.cell.payoff).__mro__, estimate))
+    return Parcel(value, (*job.cell.own_types, job.model and job.model.estimate))
 
 
 def _prepare(parcel: Parcel[Job]) -> tuple[Parcel[Scorer], int, Record]:
@@ -54,7 +54,7 @@ class _Cell:
         record, whole, final = self.progress.record, self.progress.whole, self.progress.final
         if record is None:
             return
-        if whole.count == self.job.datasets or self.job.target_met(record, whole):
+        if whole.count == self.job.datasets or self.job.stops_early(record, whole):
             self.outcome = whole
         elif final.count == self.job.datasets:
             self.outcome = final

@@ -10,16 +10,15 @@ from patro_sim._results.store import Tabular, assemble
 from patro_sim._scenario.schema import Cell, Scenario
 
 
-def _solve(cell: Parcel[Cell]) -> Record:
-    return solved(solve_study(Study.of(cell.open())))
+def _solve(parcel: Parcel[Cell]) -> Record:
+    cell = parcel.open()
+    return solved(solve_study(Study.of(cell), interpolate=cell.simulation.interpolate is not False))
 
 
 def solve_scenario(scenario: Scenario, pool: Pool, report: Callable[[float], None]) -> Tabular:
     futures, count = [], len(scenario.cells)
     for cell in scenario.cells:
-        futures.append(
-            pool.executor.submit(guarded, _solve, Parcel(cell, type(cell.payoff).__mro__))
-        )
+        futures.append(pool.executor.submit(guarded, _solve, Parcel(cell, cell.own_types)))
         report(sum(future.done() for future in futures) / count)
     outcomes = []
     for future in futures:

@@ -1,5 +1,6 @@
 """Unit-level datasets drawn from the PyMC model, as one long table."""
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import ArrayLike
 from pyarrow import csv
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.monte_carlo import Seeds, Stream
-from patro_sim._evaluation.study import experiment_of
+from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._experiments.registry import experiment_of
 from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
@@ -30,8 +31,11 @@ def draw_units(scenario: Scenario) -> Tabular:
             "Lower simulation.datasets or experiment.n."
         )
     pieces = [_draw(index, cell, counts[index]) for index, cell in enumerate(scenario.cells)]
-    names = [name for name in pieces[0] if name != "cell" or len(pieces) > 1]
-    columns = {name: ("row", np.concatenate([piece[name] for piece in pieces])) for name in names}
+    names = [name for name in dict.fromkeys(chain(*pieces)) if name != "cell" or len(pieces) > 1]
+    columns = {
+        name: ("row", np.concatenate([p.get(name, np.nan * p["outcome"]) for p in pieces]))
+        for name in names
+    }
     return Tabular(columns, attrs={"title": scenario.title, "headline": " ".join(names)})
 
 
@@ -46,8 +50,10 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
         "treatment": experiment.treated.astype(np.int8),
         "outcome": outcomes,
         "true_effect": truth.effect[:, None],
-        "true_treated_variance": np.reshape(truth.treated_variance, (-1, 1)),
     }
+    if cell.experiment.is_the_papers:
+        columns["true_treated_variance"] = np.reshape(truth.treated_variance, (-1, 1))
+    columns |= {f"true_{name}": values[:, None] for name, values in truth.nuisance.items()}
     return {name: np.broadcast_to(v, outcomes.shape).ravel() for name, v in columns.items()}
 
 

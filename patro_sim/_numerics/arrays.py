@@ -1,8 +1,8 @@
-"""The array type used throughout, and the ragged batch of weighted points."""
+"""The array type used throughout, and the batches that pass between the layers."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,3 +66,30 @@ class Nodes:
         sigma = self.sigma[rows] if self.sigma.ndim else self.sigma
         owner = (np.cumsum(chosen) - 1)[self.owner[rows]]
         return Nodes(self.effect[rows], self.weight[rows], sigma, owner)
+
+
+class Distributions(Protocol):
+    """A distribution of the effect for each dataset of a batch, and so an entry in each answer."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def nodes(self) -> Nodes:
+        """Weighted points over which any expectation can be taken."""
+
+    def cdf(self, effect: Array, strict: bool = False) -> Array:
+        """P(τ ≤ effect), or P(τ < effect) if `strict`."""
+
+    def quantile(self, level: Array | float) -> Array:
+        """The least effect at which `cdf` reaches the level."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What one without a prior makes of each dataset in a batch."""
+
+    value: Array
+    se: Array
+    degrees_of_freedom: float = np.inf  # of its t test
+    sigma: Array | None = None  # of a treated unit, where the payoff depends on that

@@ -30,9 +30,16 @@ class Piecewise:
         points = np.nextafter(points, -np.inf) if strict else np.array(points, dtype=float)
         return _cdfs(self._panels, self.starts, points)
 
-    def quantile(self, levels: Array, which: Array) -> Array:
-        """The least x with P(X ≤ x) ≥ level, for distribution `which` at each level."""
-        return _quantiles(self._panels, self.starts, np.array(levels, dtype=float), which)
+    def quantile(
+        self, levels: Array, which: Array, guess: tuple[Array, Array] | None = None
+    ) -> Array:
+        """The least x with P(X ≤ x) ≥ level, for distribution `which` at each level.
+
+        A `guess` at each answer and at the density there shortens the search.
+        """
+        start, slope = guess or np.full((2, len(which)), np.nan)
+        levels = np.array(levels, dtype=float)
+        return _quantiles(self._panels, self.starts, levels, which, start, slope)
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -57,41 +64,42 @@ def _cdfs(panels: tuple[Array, Array, Array, Array], starts: Array, points: Arra
 
 @numba.njit(cache=True, error_model="numpy")
 def _quantiles(
-    panels: tuple[Array, Array, Array, Array], starts: Array, levels: Array, which: Array
+    panels: tuple[Array, Array, Array, Array],
+    starts: Array,
+    levels: Array,
+    which: Array,
+    guesses: Array,
+    slopes: Array,
 ) -> Array:
     left, right = panels[0], panels[1]
     result = np.empty(len(levels))
     for i in range(len(levels)):
         first, stop, level = starts[which[i]], starts[which[i] + 1], levels[i]
-        low, high, under, over = np.inf, -np.inf, -level, 1 - level
-        for p in range(first, stop):
-            low, high = min(low, left[p]), max(high, right[p])
+        low, high = np.nextafter(left[first:stop].min(), -np.inf), right[first:stop].max()
         # Point masses are settled first, which leaves a continuous function to solve.
+        settled = np.nan
         for p in range(first, stop):
-            if left[p] == right[p] and low <= left[p] <= high and (p == first or low < high):
-                if p > first and left[p - 1] == right[p - 1] == left[p]:
-                    continue
-                before = _cdf(panels, first, stop, np.nextafter(left[p], -np.inf)) - level
-                after = _cdf(panels, first, stop, left[p]) - level
-                if before < 0:
-                    low, under = left[p], after
-                if after >= 0:
-                    high, over = left[p], before
-        x, side = high, 0
-        for step in range(200):  # the Illinois method, with a bisection every fourth step
-            x = (low + high) / 2
+            if left[p] == right[p] and low < left[p] <= high and left[p] != settled:
+                settled, just_below = left[p], np.nextafter(left[p], -np.inf)
+                if _cdf(panels, first, stop, settled) < level:
+                    low = settled
+                elif _cdf(panels, first, stop, just_below) < level:
+                    low, high = just_below, settled
+                else:
+                    high = just_below
+        x, slope, before, miss_before = guesses[i], slopes[i], np.nan, np.nan
+        for step in range(300):  # the secant method, with bisections where it strays or stalls
+            if not low < x < high or (step > 8 and step % 2):
+                x = (low + high) / 2
             if not low < x < high:
                 x = high
                 break
-            secant = low - under * (high - low) / (over - under)
-            if step % 4 != 3 and low < secant < high:
-                x = secant
             miss = _cdf(panels, first, stop, x) - level
             if abs(miss) < 1e-13 * min(level, 1 - level) + 4e-16 * level:
                 break
-            if miss < 0:
-                low, under, over, side = x, miss, over / 2 if side < 0 else over, -1
-            else:
-                high, over, under, side = x, miss, under / 2 if side > 0 else under, 1
+            low, high = (x, high) if miss < 0 else (low, x)
+            if step:
+                slope = (miss - miss_before) / (x - before)
+            before, miss_before, x = x, miss, x - miss / slope
         result[i] = x
     return result

@@ -151,7 +151,12 @@ def _moments(
     nodes: Array,
     weights: Array,
 ) -> Array:
-    """∫ density·T_k over the positive part of each row, shared out to its tile's y nodes."""
+    """∫ density·T_k over the positive part of each row, shared out to its tile's y nodes.
+
+    On a row, any function is a Chebyshev series Σ c_k·T_k, so its integral is Σ c_k times these
+    moments. Where the margin's first term outweighs the rest it keeps one sign, and the moments
+    are nil or `whole`. Elsewhere its roots are bisected, and Gauss rules run between them.
+    """
     result = np.zeros(margin.shape)
     order = margin.shape[2]
     row, moments, ends = np.zeros(order), np.zeros(order), np.zeros(_PIECES + 1)

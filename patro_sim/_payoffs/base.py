@@ -1,5 +1,6 @@
 """What every payoff states, and the general answers for all that it leaves unstated."""
 
+from inspect import get_annotations
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -28,6 +29,7 @@ class Payoff(BaseModel):
 
     rollout_cost: NonNegative = 0.0
     rollout_units: Positive | None = None
+    sigma: NonNegative | None = None
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u | τ) for noise sd `sigma`, elementwise on arrays that broadcast together."""
@@ -36,6 +38,12 @@ class Payoff(BaseModel):
     def action_bounds(self) -> tuple[float, float]:
         """The least and greatest allowed action; either may be infinite."""
         return -np.inf, np.inf
+
+
+def noise_of(payoff: Payoff) -> float | None:
+    """`payoff.sigma`, unless a user's class gives that name a meaning of its own."""
+    classes = type(payoff).__mro__[: type(payoff).__mro__.index(Payoff)]
+    return None if any("sigma" in get_annotations(cls) for cls in classes) else payoff.sigma
 
 
 class ClosedForms(Payoff):
@@ -64,3 +72,7 @@ class ClosedForms(Payoff):
     def valid_above(self) -> float:
         """The least effect for which G describes the economics."""
         return -np.inf
+
+    def cautions(self, status_quo_action: float) -> list[str]:
+        """Warnings about the economics that these keys describe."""
+        return []

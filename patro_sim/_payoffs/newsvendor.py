@@ -87,6 +87,14 @@ class Newsvendor(ClosedForms):
         )
         return self.mean_demand + mean + found.x * sd
 
+    def cautions(self, status_quo_action: float) -> list[str]:
+        if status_quo_action >= 0:
+            return []
+        return [
+            f"The status quo order is negative ({status_quo_action:.4g}): normal demand is a poor "
+            "model this close to zero. Check payoff.mean_demand against sigma."
+        ]
+
     def model_post_init(self, context: object) -> None:
         if not 1e-9 <= self.critical_ratio <= 1 - 1e-9:
             raise ValueError("underage_cost and overage_cost must be within a factor of 1e9")

@@ -67,7 +67,9 @@ class Problem:
         return self._answers.best_action(effect, self._noise(sigma))
 
     def bayes_action(self, posterior: Nodes) -> Array:
-        if posterior.sigma.ndim and not self.noise_affects_payoff:
+        if not self.noise_affects_payoff and not np.array_equal(
+            posterior.sigma, self.control_sigma
+        ):
             posterior = replace(posterior, sigma=self._noise(None))
         return self._answers.bayes_action(posterior)
 
@@ -96,6 +98,16 @@ class Problem:
         moved = self._answers.effect_that_pays(self._hurdle, sigma)
         return np.where(sigma == self.control_sigma, self._usual_break_even, moved)
 
+    @cached_property
+    def stake(self) -> float:
+        """What the oracle gains one `scale` above break-even."""
+        return float(self.best_net(self.break_even() + np.array([self.scale]))[0])
+
+    @property
+    def least_regret(self) -> float:
+        """A regret under this is too small to take percentages of."""
+        return 1e-8 * self.stake
+
     @property
     def _hurdle(self) -> float:
         return self.status_quo + self.payoff.rollout_cost / self.units
@@ -107,7 +119,7 @@ class Problem:
         return float(self._answers.effect_that_pays(self._hurdle, self._noise(None)))
 
 
-def stand_in_sigma(payoff: Payoff, scale: float) -> float:
+def stand_in_sigma(payoff: Payoff, scale: float, key: str = "experiment.sigma") -> float:
     """A value for a missing sigma, if the payoff makes no use of it."""
     effects = scale * np.array([0.0, 1.0])
     with np.errstate(all="ignore"):
@@ -116,5 +128,5 @@ def stand_in_sigma(payoff: Payoff, scale: float) -> float:
             for s in (0.5, 1.0)
         )
     if not np.array_equal(first, second):
-        raise InputError("experiment.sigma: missing; the payoff needs the sd of one unit's noise.")
+        raise InputError(f"{key}: missing; the payoff needs the sd of one unit's noise.")
     return scale

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from patro_sim._checks.diagnostics import Status, diagnose
 from patro_sim._checks.fits import fit_examples
 from patro_sim._errors import InputError
-from patro_sim._evaluation.user_scoring import Fitter
+from patro_sim._experiments.user import UserModel
 from patro_sim._files import writable_folder, write
 from patro_sim._jobs.folder import REPORT_FILES
 from patro_sim._report import diagnostic_figures, figures, statuses, sweep_figures, tables, words
@@ -23,11 +23,11 @@ from patro_sim._results.store import label, write_results
 
 
 def diagnose_and_report(
-    path: Path, results: xr.Dataset, fits: dict[str, xr.DataTree], fitter: Fitter | None = None
+    path: Path, results: xr.Dataset, fits: dict[str, xr.DataTree], model: UserModel | None = None
 ) -> Path:
     """Write the report beside the results at `path`, first adding the fits if they lack them."""
     if "diagnostics" not in results.attrs:
-        fits = _add_diagnostics(results, fitter)
+        fits = _add_diagnostics(results, model)
         write_results(path, results, fits)
     files = _report_files(results, fits)
     write(path.parent / REPORT_FILES, "\n".join(files))
@@ -37,11 +37,11 @@ def diagnose_and_report(
     return path.parent / "report.html"
 
 
-def _add_diagnostics(results: xr.Dataset, fitter: Fitter | None) -> dict[str, xr.DataTree]:
+def _add_diagnostics(results: xr.Dataset, model: UserModel | None) -> dict[str, xr.DataTree]:
     """Fit the featured cell's examples, and enter their statuses in `results`. Returns the fits."""
     index = words.featured_cell(results)
     try:
-        fits, failures = fit_examples(results.isel(cell=index), fitter), []
+        fits, failures = fit_examples(results.isel(cell=index), model), []
     except (InputError, RuntimeError) as error:
         fits, failures = {}, [f"The NUTS diagnostics could not be run: {error}"]
     checked = {name: diagnose(fit) for name, fit in fits.items()}

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +15,11 @@ from patro_sim._errors import Failure, InputError
 from patro_sim._files import reason, write
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.variables import VARIABLES
+from patro_sim._rules.base import SmoothRule, parameters, tuned_keys
+from patro_sim._rules.registry import STANDARD
 from patro_sim._scenario.schema import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULTS_FILE = "results.nc"
 _PACKAGES = ("patro-sim", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
 _HEADLINE = "regret regret_mcse gap_to_bayes_pct improvement_over_pto_pct q_r q_o"
@@ -42,11 +45,9 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
     if len(failures) == len(outcomes):
         raise (InputError if failures[0].bad_input else RuntimeError)(failures[0].cause)
     records = [{} if isinstance(outcome, Failure) else outcome for outcome in outcomes]
-    rules = list(dict.fromkeys(str(name) for record in records for name in record.get("rule", ())))
-    rules += [
-        n for r in records for n in str(r.get("infinite_rules", "")).split() if n not in rules
-    ]
+    rules = [str(n) for key in ("rule", "_infinite") for r in records for n in r.get(key, ())]
     rules = list(dict.fromkeys(rules))
+    records = [r and r | {"infinite_rules": np.array(" ".join(r["_infinite"]))} for r in records]
 
     sizes = {"rule": len(rules)}
     for name, (dims, _) in VARIABLES.items():
@@ -58,6 +59,9 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
         for name, (dims, text) in VARIABLES.items()
         if any(name in record for record in records)
     }
+    variables["infinite"] = _by_rule(
+        "infinite", [np.isin(rules, r.get("_infinite", ())) for r in records]
+    )
     if "datasets" in variables:
         dims, counts, attrs = variables["datasets"]
         variables["datasets"] = dims, np.nan_to_num(counts).astype(np.int64), attrs
@@ -79,6 +83,8 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
     for key in scenario.cells[0].settings:
         values = [cell.settings[key] for cell in scenario.cells]
         numeric = all(type(value) in (int, float) for value in values)
+        if numeric and max(map(abs, values)) >= 2**63:  # too large for an integer column
+            values = list(map(float, values))
         column = np.array(values) if numeric else np.array([label(v) for v in values], dtype=object)
         coords[key if "." in key else f"{key}.table"] = "cell", column
     attrs = {
@@ -93,6 +99,11 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
     return Tabular(variables, coords, attrs)
 
 
+def _by_rule(name: str, values: Any) -> tuple[tuple[str, str], Array, dict[str, str]]:
+    kind = float if name == "infinite" else object
+    return ("cell", "rule"), np.array(values, dtype=kind), {"long_name": VARIABLES[name][1]}
+
+
 def _stack(
     records: list[dict[str, Array]],
     name: str,
@@ -101,15 +112,15 @@ def _stack(
     rules: list[str],
 ) -> Array:
     """One variable across cells, with NaN or "" where a cell has less of it, or none."""
-    if any(record[name].dtype.kind == "U" for record in records if name in record):
-        return np.array([str(record.get(name, "")) for record in records], dtype=object)
-    stacked = np.full((len(records), *(sizes[dim] for dim in dims)), np.nan)
+    text = any(record[name].dtype.kind == "U" for record in records if name in record)
+    shape = len(records), *(sizes[dim] for dim in dims)
+    stacked = np.full(shape, "", dtype=object) if text else np.full(shape, np.nan)
     for cell, record in enumerate(records):
         if name in record:
             place: list[Any] = [slice(size) for size in record[name].shape]
             if "rule" in dims:
                 place[-1] = [rules.index(rule) for rule in record["rule"]]
-            stacked[cell, ...][tuple(place)] = record[name]
+            stacked[cell, ...][tuple(place)] = record[name].tolist() if text else record[name]
     return stacked
 
 
@@ -157,8 +168,37 @@ def read_results(place: str | os.PathLike[str]) -> tuple[Tabular, dict[str, xr.D
             "this patro-sim reads. Upgrade patro-sim."
         )
     needed = {"regret", "regret_mcse", "datasets", "scenario", "settings", "warnings", "error"}
-    if stored != FORMAT_VERSION or "fingerprint" not in tree.attrs or needed - set(tree.data_vars):
+    if (
+        stored not in (1, FORMAT_VERSION)
+        or "fingerprint" not in tree.attrs
+        or needed - set(tree.data_vars)
+    ):
         raise InputError(f"{path} is not a results file of patro-sim.")
     root, fits = tree.to_dataset(), tree.children.get("fits", xr.DataTree()).children
+    root = _from_format_1(root) if stored == 1 else root
     detached = {str(name): fit.copy(inherit=False) for name, fit in fits.items()}
     return Tabular(root.data_vars, root.coords, root.attrs), detached
+
+
+def _from_format_1(results: xr.Dataset) -> xr.Dataset:
+    """Format 2 says what each rule is. Format 1 has only built-in rules, known by their names."""
+    names, added = results["rule"].values.tolist(), defaultdict(list)
+    for k in range(results.sizes["cell"]):
+        cell = results.isel(cell=k)
+        infinite = cell["infinite_rules"].item().split() if "infinite_rules" in cell else []
+        for name in names:
+            entry, one = STANDARD[name], cell.sel(rule=name)
+            rule = entry.rule.model_copy(
+                update={key: float(one[key]) for key in tuned_keys(entry.rule)}
+            )
+            assert isinstance(rule, SmoothRule)
+            scored = np.isfinite(one["regret"])
+            added["description"].append(entry.description if scored else "")
+            added["parameters"].append(json.dumps(parameters(rule)) if scored else "")
+            added["recipe"].append(rule.recipe(cell["action_name"].item()) if scored else "")
+            added["infinite"].append(name in infinite)
+    shape = -1, len(names)
+    variables = {
+        name: _by_rule(name, np.reshape(values, shape).tolist()) for name, values in added.items()
+    }
+    return results.assign(variables).assign_attrs(format_version=FORMAT_VERSION)

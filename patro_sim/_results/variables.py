@@ -17,6 +17,10 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         **_ESTIMATES,
         **{f"{name}_mcse": f"standard error of {name}" for name in _ESTIMATES},
         "error_rate": "probability that the rollout choice is not the oracle's",
+        "description": "what the rule does",
+        "parameters": "the values of its keys, as JSON",
+        "recipe": "how to follow it by hand",
+        "infinite": "1 if its regret is infinite, or too heavy-tailed to compute",
         "q_r": "posterior quantile used for the rollout decision",
         "q_o": "posterior quantile used for the action",
         "delta_r": "shift of the posterior mean for the rollout decision",
@@ -28,6 +32,10 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "regret_interpolation_error": "the same for one dataset's regret",
     },
     (): {
+        "methods": "datasets that each method of the batched engine answered, as JSON",
+        "unresolved": "datasets escalated to NUTS whose fit was flagged or failed",
+        "diagnostic_name": "what `diagnostic` measures",
+        "diagnostic_limit": "value of `diagnostic` past which a dataset is escalated",
         "engine": "what computed the posteriors",
         "infinite_rules": "rules whose regret is infinite, or too heavy-tailed to compute",
         "theory": "the paper's theory checked on this payoff, as JSON",
@@ -40,7 +48,7 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
     ("row",): {
         "row_effect": "true effect of a dataset drawn from the model",
         "row_treated_variance": "its true treated variance",
-        "row_difference": "its difference in means",
+        "row_difference": "its difference in means, or other classical estimate",
         "row_sample_variance": "its treated sample variance",
     },
     ("row", "rule"): {
@@ -49,7 +57,9 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "row_expected_gain": "net payoff of rolling out, expected under the true prior",
     },
     ("calibration_dataset",): {"pit": "place of the true effect in the firm's posterior"},
+    ("checked",): {"diagnostic": "of the batched engine's first method, on one dataset"},
     ("fit",): {
+        "fit_distance": "of a NUTS posterior from the other engine's, in standard errors",
         "fit_r_hat": "largest R-hat of a NUTS fit",
         "fit_ess": "its least bulk effective sample size",
         "fit_divergences": "its divergent transitions",

@@ -1,1 +1,1 @@
-"""Decision rules: a posterior and a payoff give a rollout choice and an action."""
+"""Decision rules, one a file: a posterior and a payoff give a rollout choice and an action."""

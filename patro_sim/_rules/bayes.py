@@ -1,19 +1,30 @@
 """The Bayes rule: for each dataset, the choice with the highest posterior expected payoff."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from patro_sim._rules.base import Decision, Evidence
+from patro_sim._numerics.arrays import Array
+from patro_sim._rules.base import Entry, SmoothRule
+from patro_sim._rules.views import DecisionProblem, Posterior
 
 
-@dataclass(frozen=True)
-class Bayes:
-    knows_true_prior: bool = False
+class Bayes(SmoothRule):
+    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+        """The expected net payoff, scaled into [-1, 1] since it may grow exponentially."""
+        upside, downside = problem.oracle_gain, np.add(*problem.costs(problem.bayes_action))
+        return (upside - downside) / (abs(upside) + abs(downside) + 1e-300)
 
-    def decide(self, evidence: Evidence) -> Decision:
-        outlook = evidence.true if self.knows_true_prior else evidence.believed
-        action = outlook.problem.bayes_action(outlook.posterior.nodes)
-        upside, downside = outlook.oracle_gain, np.add(*outlook.costs(action))
-        # The expected net payoff, scaled into [-1, 1] since it may grow exponentially.
-        return Decision((upside - downside) / (abs(upside) + abs(downside) + 1e-300), action)
+    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+        return problem.bayes_action
+
+
+ENTRIES = {
+    "bayes": Entry(
+        Bayes(), "maximises the posterior expected payoff of each dataset", required=True
+    ),
+    "bayes_true": Entry(
+        Bayes(),
+        "the Bayes rule under the true prior, which the firm does not hold",
+        prior="truth",
+        required=True,
+    ),
+}

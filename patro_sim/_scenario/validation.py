@@ -7,6 +7,9 @@ from pydantic import BaseModel, ValidationError
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
+from patro_sim._rules.base import Rule
+from patro_sim._rules.registry import KINDS, STANDARD
+from patro_sim._scenario import limits
 from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import Cell, ExperimentSpec, HeterogeneitySpec, SimulationSpec
 
@@ -17,12 +20,15 @@ _SCHEMAS: dict[str, type[BaseModel]] = {
     "heterogeneity": HeterogeneitySpec,
     "simulation": SimulationSpec,
 }
-_TABLES = (*_SCHEMAS, "payoff")
+_TABLES = (*_SCHEMAS, "payoff", "rules")
 _OPTIONAL = ("prior", "belief", "heterogeneity")
 
 
 def validate(
-    document: dict[str, Any], settings: dict[str, Any], kinds: Mapping[str, type[Payoff]]
+    document: dict[str, Any],
+    settings: dict[str, Any],
+    payoff_kinds: Mapping[str, type[Payoff]],
+    rule_kinds: Mapping[str, type[Rule]] = KINDS,
 ) -> Cell:
     for name, table in document.items():
         if name not in _TABLES:
@@ -36,14 +42,35 @@ def validate(
         for name, schema in _SCHEMAS.items()
         if document.get(name) or name not in _OPTIONAL
     }
-    keys = dict(document.get("payoff", {}))
+    payoff = _of_kind("payoff", "payoff", document.get("payoff", {}), payoff_kinds)
+    rules = {name: table for name, table in document.get("rules", {}).items() if table != {}}
+    if len(rules) > limits.RULES:
+        raise InputError(f"rules: {len(rules):,} is past the limit of {limits.RULES}.")
+    for name, table in rules.items():
+        _check_rule_name(name)
+        rules[name] = _of_kind(f"rules.{name}", "rule", table, rule_kinds)
+    return Cell(settings=settings, payoff=payoff, rules=rules, **tables)
+
+
+def _check_rule_name(name: str) -> None:
+    if name in STANDARD:
+        raise InputError(f"rules.{name}: a built-in rule has the name {name!r}. Choose another.")
+    if not (name.strip() and name.isprintable() and len(name) <= 100):
+        raise InputError(f"rules: the name {brief(name)} must be 1 to 100 printable characters.")
+
+
+def _of_kind[T: BaseModel](name: str, noun: str, table: Any, kinds: Mapping[str, type[T]]) -> T:
+    """A table whose `kind` selects its class."""
+    if not isinstance(table, dict):
+        raise InputError(f"{name}: must be a table with a `kind`, not {brief(table)}.")
+    keys = dict(table)
     kind = keys.pop("kind", None)
     if not isinstance(kind, str) or kind not in kinds:
-        fault = "missing" if kind is None else f"{brief(kind)} is not a known payoff"
+        fault = "missing" if kind is None else f"{brief(kind)} is not a known {noun}"
         raise InputError(
-            f"payoff.kind: {fault}. {choices(kind, kinds)} Load your own with --plugin FILE.py."
+            f"{name}.kind: {fault}. {choices(kind, kinds)} Load your own with --plugin FILE.py."
         )
-    return Cell(settings=settings, payoff=_table("payoff", kinds[kind], keys), **tables)
+    return _table(name, kinds[kind], keys)
 
 
 def _table[T: BaseModel](name: str, schema: type[T], keys: dict[str, Any]) -> T:
@@ -56,7 +83,7 @@ def _table[T: BaseModel](name: str, schema: type[T], keys: dict[str, Any]) -> T:
 
 
 def _explain(table: str, schema: type[BaseModel], error: Any) -> str:
-    path = [table, *map(str, error["loc"])]
+    path = [table, *(str(key) for key in error["loc"] if key not in ("[number]", "[prior]"))]
     context = error.get("ctx", {})
     if error["type"] == "extra_forbidden":
         fault = f"unknown key. {choices(path[-1], schema.model_fields)}"

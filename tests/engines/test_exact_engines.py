@@ -5,9 +5,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from patro_sim._engines.base import Integrand
-from patro_sim._engines.choice import exact_engine
-from patro_sim._evaluation.study import experiment_of
+from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.normal import Summaries
+from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 
@@ -16,7 +16,7 @@ SE = 2 / np.sqrt(10)
 
 def fit(prior, data, engine="quadrature", resolution=1, **tables):
     experiment = experiment_of(load(scenario(prior, **tables)).cells[0])
-    return exact_engine(experiment, Integrand(resolution=resolution), engine).fit(data)
+    return fastest_engine(experiment, Integrand(resolution=resolution), engine).fit(data)
 
 
 @pytest.mark.parametrize("sd", [1e-4, 1.0, 1e4])

@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._engines.sampled import fit_by_nuts
-from patro_sim._evaluation import nuts_scoring
+from patro_sim._engines.nuts import Nuts
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
-from patro_sim._rules.bayes import Bayes
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 
@@ -30,18 +28,13 @@ def test_nuts_agrees_with_the_exact_engine_within_mcmc_error(tables):
     study, rng = Study.of(load(scenario(**tables)).cells[0]), np.random.default_rng(3)
     for d in -0.4, 1.2, 4.0:
         data = Summaries(np.array([d]), np.array([2.5]) if study.world.variance else None)
-        draws, convergence = fit_by_nuts(
-            study.world, data, study.world.units_given(rng, data)[0], rng
-        )
-        evidence, exact = study.fit(data)
-        error = 4 * np.hypot(exact.nodes.sd, 0.05) / np.sqrt(convergence.ess)
-        assert convergence.good
-        assert abs(draws.nodes.mean - exact.nodes.mean) < error
-        assert abs(draws.cdf(np.array([0.5])) - exact.cdf(np.array([0.5]))) < 2 / np.sqrt(
-            convergence.ess
-        )
-        sampled = Bayes().decide(study.evidence(data, draws, draws))
-        assert abs(sampled.action - Bayes().decide(evidence).action) < 2 * error
+        sampled, exact = study.infer(data, rng, "nuts"), study.infer(data)
+        fit, point = sampled.true.diagnostics, np.array([0.5])
+        error = 4 * np.hypot(exact.true.nodes.sd, 0.05) / np.sqrt(fit["fit_ess"])
+        assert not fit["fit_flagged"]
+        assert abs(sampled.true.nodes.mean - exact.true.nodes.mean) < error
+        assert abs(sampled.true.cdf(point) - exact.true.cdf(point)) < 2 / np.sqrt(fit["fit_ess"])
+        assert abs(sampled.scoring.bayes_action - exact.scoring.bayes_action) < 2 * error
 
 
 def by_nuts(datasets):
@@ -58,14 +51,14 @@ def test_the_whole_comparison_runs_on_nuts_and_repeats():
 
 @pytest.mark.parametrize("every", [1, 3])
 def test_a_failed_fit_is_counted_and_shown(cli, monkeypatch, every):
-    calls = iter(range(100))
+    calls, sample = iter(range(100)), Nuts.sample
 
     def sometimes(*arguments):
         if next(calls) % every == 0:
             raise RuntimeError("no valid starting point")
-        return fit_by_nuts(*arguments)
+        return sample(*arguments)
 
-    monkeypatch.setattr(nuts_scoring, "fit_by_nuts", sometimes)
+    monkeypatch.setattr(Nuts, "sample", sometimes)
     settings = "--set", "simulation.engine=nuts", "--set", "simulation.datasets=12"
     (cell,) = cli.json("run", "newsvendor", "--no-report", *settings)["cells"]
     assert (cell["datasets"], cell["fits"]["failed"]) == (12, 12 // every)

@@ -139,5 +139,5 @@ def test_a_break_even_effect_that_crosses_a_spike(width):
         pull = variance / (variance + noise)
         total += joint.sum()
         after += joint @ gain(mean + pull * (d - mean), pull * noise)
-    evidence, _ = study.fit(Summaries(np.array([d]), np.array([s2])))
-    assert evidence.true.oracle_gain[0] == pytest.approx(after / total, rel=1e-5)
+    inference = study.infer(Summaries(np.array([d]), np.array([s2])))
+    assert inference.scoring.oracle_gain[0] == pytest.approx(after / total, rel=1e-5)

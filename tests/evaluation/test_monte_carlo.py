@@ -8,7 +8,8 @@ import patro_sim
 from patro_sim._checks import comparison as checks
 from patro_sim._engines.conjugate import NormalPosterior
 from patro_sim._evaluation.exact import solve_study
-from patro_sim._evaluation.monte_carlo import Seeds, Simulator
+from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._evaluation.sampling import Seeds
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tally import estimate
 from patro_sim._jobs import records
@@ -34,8 +35,11 @@ def test_error_bars_cover_the_exact_values(source):
     tallies = [replace(simulator, seeds=Seeds(seed, 0)).chunk(0, 2000) for seed in range(600)]
     runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
     for name in "regret", "gap_to_bayes", "gap_to_bayes_pct", "rollout_rate":
-        scores = np.array([(run[name] - exact[name])[2:] / run[f"{name}_mcse"][2:] for run in runs])
-        covered = (np.abs(scores) < 1.96).mean(axis=0)
+        values, errors = (np.array([run[key] for run in runs]) for key in (name, f"{name}_mcse"))
+        # A gap that is nil, as that of Bayes is, has nothing to estimate.
+        nil = (exact["gap_to_bayes_pct"] < 1e-6) & name.startswith("gap")
+        assert (np.abs(values[:, nil]) < 1e-5).all()
+        covered = (np.abs(values - exact[name]) < 1.96 * errors).mean(axis=0)[~nil]
         assert ((covered >= 0.91) & (covered <= 0.99)).all(), (name, covered)
 
 

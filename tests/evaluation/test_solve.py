@@ -111,8 +111,12 @@ PRIORS = CONTINUOUS | CONTINUOUS.map(
 )
 def test_properties_of_random_scenarios(prior, kind, n, sigma, cost):
     results = patro_sim.solve(scenario(prior, PAYOFFS[kind] | {"rollout_cost": cost * n}, n, sigma))
-    parts, regret = results[["type_1", "type_2", "operational"]].to_dataarray(), results["regret"]
-    assert (parts >= 0).all() and np.allclose(parts.sum("variable"), regret)
+    regret = results["regret"]
+    # Rules that share a rollout choice share the regret of not rolling out.
+    missed = results["type_2"]
+    assert np.allclose(missed.sel(rule="pto"), missed.sel(rule="operations_only"), rtol=1e-9)
+    assert missed.sel(rule="significance") >= missed.sel(rule="naive") * (1 - 1e-9)
+    assert regret.sel(rule="mean_variance") <= regret.sel(rule="pto") * (1 + 1e-6) + 1e-9
     assert (regret >= regret.sel(rule="bayes") * (1 - 1e-6) - 1e-9).all()
     assert regret.sel(rule="rollout_only") <= regret.sel(rule="pto") * (1 + 1e-6) + 1e-9
 

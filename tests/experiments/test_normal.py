@@ -5,7 +5,7 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._evaluation.study import experiment_of
+from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, STUDENT, UNEVEN, scenario
 
@@ -24,7 +24,7 @@ def test_the_unit_level_and_sufficient_forms_agree_in_distribution(heterogeneity
     rng = np.random.default_rng(1)
     truth = model.draw_truth(rng, 20_000)
     control, treated = np.split(model.draw_units(rng, truth), [3], axis=1)
-    summaries = model.draw_summaries(rng, truth)
+    summaries = model.draw_data(rng, truth)
     errors = treated.mean(axis=1) - control.mean(axis=1) - truth.effect
     assert stats.ks_2samp(errors, summaries.difference - truth.effect).pvalue > 1e-3
     assert stats.kstest(control.ravel(), stats.norm(5, 1.2).cdf).pvalue > 1e-3

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 import patro_sim
 from patro_sim import InputError, Payoff
-from patro_sim._evaluation.lineup import standard_rules
-from patro_sim._evaluation.scores import solve_directly
+from patro_sim._evaluation.lineup import Lineup
+from patro_sim._evaluation.scores import score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.solver import Solver
@@ -56,11 +56,11 @@ def test_the_newsvendor_as_a_users_payoff_gives_the_built_in_numbers(prior):
 
 
 def test_a_users_payoff_gives_the_built_in_decisions_under_heterogeneity():
-    document, rules = scenario(payoff=WITH_COST, heterogeneity=UNEVEN), standard_rules(None)
+    document = scenario(payoff=WITH_COST, heterogeneity=UNEVEN)
     own, built_in = (Study.of(load(document, payoff=p).cells[0]) for p in (OwnNewsvendor(), None))
-    rng = np.random.default_rng(0)
-    data = own.world.draw_summaries(rng, own.world.draw_truth(rng, 100))
-    found, expected = (solve_directly(study, rules, data)[0].values for study in (own, built_in))
+    rng, rules = np.random.default_rng(0), Lineup.of(own, tuned=False).entries
+    data = own.world.draw_data(rng, own.world.draw_truth(rng, 100))
+    found, expected = (score_directly(study, rules, data)[0].values for study in (own, built_in))
     assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 

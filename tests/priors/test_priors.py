@@ -4,7 +4,7 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._evaluation.study import experiment_of
+from patro_sim._experiments.registry import experiment_of
 from patro_sim._priors import family
 from patro_sim._priors.prior import _build as built_prior
 from patro_sim._scenario.loading import load

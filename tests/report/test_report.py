@@ -11,9 +11,9 @@ import patro_sim
 from patro_sim._checks.diagnostics import diagnose
 from patro_sim._checks.fits import fit_dataset
 from patro_sim._cli.views import comparison
-from patro_sim._engines import nuts
-from patro_sim._evaluation.study import experiment_of
+from patro_sim._engines import sampling as nuts
 from patro_sim._experiments.normal import Summaries
+from patro_sim._experiments.registry import experiment_of
 from patro_sim._report import digits
 from patro_sim._scenario.loading import load
 from tests.cases import scenario

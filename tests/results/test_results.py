@@ -41,7 +41,7 @@ def test_a_result_stored_in_format_1_opens_whole(cli):
         (lambda path: path.write_bytes(STORED.read_bytes()[:9000]), "is damaged"),
         (lambda path: path.write_text("a,b\n"), "is no results file"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a results file"),
-        (lambda path: xr.Dataset(attrs={"format_version": 2}).to_netcdf(path), "Upgrade patro-sim"),
+        (lambda path: xr.Dataset(attrs={"format_version": 3}).to_netcdf(path), "Upgrade patro-sim"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_named_and_left_alone(cli, tmp_path, spoil, message):

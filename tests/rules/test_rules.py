@@ -5,7 +5,7 @@ import pytest
 
 import patro_sim
 from patro_sim._evaluation.lineup import Lineup
-from patro_sim._evaluation.scores import solve_directly
+from patro_sim._evaluation.scores import score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
@@ -45,8 +45,8 @@ def test_the_papers_table(row):
 @pytest.mark.parametrize("kind", ["newsvendor", "service"])
 def test_on_every_dataset_no_rule_expects_more_than_bayes(kind, tables):
     study, rng = Study.of(load(scenario(payoff=kind, **tables)).cells[0]), np.random.default_rng(4)
-    data = study.world.draw_summaries(rng, study.world.draw_truth(rng, 300))
-    scores, _ = solve_directly(study, Lineup.of(study).rules, data)
+    data = study.world.draw_data(rng, study.world.draw_truth(rng, 300))
+    scores, _ = score_directly(study, Lineup.of(study).entries, data)
     gains = np.where(scores.margin > 0, scores.gain, 0)
     assert (gains <= gains[:, :1] + 1e-10 * np.abs(gains).max()).all()
 

@@ -1,0 +1,113 @@
+"""Thousands of datasets at once: a cheap method, a diagnostic for each, and escalation."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from patro_sim._engines.base import Integrand, Posterior
+from patro_sim._engines.importance import Importance
+from patro_sim._engines.merged import Merged
+from patro_sim._engines.nested import Grid, Nested
+from patro_sim._engines.nuts import Nuts, failed_fits
+from patro_sim._engines.quadrature import Quadrature
+from patro_sim._errors import InputError
+from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.two_arms import TwoArms
+from patro_sim._experiments.user import UserModel
+from patro_sim._numerics.arrays import Array
+
+_SCOUTED = 64  # datasets searched for several modes, before any is fitted
+
+
+class Method(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def diagnostic(self) -> str:
+        """What the diagnostic measures. Smaller is better."""
+
+    @property
+    def limit(self) -> float: ...
+
+    def attempt(self, data: Datasets, rng: np.random.Generator) -> tuple[Posterior, Array, Array]:
+        """The posteriors, each one's diagnostic, and whether it is good enough."""
+
+
+@dataclass(frozen=True)
+class Batched:
+    """A dataset that fails under one method goes on to the next, and at last to NUTS.
+
+    Its diagnostics are `diagnostic`, from the first method; `method`, the place in `names` of the
+    one that answered; and `unresolved`, where NUTS too failed or was flagged.
+    """
+
+    experiment: Experiment
+    methods: tuple[Method, ...]
+    # On a grid of datasets, each needs its evidence, which NUTS does not give. So the last other
+    # method stands, with its error; and datasets that all but never occur are not escalated.
+    on_grid: bool = False
+    name = "batched"
+
+    @classmethod
+    def of(cls, experiment: Experiment, integrand: Integrand) -> "Batched":
+        """Where `integrand` asks for a high resolution, the roughest methods are skipped."""
+        methods: list[Method]
+        if isinstance(experiment, Normal):
+            return cls(experiment, (Quadrature(experiment, integrand),))
+        if isinstance(experiment, TwoArms):
+            methods = [
+                Nested(experiment, integrand, Grid(10, 0.7), Grid(5, 1.0)),
+                Nested(experiment, integrand, Grid(24, 0.4), Grid(14, 0.55)),
+                Nested(experiment, integrand, Grid(72, 0.22), Grid(36, 0.3)),
+            ]
+        else:
+            assert isinstance(experiment, UserModel)
+            methods = _importance_samplers(experiment)
+        return cls(experiment, tuple(methods[-1:] if integrand.resolution > 16 else methods))
+
+    @property
+    def names(self) -> list[str]:
+        return [*(method.name for method in self.methods), "NUTS"]
+
+    def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
+        rng = rng or np.random.default_rng(0)
+        pieces, places, pending = [], [], np.arange(len(data))
+        found = {name: np.zeros(len(data)) for name in ("diagnostic", "method", "unresolved")}
+        for k, method in enumerate(self.methods):
+            posterior, diagnostic, passed = method.attempt(data[pending], rng)
+            pieces.append(posterior)
+            places.append(pending)
+            found["diagnostic"] = found["diagnostic"] if k else diagnostic
+            if self.on_grid:
+                least = np.nanmax(pieces[0].log_evidence) + np.log(1e-6)
+                passed |= (posterior.log_evidence < least) | (method is self.methods[-1])
+            if not len(pending := pending[~passed]):
+                return Merged(tuple(pieces), tuple(places), found)
+            found["method"][pending] = k + 1
+        sampled = Nuts(self.experiment, self.last_method, careful=True).fit(data[pending], rng)
+        found["unresolved"][pending] = sampled.diagnostics["fit_flagged"]
+        return Merged((*pieces, sampled), (*places, pending), found)
+
+    def audit(self, data: Datasets, rng: np.random.Generator) -> dict[str, Array]:
+        """How NUTS fares on these datasets, and how far it lies from this engine."""
+        try:
+            return Nuts(self.experiment, self.fit).fit(data, rng).diagnostics
+        except InputError:  # NUTS cannot compile the model, so every fit fails
+            return failed_fits(len(data))
+
+    def last_method(self, data: Datasets, rng: np.random.Generator) -> Posterior:
+        return self.methods[-1].attempt(data, rng)[0]
+
+
+def _importance_samplers(model: UserModel) -> list[Method]:
+    draws = 512 if model.observations <= 24 else 256
+    first = Importance(model, "Laplace importance sampling", 2, draws, 0, 1.1 * draws)
+    second = Importance(model, "adaptive importance sampling", 12, 512, 2, 1000)
+    third = Importance(model, "longer adaptive importance sampling", 24, 4096, 3, 1000)
+    data = model.survey.nuisance["outcome"][:_SCOUTED]
+    if (second.modes(data, np.random.default_rng(0))[1].sum(axis=1) > 1).any():
+        first = replace(first, starts=second.starts)
+    return [first, second, third]

@@ -1,0 +1,95 @@
+"""One batch of posteriors, put together from what several methods found."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._engines.base import Posterior
+from patro_sim._numerics.arrays import Array, Nodes
+
+
+@dataclass(frozen=True)
+class Merged(Posterior):
+    """Each piece answers for the datasets in its `places`, unless a later piece does."""
+
+    pieces: tuple[Posterior, ...]
+    places: tuple[Array, ...]  # ascending
+    details: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def diagnostics(self) -> dict[str, Array]:
+        return self.details
+
+    @classmethod
+    def end_to_end(cls, pieces: list[Posterior]) -> "Merged":
+        ends = np.cumsum([0, *(piece.size for piece in pieces)])
+        details = {
+            name: np.concatenate([piece.diagnostics[name] for piece in pieces])
+            for name in pieces[0].diagnostics
+        }
+        return cls(tuple(pieces), tuple(map(np.arange, ends[:-1], ends[1:])), details)
+
+    @cached_property
+    def size(self) -> int:
+        return 1 + max(int(place[-1]) for place in self.places)
+
+    def _gather(self, ask: Callable[[Posterior, Array], Array | float]) -> Array:
+        answers = np.empty(self.size)
+        for piece, place in zip(self.pieces, self.places, strict=True):
+            answers[place] = ask(piece, place)
+        return answers
+
+    @cached_property
+    def nodes(self) -> Nodes:  # type: ignore[override]
+        if len(self.pieces) == 1:
+            return self.pieces[0].nodes
+        source = np.empty(self.size, dtype=int)
+        for k, place in enumerate(self.places):
+            source[place] = k
+        width, rows = math.gcd(*(piece.nodes.effect.shape[1] for piece in self.pieces)), []
+        for k, (piece, place) in enumerate(zip(self.pieces, self.places, strict=True)):
+            nodes, owner = piece.nodes, place[piece.nodes.owner]
+            arrays = np.broadcast_arrays(nodes.effect, nodes.weight, nodes.sigma)
+            kept, cuts = source[owner] == k, nodes.effect.shape[1] // width
+            rows.append((*(a[kept].reshape(-1, width) for a in arrays), owner[kept].repeat(cuts)))
+        effect, weight, sigma, owner = map(np.concatenate, zip(*rows, strict=True))
+        order, first = np.argsort(owner, kind="stable"), self.pieces[0].nodes.sigma
+        return Nodes(
+            effect[order], weight[order], sigma[order] if first.ndim else first, owner[order]
+        )
+
+    def cdf(self, effect: Array, strict: bool = False) -> Array:
+        return self._gather(lambda piece, place: piece.cdf(effect[place], strict))
+
+    def quantile(self, level: Array | float) -> Array:
+        levels = np.broadcast_to(level, self.size)
+        return self._gather(lambda piece, place: piece.quantile(levels[place]))
+
+    def pit(self, effect: Array, rng: np.random.Generator) -> Array:
+        return self._gather(lambda piece, place: piece.pit(effect[place], rng))
+
+    @cached_property
+    def error(self) -> Array:  # type: ignore[override]
+        return self._gather(lambda piece, _: piece.error)
+
+    @cached_property
+    def log_evidence(self) -> Array:  # type: ignore[override]
+        return self._gather(lambda piece, _: piece.log_evidence)
+
+    @property
+    def effective_draws(self) -> Array:
+        return self._gather(lambda piece, _: piece.effective_draws)
+
+    @property
+    def shares(self) -> Array:
+        """By the first method, since NUTS takes them from another."""
+        return self.pieces[0].shares
+
+    def split(self) -> tuple[Posterior, Posterior]:
+        first, second = zip(*(piece.split() for piece in self.pieces), strict=True)
+        if all(half is piece for half, piece in zip(first, self.pieces, strict=True)):
+            return self, self
+        return replace(self, pieces=first), replace(self, pieces=second)

@@ -1,0 +1,104 @@
+"""The datasets on which rules are tuned. None of them scores a rule in `run`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patro_sim._engines.batched import Batched
+from patro_sim._engines.merged import Merged
+from patro_sim._evaluation.grids import Grid
+from patro_sim._evaluation.sampling import EffectSampler, Seeds, Stream
+from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.table import tabulate, tolerances_for
+from patro_sim._evaluation.tuning import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Population
+from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.two_arms import Gridded
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._numerics.tiling import Measure, X
+from patro_sim._rules.base import Entry, Rule
+from patro_sim._rules.quantile import Quantile
+
+SAMPLED_DATASETS = 6000
+_MOST_OBSERVATIONS = 3_000_000  # in all the sampled datasets together
+MOST_NUTS_FITS = 300
+
+
+@dataclass(frozen=True)
+class Masses:
+    """Weights for datasets between which nothing is interpolated."""
+
+    mass: Array
+
+    def weights(self, margin: Array) -> Array:
+        return (margin > 0) * self.mass
+
+
+def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = None) -> Population:
+    """`fine` is for rules that may jump. A table is made accurate for rules near `guess`."""
+    prior = study.world.prior
+    scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
+    if isinstance(study.world, Normal):
+        return _on_table(study, fine, guess)
+    if isinstance(study.world, Gridded):
+        data, log_volume = Grid.of(study).coarse_datasets()
+        inference = study.infer(data, engine="grid")
+        return Population(
+            inference, Masses(np.exp(inference.true.log_evidence + log_volume)), 1e-3, scan
+        )
+    return _on_sample(study, seeds.rng(Stream.TUNING), scan)
+
+
+def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
+    world, tolerances = study.world, tolerances_for(study, tuning=True)
+    if guess:
+        tolerances = replace(tolerances, tolerance=1e-4, most_tiles=120)
+    guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
+    mixture = len(world.prior.parts) > 1
+    if mixture and not world.variance:
+        del guesses["guess"]  # its corners are not those of the levels to come
+    table = tabulate(study, {name: Entry(rule, "") for name, rule in guesses.items()}, tolerances)
+    tiling = table.tiling[~table.void]
+    if (mixture or fine) and not world.variance:
+        # A mixture's quantiles have corners, which move with the level.
+        share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
+        for _ in range(4):
+            heavy, finer = share > 0.01, tiling[share > 0.01]
+            tiling = tiling[~heavy] + finer.halved(np.full(len(finer), X))
+            share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
+    points = tiling.points()
+    inference = study.infer(table.coordinates.summaries(*points))
+    log_density = inference.true.log_evidence + table.coordinates.log_jacobian(*points)
+    measure = Measure(tiling, log_density.reshape(tiling.shape))
+    if world.variance:
+        return Population(inference, measure, 2e-3, NO_SCAN if world.prior.normal else ROUGH_SCAN)
+    tolerance = min(max(50 * tolerances.tolerance, 1e-4 * mixture), 2e-3)
+    scan = NO_SCAN if world.prior.normal else FINE_SCAN if mixture else ROUGH_SCAN
+    return Population(inference, measure, tolerance, scan, alternates=bool(world.prior.normal))
+
+
+def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) -> Population:
+    """As many datasets as can be afforded, which is few if most of them need NUTS."""
+    sampler, engine = EffectSampler.even(study), study.world_engine
+    wanted = int(np.clip(_MOST_OBSERVATIONS // study.world.observations, 300, SAMPLED_DATASETS))
+    batches, weights, size, by_nuts = [], [], 50, 0
+    while size:
+        sample = sampler.draw(rng, size)
+        batches.append(study.infer(sample.data, rng))
+        weights.append(sample.weight)
+        assert isinstance(engine, Batched)
+        by_nuts += (batches[-1].true.diagnostics["method"] == len(engine.methods)).sum()
+        done = sum(map(len, weights))
+        size = int(
+            max(min(done, 1000, wanted - done, MOST_NUTS_FITS * done / (by_nuts + 1) - done), 0)
+        )
+    first, posterior = batches[0], Merged.end_to_end([batch.true for batch in batches])
+    value, se = (
+        np.concatenate([getattr(b.classical, key) for b in batches]) for key in ("value", "se")
+    )
+    classical = Estimate(value, se, first.classical.degrees_of_freedom)
+    inference = replace(
+        first, classical=classical, believed=posterior, true=posterior, as_normal=None
+    )
+    return Population(
+        inference.held_out(), Masses(np.concatenate(weights) / done), 3e-3, scan, sampled=True
+    )

@@ -1,0 +1,40 @@
+"""Each unit converts or does not. The effect is a log odds ratio."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import expit
+
+from patro_sim._experiments.totals import Totals
+from patro_sim._numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Binary(Totals):
+    """y ~ Bernoulli(logistic(b + τ·w))."""
+
+    allowed_values: ClassVar[str] = "0 or 1"
+
+    @staticmethod
+    def total(level: Any, size: Any, observed: Any) -> Any:
+        return pm.Binomial("outcome", n=pt.cast(size, "int64"), logit_p=level, observed=observed)
+
+    @staticmethod
+    def moments(level: Array, size: Array) -> tuple[Array, Array]:
+        return size * expit(level), size * expit(level) * expit(-level)
+
+    @staticmethod
+    def levels(total: Array, size: Array) -> tuple[Array, Array]:
+        successes, failures = total + 0.5, size - total + 0.5
+        return np.log(successes / failures), 1 / successes + 1 / failures
+
+    @staticmethod
+    def allows(outcomes: Array) -> Array:
+        return (outcomes == 0) | (outcomes == 1)
+
+    @property
+    def most(self) -> Array:
+        return self.sizes

@@ -1,0 +1,106 @@
+"""Experiments whose data are each arm's total of events, with the effect on a link scale."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from patro_sim._experiments.base import DATASET
+from patro_sim._experiments.conditioned import Variables, with_prior
+from patro_sim._experiments.two_arms import Guess, TwoArms
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._priors.component import Component
+
+_REACH = 6.5  # sd
+
+
+@dataclass(frozen=True)
+class Totals(TwoArms):
+    """A dataset is the control total and then the treated total, however many the units."""
+
+    discrete: ClassVar[bool] = True
+
+    @staticmethod
+    def total(level: Any, size: Any, observed: Any) -> Any:
+        """The PyMC variable for the total of `size` units, at a level on the link scale."""
+        raise NotImplementedError
+
+    @staticmethod
+    def moments(level: Array, size: Array) -> tuple[Array, Array]:
+        """That total's mean and variance."""
+        raise NotImplementedError
+
+    @staticmethod
+    def levels(total: Array, size: Array) -> tuple[Array, Array]:
+        """The level estimated from a total with ½ added, and that estimate's variance."""
+        raise NotImplementedError
+
+    @property
+    def most(self) -> Array:
+        """The largest total in each arm."""
+        raise NotImplementedError
+
+    @classmethod
+    def observe(cls, given: Variables) -> list[Any]:
+        level = given["baseline"] + given["effect"] * np.array([0.0, 1.0])
+        return [cls.total(level, given["size"], given.get(DATASET))]
+
+    @classmethod
+    def observe_units(cls, given: Variables) -> list[Any]:
+        return [cls.total(given["baseline"] + given["effect"] * given["treated"], 1, None)]
+
+    def summarise(self, control: Array, treated: Array) -> Array:
+        return np.stack([control.sum(axis=-1), treated.sum(axis=-1)], axis=-1)
+
+    def classical(self, data: Array) -> Estimate:
+        level, variance = self.levels(data, self.sizes)
+        return Estimate(level[:, 1] - level[:, 0], np.sqrt(variance.sum(axis=1)))
+
+    def _baseline(self, control_total: Array) -> Guess:
+        """From its prior and the controls alone."""
+        part, (level, variance) = (
+            self.parameters["baseline"],
+            self.levels(control_total, self.sizes[0]),
+        )
+        if isinstance(part, Component):
+            return with_prior(level, np.sqrt(variance), part)
+        return np.full_like(level, part), np.zeros_like(level)
+
+    def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
+        baseline, width = self._baseline(data[:, 0])
+        level, variance = self.levels(data[:, 1], self.sizes[1])
+        if effect is None:
+            return {"effect": (level - baseline, np.sqrt(width**2 + variance))}
+        pull = (width**2 / (width**2 + variance))[:, None]
+        centre = baseline[:, None] + pull * ((level - baseline)[:, None] - effect)
+        return {"baseline": (centre, np.sqrt(pull * variance[:, None]))}
+
+    @property
+    def se(self) -> float:
+        mean, _ = self.moments(np.array(self.typical("baseline")), self.sizes)
+        return float(self.classical(mean[None]).se[0])
+
+    def _limits(self, low: Array, high: Array, arm: int) -> tuple[Array, Array]:
+        """The totals that levels from `low` to `high` can give."""
+        (least, at_least), (most, at_most) = (self.moments(v, self.sizes[arm]) for v in (low, high))
+        least, most = least - _REACH * np.sqrt(at_least) - 8, most + _REACH * np.sqrt(at_most) + 8
+        return np.clip(least, 0, self.most[arm]), np.clip(most, 0, self.most[arm])
+
+    def y_range(self) -> tuple[float, float, float, float]:
+        part = self.parameters["baseline"]
+        shares = [1e-9, 0.16, 0.5, 0.84, 1 - 1e-9]
+        level = part.quantile(shares) if isinstance(part, Component) else np.full(5, part)
+        mean, variance = self.moments(level, self.sizes[0])
+        spread = np.hypot(np.diff(mean[1:4]).min(), np.sqrt(variance[2]))
+        low, high = self._limits(level[0], level[-1], 0)
+        return float(low), float(high), mean[2], spread
+
+    def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
+        baseline, width = self._baseline(np.clip(y, 0, self.most[0]))
+        level, variance = baseline + effect, self.moments(baseline + effect, self.sizes[1])[1]
+        low, high = self._limits(level - _REACH * width, level + _REACH * width, 1)
+        return low, high, np.sqrt(variance + (variance * width) ** 2)
+
+    def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
+        data = np.column_stack([y, x])
+        return data, np.where(((data >= 0) & (data <= self.most)).all(axis=1), 0, -np.inf)

@@ -1,0 +1,121 @@
+"""Normal outcomes whose sd, the same in both arms, has a prior."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from patro_sim._experiments import forms
+from patro_sim._experiments.base import DATASET
+from patro_sim._experiments.conditioned import Variables
+from patro_sim._experiments.two_arms import Guess, TwoArms
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._priors.component import Component, Tail
+
+
+@dataclass(frozen=True)
+class UnknownSigma(TwoArms):
+    """y ~ N(b + τ·w, σ²). With b flat, a dataset is d and the pooled variance s²."""
+
+    discrete: ClassVar[bool] = False
+
+    @staticmethod
+    def observe(given: Variables) -> list[Any]:
+        sigma, size = given["sigma"], given["size"]
+        d, s2 = (given[DATASET][k] if DATASET in given else None for k in (0, 1))
+        return [
+            forms.difference(given["effect"], sigma**2, sigma, size[0], size[1], observed=d),
+            forms.sample_variance(sigma**2, size.sum() - 1, observed=s2),
+        ]
+
+    @staticmethod
+    def observe_units(given: Variables) -> list[Any]:
+        baseline, effect, sigma = (given[name] for name in ("baseline", "effect", "sigma"))
+        return [forms.unit_outcomes(baseline, effect, sigma**2, sigma, given["treated"])]
+
+    def summarise(self, control: Array, treated: Array) -> Array:
+        return np.stack(pooled(control, treated), axis=-1)
+
+    @property
+    def _sigma(self) -> Component:
+        part = self.parameters["sigma"]
+        assert isinstance(part, Component)
+        return part
+
+    @property
+    def _freedom(self) -> int:
+        return self.n_control + self.n_treated - 2
+
+    @property
+    def _per_sigma(self) -> float:
+        return float(np.sqrt((1 / self.sizes).sum()))
+
+    @property
+    def se(self) -> float:
+        return self._sigma.centre * self._per_sigma
+
+    @property
+    def noise_tail(self) -> Tail:
+        return scale_mixture_tail(self._sigma)
+
+    @property
+    def can_hide_any_effect(self) -> bool:  # type: ignore[override]
+        return self.noise_tail.rate < np.inf
+
+    def classical(self, data: Array) -> Estimate:
+        return Estimate(data[:, 0], np.sqrt(data[:, 1]) * self._per_sigma, self._freedom)
+
+    def _sigma_given(self, variance: Array) -> Array:
+        return sigma_guess(np.sqrt(variance), self._freedom, self._sigma)
+
+    def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
+        if effect is None:
+            return {"effect": (data[:, 0], self._sigma_given(data[:, 1]) * self._per_sigma)}
+        squares = self._freedom * data[:, 1:] + ((data[:, :1] - effect) / self._per_sigma) ** 2
+        sigma = self._sigma_given(squares / (self._freedom + 1))
+        return {
+            "sigma": (sigma, np.minimum(sigma / np.sqrt(2 * self._freedom), self._sigma.spread))
+        }
+
+    def y_range(self) -> tuple[float, float, float, float]:
+        shares, shape = np.array([1e-8, 0.16, 0.5, 0.84, 1 - 1e-8]), self._freedom / 2
+        true, noise = (
+            2 * np.log(self._sigma.quantile(shares)),
+            np.log(gammaincinv(shape, shares) / shape),
+        )
+        y = true + noise
+        return y[0], y[-1], y[2], float(np.hypot(true[3] - true[2], noise[3] - noise[2]))
+
+    def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
+        se = self._sigma_given(np.exp(y)) * self._per_sigma
+        reach = 7 * se * (1 + 30 / self._freedom)
+        return effect - reach, effect + reach, np.full(len(effect), se)
+
+    def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return np.column_stack([x, np.exp(y)]), y
+
+
+def pooled(control: Array, treated: Array) -> tuple[Array, Array]:
+    """The difference in means and the pooled variance, along the last axis."""
+    squares = sum(arm.var(axis=-1) * arm.shape[-1] for arm in (control, treated))
+    freedom = control.shape[-1] + treated.shape[-1] - 2
+    return treated.mean(axis=-1) - control.mean(axis=-1), squares / freedom
+
+
+def sigma_guess(spread: Array, freedom: float, prior: Component) -> Array:
+    """σ's posterior median, roughly, from the data's spread: both taken as log-normal."""
+    low, centre, high = np.log(prior.bulk[1:4])
+    pull = 1 / (1 + 2 / (freedom * (high - low) ** 2))
+    return np.clip(
+        np.exp(centre + pull * (np.log(spread + 1e-300) - centre)), prior.lower, prior.upper
+    )
+
+
+def scale_mixture_tail(sigma: Component) -> Tail:
+    """The tail of σ·Z for a normal Z: an unbounded σ leaves it exponential at best."""
+    tail = sigma.tails[1]
+    if tail.rate < np.inf:
+        return Tail(0.0, tail.index)
+    bounded = sigma.upper < sigma.centre + 1e4 * np.ptp(sigma.bulk)
+    return Tail() if bounded else Tail(rate=3 / np.ptp(sigma.bulk[2:]))

@@ -1,0 +1,34 @@
+"""A change to the log odds of converting, with nothing to re-tune."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._payoffs.base import Positive
+from patro_sim._payoffs.plain import Plain
+
+
+class Conversion(Plain):
+    """G = value·logistic(logit(base_rate) + τ)."""
+
+    kind: ClassVar[str] = "conversion"
+
+    value: Positive = 1.0
+    base_rate: Annotated[float, Field(ge=1e-9, le=1 - 1e-9)]
+
+    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+        odds_against = (1 - self.base_rate) / self.base_rate * np.exp(-np.maximum(effect, -600.0))
+        return self.value / (1 + odds_against) + 0 * action
+
+    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        rate = payoff / self.value
+        if rate >= 1:
+            raise InputError(
+                "payoff.rollout_cost: rolling out would not pay even if every unit converted. "
+                "Check it against value and rollout_units."
+            )
+        odds_ratio = rate / (1 - rate) * (1 - self.base_rate) / self.base_rate
+        return np.full(np.shape(sigma), np.log(odds_ratio))
