@@ -1,5 +1,8 @@
 BIN := .venv/bin
 CANDIDATES := $(PYTHON) python3.12 python3.13 python3 python $(wildcard $(HOME)/.pyenv/versions/3.*/bin/python)
+# Your own uv, or one fetched into .venv. `make UV=false` installs with pip alone.
+OWN_UV := .venv/uv/bin/uv
+UV ?= $(or $(shell command -v uv),$(OWN_UV))
 
 .PHONY: demo test test-all lint bench
 
@@ -23,22 +26,44 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.coverage
 
+# uv leaves bytecode to the first import, unless Python is told not to write it.
+define install
+	$(UV) pip install --quiet --python $(BIN)/python $(if $(PYTHONDONTWRITEBYTECODE),--compile-bytecode) \
+	    --editable $(1) || { \
+	    echo "Installing with pip instead of uv; this takes a few minutes."; \
+	    $(BIN)/python -m pip install --quiet --editable $(1); }
+endef
+
 .venv/installed: pyproject.toml | $(BIN)/pip
-	@echo "Installing patro-sim into .venv; this takes a few minutes."
-	$(BIN)/pip install --quiet --editable .
+	@echo "Installing patro-sim into .venv."
+	@$(call install,.)
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
-	@echo "Installing patro-sim and its test tools into .venv; this takes a few minutes."
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	@echo "Installing patro-sim and its test tools into .venv."
+	@$(call install,".[dev]")
 	@touch $@ .venv/installed
 
-$(BIN)/pip:
-	@for python in $(CANDIDATES); do \
-	    if "$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
-	        exec "$$python" -m venv .venv; \
-	    fi; \
+# With no Python that is new enough, uv downloads the one in .python-version.
+$(BIN)/pip: | $(filter $(OWN_UV),$(UV))
+	@found=; for python in $(CANDIDATES); do \
+	    found=$$("$$python" -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' \
+	        2>/dev/null) && break; \
 	done; \
-	echo "patro-sim needs Python 3.12 or later. Get it from python.org, or with" >&2; \
-	echo "'pyenv install 3.12'. If you have one elsewhere, add PYTHON=/path/to/python." >&2; \
-	exit 1
+	{ $(UV) --version >/dev/null 2>&1 && \
+	    $(UV) venv --quiet --seed --allow-existing $${found:+--python "$$found"} .venv; } || \
+	{ [ -n "$$found" ] && "$$found" -m venv .venv; } || { \
+	    echo "patro-sim needs Python 3.12 or later with venv, and uv could not supply it. Get it from" >&2; \
+	    echo "python.org. If you have one elsewhere, add PYTHON=/path/to/python." >&2; \
+	    exit 1; }
+
+# Any Python's pip can fetch uv, and failing that its own installer can. pip remains if both fail.
+$(OWN_UV):
+	@echo "Fetching uv into .venv."
+	@for python in $(CANDIDATES); do \
+	    "$$python" -m pip --version >/dev/null 2>&1 || continue; \
+	    "$$python" -m pip install --quiet --only-binary :all: --target .venv/uv uv 2>/dev/null; \
+	    break; \
+	done; \
+	[ -x $@ ] || curl -LsSf --max-time 60 https://astral.sh/uv/install.sh | \
+	    UV_UNMANAGED_INSTALL="$(CURDIR)/$(@D)" sh >/dev/null || true
