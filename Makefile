@@ -45,7 +45,7 @@ endef
 	@touch $@ .venv/installed
 
 # With no Python that is new enough, uv downloads the one in .python-version.
-$(BIN)/pip: | $(filter $(OWN_UV),$(UV))
+$(BIN)/pip: | $(if $(filter $(OWN_UV),$(UV)),.venv/uv)
 	@found=; for python in $(CANDIDATES); do \
 	    found=$$("$$python" -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' \
 	        2>/dev/null) && break; \
@@ -58,12 +58,13 @@ $(BIN)/pip: | $(filter $(OWN_UV),$(UV))
 	    exit 1; }
 
 # Any Python's pip can fetch uv, and failing that its own installer can. pip remains if both fail.
-$(OWN_UV):
+.venv/uv:
 	@echo "Fetching uv into .venv."
 	@for python in $(CANDIDATES); do \
 	    "$$python" -m pip --version >/dev/null 2>&1 || continue; \
-	    "$$python" -m pip install --quiet --only-binary :all: --target .venv/uv uv 2>/dev/null; \
+	    "$$python" -m pip install --quiet --only-binary :all: --target $@ uv 2>/dev/null; \
 	    break; \
 	done; \
-	[ -x $@ ] || curl -LsSf --max-time 60 https://astral.sh/uv/install.sh | \
-	    UV_UNMANAGED_INSTALL="$(CURDIR)/$(@D)" sh >/dev/null || true
+	[ -x $(OWN_UV) ] || curl -LsSf --max-time 60 https://astral.sh/uv/install.sh | \
+	    UV_UNMANAGED_INSTALL="$(CURDIR)/$@/bin" sh >/dev/null; \
+	mkdir -p $@
