@@ -40,6 +40,7 @@ class Nuts:
     experiment: Experiment
     other: Callable[[Datasets, np.random.Generator], Posterior]
     careful: bool = False  # shorter steps, for a posterior that other methods found hard
+    many: bool = False  # whether hundreds of fits are to come
     name = "nuts"
 
     def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
@@ -76,8 +77,10 @@ class Nuts:
             names = [experiment.effect_name] * (not known) + ["treated_variance"] * uneven
             draws: dict[str, Array] = {}
             if names:
-                model = sampling.with_dataset(experiment.conditioned(part, data, rng))
-                draws, convergence = sampling.sample_arrays(model, rng, names, **settings)
+                model = experiment.conditioned(part, data, rng)
+                draws, convergence = sampling.sample_arrays(
+                    model, rng, names, self.many, **settings
+                )
                 worst |= convergence
             effects.append(np.full(shape, part) if known else draws[experiment.effect_name])
             variances.append(draws.get("treated_variance", np.full(shape, np.nan)))

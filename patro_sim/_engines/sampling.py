@@ -9,6 +9,7 @@ import nutpie
 from arviz_stats.base import array_stats
 
 from patro_sim._compiling import compiler_settings
+from patro_sim._engines.callbacks import CallbackModel
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Conditioned
 from patro_sim._numerics.arrays import Array
@@ -18,7 +19,7 @@ DRAWS = 1000
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
 
-_compiled: dict[Hashable, Any] = {}
+_compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
 
 
 @dataclass(frozen=True)
@@ -53,20 +54,29 @@ class Convergence:
         return f"R-hat {self.r_hat:.3f}, bulk ESS {self.ess:.0f}, {self.divergences} divergences"
 
 
-def compile_model(model: Any) -> Any:
+def compile_model(model: Any, many: bool = True) -> Any:
+    """For `many` fits it pays to compile all the way, which takes seconds in every process."""
     try:
         with compiler_settings():
-            return nutpie.compile_pymc_model(model)
+            return nutpie.compile_pymc_model(model) if many else CallbackModel(model)
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
         raise InputError(f"NUTS cannot sample this model ({cause}).") from error
 
 
-def with_dataset(conditioned: Conditioned) -> Any:
+def _compiled_for(conditioned: Conditioned, many: bool) -> tuple[Any, list[str]]:
+    """The compiled model, and the names of its parameters."""
+    if (key := (conditioned.structure, many)) not in _compiled:
+        model = conditioned.model()
+        _compiled[key] = compile_model(model, many), [value.name for value in model.free_RVs]
+    return _compiled[key]
+
+
+def with_dataset(conditioned: Conditioned, many: bool = False) -> Any:
     """The compiled model for this structure, holding this dataset."""
-    if (structure := conditioned.structure) not in _compiled:
-        _compiled[structure] = compile_model(conditioned.model())
-    model, start = _compiled[structure], conditioned.starting_point
+    model, start = _compiled_for(conditioned, many)[0], conditioned.starting_point
+    if not many:
+        return model.holding(conditioned.values, start)
     used = {variable.name for variable in model.shared_var_keys}
     model = model.with_data(**{k: value for k, value in conditioned.values.items() if k in used})
     return replace(model, initial_point_func=start) if start else model
@@ -94,18 +104,20 @@ def sample(model: Any, rng: np.random.Generator, **settings: Any) -> Any:
 
 
 def sample_arrays(
-    model: Any, rng: np.random.Generator, names: list[str], **settings: Any
+    conditioned: Conditioned,
+    rng: np.random.Generator,
+    names: list[str],
+    many: bool,
+    **settings: Any,
 ) -> tuple[dict[str, Array], Convergence]:
     """Draws of `names`, and how all parameters converged, without the cost of a DataTree."""
+    model, free = with_dataset(conditioned, many), _compiled_for(conditioned, many)[1]
     draws, statistics = sample(model, rng, return_raw_trace=True, **settings).get_arrow_trace()
 
     def column(chains: list[Any], name: str) -> Array:
         kept = [chain.column(name).to_numpy()[-DRAWS:] for chain in chains]
         return np.array([np.stack(part) if part.dtype == object else part for part in kept])
 
-    # The model's first variables are its parameters, in unbounded coordinates.
-    variables, slices, _ = model.shape_info
-    free = [name for name, part in zip(variables, slices, strict=True) if part.stop <= model.n_dim]
     values = {name: column(draws, name).astype(float) for name in {*names, *free}}
     divergences = int(column(statistics, "diverging").sum())
     return values, Convergence.of({name: values[name] for name in free}, divergences)

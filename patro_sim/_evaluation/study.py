@@ -119,7 +119,7 @@ class Study[E: Experiment]:
         for experiment, engine in pairs[: 1 if self.believes_truth else 2]:
             if requested == "nuts":
                 other = engine.last_method if isinstance(engine, Batched) else engine.fit
-                engine = Nuts(experiment, other)
+                engine = Nuts(experiment, other, many=True)
             elif requested == "batched" and not isinstance(engine, Batched):
                 engine = Batched.of(experiment, self.integrand)
             elif requested == "grid" and isinstance(engine, Batched):
