@@ -46,8 +46,8 @@ class Batched:
 
     experiment: Experiment
     methods: tuple[Method, ...]
-    # On a grid of datasets, each needs its evidence, which NUTS does not give. So the last other
-    # method stands, with its error; and datasets that all but never occur are not escalated.
+    # A grid of datasets has many that all but never occur, which are not escalated. It must not
+    # depend on chance either, so the last method before NUTS stands, with its error.
     on_grid: bool = False
     name = "batched"
 

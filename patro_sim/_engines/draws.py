@@ -17,6 +17,7 @@ class Draws(Posterior):
     weight: Array
     sigma: Array  # a scalar unless the treated variance is unknown
     error: Array
+    log_evidence: Array
     ess: Array
 
     @property

@@ -52,7 +52,8 @@ class Importance:
         # Where weights are nearly equal, the shape of their tail is noise and does not matter.
         passed = (ess >= self.least_ess) & ((shape < self.limit) | (flat.mean(axis=1) > 0.25))
         passed &= (modes == 1) | (self.rounds > 0)
-        return Draws(effect, weight, np.array(np.nan), np.zeros(len(data)), ess), shape, passed
+        none = np.zeros(len(data))
+        return Draws(effect, weight, np.array(np.nan), none, np.nan * none, ess), shape, passed
 
     def modes(self, data: Array, rng: np.random.Generator) -> tuple[Gaussians, Array]:
         """Laplace fits by dataset, heaviest first; and whether each is a new mode that matters."""

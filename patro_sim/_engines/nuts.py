@@ -49,7 +49,7 @@ class Nuts:
         for k in range(len(data)):
             posterior = other = self.other(data[k : k + 1], rng)
             try:
-                posterior, convergence = self.sample(data[k : k + 1], other.shares[0], rng)
+                posterior, convergence = self.sample(data[k : k + 1], other, rng)
                 failed, distance = False, _distance(posterior, other)
             except RuntimeError:
                 failed, distance, convergence = True, np.nan, Convergence(np.nan, np.nan, 0)
@@ -62,15 +62,15 @@ class Nuts:
         return Merged(tuple(pieces), tuple(np.arange(len(data))[:, None]), columns)
 
     def sample(
-        self, data: Datasets, shares: Array, rng: np.random.Generator
+        self, data: Datasets, other: Posterior, rng: np.random.Generator
     ) -> tuple[Draws, Convergence]:
-        """One dataset, whose prior's parts have these posterior probabilities."""
+        """One dataset, with the weights of the prior's parts and the evidence from `other`."""
         experiment, shape = self.experiment, (sampling.CHAINS, sampling.DRAWS)
         uneven = isinstance(experiment, Normal) and experiment.variance is not None
         parts = experiment.prior.parts if experiment.prior else (None,)
         settings = {"target_accept": 0.97, "tune": 1000} if self.careful else {}
         effects, variances, weights, worst = [], [], [], Convergence()
-        for part, share in zip(parts, shares, strict=True):
+        for part, share in zip(parts, other.shares[0], strict=True):
             if share < 1e-12:
                 continue
             known = part is not None and not isinstance(part, Component)
@@ -88,7 +88,7 @@ class Nuts:
         sigma = np.sqrt(np.hstack(variances))[None] if uneven else np.array(np.nan)
         ess = np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0)
         effect, weight = np.hstack(effects)[None], np.hstack(weights)[None]
-        return Draws(effect, weight, sigma, np.zeros(1), ess), worst
+        return Draws(effect, weight, sigma, np.zeros(1), other.log_evidence, ess), worst
 
 
 def _distance(draws: Posterior, other: Posterior) -> float:

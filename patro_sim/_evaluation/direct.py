@@ -29,10 +29,6 @@ class DirectScorer:
             tally += self._block(self.sampler.draw(rng, count), rng)
         return tally
 
-    def scores(self, sample: Sample, rng: np.random.Generator) -> tuple[Inference, Scores]:
-        inference = self.study.infer(sample.data, rng, self.engine).held_out()
-        return inference, self._scored(inference, sample)
-
     def _scored(self, inference: Inference, sample: Sample) -> Scores:
         scores = score(inference, self.entries)
         broken = ~np.isfinite(scores.without_actions).all(axis=1)
@@ -44,7 +40,12 @@ class DirectScorer:
         return scores
 
     def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:
-        (inference, scores), names = self.scores(sample, rng), list(self.entries)
+        inference, names = (
+            self.study.infer(sample.data, rng, self.engine).held_out(),
+            list(self.entries),
+        )
+        sample = sample.weighed(inference.true.log_evidence)
+        scores = self._scored(inference, sample)
         sums = add_up(scores.values, sample.weight, sample.counted, names)
         # Noise in a posterior handicaps the rules that use it. That goes as one over the number
         # of draws at least, so what halving them adds is at least as much as was there.

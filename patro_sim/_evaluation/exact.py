@@ -6,10 +6,11 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.existence import check_regret, infinite_regrets
-from patro_sim._evaluation.grids import Grid, sum_scores
+from patro_sim._evaluation.grids import Grid
 from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.scores import Scores
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.summation import sum_scores
 from patro_sim._evaluation.table import Table, Tolerances, refine, tabulate, tolerances_for
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array

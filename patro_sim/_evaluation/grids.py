@@ -1,19 +1,18 @@
-"""Summing scores over all datasets, each decided directly, so that rules may jump anywhere."""
+"""The datasets of an experiment that has one or two statistics, as points of a plane."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.existence import effect_range
-from patro_sim._evaluation.scores import MEASURES, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.base import Datasets
 from patro_sim._experiments.two_arms import Gridded
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.lattice import dyadic_edges, sum_lines
-from patro_sim._rules.base import Entry
+from patro_sim._numerics.lattice import dyadic_edges
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -51,87 +50,65 @@ class Grid:
         )
         return cls(y_edges, x_edges, world.datasets_at, world.discrete)
 
-    def coarse_datasets(self) -> tuple[Datasets, Array]:
-        """A few thousand, with their log volumes. Staggered lines resolve a boundary together."""
+    def cells(self, parts: int) -> "Cells":
+        """Each first panel cut into `parts`, or into single integers if it has fewer."""
 
-        def points(edges: Array, parts: int, offset: float) -> tuple[Array, Array]:
-            counts = np.minimum(np.diff(edges), parts) if self.discrete else parts + 0 * edges[1:]
-            steps = np.repeat(np.diff(edges) / counts, counts.astype(int))
-            places = edges[0] + steps.cumsum() - steps * (1 - offset)
-            return np.floor(places) if self.discrete else places, steps
+        def finer(edges: Array, parts: int) -> Array:
+            points = np.linspace(edges[:-1], edges[1:], parts + 1)
+            return np.unique(np.floor(points) if self.discrete else points)
 
         assert self.y_edges is not None
-        lines = []
-        for k, (y, height) in enumerate(
-            zip(*points(self.y_edges, 4 + 4 * self.discrete, 0.5), strict=True)
-        ):
-            x, width = points(self.x_edges(y), 8, k * _GOLDEN % 1)
-            lines.append((x, np.full(len(x), y), np.log(width * height)))
-        x, y, log_area = map(np.concatenate, zip(*lines, strict=True))
-        data, log_volume = self.datasets_at(x, y)
-        possible = log_volume > -np.inf
-        return data[possible], (log_area + log_volume)[possible]
-
-
-def sum_scores(
-    study: Study, entries: dict[str, Entry], grid: Grid, tolerance: float
-) -> tuple[Array, Array, float]:
-    """Measures by rule; the error of each rule's regret; and the mass of the datasets summed.
-
-    `tolerance` is the error that one panel may have, as a share of a rule's regret.
-    """
-    rules, width = len(entries), len(MEASURES)
-    heaviest = np.zeros(rules * width + 1 + rules)
-
-    def terms(x: Array, y: Array) -> Array:
-        """Columns: every measure of every rule, the mass, and the engine's error by rule."""
-        data, log_volume = grid.datasets_at(x, y)
-        result, possible = np.zeros((len(x), len(heaviest))), np.flatnonzero(log_volume > -np.inf)
-        if len(possible):
-            scores, error = score_directly(study, entries, data[possible])
-            mass = np.exp(scores.log_density + log_volume[possible])[:, None]
-            parts = (
-                scores.measures().reshape(len(mass), -1),
-                1 + 0 * mass,
-                error[:, None] * scores.regret,
-            )
-            with np.errstate(invalid="ignore"):
-                result[possible] = np.where(mass > 1e-290, mass * np.hstack(parts), 0)
-        if not np.isfinite(result).all():
-            raise InputError("The payoff or a rule's action is not finite for some datasets.")
-        return result
-
-    def regret(columns: Array) -> Array:
-        return (
-            columns[..., : rules * width]
-            .reshape(*columns.shape[:-1], rules, width)[..., :3]
-            .sum(-1)
+        y = finer(self.y_edges, parts if self.discrete else max(parts // 2, 1))
+        return Cells(
+            self, y, [finer(self.x_edges(middle), parts) for middle in (y[1:] + y[:-1]) / 2]
         )
 
-    def allowed(scale: Array, share: float) -> Array:
-        limits = np.full((rules, width), 30 * scale[rules * width])
-        limits[:, :3] = regret(scale)[:, None]
-        return share * np.r_[limits.ravel(), scale[rules * width], np.full(rules, np.inf)] + 1e-300
 
-    def across_lines(totals: Array) -> Array:
-        np.maximum(heaviest, np.abs(totals).max(axis=0), out=heaviest)
-        return np.broadcast_to(allowed(heaviest, tolerance), totals.shape)
+@dataclass(frozen=True)
+class Cells:
+    """Rectangles that cover a grid, row by row."""
 
-    def lines(_: object, y: Array) -> Array:
-        """Each line's sums, and then the error of its regrets."""
-        edges, most = [grid.x_edges(each) for each in y], 60_000 if len(y) == 1 else 1200 * len(y)
-        sums = sum_lines(lambda k, x: terms(x, y[k]), edges, across_lines, grid.discrete, most)
-        return np.hstack([sums.total, regret(sums.error)])
+    grid: Grid
+    y_edges: Array
+    x_edges: list[Array]
 
-    def overall(totals: Array) -> Array:
-        return np.r_[allowed(np.abs(totals[0]), 3 * tolerance), np.full(rules, np.inf)][None]
+    @cached_property
+    def _boxes(self) -> tuple[Array, Array, Array, Array, Array]:
+        row = np.repeat(np.arange(len(self.x_edges)), [len(x) - 1 for x in self.x_edges])
+        left, width = (
+            np.concatenate([f(x) for x in self.x_edges]) for f in (lambda x: x[:-1], np.diff)
+        )
+        return row, left, width, self.y_edges[row], np.diff(self.y_edges)[row]
 
-    if grid.y_edges is None:
-        total, error = lines(None, np.array([0.5]))[0], np.zeros(rules)
-    else:
-        sums = sum_lines(lines, [grid.y_edges], overall, grid.discrete, 160)
-        total, error = sums.total[0], regret(sums.error[0])
-    measures, mass, by_engine, by_line = np.split(total, np.cumsum([rules * width, 1, rules]))
-    # The lines' errors are unrelated too, so those of some dozens largely cancel.
-    by_line /= 1 if grid.y_edges is None else 4
-    return measures.reshape(rules, width), error + by_engine + by_line, float(mass[0])
+    @property
+    def log_area(self) -> Array:
+        return np.log(self._boxes[2] * self._boxes[4])
+
+    def datasets(
+        self, cell: Array, across: Array | float, up: Array | float
+    ) -> tuple[Datasets, Array]:
+        """At these shares of each cell's width and height, with their log volumes."""
+        _, left, width, bottom, height = (each[cell] for each in self._boxes)
+        x, y = left + across * width, bottom + up * height
+        return self.grid.datasets_at(
+            *((np.floor(x), np.floor(y)) if self.grid.discrete else (x, y))
+        )
+
+    def representatives(self) -> tuple[Array, Datasets, Array]:
+        """The cells that hold a dataset, one from each, and the log volume that it stands for.
+
+        Rows are staggered, so that together they resolve a boundary finer than any one does.
+        """
+        row = self._boxes[0]
+        data, log_volume = self.datasets(np.arange(len(row)), row * _GOLDEN % 1, 0.5)
+        kept = np.flatnonzero(log_volume > -np.inf)
+        return kept, data[kept], (log_volume + self.log_area)[kept]
+
+    def locate(self, x: Array, y: Array) -> Array:
+        """Each point's cell, or −1."""
+        cell, row = np.full(len(x), -1), np.searchsorted(self.y_edges, y, side="right") - 1
+        for k in np.unique(row[(row >= 0) & (row < len(self.x_edges))]):
+            place = np.searchsorted(edges := self.x_edges[k], x[row == k], side="right") - 1
+            first = np.searchsorted(self._boxes[0], k)
+            cell[row == k] = np.where((place >= 0) & (place < len(edges) - 1), first + place, -1)
+        return cell

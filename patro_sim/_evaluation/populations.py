@@ -18,9 +18,9 @@ from patro_sim._numerics.tiling import Measure, X
 from patro_sim._rules.base import Entry, Rule
 from patro_sim._rules.quantile import Quantile
 
-SAMPLED_DATASETS = 6000
+_SAMPLED_DATASETS = 6000
 _MOST_OBSERVATIONS = 3_000_000  # in all the sampled datasets together
-MOST_NUTS_FITS = 300
+_MOST_NUTS_FITS = 300
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     if isinstance(study.world, Normal):
         return _on_table(study, fine, guess)
     if isinstance(study.world, Gridded):
-        data, log_volume = Grid.of(study).coarse_datasets()
+        _, data, log_volume = Grid.of(study).cells(8).representatives()
         inference = study.infer(data, engine="grid")
         return Population(
             inference, Masses(np.exp(inference.true.log_evidence + log_volume)), 1e-3, scan
@@ -79,7 +79,7 @@ def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Populatio
 def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) -> Population:
     """As many datasets as can be afforded, which is few if most of them need NUTS."""
     sampler, engine = EffectSampler.even(study), study.world_engine
-    wanted = int(np.clip(_MOST_OBSERVATIONS // study.world.observations, 300, SAMPLED_DATASETS))
+    wanted = int(np.clip(_MOST_OBSERVATIONS // study.world.observations, 300, _SAMPLED_DATASETS))
     batches, weights, size, by_nuts = [], [], 50, 0
     while size:
         sample = sampler.draw(rng, size)
@@ -89,7 +89,7 @@ def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) 
         by_nuts += (batches[-1].true.diagnostics["method"] == len(engine.methods)).sum()
         done = sum(map(len, weights))
         size = int(
-            max(min(done, 1000, wanted - done, MOST_NUTS_FITS * done / (by_nuts + 1) - done), 0)
+            max(min(done, 1000, wanted - done, _MOST_NUTS_FITS * done / (by_nuts + 1) - done), 0)
         )
     first, posterior = batches[0], Merged.end_to_end([batch.true for batch in batches])
     value, se = (

@@ -2,14 +2,19 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import expit
 
 from patro_sim._evaluation.existence import effect_range
+from patro_sim._evaluation.grids import Cells, Grid
+from patro_sim._evaluation.scores import score, score_directly
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.tally import reference_of
 from patro_sim._experiments.base import Datasets, Experiment, Truth
 from patro_sim._numerics.arrays import Array
+from patro_sim._rules.base import Entry
 
 _BINS = 40
 
@@ -44,6 +49,12 @@ class Sample:
     counted: Array  # false where the regret is taken from an extrapolation instead
     truth: Truth  # of the first datasets, which are plain draws from the model
     effect: Array | None = None  # of every dataset, where each has one
+    log_proposal: Array | None = None  # where the weights wait for each dataset's evidence
+
+    def weighed(self, log_evidence: Array) -> "Sample":
+        if self.log_proposal is None:
+            return self
+        return replace(self, weight=2 * expit(log_evidence - self.log_proposal))
 
 
 class Sampler(Protocol):
@@ -93,11 +104,57 @@ class EffectSampler:
         data = world.draw_data(rng, truth)
         return Sample(data, weight, np.ones(size, dtype=bool), truth[:plain], truth.effect)
 
-    def adapted(self, pilot: Sample, regret: Array) -> "EffectSampler":
-        """Bins in proportion to the regret that a pilot found in them, by dataset and rule."""
+    @classmethod
+    def of(
+        cls, study: Study, entries: dict[str, Entry], rng: np.random.Generator, size: int
+    ) -> "EffectSampler":
+        """Bins in proportion to the regret that a pilot of this size finds in them."""
+        even = cls.even(study)
+        if not study.world.prior:
+            return even
+        pilot = even.draw(rng, size)
         assert pilot.effect is not None
-        terms = np.abs(regret) * pilot.weight[:, None]
-        terms = (terms / (terms.sum(axis=0) + 1e-300)).sum(axis=1)
-        found = np.histogram(self._place(pilot.effect), self.edges, weights=terms)[0]
+        terms = np.abs(score(study.infer(pilot.data, rng), entries).regret) * pilot.weight[:, None]
+        terms = np.nan_to_num(terms / (np.nansum(terms, axis=0) + 1e-300)).sum(axis=1)
+        found = np.histogram(even._place(pilot.effect), even.edges, weights=terms)[0]
         found = np.convolve(found, [0.25, 0.5, 0.25], "same") + 1e-300
-        return replace(self, probability=0.85 * found / found.sum() + 0.15 * self.probability)
+        return replace(even, probability=0.85 * found / found.sum() + 0.15 * even.probability)
+
+
+@dataclass(frozen=True)
+class GridSampler:
+    """Half the datasets come from the model, and half from cells where regret and gaps arise."""
+
+    experiment: Any  # a gridded one
+    cells: Cells
+    probability: Array
+
+    @classmethod
+    def of(cls, study: Study, entries: dict[str, Entry]) -> "GridSampler":
+        cells = Grid.of(study).cells(4)
+        kept, data, log_volume = cells.representatives()
+        scores, _ = score_directly(study, entries, data)
+        with np.errstate(invalid="ignore", over="ignore"):
+            regret = np.nan_to_num(np.exp(scores.log_density + log_volume)[:, None] * scores.regret)
+        gaps, total = np.abs(regret - regret[:, [reference_of(list(entries))]]), regret.sum(axis=0)
+        share = np.zeros(len(cells.log_area))
+        share[kept] = (np.abs(regret) / (total + 1e-300)).sum(axis=1) + 1e-300
+        share[kept] += (gaps / np.maximum(gaps.sum(axis=0), 1e-6 * total + 1e-300)).sum(axis=1)
+        share = np.convolve(share, [0.2, 0.6, 0.2], "same")  # a boundary may cross a neighbour
+        return cls(study.world, cells, share / share.sum())
+
+    def draw(self, rng: np.random.Generator, size: int) -> Sample:
+        world, cells = self.experiment, self.cells
+        truth = world.draw_truth(rng, rng.binomial(size, 0.5))
+        chosen = rng.choice(len(self.probability), size - len(truth.effect), p=self.probability)
+        proposed, log_volume = cells.datasets(chosen, *rng.random((2, len(chosen))))
+        # A cell may overhang the datasets that can occur. A draw there has no weight.
+        void = np.append(np.zeros(len(truth.effect), dtype=bool), log_volume == -np.inf)
+        data = np.concatenate([world.draw_data(rng, truth), proposed])
+        data[void] = world.draw_data(rng, world.draw_truth(rng, 1))
+        x, y = world.locate(data)
+        cell = cells.locate(x, y)
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.probability[cell] * (cell >= 0)) - cells.log_area[cell]
+        logs = np.where(void, np.inf, logs - world.datasets_at(x, y)[1])
+        return Sample(data, np.ones(size), np.ones(size, dtype=bool), truth, log_proposal=logs)

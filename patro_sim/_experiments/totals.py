@@ -104,3 +104,6 @@ class Totals(TwoArms):
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
         data = np.column_stack([y, x])
         return data, np.where(((data >= 0) & (data <= self.most)).all(axis=1), 0, -np.inf)
+
+    def locate(self, data: Array) -> tuple[Array, Array]:
+        return data[:, 1], data[:, 0]

@@ -135,6 +135,9 @@ class Gridded(Protocol):
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The datasets, and the log of their volume for a unit of x and y; −inf if impossible."""
 
+    def locate(self, data: Array) -> tuple[Array, Array]:
+        """Each dataset's x and y."""
+
 
 def _draw(
     observe: Callable[[Variables], list[Any]],

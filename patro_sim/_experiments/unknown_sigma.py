@@ -95,6 +95,9 @@ class UnknownSigma(TwoArms):
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
         return np.column_stack([x, np.exp(y)]), y
 
+    def locate(self, data: Array) -> tuple[Array, Array]:
+        return data[:, 0], np.log(data[:, 1] + 1e-300)
+
 
 def pooled(control: Array, treated: Array) -> tuple[Array, Array]:
     """The difference in means and the pooled variance, along the last axis."""

@@ -12,12 +12,12 @@ from patro_sim._evaluation.exact import about_unscored, solve_study
 from patro_sim._evaluation.existence import check_regret, infinite_regrets, own_model_cautions
 from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.monte_carlo import Simulator
-from patro_sim._evaluation.populations import MOST_NUTS_FITS
-from patro_sim._evaluation.sampling import EffectSampler, Seeds, Stream
+from patro_sim._evaluation.sampling import EffectSampler, GridSampler, Sampler, Seeds, Stream
 from patro_sim._evaluation.scores import batch_size
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tally import Tally
 from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.two_arms import Gridded
 from patro_sim._jobs import records
 from patro_sim._jobs.records import Record
 
@@ -84,14 +84,16 @@ def _by_sampling(study: Study, seeds: Seeds) -> tuple[Scorer, Record]:
     found, study = own_model_cautions(study), study.sharpened()
     lineup = Lineup.of(study, seeds=seeds)
     unscored = infinite_regrets(study, lineup.entries)
-    lineup, sampler = lineup.without(unscored), EffectSampler.even(study)
+    lineup = lineup.without(unscored)
     # Tuning stops short only where datasets are dear, and then chunks are kept short too.
     dear = lineup.tuning_datasets < _ENOUGH_TO_TUNE and lineup.tuned_on_sample
-    scorer = DirectScorer(study, lineup.entries, sampler, seeds, "auto", 64 if dear else 2048)
-    if study.world.prior:
-        rng = seeds.rng(Stream.PILOT)
-        pilot = sampler.draw(rng, MOST_NUTS_FITS if dear else 1000)
-        sampler = sampler.adapted(pilot, scorer.scores(pilot, rng)[1].regret)
+    if isinstance(study.world, Gridded):
+        sampler: Sampler = GridSampler.of(study, lineup.entries)
+    else:
+        sampler = EffectSampler.of(
+            study, lineup.entries, seeds.rng(Stream.PILOT), 200 if dear else 1000
+        )
+    engine, size = study.requested_engine, 64 if dear else 2048
     if dear:
         found.append(
             f"Posteriors are dear here, so rules were tuned on only {lineup.tuning_datasets:,} "
@@ -101,7 +103,7 @@ def _by_sampling(study: Study, seeds: Seeds) -> tuple[Scorer, Record]:
     record = records.describe(study, lineup, unscored, cautions) | records.priors(study)
     zeros = np.zeros(len(lineup.names))
     record |= {"_remainder": np.zeros((3, len(zeros))), "_regret_error": zeros, "_gap_error": zeros}
-    return replace(scorer, sampler=sampler, engine=study.requested_engine), record
+    return DirectScorer(study, lineup.entries, sampler, seeds, engine, size), record
 
 
 def _audit(study: Study, seeds: Seeds) -> Record:
