@@ -72,7 +72,7 @@ def run(
     from patro_sim._jobs.executors import open_pool
     from patro_sim._jobs.jobs import Job
     from patro_sim._jobs.runner import run_jobs
-    from patro_sim._report.words import notes
+    from patro_sim._report.words import featured_cell, notes
     from patro_sim._results.store import RESULTS_FILE, assemble, write_results
 
     own = None if model is None else UserModel.checked(model, effect, outcome, estimate)
@@ -89,9 +89,12 @@ def run(
             write_results(folder / RESULTS_FILE, results, {})
             store.remove_report(folder)
             if report:
-                from patro_sim._report.run_report import diagnose_and_report
+                from patro_sim._jobs.examples import add_examples
+                from patro_sim._report.run_report import write_report
 
-                diagnose_and_report(folder / RESULTS_FILE, results, {}, own)
+                fits = add_examples(results, featured_cell(results), own)
+                write_results(folder / RESULTS_FILE, results, fits)
+                write_report(folder, results, fits)
     caution(notes(results))
     return results
 
@@ -160,9 +163,9 @@ def report(folder: PathLike) -> Path:
     path = find_results(folder)
     results, fits = read_results(path)
     with locked(path.parent):
-        from patro_sim._report.run_report import diagnose_and_report
+        from patro_sim._report.run_report import write_report
 
-        return diagnose_and_report(path, results, fits)
+        return write_report(path.parent, results, fits)
 
 
 @overload

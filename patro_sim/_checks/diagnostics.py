@@ -1,8 +1,7 @@
 """Diagnostics of a NUTS fit, each reduced to a status. docs/report.md gives their error rates."""
 
 import warnings
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import arviz_stats
 import numpy as np
@@ -11,27 +10,13 @@ from arviz_stats.base import array_stats
 
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, normal_scores, uniformity_p_value
 from patro_sim._checks.predictive import Discrepancy, LeaveOneOut, largest_discrepancy
+from patro_sim._checks.status import Status, p_text
 from patro_sim._engines.sampling import MOST_R_HAT, Convergence
 from patro_sim._numerics.arrays import Array
 
 LEAST_BFMI = 0.3
 PREDICTIVE_LEVEL = 1e-3
 _SENSITIVE = 0.05  # ArviZ's own threshold
-
-
-@dataclass(frozen=True)
-class Status:
-    check: str
-    state: Literal["pass", "note", "fail"]
-    detail: str
-
-
-def _status(check: str, good: object, detail: str) -> Status:
-    return Status(check, "pass" if good else "fail", detail)
-
-
-def p_text(p_value: float) -> str:
-    return f"p = {p_value:.2g}" if p_value >= 1e-9 else "p < 1e-9"
 
 
 def likelihood_names(fit: xr.DataTree) -> list[str]:
@@ -69,17 +54,17 @@ def diagnose(fit: xr.DataTree, selected: bool = False) -> list[Status]:
         mixed, r_hat = convergence.r_hat <= MOST_R_HAT, f"R-hat {convergence.r_hat:.3f}"
         bfmi = float(np.min(array_stats.bfmi(np.asarray(fit["sample_stats/energy"]))))
         found = [
-            _status("Convergence", convergence.good, convergence.describe()),
-            _status(
+            Status.of("Convergence", convergence.good, convergence.describe()),
+            Status.of(
                 "Trace",
                 mixed and not convergence.divergences,
                 f"{r_hat}, {convergence.divergences} divergences",
             ),
-            _status("Rank", mixed, f"rank-normalised {r_hat}"),
-            _status("Energy", bfmi > LEAST_BFMI, f"least BFMI {bfmi:.2f}"),
+            Status.of("Rank", mixed, f"rank-normalised {r_hat}"),
+            Status.of("Energy", bfmi > LEAST_BFMI, f"least BFMI {bfmi:.2f}"),
         ]
         if "exact" in fit.children:
-            found.append(against_engine(posterior["effect"], fit["exact"]["cdf"]))
+            found.append(against_engine(posterior["effect"], fit["exact"].dataset["cdf"]))
         of_model = []
         if "posterior_predictive" in fit.children:
             of_model.append(predictive_status(discrepancy(fit)))
@@ -109,7 +94,7 @@ def against_engine(draws: Array, cdf: xr.DataArray) -> Status:
     inverse = 1 / ess + 1 / cdf.attrs.get("ess", np.inf)
     allowed = np.sqrt(np.log(2 / FALSE_ALARM_RATE) * inverse / 2)
     detail = f"distribution functions differ by {distance:.3f}; MCMC error allows {allowed:.3f}"
-    return _status("Fast engine", distance < allowed, detail)
+    return Status.of("Fast engine", distance < allowed, detail)
 
 
 def predictive_status(found: Discrepancy | None) -> Status:

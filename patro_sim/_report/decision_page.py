@@ -10,8 +10,9 @@ from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._errors import InputError
 from patro_sim._files import write
 from patro_sim._pilot.observation import Observation
-from patro_sim._report import decision_words, diagnostic_figures, style, words
+from patro_sim._report import decision_words, diagnostic_figures, style
 from patro_sim._report.pages import FitSection, Picture, fill
+from patro_sim._rules.registry import STANDARD
 
 
 def write_decision_page(
@@ -54,7 +55,9 @@ def write_decision_page(
         reasons=reasons,
         warnings=notes,
         decisions=decision_words.decisions(result),
-        rules={str(rule): words.RULES.get(str(rule), "") for rule in result["rule"].values},
+        rules={
+            name: entry.description for name, entry in STANDARD.items() if name in result["rule"]
+        },
         pictures=pictures,
         sections=sections,
     )

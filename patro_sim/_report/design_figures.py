@@ -1,25 +1,36 @@
 """The figure of an experiment's gain against its size."""
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 
-from patro_sim._report import style
+from patro_sim._report import digits, rules, style
 from patro_sim._report.style import canvas, legend, rule_style
 
 
 def gain_by_size(plan: xr.Dataset) -> Figure:
+    """Marks are each rule's best size. The axis shows the peaks, where the choice is made."""
     figure, axes = canvas(4.8, 6.4)
-    for rule in plan["rule"].values:
-        one, look = plan.sel(rule=rule), rule_style(rule)
-        axes.plot(plan["size"], one["gain_curve"], **look | {"marker": "", "label": None})
-        axes.plot(one["n"], one["expected_gain"], **look, markersize=7)
+    names, best = plan["rule"].values.tolist(), plan["expected_gain"].values
+    curves = dict(zip(names, plan["gain_curve"].values.T, strict=True))
     perfect = float(plan["perfect_information_gain"])
+    top = max(perfect, best.max())
+    for rule, rest in rules.alike(curves, 1e-5 * abs(top), ["patro"]).items():
+        one, look = plan.sel(rule=rule), rule_style(rule, among=names)
+        # The best size is a point of the curve too, which is otherwise coarse.
+        sizes, gains = (
+            np.append(plan["size"], one["n"]),
+            np.append(curves[rule], one["expected_gain"]),
+        )
+        axes.plot(np.sort(sizes), gains[sizes.argsort()], **look | {"marker": "", "label": None})
+        look["label"] = style.group_text(rule, rest)
+        axes.plot(one["n"], one["expected_gain"], **look, markersize=7)
     axes.axhline(perfect, color=style.GREY, linewidth=1, label="knowing the effect")
-    axes.set(xscale="log", xlabel="Units tested, n", ylabel="Expected gain over the status quo")
-    axes.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
-    top = max(perfect, float(plan["expected_gain"].max()))
-    bottom = min(0.0, 1.5 * float(plan["expected_gain"].min()))
-    axes.set_ylim(bottom - 0.03 * (top - bottom), top + 0.05 * (top - bottom) or 1)
+    axes.set(xlabel="Units tested, n", ylabel="Expected gain over the status quo")
+    style.log_axis(axes, "x")
+    axes.yaxis.set_major_formatter(lambda value, _: digits.number(value, 6))
+    depth = max(top - best.min(), 1e-3 * abs(top)) or 1
+    bottom = max(best.min() - 1.5 * depth, min(0.0, best.min() - 0.2 * depth))
+    axes.set_ylim(bottom, top + 0.05 * (top - bottom))
     legend(figure)
     return figure

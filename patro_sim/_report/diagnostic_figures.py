@@ -1,70 +1,206 @@
-"""ArviZ's plots of a NUTS fit and of calibration."""
+"""Plots of a NUTS fit and of calibration.
 
+They are drawn directly, with fixed margins: a report has over twenty, and ArviZ's general
+plots take several times as long each. The stored fits open in ArviZ for any other view.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
+from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from patro_sim._checks.diagnostics import likelihood_names
+from patro_sim._checks import diagnostics
+from patro_sim._checks.calibration import largest_distance
+from patro_sim._checks.predictive import outcome_kind
 from patro_sim._numerics.arrays import Array
 from patro_sim._report import style
 
+_LEVELS = np.linspace(0, 1, 201)
+_STEPS = 1, 2, 5, 10
+_BAND = {"color": "0.9", "linewidth": 0}
 
-def _figure(plot: Any, data: Any, height: float = 3.0, **options: Any) -> Figure:
-    size = {"figsize": (5.6, height), "layout": "constrained"}
-    return plot(data, backend="matplotlib", figure_kwargs=size, **options).viz["figure"].item()
+
+def _panels(count: int = 1, xlabel: str = "") -> tuple[Figure, list[Any]]:
+    height = 1.3 + 1.6 * count
+    figure = Figure(figsize=(5.6, height), layout="none")
+    margins = {"left": 0.16, "right": 0.96, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
+    panels = list(figure.subplots(count, squeeze=False, sharex=True, gridspec_kw=margins)[:, 0])
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=_STEPS))
+        axes.yaxis.set_label_coords(-0.15, 0.5)
+        axes.set_title("", y=1)  # left to itself, matplotlib measures every label to place these
+    panels[-1].set_xlabel(xlabel)
+    panels[-1].xaxis.set_label_coords(0.5, 0.25 / height, figure.transFigure)
+    return figure, panels
 
 
-def calibration(pit: Array, level: float) -> Figure:
-    values = xr.Dataset({"effect": (("chain", "draw"), pit[np.isfinite(pit)][None])})
-    tree = xr.DataTree.from_dict({"prior_sbc": values})
-    visuals = {"title": False, "p_value_text": False, "ylabel": {"text": "ECDF less uniform"}}
-    return _figure(az.plot_ecdf_pit, tree, 3.4, envelope_prob=1 - level, visuals=visuals)
+def _key(figure: Figure) -> Figure:
+    handles, names = figure.axes[0].get_legend_handles_labels()
+    look: dict[str, Any] = {"fontsize": 9, "handlelength": 1.4, "columnspacing": 1.2}
+    figure.legend(handles, names, loc="upper center", ncols=len(names), **look)
+    return figure
+
+
+def _excess(values: Array) -> Array:
+    """How far the ECDF of values in [0, 1] lies above the uniform one."""
+    return np.searchsorted(np.sort(values), _LEVELS, side="right") / len(values) - _LEVELS
+
+
+def uniformity(pit: Array, level: float, exact: bool = False, xlabel: str = "PIT") -> Figure:
+    pit = pit[np.isfinite(pit)]
+    figure, (axes,) = _panels(xlabel=xlabel)
+    edge = min(largest_distance(len(pit), level, exact), 1)
+    axes.axhspan(-edge, edge, **_BAND, label="allowed by chance")
+    axes.axhline(0, color=style.GREY, linewidth=0.8)
+    axes.plot(_LEVELS, _excess(pit), label=f"{len(pit):,} values")
+    reach = max(1.3 * edge, *np.abs(axes.get_ylim()))
+    axes.set(xlim=(0, 1), ylim=(-reach, reach), ylabel="ECDF less uniform")
+    return _key(figure)
+
+
+def _shown(fit: xr.DataTree) -> dict[str, Array]:
+    """The effect first, then at most two more of the scalar variables."""
+    draws = {str(k): v.values for k, v in fit["posterior"].data_vars.items() if v.ndim == 2}
+    names = sorted((name for name in draws if name != "baseline"), key=lambda n: n != "effect")
+    return {style.plain_text(name, 16, 1): draws[name] for name in names[:3]}
+
+
+def _trace(fit: xr.DataTree) -> Figure:
+    shown = _shown(fit)
+    figure, panels = _panels(len(shown), "Draw")
+    for axes, (name, chains) in zip(panels, shown.items(), strict=True):
+        for k, chain in enumerate(chains):
+            axes.plot(chain, linewidth=0.5, alpha=0.8, label=f"chain {k + 1}")
+        axes.set_ylabel(name)
+    return _key(figure)
+
+
+def _rank(fit: xr.DataTree) -> Figure:
+    shown = _shown(fit)
+    figure, panels = _panels(len(shown), "Rank among all the chains' draws")
+    for axes, (name, chains) in zip(panels, shown.items(), strict=True):
+        ranks = (chains.ravel().argsort().argsort().reshape(chains.shape) + 0.5) / chains.size
+        for k, chain in enumerate(ranks):
+            axes.plot(_LEVELS, _excess(chain), label=f"chain {k + 1}")
+        axes.axhline(0, color=style.GREY, linewidth=0.8)
+        edge = max(0.1, *np.abs(axes.get_ylim()))
+        axes.set(xlim=(0, 1), ylim=(-edge, edge), ylabel="ECDF less uniform")
+        axes.text(0.02, 0.9, name, transform=axes.transAxes)
+    return _key(figure)
+
+
+def _energy(fit: xr.DataTree) -> Figure:
+    figure, (axes,) = _panels(xlabel="Energy, centred")
+    energy = np.asarray(fit["sample_stats/energy"])
+    both = {"marginal": energy - energy.mean(), "transition": np.diff(energy)}
+    for (name, values), colour in zip(both.items(), style.COLOURS, strict=False):
+        axes.stairs(
+            *np.histogram(values, 40, density=True), color=colour, linewidth=1.5, label=name
+        )
+    axes.set_ylabel("Density")
+    return _key(figure)
+
+
+def _against_engine(fit: xr.DataTree) -> Figure:
+    figure, (axes,) = _panels(xlabel="Effect")
+    grid, cdf = np.asarray(fit["exact/effect"]), np.asarray(fit["exact/cdf"])
+    # An engine that holds draws is as ragged as NUTS, so it is binned alike.
+    step = 5 if "ess" in fit["exact/cdf"].attrs else 1
+    counts = np.histogram(np.asarray(fit["posterior/effect"]), grid[::5], density=True)
+    axes.stairs(*counts, fill=True, color=style.SKY, label="NUTS draws")
+    grid, cdf = grid[::step], cdf[::step]
+    look = {"color": "black", "label": f"{fit['exact'].attrs['engine']} engine"}
+    axes.plot((grid[1:] + grid[:-1]) / 2, np.diff(cdf) / np.diff(grid), **look)
+    axes.set_ylabel("Density")
+    return _key(figure)
+
+
+def _predictive(fit: xr.DataTree) -> Figure:
+    """Outcomes among their replicates; for outcomes of 0 and 1, the statistic that was tested."""
+    observed = np.ravel(fit["observed_data/outcome"])
+    replicated = diagnostics.by_draw_and_unit(fit, "posterior_predictive")
+    kind = outcome_kind(replicated)
+    if kind == "binary" and (found := diagnostics.discrepancy(fit)):
+        figure, (axes,) = _panels(xlabel=found.statistic.capitalize())
+        rates, counts = np.unique(found.replicated, return_counts=True)
+        axes.vlines(rates, 0, counts / counts.sum(), style.SKY, linewidth=4, label="replicated")
+        axes.axvline(found.observed, color="black", label="observed")
+        axes.set(ylabel="Probability", ylim=(0, None))
+        return _key(figure)
+    figure, (axes,) = _panels(xlabel="Count" if kind == "count" else "Outcome")
+    some = np.sort(replicated[:: max(len(replicated) // 400, 1)], axis=1)
+    low, high = np.quantile(some, [0.001, 0.999])
+    grid = np.linspace(min(low, observed.min()), max(high, observed.max()), 300)
+    if kind == "count":
+        grid = np.unique(np.round(grid))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    shares = np.array([np.searchsorted(row, grid, side="right") for row in some]) / len(observed)
+    band = {"color": style.SKY, "linewidth": 0, "step": "post", "label": "99% of replicates"}
+    axes.fill_between(grid, *np.quantile(shares, [0.005, 0.995], axis=0), **band)
+    seen = (observed <= grid[:, None]).mean(axis=1)
+    axes.step(grid, seen, where="post", color="black", label="observed")
+    axes.set_ylabel("Share at or below")
+    return _key(figure)
+
+
+def _loo_pit(fit: xr.DataTree) -> Figure:
+    return uniformity(
+        diagnostics.leave_one_out(fit).pit, diagnostics.PREDICTIVE_LEVEL, xlabel="LOO-PIT"
+    )
+
+
+def _sensitivity(fit: xr.DataTree) -> Figure:
+    figure, (axes,) = _panels(xlabel="Effect")
+    effect = np.ravel(fit["posterior/effect"])
+    order = effect.argsort()
+    log_prior = sum(
+        values.values.reshape(len(effect), -1).sum(axis=1)
+        for values in fit["log_prior"].data_vars.values()
+    )
+    for power, name, dashes in (
+        (0.8, "weaker prior", "--"),
+        (1, "as given", "-"),
+        (1.25, "stronger", ":"),
+    ):
+        log_weight = (power - 1) * np.asarray(log_prior)[order]
+        if np.ptp(log_weight) > 1e-9:
+            log_weight = array_stats.psislw(-log_weight)[0]
+        mass = np.exp(log_weight - log_weight.max()).cumsum()
+        axes.plot(effect[order], mass / mass[-1], dashes, label=name)
+    axes.set_ylabel("Posterior ECDF")
+    return _key(figure)
+
+
+OF_CHECK: dict[str, tuple[Callable[[xr.DataTree], Figure], str]] = {
+    "Trace": (
+        _trace,
+        "The chains should overlap as one fuzzy band, with no drift or flat stretch.",
+    ),
+    "Rank": (_rank, "Each chain's ranks should be uniform, so the lines should stay near zero."),
+    "Energy": (_energy, "The two distributions should look alike, and BFMI exceed 0.3."),
+    "Fast engine": (
+        _against_engine,
+        "The engine's line should follow the histogram of NUTS draws.",
+    ),
+    "Posterior predictive": (_predictive, "What was observed should lie among the replicates."),
+    "LOO-PIT": (
+        _loo_pit,
+        "Each outcome is predicted from the others. If the model fits, the line stays near zero.",
+    ),
+    "Prior sensitivity": (
+        _sensitivity,
+        "If the curves part as the prior is raised to the power 0.8 or 1.25, the prior matters.",
+    ),
+}
+"""Check -> its plot, and how to read it."""
 
 
 def posterior(fit: xr.DataTree) -> Figure:
-    interval: dict[str, Any] = {"ci_prob": 0.95, "ci_kind": "eti"}
-    visuals = {"point_estimate_text": False}  # rounded, it would seem to contradict the text
-    return _figure(az.plot_dist, fit, var_names=["effect"], visuals=visuals, **interval)
-
-
-def of_check(check: str, fit: xr.DataTree) -> Figure:
-    names = [name for name in fit["posterior"].data_vars if name != "baseline"]
-    stacked: dict[str, Any] = {"var_names": names, "col_wrap": 1, "height": 1.2 + 1.8 * len(names)}
-    match check:
-        case "Trace":
-            return _figure(az.plot_trace, fit, **stacked, visuals={"trace": {"linewidth": 0.5}})
-        case "Rank":
-            return _figure(az.plot_rank, fit, **stacked, envelope_prob=0.99, thin=True)
-        case "Energy":
-            return _figure(az.plot_energy, fit)
-        case "Posterior predictive":
-            return _figure(az.plot_ppc_dist, fit, kind="ecdf", num_samples=40)
-        case "LOO-PIT":
-            return _figure(az.plot_loo_pit, fit, var_names=["outcome"], envelope_prob=0.99)
-        case "Prior sensitivity":
-            fit = fit.copy()
-            fit["posterior/spare"] = fit["posterior/effect"]  # ArviZ fails on a lone variable
-            return _figure(
-                az.plot_psense_dist,
-                fit,
-                var_names=["effect"],
-                likelihood_var_names=likelihood_names(fit),
-                kind="ecdf",
-            )
-        case _:
-            return _overlay(fit)
-
-
-def _overlay(fit: xr.DataTree) -> Figure:
-    figure, axes = style.canvas(3.0)
-    grid, cdf = np.asarray(fit["exact/effect"]), np.asarray(fit["exact/cdf"])
-    draws = np.asarray(fit["posterior/effect"]).ravel()
-    axes.hist(draws, grid[::5], density=True, color=style.SKY, label="NUTS draws")
-    look = {"color": "black", "label": f"{fit['exact'].attrs['engine']} engine"}
-    axes.plot((grid[1:] + grid[:-1]) / 2, np.diff(cdf) / np.diff(grid), **look)
-    axes.set(xlabel="effect", ylabel="Density")
-    style.legend(figure)
-    return figure
+    figure, (axes,) = _panels(xlabel="Effect")
+    axes.hist(np.ravel(fit["posterior/effect"]), 40, density=True, label="NUTS draws")
+    return _key(figure)

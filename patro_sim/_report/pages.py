@@ -4,32 +4,14 @@ import base64
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from patro_sim._checks.diagnostics import Status
-from patro_sim._report import diagnostic_figures, digits
-from patro_sim._report.style import render
+from patro_sim._checks.status import Status
+from patro_sim._report import digits, statuses
 from patro_sim._report.tables import TextTable
 
-HOW_TO_READ = {
-    "Convergence": "R-hat should be at most 1.01 and ESS at least 400, with no divergences.",
-    "Trace": "The four chains should overlap as one fuzzy band, with no drift or flat stretches.",
-    "Rank": "Each chain's ranks should be uniform, so the lines should stay near zero.",
-    "Energy": "The two energy distributions should look alike, and each chain's BFMI exceed 0.3.",
-    "Fast engine": "The line from the exact engine should follow the histogram of NUTS draws.",
-    "Posterior predictive": (
-        "The observed outcomes, in black, should lie among the replicated ones."
-    ),
-    "LOO-PIT": (
-        "Each outcome is predicted from the others; if that is "
-        "calibrated, the line stays near zero."
-    ),
-    "Prior sensitivity": (
-        "If the curves part as the prior is weakened or strengthened, the prior matters."
-    ),
-}
+_MOST_VARIABLES = 12
 
 
 @dataclass(frozen=True)
@@ -51,12 +33,17 @@ class FitSection:
     summary: TextTable
     convergence: Status
     pictures: list[Picture]
+    overall: Status
 
     @classmethod
-    def of(cls, name: str, fit: xr.DataTree, statuses: list[Status]) -> "FitSection":
+    def of(cls, name: str, fit: xr.DataTree, found: list[Status]) -> "FitSection":
+        """`found` is what `diagnose` gave for the fit. Call this inside `style.drawing()`."""
+        from patro_sim._report.diagnostic_figures import OF_CHECK
+        from patro_sim._report.style import render
+
         about = []
         if "difference" in fit.attrs:
-            about.append(f"Its difference in means is {digits.number(fit.attrs['difference'])}.")
+            about.append(f"Its observed effect is {digits.number(fit.attrs['difference'], 3)}.")
         if fit.attrs.get("share", 1) < 1:
             about.append(
                 "NUTS cannot sample a point mass or cross between modes, so this fit is of the "
@@ -65,24 +52,38 @@ class FitSection:
             )
         if "posterior_predictive" not in fit.children:
             about.append("Checks on single units are left out, since this fit does not hold them.")
-        table = az.summary(fit, round_to="none")
-        columns = ["mean", "sd", "mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
-        rows = [[str(v), *(digits.number(row[c]) for c in columns)] for v, row in table.iterrows()]
-        pictures = [
-            Picture(
-                s.check,
-                HOW_TO_READ[s.check],
-                render(diagnostic_figures.of_check(s.check, fit), dpi=100),
-                s,
-            )
-            for s in statuses[1:]
-        ]
+        pictures = []
+        for status in sorted(found[1:], key=lambda status: status.state != "fail"):
+            draw, how_to_read = OF_CHECK[status.check]
+            pictures.append(Picture(status.check, how_to_read, render(draw(fit), dpi=100), status))
         return cls(
-            name, " ".join(about), TextTable(["Variable", *columns], rows), statuses[0], pictures
+            name, " ".join(about), _summary(fit), found[0], pictures, statuses.overall(found)
         )
 
 
+def _summary(fit: xr.DataTree) -> TextTable:
+    from arviz_stats.base import array_stats
+
+    rows, axes = [], {"chain_axis": 0, "draw_axis": 1}
+    scalars = {k: v.values for k, v in fit["posterior"].data_vars.items() if v.ndim == 2}
+    for name, draws in list(scalars.items())[:_MOST_VARIABLES]:
+        places = digits.places_for(draws.std(), 3)
+        moments = draws.mean(), draws.std(), array_stats.mcse(draws, **axes)
+        sizes = (
+            array_stats.ess(draws, **axes),
+            array_stats.ess(draws, **axes, method="tail", prob=(0.05, 0.95)),
+        )
+        texts = [digits.fixed(value, places) for value in moments]
+        texts += [digits.fixed(size, 0) for size in sizes]
+        rows.append([str(name), *texts, digits.fixed(array_stats.rhat(draws, **axes), 3)])
+    header = ["Variable", "Mean", "SD", "MCSE of mean", "Bulk ESS", "Tail ESS", "R-hat"]
+    return TextTable(header, rows)
+
+
 def fill(template: str, **content: Any) -> str:
+    """A page. `checks`, if given, is a status for the top of it: see `statuses.overall`."""
     loader = PackageLoader("patro_sim._report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    return environment.get_template(template).render(how_to_read=HOW_TO_READ, **content)
+    return environment.get_template(template).render(
+        {"checks": None, "how_to_read": None} | content
+    )

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -10,96 +9,79 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._checks.diagnostics import Status, diagnose
-from patro_sim._checks.fits import fit_examples
-from patro_sim._errors import InputError
-from patro_sim._experiments.user import UserModel
+from patro_sim._checks.calibration import LEAST_VALUES
 from patro_sim._files import writable_folder, write
-from patro_sim._jobs.folder import REPORT_FILES
-from patro_sim._report import diagnostic_figures, figures, statuses, sweep_figures, tables, words
+from patro_sim._jobs.folder import REPORT_FILES, remove_report
+from patro_sim._report import (
+    diagnostic_figures,
+    digits,
+    figures,
+    rules,
+    statuses,
+    sweep_figures,
+    tables,
+    theory_words,
+    words,
+)
 from patro_sim._report.pages import FitSection, Picture, fill
-from patro_sim._report.style import drawing, plain_text, render
-from patro_sim._results.store import label, write_results
+from patro_sim._report.style import drawing, render_for_page_and_print
+from patro_sim._results.store import label
+
+type _Plot = tuple[str, str, Callable[[], Figure]]
+"""A heading, how to read the figure, and how to draw it."""
 
 
-def diagnose_and_report(
-    path: Path, results: xr.Dataset, fits: dict[str, xr.DataTree], model: UserModel | None = None
-) -> Path:
-    """Write the report beside the results at `path`, first adding the fits if they lack them."""
-    if "diagnostics" not in results.attrs:
-        fits = _add_diagnostics(results, model)
-        write_results(path, results, fits)
-    files = _report_files(results, fits)
-    write(path.parent / REPORT_FILES, "\n".join(files))
+def write_report(folder: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> Path:
+    files = report_files(results, fits)
+    remove_report(folder)
+    write(folder / REPORT_FILES, "\n".join(files))
     for name, content in files.items():
-        writable_folder((path.parent / name).parent)
-        write(path.parent / name, content)
-    return path.parent / "report.html"
+        writable_folder((folder / name).parent)
+        write(folder / name, content)
+    return folder / "report.html"
 
 
-def _add_diagnostics(results: xr.Dataset, model: UserModel | None) -> dict[str, xr.DataTree]:
-    """Fit the featured cell's examples, and enter their statuses in `results`. Returns the fits."""
-    index = words.featured_cell(results)
-    try:
-        fits, failures = fit_examples(results.isel(cell=index), model), []
-    except (InputError, RuntimeError) as error:
-        fits, failures = {}, [f"The NUTS diagnostics could not be run: {error}"]
-    checked = {name: diagnose(fit) for name, fit in fits.items()}
-    failures += [
-        f"{status.check} check failed on the {name} dataset: {status.detail}."
-        for name, found in checked.items()
-        for status in found
-        if status.state == "fail"
-    ]
-    texts = results["warnings"].values.astype(object)
-    texts[index] = "\n".join([*texts[index].splitlines(), *failures])
-    results["warnings"] = "cell", texts
-    as_data = {name: [asdict(status) for status in found] for name, found in checked.items()}
-    results.attrs["diagnostics"] = json.dumps({"cell": index, "fits": as_data})
-    return fits
+def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
+    """The page, the tables and the figures, by their paths in the run's folder."""
+    featured, checked = statuses.of_examples(results)
+    cell = results.isel(cell=words.featured_cell(results) if featured is None else featured)
+    swept, title, groups = results.sizes["cell"] > 1, results.attrs["title"], rules.distinct(cell)
 
+    of_rules = {"rules": tables.by_rule, "parts": tables.parts, "checks": tables.cross_checks}
+    of_sweep = {"cells": tables.by_cell(results), "gaps": tables.gaps(results)} if swept else {}
+    in_full = {name: make(cell, rules.listed(cell)) for name, make in of_rules.items()} | of_sweep
+    files: dict[str, str | bytes] = {f"tables/{n}.tex": t.latex(title) for n, t in in_full.items()}
+    files["tables/results.csv"] = tables.as_csv(results)
 
-def _report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
-    cell = results.isel(cell=words.featured_cell(results))
-    swept = results.sizes["cell"] > 1
-    title = results.attrs["title"]
-    shown = {"rules": tables.by_rule(cell), "parts": tables.parts(cell)}
-    shown |= {"checks": tables.cross_checks(cell)} | (
-        {"cells": tables.by_cell(results)} if swept else {}
-    )
-    files: dict[str, str | bytes] = {f"tables/{n}.tex": t.latex(title) for n, t in shown.items()}
-    # Excel reads a CSV file as UTF-8 only if it has the mark.
-    files["tables/results.csv"] = "\ufeff" * (not title.isascii()) + tables.as_csv(results)
-
-    checked = json.loads(results.attrs["diagnostics"])["fits"]
+    pictures = {}
     with drawing():
-        pictures = {}
-        for name, (heading, caption, draw) in _figures(results, cell).items():
-            figure = draw()
-            status = Status(**statuses.calibration(cell)) if name == "calibration" else None
-            pictures[name] = Picture(heading, caption, render(figure), status)
-            figure.suptitle(plain_text(title, 60, 2), size=10)
-            for kind in ("png", "pdf"):
-                files[f"figures/{name}.{kind}"] = render(figure, kind, 200)
-        sections = [FitSection.of(n, fits[n], [Status(**s) for s in checked[n]]) for n in checked]
+        for name, (heading, caption, draw) in _plots(results, cell).items():
+            png, titled = render_for_page_and_print(draw(), title)
+            pictures[name] = Picture(heading, caption, png)
+            files |= {f"figures/{name}.{kind}": content for kind, content in titled.items()}
+        sections = [FitSection.of(name, fits[name], found) for name, found in checked.items()]
     for section in sections:
         for picture in section.pictures:
-            name = picture.title.lower().replace(" ", "_")
-            files[f"figures/{section.name}_{name}.png"] = picture.png
+            files[f"figures/{section.name}_{_file_name(picture.title)}.png"] = picture.png
 
     files["report.html"] = fill(
         "run.html",
         title=title,
         verdict=words.verdict(results),
-        advice=words.advice(cell),
+        recipes={rules.spoken(rule): text for rule, text in rules.recipes(cell).items()},
+        checks=statuses.of_run(results),
         warnings=words.notes(results),
+        remarks=words.remarks(results),
         featured=words.settings(cell) if swept else "",
+        no_gap=digits.negligible(np.nan_to_num(rules.column(cell, "gap_to_bayes_pct")["patro"])),
         datasets=f"{int(cell['datasets']):,}",
         engine=cell["engine"].item(),
-        tables=shown,
+        tables={name: make(cell, groups) for name, make in of_rules.items()} | of_sweep,
+        sameness=rules.sameness(groups),
         pictures=pictures,
-        rules={rule: words.RULES.get(rule, "") for rule in words.scored_rules(cell)},
-        theory=words.theory(cell),
+        rules=rules.descriptions(cell),
+        theory=theory_words.lines(cell, in_full=True),
+        checked=[(s, pictures.get(_file_name(s.check))) for s in statuses.of_cell(cell)],
         sections=sections,
         scenario={
             name: label(table) for name, table in json.loads(cell["scenario"].item()).items()
@@ -109,50 +91,53 @@ def _report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str
     return files
 
 
-def _figures(
-    results: xr.Dataset, cell: xr.Dataset
-) -> dict[str, tuple[str, str, Callable[[], Figure]]]:
-    """Name -> heading, how to read it, and how to draw it."""
-    at_variance = " The treated sample variance is held at its usual value." * (
-        "heterogeneity" in json.loads(cell["scenario"].item())
-    )
-    found: dict[str, tuple[str, str, Callable[[], Figure]]] = {
+def _file_name(check: str) -> str:
+    return check.lower().replace(" ", "_")
+
+
+def _has(cell: xr.Dataset, name: str, least: int = 1) -> bool:
+    return name in cell and np.isfinite(cell[name].values).sum() >= least
+
+
+def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
+    """By file name. A figure named after a check is shown with it."""
+    found: dict[str, _Plot] = {
         "regret": (
-            "Regret and its three parts",
-            "Shorter is better. Whiskers are 95% intervals; gaps "
-            "are known far better, being paired.",
+            "Regret and its parts",
+            "Shorter is better. Whiskers are 95% intervals; paired gaps are known far better.",
             partial(figures.regret, cell),
         ),
-        "prior": ("The prior", "How true effects are distributed.", partial(figures.prior, cell)),
         "settling": (
             "The estimate as datasets grow",
             "The intervals should narrow around one value, without late jumps.",
             partial(figures.settling, cell),
         ),
     }
-    if "curve_difference" in cell:
-        caption = "Each rule rolls out to the right of its mark." + at_variance
+    if _has(cell, "prior_effect"):
+        caption = "How true effects are distributed."
+        found["prior"] = "The prior", caption, partial(figures.prior, cell)
+    if _has(cell, "curve_difference"):
+        held = " The treated sample variance is held at its usual value." * (
+            "heterogeneity" in json.loads(cell["scenario"].item())
+        )
+        caption = "Each rule rolls out along its line." + held
         found["thresholds"] = "Rollout thresholds", caption, partial(figures.thresholds, cell)
         if cell["action_name"].item():
-            caption = "Where a line in the lower panel leaves zero, that rule parts from Bayes."
-            found["actions"] = "Actions", caption + at_variance, partial(figures.actions, cell)
-    if np.isfinite(cell["pit"]).sum() >= 5:
+            caption = "The lower panel magnifies the differences, so distant rules run off it."
+            found["actions"] = "Actions", caption + held, partial(figures.actions, cell)
+    if _has(cell, "pit", LEAST_VALUES):
+        level = float(cell["calibration_level"])
         found["calibration"] = (
             "Simulation-based calibration",
-            "If the posteriors are right, true effects fall uniformly "
-            "in them and the line stays near zero.",
-            partial(
-                diagnostic_figures.calibration, cell["pit"].values, float(cell["calibration_level"])
-            ),
+            "If the posteriors are right, true effects fall uniformly in them and the line stays "
+            "near zero. Their mean and spread are tested too, which finds smaller faults.",
+            partial(diagnostic_figures.uniformity, cell["pit"].values, level),
         )
     if results.sizes["cell"] > 1:
         for name, heading, caption in (
             ("gap_to_bayes", "Distance from Bayes", "Zero is the best possible."),
             ("improvement_over_pto", "Gain over PTO", "Below zero, PTO does better."),
         ):
-            found[f"sweep_{name}"] = (
-                heading,
-                caption,
-                partial(sweep_figures.sweep, results, f"{name}_pct"),
-            )
+            draw = partial(sweep_figures.sweep, results, f"{name}_pct")
+            found[f"sweep_{name}"] = heading, caption, draw
     return found

@@ -1,37 +1,89 @@
-"""How a cell's diagnostics went, read from its results."""
+"""How a run's checks went, read from its results."""
 
 import json
+from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from patro_sim._report.words import scored_rules
+from patro_sim._checks.status import Status, p_text
+from patro_sim._report import rules
+from patro_sim._report.words import counted, joined
 
 
-def calibration(cell: xr.Dataset) -> dict[str, Any]:
+def overall(found: Iterable[Status]) -> Status:
+    """Several checks in one sentence. A check counts once, however many datasets it saw."""
+    states: dict[str, set[str]] = {}
+    for status in found:
+        states.setdefault(status.check, set()).add(status.state)
+    failed = [check for check, seen in states.items() if "fail" in seen]
+    noted = [check for check, seen in states.items() if "note" in seen and check not in failed]
+    if failed:
+        text = f"{len(failed)} of {counted(len(states), 'check')} failed: {joined(failed)}"
+        return Status("Checks", "fail", text)
+    if not any("pass" in seen for seen in states.values()):
+        return Status("Checks", "note", "No check could be made")
+    note = f", with a note on {joined(noted)}" if noted else ""
+    return Status("Checks", "pass", f"All checks passed{note}")
+
+
+def calibration(cell: xr.Dataset) -> Status:
     """The status of simulation-based calibration."""
-    p_value, count = float(cell["calibration_p_value"]), int(np.isfinite(cell["pit"]).sum())
-    detail = f"p = {p_value:.2g} on {count:,} datasets, by the {cell['engine'].item()} engine"
-    state = "pass" if p_value >= cell["calibration_level"] else "fail"
+    p_value, count = float(cell["calibration_p_value"]), int(np.isfinite(cell["pit"].values).sum())
     if np.isnan(p_value):
-        state, detail = "note", "too few datasets to test"
-    elif "bayes_true" in scored_rules(cell):
-        detail += (
-            ". The firm's belief is not the true prior, so miscalibration is the expected result"
-        )
+        return Status("Calibration", "note", "too few datasets to test")
+    detail = f"{p_text(p_value)} on {count:,} datasets, by the {cell['engine'].item()} engine"
+    if rules.wrong_belief(cell):
+        detail += ". The firm's belief is not the true prior, so some miscalibration is expected"
     elif count < 1000:
         detail += ", which is too few to show a small fault"
-    return {"check": "Calibration", "state": state, "detail": detail}
+    return Status.of("Calibration", p_value >= float(cell["calibration_level"]), detail)
 
 
-def of_cell(results: xr.Dataset, index: int) -> list[dict[str, Any]]:
-    """Every diagnostic made of one cell, with the dataset that it concerns."""
-    found = [calibration(results.isel(cell=index))]
+def of_cell(cell: xr.Dataset) -> list[Status]:
+    """The checks that every cell of a run gets."""
+    return [calibration(cell)]
+
+
+def of_examples(results: xr.Dataset) -> tuple[int | None, dict[str, list[Status]]]:
+    """The cell that has full NUTS fits, and their checks by dataset."""
     stored = json.loads(results.attrs.get("diagnostics", "{}"))
-    if stored.get("cell") == index:
-        found += [s | {"dataset": name} for name, each in stored["fits"].items() for s in each]
+    fits = stored.get("fits", {})
+    return stored.get("cell"), {name: [Status(**s) for s in each] for name, each in fits.items()}
+
+
+def document(results: xr.Dataset, index: int) -> list[dict[str, Any]]:
+    """Every diagnostic made of one cell, with the dataset that it concerns."""
+    found = [asdict(status) for status in of_cell(results.isel(cell=index))]
+    featured, fits = of_examples(results)
+    if featured == index:
+        found += [asdict(s) | {"dataset": name} for name, each in fits.items() for s in each]
     return found
+
+
+def of_run(results: xr.Dataset) -> Status:
+    """Every check of every cell, in one sentence."""
+    found = [status for each in of_examples(results)[1].values() for status in each]
+    expected = False
+    for k in np.flatnonzero(results["error"].values == ""):
+        cell = results.isel(cell=k)
+        for status in of_cell(cell):
+            if (status.check, status.state) == ("Calibration", "fail") and rules.wrong_belief(cell):
+                expected = True
+            else:
+                found.append(status)
+    summary = overall(found)
+    if expected and summary.state != "fail":
+        others = ". All other checks passed" * (summary.state == "pass")
+        detail = f"Calibration failed, as it should where the firm's belief is wrong{others}"
+        summary = Status("Checks", "note", detail)
+    if lost := int((results["error"].values != "").sum()):
+        rest = summary.detail[0].lower() + summary.detail[1:]
+        detail = f"{lost} of {results.sizes['cell']} cells have no result. In the rest, {rest}"
+        return Status("Checks", "fail", detail)
+    return summary
 
 
 def fit_counts(cell: xr.Dataset) -> dict[str, int]:

@@ -3,12 +3,20 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib.pyplot as plt
+import matplotlib as mpl
+import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import Bbox
+
+from patro_sim._report import digits
+from patro_sim._rules.registry import STANDARD
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
@@ -24,34 +32,48 @@ COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^Dv*"
 
 # Each rule has its own marker and dashes too, for print.
-_RULES = {
-    "bayes": ("#000000", "o", "-"),
-    "patro": (RED, "s", "--"),
-    "rollout_only": (ORANGE, "<", ":"),
-    "operations_only": (SKY, ">", ":"),
-    "pto": (BLUE, "^", "-."),
-    "naive": (GREEN, "v", ":"),
-    "significance": (GREY, "x", "--"),
-    "patro_normal": (PURPLE, "D", "-"),
-    "bayes_true": (GREY, "*", "-"),
-}
+_HEADLINE = {"bayes": ("#000000", "o", "-"), "patro": (RED, "s", "--"), "pto": (BLUE, "^", "-.")}
+_OTHER_COLOURS = ORANGE, SKY, GREEN, GREY, PURPLE, "#5D3A9B", "#8C510A"
+_OTHER_MARKERS = "<>vxD*P+hXd"
+_OTHER_DASHES: tuple[Any, ...] = ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1))
 
 
-def rule_style(rule: str, markers: bool = True) -> dict[str, Any]:
-    colour, marker, dashes = _RULES.get(rule, (GREY, "+", "-"))
+def rule_style(rule: str, markers: bool = True, among: Iterable[str] = ()) -> dict[str, Any]:
+    """A built-in rule looks the same everywhere; any other goes by its place `among` the rules."""
+    others = [name for name in dict.fromkeys([*STANDARD, *among, rule]) if name not in _HEADLINE]
+    k = others.index(rule) if rule in others else 0
+    cycles = _OTHER_COLOURS, _OTHER_MARKERS, _OTHER_DASHES
+    colour, marker, dashes = _HEADLINE.get(rule) or (cycle[k % len(cycle)] for cycle in cycles)
     return {
         "color": colour,
         "linestyle": dashes,
-        "label": rule,
+        "label": name_text(rule),
+        "zorder": 2.2 if rule == "patro" else 2.1 if rule in _HEADLINE else 2,
         "marker": marker if markers else "",
     }
+
+
+def name_text(name: str) -> str:
+    """A rule's name on at most two lines. Long names often differ only at their ends."""
+    short = name if len(name) <= 40 else f"{name[:22]}…{name[-16:]}"
+    text = plain_text(short, 22)
+    return f"\u200b{text}" if text.startswith("_") else text  # or a legend would leave it out
+
+
+def group_text(first: str, rest: list[str]) -> str:
+    """The label of one line that stands for several rules."""
+    if not rest:
+        return name_text(first)
+    names = ", ".join([first, *rest])
+    return name_text(names) if len(names) <= 40 else f"{name_text(first)}\nand {len(rest)} more"
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
     settings: Any = {
-        "axes.formatter.limits": (-3, 5),
-        "axes.prop_cycle": plt.cycler(color=COLOURS),
+        "axes.formatter.limits": (-5, 7),
+        "axes.formatter.useoffset": False,
+        "axes.prop_cycle": cycler(color=COLOURS),
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.titlesize": 11,
@@ -61,9 +83,8 @@ def drawing() -> Iterator[None]:
         "lines.markersize": 5,
     }
     with (
-        plt.style.context("default"),
-        plt.rc_context(settings),
-        plt.ioff(),
+        mpl.style.context("default"),
+        mpl.rc_context(settings),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # a glyph missing from the font is not worth a message
@@ -76,12 +97,28 @@ def canvas(height: float = 3.8, width: float = 5.6, **panels: Any) -> tuple[Figu
 
 
 def legend(figure: Figure, columns: int = 3) -> None:
-    """Below the panels, where it can cover nothing."""
+    """Below the panels, where it can cover nothing. The figure grows to hold a long one."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    lines = [line for name in entries for line in name.splitlines()]
+    widest = max(map(len, lines), default=1)
+    columns = max(1, min(columns, int(figure.get_figwidth() / (0.075 * widest + 0.55))))
+    figure.set_figheight(figure.get_figheight() + 0.2 * max(len(lines) / columns - 2, 0))
+    look: dict[str, Any] = {"ncols": columns, "fontsize": 9.5, "columnspacing": 1.2}
+    figure.legend(entries.values(), entries, loc="outside lower center", **look)
+
+
+def log_axis(axes: Any, which: str) -> None:
+    """A log scale labelled in plain numbers, which also spares loading the mathematics fonts."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = (1,) if decades > 2 else (1, 3) if decades > 1.2 else (1, 2, 5) if decades > 0.7 else ()
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6) if steps else MaxNLocator(5))
+    axis.set_major_formatter(lambda value, _: digits.number(value) if value < 1e8 else f"{value:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def plain_text(text: str, width: int = 50, lines: int = 3) -> str:
@@ -89,9 +126,19 @@ def plain_text(text: str, width: int = 50, lines: int = 3) -> str:
     return textwrap.fill(text, width, max_lines=lines, placeholder=" …").replace("$", r"\$")
 
 
-def render(figure: Figure, kind: str = "png", dpi: int = 130) -> bytes:
+def render(figure: Figure, kind: str = "png", dpi: int = 130, **options: Any) -> bytes:
     output = io.BytesIO()
     metadata = {"CreationDate": None} if kind == "pdf" else {}
-    figure.savefig(output, format=kind, dpi=dpi, metadata=metadata)
-    plt.close(figure)
+    figure.savefig(output, format=kind, dpi=dpi, metadata=metadata, **options)
     return output.getvalue()
+
+
+def render_for_page_and_print(figure: Figure, title: str) -> tuple[bytes, dict[str, bytes]]:
+    """A PNG for a page, and a titled PNG and PDF. The layout, which costs most, is found once."""
+    page = render(figure)
+    figure.set_layout_engine(None)
+    width, height = figure.get_size_inches()
+    text = plain_text(title, 60, 2)
+    figure.text(0.5, 1, text, ha="center", va="bottom", size=10)
+    box = Bbox.from_extents(0, 0, width, height + 0.25 + 0.17 * text.count("\n"))
+    return page, {kind: render(figure, kind, 200, bbox_inches=box) for kind in ("png", "pdf")}

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._report import digits
+from patro_sim._report import digits, rules, style
 from patro_sim._report.style import canvas, legend, plain_text, rule_style
 from patro_sim._results.store import label
 
@@ -24,41 +25,73 @@ def sweep(results: xr.Dataset, name: str) -> Figure:
     settings = [json.loads(text) for text in results["settings"].values]
     keys = [key for key in settings[0] if len({label(each[key]) for each in settings}) > 1]
     if len(keys) > 1:
-        return _patro_map(results, name, settings, keys)
+        return _map(results, name, settings, keys)
     key = (keys or list(settings[0]))[0]
-    values = [each[key] for each in settings]
-    # The rules that ignore the prior are too far off to share these axes.
-    shown = ["patro", "patro_normal", "rollout_only", "operations_only"]
-    shown += ["pto"] if name == "gap_to_bayes_pct" else ["bayes"]
-    rules = [rule for rule in shown if rule in results["rule"].values]
-    numeric = all(type(value) in (int, float) for value in values)
-    figure, axes = canvas(4.2 if numeric else min(2 + 0.6 * len(values), 14))
-    for k, rule in enumerate(rules):
-        value, error = (results[key].sel(rule=rule).values for key in (name, f"{name}_mcse"))
-        look, error = rule_style(rule), digits.Z95 * error
-        if numeric:
-            order = np.argsort(values)
-            axes.errorbar(np.array(values)[order], value[order], error[order], **look)
-        else:
-            row = np.arange(len(values)) + 0.13 * (k - (len(rules) - 1) / 2)
-            axes.errorbar(value, row, xerr=error, **look | {"linestyle": ""})
+    return _curves(results, name, key, [each[key] for each in settings])
+
+
+def _by_rule(results: xr.Dataset, name: str) -> dict[str, Array]:
+    return dict(zip(results["rule"].values.tolist(), results[name].values.T, strict=True))
+
+
+def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figure:
+    """Rules far from Bayes get a panel of their own, or the rest would look alike."""
+    values, errors = _by_rule(results, name), _by_rule(results, f"{name}_mcse")
+    gaps = {r: np.nanmax([0, *gap]) for r, gap in _by_rule(results, "gap_to_bayes_pct").items()}
+    shown = {rule: line for rule, line in values.items() if np.isfinite(line).any()}
+    groups = rules.alike(shown, digits.NO_GAP_PCT, ["patro", rules.followed(results)])
+    far = {rule for rule in groups if gaps[rule] > max(3 * gaps["patro"], 3 * gaps["pto"], 1)}
+    panels = [[rule for rule in groups if (rule in far) == side] for side in (False, True)]
+    panels = [each for each in panels if each] or [[]]
+    numeric = all(type(place) in (int, float) for place in places)
     if numeric:
-        wide = min(values) > 0 and max(values) > 30 * min(values)
-        axes.set(xlabel=plain_text(key), ylabel=TITLES[name], xscale="log" if wide else "linear")
+        figure, _ = canvas(1.6 + 2.0 * len(panels), nrows=len(panels), sharex=True)
     else:
-        _label_ticks(axes.set_yticks, [plain_text(label(value), 26) for value in values])
-        axes.set_yticks(np.arange(len(values)) + 0.5, minor=True)
-        axes.set(xlabel=TITLES[name], ylim=(len(values) - 0.5, -0.5))
-        axes.grid(axis="y", which="minor", color="0.85")
-    if np.nanmax(np.abs(results[name].sel(rule=rules).fillna(0))) > 30:  # or the rest look alike
-        (axes.set_yscale if numeric else axes.set_xscale)("symlog", linthresh=1)
-        (axes.yaxis if numeric else axes.xaxis).set_major_formatter("{x:g}")
-        axes.autoscale(axis="y" if numeric else "x")
+        figure, _ = canvas(min(2 + 0.6 * len(places), 14), 6.4, ncols=len(panels), sharey=True)
+    for axes, each in zip(figure.axes, panels, strict=True):
+        for k, rule in enumerate(each):
+            look = rule_style(rule, len(places) < 25 or not numeric, values)
+            look["label"] = style.group_text(rule, groups[rule])
+            value, error = values[rule], digits.Z95 * errors[rule]
+            if numeric:
+                order = np.argsort(places)
+                axes.errorbar(np.array(places)[order], value[order], error[order], **look)
+            else:
+                row = np.arange(len(places)) + 0.8 * ((k + 0.5) / len(each) - 0.5)
+                axes.errorbar(value, row, xerr=error, **look | {"linestyle": ""})
+        _percent_axis(axes, "y" if numeric else "x", np.array([values[rule] for rule in each]))
+        if not numeric:
+            axes.set_yticks(np.arange(len(places)) + 0.5, minor=True)
+            axes.grid(axis="y", which="minor", color="0.85")
+    if numeric:
+        if min(places) > 0 and max(places) > 30 * min(places):
+            style.log_axis(axes, "x")
+        axes.set_xlabel(plain_text(key))
+        figure.supylabel(TITLES[name], size="medium")
+    else:
+        _label_ticks(axes.set_yticks, [plain_text(label(place), 26) for place in places])
+        axes.set_ylim(len(places) - 0.5, -0.5)
+        figure.axes[0].set_xlabel(TITLES[name])
     legend(figure)
     return figure
 
 
-def _patro_map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -> Figure:
+def _percent_axis(axes: Any, which: str, values: Array) -> None:
+    """From zero, never magnifying mere rounding, and logarithmic where sizes differ greatly."""
+    sizes = np.abs(values[np.isfinite(values)])
+    axis, set_limits = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}lim")
+    low, high = axis.get_view_interval()
+    if len(sizes) and sizes.max() > 30 * max(np.median(sizes), 10):
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=10)
+        axis.set_major_formatter(lambda value, _: digits.number(value))
+        axes.autoscale(axis=which)
+    else:
+        room = max(0.04 * (high - low), 0.02)
+        set_limits(min(low, -room), max(high, room if low < -0.1 else 0.1))
+        axes.locator_params(which, nbins=5 if which == "y" else 3)
+
+
+def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -> Figure:
     """The setting with the shortest labels goes across; the others are combined down the side."""
     across = min(
         reversed(keys), key=lambda key: max(len(label(each[key])) for each in settings) > 8
@@ -69,19 +102,25 @@ def _patro_map(results: xr.Dataset, name: str, settings: list[Any], keys: list[s
     ]
     rows, columns = (list(dict.fromkeys(axis)) for axis in zip(*places, strict=True))
     grid = np.full((len(rows), len(columns)), np.nan)
-    for (row, column), value in zip(places, results[name].sel(rule="patro").values, strict=True):
+    rule = rules.followed(results)
+    for (row, column), value in zip(places, _by_rule(results, name)[rule], strict=True):
         grid[rows.index(row), columns.index(column)] = value
-    figure, axes = canvas(min(1.8 + 0.55 * len(rows), 14))
+    figure, axes = canvas(min(2.0 + (0.55 if max(map(len, rows)) > 26 else 0.32) * len(rows), 12))
     heat_map(axes, grid, rows, columns)
     axes.set(xlabel=plain_text(across), ylabel=plain_text("; ".join(down), 30))
-    figure.colorbar(axes.images[0], ax=axes, label=f"PATRO: {TITLES[name]}", location="top")
+    title = f"{style.name_text(rules.spoken(rule))}: {TITLES[name][0].lower()}{TITLES[name][1:]}"
+    ticks = {
+        "ticks": MaxNLocator(4),
+        "format": FuncFormatter(lambda value, _: digits.number(value)),
+    }
+    figure.colorbar(axes.images[0], ax=axes, label=title, location="top", **ticks)
     return figure
 
 
 def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: Any = None) -> None:
     """Percentages, written in their squares where there is room."""
-    grid = np.where(np.abs(grid) < 1e-4, 0, grid)
-    low, high = np.nanmin([0, *grid.ravel()]), np.nanmax([1e-2, *grid.ravel()])
+    grid = np.where(np.abs(grid) < digits.NO_GAP_PCT, 0, grid)
+    low, high = np.nanmin([0, *grid.ravel()]), np.nanmax([0.1, *grid.ravel()])
     signed = low < 0
     if norm is None:
         norm = TwoSlopeNorm(0, -max(-low, high), max(-low, high)) if signed else Normalize(0, high)
@@ -89,18 +128,16 @@ def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: 
     _label_ticks(axes.set_yticks, [plain_text(row, 26) for row in rows])
     crowded = len(columns) * max(map(len, columns)) > 36
     turned = {"rotation": 45, "ha": "right"} if crowded else {}
-    _label_ticks(axes.set_xticks, [plain_text(column, 20, 2) for column in columns], **turned)
+    _label_ticks(axes.set_xticks, [plain_text(column, 20, 2) for column in columns], 15, **turned)
     if len(columns) <= 8 and len(rows) <= _MOST_LABELS:
         for (i, j), value in np.ndenumerate(grid):
             light = np.isnan(value) or np.dot(image.to_rgba(value)[:3], [0.3, 0.6, 0.1]) > 0.5
-            text = (
-                "n/a" if np.isnan(value) else f"{value:.2g}" if abs(value) < 10 else f"{value:.0f}"
-            )
+            text = digits.fixed(value, min(max(digits.places_for(value, 2), 0), 3)) or "n/a"
             axes.text(
                 j, i, text, ha="center", va="center", color="black" if light else "white", size=9
             )
 
 
-def _label_ticks(set_ticks: Any, labels: list[str], **look: Any) -> None:
-    step = 1 + (len(labels) - 1) // _MOST_LABELS
+def _label_ticks(set_ticks: Any, labels: list[str], most: int = _MOST_LABELS, **look: Any) -> None:
+    step = 1 + (len(labels) - 1) // most
     set_ticks(range(0, len(labels), step), labels[::step], size=9, **look)

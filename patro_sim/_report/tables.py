@@ -3,12 +3,13 @@
 import csv
 import io
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from patro_sim._report import digits, words
+from patro_sim._report import digits, rules
 from patro_sim._results.store import label
 
 ESTIMATES = (
@@ -33,7 +34,9 @@ _LATEX = {
     "|": r"\textbar{}",
     "[": "{[}",
     "]": "{]}",
+    "*": "{*}",  # after a row's end it would be read as part of that command
     "±": r"$\pm$",
+    "\n": " ",
 }
 
 
@@ -42,9 +45,13 @@ class TextTable:
     header: list[str]
     rows: list[list[str]]
     labels: int = 1  # leading columns that hold names, not numbers
+    remarks: int = 0  # trailing columns that hold text
+
+    def is_text(self, column: int) -> bool:
+        return not self.labels <= column < len(self.header) - self.remarks
 
     def markdown(self) -> str:
-        rule = [":--" if k < self.labels else "--:" for k in range(len(self.header))]
+        rule = [":--" if self.is_text(k) else "--:" for k in range(len(self.header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))
 
     def latex(self, caption: str) -> str:
@@ -52,41 +59,72 @@ class TextTable:
             return "".join(_LATEX.get(character, character) for character in text)
 
         head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows))
-        columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
+        columns = "".join(self._latex_column(k) for k in range(len(self.header)))
         opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{escaped(caption)}}}"]
         tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"]
         return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
 
-
-def _quantiles(cell: xr.Dataset, rule: str) -> list[str]:
-    levels = (float(cell[name].sel(rule=rule)) for name in ("q_r", "q_o"))
-    return ["" if np.isnan(level) else f"{level:.4f}" for level in levels]
-
-
-def _comparison(cell: xr.Dataset, rule: str) -> list[str]:
-    names = "regret", "gap_to_bayes_pct", "improvement_over_pto_pct"
-    return [*(digits.estimate(cell, name, rule) for name in names), *_quantiles(cell, rule)]
+    def _latex_column(self, k: int) -> str:
+        long = any(len(row[k]) > 28 for row in self.rows)
+        return "r" if not self.is_text(k) else r"p{0.25\linewidth}" if long else "l"
 
 
-_COMPARISON = ["Regret", "Over Bayes %", "Under PTO %", "q_r", "q_o"]
+_COMPARISON = {
+    "regret": "Regret",
+    "gap_to_bayes_pct": "Over Bayes %",
+    "improvement_over_pto_pct": "Under PTO %",
+}
 
 
-def by_rule(cell: xr.Dataset) -> TextTable:
-    rows = [[rule, *_comparison(cell, rule)] for rule in words.scored_rules(cell)]
-    return TextTable(["Rule", *_COMPARISON], rows)
+def _texts(cell: xr.Dataset, name: str, shown: Iterable[str]) -> list[str]:
+    """One estimate of each rule shown, with its interval."""
+    values, errors = rules.column(cell, name), rules.column(cell, f"{name}_mcse")
+    if name.endswith("_pct"):
+        return [digits.percentage(values[rule], errors[rule]) for rule in shown]
+    places = 3 if name.endswith("_rate") else digits.places_for(rules.regret_scale(cell), 4)
+    infinite = rules.column(cell, "infinite" if name == "regret" else "")
+    return [
+        "infinite"
+        if infinite[rule] == 1
+        else digits.with_error(
+            values[rule],
+            errors[rule],
+            places=min(places, digits.places_for(values[rule] or 1e-300, 6)),
+        )
+        for rule in shown
+    ]
 
 
-def parts(cell: xr.Dataset) -> TextTable:
+def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -> TextTable:
+    """Columns that would be blank are left out."""
+    names = list(shown)
+    columns = {title: _texts(cell, name, names) for name, title in titles.items()}
+    columns = {title: texts for title, texts in columns.items() if any(texts)}
+    return TextTable(
+        ["Rule", *columns], list(map(list, zip(names, *columns.values(), strict=True)))
+    )
+
+
+def by_rule(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
+    table, constants = _estimates(cell, _COMPARISON, shown), rules.parameter_texts(cell)
+    rows = [[*row, constants[row[0]]] for row in table.rows]
+    return TextTable([*table.header, "Parameters"], rows, remarks=1)
+
+
+def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     titles = {
-        "type_1": "Type 1",
-        "type_2": "Type 2",
-        "operational": "Operational",
+        "type_1": "Wrong rollout",
+        "type_2": "Missed rollout",
+        "operational": "Wrong action",
         "rollout_rate": "Rollout rate",
     }
-    return _estimates(cell, titles)
+    scored = [rule for rule in shown if rule in rules.scored(cell)]
+    if not cell["action_name"].item():
+        del titles["operational"]
+    return _estimates(cell, titles, scored)
 
 
-def cross_checks(cell: xr.Dataset) -> TextTable:
+def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     titles = {
         "regret": "Monte Carlo",
         "exact_regret": "Integrated",
@@ -94,44 +132,63 @@ def cross_checks(cell: xr.Dataset) -> TextTable:
         "gap_to_bayes": "Gap to Bayes",
         "interpolation_error": "Largest interpolation error in the gap",
     }
-    titles = {name: title for name, title in titles.items() if name in cell}
-    return _estimates(cell, titles)
+    return _estimates(cell, titles, [rule for rule in shown if rule in rules.scored(cell)])
 
 
-def _estimates(cell: xr.Dataset, titles: dict[str, str]) -> TextTable:
-    rows = [
-        [r, *(digits.estimate(cell, name, r) for name in titles)] for r in words.scored_rules(cell)
-    ]
-    return TextTable(["Rule", *titles.values()], rows)
+def _settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
+    each = [json.loads(text) for text in results["settings"].values]
+    return list(each[0]), [[label(value) for value in cell.values()] for cell in each]
 
 
 def by_cell(results: xr.Dataset) -> TextTable:
-    """PATRO in each cell of a sweep."""
-    rows, keys = [], list(json.loads(results["settings"].values[0]))
-    for k in range(results.sizes["cell"]):
+    """PATRO in each cell of a sweep, or the rule whose keys are swept."""
+    (keys, settings), rule, rows = _settings(results), rules.followed(results), []
+    for k, lead in enumerate(settings):
         cell = results.isel(cell=k)
-        numbers = ["failed", "", "", "", ""] if cell["error"].item() else _comparison(cell, "patro")
-        rows.append([*map(label, json.loads(cell["settings"].item()).values()), *numbers])
-    return TextTable([*keys, "PATRO's regret", *_COMPARISON[1:]], rows, len(keys))
+        if cell["error"].item():
+            rows.append([*lead, "failed", "", "", ""])
+        else:
+            numbers = [_texts(cell, name, [rule])[0] for name in _COMPARISON]
+            rows.append([*lead, *numbers, rules.parameter_texts(cell)[rule]])
+    _, *titles = _COMPARISON.values()
+    header = [*keys, f"Regret of {rules.spoken(rule)}", *titles, "Parameters"]
+    return TextTable(header, rows, len(keys), remarks=1)
+
+
+def gaps(results: xr.Dataset) -> TextTable:
+    """Every rule's percentage over Bayes, in each cell of a sweep."""
+    keys, settings = _settings(results)
+    values = results["gap_to_bayes_pct"].values
+    errors = results.get("gap_to_bayes_pct_mcse", 0 * results["gap_to_bayes_pct"]).values
+    rows = [
+        [*lead, *map(digits.percentage, *row)]
+        for lead, *row in zip(settings, values, errors, strict=True)
+    ]
+    return TextTable([*keys, *results["rule"].values.tolist()], rows, len(keys))
 
 
 def as_csv(results: xr.Dataset) -> str:
-    """A row for each cell and rule, at full precision."""
-    names = [n for name in ESTIMATES for n in (name, f"{name}_mcse") if n in results] + [*QUANTILES]
+    """A row for each cell and rule, at full precision. An infinite regret is `inf`."""
+    names = [n for name in ESTIMATES for n in (name, f"{name}_mcse") if n in results]
+    names += [name for name in QUANTILES if name in results]
     values = np.stack([results[name].values for name in names], axis=-1)
+    values[results["infinite"].values == 1, 0] = np.inf
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
-    keys = json.loads(results["settings"].values[0])
-    writer.writerow(["title", "cell", *map(_as_text, keys), "datasets", "rule", *names])
+    keys = map(_as_text, json.loads(results["settings"].values[0]))
+    writer.writerow(["title", "cell", *keys, "datasets", "rule", *names, "parameters"])
+    counts, constants = results["datasets"].values, results["parameters"].values
     for k, text in enumerate(results["settings"].values):
         settings = [
             v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()
         ]
-        lead = [_as_text(results.attrs["title"]), k, *settings, int(results["datasets"][k])]
-        for rule, row in zip(results["rule"].values, values[k], strict=True):
-            if np.isfinite(row[0]):
-                writer.writerow([*lead, rule, *("" if np.isnan(v) else float(v) for v in row)])
-    return output.getvalue()
+        lead = [_as_text(results.attrs["title"]), k, *settings, int(counts[k])]
+        for rule, row, used in zip(results["rule"].values, values[k], constants[k], strict=True):
+            if not np.isnan(row[0]):
+                numbers = ("" if np.isnan(v) else float(v) for v in row)
+                writer.writerow([*lead, _as_text(rule), *numbers, used])
+    text = output.getvalue()
+    return text if text.isascii() else "\ufeff" + text  # or Excel would not read it as UTF-8
 
 
 def _as_text(text: str) -> str:

@@ -1,83 +1,88 @@
 """A comparison of rules."""
 
 import json
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import statuses, tables, words
+from patro_sim._report import rules, statuses, tables, theory_words, words
 from patro_sim._results.variables import VARIABLES
 
 _MOST_CELLS_IN_FULL = 6
 
 
 def document(results: xr.Dataset) -> dict[str, Any]:
-    names = [name for name, (dims, _) in VARIABLES.items() if dims == ("rule",) and name in results]
-    cells = []
-    for k in range(results.sizes["cell"]):
-        cell = results.isel(cell=k)
-        error = cell["error"].item()
-        applies = [
-            *words.scored_rules(cell),
-            *str(cell.get("infinite_rules", np.array("")).item()).split(),
-        ]
-        rules = by(cell, "rule", names)
-        entry = {
-            "settings": json.loads(cell["settings"].item()),
-            "engine": cell["engine"].item() or None,
-            **({"datasets": cell["datasets"]} if "datasets" in cell else {}),
-            "warnings": [f"Failed: {error}"] if error else warnings_of(cell),
-            "rules": {rule: without_absent_quantiles(rules[rule]) for rule in applies},
-        }
-        if error:
-            entry["error"] = error
-        elif "datasets" in cell:
-            entry["diagnostics"] = statuses.of_cell(results, k)
-        if fits := statuses.fit_counts(cell):
-            entry["fits"] = fits
-        if "theory" in cell and cell["theory"].item():
-            entry["theory"] = json.loads(cell["theory"].item())
-        cells.append(entry)
-    return {"title": results.attrs["title"], "verdict": words.verdict(results), "cells": cells}
+    found = {
+        "title": results.attrs["title"],
+        "verdict": words.verdict(results),
+        "notes": words.remarks(results),
+        "cells": [_cell(results, k) for k in range(results.sizes["cell"])],
+    }
+    if "datasets" in results:
+        checks = asdict(statuses.of_run(results))
+        found["checks"] = {name: checks[name] for name in ("state", "detail")}
+    return found
+
+
+def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
+    cell = results.isel(cell=index)
+    names = [name for name, (dims, _) in VARIABLES.items() if dims == ("rule",) and name in cell]
+    error, figures, used = cell["error"].item(), by(cell, "rule", names), rules.parameters(cell)
+    entry = {
+        "settings": json.loads(cell["settings"].item()),
+        "engine": cell["engine"].item() or None,
+        **({"datasets": cell["datasets"]} if "datasets" in cell else {}),
+        "warnings": [f"Failed: {error}"] if error else warnings_of(cell),
+        "rules": {
+            rule: without_absent_quantiles(figures[rule])
+            | {"parameters": used[rule], "infinite": bool(figures[rule]["infinite"] == 1)}
+            for rule in rules.listed(cell)
+        },
+    }
+    if error:
+        entry["error"] = error
+    elif "datasets" in cell:
+        entry["diagnostics"] = statuses.document(results, index)
+    if fits := statuses.fit_counts(cell):
+        entry["fits"] = fits
+    if theory := theory_words.document(cell):
+        entry["theory"] = theory
+    return entry
 
 
 def screen(results: xr.Dataset, theory: bool) -> None:
+    """`theory` adds the parts of regret and the paper's theory, for one cell."""
     say(results.attrs["title"], "", style="bold")
     count, featured = results.sizes["cell"], words.featured_cell(results)
     for k in range(count) if count <= _MOST_CELLS_IN_FULL else [featured]:
-        cell = results.isel(cell=k)
-        if cell["error"].item():
-            continue
-        how = (
-            f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
-            if "datasets" in cell
-            else "integrated"
-        )
-        say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
-        table(tables.by_rule(cell))
-        if fits := statuses.fit_counts(cell):
-            say("NUTS fits: " + ", ".join(f"{number} {name}" for name, number in fits.items()), "")
-        if theory and k == featured:
-            table(tables.parts(cell))
-            say(*(lines := words.theory(cell)), *[""] * bool(lines))
+        if not results["error"].values[k]:
+            _show_cell(results.isel(cell=k), theory and k == featured)
     if count > 1:
         table(tables.by_cell(results))
+    say(*words.remarks(results))
     if "datasets" in results:
-        _diagnostics(statuses.of_cell(results, featured))
+        checks = statuses.of_run(results)
+        say(f"{checks.detail}.", style="yellow" if checks.state == "fail" else None)
     warn(words.notes(results))
-    if count == 1:
-        say(words.advice(results.isel(cell=0)))
+    cell = results.isel(cell=featured)
+    if count > 1:
+        say(f"For {words.settings(cell)}:")
+    say(*(f"{rules.spoken(rule)}: {text}" for rule, text in rules.recipes(cell).items()), "")
     say(words.verdict(results), style="bold")
 
 
-def _diagnostics(found: list[dict[str, Any]]) -> None:
-    """Each check once, in its worst state over the datasets."""
-    order = ["pass", "note", "fail"]
-    ranked = sorted(found, key=lambda status: order.index(status["state"]))
-    worst = {status["check"]: status["state"] for status in ranked}
-    for state in order:
-        if checks := [check for check in worst if worst[check] == state]:
-            say(f"Diagnostics, {state}: {', '.join(checks)}.")
+def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
+    how = "integrated"
+    if "datasets" in cell:
+        how = f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
+    say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
+    groups = rules.distinct(cell)
+    table(tables.by_rule(cell, groups), rules.sameness(groups))
+    if fits := statuses.fit_counts(cell):
+        say("NUTS fits: " + ", ".join(f"{number} {name}" for name, number in fits.items()), "")
+    if in_detail:
+        table(tables.parts(cell, groups))
+        say(*(lines := theory_words.lines(cell)), *[""] * bool(lines))

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import digits
+from patro_sim._report import digits, rules
 from patro_sim._report.tables import TextTable
 
 
@@ -25,33 +26,43 @@ def document(result: xr.Dataset) -> dict[str, Any]:
 
 
 def screen(result: xr.Dataset) -> None:
-    rows = []
-    for rule in result["rule"].values:
-        one = result.sel(rule=rule)
-        sizes = [f"{int(one[name]):,}" for name in ("n", "n_control", "n_treated")]
-        rows.append(
-            [
-                str(rule),
-                *sizes,
-                digits.number(one["expected_gain"], 6),
-                digits.percent(one["error_rate"]),
-            ]
-        )
-    table(
-        TextTable(
-            ["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"], rows
-        )
+    names = "n", "n_control", "n_treated", "expected_gain", "error_rate"
+    columns = [rules.column(result, name) for name in names]
+    values = {rule: np.array([column[rule] for column in columns]) for rule in columns[0]}
+    gains = result["expected_gain"].values
+    places = digits.places_for(
+        max(np.abs(gains).max(), float(result["perfect_information_gain"])), 5
     )
-    warn(result["warnings"].item().splitlines())
+    groups = rules.alike(values, np.array([0, 0, 0, 0.5 * 10.0**-places, 5e-4]), ["patro"])
+
+    def money(value: Any) -> str:
+        return digits.fixed(value, places)
+
+    rows = [
+        [
+            rule,
+            *(f"{size:,.0f}" for size in values[rule][:3]),
+            money(values[rule][3]),
+            digits.percent(values[rule][4]),
+        ]
+        for rule in groups
+    ]
+    header = ["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"]
+    table(TextTable(header, rows), rules.sameness(groups))
+    warn(warnings_of(result))
+    perfect, untested = (
+        money(result[f"{name}_gain"]) for name in ("perfect_information", "untested")
+    )
     say(
-        "Knowing the effect would gain "
-        f"{digits.number(result['perfect_information_gain'])} and the "
-        f"prior alone {digits.number(result['untested_gain'])}, so perfect information is worth "
-        f"{digits.number(result['value_of_perfect_information'])}."
+        f"Knowing the effect would gain {perfect}, and the prior alone gains nothing."
+        if untested == "0"
+        else f"Knowing the effect would gain {perfect} and the prior alone {untested}, so perfect "
+        f"information is worth {money(result['value_of_perfect_information'])}."
     )
-    say(
-        f"With the Bayes rule, test {rows[0][1]} of the "
-        f"{int(result['population']):,} units, for an "
-        f"expected gain of {digits.number(result['expected_gain'][0])} over the status quo.",
-        style="bold",
-    )
+    n, *_, gain, _ = values["bayes"]
+    best = f"{n:,.0f} of the {int(result['population']):,} units"
+    if gain <= result["untested_gain"]:
+        say(f"Decide without a test. The best one, on {best}, gains {money(gain)}.", style="bold")
+    else:
+        advice = f"With the Bayes rule, test {best}, for an expected gain of {money(gain)}"
+        say(f"{advice} over the status quo.", style="bold")
