@@ -44,12 +44,12 @@ def regret(cell: xr.Dataset) -> Figure:
     edge = np.clip((left + errors).max(), scale, 10 * max(scale, np.median(left)))
     for row, value, end in zip(rows, left, left + errors, strict=True):
         text = digits.fixed(value, min(digits.places_for(v, 4) for v in (scale, value or scale)))
-        look = {"textcoords": "offset points", "va": "center", "size": 9.5}
+        place = {"textcoords": "offset points", "va": "center", "size": 9.5}
         if end <= edge:
-            axes.annotate(text, (end, row), (4, 0), **look)
+            axes.annotate(text, (end, row), (4, 0), **place)
         else:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            axes.annotate(f"{text} →", (1.25 * edge, row), (-4, 0), ha="right", bbox=box, **look)
+            axes.annotate(f"{text} →", (1.25 * edge, row), (-4, 0), ha="right", bbox=box, **place)
     axes.set(xlim=(0, 1.25 * edge), xlabel="Expected regret")
     axes.locator_params("x", nbins=5)
     legend(figure)

@@ -48,6 +48,7 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
         figure, _ = canvas(1.6 + 2.0 * len(panels), nrows=len(panels), sharex=True)
     else:
         figure, _ = canvas(min(2 + 0.6 * len(places), 14), 6.4, ncols=len(panels), sharey=True)
+    axes: Any
     for axes, each in zip(figure.axes, panels, strict=True):
         for k, rule in enumerate(each):
             look = rule_style(rule, len(places) < 25 or not numeric, values)
@@ -109,7 +110,7 @@ def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -
     heat_map(axes, grid, rows, columns)
     axes.set(xlabel=plain_text(across), ylabel=plain_text("; ".join(down), 30))
     title = f"{style.name_text(rules.spoken(rule))}: {TITLES[name][0].lower()}{TITLES[name][1:]}"
-    ticks = {
+    ticks: dict[str, Any] = {
         "ticks": MaxNLocator(4),
         "format": FuncFormatter(lambda value, _: digits.number(value)),
     }
