@@ -85,3 +85,12 @@ def scenario(prior=NORMAL, payoff="newsvendor", n=10, sigma=1.0, **tables):
 
 def by_rule(results, name="regret", cell=0):
     return results[name].isel(cell=cell).to_series().to_dict()
+
+
+def mixture(weights, means, sds):
+    """A prior of normals, with a point mass wherever the sd is zero."""
+    parts = [
+        {"dist": "Normal", "mu": mean, "sigma": sd} if sd else {"dist": "DiracDelta", "c": mean}
+        for mean, sd in zip(means, sds, strict=True)
+    ]
+    return {"dist": "Mixture", "w": list(weights), "components": parts}

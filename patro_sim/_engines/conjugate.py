@@ -12,8 +12,9 @@ from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
 
-_REACH = 9.0  # posterior sd
-_PANEL_WIDTH = 4.5
+REACH = 9.0  # posterior sd
+PANEL_WIDTH = 4.5
+ORDER = 18
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,20 @@ class NormalPosterior(Posterior):
 
     @cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
-        integrand, sigma, count = self.engine.integrand, np.array(self.engine.sigma), len(self.mean)
-        low, high = np.array([-_REACH, _REACH]) + np.multiply(integrand.rate_range, self.sd)
-        panels = int(np.ceil((high - low) / _PANEL_WIDTH)) * integrand.resolution
-        cut = np.clip((integrand.cut(sigma) - self.mean) / self.sd, low, high)
-        even = np.tile(np.linspace(low, high, panels + 1), (count, 1))
-        edges = np.sort(np.column_stack([even, cut]), axis=1)
-        owner, k = np.nonzero(np.diff(edges, axis=1) > 0)
-        left, right, rule = edges[owner, k], edges[owner, k + 1], gauss_rule(18)
-        scores = rule.points(left, right)
-        weight = np.exp(-0.5 * scores**2) * rule.weights * (right - left)[:, None]
-        weight /= np.bincount(owner, weight.sum(axis=1))[owner, None]
-        return Nodes(self.mean[owner, None] + self.sd * scores, weight, sigma, owner)
+        return normal_nodes(self.mean, self.sd, self.engine.integrand, self.engine.sigma)
+
+
+def normal_nodes(mean: Array, sd: Array | float, integrand: Integrand, sigma: float) -> Nodes:
+    """Gauss panels over each of many normal distributions, with an edge at the integrand's cut."""
+    sd, noise = np.broadcast_to(sd, mean.shape), np.array(sigma)
+    down, up = integrand.rate_range
+    low, high = down * sd - REACH, up * sd + REACH
+    panels = int(np.ceil((high - low).max() / PANEL_WIDTH)) * integrand.resolution
+    cut = np.clip((integrand.cut(noise) - mean) / sd, low, high)
+    edges = np.sort(np.column_stack([np.linspace(low, high, panels + 1, axis=1), cut]), axis=1)
+    owner, k = np.nonzero(np.diff(edges, axis=1) > 0)
+    left, right, rule = edges[owner, k], edges[owner, k + 1], gauss_rule(ORDER)
+    scores = rule.points(left, right)
+    weight = np.exp(-0.5 * scores**2) * rule.weights * (right - left)[:, None]
+    weight /= np.bincount(owner, weight.sum(axis=1))[owner, None]
+    return Nodes(mean[owner, None] + sd[owner, None] * scores, weight, noise, owner)
