@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
-from pytensor.graph import ancestors, vectorize_graph
+from pytensor.graph import vectorize_graph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from patro_sim._numerics.arrays import Array
@@ -65,16 +66,15 @@ class BatchSampler:
     """Many joint draws from a model that was written for one."""
 
     def __init__(self, outputs: Sequence[Any]) -> None:
-        random = _random_variables(outputs)
-        roots = [v for v in random if not _random_variables(v.owner.inputs)]
-        # Only plain variables are sure to draw afresh for each entry of a batch of parameters.
-        self._vectorised = all(v in roots or isinstance(v.owner.op, RandomVariable) for v in random)
         with compiler_settings(), pm.Model(model=None):
-            if self._vectorised:
+            try:
                 size = pt.lscalar("size")
-                resized = {v: change_dist_size(v, (size,), expand=True) for v in roots}
-                self._sampler = Sampler([size], vectorize_graph(list(outputs), resized))
-            else:
+                self._sampler = Sampler([size], _batched(outputs, size))
+                trial = self._sampler(np.random.default_rng(0), 3)
+                self._vectorised = all(np.shape(values)[:1] == (3,) for values in trial)
+            except Exception:  # whatever cannot be batched is drawn one dataset at a time
+                self._vectorised = False
+            if not self._vectorised:
                 self._sampler = Sampler([], outputs)
 
     def __call__(self, rng: np.random.Generator, size: int) -> list[Array]:
@@ -85,11 +85,32 @@ class BatchSampler:
         return [np.array(values) for values in zip(*draws, strict=True)]
 
 
+def _batched(outputs: Sequence[Any], size: Any) -> list[Any]:
+    """The graph with a leading dimension, along which every variable is drawn afresh."""
+    resized: dict[Any, Any] = {}
+    for variable in _random_variables(outputs):
+        op, inputs = variable.owner.op, variable.owner.inputs
+        if not _random_variables(inputs):
+            resized[variable] = change_dist_size(variable, (size,), expand=True)
+        elif isinstance(op, RandomVariable):
+            rng, shape, *parameters = vectorize_graph(inputs, resized)
+            # PyTensor would take the new dimension from the first parameter alone.
+            if isinstance(shape.type, pt.TensorType):
+                shape = pt.concatenate([[size], shape])
+            resized[variable] = op.make_node(rng, shape, *parameters).default_output()
+        else:
+            raise NotImplementedError
+        if resized[variable].ndim != variable.ndim + 1:
+            raise NotImplementedError
+    return vectorize_graph(list(outputs), resized)
+
+
 def _random_variables(outputs: Sequence[Any]) -> list[Any]:
+    """Each comes after those that it depends on."""
     return [
-        v
-        for v in ancestors(outputs)
-        if v.owner
-        and isinstance(v.owner.op, RandomVariable | SymbolicRandomVariable)
-        and isinstance(v.type, pt.TensorType)
+        variable
+        for node in toposort(outputs)
+        if isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+        for variable in node.outputs
+        if isinstance(variable.type, pt.TensorType)
     ]
