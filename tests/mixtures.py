@@ -151,7 +151,9 @@ class Mixture:
             start = grid[np.array(np.unravel_index(values.argmin(), values.shape))]
             simplex = np.vstack([start, start + 0.03 * np.eye(len(start))])
             options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
-            return minimize(lambda z: function(*z), start, method="Nelder-Mead", options=options).fun
+            return minimize(
+                lambda z: function(*z), start, method="Nelder-Mead", options=options
+            ).fun
 
         return {
             "patro": polished(lambda r, o: self.quantile_rule(ndtr(r), ndtr(o)), scores, patro),
@@ -179,6 +181,10 @@ def random_scenario(seed):
         payoff = {"kind": "service", "price": 2.0, "capacity_cost": 0.5, "log_service_time": 1.0}
     return {
         "experiment": {"n": int(rng.choice([4, 10, 30])), "sigma": 1.0},
-        "prior": {"dist": "Mixture", "w": rng.dirichlet([1.5] * count).tolist(), "components": parts},
+        "prior": {
+            "dist": "Mixture",
+            "w": rng.dirichlet([1.5] * count).tolist(),
+            "components": parts,
+        },
         "payoff": payoff,
     }

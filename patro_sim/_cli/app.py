@@ -1,5 +1,7 @@
 """The `patro-sim` command."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -32,6 +34,10 @@ for command in (
 
 
 def main() -> None:
+    # Importing PyMC makes half a million lasting objects. Searching them for garbage, again and
+    # again and then on exit, would be a sixth of a short command's time.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     os.environ.setdefault("MPLBACKEND", "agg")
     for stream in (sys.stdout, sys.stderr):  # a terminal that lacks a symbol must not lose a result
         if hasattr(stream, "reconfigure"):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from patro_sim._engines.base import Posterior
 from patro_sim._engines.density import Density
@@ -168,13 +168,15 @@ def _log_student(scores: Array) -> Array:
     """The log density of independent t coordinates, which lie along the last axis but one."""
     with np.errstate(over="ignore"):
         kernel = -(_NU + 1) / 2 * np.log((1 + scores**2 / _NU).prod(axis=-2))
-    return kernel + scores.shape[-2] * stats.t.logpdf(0, _NU)
+    return kernel - scores.shape[-2] * (special.betaln(_NU / 2, 0.5) + np.log(_NU) / 2)
 
 
 @cache
 def _sobol_scores(size: int, draws: int) -> tuple[Array, Array]:
     """Independent scramblings by set, coordinate and draw, and their log densities."""
+    from scipy.stats import qmc  # late, since it is slow to import
+
     rng, sets = np.random.default_rng(0), int(np.clip(2**19 // (size * draws), 16, 256))
-    levels = [stats.qmc.Sobol(size, rng=rng).random(draws).T for _ in range(sets)]
+    levels = [qmc.Sobol(size, rng=rng).random(draws).T for _ in range(sets)]
     scores = special.stdtrit(_NU, np.array(levels) + 2.0**-31)
     return scores, _log_student(scores)

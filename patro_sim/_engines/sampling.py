@@ -1,15 +1,15 @@
-"""NUTS through nutpie: each model is compiled once, and datasets are swapped into it."""
+"""NUTS through nutpie: each model is compiled once, and datasets are swapped into it.
+
+nutpie and ArviZ are imported late: they take as long as PyMC, and most commands fit nothing.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import nutpie
-from arviz_stats.base import array_stats
 
 from patro_sim._compiling import compiler_settings
-from patro_sim._engines.callbacks import CallbackModel
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Conditioned
 from patro_sim._numerics.arrays import Array
@@ -33,6 +33,8 @@ class Convergence:
     @classmethod
     def of(cls, draws: dict[str, Array], divergences: int) -> "Convergence":
         """`draws` are by chain and draw. A variable that never moves must not be among them."""
+        from arviz_stats.base import array_stats
+
         with np.errstate(all="ignore"):
             axes = {"chain_axis": 0, "draw_axis": 1}
             r_hat = [np.max(array_stats.rhat(values, **axes)) for values in draws.values()]
@@ -56,6 +58,10 @@ class Convergence:
 
 def compile_model(model: Any, many: bool = True) -> Any:
     """For `many` fits it pays to compile all the way, which takes seconds in every process."""
+    import nutpie
+
+    from patro_sim._engines.callbacks import CallbackModel
+
     try:
         with compiler_settings():
             return nutpie.compile_pymc_model(model) if many else CallbackModel(model)
@@ -84,6 +90,8 @@ def with_dataset(conditioned: Conditioned, many: bool = False) -> Any:
 
 def sample(model: Any, rng: np.random.Generator, **settings: Any) -> Any:
     """Run the chains on one core. The result is a DataTree unless `settings` ask otherwise."""
+    import nutpie
+
     settings = {"draws": DRAWS, "tune": 400, "target_accept": 0.85, **settings}
     # A blocking call would swallow Ctrl-C and hand back short chains as if they were whole.
     running = nutpie.sample(
