@@ -3,7 +3,7 @@
 from patro_sim._engines.base import Engine, Integrand
 from patro_sim._engines.batched import Batched
 from patro_sim._engines.conjugate import Conjugate
-from patro_sim._engines.mixture import Mixture, is_normal_mixture
+from patro_sim._engines.mixture import Mixture
 from patro_sim._engines.quadrature import Quadrature
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Experiment
@@ -31,6 +31,6 @@ def fastest_engine(experiment: Experiment, integrand: Integrand, requested: str 
     prior, closed = experiment.prior, not experiment.variance and requested != "quadrature"
     if closed and prior.normal:
         return Conjugate(*prior.normal, experiment.se, experiment.sigma, integrand)
-    if closed and is_normal_mixture(prior):
-        return Mixture.of(prior, experiment.se, experiment.sigma, integrand)
+    if closed and prior.normal_mixture is not None:
+        return Mixture.of(prior.normal_mixture, experiment.se, experiment.sigma, integrand)
     return Quadrature(experiment, integrand)

@@ -14,8 +14,6 @@ from patro_sim._engines.conjugate import ORDER, PANEL_WIDTH, normal_nodes
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.normal_mixtures import NormalMixtures, gauss_cells
-from patro_sim._priors.normal import NormalComponent
-from patro_sim._priors.prior import Prior
 
 _LOG_NEGLIGIBLE = -40.0
 _MOST_ROWS = 16  # of nodes for a dataset, past which the prior's own Gauss rule is tried
@@ -23,10 +21,6 @@ _RULE_TOLERANCE = 1e-10
 
 type Rows = tuple[Array, Array, Array]
 """Each row's dataset, effects and weights."""
-
-
-def is_normal_mixture(prior: Prior) -> bool:
-    return all(isinstance(part, NormalComponent) for _, part in prior.components)
 
 
 @dataclass(frozen=True)
@@ -43,12 +37,8 @@ class Mixture:
     name = "quadrature"  # to users, whatever is exact and not conjugate
 
     @classmethod
-    def of(cls, prior: Prior, se: float, sigma: float, integrand: Integrand) -> "Mixture":
-        moments = [
-            (part.mean, part.sd**2) if isinstance(part, NormalComponent) else (part, 0.0)
-            for part in prior.parts
-        ]
-        weights, means, variances = np.column_stack([prior.weights, moments]).T
+    def of(cls, table: Array, se: float, sigma: float, integrand: Integrand) -> "Mixture":
+        weights, means, variances = table
         k = np.argsort(means, kind="stable")
         return cls(weights[k], means[k], variances[k], np.argsort(k), se, sigma, integrand)
 

@@ -100,6 +100,25 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
     return Tuned(search.rule_at(path[-1]), path)
 
 
+def retune(
+    name: str, rule: Rule, population: Population, starts: list[Scores], enough: float
+) -> tuple[Scores, float]:
+    """A quick local search from the best of earlier answers: the scores, and their regret.
+
+    It stops as soon as regret is under `enough`.
+    """
+    search = _Search(name, rule, population)
+    best = min(starts, key=search.regret)
+    for k in [*reversed(range(len(best))), *range(1, len(best))]:
+        if search.regret(best) < enough:
+            break
+        at = lambda z, k=k, best=best: (*best[:k], z, *best[k + 1 :])  # noqa: E731
+        near = [best[k] - 0.1, best[k], best[k] + 0.1]
+        found = minimise_along(lambda z, at=at: search.regret(at(z)), near, population.tolerance)  # type: ignore[misc]
+        best = min(best, at(found), key=search.regret)
+    return best, search.regret(best)
+
+
 class _Search:
     def __init__(self, name: str, rule: Rule, population: Population) -> None:
         self.name, self.rule, self.population, self.keys = name, rule, population, tuned_keys(rule)

@@ -41,6 +41,17 @@ class Prior:
         alone = len(self.parts) == 1
         return (part.mean, part.sd**2) if alone and isinstance(part, NormalComponent) else None
 
+    @cached_property
+    def normal_mixture(self) -> Array | None:
+        """Rows of weights, means and variances, if every part is a normal or a point mass."""
+        if not all(isinstance(part, NormalComponent) for _, part in self.components):
+            return None
+        moments = [
+            (part.mean, part.sd**2) if isinstance(part, NormalComponent) else (part, 0.0)
+            for part in self.parts
+        ]
+        return np.column_stack([self.weights, moments]).T
+
     def tail(self, side: int) -> Tail:
         return min((part.tails[side] for _, part in self.components), default=Tail())
 
@@ -49,6 +60,10 @@ class Prior:
         """Mean and variance, if both are finite."""
         if self.normal or min(self.tail(-1).index, self.tail(1).index) <= 2.001:
             return self.normal
+        if (table := self.normal_mixture) is not None:
+            weights, means, variances = table
+            mean = float(weights @ means)
+            return mean, float(weights @ ((means - mean) ** 2 + variances))
         mean = self.expect(lambda effect: effect)
         return mean, self.expect(lambda effect: (effect - mean) ** 2)
 
