@@ -102,11 +102,8 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
 
 def retune(
     name: str, rule: Rule, population: Population, starts: list[Scores], enough: float
-) -> tuple[Scores, float]:
-    """A quick local search from the best of earlier answers: the scores, and their regret.
-
-    It stops as soon as regret is under `enough`.
-    """
+) -> Tuned:
+    """A quick local search from the best of earlier answers. It stops at a regret of `enough`."""
     search = _Search(name, rule, population)
     best = min(starts, key=search.regret)
     for k in [*reversed(range(len(best))), *range(1, len(best))]:
@@ -116,7 +113,7 @@ def retune(
         near = [best[k] - 0.1, best[k], best[k] + 0.1]
         found = minimise_along(lambda z, at=at: search.regret(at(z)), near, population.tolerance)  # type: ignore[misc]
         best = min(best, at(found), key=search.regret)
-    return best, search.regret(best)
+    return Tuned(search.rule_at(best), [best])
 
 
 class _Search:
