@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from patro_sim._api.shared import (
     Overrides,
     OwnPayoff,
     OwnRules,
+    Progress,
     caution,
     output_file,
+    reporter,
 )
-from patro_sim._errors import InputError
+from patro_sim._errors import InputError, brief
+from patro_sim._files import write
+from patro_sim._pilot.layout import Layout
+from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
+    import pymc as pm
     import xarray as xr
 
 
@@ -29,63 +38,186 @@ def decide(
     outcome: str | None = None,
     control: object = None,
     treated: object = None,
-    effect: float | None = None,
+    unit: str | None = None,
+    covariate: str | Sequence[str] | None = None,
+    stratum: str | Sequence[str] | None = None,
+    n: str | None = None,
+    mean: str | None = None,
+    sd: str | None = None,
+    successes: str | None = None,
+    effect: float | str | None = None,
     se: float | None = None,
+    model: pm.Model | None = None,
+    estimate: Callable[[np.ndarray], tuple[float, float]] | None = None,
+    lower_is_better: bool = False,
     transform: str | None = None,
     where: Mapping[str, object] | None = None,
     decimal: str | None = None,
+    sites: PathLike | pd.DataFrame | None = None,
+    sites_out: PathLike | None = None,
     out: PathLike | None = None,
     overrides: Overrides = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
+    progress: Progress = None,
 ) -> xr.Dataset:
     """Each rule's decision for one real experiment, with the posterior behind it.
 
+    Give the experiment in one of three ways: `data` with its columns, `effect` and `se`, or a
+    `model` that observes the data.
+
     Args:
         scenario: A path, a bundled name, or the scenario's tables as a dict.
-        data: A CSV, TSV, xlsx or Parquet file, or a DataFrame, with a row for each unit.
-        treatment: The column that holds each unit's arm.
-        outcome: The column that holds its outcome.
+        data: A CSV, TSV, xlsx or Parquet file, or a DataFrame.
+        treatment: The column that holds each row's arm.
+        outcome: The column that holds its outcome. With `model`, the observed variable.
         control: The control arm's label, where convention does not tell.
         treated: The treated arm's label, likewise.
-        effect: The observed effect, in place of `data`.
-        se: Its standard error.
+        unit: The column of what was randomised, where a unit has several rows.
+        covariate: Columns to adjust for, measured before the test. Text is a set of categories.
+        stratum: Columns of groups within which units were randomised.
+        n: For summaries in place of `outcome`, the column of each row's number of units.
+        mean: With `n` and `sd`, the column of means.
+        sd: With `n` and `mean`, the column of sample standard deviations.
+        successes: With `n`, the column of successes; or of events, for a count outcome.
+        effect: The observed effect, treated less control. With `model`, the effect's name there,
+            which is "effect" by default.
+        se: The observed effect's standard error.
+        model: Your own PyMC model, in place of the scenario's prior and experiment.
+        estimate: Maps the outcome of `model` to an effect and its standard error, which adds the
+            rules `naive` and `significance`.
+        lower_is_better: Take the effect as control less treated.
         transform: "log" or "neg-log", applied to the outcome.
         where: Use only the rows in which these columns have these values.
-        decimal: "." or ",", where the file leaves it unclear.
-        out: An HTML file, or a folder for `decision.html`, to show the posterior and checks.
+        decimal: "." or ",", where a file leaves it unclear.
+        sites: A table with a row for each site: its name, then any keys of `[payoff]`.
+        sites_out: A CSV file for each site's answer.
+        out: An HTML file, or a folder for `decision.html`, for a page to hand on.
         overrides: Values by dotted key, such as `{"payoff.rollout_units": 5000}`.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
+        rules: Further rules by name: each a `Rule`, or a table as under `[rules.NAME]`.
+        plugin: A Python file that defines payoffs or rules.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        By `rule`: `rollout`, and the `action` and `expected_gain` of rolling out; `parameters`
+        and `recipe`. By `site`, for the Bayes rule: `site_rollout`, `site_action`,
+        `site_status_quo_action` and `site_expected_gain`. Scalars: `effect`, `se`, `n_control`,
+        `n_treated`, `mean_control`, `mean_treated`, the `posterior_…`, `expected_loss_…` and
+        `tipping_…` figures, and `warnings` and `notes` with a line for each.
+
+    Raises:
+        InputError: The scenario, a table or the options are at fault; the message says where.
+
+    Warns:
+        Caution: For each of `warnings`, which say that the answer may be wrong.
+
+    Example:
+        >>> result = patro_sim.decide("newsvendor", effect=0.8, se=0.6)
+        >>> bool(result["rollout"].sel(rule="bayes"))
+        True
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin)
-    cell = study.only_cell("decide")
-    cell.require("prior")
-    about_data = treatment, outcome, control, treated, transform, where or None, decimal
-    if data is None and (effect is None or se is None):
-        raise InputError("Give DATA with --treatment and --outcome, or both --effect and --se.")
-    if data is None and any(option is not None for option in about_data):
-        raise InputError("The options on columns, labels and --transform need DATA, not --effect.")
-    if data is not None and (effect is not None or se is not None):
+    study, advance = loading.load(scenario, overrides, payoff, rules, plugin), reporter(progress)
+    cell, remarks = study.only_cell("decide"), Remarks()
+    cell.require(*(["prior"] if model is None else []))
+    layout = Layout(
+        *(treatment, outcome if model is None else None, n, mean, sd, successes, unit),
+        *(_names(covariate), _names(stratum), control, treated, transform, where or {}),
+        decimal if data is not None or sites is None else None,
+    )
+    if model is not None:
+        others = {"data": data, "se": se, "lower_is_better": lower_is_better or None}
+        _check_for_model(layout, effect, others)
+    elif estimate is not None:
+        raise InputError("estimate: it belongs with `model`. For a number, give `effect` and `se`.")
+    elif data is None:
+        _check_for_estimate(layout, effect, se)
+    elif effect is not None or se is not None:
         raise InputError("Give either DATA, or --effect and --se, but not both.")
-    if data is not None and (treatment is None or outcome is None):
-        raise InputError("Name the columns of DATA with --treatment and --outcome.")
-    path = None if out is None else output_file(out, (".html", ".htm"), "decision.html")
-    arms = None
-    if treatment is not None and outcome is not None:
-        from patro_sim._pilot.arms import read_arms
+    else:
+        layout.check(cell, lower_is_better)
+    page = None if out is None else output_file(out, (".html", ".htm"), "decision.html")
+    answers = None if sites_out is None else _sites_file(sites_out, sites, data)
 
-        arms = read_arms(data, treatment, outcome, (control, treated), where, transform, decimal)
+    from patro_sim._pilot.reading import read_data
+    from patro_sim._pilot.sites import read_sites, sites_csv
 
-    from patro_sim._pilot.decision import decide_on
-    from patro_sim._pilot.observation import from_arms, from_estimate
+    by_site = None if sites is None else read_sites(sites, cell.payoff, decimal, remarks)
+    events = cell.experiment.outcome == "count"
+    table = None if data is None else read_data(data, layout, remarks, events)
+    advance(0.3)
 
-    observation = from_arms(cell, arms) if arms else from_estimate(cell, effect or 0.0, se or 0.0)
-    result = decide_on(observation, study.title)
-    if path:
-        from patro_sim._report.decision_page import write_decision_page
+    from patro_sim._experiments.user import UserModel
+    from patro_sim._pilot.decision import as_dataset, on_data, on_estimate, on_model
 
-        write_decision_page(path, observation, result, cell.simulation.seed)
-        result.attrs["written"] = str(path)
+    if table:
+        decision = on_data(cell, table, lower_is_better, remarks)
+    elif model is not None:
+        own = UserModel.checked(model, str(effect or "effect"), outcome, estimate)
+        decision = on_model(cell, own, remarks)
+    else:
+        decision = on_estimate(cell, float(effect or 0), float(se or 0), lower_is_better, remarks)
+    advance(0.6 if page else 0.9)
+    if page:
+        from patro_sim._pilot.checking import check
+
+        checks = check(decision)
+        remarks.warn(*checks.warnings)
+    result = as_dataset(decision, study.title, by_site)
+    if answers:
+        write(answers, sites_csv(result))
+        result.attrs["sites_written"] = str(answers)
+    if page:
+        from patro_sim._report.decision_page import decision_page
+
+        tables = {"Data": data, "Sites": sites}
+        files = {role: _title(table) for role, table in tables.items() if table is not None}
+        write(page, decision_page(decision, result, checks, files))
+        result.attrs["written"] = str(page)
+    advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
+
+
+def _title(table: object) -> str:
+    """A file's name without its folder, since the page is to be handed on."""
+    return Path(table).name if isinstance(table, str | os.PathLike) else "a DataFrame"
+
+
+def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    return (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+
+
+def _check_for_model(layout: Layout, effect: object, others: dict[str, Any]) -> None:
+    given = [name for name, value in others.items() if value is not None]
+    if given := given + [flag.removeprefix("--") for flag in layout.given]:
+        raise InputError(
+            f"{given[0]}: it does not combine with `model`, which states the data and the effect."
+        )
+    if not isinstance(effect, str | None):
+        raise InputError(f"effect: with `model` it is a variable's name, not {brief(effect)}.")
+
+
+def _check_for_estimate(layout: Layout, effect: object, se: object) -> None:
+    if effect is None or se is None:
+        raise InputError("Give DATA with --treatment and --outcome, or both --effect and --se.")
+    if layout.given:
+        raise InputError(f"{layout.given[0]} needs DATA, and does not combine with --effect.")
+    for name, value in ("effect", effect), ("se", se):
+        if isinstance(value, str) or not hasattr(value, "__float__"):
+            raise InputError(f"{name}: must be a number, not {brief(value)}.")
+
+
+def _sites_file(out: PathLike, sites: object, data: object) -> Path:
+    if sites is None:
+        raise InputError("--sites-out needs --sites, the table of sites.")
+    if Path(out).suffix.lower() not in ("", ".csv"):
+        raise InputError(f"--sites-out writes a CSV file, so name one, not {brief(str(out))}.")
+    path = output_file(out, (".csv",), "site_decisions.csv")
+    inputs = [each for each in (sites, data) if isinstance(each, str | os.PathLike)]
+    if path.exists() and any(os.path.exists(each) and path.samefile(each) for each in inputs):
+        raise InputError(f"--sites-out would overwrite the input {path}. Give it another name.")
+    return path

@@ -106,6 +106,10 @@ class Nested:
         error[~(logs.max(axis=1) > -1e30)] = np.inf
         return replace(posterior, error=error), error, error <= self.limit
 
+    def log_likelihood(self, data: Array, effect: Array) -> Array:
+        """Of a row of effects for each dataset, with the other parameters integrated out."""
+        return np.fmax(self._marginal(data, effect)[0], -1e30)
+
     def _marginal(self, data: Array, effect: Array) -> Array:
         """The log likelihood with the other parameters integrated out, and its error, stacked."""
         density, others = Density(self._example), list(self._example.unknown.items())[1:]

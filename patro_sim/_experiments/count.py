@@ -59,5 +59,5 @@ class Count(Totals):
         """A fat tail reaches rates that cannot be drawn, long after every rule has seen enough."""
         top = np.log(_MOST_EVENTS / self.sizes.max())
         baseline = np.minimum(truth.nuisance["baseline"], top)
-        effect = np.minimum(truth.effect, top - baseline)
+        effect = self.sign * np.minimum(self.sign * truth.effect, top - baseline)
         return replace(truth, effect=effect, nuisance={"baseline": baseline})

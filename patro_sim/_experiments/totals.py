@@ -18,6 +18,8 @@ _REACH = 6.5  # sd
 class Totals(TwoArms):
     """A dataset is the control total and then the treated total, however many the units."""
 
+    sign: float = 1.0  # −1 where fewer events are better, so that the effect lowers the level
+
     discrete: ClassVar[bool] = True
 
     @staticmethod
@@ -40,21 +42,26 @@ class Totals(TwoArms):
         """The largest total in each arm."""
         raise NotImplementedError
 
+    @property
+    def constants(self) -> dict[str, Any]:
+        return {"size": self.sizes, "sign": self.sign}
+
     @classmethod
     def observe(cls, given: Variables) -> list[Any]:
-        level = given["baseline"] + given["effect"] * np.array([0.0, 1.0])
+        level = given["baseline"] + given["sign"] * given["effect"] * np.array([0.0, 1.0])
         return [cls.total(level, given["size"], given.get(DATASET))]
 
     @classmethod
     def observe_units(cls, given: Variables) -> list[Any]:
-        return [cls.total(given["baseline"] + given["effect"] * given["treated"], 1, None)]
+        level = given["baseline"] + given["sign"] * given["effect"] * given["treated"]
+        return [cls.total(level, 1, None)]
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return np.stack([control.sum(axis=-1), treated.sum(axis=-1)], axis=-1)
 
     def classical(self, data: Array) -> Estimate:
         level, variance = self.levels(data, self.sizes)
-        return Estimate(level[:, 1] - level[:, 0], np.sqrt(variance.sum(axis=1)))
+        return Estimate(self.sign * (level[:, 1] - level[:, 0]), np.sqrt(variance.sum(axis=1)))
 
     def _baseline(self, control_total: Array) -> Guess:
         """From its prior and the controls alone."""
@@ -70,9 +77,9 @@ class Totals(TwoArms):
         baseline, width = self._baseline(data[:, 0])
         level, variance = self.levels(data[:, 1], self.sizes[1])
         if effect is None:
-            return {"effect": (level - baseline, np.sqrt(width**2 + variance))}
+            return {"effect": (self.sign * (level - baseline), np.sqrt(width**2 + variance))}
         pull = (width**2 / (width**2 + variance))[:, None]
-        centre = baseline[:, None] + pull * ((level - baseline)[:, None] - effect)
+        centre = baseline[:, None] + pull * ((level - baseline)[:, None] - self.sign * effect)
         return {"baseline": (centre, np.sqrt(pull * variance[:, None]))}
 
     @property
@@ -97,13 +104,15 @@ class Totals(TwoArms):
 
     def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
         baseline, width = self._baseline(np.clip(y, 0, self.most[0]))
-        level, variance = baseline + effect, self.moments(baseline + effect, self.sizes[1])[1]
+        level = baseline + self.sign * effect
+        variance = self.moments(level, self.sizes[1])[1]
         low, high = self._limits(level - _REACH * width, level + _REACH * width, 1)
+        low, high = (low, high) if self.sign > 0 else (-high, -low)
         return low, high, np.sqrt(variance + (variance * width) ** 2)
 
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        data = np.column_stack([y, x])
+        data = np.column_stack([y, self.sign * x + 0.0])
         return data, np.where(((data >= 0) & (data <= self.most)).all(axis=1), 0, -np.inf)
 
     def locate(self, data: Array) -> tuple[Array, Array]:
-        return data[:, 1], data[:, 0]
+        return self.sign * data[:, 1], data[:, 0]

@@ -1,58 +1,163 @@
-"""Every rule's decision for one real experiment."""
+"""Every rule's decision for one real experiment, with what is to be said about it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.single import decide_dataset
+from patro_sim._evaluation.single import Decisions, decide_dataset
+from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.user import UserModel
 from patro_sim._payoffs.newsvendor import Newsvendor
-from patro_sim._pilot.observation import Observation
+from patro_sim._pilot import conflicts, mistakes, what_ifs
+from patro_sim._pilot.observation import Observation, from_estimate, from_model, from_records
+from patro_sim._pilot.reading import Data, refuse_impossible
+from patro_sim._pilot.records import ARMS, Records
+from patro_sim._pilot.refits import Answer
+from patro_sim._pilot.remarks import Remarks
+from patro_sim._pilot.site_decisions import decide_sites
+from patro_sim._pilot.sites import Sites
+from patro_sim._pilot.tipping import tipping_points
 from patro_sim._results.store import Tabular
+from patro_sim._scenario.schema import Cell
 
 
-def decide_on(observation: Observation, title: str) -> Tabular:
-    study, notes = observation.study, [*observation.notes, *observation.study.cautions()]
-    if abs(observation.data.difference[0]) > 1e8 * observation.se:
-        raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
-    found = decide_dataset(study, observation.data)
-    notes += found.cautions
-    lineup, actions, gains = found.lineup, found.action, found.gain
-    problem, (regret, forgone) = found.inference.belief[1], found.expected_loss
-    notes += observation.surprise()
-    payoff = study.problem.payoff
-    if isinstance(payoff, Newsvendor) and actions[0] < 0:
-        notes.append(
-            "The best order is negative: normal demand is a poor model this close to zero."
+@dataclass(frozen=True)
+class Decision:
+    cell: Cell
+    observation: Observation
+    found: Decisions
+    bayes: Answer
+    remarks: Remarks
+    data: Data | None = None
+
+    @classmethod
+    def of(cls, cell: Cell, observation: Observation, remarks: Remarks) -> "Decision":
+        study = observation.study
+        if isinstance(study.firm, Normal) and abs(observation.effect) > 1e8 * observation.se:
+            raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
+        found = decide_dataset(study, observation.data, cell.simulation.seed)
+        bayes = Answer.of(study.problem, found.inference.believed)
+        remarks.notes += observation.notes
+        remarks.warn(*study.cautions(), *found.cautions, conflicts.surprise(observation))
+        if isinstance(cell.payoff, Newsvendor) and bayes.action < 0:
+            remarks.warn(
+                "The best order is negative: normal demand is a poor model this close to zero."
+            )
+        return cls(cell, observation, found, bayes, remarks)
+
+
+def on_estimate(
+    cell: Cell, effect: float, se: float, lower_is_better: bool, remarks: Remarks
+) -> Decision:
+    observation = from_estimate(cell, effect, se, lower_is_better)
+    remarks.warn(
+        _scales_apart(cell, observation),
+        None if cell.heterogeneity else conflicts.given_se(cell.experiment, se),
+    )
+    return Decision.of(cell, observation, remarks)
+
+
+def on_model(cell: Cell, model: UserModel, remarks: Remarks) -> Decision:
+    return Decision.of(cell, from_model(cell, model), remarks)
+
+
+def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> Decision:
+    def observe(records: Records) -> Observation:
+        return from_records(cell, records, lower_is_better)
+
+    spec = cell.experiment
+    refuse_impossible(data, spec.outcome)
+    wild, tame = what_ifs.wild_rows(data)
+    hints = [mistakes.like_summaries(data)]
+    hints += [] if spec.on_link_scale else [mistakes.raw_outcomes(cell, data)]
+    own = Remarks()
+    try:
+        seen = observe(data.records)
+        decision = Decision.of(cell, seen, own)
+    except InputError as error:  # a likely mistake is then the likely cause
+        if not any([wild, *hints]):
+            raise
+        raise InputError(" ".join(filter(None, [*hints, wild, str(error)]))) from error
+
+    usual = decision.bayes
+    remarks.warn(*hints, what_ifs.repeated_units(data, observe, seen, usual))
+    if wild:
+        text = what_ifs.without_wild_rows(data, wild, tame, observe, seen, usual)
+        remarks.add(text, spec.outcome != "student_t")  # which gives outliers little weight
+    elif not any(hints):  # what follows would only echo those faults
+        remarks.warn(
+            _scales_apart(cell, seen),
+            conflicts.sigma_misfit(seen, usual),
+            conflicts.nuisance_misfit(seen),
+            conflicts.overdispersion(seen, usual),
         )
+    remarks.warn(conflicts.few_units(seen, usual), conflicts.few_events(seen), *own.warnings)
+    conflicts.arm_ratio(spec, data.assigned, remarks)
+    remarks.notes += own.notes
+    if not lower_is_better:
+        remarks.warn(mistakes.reads_as_a_cost(data))
+    return replace(decision, remarks=remarks, data=data)
 
-    arms, believed = observation.arms, found.inference.believed
+
+def _scales_apart(cell: Cell, seen: Observation) -> str | None:
+    if cell.experiment.on_link_scale:
+        return None
+    in_percent = cell.experiment.scale == "percent_lift"
+    return mistakes.scales_apart(
+        seen.study.firm.prior, seen.effect, seen.se, in_percent, seen.records
+    )
+
+
+def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
+    observation, found, bayes = decision.observation, decision.found, decision.bayes
+    study, posterior, payoff = observation.study, found.inference.believed, decision.cell.payoff
     acts = 1.0 if payoff.action_name else np.nan
+    tipping = tipping_points(observation, posterior.nodes, bayes.gain)
+    break_even = found.inference.belief[1].break_even
+    known = isinstance(study.firm, Normal) and decision.cell.experiment.is_the_papers
     scalars = {
-        "n_control": len(arms.control) if arms else np.nan,
-        "n_treated": len(arms.treated) if arms else np.nan,
-        "missing_control": arms.missing[0] if arms else np.nan,
-        "missing_treated": arms.missing[1] if arms else np.nan,
-        "effect": observation.data.difference[0],
+        **_about_the_arms(decision.data),
+        "effect": observation.effect,
         "se": observation.se,
-        "sigma": study.firm.sigma,
+        "method": observation.method,
+        "scale": decision.cell.experiment.scale or "difference",
+        "sigma": study.firm.sigma if known else decision.cell.experiment.known_sigma or np.nan,
         "rollout_units": study.problem.units,
-        "break_even": problem.break_even[0],
+        "rollout_cost": payoff.rollout_cost,
+        "break_even": break_even[0],
         "status_quo_action": acts * study.problem.status_quo_action[0],
-        "posterior_mean": believed.nodes.mean[0],
-        "posterior_sd": believed.nodes.sd[0],
-        "posterior_lower": believed.quantile(0.025)[0],
-        "posterior_upper": believed.quantile(0.975)[0],
-        "prob_positive": 1 - believed.cdf(np.zeros(1))[0],
-        "expected_loss_rollout": regret,
-        "expected_loss_hold": forgone,
+        "posterior_mean": bayes.mean,
+        "posterior_sd": posterior.nodes.sd[0],
+        "posterior_lower": bayes.lower,
+        "posterior_upper": bayes.upper,
+        "prob_positive": 1 - posterior.cdf(np.zeros(1))[0],
+        "prob_pays": 1 - posterior.cdf(break_even)[0],
+        "expected_loss_rollout": found.expected_loss[0],
+        "expected_loss_hold": found.expected_loss[1],
+        **{f"tipping_{name}": value for name, value in tipping.items()},
+        "has_prior": study.firm.prior is not None,
         "action_name": payoff.action_name or "",
-        "warnings": "\n".join(notes),
     }
-    by_rule = {"rollout": found.rollout, "action": acts * actions, "expected_gain": gains}
-    by_rule |= {
-        name: q
-        for name, q in lineup.describe(payoff.action_name).items()
-        if not name.startswith("delta_")
+    by_rule = {"rollout": found.rollout, "action": acts * found.action, "expected_gain": found.gain}
+    by_rule |= found.lineup.describe(payoff.action_name)
+    variables: dict[str, Any] = {
+        name: ("rule", values) for name, values in by_rule.items() if not name.startswith("delta_")
     }
-    variables = {name: ("rule", values) for name, values in by_rule.items()}
+    coordinates = {"rule": found.lineup.names}
+    if sites:
+        by_site = decide_sites(sites, study.problem, posterior.nodes)
+        variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
+        coordinates["site"] = sites.names
     attrs = {"title": title, "headline": "rollout action expected_gain"}
-    return Tabular({**variables, **scalars}, {"rule": lineup.names}, attrs)
+    return Tabular(variables | scalars | decision.remarks.as_text(), coordinates, attrs)
+
+
+def _about_the_arms(data: Data | None) -> dict[str, float]:
+    found = {"rows_left_out": data.left_out if data else np.nan}
+    for k, name in enumerate(ARMS):
+        found[f"n_{name}"] = data.records.arms[k].units if data else np.nan
+        found[f"missing_{name}"] = data.missing[k] if data else np.nan
+        found[f"mean_{name}"] = data.records.arms[k].mean if data else np.nan
+    return found

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._scenario.schema import Cell
+from patro_sim._scenario.schema import Cell, ExperimentSpec
 
 TRANSFORMS = {"log": 1.0, "neg-log": -1.0}
 SUMMARY_OPTIONS = "--n with --mean and --sd, or --n with --successes"
@@ -60,6 +60,8 @@ class Layout:
             raise InputError(f"transform: {brief(self.transform)} is unknown. {allowed}")
         in_percent = cell.experiment.scale == "percent_lift"
         adjusting = self.among("--unit", "--covariate", "--stratum")
+        if not cell.experiment.is_the_papers:
+            self._check_for_outcome(cell.experiment, adjusting)
         if self.transform and self.n:
             raise InputError(
                 "--transform does not combine with summaries (--n): the log of a mean is not the "
@@ -86,6 +88,22 @@ class Layout:
             raise InputError(
                 f"{other} does not combine with [heterogeneity], which models each unit's own "
                 f"outcome. Remove that table: under {other} the arms' variances may differ anyway."
+            )
+
+    def _check_for_outcome(self, spec: ExperimentSpec, adjusting: list[str]) -> None:
+        normal = spec.outcome in (None, "normal")
+        stated = "a prior on experiment.sigma" if normal else f'outcome = "{spec.outcome}"'
+        if adjusting:
+            raise InputError(
+                f"{adjusting[0]} does not combine with {stated}, whose model has only two arms of "
+                "independent units. Leave that key out, and the effect is estimated by regression."
+            )
+        if self.transform and spec.on_link_scale:
+            raise InputError(f"--transform does not combine with {stated}, which has its own link.")
+        if self.n and spec.outcome == "student_t":
+            raise InputError(
+                f"Summaries (--n) do not combine with {stated}, under which every outcome "
+                "matters. Give a row for each unit."
             )
 
     def _check_columns(self) -> None:

@@ -25,7 +25,9 @@ _COUNTS = "n count size users visitors units trials customers participants impre
 _SPREADS = "sd std stdev stddev deviation variance var"
 _AVERAGES = "mean avg average rate conversions successes converted clicks total sum"
 _COSTS = "wait waiting delay latency churn defects errors complaints"
+_SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
 _SCALES_APART = 30
+_REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
 
 
 def _named(header: str, words: str) -> bool:
@@ -40,13 +42,19 @@ def repeating_id(data: Data) -> str | None:
     found = []
     for column in data.others:
         treated, is_id = data.records.treated[: len(column.rows)], _named(column.name, _IDS)
-        if not column.name or len(pc.unique(column.values)) > len(treated) / 1.05:
+        # Only the first rows of a very long table are read, and fewer of those repeat.
+        seen = len(treated) / len(data.records.rows)
+        repeats = len(treated) - len(pc.unique(column.values))
+        if not column.name or repeats <= _REPEATED * seen * len(treated):
             continue
         with suppress(InputError):
             labels = Labels.of(column)
             named = ~labels.rows("")
             groups = Categories(column.name, labels.codes)[named] if named.any() else None
-            if groups and _keeps_to_arms(groups, treated[named], is_id):
+            if not groups or len(groups.codes) - groups.count <= _REPEATED * seen * named.sum():
+                continue
+            sorted_by_arm = is_id and seen < 1 and not np.ptp(1 * treated) and groups.count > 1
+            if sorted_by_arm or _keeps_to_arms(groups, treated[named], is_id):
                 found.append((not is_id, -groups.count, column.name))
     return min(found)[2] if found else None
 
@@ -55,7 +63,7 @@ def _keeps_to_arms(groups: Categories, treated: Array, is_id: bool) -> bool:
     sizes, share = np.bincount(groups.codes), treated.mean()
     within = groups.sums(treated) / sizes
     by_arm = np.count_nonzero(within == 0), np.count_nonzero(within == 1)
-    if min(by_arm) < (2 if is_id else 3) or len(treated) < 1.05 * groups.count:
+    if min(by_arm) < (2 if is_id else 3):
         return False
     # Were the rows randomised singly, each repeat would share its group's arm only by chance.
     repeats, chance = sizes - 1, share**2 + (1 - share) ** 2
@@ -91,7 +99,7 @@ def like_summaries(data: Data) -> str | None:
         options += f" ({counts[0]!r} may be the column for --n)"
     return (
         f"The file looks like summaries by arm, but each of its {len(records.rows):,} rows was "
-        f"read as one unit. For summaries, replace --outcome with {options}."
+        f"read as one unit. In place of --outcome, give {options}."
     )
 
 
@@ -128,6 +136,8 @@ def raw_outcomes(cell: Cell, data: Data) -> str | None:
 
 def reads_as_a_cost(data: Data) -> str | None:
     if data.layout.transform == "neg-log" or not _named(data.layout.measure, _COSTS):
+        return None
+    if _named(data.layout.measure, _SAVINGS):
         return None
     return f"A higher {data.layout.measure!r} counts as better. If not, add --lower-is-better."
 

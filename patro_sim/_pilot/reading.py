@@ -9,7 +9,7 @@ import numpy as np
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.layout import TRANSFORMS, Layout
-from patro_sim._pilot.records import Categories, Records
+from patro_sim._pilot.records import ARMS, Categories, Records
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._scenario import limits
 from patro_sim._tables.columns import Column, matches
@@ -17,7 +17,6 @@ from patro_sim._tables.labels import Labels
 from patro_sim._tables.numbers import to_numbers
 from patro_sim._tables.reader import read_table
 
-ARMS = "control", "treated"
 _MANY_LEFT_OUT = 0.05
 
 
@@ -27,12 +26,14 @@ class Data:
     layout: Layout
     labels: tuple[str, str]  # of the control and treated arms, as the file spells them
     missing: tuple[int, int]  # rows without an outcome, by arm
+    left_out: int  # rows without an outcome, unit, stratum or covariate
     assigned: tuple[int, int]  # units by arm, before any were left out
     columns: dict[str, Column]  # the named ones, in the rows of `records`
     others: list[Column]  # the rest, in the first of those rows if the table is large
 
 
-def read_data(source: Any, layout: Layout, remarks: Remarks) -> Data:
+def read_data(source: Any, layout: Layout, remarks: Remarks, events: bool = False) -> Data:
+    """With `events`, a unit may have several of what `layout.successes` counts."""
     names = [name for _, name in layout.columns]
     table = read_table(source, names, layout.where)
     remarks.warnings += table.notes
@@ -49,11 +50,11 @@ def read_data(source: Any, layout: Layout, remarks: Remarks) -> Data:
             remarks.notes.append(f"Left out: {counted(elsewhere, 'row')} of other arms.")
         columns, others, treated = *_within(columns, others, used), treated[used]
 
-    records, gaps = _parse(columns, layout, treated)
+    records, gaps = _parse(columns, layout, treated, events)
     absent = np.isnan(records.outcome)
-    assigned = tuple(_units_in(records, arm) for arm in (~treated, treated))
+    assigned = _units_in(records, ~treated), _units_in(records, treated)
     kept = np.ones(len(treated), dtype=bool) if records.size is None else records.size > 0
-    missing = _by_arm(absent & kept, treated)
+    missing, rows = _by_arm(absent & kept, treated), np.count_nonzero(kept)
     for name, gap in ({layout.measure: absent} | gaps).items():
         if (gap := gap & kept).any():
             _count_left_out(name, _by_arm(gap, treated), _by_arm(kept, treated), remarks)
@@ -63,12 +64,26 @@ def read_data(source: Any, layout: Layout, remarks: Remarks) -> Data:
                 raise InputError(f"The {arm} arm is empty: no row for {label!r} has a {name!r}.")
     if not kept.all():
         records, (columns, others) = records[kept], _within(columns, others, kept)
-    control, treatment = records.arms
-    if control.variance == treatment.variance == 0 and control.mean == treatment.mean:
-        raise InputError(
-            f"The outcome {layout.measure!r} is constant, so it says nothing of an effect."
-        )
-    return Data(records, layout, labels, missing, (assigned[0], assigned[1]), columns, others)
+    return Data(
+        records, layout, labels, missing, rows - len(records.rows), assigned, columns, others
+    )
+
+
+def refuse_impossible(data: Data, outcome: str | None) -> None:
+    """Name the first row whose outcome, or mean outcome, the scenario's kind cannot be."""
+    if outcome not in ("binary", "count"):
+        return
+    values, whole = data.records.outcome, data.records.size is None
+    wrong = (values < 0) | (values > (1 if outcome == "binary" else 1e15))
+    allowed = {
+        "binary": ("from 0 to 1", "0 or 1"),
+        "count": ("at least 0", "a whole number from 0"),
+    }
+    refuse(
+        data.columns[data.layout.measure],
+        wrong | (values != np.floor(values)) if whole else wrong,
+        f'is not {allowed[outcome][whole]}, which experiment.outcome = "{outcome}" needs.',
+    )
 
 
 def _within(
@@ -106,16 +121,16 @@ def _count_left_out(
 
 
 def _parse(
-    columns: dict[str, Column], layout: Layout, treated: Array
+    columns: dict[str, Column], layout: Layout, treated: Array, events: bool
 ) -> tuple[Records, dict[str, Array]]:
     """Every row, and where each unit, stratum and covariate is missing."""
     column, gaps = columns[layout.measure], {}
     outcome, size, scatter = to_numbers(column, layout.decimal), None, None
     if layout.transform:
-        _refuse(column, outcome <= 0, "is not positive, so it has no log.")
+        refuse(column, outcome <= 0, "is not positive, so it has no log.")
         outcome = TRANSFORMS[layout.transform] * np.log(outcome)
     if layout.n:
-        outcome, size, scatter = _summaries(columns, layout, outcome)
+        outcome, size, scatter = _summaries(columns, layout, outcome, events)
 
     def categories(name: str) -> Categories:
         labels = Labels.of(columns[name])
@@ -133,35 +148,37 @@ def _parse(
         else:
             covariates[name] = values = to_numbers(columns[name], layout.decimal)
             gaps[name] = np.isnan(values)
-    binary = layout.successes is not None
+    binary = layout.successes is not None and not events
     records = Records(
         column.rows, treated, outcome, size, scatter, binary, unit, strata, covariates
     )
     return records, gaps
 
 
-def _refuse(column: Column, wrong: Array, problem: str) -> None:
+def refuse(column: Column, wrong: Array, problem: str) -> None:
     if wrong.any():
         raise column.fault(int(wrong.argmax()), problem)
 
 
 def _summaries(
-    columns: dict[str, Column], layout: Layout, value: Array
+    columns: dict[str, Column], layout: Layout, value: Array, events: bool
 ) -> tuple[Array, Array, Array]:
     """Each row's mean, size and sum of squares. `value` is its mean or its successes."""
     counts, column = columns[layout.n or ""], columns[layout.measure]
     size = to_numbers(counts, layout.decimal)
     whole = (size >= 0) & (size <= limits.UNITS) & (size == np.round(size))
-    _refuse(counts, ~whole, "is not a number of units.")
-    _refuse(column, np.isnan(value) & (size > 0), "is missing, although the row has units.")
+    refuse(counts, ~whole, "is not a number of units.")
+    refuse(column, np.isnan(value) & (size > 0), "is missing, although the row has units.")
     if layout.sd:
         sd = to_numbers(columns[layout.sd], layout.decimal)
-        _refuse(columns[layout.sd], ~(sd >= 0) & (size > 1), "is not a standard deviation.")
+        refuse(columns[layout.sd], ~(sd >= 0) & (size > 1), "is not a standard deviation.")
         return value, size, np.where(size > 1, (size - 1) * sd**2, 0)
-    _refuse(column, (value < 0) | (value % 1 > 0), "is not a whole number of successes.")
+    refuse(column, (value < 0) | (value % 1 > 0), "is not a whole number of successes.")
+    if events:  # their spread is not known
+        return value / np.maximum(size, 1), size, np.zeros(len(size))
     if (over := value > size).any():
         trials = f"{size[over.argmax()]:,.0f} in {layout.n!r}"
-        _refuse(column, over, f"is more successes than trials, which are {trials}.")
+        refuse(column, over, f"is more successes than trials, which are {trials}.")
     rate = value / np.maximum(size, 1)
     return rate, size, size * rate * (1 - rate)
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 
+ARMS = "control", "treated"
+
 
 @dataclass(frozen=True)
 class Categories:

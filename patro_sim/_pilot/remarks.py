@@ -13,6 +13,16 @@ class Remarks:
     def add(self, text: str, serious: object) -> None:
         (self.warnings if serious else self.notes).append(text)
 
+    def warn(self, *texts: str | None) -> None:
+        self.warnings += filter(None, texts)
+
+    def as_text(self) -> dict[str, str]:
+        """A line for each, as results hold them."""
+        return {
+            name: "\n".join(" ".join(text.splitlines()) for text in texts)
+            for name, texts in vars(self).items()
+        }
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

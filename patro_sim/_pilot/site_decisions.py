@@ -15,7 +15,7 @@ from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.maximise import maximise
-from patro_sim._payoffs.base import Payoff
+from patro_sim._payoffs.base import Payoff, noise_of
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
 from patro_sim._pilot.sites import Sites
@@ -33,6 +33,11 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
     payoffs, kept = sites.payoffs, posterior.weight > 0
     sigma = np.broadcast_to(posterior.sigma, kept.shape)[kept]
     varies = problem.noise_affects_payoff
+    if varies and "sigma" in sites.keys:
+        raise InputError(
+            "The sites file's column 'sigma' does not combine with [heterogeneity], under which "
+            "the payoff's noise is the experiment's. Set heterogeneity.affects_payoff = false."
+        )
     points = posterior.effect[kept], posterior.weight[kept], sigma if varies else None
     batch = _Batch(payoffs, sites.keys, problem)
     with np.errstate(all="ignore"):
@@ -69,8 +74,10 @@ class _Batch:
 
     @cached_property
     def _sigma(self) -> Array:
-        usual = self.problem.control_sigma
-        return np.array([getattr(payoff, "sigma", None) or usual for payoff in self.payoffs])
+        usual, least = self.problem.control_sigma, 1e-9 * self.problem.scale
+        if "sigma" not in self.keys:
+            return np.full(len(self.payoffs), usual)
+        return np.array([usual if s is None else s or least for s in map(noise_of, self.payoffs)])
 
     def extremes(self) -> "_Batch":
         """The sites with the least and the most of each key, and a few more."""

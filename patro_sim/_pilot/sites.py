@@ -18,6 +18,7 @@ from patro_sim._tables.numbers import to_numbers
 from patro_sim._tables.reader import read_table
 
 _MOST_SITES = 1_000_000
+_TOTALS = "rollout_units", "rollout_cost"
 _FORMULA_MARKS = tuple("=+-@\t\r\n＝＋－＠")
 
 
@@ -70,6 +71,11 @@ def read_sites(source: Any, payoff: Payoff, decimal: str | None, remarks: Remark
             raise InputError(
                 f"Row {row} of the sites file ({brief(names[k])}){column_name}: {rule}{value}."
             ) from None
+    if shared_keys := [key for key in _TOTALS if key not in values and getattr(payoff, key) != 0]:
+        remarks.notes.append(
+            f"The sites file has no {' or '.join(shared_keys)}, so each site takes the scenario's "
+            "whole. It is not divided among them."
+        )
     return Sites(names, first.rows.tolist(), payoffs, list(values))
 
 

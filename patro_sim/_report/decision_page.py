@@ -1,78 +1,122 @@
-"""The page for one real experiment."""
+"""The page for one real experiment: the decision, what went in, and what would change it."""
 
-from pathlib import Path
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from patro_sim._checks.diagnostics import diagnose
-from patro_sim._checks.fits import MOST_UNITS, fit_dataset
-from patro_sim._errors import InputError
-from patro_sim._files import write
-from patro_sim._pilot.observation import Observation
-from patro_sim._report import decision_words, diagnostic_figures, style
+from patro_sim._pilot.checking import Checks
+from patro_sim._pilot.decision import Decision
+from patro_sim._pilot.reading import Data
+from patro_sim._pilot.records import ARMS
+from patro_sim._report import decision_figures, decision_words, rules, statuses, style
+from patro_sim._report.digits import number
 from patro_sim._report.pages import FitSection, Picture, fill
-from patro_sim._rules.registry import STANDARD
+from patro_sim._report.tables import TextTable
+
+_MOST_SITES = 5_000
+_MOST_COMPONENTS = 6
 
 
-def write_decision_page(
-    path: Path, observation: Observation, result: xr.Dataset, seed: int
-) -> None:
-    """Also adds any check that did not pass to the result's warnings."""
-    arms, notes = observation.arms, result["warnings"].item().splitlines()
-    outcomes = np.concatenate([arms.control, arms.treated]) if arms else None
-    outcomes = outcomes if outcomes is not None and len(outcomes) <= MOST_UNITS else None
-    try:
-        fit = fit_dataset(
-            observation.study.firm, observation.data, outcomes, np.random.default_rng(seed)
-        )
-    except (InputError, RuntimeError) as error:
-        fit = None
-        notes.append(f"The NUTS diagnostics could not be run: {error}")
-    statuses = diagnose(fit) if fit is not None else []
-    outcome = {"fail": "check failed", "note": "check"}
-    notes += [f"{s.check} {outcome[s.state]}: {s.detail}." for s in statuses if s.state != "pass"]
-    result["warnings"] = "\n".join(notes)
-
+def decision_page(
+    decision: Decision, result: xr.Dataset, checks: Checks, files: dict[str, str]
+) -> str:
+    """`files` names the tables that were read, by what they are."""
+    curves = decision_figures.Curves.of(decision)
     with style.drawing():
-        caption = "The exact probability that the effect exceeds each value, point masses included."
-        pictures = [Picture("Chance of a larger effect", caption, _exceedance(observation, result))]
-        sections = []
-        if fit is not None:
-            caption = "NUTS draws, with their mean and 95% interval"
-            caption += (
-                ", given the prior's likeliest continuous part." if fit.attrs["share"] < 1 else "."
-            )
-            pictures.insert(
-                0, Picture("Posterior", caption, style.render(diagnostic_figures.posterior(fit)))
-            )
-            sections.append(FitSection.of("observed", fit, statuses))
+        pictures = [
+            Picture(
+                "Posterior",
+                "What is believed of the effect before the test and after it. The decision rests "
+                "on the whole posterior.",
+                style.render(decision_figures.posterior(curves)),
+            ),
+            Picture(
+                "Chance of a larger effect",
+                "For each value, the probability that the true effect exceeds it.",
+                style.render(decision_figures.exceedance(curves)),
+            ),
+        ]
+        section = FitSection.of("observed", checks.fit, checks.statuses) if checks.fit else None
     verdict, *reasons = decision_words.explain(result)
-    page = fill(
+    what, how = rules.column(result, "description"), rules.column(result, "recipe")
+    return fill(
         "decision.html",
         title=result.attrs["title"],
         verdict=verdict,
         reasons=reasons,
-        warnings=notes,
+        checks=statuses.overall(checks.statuses) if section else None,
+        warnings=result["warnings"].item().splitlines(),
+        notes=result["notes"].item().splitlines(),
+        inputs=files | _inputs(decision),
+        arms=_arms(decision.data) if decision.data else None,
+        tipping=decision_words.tipping_points(result),
+        sites=decision_words.sites(result, _MOST_SITES) if "site" in result.dims else None,
         decisions=decision_words.decisions(result),
         rules={
-            name: entry.description for name, entry in STANDARD.items() if name in result["rule"]
+            r: f"{text[:1].upper()}{text[1:].rstrip('.')}. {how[r]}" for r, text in what.items()
         },
         pictures=pictures,
-        sections=sections,
+        section=section,
+        meanings=checks.warnings,
     )
-    write(path, page)
 
 
-def _exceedance(observation: Observation, result: xr.Dataset) -> bytes:
-    study, break_even = observation.study, float(result["break_even"])
-    ends = [float(result["posterior_lower"]), float(result["posterior_upper"]), break_even]
-    room = 0.25 * (np.ptp(ends) or observation.se)
-    grid = np.linspace(min(ends) - room, max(ends) + room, 301)
-    posterior = study.firm_engine.fit(observation.data[np.zeros(len(grid), dtype=int)])
-    figure, axes = style.canvas(3.0)
-    axes.plot(grid, 1 - posterior.cdf(grid), label="posterior")
-    axes.axvline(break_even, color=style.GREY, linestyle=":", label="break-even")
-    axes.set(xlabel="Effect", ylabel="Probability of more", ylim=(-0.02, 1.02))
-    style.legend(figure)
-    return style.render(figure)
+def _inputs(decision: Decision) -> dict[str, str]:
+    seen, document, found = decision.observation, decision.cell.describe(), {}
+    if data := decision.data:
+        layout = data.layout
+        found["Columns"] = "; ".join(f"{flag[2:]}: {name}" for flag, name in layout.columns)
+        if layout.where:
+            found["Rows"] = "; ".join(f"{name} = {value}" for name, value in layout.where.items())
+        if layout.transform:
+            found["Transform"] = f"{layout.transform}, which the means below include"
+    found["Effect"] = (
+        f"{seen.method[0].upper()}{seen.method[1:]}."
+        + " Lower is better, so the effect is control less treated." * (seen.sign < 0)
+    )
+    if prior := document.get("belief", document.get("prior")):
+        found["Prior"] = _distribution(prior)
+    found["Payoff"] = _keys(document["payoff"] | {"rollout_units": seen.study.problem.units})
+    stated = decision.cell.experiment.model_dump(exclude_unset=True, exclude_none=True)
+    for name, table in ("Experiment", stated), ("Heterogeneity", document.get("heterogeneity")):
+        if table:
+            found[name] = _keys(table)
+    return found
+
+
+def _keys(table: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {_value(value)}" for key, value in table.items())
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict) and "dist" in value:
+        return _distribution(value)
+    if isinstance(value, list) and len(value) > _MOST_COMPONENTS:
+        return f"{len(value):,} values"
+    return number(value, 6) if type(value) in (int, float) else str(value)
+
+
+def _distribution(table: dict[str, Any]) -> str:
+    keys = {key: value for key, value in table.items() if key not in ("dist", "w", "components")}
+    if table["dist"] == "DiracDelta":
+        return f"exactly {_value(table['c'])}"
+    if table["dist"] != "Mixture":
+        return f"{table['dist']}({_keys(keys)})"
+    pairs = list(zip(table["w"], table["components"], strict=True))
+    parts = [f"{number(100 * w / sum(table['w']), 3)}% {_distribution(c)}" for w, c in pairs]
+    text = ", ".join(parts) if len(parts) <= _MOST_COMPONENTS else f"{len(parts):,} components"
+    return f"a mixture of {text}" + f" ({_keys(keys)})" * bool(keys)
+
+
+def _arms(data: Data) -> TextTable:
+    repeated = data.records.unit is not None
+    spread = data.records.binary or not data.layout.successes
+    rows = [
+        [name.capitalize(), label, f"{arm.units:,}"]
+        + [f"{arm.size:,}"] * repeated
+        + [number(arm.mean, 5)]
+        + [number(arm.variance**0.5)] * spread
+        for name, label, arm in zip(ARMS, data.labels, data.records.arms, strict=True)
+    ]
+    header = ["Arm", "Label", "Units", *["Outcomes"] * repeated, "Mean", *["SD"] * spread]
+    return TextTable(header, rows, 2)

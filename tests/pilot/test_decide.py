@@ -72,14 +72,14 @@ def test_sigma_and_n_come_from_the_data_when_the_scenario_has_none():
         {"prior": NORMAL, "payoff": PAYOFFS["plain"]}, sample(41, 0, 1), sample(41, 1, 7)
     )
     assert (float(result["sigma"]), result["rollout_units"]) == (pytest.approx(5), 82)
-    assert "has no sigma" in result["warnings"].item() and "has no n" in result["warnings"].item()
+    assert "has no n" in result["notes"].item() and not result["warnings"].item()
 
 
 @pytest.mark.parametrize(
     ("control", "treated", "warning"),
     [
         (sample(100, 0, 1), sample(100, 0.3, 1.05), ""),
-        (sample(100, 0, 1), sample(100, 0.3, 2), "spread of the treated arm"),
+        (sample(100, 0, 1), sample(100, 0.3, 2), "own standard error is 0.2236, but sigma = 1 gives 0.1414"),
         (sample(150, 0, 1), sample(50, 0.3, 1), "arm ratio"),
         (sample(100, 0, 1), sample(100, 9, 1), "all but rules out"),
     ],

@@ -1,35 +1,55 @@
 """Deciding one real experiment."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import patro_sim
 from patro_sim._cli import options
 from patro_sim._cli.options import Decimal, Json, Plugin, Scenario, Set, Where
-from patro_sim._cli.running import show, working
+from patro_sim._cli.running import show, working, wrote
+
+
+def _column(text: str) -> Any:
+    return Option(metavar="COL", help=text)
 
 
 def decide(
     scenario: Scenario,
-    data: Annotated[Path | None, Argument(help="CSV, TSV, xlsx or Parquet; a row a unit.")] = None,
-    treatment: Annotated[str | None, Option(metavar="COL", help="The column of arms.")] = None,
-    outcome: Annotated[str | None, Option(metavar="COL", help="The column of outcomes.")] = None,
+    data: Annotated[Path | None, Argument(help="A CSV, TSV, xlsx or Parquet file.")] = None,
+    treatment: Annotated[str | None, _column("The column of arms.")] = None,
+    outcome: Annotated[str | None, _column("The column of outcomes.")] = None,
     control: Annotated[str | None, Option(metavar="LABEL", help="The control arm.")] = None,
     treated: Annotated[str | None, Option(metavar="LABEL", help="The treated arm.")] = None,
+    unit: Annotated[str | None, _column("What was randomised, if it has several rows.")] = None,
+    covariate: Annotated[list[str] | None, _column("Adjust for this; may be repeated.")] = None,
+    stratum: Annotated[list[str] | None, _column("Randomised within; may be repeated.")] = None,
+    n: Annotated[str | None, _column("For summaries by arm: the number of units.")] = None,
+    mean: Annotated[str | None, _column("With --n and --sd: the mean outcome.")] = None,
+    sd: Annotated[str | None, _column("With --n and --mean: the outcomes' sd.")] = None,
+    successes: Annotated[str | None, _column("With --n: the successes, or events.")] = None,
     effect: Annotated[float | None, Option(help="The observed effect, in place of DATA.")] = None,
     se: Annotated[float | None, Option(help="Its standard error.")] = None,
+    lower_is_better: Annotated[
+        bool, Option("--lower-is-better", help="Take the effect as control less treated.")
+    ] = False,
     transform: Annotated[str | None, Option(help="log or neg-log, for raw outcomes.")] = None,
     where: Where = None,
     decimal: Decimal = None,
+    sites: Annotated[
+        Path | None, Option(metavar="FILE", help="A row a site: its name, then [payoff] keys.")
+    ] = None,
+    sites_out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Where to write each site's answer.")
+    ] = None,
     out: Annotated[Path | None, Option(help="An HTML file, or a folder, for the page.")] = None,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
     """Decide one real experiment."""
-    with working("Deciding"):
+    with working("Deciding") as advance:
         result = patro_sim.decide(
             scenario,
             data,
@@ -37,15 +57,28 @@ def decide(
             outcome=outcome,
             control=control,
             treated=treated,
+            unit=unit,
+            covariate=covariate,
+            stratum=stratum,
+            n=n,
+            mean=mean,
+            sd=sd,
+            successes=successes,
             effect=effect,
             se=se,
+            lower_is_better=lower_is_better,
             transform=transform,
             where=options.conditions(where),
             decimal=decimal,
+            sites=sites,
+            sites_out=sites_out,
             out=out,
             overrides=options.overrides(set_),
-            payoff=plugin,
+            plugin=plugin,
+            progress=advance,
         )
     from patro_sim._cli.views import decision
 
+    if "sites_written" in result.attrs:
+        wrote(result.attrs["sites_written"])
     show(decision, result, as_json)

@@ -1,5 +1,6 @@
 """The decision on one real experiment."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,41 @@ from patro_sim._cli.views.documents import by, warnings_of, without_absent_quant
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report import decision_words
 
+_MOST_SITES = 20
+
 
 def document(result: xr.Dataset) -> dict[str, Any]:
-    counts = "n_control", "n_treated", "missing_control", "missing_treated"
-    scalars = "effect", "se", "sigma", "rollout_units", "break_even", "status_quo_action"
-    rules = by(result, "rule", ["rollout", "action", "expected_gain", "q_r", "q_o"])
-    return {
+    counts = "n_control", "n_treated", "missing_control", "missing_treated", "rows_left_out"
+    scalars = ["mean_control", "mean_treated", "effect", "se", "method", "scale", "sigma"]
+    scalars += ["rollout_units", "break_even", "status_quo_action"]
+    names = ["rollout", "action", "expected_gain", "q_r", "q_o", "parameters", "recipe"]
+    rules = {
+        rule: without_absent_quantiles(entry) | {"parameters": json.loads(entry["parameters"])}
+        for rule, entry in by(result, "rule", names).items()
+    }
+    found = {
         **{name: int(result[name]) if np.isfinite(result[name]) else None for name in counts},
         **{name: result[name] for name in scalars},
         "warnings": warnings_of(result),
-        "posterior": {
-            **{name: result[f"posterior_{name}"] for name in ("mean", "sd", "lower", "upper")},
-            "prob_positive": result["prob_positive"],
-        },
-        "expected_loss": {name: result[f"expected_loss_{name}"] for name in ("rollout", "hold")},
-        "rules": {rule: without_absent_quantiles(entry) for rule, entry in rules.items()},
+        "notes": result["notes"].item().splitlines(),
+        "posterior": _group(result, "posterior_")
+        | {name: result[name] for name in ("prob_positive", "prob_pays")},
+        "expected_loss": _group(result, "expected_loss_"),
+        "tipping_points": _group(result, "tipping_"),
+        "rules": rules,
     }
+    if "site" in result.dims:
+        columns = {"site": result["site"].values.tolist()}
+        columns |= {name: each.values.tolist() for name, each in _group(result, "site_").items()}
+        found["sites"] = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+    return found
+
+
+def _group(result: xr.Dataset, prefix: str) -> dict[str, Any]:
+    names = [str(name) for name in result.data_vars if str(name).startswith(prefix)]
+    return {name.removeprefix(prefix): result[name] for name in names}
 
 
 def screen(result: xr.Dataset) -> None:
@@ -32,4 +52,9 @@ def screen(result: xr.Dataset) -> None:
     say(verdict, style="bold")
     say(*reasons, "")
     table(decision_words.decisions(result))
-    warn(result["warnings"].item().splitlines())
+    if "site" in result.dims:
+        sites, more = decision_words.sites(result, _MOST_SITES)
+        table(sites, filter(None, [more]))
+    say("To change the decision:", *(f"  {line}" for line in decision_words.tipping_points(result)))
+    say(*(f"Note: {text}" for text in result["notes"].item().splitlines()))
+    warn(warnings_of(result))

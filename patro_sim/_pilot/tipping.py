@@ -1,0 +1,61 @@
+"""How far each input would have to move, alone, to change the Bayes rule's rollout decision."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from patro_sim._numerics.arrays import Nodes
+from patro_sim._pilot.observation import Observation
+from patro_sim._pilot.refits import best, shifted
+
+
+def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> dict[str, float]:
+    """The values at which the expected gain is zero; NaN where none is in reach.
+
+    `prior_shift` moves the whole prior, and `null_share` is its mass on an effect of zero.
+    """
+    problem, prior = observation.study.problem, observation.study.firm.prior
+    cost, toward = problem.payoff.rollout_cost + gain, -1.0 if gain > 0 else 1.0
+    found = dict.fromkeys(["effect", "prior_shift", "null_share"], np.nan)
+    found["rollout_cost"] = cost if cost >= 0 else np.nan
+    if prior is None:
+        return found
+
+    def under_moved_prior(shift: float) -> Nodes:
+        # Moving the prior up is moving the data down, and then the posterior up.
+        nodes = shifted(observation, -shift)
+        return replace(nodes, effect=nodes.effect + shift)
+
+    def crossing(refit: Callable[[float], Nodes], step: float, doublings: int) -> float:
+        return _crossing(lambda x: best(problem, refit(x))[1], step, doublings, gain)
+
+    se, spread = observation.se or observation.study.firm.se, np.ptp(prior.span(0.16)) / 2
+    found["effect"] = observation.effect + crossing(
+        lambda shift: shifted(observation, shift), toward * se, 14
+    )
+    found["prior_shift"] = crossing(under_moved_prior, toward * (spread or se) / 2, 7)
+    null, share = posterior.effect == 0, sum(w for w, place in prior.atoms if place == 0)
+    if 0 < share < 1:
+
+        def reweighed(log_odds: float) -> Nodes:
+            weight = posterior.weight * np.where(null, np.exp(log_odds), 1)
+            return replace(posterior, weight=weight / weight.sum())
+
+        found["null_share"] = float(expit(logit(share) + crossing(reweighed, -toward, 4)))
+    return found
+
+
+def _crossing(gain: Callable[[float], float], step: float, doublings: int, now: float) -> float:
+    """The first zero of `gain`, going out from 0 in ever longer steps."""
+    near, known = 0.0, cache(lambda x: gain(x) if x else now)
+    for far in step * 2.0 ** np.arange(doublings + 1):
+        if not np.isfinite(known(far)):
+            break
+        if (known(far) > 0) != (now > 0):
+            return float(brentq(known, near, far, xtol=1e-10 * abs(step), rtol=1e-6))
+        near = far
+    return np.nan
