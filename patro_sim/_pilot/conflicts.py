@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import stats
-from scipy.special import chdtr, chdtrc, ndtr, ndtri, stdtrit
+from scipy.special import betaincc, chdtr, chdtrc, ndtr, ndtri, pdtr, stdtrit
 
 from patro_sim._experiments.count import Count
 from patro_sim._experiments.normal import Normal
@@ -167,8 +166,11 @@ def nuisance_misfit(observation: Observation) -> str | None:
 def _below(firm: Totals, total: float, baseline: Array) -> Array:
     """The chance of a lower control total, with half of the chance of this one."""
     mean, size = firm.moments(baseline, firm.sizes[0])[0], firm.sizes[0]
-    counts = stats.poisson(mean) if isinstance(firm, Count) else stats.binom(size, mean / size)
-    return (counts.cdf(total - 1) + counts.cdf(total)) / 2
+
+    def up_to(k: float) -> Array:
+        return pdtr(k, mean) if isinstance(firm, Count) else betaincc(k + 1, size - k, mean / size)
+
+    return ((up_to(total - 1) if total else 0) + (up_to(total) if total < firm.most[0] else 1)) / 2
 
 
 def _expected(part: Part, below: Callable[[Array], Array], cut: float) -> bool:

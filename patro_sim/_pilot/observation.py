@@ -228,5 +228,5 @@ def from_estimate(cell: Cell, effect: float, se: float, lower_is_better: bool) -
 
 def from_model(cell: Cell, model: UserModel) -> Observation:
     observed = model.observed
-    method = f"the model's posterior of {model.effect_name!r}, given {model.outcome!r}"
+    method = f"the variable {model.effect_name!r} of your model, given the data that it observes"
     return Observation(Study.of(cell, model=model), observed, method, [])

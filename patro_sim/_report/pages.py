@@ -84,6 +84,4 @@ def fill(template: str, **content: Any) -> str:
     """A page. `checks`, if given, is a status for the top of it: see `statuses.overall`."""
     loader = PackageLoader("patro_sim._report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    return environment.get_template(template).render(
-        {"checks": None, "how_to_read": None} | content
-    )
+    return environment.get_template(template).render({"checks": None} | content)

@@ -1,11 +1,9 @@
 """Columns of labels: picking rows by value, and telling the arms apart."""
 
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -119,11 +117,3 @@ def _refuse_rounded_ids(column: Column, texts: pa.Array, codes: Array) -> None:
             "has lost its last digits to scientific notation, so different ids may have become "
             "one. Export the column again, as text.",
         )
-
-
-def read_rows(
-    source: Any, names: Sequence[str], where: Mapping[str, object] | None
-) -> list[Column]:
-    from patro_sim._tables.reader import read_table
-
-    return read_table(source, names, where).columns
