@@ -55,10 +55,11 @@ def fit_prior(
         progress: Called with the share of the work that is done.
 
     Returns:
-        By `family`, best first: `prior` (a `[prior]` table as JSON), `log_likelihood`,
-        `below_nonparametric`, `parameters` and `bic`. Beside them are `best`, `rows`,
-        `rows_left_out`, `units` and `warnings`; and `nonparametric_prior`, with its
-        `nonparametric_log_likelihood`, which no prior beats by more than `nonparametric_bound`.
+        By `family`, best first: `prior` (a `[prior]` table as JSON), its `summary` in words,
+        `log_likelihood`, `below_nonparametric`, `parameters` (their number) and `bic`. Beside
+        them are `best`, `rows`, `rows_left_out`, `units` and `warnings`; and
+        `nonparametric_prior`, with its `nonparametric_log_likelihood`, which no prior beats by
+        more than `nonparametric_bound`.
 
     Raises:
         InputError: The columns do not go together, a cell cannot be read or is impossible, or

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from patro_sim._archive.marginals import CANDIDATES
 from patro_sim._archive.maximising import Fit, fit_families
@@ -16,11 +17,12 @@ from patro_sim._results.store import Tabular
 
 
 def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
-    fits = fit_families(archive.effect, archive.se)
-    progress(0.4)
-    free = fit_nonparametric(archive.effect, archive.se)
-    progress(0.8)
-    warnings = archive.notes + reservations(archive, fits, free)
+    with threadpool_limits(1):  # on a busy machine, threads make small products 30 times slower
+        fits = fit_families(archive.effect, archive.se)
+        progress(0.4)
+        free = fit_nonparametric(archive.effect, archive.se)
+        progress(0.8)
+        warnings = archive.notes + reservations(archive, fits, free)
 
     unit = float(np.median(archive.se))
     grid = np.linspace(archive.effect.min() - 2 * unit, archive.effect.max() + 2 * unit, 200)
@@ -32,6 +34,7 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
     most = np.nan if free is None else free.log_likelihood
     variables: dict[str, Any] = {
         "prior": ("family", [json.dumps(fit.table) for fit in fits]),
+        "summary": ("family", [fit.summary for fit in fits]),
         "log_likelihood": ("family", [fit.log_likelihood for fit in fits]),
         "below_nonparametric": ("family", [max(most - fit.log_likelihood, 0.0) for fit in fits]),
         "parameters": ("family", [len(fit.parameters) for fit in fits]),
@@ -48,7 +51,7 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
     if free is not None:
         variables |= _nonparametric(free, grid, errors, shares)
     coords = {"family": [fit.family for fit in fits], "grid": grid}
-    headline = "log_likelihood below_nonparametric parameters bic prior"
+    headline = "summary log_likelihood below_nonparametric parameters bic prior"
     return Tabular(variables, coords, {"headline": headline})
 
 

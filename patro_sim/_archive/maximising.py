@@ -60,16 +60,28 @@ class Fit:
     parameters: tuple[float, ...]  # location, scale and any shape
     log_likelihood: float
     bic: float
+    no_spread: bool  # the maximum is at a scale of 0, which `parameters` only come near
 
     @property
     def table(self) -> dict[str, Any]:
         return CANDIDATES[self.family].table(*self.parameters)
 
-    def __str__(self) -> str:
+    @property
+    def summary(self) -> str:
+        """The parameters, for a reader."""
         table = self.table
-        name = f"{table['w'][0]:.1%} at zero and Normal" if "w" in table else self.family
-        _, *keys = table.get("components", [table])[-1].items()
-        return f"{name}({', '.join(f'{key} = {value:.4g}' for key, value in keys)})"
+        _, *keys, (name, scale) = table.get("components", [table])[-1].items()
+        keys.append((name, 0 if self.no_spread else scale))
+        text = ", ".join(f"{key} = {rounded(value)}" for key, value in keys)
+        return f"{rounded(100 * table['w'][0])}% at zero, else {text}" if "w" in table else text
+
+    def __str__(self) -> str:
+        return f"{self.family}({self.summary})"
+
+
+def rounded(value: float, digits: int = 4) -> str:
+    """To so many significant digits, without an exponent."""
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
 def fit_families(effect: Array, se: Array) -> list[Fit]:
@@ -81,7 +93,8 @@ def fit_families(effect: Array, se: Array) -> list[Fit]:
         location, log_scale, *shape = peak.point
         value = peak.log_likelihood - count * float(np.log(unit))
         parameters = location * unit, float(np.exp(log_scale)) * unit, *shape
-        fits.append(Fit(family, parameters, value, len(parameters) * np.log(count) - 2 * value))
+        bic = len(parameters) * np.log(count) - 2 * value
+        fits.append(Fit(family, parameters, value, bic, log_scale < np.log(1.01 * _LEAST_SCALE)))
     least = min(fit.bic for fit in fits)
     return sorted(fits, key=lambda fit: round(fit.bic - least, 4))  # in a tie, Normal leads
 

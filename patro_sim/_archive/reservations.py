@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import betaln, stdtr
 
 from patro_sim._archive.marginals import LEAST_NU
-from patro_sim._archive.maximising import Fit, fit_families
+from patro_sim._archive.maximising import Fit, fit_families, rounded
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
 from patro_sim._numerics.arrays import Array
@@ -22,6 +22,7 @@ def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) 
     best, found = fits[0], _suspect_rows(archive, fits[0])
     close = [fit for fit in fits[1:] if fit.bic - best.bic < _STRONG_EVIDENCE]
     if rivals := " or ".join(fit.family for fit in close):
+        rivals = rivals.replace(" or", ",", len(close) - 2 if len(close) > 2 else 0)
         found.append(
             f"With {len(archive.se):,} rows the archive is too small to tell {best.family} from "
             f"{rivals}. Check that your decision holds under each."
@@ -40,7 +41,7 @@ def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) 
 
 
 def _collapse(best: Fit) -> str:
-    location = f"{best.parameters[0]:.4g}"
+    location = rounded(best.parameters[0])
     if best.family == "Mixture":
         return (
             f"The fitted spread is near zero: the prior has collapsed to two points, 0 and "
@@ -64,7 +65,7 @@ def _heavy_tail(fit: Fit, largest: float, is_best: bool) -> list[str]:
     if share < _TAIL_SHARE and not (is_best and nu <= 2):
         return []
     edge = ", the least that the fit allows," if nu < 1.001 * LEAST_NU else ""
-    larger = f"effects larger than any in the archive (±{largest:.3g})"
+    larger = f"effects larger than any in the archive (±{rounded(largest, 3)})"
     if nu <= 1:
         cause = f"no mean, so {larger} would drive design and every expected gain"
     elif share >= _TAIL_SHARE:

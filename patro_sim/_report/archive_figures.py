@@ -2,15 +2,17 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from patro_sim._report.style import canvas, legend
+from patro_sim._report.digits import number
+from patro_sim._report.style import canvas, legend, log_axis
 
 
 def prior_fit(fit: xr.Dataset) -> Figure:
     """Observed effects against what each prior, blurred by the standard errors, predicts."""
     effect, grid, unit = fit["effect"].values, fit["grid"].values, float(fit["se"].median())
-    figure, panels = canvas(4.0, 9.0, ncols=2)
+    figure, panels = canvas(4.0, 9.4, ncols=2)
     units = f" ({fit['units'].item()})" if fit["units"].item() else ""
     centre = float(np.median(effect))
     reach = 1.5 * np.quantile(np.abs(effect - centre), 0.9) + unit
@@ -37,6 +39,20 @@ def prior_fit(fit: xr.Dataset) -> Figure:
     top = min(panels[0].get_ylim()[1], 2 * tallest)
     panels[0].set(title="The bulk", ylim=(0, top))
     lowest = heights[heights > 0].min()
-    panels[1].set(title="The tails", yscale="log", ylim=(lowest / 30, 2 * top))
+    panels[1].set(title="The tails", ylim=(lowest / 30, 2 * top))
+    log_axis(panels[1], "y")
+    if np.abs(widest).max() > np.arcsinh(30) and abs(centre) < reach:
+        _compress(panels[1], reach)
     legend(figure, 6)
     return figure
+
+
+def _compress(axes: Axes, reach: float) -> None:
+    """Linear near zero and logarithmic far out, so that one wild effect does not hide the rest."""
+    axes.set_xscale("asinh", linear_width=reach)
+    low, high = axes.get_xlim()
+    first, last = np.log10([reach, max(-low, high)])
+    powers = 10 ** np.arange(np.floor(last), first + 0.5, -np.ceil((last - first) / 3))
+    ticks = [tick for tick in (*-powers, 0, *powers) if low <= tick <= high]
+    axes.set_xticks(ticks, map(number, ticks))
+    axes.set_xticks([], minor=True)

@@ -108,6 +108,7 @@ def test_a_collapsed_prior_is_warned_of_whichever_family_wins():
     assert prior(result, "Normal")["sigma"] < 1e-6
     assert result["log_likelihood"].values[0] == pytest.approx(-40.805, abs=1e-3)
     assert "collapsed to the point" in result["warnings"].item()
+    assert result["summary"].sel(family="Normal") == "mu = 0.2868, sigma = 0"
     noise = 0.9 * stats.norm.ppf((np.arange(30) + 0.5) / 30)
     result = fit(pd.DataFrame({"effect": np.r_[noise, 8 + noise], "se": 1}))
     assert result["best"] == "Mixture" and "collapsed to two points" in result["warnings"].item()

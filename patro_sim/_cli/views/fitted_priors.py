@@ -2,6 +2,7 @@
 
 import json
 import math
+from itertools import batched
 from typing import Any
 
 import xarray as xr
@@ -40,16 +41,16 @@ def screen(result: xr.Dataset) -> None:
     rows = [
         [
             family,
+            result["summary"].sel(family=family).item(),
             f"{fit['log_likelihood']:.3f}",
             f"{fit['below_nonparametric']:.2f}" if free else "",
-            f"{fit['parameters']:d}",
             f"{fit['bic']:.2f}",
         ]
         for family, fit in found["fits"].items()
     ]
     units = _UNITS.get(result["units"].item(), "")
     say(f"{int(result['rows']):,} experiments{units}; a lower BIC is better.")
-    table(TextTable(["Prior", "Log likelihood", "Below nonparametric", "Parameters", "BIC"], rows))
+    table(TextTable(["Prior", "Fit", "Log likelihood", "Below nonparametric", "BIC"], rows, 2))
     if free:
         atoms = len(free["prior"]["w"])
         say(
@@ -65,6 +66,8 @@ def screen(result: xr.Dataset) -> None:
     warn(found["warnings"])
     say(*[""] * bool(found["warnings"]), "The best by BIC, to paste into a scenario:", "[prior]")
     say(*_keys(found["fits"][result["best"].item()]["prior"], 6))
+    if result["summary"].values[0].endswith("= 0"):
+        say("# The best spread is 0. A scenario needs more, so the least that was tried stands in.")
 
 
 def _keys(prior: dict[str, Any], digits: int) -> list[str]:
@@ -74,6 +77,9 @@ def _keys(prior: dict[str, Any], digits: int) -> list[str]:
 def _toml(value: Any, digits: int) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(_keys(value, digits)) + " }"
+    if isinstance(value, list) and isinstance(value[0], dict) and len(value) > 2:
+        parts = (" ".join(f"{_toml(item, digits)}," for item in pair) for pair in batched(value, 2))
+        return "\n    ".join(["[", *parts]) + "\n]"
     if isinstance(value, list):
         return f"[{', '.join(_toml(item, digits) for item in value)}]"
     return json.dumps(float(f"{value:.{digits}g}") if isinstance(value, float) else value)
