@@ -59,7 +59,7 @@ def _parameter(key: str, given: float | PriorSpec) -> Part:
     prior = build_prior(given, f"experiment.{key}")
     # A density that is infinite at a bound has a sliver there as a point mass.
     heavy = [part for weight, part in zip(prior.weights, prior.parts, strict=True) if weight > 1e-3]
-    if len(heavy) > 1:
+    if len(heavy) > 1 or (given.dist == "Mixture" and len(prior.parts) > 1):
         raise InputError(
             f"experiment.{key}: must be a number or one continuous distribution, not a mixture."
         )

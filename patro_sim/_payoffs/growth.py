@@ -76,6 +76,11 @@ def _check_rising(problem: Problem, above: Array, below: Array) -> None:
             f"The payoff overflows at an effect of {above[2]:.4g}, a few standard errors above "
             "break-even. If it works on the log scale, so must the effect and sigma."
         )
+    if problem.payoff.rollout_cost and above[0] == below[0]:
+        raise InputError(
+            f"payoff.rollout_cost: it would take an effect of {above[0]:.3g} to pay for it. "
+            "Check it against rollout_units and the payoff's other keys."
+        )
     if (gains < -rounding).any() or (losses > rounding).any() or not (gains > 0).any():
         raise InputError(
             "The best payoff must rise with the effect, so that rolling out pays above one "

@@ -76,6 +76,8 @@ def _axes(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
         raise InputError(f"sweep: must be a table, not {brief(sweep)}.")
     axes = {}
     for key, values in sweep.items():
+        if prefix + key in ("title", "sweep"):
+            raise InputError(f"sweep.{key}: only the keys of a study can be swept.")
         if isinstance(values, dict) and values:
             axes.update(_axes(values, f"{prefix}{key}."))
         elif isinstance(values, list) and values:
@@ -89,11 +91,17 @@ def _assign(table: Any, key: str, value: Any, full_key: str) -> None:
     if key.count(".") > limits.SCENARIO_NESTING:
         raise InputError(f"{brief(full_key)}: the key has too many parts.")
     name, _, rest = key.partition(".")
+    if isinstance(table, dict) and name not in table:  # a rule's name may hold a dot
+        name = next((own for own in table if f"{key}.".startswith(f"{own}.")), name)
+        rest = key[len(name) + 1 :]
     place: str | int = name
     if isinstance(table, list) and name in map(str, range(len(table))):
         place = int(name)
     elif not isinstance(table, dict):
-        raise InputError(f"{full_key}: there is no {brief(name)} inside {brief(table)}.")
+        raise InputError(
+            f"{full_key}: there is no {brief(name)} inside {brief(table)}. "
+            f"Set the whole of {full_key.removesuffix(f'.{key}')} instead."
+        )
     elif rest:
         table.setdefault(name, {})
     elif name in ("sigma", "variance") and family_named(str(table.get("dist"))) == "Normal":

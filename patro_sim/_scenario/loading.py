@@ -14,7 +14,7 @@ from patro_sim._rules.registry import KINDS
 from patro_sim._scenario import editing
 from patro_sim._scenario.reading import read_toml
 from patro_sim._scenario.schema import Scenario
-from patro_sim._scenario.validation import validate
+from patro_sim._scenario.validation import validate_all
 
 type PathLike = str | os.PathLike[str]
 type Source = PathLike | Mapping[str, Any]
@@ -65,10 +65,7 @@ def load(
     if not isinstance(title, str) or len(title) > 500:
         raise InputError(f"title: must be text of at most 500 characters, not {brief(title)}.")
     title = "".join(c if c.isprintable() else " " for c in title)
-    cells = [
-        validate(cell, settings, kinds, rule_kinds) for settings, cell in editing.expand(document)
-    ]
-    return Scenario(name, title, document, cells)
+    return Scenario(name, title, document, validate_all(document, kinds, rule_kinds))
 
 
 def _add_plugin(path: Path, payoffs: dict[str, type[Payoff]], rules: dict[str, type[Rule]]) -> None:

@@ -15,6 +15,7 @@ from pydantic import (
 
 from patro_sim._errors import InputError
 from patro_sim._payoffs.base import LARGEST, Payoff, Positive, Real, noise_of
+from patro_sim._payoffs.conversion import Conversion
 from patro_sim._plugins import kind_of
 from patro_sim._rules.base import Rule, parameters
 from patro_sim._scenario import limits
@@ -38,6 +39,7 @@ def _number_or_prior(value: object) -> str:
 
 _PRIOR = Annotated[PriorSpec, Tag("[prior]")]
 _EITHER = Discriminator(_number_or_prior)
+_REMOVE = "Leave it out, or set it to {}."
 
 
 class ExperimentSpec(Table):
@@ -88,9 +90,12 @@ class ExperimentSpec(Table):
         if self.outcome == "student_t" and self.nu is None:
             raise KeyProblem("nu", f"missing; {outcome} needs the noise's degrees of freedom.")
         if self.outcome != "student_t" and self.nu is not None:
-            raise KeyProblem("nu", f'belongs to outcome = "student_t", not to {outcome}.')
+            fault = f'belongs to outcome = "student_t", not to {outcome}.'
+            raise KeyProblem("nu", f"{fault} {_REMOVE}")
         if self.on_link_scale and self.sigma is not None:
-            raise KeyProblem("sigma", f"{outcome} has none. For the payoff's, set payoff.sigma.")
+            raise KeyProblem(
+                "sigma", f"{outcome} has none; the payoff's is payoff.sigma. {_REMOVE}"
+            )
         if self.on_link_scale and "baseline" not in self.model_fields_set:
             link = "log odds" if self.outcome == "binary" else "log mean count"
             raise KeyProblem(
@@ -102,7 +107,9 @@ class ExperimentSpec(Table):
             )
         if self.scale == "percent_lift" and not self.is_the_papers:
             raise KeyProblem(
-                "scale", "percent_lift needs a normal outcome, with no prior on sigma."
+                "scale",
+                "percent_lift needs a normal outcome, with no prior on sigma. "
+                "For a lift in a rate, leave out experiment.outcome too.",
             )
 
 
@@ -140,6 +147,11 @@ class Cell:
             raise InputError(
                 "heterogeneity: it needs a normal outcome whose experiment.sigma is a number. "
                 "Leave it out for any other."
+            )
+        if isinstance(self.payoff, Conversion) and self.experiment.scale == "percent_lift":
+            raise InputError(
+                "experiment.scale: the conversion payoff takes the effect as a log odds ratio, "
+                'not as a percent lift. Use payoff.kind = "plain", with the value of one percent.'
             )
         uneven = self.heterogeneity and self.heterogeneity.affects_payoff
         if uneven and noise_of(self.payoff) not in (None, self.experiment.sigma):

@@ -10,6 +10,7 @@ from patro_sim._payoffs.base import Payoff
 from patro_sim._rules.base import Rule
 from patro_sim._rules.registry import KINDS, STANDARD
 from patro_sim._scenario import limits
+from patro_sim._scenario.editing import expand
 from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import Cell, ExperimentSpec, HeterogeneitySpec, SimulationSpec
 
@@ -24,6 +25,27 @@ _TABLES = (*_SCHEMAS, "payoff", "rules")
 _OPTIONAL = ("prior", "belief", "heterogeneity")
 
 
+def validate_all(
+    document: dict[str, Any],
+    payoff_kinds: Mapping[str, type[Payoff]],
+    rule_kinds: Mapping[str, type[Rule]],
+) -> list[Cell]:
+    """Every cell of the sweep. A fault that only some of them have is given with its cell."""
+    cells: list[Cell] = []
+    fault = None
+    for settings, tables in expand(document):
+        try:
+            cells.append(validate(tables, settings, payoff_kinds, rule_kinds))
+        except InputError as error:
+            fault = fault or (error, settings)
+        if fault and cells:
+            where = ", ".join(f"{key} = {brief(value)}" for key, value in fault[1].items())
+            raise InputError(f"{fault[0]}\nThis is in the sweep's cell with {where}.")
+    if fault:
+        raise fault[0]
+    return cells
+
+
 def validate(
     document: dict[str, Any],
     settings: dict[str, Any],
@@ -36,14 +58,16 @@ def validate(
             raise InputError(f"{brief(name)}: unknown table or key. {allowed}")
         if not isinstance(table, dict):
             raise InputError(f"{name}: must be a table, not {brief(table)}.")
-    # An empty optional table means "none", so that a sweep can switch it off.
+    # An empty table means "left out", so that a sweep or an override can switch a key off.
     tables: dict[str, Any] = {
-        name: _table(name, schema, document.get(name, {}))
+        name: _table(name, schema, _given(document.get(name, {})))
         for name, schema in _SCHEMAS.items()
         if document.get(name) or name not in _OPTIONAL
     }
     payoff = _of_kind("payoff", "payoff", document.get("payoff", {}), payoff_kinds)
-    rules = {name: table for name, table in document.get("rules", {}).items() if table != {}}
+    rules = _given(document.get("rules", {}))
+    if isinstance(rules.get("kind"), str):
+        raise InputError("rules: give each rule a table of its own, headed [rules.NAME].")
     if len(rules) > limits.RULES:
         raise InputError(f"rules: {len(rules):,} is past the limit of {limits.RULES}.")
     for name, table in rules.items():
@@ -52,9 +76,16 @@ def validate(
     return Cell(settings=settings, payoff=payoff, rules=rules, **tables)
 
 
+def _given(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value != {}}
+
+
 def _check_rule_name(name: str) -> None:
     if name in STANDARD:
-        raise InputError(f"rules.{name}: a built-in rule has the name {name!r}. Choose another.")
+        raise InputError(
+            f"rules.{name}: a built-in rule has the name {name!r}, and its keys are fixed. "
+            "Choose another name, and give it a `kind`."
+        )
     if not (name.strip() and name.isprintable() and len(name) <= 100):
         raise InputError(f"rules: the name {brief(name)} must be 1 to 100 printable characters.")
 
@@ -95,6 +126,11 @@ def _explain(table: str, schema: type[BaseModel], error: Any) -> str:
     elif error["type"] == "literal_error":
         allowed = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         fault = f"{brief(error['input'])} is not allowed. {choices(error['input'], allowed)}"
+    elif error["type"] == "bool_type":
+        fault = f"must be true or false, without quotes, not {brief(error['input'])}."
+    elif error["type"] in ("float_type", "int_type") and issubclass(schema, Rule):
+        number = "a whole number" if error["type"] == "int_type" else "a number"
+        fault = f'must be {number} or "tune", not {brief(error["input"])}.'
     else:
         rule = error["msg"].replace("Input should", "must")
         for bound in context.values():
