@@ -1,5 +1,5 @@
 BIN := .venv/bin
-CANDIDATES := $(PYTHON) python3.12 python3.13 python3 python $(wildcard $(HOME)/.pyenv/versions/3.*/bin/python)
+CANDIDATES := $(PYTHON) python3.12 python3.13 python3.14 python3 python $(wildcard $(HOME)/.pyenv/versions/3.*/bin/python)
 # Your own uv, or one fetched into .venv. `make UV=false` installs with pip alone.
 OWN_UV := .venv/uv/bin/uv
 UV ?= $(or $(shell command -v uv),$(OWN_UV))
@@ -44,16 +44,16 @@ endef
 	@$(call install,".[dev]")
 	@touch $@ .venv/installed
 
-# With no Python that is new enough, uv downloads the one in .python-version.
+# With no suitable Python, uv downloads the one in .python-version. Past 3.14 nutpie has no wheel.
 $(BIN)/pip: | $(if $(filter $(OWN_UV),$(UV)),.venv/uv)
 	@found=; for python in $(CANDIDATES); do \
-	    found=$$("$$python" -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' \
+	    found=$$("$$python" -c 'import sys; assert 12 <= sys.version_info[1] <= 14; print(sys.executable)' \
 	        2>/dev/null) && break; \
 	done; \
 	{ $(UV) --version >/dev/null 2>&1 && \
 	    $(UV) venv --quiet --seed --allow-existing $${found:+--python "$$found"} .venv; } || \
 	{ [ -n "$$found" ] && "$$found" -m venv .venv; } || { \
-	    echo "patro-sim needs Python 3.12 or later with venv, and uv could not supply it. Get it from" >&2; \
+	    echo "patro-sim needs Python 3.12 to 3.14 with venv, and uv could not supply it. Get it from" >&2; \
 	    echo "python.org. If you have one elsewhere, add PYTHON=/path/to/python." >&2; \
 	    exit 1; }
 

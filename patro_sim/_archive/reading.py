@@ -57,19 +57,20 @@ def read_archive(
         units = _units(cells, effect, se)
 
     usable = (se > 0) & np.isfinite(se) & ~np.isnan(effect)
+    typical = np.median(se[usable]) if usable.any() else 0
+    usable &= se > 1e-9 * typical  # anything less is a zero with round-off
     if usable.sum() < LEAST_ROWS:
         raise InputError(
             f"Only {usable.sum()} rows have an effect and a standard error above zero; "
             f"a fit needs at least {LEAST_ROWS}."
         )
-    typical = np.median(se[usable])
     problem = f"is over nine orders of magnitude from the typical standard error, {typical:.3g}."
     cells.refuse(form[0], usable & (np.abs(effect) > 1e9 * typical), problem)
-    cells.refuse(form[-1], usable & ((se < 1e-9 * typical) | (se > 1e9 * typical)), problem)
+    cells.refuse(form[-1], usable & (se > 1e9 * typical), problem)
     if left_out := int((~usable).sum()):
         cells.notes.append(
             f"{left_out:,} {'rows were' if left_out > 1 else 'row was'} left out, for a missing "
-            "effect or a missing or zero standard error: "
+            "effect or a standard error that is missing, zero or only round-off: "
             f"{cells.columns[form[-1]].cite(np.flatnonzero(~usable))}."
         )
     origins = table.columns[0][usable], table.columns[-1][usable]
@@ -87,7 +88,7 @@ def _form(names: Mapping[str, str | None], level: float) -> tuple[str, ...]:
             "--control-successes, --treated-n and --treated-successes. "
             f"You gave {flags or 'none'}."
         )
-    if not (isinstance(level, int | float) and 0 < level < 1):
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"level: must lie between 0 and 1, as 0.95 does, not {brief(level)}.")
     if level != 0.95 and "lower" not in form:
         raise InputError("--level is that of an interval, so it needs --lower and --upper.")

@@ -13,7 +13,7 @@ from patro_sim._tables.outliers import wild_values
 
 _STRONG_EVIDENCE = 6.0  # a difference in BIC
 _COLLAPSED = 0.05  # of the median error; a new estimate then gets a weight of 1 in 400
-_ROUND_OFF = 1e3  # a jump between one standard error and the next
+_ROUND_OFF = 100  # a jump between one standard error and the next
 _TAIL_SHARE = 0.2
 
 
@@ -30,7 +30,7 @@ def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) 
     if best.parameters[1] < _COLLAPSED * np.median(archive.se):
         found.append(_collapse(best))
     for fit in (best, *close):
-        if fit.family == "StudentT":
+        if fit.family == "StudentT" and not fit.no_spread:
             found += _heavy_tail(fit, float(np.abs(archive.effect).max()), fit is best)
     if free is None:
         found.append(

@@ -22,6 +22,7 @@ _WORDS = (
 )
 _MENTION = rf"(?i)(^|[^\pL])({_WORDS})($|[^\pL])"
 _LABEL = rf"(?i)^[^\pL\d]*(grand |weighted )?({_WORDS})( g[eé]n[eé]ral)?( \(.*\))?[^\pL\d]*$"
+_UNNAMED = r"(?i)^\s*($|all\b)"
 _MOST = 0.4  # of the rows; a label more common than this is a category
 _ROUNDING = 1e-3  # relative: a sheet may save fewer digits than it added up
 
@@ -51,7 +52,25 @@ def find_totals(columns: list[Column], others: list[Column]) -> tuple[Array, lis
             totals[sums] = True
             note = f"Left out as totals of the {column.name!r} above them: {column.cite(sums)}."
             return totals, [*notes, note]
+    if not totals.any() and (summed := _summed_up_last(columns, every)):
+        totals[-1] = True
+        cell = summed.cite([len(totals) - 1])
+        notes.append(f"Left out as the sum or mean of the {summed.name!r} above it: {cell}.")
     return totals, notes
+
+
+def _summed_up_last(columns: list[Column], every: list[Column]) -> Column | None:
+    """A column that ends in its own sum or mean, if only that row is unnamed or called "All"."""
+    texts = (c.values.fill_null("") for c in every if c.is_text)
+    if not any(matches(t[-1:], _UNNAMED)[0] and matches(t, _UNNAMED).sum() == 1 for t in texts):
+        return None
+    for column in columns:
+        for values in _numbers([column]):
+            above, last = values[:-1], values[-1]
+            miss = min(abs(last - above.sum()), abs(last - above.mean()))
+            if last and len(np.unique(above)) > 4 and miss < 0.01 * above.std():
+                return column
+    return None
 
 
 def _has_words(column: Column) -> bool:

@@ -123,6 +123,18 @@ def test_a_row_that_drives_the_fit_is_named_with_the_fit_without_it(name, rows):
     assert rows in text and "Normal(mu = 0.1413, sigma = 1.345)" in text
 
 
+@pytest.mark.parametrize(("se", "rows"), [(1e-3, 41), (1e-17, 40)])
+def test_one_minute_standard_error_is_named(se, rows):
+    frame = pd.read_csv(FAULTS / "stand_in_archive.csv")
+    frame.loc[40, ["effect", "se"]] = 0, se
+    result = fit(frame)
+    assert result["rows"] == rows and f"round-off: row 41 ({se})" in result["warnings"].item()
+
+
+def test_a_prior_with_no_spread_has_no_heavy_tail():
+    assert "tail" not in fit(pd.DataFrame({"effect": [2.0] * 9, "se": 1}))["warnings"].item()
+
+
 def test_a_far_effect_with_a_large_error_is_not_called_wild():
     frame = pd.read_csv(FAULTS / "stand_in_archive.csv")
     frame.loc[40, "se"] = 1e6

@@ -62,6 +62,23 @@ def test_totals_are_left_out_and_named(rows, cited):
     assert cited in numbers(lines(*rows))[1]
 
 
+@pytest.mark.parametrize(
+    ("last", "kept"),
+    [
+        (("", 14.61), 6),
+        (("All tests", 14.61), 6),
+        (("", 2.44), 6),
+        (("", 2.6), 7),
+        (("g", 2.44), 7),
+    ],
+)
+def test_an_unnamed_last_row_that_sums_up_signed_values(last, kept):
+    rows = [*zip("abcdef", [1.31, -2.77, 4.12, 9.05, 3.3, -0.4], strict=True), last]
+    for content in lines(*rows), workbook(*rows):
+        values, notes = numbers(content)
+        assert len(values) == kept and ("row 8" in notes) == (kept == 6)
+
+
 def test_totals_are_found_by_a_column_that_was_not_asked_for():
     found = table(FAULTS / "arm_totals.csv", "group", "sales")
     assert len(found.columns[0].rows) == 12 and "rows 8 (Total) and 15 (Total)" in found.notes[0]
