@@ -31,7 +31,9 @@ def count():
 
 def unknown_sigma():
     with pm.Model() as model:
-        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1, initval=0.3) * ARM.repeat(4)
+        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1, initval=0.3) * ARM.repeat(
+            4
+        )
         pm.Normal("outcome", mean, pm.LogNormal("sigma", 0, 0.5), observed=np.arange(8.0))
     return model, NEWSVENDOR | {"rollout_units": 8}
 

@@ -78,14 +78,18 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     model = example.model()
     if effect_name:
         (effect,) = model.replace_rvs_by_values([model[effect_name]])
-        terms = dict(zip(model.basic_RVs, model.logp(model.basic_RVs, sum=False), strict=True))
-        prior = pt.add(*(terms.pop(variable).sum() for variable in model.free_RVs), 0.0)
-        outputs = [prior + terms.popitem()[1].sum(), prior, effect.astype("float64")]
+        terms = [
+            term.sum() for term in model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
+        ]
+        prior = pt.add(*terms[: len(model.free_RVs)], 0.0)
+        outputs = [pt.add(prior, *terms[len(model.free_RVs) :]), prior, effect.astype("float64")]
         # Otherwise one invalid point would make the whole batch −inf.
-        checks = in2out(local_check_parameter_to_ninf_switch)
-        outputs = rewrite_graph(outputs, include=(), custom_rewrite=checks, clone=True)
-    else:
-        outputs = [_without_checks(model.logp())]
+        checks = local_check_parameter_to_ninf_switch
+    else:  # the built-in models keep their parameters valid
+        outputs, checks = [model.logp()], local_remove_check_parameter
+    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(checks), clone=True)
+    # This folds away operations on shapes, which would be batched as loops in Python.
+    outputs = rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
 
     shared = {v.name: v for v in ancestors(outputs) if isinstance(v, SharedVariable)}
     shapes = model.eval_rv_shapes()
@@ -99,9 +103,3 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     data = [name for name in example.values if name in shared and name != DATASET]
     batched |= {shared[name]: shared[name].type() for name in data}
     return _Graph(compile_graph(batched.values(), vectorize_graph(outputs, batched)), shapes, data)
-
-
-def _without_checks(graph: Any) -> Any:
-    """The built-in models keep their parameters valid, and checks are slow to batch."""
-    rewrite = in2out(local_remove_check_parameter)
-    return rewrite_graph(graph, include=(), custom_rewrite=rewrite, clone=True)

@@ -49,8 +49,8 @@ class Importance:
         effect, weight, modes = map(np.concatenate, parts)
         flat = weight.reshape(len(data), -1)
         ess, shape = flat.sum(axis=1) ** 2 / np.square(flat).sum(axis=1), pareto_k(flat)
-        # Where weights are nearly equal, the shape of their tail is noise and does not matter.
-        passed = (ess >= self.least_ess) & ((shape < self.limit) | (flat.mean(axis=1) > 0.25))
+        # Where the largest weight, which is 1, is under 1% of the sum, the tail cannot matter.
+        passed = (ess >= self.least_ess) & ((shape < self.limit) | (flat.sum(axis=1) > 100))
         passed &= (modes == 1) | (self.rounds > 0)
         none = np.zeros(len(data))
         return Draws(effect, weight, np.array(np.nan), none, np.nan * none, ess), shape, passed
@@ -130,7 +130,7 @@ class Importance:
             joint, _, effect = self._density(points, data)
             return points, np.fmax(joint - log_bank[chosen[:, 0]], -1e300), np.ones(1), effect
 
-        prior = self.experiment.draw_truth(rng, 2 * draws).nuisance["point"]
+        prior = self.experiment.prior_points(rng, 2 * draws)
         prior = prior.T[
             :, (rng.integers(2 * draws, size=(count, 1)) + np.arange(draws)) % (2 * draws)
         ]

@@ -6,6 +6,7 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.base import Experiment
 from patro_sim._experiments.normal import Normal, VariancePrior
+from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.component import Tail
@@ -62,9 +63,11 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
 def own_model_cautions(study: Study) -> list[str]:
     """A model that states no prior of the effect has its tails judged from draws of it."""
     world, problem = study.world, study.problem
-    if world.prior or not any(g > Growth() for g in study.growth.near_miss.values()):
+    if not isinstance(world, UserModel):
         return []
-    effect = world.draw_truth(np.random.default_rng(0), 20_000).effect
+    effect = world.survey.effect  # refuses a model that cannot be drawn from
+    if not any(growth > Growth() for growth in study.growth.near_miss.values()):
+        return []
     with np.errstate(all="ignore"):
         action = problem.best_action(effect + problem.scale)
         loss = problem.loss(action, effect, None, problem.best_net(effect))
