@@ -7,7 +7,7 @@ is the fast path: its steps' first-order conditions are the paper's equations fo
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Annotated, Any, Protocol
 
 import numpy as np
@@ -75,7 +75,11 @@ class Population:
             acts, everyone = self._memory(self.measure.weights, decision.margin), self._everyone
         with np.errstate(all="ignore"):
             cost = np.where(acts != 0, np.add(*scoring.costs(decision.action)), 0)
-            total = acts @ cost + (everyone - acts) @ scoring.oracle_gain
+            terms = acts * cost + (everyone - acts) * scoring.oracle_gain
+            total = terms.sum()
+        # An interpolant has negative weights, which wild costs could turn into any regret at all.
+        if not rough and np.abs(terms).sum() > 1.5 * total:
+            total = max(total, self.regret(decision, rough=True))
         return float(total) if np.isfinite(total) else np.inf
 
 
@@ -209,13 +213,18 @@ class _Search:
         return tuple(found.x)
 
 
-def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
-    """From a score to a value within the field's bounds."""
-    declared = type(rule).model_fields[key]
+@cache
+def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
+    declared = rule.model_fields[key]
     schema = TypeAdapter(Annotated[declared.annotation, *declared.metadata, ""]).json_schema()
     schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
     lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
-    upper = schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
+    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
+
+
+def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
+    """From a score to a value within the field's bounds."""
+    lower, upper = _bounds(type(rule), key)
     size = rule.typical_size(key, posterior_sd) if isinstance(rule, SmoothRule) else None
 
     def value(score: float) -> float:

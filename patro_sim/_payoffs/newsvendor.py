@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.bisection import rising_roots
 from patro_sim._payoffs.base import ClosedForms, Positive, Real
 
 
@@ -66,7 +67,6 @@ class Newsvendor(ClosedForms):
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """The critical-ratio quantile of the posterior predictive of demand."""
-        from scipy.optimize.elementwise import find_root
         from scipy.special import ndtri
 
         from patro_sim._numerics import normal
@@ -82,10 +82,8 @@ class Newsvendor(ClosedForms):
 
         # Cantelli's inequality brackets the quantile; on the probit scale the search is short.
         bracket = -np.sqrt((1 - ratio) / ratio), np.sqrt(ratio / (1 - ratio))
-        found = find_root(
-            miss, bracket, args=(np.arange(posterior.size),), tolerances={"fatol": 1e-10}
-        )
-        return self.mean_demand + mean + found.x * sd
+        score = rising_roots(miss, np.full(posterior.size, self._safety_factor), *bracket, 1e-10)
+        return self.mean_demand + mean + score * sd
 
     def cautions(self, status_quo_action: float) -> list[str]:
         if status_quo_action >= 0:

@@ -16,6 +16,7 @@ from tests.cases import (
     STUDENT,
     UNEVEN,
     by_rule,
+    mixture,
     scenario,
 )
 
@@ -140,3 +141,12 @@ def test_infinite_regret_is_refused_with_its_fix(document, fix):
 def test_a_prior_that_leaves_linear_demand_behind_draws_a_warning():
     results = patro_sim.solve("linear_pricing", overrides={"payoff.market_potential": 0.5})
     assert "6.68% of its mass below" in results["warnings"].item()
+
+
+def test_wild_costs_do_not_pass_for_a_low_regret():
+    """Interpolated across the rollout boundary, those of a huge k_o sum to less than zero."""
+    prior = mixture([0.829, 0.1154, 0.0556], [0, 0, 0], [0.0145, 5.001, 0])
+    for part in prior["components"][:2]:
+        part.update(lower=-3, upper=3)
+    regret = by_rule(patro_sim.solve(scenario(prior, "service")))
+    assert regret["bayes"] < regret["mean_variance"] < regret["pto"]
