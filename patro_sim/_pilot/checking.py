@@ -37,7 +37,9 @@ def check(decision: Decision) -> Checks:
     failed = [status for status in statuses if status.state == "fail"]
     misfit = [status for status in failed if status.check in _OF_THE_MODEL]
     unmixed = [status for status in failed if status.check not in (*_OF_THE_MODEL, _AGAINST_NUTS)]
-    warnings = [f"{_named(misfit)} {_despite_misfit(decision)}"] if misfit else []
+    warnings = []
+    if misfit and not decision.misfits:  # which already say it, from all of the data
+        warnings.append(f"{_named(misfit)} {_despite_misfit(decision)}")
     if unmixed:
         exact = not isinstance(decision.observation.study.firm, UserModel)
         warnings.append(

@@ -129,7 +129,7 @@ def arm_ratio(spec: ExperimentSpec, sizes: tuple[int, int], remarks: Remarks) ->
     )
 
 
-def nuisance_misfit(observation: Observation) -> str | None:
+def nuisance_misfit(observation: Observation, usual: Answer) -> str | None:
     """A warning if the baseline or sigma, as a number or a prior, all but rules the data out."""
     firm, data = observation.study.firm, observation.data
     if isinstance(firm, Totals):
@@ -139,12 +139,12 @@ def nuisance_misfit(observation: Observation) -> str | None:
         link = "log mean count" if isinstance(firm, Count) else "log odds"
         return (
             f"The controls' {link} is {level:.3g} (standard error {variance**0.5:.2g}), which "
-            "experiment.baseline all but rules out. That biases the effect: correct it, or give "
-            "it a wider prior."
+            "experiment.baseline all but rules out. That biases the effect, so correct it or give "
+            f"it a wider prior. {_by_estimate(observation, usual)}"
         )
     if not isinstance(firm, TwoArms):
         return None
-    df = firm.n_control + firm.n_treated - 2
+    df: float = firm.n_control + firm.n_treated - 2
     if isinstance(firm, StudentT):
         arms = np.split(data[0], [firm.n_control])
         residuals = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
@@ -159,8 +159,18 @@ def nuisance_misfit(observation: Observation) -> str | None:
     return (
         f"The data put the noise's scale near {plain(scale)}, which experiment.sigma "
         f"(near {plain(firm.typical('sigma'))}) all but rules out, so the posterior is too "
-        f"{'narrow' if scale > firm.typical('sigma') else 'wide'}. Correct it, or widen its prior."
+        f"{'narrow' if scale > firm.typical('sigma') else 'wide'}. Correct it, or widen its prior. "
+        + _by_estimate(observation, usual)
     )
+
+
+def _by_estimate(observation: Observation, usual: Answer) -> str:
+    """The answer from the classical estimate, which uses neither baseline nor sigma."""
+    df = observation.study.firm.classical(observation.data).degrees_of_freedom
+    if not observation.se:
+        return ""
+    other = under_t(observation.study, observation.effect, observation.se, min(df, 1e9))
+    return f"By the estimate and its standard error alone, {other.against(usual)}."
 
 
 def _below(firm: Totals, total: float, baseline: Array) -> Array:
@@ -170,7 +180,8 @@ def _below(firm: Totals, total: float, baseline: Array) -> Array:
     def up_to(k: float) -> Array:
         return pdtr(k, mean) if isinstance(firm, Count) else betaincc(k + 1, size - k, mean / size)
 
-    return ((up_to(total - 1) if total else 0) + (up_to(total) if total < firm.most[0] else 1)) / 2
+    lower = up_to(total - 1) if total else np.zeros_like(mean)
+    return (lower + (up_to(total) if total < firm.most[0] else 1)) / 2
 
 
 def _expected(part: Part, below: Callable[[Array], Array], cut: float) -> bool:

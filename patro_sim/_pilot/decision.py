@@ -1,6 +1,6 @@
 """Every rule's decision for one real experiment, with what is to be said about it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class Decision:
     bayes: Answer
     remarks: Remarks
     data: Data | None = None
+    misfits: list[str] = field(default_factory=list)  # the warnings that the model does not fit
 
     @classmethod
     def of(cls, cell: Cell, observation: Observation, remarks: Remarks) -> "Decision":
@@ -81,24 +82,21 @@ def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> 
             raise
         raise InputError(" ".join(filter(None, [*hints, wild, str(error)]))) from error
 
-    usual = decision.bayes
+    usual, misfits = decision.bayes, []
     remarks.warn(*hints, what_ifs.repeated_units(data, observe, seen, usual))
     if wild:
         text = what_ifs.without_wild_rows(data, wild, tame, observe, seen, usual)
         remarks.add(text, spec.outcome != "student_t")  # which gives outliers little weight
     elif not any(hints):  # what follows would only echo those faults
-        remarks.warn(
-            _scales_apart(cell, seen),
-            conflicts.sigma_misfit(seen, usual),
-            conflicts.nuisance_misfit(seen),
-            conflicts.overdispersion(seen, usual),
-        )
+        tests = conflicts.sigma_misfit, conflicts.nuisance_misfit, conflicts.overdispersion
+        misfits = [text for test in tests if (text := test(seen, usual))]
+        remarks.warn(_scales_apart(cell, seen), *misfits)
     remarks.warn(conflicts.few_units(seen, usual), conflicts.few_events(seen), *own.warnings)
     conflicts.arm_ratio(spec, data.assigned, remarks)
     remarks.notes += own.notes
     if not lower_is_better:
         remarks.warn(mistakes.reads_as_a_cost(data))
-    return replace(decision, remarks=remarks, data=data)
+    return replace(decision, remarks=remarks, data=data, misfits=misfits)
 
 
 def _scales_apart(cell: Cell, seen: Observation) -> str | None:

@@ -125,6 +125,12 @@ def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) ->
     (control, treated), in_percent = records.arms, cell.experiment.scale == "percent_lift"
     own, method = estimate_from(records, in_percent)
     own = own.negated() if sign < 0 else own
+    raw = sign * (treated.mean - control.mean) * (100 / abs(control.mean) if in_percent else 1)
+    if abs(raw - own.effect) > own.se:
+        notes.append(
+            f"The arms' means alone give {raw:,.4g}{'%' * in_percent}. The effect differs from that "
+            "because the arms also differ in their covariates or strata."
+        )
     if (sigma := cell.experiment.known_sigma) is not None:
         notes.append("The standard error is the data's own, not one from experiment.sigma.")
     else:
@@ -201,7 +207,9 @@ def from_estimate(cell: Cell, effect: float, se: float, lower_is_better: bool) -
             f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma."
         )
         data = replace(data, sample_variance=np.array([variance]))
-        return Observation(Study.of(cell, sizes), data, "as given", notes, sign=sign)
+        return Observation(
+            Study.of(cell, sizes), data, "given, with its standard error", notes, sign=sign
+        )
 
     per_unit = (1 + spec.gamma) ** 2 / spec.gamma  # se² = σ²·per_unit/n
     sigma = spec.known_sigma or 0.0
@@ -223,7 +231,7 @@ def from_estimate(cell: Cell, effect: float, se: float, lower_is_better: bool) -
         key = "experiment.sigma" if spec.is_the_papers else "payoff.sigma"
         sigma = se if noise_of(cell.payoff) is not None else stand_in_sigma(cell.payoff, se, key)
     study = _matching(_with(cell, sigma=sigma), se, spec.gamma)
-    return Observation(study, data, "as given", notes, sign=sign)
+    return Observation(study, data, "given, with its standard error", notes, sign=sign)
 
 
 def from_model(cell: Cell, model: UserModel) -> Observation:

@@ -54,7 +54,7 @@ def read_data(source: Any, layout: Layout, remarks: Remarks, events: bool = Fals
     absent = np.isnan(records.outcome)
     assigned = _units_in(records, ~treated), _units_in(records, treated)
     kept = np.ones(len(treated), dtype=bool) if records.size is None else records.size > 0
-    missing, rows = _by_arm(absent & kept, treated), np.count_nonzero(kept)
+    missing, rows = _by_arm(absent & kept, treated), int(kept.sum())
     for name, gap in ({layout.measure: absent} | gaps).items():
         if (gap := gap & kept).any():
             _count_left_out(name, _by_arm(gap, treated), _by_arm(kept, treated), remarks)

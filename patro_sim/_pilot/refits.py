@@ -29,8 +29,8 @@ class Answer:
 
     @classmethod
     def of(cls, problem: Problem, posterior: Posterior) -> "Answer":
-        ends = (float(posterior.quantile(level)[0]) for level in (0.025, 0.975))
-        return cls(float(posterior.nodes.mean[0]), *ends, *best(problem, posterior.nodes))
+        lower, upper = (float(posterior.quantile(level)[0]) for level in (0.025, 0.975))
+        return cls(float(posterior.nodes.mean[0]), lower, upper, *best(problem, posterior.nodes))
 
     @property
     def rollout(self) -> bool:

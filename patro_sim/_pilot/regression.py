@@ -90,7 +90,7 @@ def _fit(records: Records, weight: Array) -> _Fit:
         _refuse_a_copy(terms, assigned, weight, exact=share < _NOTHING_LEFT)
     effect = float((weight * treatment) @ outcome / (weight @ treatment**2))
     coefficients = absorb.rank + rank + 1
-    between = coefficients
+    between: float = coefficients
     if records.unit:
         between = min(between, _between_units(records.unit, sets, [treatment, *columns], weight))
     for stratum in records.strata:

@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 
+from patro_sim._checks.status import Status
 from patro_sim._pilot.checking import Checks
 from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.reading import Data
@@ -37,6 +38,7 @@ def decision_page(
             ),
         ]
         section = FitSection.of("observed", checks.fit, checks.statuses) if checks.fit else None
+    found = checks.statuses + [Status("Fit to the data", "fail", t) for t in decision.misfits]
     verdict, *reasons = decision_words.explain(result)
     what, how = rules.column(result, "description"), rules.column(result, "recipe")
     return fill(
@@ -44,7 +46,7 @@ def decision_page(
         title=result.attrs["title"],
         verdict=verdict,
         reasons=reasons,
-        checks=statuses.overall(checks.statuses) if section else None,
+        checks=statuses.overall(found) if found else None,
         warnings=result["warnings"].item().splitlines(),
         notes=result["notes"].item().splitlines(),
         inputs=files | _inputs(decision),
@@ -57,7 +59,7 @@ def decision_page(
         },
         pictures=pictures,
         section=section,
-        meanings=checks.warnings,
+        meanings=decision.misfits + checks.warnings,
     )
 
 

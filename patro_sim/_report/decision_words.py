@@ -28,7 +28,7 @@ def explain(result: xr.Dataset) -> list[str]:
     """What to do about one real experiment, and why."""
     lines, bayes = [_verdict(result)], rules.column(result, "rollout")["bayes"]
     if "site" in result.dims:
-        lines = [_at_sites(result), f"For the scenario's own payoff: {lines[0]}"]
+        lines = [_at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
     effect, se = _effects(result, "se", "effect", "se")
     summaries = "posterior_mean", "posterior_lower", "posterior_upper"
     mean, lower, upper = _effects(result, "posterior_sd", *summaries)

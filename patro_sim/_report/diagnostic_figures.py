@@ -199,9 +199,3 @@ OF_CHECK: dict[str, tuple[Callable[[xr.DataTree], Figure], str]] = {
     ),
 }
 """Check -> its plot, and how to read it."""
-
-
-def posterior(fit: xr.DataTree) -> Figure:
-    figure, (axes,) = _panels(xlabel="Effect")
-    axes.hist(np.ravel(fit["posterior/effect"]), 40, density=True, label="NUTS draws")
-    return _key(figure)
