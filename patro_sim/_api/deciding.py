@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +31,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import pymc as pm
     import xarray as xr
+
+_LARGE_FILE = 30_000_000  # bytes
 
 
 def decide(
@@ -145,7 +150,8 @@ def decide(
 
     by_site = None if sites is None else read_sites(sites, cell.payoff, decimal, remarks)
     events = cell.experiment.outcome == "count"
-    table = None if data is None else read_data(data, layout, remarks, events)
+    with _loading_meanwhile(data):
+        table = None if data is None else read_data(data, layout, remarks, events)
     advance(0.3)
 
     from patro_sim._experiments.user import UserModel
@@ -178,6 +184,28 @@ def decide(
     advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
+
+
+@contextmanager
+def _loading_meanwhile(data: object) -> Iterator[None]:
+    """PyMC and numba take as long to load as ten million rows to read, so do both at once."""
+
+    def load() -> None:
+        import numpy as np
+
+        import patro_sim._pilot.decision  # noqa: F401
+        from patro_sim._numerics import normal
+
+        normal.cdf(np.zeros(1))  # the first compiled call starts numba
+
+    path = data if isinstance(data, str | os.PathLike) and os.path.isfile(data) else None
+    with ExitStack() as held:
+        if path and os.path.getsize(path) > _LARGE_FILE:
+            # The reader takes the interpreter lock often and briefly, and must not wait for it.
+            held.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(1e-4)
+            held.enter_context(ThreadPoolExecutor(1)).submit(load)
+        yield
 
 
 def _title(table: object) -> str:

@@ -128,7 +128,7 @@ def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) ->
     raw = sign * (treated.mean - control.mean) * (100 / abs(control.mean) if in_percent else 1)
     if abs(raw - own.effect) > own.se:
         notes.append(
-            f"The arms' means alone give {raw:,.4g}{'%' * in_percent}. The effect differs from that "
+            f"The arms' means alone give {raw:,.4g}{'%' * in_percent}. The effect differs "
             "because the arms also differ in their covariates or strata."
         )
     if (sigma := cell.experiment.known_sigma) is not None:
