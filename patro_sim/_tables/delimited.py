@@ -124,19 +124,28 @@ def _split_fast(
             check_utf8=False, include_columns=list(wanted), column_types=wanted
         ),
     )
-    # Each batch is appended as it comes, so that the table is never held twice.
-    buffers, rows = {name: (bytearray(8), bytearray()) for name in wanted}, 0
+    # Each batch is copied as it comes, so that the table is never held twice. NumPy's large
+    # arrays get huge pages, which makes that quicker than growing a bytearray.
+    offsets = {name: np.zeros(lines + 1, np.int64) for name in wanted}
+    data, rows = {name: np.empty(0, np.uint8) for name in wanted}, 0
     for batch in batches:
-        for name, (offsets, data) in buffers.items():
-            codes, starts = raw(batch[name])
-            offsets += (starts[1:] + len(data)).data
-            data += codes[: starts[-1]].data
-        rows += len(batch)
+        end = rows + len(batch)
+        for name in wanted:
+            (codes, starts), used = raw(batch[name]), offsets[name][rows]
+            if (needed := used + starts[-1]) > len(data[name]):
+                larger = np.empty(int(1.25 * needed * max((most or lines) / end, 1)), np.uint8)
+                larger[:used], data[name] = data[name][:used], larger
+            np.add(starts[1:], used, out=offsets[name][rows + 1 : end + 1])
+            data[name][used:needed] = codes[: starts[-1]]
+        rows = end
         if most and rows >= most:
             break
     if not most and quoted and rows != lines - skip:
         raise pa.ArrowInvalid("A cell holds a line break")
-    parts = ([None, *map(pa.py_buffer, buffers[str(place)])] for place in places)
+    ends = (
+        (offsets[name][: rows + 1], data[name][: offsets[name][rows]]) for name in map(str, places)
+    )
+    parts = ([None, *map(pa.py_buffer, each)] for each in ends)
     return [pa.Array.from_buffers(pa.large_string(), rows, part) for part in parts]
 
 
