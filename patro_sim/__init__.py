@@ -4,6 +4,7 @@ from patro_sim._api.deciding import decide
 from patro_sim._api.fitting import fit_prior
 from patro_sim._api.publications import findings, reproduce
 from patro_sim._api.sizing import design
+from patro_sim._api.stressing import stress
 from patro_sim._api.studies import load, report, run, scenarios, simulate, solve
 from patro_sim._errors import Caution, InputError
 from patro_sim._payoffs.base import Payoff
@@ -25,4 +26,5 @@ __all__ = [
     "scenarios",
     "simulate",
     "solve",
+    "stress",
 ]

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from patro_sim._cli.commands import deciding, fitting, publications, sizing, studies
+from patro_sim._cli.commands import deciding, fitting, publications, sizing, stressing, studies
 
 app = typer.Typer(
     help="How far is PATRO from the Bayes rule? Simulate post-experiment decisions, or make one.",
@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     studies.run,
     studies.solve,
+    stressing.stress,
     studies.simulate,
     deciding.decide,
     fitting.fit_prior,

@@ -80,6 +80,10 @@ def _given(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value != {}}
 
 
+def validate_prior(table: dict[str, Any]) -> PriorSpec:
+    return _table("prior", PriorSpec, table)
+
+
 def _check_rule_name(name: str) -> None:
     if name in STANDARD:
         raise InputError(

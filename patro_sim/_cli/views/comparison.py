@@ -27,20 +27,25 @@ def document(results: xr.Dataset) -> dict[str, Any]:
     return found
 
 
+def by_rule(cell: xr.Dataset) -> dict[str, Any]:
+    names = [name for name, (dims, _) in VARIABLES.items() if dims == ("rule",) and name in cell]
+    figures, used = by(cell, "rule", names), rules.parameters(cell)
+    return {
+        rule: without_absent_quantiles(figures[rule])
+        | {"parameters": used[rule], "infinite": bool(figures[rule]["infinite"] == 1)}
+        for rule in rules.listed(cell)
+    }
+
+
 def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
     cell = results.isel(cell=index)
-    names = [name for name, (dims, _) in VARIABLES.items() if dims == ("rule",) and name in cell]
-    error, figures, used = cell["error"].item(), by(cell, "rule", names), rules.parameters(cell)
+    error = cell["error"].item()
     entry = {
         "settings": json.loads(cell["settings"].item()),
         "engine": cell["engine"].item() or None,
         **({"datasets": cell["datasets"]} if "datasets" in cell else {}),
         "warnings": [f"Failed: {error}"] if error else warnings_of(cell),
-        "rules": {
-            rule: without_absent_quantiles(figures[rule])
-            | {"parameters": used[rule], "infinite": bool(figures[rule]["infinite"] == 1)}
-            for rule in rules.listed(cell)
-        },
+        "rules": by_rule(cell),
     }
     if error:
         entry["error"] = error

@@ -1,0 +1,1 @@
+"""Worst cases: the prior under which a rule falls furthest behind the Bayes rule."""
