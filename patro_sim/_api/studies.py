@@ -92,7 +92,7 @@ def run(
                 from patro_sim._jobs.examples import add_examples
                 from patro_sim._report.run_report import write_report
 
-                fits = add_examples(results, featured_cell(results), own)
+                fits = add_examples(results, jobs[featured_cell(results)])
                 write_results(folder / RESULTS_FILE, results, fits)
                 write_report(folder, results, fits)
     caution(notes(results))

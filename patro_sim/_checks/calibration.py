@@ -9,6 +9,7 @@ hold a level as small as ours, and one value at the edge of the draws fails it.
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr, ndtri
 
+from patro_sim._checks.status import Status, p_text
 from patro_sim._numerics.arrays import Array
 
 CALIBRATION_DATASETS = 4000
@@ -60,3 +61,18 @@ def largest_distance(count: int, level: float, exact: bool = False) -> float:
     """How far the ECDF of `count` values may stray from uniform before the test fails."""
     allowed = _ALLOWED_DISTANCE * (_SHARE_WHEN_EXACT if exact else 1.0)
     return float(np.sqrt(np.log(2 * _TESTS / level) / (2 * count)) + allowed)
+
+
+def calibration_status(pit: Array, p_value: float, level: float, wrong_belief: bool) -> Status:
+    """Simulation-based calibration, from the PIT values and `uniformity_p_value` of them."""
+    if np.isnan(p_value):
+        return Status("Calibration", "note", "too few datasets to test")
+    count, passed = int(np.isfinite(pit).sum()), p_value >= level
+    detail = f"{p_text(p_value)} on {count:,} datasets"
+    if passed:
+        detail += ", which is too few to show a small fault" * (count < 1000)
+    elif wrong_belief:
+        detail += ". That is the expected result, since the firm's belief is not the true prior"
+    else:
+        detail += ". The posteriors do not match the model, so do not trust these results"
+    return Status.of("Calibration", passed, detail)

@@ -1,192 +1,138 @@
-"""Full NUTS fits of a few datasets, with all the groups that ArviZ's diagnostics read."""
+"""A full NUTS fit of one dataset, with all the groups that ArviZ's diagnostics read."""
 
-import json
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from patro_sim._checks import replicates
+from patro_sim._checks.agreement import distribution_function
+from patro_sim._checks.replicates import SAMPLE, Draws, Replicates
 from patro_sim._engines import sampling
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._engines.quadrature import Quadrature
-from patro_sim._evaluation.sampling import Seeds, Stream
-from patro_sim._experiments import forms
-from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal, Summaries
-from patro_sim._experiments.registry import experiment_of
+from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
-from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
-from patro_sim._scenario.validation import validate
 
 MOST_UNITS = 20_000  # above this NUTS runs on the summaries, which give the same posterior
-_POINTWISE_UNITS = 100
-_SAMPLE = ("chain", "draw")
 _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
-def fit_examples(cell: xr.Dataset, model: UserModel | None = None) -> dict[str, xr.DataTree]:
-    """Fits of a typical, a borderline and an extreme dataset, from a stored cell alone."""
-    document = json.loads(cell["scenario"].item())
-    rng = Seeds(document["simulation"]["seed"], int(cell["cell"])).rng(Stream.DIAGNOSTICS)
-    experiment: Experiment | None = model
-    if model is None and "prior" in document:
-        # Neither payoff nor rules play a part in a posterior, so a user's plugin is not needed.
-        document |= {"payoff": {"kind": "plain"}, "rules": {}}
-        document["prior"] = document.get("belief", document["prior"])
-        experiment = experiment_of(validate(document, {}, BUILT_IN))
-    if experiment is None or (not np.isfinite(cell["row_difference"]).any() and not model):
-        return {}
-    if not isinstance(experiment, Normal):
-        truth = experiment.draw_truth(rng, 500)
-        drawn, chosen = (
-            experiment.draw_data(rng, truth),
-            _examples(truth.effect, float(cell["break_even"])),
-        )
-        return {name: _fit_any(experiment, drawn[k : k + 1], rng) for name, k in chosen.items()}
-    rows = np.isfinite(cell["row_difference"].values)
-    variance = cell["row_sample_variance"].values[rows] if experiment.variance else None
-    data = Summaries(cell["row_difference"].values[rows], variance)
-    threshold = np.nan_to_num(cell["threshold"].sel(rule="bayes"), nan=float(cell["break_even"]))
-    fits = {}
-    for name, k in _examples(data.difference, float(threshold)).items():
-        small = experiment.n_control + experiment.n_treated <= MOST_UNITS
-        outcomes = experiment.units_given(rng, data[k : k + 1])[0] if small else None
-        fits[name] = fit_dataset(experiment, data[k : k + 1], outcomes, rng, cell["engine"].item())
-    return {name: fit for name, fit in fits.items() if fit is not None}
-
-
-def _examples(values: Array, threshold: float) -> dict[str, int]:
-    distance = np.abs(values - np.median(values))
-    return {
-        "typical": int(np.argsort(values)[len(values) * 3 // 4]),
-        "borderline": int(np.abs(values - threshold).argmin()),
-        "extreme": int(distance.argmax()),
-    }
-
-
-def _sampled(
-    model: Any, rng: np.random.Generator, names: list[str], **settings: Any
-) -> dict[str, Any]:
-    tree = sampling.sample(model, rng, **settings)
-    posterior, statistics = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
-    return {
-        "posterior": posterior[[name for name in names if name in posterior]].drop_attrs(),
-        "sample_stats": statistics[_STATISTICS].drop_attrs(),
-    }
-
-
-def _fit_any(experiment: Experiment, data: Array, rng: np.random.Generator) -> xr.DataTree:
-    prior = experiment.prior
-    conditioned = experiment.conditioned(prior.components[0][1] if prior else None, data, rng)
-    scalars = [variable.name for variable in conditioned.model().free_RVs if variable.ndim == 0]
-    names = list(dict.fromkeys([experiment.effect_name, *scalars]))[:3]
-    groups = _sampled(sampling.with_dataset(conditioned), rng, names)
-    groups["observed_data"] = xr.Dataset({"outcome": ("unit", data.ravel())})
-    return xr.DataTree.from_dict(groups)
-
-
 def fit_dataset(
-    experiment: Normal,
-    data: Summaries,
+    experiment: Experiment,
+    data: Datasets,
     outcomes: Array | None,
     rng: np.random.Generator,
     engine: str = "auto",
     **settings: Any,
 ) -> xr.DataTree | None:
-    """The fit under the prior's most probable continuous part; None if it has none."""
-    prior = experiment.prior
-    shares = Quadrature(experiment).fit(data).shares[0] if len(prior.parts) > 1 else np.ones(1)
-    parts = [
-        (s, part)
-        for s, part in zip(shares, prior.parts, strict=True)
-        if isinstance(part, Component)
-    ]
-    if not parts:
-        return None
-    share, part = max(parts, key=lambda pair: pair[0])
-    model = sampling.with_dataset(experiment.model_of(part, data, outcomes))
-    groups = _sampled(model, rng, ["effect", "treated_variance", "baseline"], **settings)
-    posterior = groups["posterior"]
-    effect = posterior["effect"].values
-    variance = posterior.get(
-        "treated_variance", experiment.sigma**2 + 0 * posterior["effect"]
-    ).values
+    """The fit under the prior's likeliest continuous part; None if it has none.
 
-    log_prior = {"effect": (_SAMPLE, part.log_density(effect))}
-    if experiment.variance:
-        free = variance - experiment.variance.offset
-        log_prior["treated_variance"] = _SAMPLE, experiment.variance.component.log_density(free)
-    groups["log_prior"] = xr.Dataset(log_prior, posterior.coords)
-    if outcomes is None:
-        difference = data.difference.repeat(effect.size)
-        total = experiment.log_likelihood(difference, effect.reshape(-1, 1), variance.ravel())
-        if data.sample_variance is not None:
-            total += experiment.variance_log_likelihood(
-                data.sample_variance, variance.reshape(1, -1)
-            ).T
-        groups["log_likelihood"] = xr.Dataset(
-            {"all": (_SAMPLE, total.reshape(effect.shape))}, posterior.coords
-        )
+    `data` is a batch of one. `outcomes` are its units, controls first, where they are at hand; a
+    user's model needs none. The effect is stored as `effect`, whatever its name in the model.
+    """
+    share, part, alone = 1.0, None, experiment
+    if isinstance(experiment, Normal | TwoArms):
+        if not (likeliest := _likeliest_part(experiment, data, rng)):
+            return None
+        share, part = likeliest
+        alone = replace(experiment, prior=Prior((1.0,), (part,)))
+    if isinstance(experiment, Normal):
+        conditioned = experiment.model_of(part, data, outcomes)
     else:
-        groups |= _unit_groups(experiment, outcomes, posterior, variance, rng)
+        conditioned = experiment.conditioned(part, data, rng)
+    model = sampling.with_dataset(conditioned)
+    fit = sampling.sample(model, rng, **settings)
+    if fit["sample_stats"]["diverging"].any():
+        fit = sampling.sample(model, rng, **sampling.CAREFUL | settings)
 
-    alone = replace(experiment, prior=Prior((1.0,), (part,)))
-    groups["exact"] = _exact(alone, data, effect, engine)
+    names = [name for name in _names(experiment) if name in fit["posterior"]]
+    posterior = fit["posterior"].to_dataset()[names].drop_attrs()
+    draws = {str(k): v.values.reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
+    units, log_priors, total = _of_draws(alone, data, outcomes, draws, rng)
+    if (name := experiment.effect_name) != "effect":
+        taken = {"effect": "effect (the model's own)"} if "effect" in posterior else {}
+        posterior = posterior.rename({name: "effect"} | taken)
+    effect = posterior["effect"].values
+
+    def by_draw(arrays: Draws) -> xr.Dataset:
+        shaped = {name: (SAMPLE, values.reshape(effect.shape)) for name, values in arrays.items()}
+        return xr.Dataset(shaped, {dim: posterior[dim] for dim in SAMPLE})
+
+    fast = fastest_engine(alone, Integrand(), "quadrature" if engine == "quadrature" else "auto")
+    cdf = distribution_function(fast.fit(data, rng), effect)
+    groups = {
+        "posterior": posterior,
+        "sample_stats": fit["sample_stats"].to_dataset()[_STATISTICS].drop_attrs(),
+        "log_prior": by_draw(log_priors),
+        "exact": xr.Dataset({"cdf": cdf}, attrs={"engine": fast.name}),
+    } | (units.groups(posterior) if units else {})
+    if total is not None:
+        groups["log_likelihood"] = by_draw({"all": total}).merge(groups.get("log_likelihood", {}))
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"difference": float(data.difference[0]), "share": float(share)}
+    estimate = float(experiment.classical(data).value[0])
+    tree.attrs = {"share": float(share)} | ({} if np.isnan(estimate) else {"difference": estimate})
     return tree
 
 
-def _exact(experiment: Normal, data: Summaries, draws: Array, engine: str) -> xr.Dataset:
-    """The fast engine's distribution function, on a grid that covers the draws."""
-    fast = fastest_engine(
-        experiment, Integrand(), "quadrature" if engine == "quadrature" else "auto"
-    )
-    grid = np.linspace(draws.min(), draws.max(), 201)
-    cdf = fast.fit(data[np.zeros(len(grid), dtype=int)]).cdf(grid)
-    return xr.Dataset({"cdf": ("effect", cdf)}, {"effect": grid}, {"engine": fast.name})
-
-
-def _unit_groups(
-    experiment: Normal,
-    outcomes: Array,
-    posterior: xr.Dataset,
-    variance: Array,
-    rng: np.random.Generator,
-) -> dict[str, xr.Dataset]:
-    """Pointwise groups for a sample of the units, which keeps the stored fit small."""
-    treated, sigma = experiment.treated, float(experiment.sigma)
-    draws = [
-        np.reshape(v, (-1, 1))
-        for v in (posterior["baseline"].values, posterior["effect"].values, variance)
+def _likeliest_part(
+    experiment: Normal | TwoArms, data: Datasets, rng: np.random.Generator
+) -> tuple[float, Component] | None:
+    parts, shares = experiment.prior.parts, np.ones(1)
+    if len(parts) > 1:
+        shares = fastest_engine(experiment, Integrand(), "quadrature").fit(data, rng).shares[0]
+    pairs = [
+        (s, part) for s, part in zip(shares, parts, strict=True) if isinstance(part, Component)
     ]
+    return max(pairs, key=lambda pair: pair[0], default=None)
 
-    def log_density(units: Array) -> Array:
-        return forms.unit_log_density()(outcomes[None, units], *draws, sigma, treated[None, units])
 
-    def by_unit(values: Array) -> xr.Dataset:
-        shaped = values.reshape(*variance.shape, -1)
-        return xr.Dataset(
-            {"outcome": ((*_SAMPLE, "unit"), shaped)}, {**posterior.coords, "unit": kept}
-        )
+def _names(experiment: Experiment) -> list[str]:
+    if isinstance(experiment, UserModel):
+        others = [variable.name for variable in experiment.parameters]
+        return list(dict.fromkeys([experiment.effect_name, *others]))
+    return ["effect", "treated_variance", "sigma", "baseline"]
 
-    everyone = np.arange(len(outcomes))
-    kept = np.sort(rng.permutation(everyone)[:_POINTWISE_UNITS])
-    likelihood = by_unit(log_density(kept))
-    if len(kept) < len(everyone):
-        pieces = np.array_split(everyone, 1 + len(everyone) // 1000)
-        total = sum(log_density(units).sum(axis=1) for units in pieces)
-        likelihood["all"] = _SAMPLE, np.reshape(total, variance.shape)
-    return {
-        "log_likelihood": likelihood,
-        "posterior_predictive": by_unit(
-            forms.unit_sampler()(rng, *draws, sigma, treated[None, kept])[0]
-        ),
-        "observed_data": xr.Dataset({"outcome": ("unit", outcomes[kept])}, {"unit": kept}),
-        "constant_data": xr.Dataset({"treated": ("unit", treated[kept])}, {"unit": kept}),
-    }
+
+def _of_draws(
+    experiment: Experiment,
+    data: Datasets,
+    outcomes: Array | None,
+    draws: Draws,
+    rng: np.random.Generator,
+) -> tuple[Replicates | None, Draws, Array | None]:
+    """Replicates, each parameter's log prior, and the log likelihood if replicates lack it."""
+    if isinstance(experiment, UserModel):
+        units = replicates.of_users_model(experiment, data[0], draws, rng)
+        return units, replicates.top_level_log_priors(experiment, draws), None
+    assert experiment.prior is not None
+    log_priors = {"effect": experiment.prior.components[0][1].log_density(draws["effect"])}
+    if isinstance(experiment, TwoArms):
+        for name, part in experiment.parameters.items():
+            if isinstance(part, Component) and name in draws and name not in experiment.flat:
+                log_priors[name] = part.log_density(draws[name])
+        return replicates.of_two_arms(experiment, data, outcomes, draws, rng), log_priors, None
+    assert isinstance(experiment, Normal)
+    if experiment.variance:
+        free = draws["treated_variance"] - experiment.variance.offset
+        log_priors["treated_variance"] = experiment.variance.component.log_density(free)
+    units = None if outcomes is None else replicates.of_normal(experiment, outcomes, draws, rng)
+    whole = units and len(units.kept) == len(experiment.treated)
+    return units, log_priors, None if whole else _summaries_log_likelihood(experiment, data, draws)
+
+
+def _summaries_log_likelihood(experiment: Normal, data: Summaries, draws: Draws) -> Array:
+    effect = draws["effect"]
+    variance = draws.get("treated_variance", np.full(len(effect), experiment.sigma**2))
+    total = experiment.log_likelihood(
+        data.difference.repeat(len(effect)), effect[:, None], variance
+    )
+    if data.sample_variance is not None:
+        total += experiment.variance_log_likelihood(data.sample_variance, variance[None]).T
+    return total.ravel()

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from patro_sim._numerics.arrays import Array
 
-type Kind = Literal["binary", "count", "continuous"]
+type Kind = Literal["binary", "rate", "count", "continuous"]
 
 _MOST_PARETO_K = 0.7
 
@@ -24,8 +24,8 @@ def outcome_kind(replicated: Array) -> Kind:
 def _statistics(outcomes: Array, kind: Kind) -> dict[str, Array]:
     """What such outcomes most often get wrong, for each row of one arm's outcomes."""
     mean, units = outcomes.mean(axis=1), outcomes.shape[1]
-    if kind == "binary":
-        return {"success rate": mean}
+    if kind in ("binary", "rate"):
+        return {"success rate" if kind == "binary" else "rate": mean}
     residuals = outcomes - mean[:, None]
     squares = residuals * residuals
     variance = squares.mean(axis=1)
@@ -55,14 +55,17 @@ class Discrepancy:
 
 
 def largest_discrepancy(
-    observed: Array, replicated: Array, treated: Array | None = None
+    observed: Array, replicated: Array, treated: Array | None = None, kind: Kind | None = None
 ) -> Discrepancy | None:
     """A posterior predictive test; `replicated` is by draw and unit. None if nothing can be tested.
 
     Each dataset, replicates included, is scored by its most unusual statistic, and the p-value
     is the rank of the observed score. Ties count against failing.
     """
-    outcomes, kind = np.vstack([observed, replicated]).astype(float), outcome_kind(replicated)
+    outcomes, kind = (
+        np.vstack([observed, replicated]).astype(float),
+        kind or outcome_kind(replicated),
+    )
     arms = (
         {"the outcomes'": outcomes}
         if treated is None

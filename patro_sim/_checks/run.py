@@ -4,20 +4,37 @@ import json
 
 import numpy as np
 
-from patro_sim._engines.nuts import MOST_DISTANCE
+from patro_sim._checks.audit import audit_status
+from patro_sim._checks.calibration import calibration_status
+from patro_sim._checks.status import Status
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 
 LEAST_FOR_A_STANDARD_ERROR = 100
 _HEAVIEST_TAIL = 0.6  # a Pareto k; the variance is infinite above 0.5
+_MOST_UNRESOLVED = 0.01  # share of the datasets
+_MOST_FLAGGED = 0.05  # share of NUTS fits: a sound sampler misses a threshold now and then
+
+_OF_NUTS = "Batched engine", "NUTS audit", "Sampler"  # whose notes tell of poor fits
+
+type _Record = dict[str, Array]
 
 
-def cautions(record: dict[str, Array]) -> list[str]:
-    checks = _about_size, _about_tails, _about_agreement, _about_fits, _about_escalation
-    return [text for check in checks for text in check(record)]
+def statuses(record: _Record) -> list[Status]:
+    """Every check that applies to the way in which this cell was scored."""
+    checks = _calibration, _methods, _fits, _interpolation, _realised, _tails
+    return [status for check in checks if (status := check(record))]
 
 
-def _about_size(record: dict[str, Array]) -> list[str]:
+def cautions(record: _Record, found: list[Status]) -> list[str]:
+    """`found` is what `statuses` gave."""
+    told = [s for s in found if s.state == "fail" or (s.state == "note" and s.check in _OF_NUTS)]
+    return _about_size(record) + [
+        f"{status.check}{' failed' * (status.state == 'fail')}: {status.detail}." for status in told
+    ]
+
+
+def _about_size(record: _Record) -> list[str]:
     if (count := int(record["datasets"])) < LEAST_FOR_A_STANDARD_ERROR:
         return [f"With only {count} datasets the standard errors are themselves rough."]
     if "_regret" not in record or count > 1000 or "exact_regret" in record:
@@ -32,85 +49,89 @@ def _about_size(record: dict[str, Array]) -> list[str]:
     ]
 
 
-def _about_tails(record: dict[str, Array]) -> list[str]:
+def _calibration(record: _Record) -> Status:
+    figures = (float(record[f"calibration_{name}"]) for name in ("p_value", "level"))
+    return calibration_status(record["pit"], *figures, wrong_belief="bayes_true" in record["rule"])
+
+
+def _methods(record: _Record) -> Status | None:
+    if "methods" not in record:
+        return None
+    check, total = "Batched engine", int(record["datasets"])
+    first, *_, by_nuts = json.loads(str(record["methods"])).values()
+    if unresolved := int(record["unresolved"]):
+        detail = (
+            f"{by_nuts:,} of {total:,} datasets were escalated to NUTS, and {unresolved:,} of "
+            "those fits had divergences, did not converge or failed. They were kept, and the "
+            "standard errors do not allow for their bias. A non-centred model often helps"
+        )
+        return Status(check, "fail" if unresolved > _MOST_UNRESOLVED * total else "note", detail)
+    rest = f", and later methods the other {total - first:,}" * (first < total)
+    return Status(check, "pass", f"its first method answered {first:,} of {total:,} datasets{rest}")
+
+
+def _fits(record: _Record) -> Status | None:
+    if "fit_flagged" not in record:
+        return None
+    if "fit_finding" in record:
+        return audit_status(record)
+    total, failed = len(record["fit_failed"]), int(record["fit_failed"].sum())
+    flagged, said = int(record["fit_flagged"].sum()) - failed, []
+    if flagged:
+        said.append(
+            f"{flagged} of {total} NUTS fits were flagged and kept: R-hat up to "
+            f"{np.nanmax(record['fit_r_hat']):.3f}, bulk ESS down to "
+            f"{np.nanmin(record['fit_ess']):.0f}, {record['fit_divergences'].sum():.0f} "
+            f"divergences in all, and up to {np.nanmax(record['fit_distance']):.0f} standard "
+            "errors from the fastest engine"
+        )
+    if failed:
+        said.append(f"{failed} of {total} NUTS fits failed to run; the fastest engine stood in")
+    if not said:
+        return Status("Sampler", "pass", f"all {total} NUTS fits converged")
+    few = flagged + failed <= _MOST_FLAGGED * total
+    return Status("Sampler", "note" if few else "fail", ". ".join(said))
+
+
+def _interpolation(record: _Record) -> Status | None:
+    if "interpolation_error" not in record:
+        return None
+    if not (rough := record["_rough"]).any():
+        return Status("Interpolation", "pass", "the table agrees with datasets decided directly")
+    detail = (
+        f"for {', '.join(record['rule'][rough])} its error on some datasets nears the gap being "
+        "measured. The standard errors include its mean"
+    )
+    return Status("Interpolation", "fail", detail)
+
+
+def _realised(record: _Record) -> Status | None:
+    if "realised_regret" not in record:
+        return None
+    check, tested = "Regret at the true effect", record["_realised_support"] > 100
+    if not tested.any():
+        return Status(check, "note", "too few datasets carry it for a test")
+    spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
+    apart = np.abs(record["realised_regret"] - record["regret"]) > 5 * spread + record["_floor"]
+    if not (apart := apart & tested).any():
+        return Status(check, "pass", "it agrees with the estimate, within 5 standard errors")
+    names = ", ".join(record["rule"][apart])
+    return Status(check, "fail", f"for {names} it is over 5 standard errors from the estimate")
+
+
+def _tails(record: _Record) -> Status | None:
     """Only where no table has integrated the tails."""
     regret = record.get("_regret", np.zeros((0, 0)))
     if len(regret) < LEAST_FOR_A_STANDARD_ERROR or "exact_regret" in record:
-        return []
+        return None
     largest = regret.max(axis=0) / (regret.sum(axis=0) + 1e-300)
     heavy = (largest > 0.2) | (
         (pareto_k(regret.T) > _HEAVIEST_TAIL) & (largest > 0.01) & (len(regret) >= 1000)
     )
     if not (heavy := heavy & (record["regret"] > record["_floor"])).any():
-        return []
-    return [
-        f"A few datasets carry much of the regret of {', '.join(record['rule'][heavy])}: it is "
-        "heavy-tailed or infinite, and its standard errors are likely too small."
-    ]
-
-
-def _about_agreement(record: dict[str, Array]) -> list[str]:
-    found, names, regret = [], record["rule"], record["regret"]
-    if record["calibration_p_value"] < record["calibration_level"]:
-        found.append(
-            f"Calibration failed (p = {record['calibration_p_value']:.1g}). "
-            + (
-                "That is the expected result, since the firm's belief is not the true prior."
-                if "bayes_true" in names
-                else "The posteriors do not match the model, so do not trust these results."
-            )
-        )
-    if "interpolation_error" in record and (rough := record["_rough"]).any():
-        found.append(
-            f"Interpolation is rough for {', '.join(names[rough])}: on some datasets its "
-            "error nears the gap being measured. The standard errors include its mean."
-        )
-    if "realised_regret" in record:
-        spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
-        apart = np.abs(record["realised_regret"] - regret) > 5 * spread + record["_floor"]
-        if (apart := apart & (record["_realised_support"] > 100)).any():
-            found.append(
-                f"The regret realised at the true effect disagrees with the estimate for "
-                f"{', '.join(names[apart])}, by over 5 standard errors."
-            )
-    return found
-
-
-def _about_fits(record: dict[str, Array]) -> list[str]:
-    if "fit_flagged" not in record or not record["fit_flagged"].any():
-        return []
-    total, failed = len(record["fit_failed"]), record["fit_failed"] > 0
-    astray, found = (record["fit_distance"] > MOST_DISTANCE) & (record["fit_r_hat"] < 1.05), []
-    audit = record["engine"] == "batched"
-    if audit and astray.any():
-        found.append(
-            f"The audit failed: on {astray.sum()} of {total} datasets NUTS and the batched engine "
-            f"differ, by up to {record['fit_distance'][astray].max():.0f} standard errors. One of "
-            "them has missed part of the posterior; if calibration passes, it is likely NUTS."
-        )
-    # An audit's poor fit casts no doubt on the results, unless most of the audit is lost.
-    flagged = int(record["fit_flagged"].sum() - failed.sum())
-    if flagged > audit * total / 2:
-        found.append(
-            f"{flagged} of {total} NUTS fits were flagged"
-            f"{', so the audit says little' if audit else ' and kept'}: R-hat up to "
-            f"{np.nanmax(record['fit_r_hat']):.3f}, bulk ESS down to "
-            f"{np.nanmin(record['fit_ess']):.0f}, {record['fit_divergences'].sum():.0f} "
-            "divergences in all, or a posterior far from the other engine's."
-        )
-    if failed.any():
-        remedy = "" if audit else "; the fastest engine scored those datasets"
-        found.append(f"{failed.sum()} of {total} NUTS fits failed to run{remedy}.")
-    return found
-
-
-def _about_escalation(record: dict[str, Array]) -> list[str]:
-    if not record.get("unresolved", 0):
-        return []
-    by_nuts = json.loads(str(record["methods"]))["NUTS"]
-    return [
-        f"{by_nuts:,} of {int(record['datasets']):,} datasets were escalated to NUTS, and "
-        f"{int(record['unresolved']):,} of those fits had divergences, did not converge or failed. "
-        "They were kept, and the standard errors do not allow for their bias. A non-centred "
-        "model often helps."
-    ]
+        return Status("Tails of regret", "pass", "no rule's regret rests on a few datasets")
+    detail = (
+        f"a few datasets carry much of the regret of {', '.join(record['rule'][heavy])}: it is "
+        "heavy-tailed or infinite, and its standard errors are likely too small"
+    )
+    return Status("Tails of regret", "fail", detail)

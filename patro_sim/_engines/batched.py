@@ -9,9 +9,8 @@ from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._engines.importance import Importance
 from patro_sim._engines.merged import Merged
 from patro_sim._engines.nested import Grid, Nested
-from patro_sim._engines.nuts import Nuts, failed_fits
+from patro_sim._engines.nuts import Nuts
 from patro_sim._engines.quadrature import Quadrature
-from patro_sim._errors import InputError
 from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.two_arms import TwoArms
@@ -90,13 +89,6 @@ class Batched:
         sampled = Nuts(self.experiment, self.last_method, careful=True).fit(data[pending], rng)
         found["unresolved"][pending] = sampled.diagnostics["fit_flagged"]
         return Merged((*pieces, sampled), (*places, pending), found)
-
-    def audit(self, data: Datasets, rng: np.random.Generator) -> dict[str, Array]:
-        """How NUTS fares on these datasets, and how far it lies from this engine."""
-        try:
-            return Nuts(self.experiment, self.fit).fit(data, rng).diagnostics
-        except InputError:  # NUTS cannot compile the model, so every fit fails
-            return failed_fits(len(data))
 
     def last_method(self, data: Datasets, rng: np.random.Generator) -> Posterior:
         return self.methods[-1].attempt(data, rng)[0]

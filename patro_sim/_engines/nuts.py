@@ -68,7 +68,7 @@ class Nuts:
         experiment, shape = self.experiment, (sampling.CHAINS, sampling.DRAWS)
         uneven = isinstance(experiment, Normal) and experiment.variance is not None
         parts = experiment.prior.parts if experiment.prior else (None,)
-        settings = {"target_accept": 0.97, "tune": 1000} if self.careful else {}
+        settings = sampling.CAREFUL if self.careful else {}
         effects, variances, weights, worst = [], [], [], Convergence()
         for part, share in zip(parts, other.shares[0], strict=True):
             if share < 1e-12:

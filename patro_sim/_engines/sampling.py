@@ -18,6 +18,7 @@ CHAINS = 4
 DRAWS = 1000
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
+CAREFUL = {"target_accept": 0.97, "tune": 1000}  # shorter steps, for a hard posterior
 
 _compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
 

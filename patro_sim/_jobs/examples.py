@@ -1,34 +1,107 @@
 """The last step of a run that has a report: full NUTS fits of a few datasets, and their checks."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 
+import numpy as np
 import xarray as xr
 
-from patro_sim._checks.diagnostics import diagnose
-from patro_sim._checks.fits import fit_examples
-from patro_sim._errors import InputError
-from patro_sim._experiments.user import UserModel
+from patro_sim._checks.agreement import NO_VERDICT
+from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
+from patro_sim._checks.fits import MOST_UNITS, fit_dataset
+from patro_sim._checks.status import Status
+from patro_sim._engines.base import Integrand
+from patro_sim._engines.batched import Batched
+from patro_sim._errors import Failure
+from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._evaluation.study import Study
+from patro_sim._experiments.base import Datasets
+from patro_sim._experiments.normal import Normal, Summaries
+from patro_sim._experiments.two_arms import TwoArms
+from patro_sim._jobs.executors import guarded
+from patro_sim._jobs.jobs import Job
+from patro_sim._numerics.arrays import Array
+
+_CANDIDATES = 200
+
+type _Example = tuple[str, Datasets, Array | None]
+"""A name, a batch of one dataset, and its units."""
 
 
-def add_examples(
-    results: xr.Dataset, index: int, model: UserModel | None
-) -> dict[str, xr.DataTree]:
+def add_examples(results: xr.Dataset, job: Job) -> dict[str, xr.DataTree]:
     """Fit the examples of one cell, and enter their statuses in `results`. Returns the fits."""
-    try:
-        fits, failures = fit_examples(results.isel(cell=index), model), []
-    except (InputError, RuntimeError) as error:
-        fits, failures = {}, [f"The NUTS diagnostics could not be run: {error}"]
-    checked = {name: diagnose(fit) for name, fit in fits.items()}
-    failures += [
-        f"{status.check} check failed on the {name} dataset: {status.detail}."
-        for name, found in checked.items()
-        for status in found
-        if status.state == "fail"
-    ]
+    found = guarded(_fit_and_check, results.isel(cell=job.index), job)
+    if isinstance(found, Failure):
+        fits, checked, said = {}, {}, [f"The NUTS diagnostics could not be run: {found.cause}"]
+    else:
+        fits, checked = found
+        said = [text for name, each in checked.items() for text in _cautions(name, each)]
     texts = results["warnings"].values.astype(object)
-    texts[index] = "\n".join([*texts[index].splitlines(), *failures])
+    texts[job.index] = "\n".join([*texts[job.index].splitlines(), *said])
     results["warnings"] = "cell", texts
-    as_data = {name: [asdict(status) for status in found] for name, found in checked.items()}
-    results.attrs["diagnostics"] = json.dumps({"cell": index, "fits": as_data})
+    as_data = {name: [asdict(status) for status in each] for name, each in checked.items()}
+    results.attrs["diagnostics"] = json.dumps({"cell": job.index, "fits": as_data})
     return fits
+
+
+def _cautions(name: str, found: list[Status]) -> list[str]:
+    """One for the sampler, however many of its checks it missed, if that mattered."""
+    weak = any(status.detail == NO_VERDICT["NUTS unreliable"] for status in found)
+    missed = [s for s in found if s.check in SAMPLER_CHECKS and s.state != "pass"]
+    told = [s for s in missed[:1] if s.state == "fail" or weak]
+    told += [s for s in found if s.state == "fail" and s not in missed]
+    return [f"{s.check} check failed on the {name} dataset: {s.detail}." for s in told]
+
+
+def _fit_and_check(
+    cell: xr.Dataset, job: Job
+) -> tuple[dict[str, xr.DataTree], dict[str, list[Status]]]:
+    study, engine = Study.of(job.cell, model=job.model), cell["engine"].item()
+    rng = Seeds(job.cell.simulation.seed, job.index).rng(Stream.DIAGNOSTICS)
+    paper = isinstance(study.world, Normal)
+    fits, checked = {}, {}
+    for name, data, outcomes in (_stored_rows if paper else _fresh_draws)(study, cell, rng):
+        if (fit := fit_dataset(study.firm, data, outcomes, rng, engine)) is not None:
+            # Under a wrong belief the data are meant not to fit the model.
+            unusual = name == "extreme" or not study.believes_truth
+            fits[name], checked[name] = fit, diagnose(fit, unusual, relied_on=engine == "nuts")
+    return fits, checked
+
+
+def choose(values: Array, threshold: float) -> dict[str, int]:
+    """Three datasets that differ. The typical one is at the quartile away from the threshold."""
+    order, median = np.argsort(values), np.median(values)
+    chosen = {"typical": int(order[len(values) * (1 if threshold > median else 3) // 4])}
+    distance = np.abs(values - threshold)
+    chosen["borderline"] = int(distance.argmin())
+    # A threshold past all the data makes one end borderline, which leaves the other.
+    ends = sorted(order[[0, -1]], key=lambda k: min(abs(values[k] - median), 2 * distance[k]))
+    return chosen | {"extreme": int(ends[-1])}
+
+
+def _stored_rows(study: Study, cell: xr.Dataset, rng: np.random.Generator) -> Iterator[_Example]:
+    world, rows = study.world, np.isfinite(cell["row_difference"].values)
+    assert isinstance(world, Normal)
+    if not rows.any():
+        return
+    variance = cell["row_sample_variance"].values[rows] if world.variance else None
+    data = Summaries(cell["row_difference"].values[rows], variance)
+    threshold = np.nan_to_num(cell["threshold"].sel(rule="bayes"), nan=float(cell["break_even"]))
+    small = world.n_control + world.n_treated <= MOST_UNITS
+    for name, k in choose(data.difference, float(threshold)).items():
+        yield name, data[k : k + 1], world.units_given(rng, data[k : k + 1])[0] if small else None
+
+
+def _fresh_draws(study: Study, cell: xr.Dataset, rng: np.random.Generator) -> Iterator[_Example]:
+    """Chosen by their posterior means, since a user's model may have no classical estimate."""
+    world, units = study.world, None
+    truth = world.draw_truth(rng, _CANDIDATES)
+    if isinstance(world, TwoArms) and world.sizes.sum() <= MOST_UNITS:
+        units = world.draw_units(rng, truth)
+        data = world.summarise(*np.split(units, [world.n_control], axis=1))
+    else:
+        data = world.draw_data(rng, truth)
+    nodes = Batched.of(study.firm, Integrand()).methods[0].attempt(data, rng)[0].nodes
+    for name, k in choose(nodes.expect(nodes.effect), float(cell["break_even"])).items():
+        yield name, data[k : k + 1], None if units is None else units[k]

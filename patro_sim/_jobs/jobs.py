@@ -1,7 +1,7 @@
 """One cell of a run: prepared once, scored in chunks, and summed up at the end."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -92,7 +92,10 @@ class Job:
             calibration.uniformity_p_value(record["pit"], exact)
         )
         record["calibration_level"] = np.array(calibration.FALSE_ALARM_RATE / cells)
-        found = [*record["_warnings"], *records.about_settled(record), *run.cautions(record)]
+        checked = run.statuses(record)
+        record["checks"] = np.array(json.dumps([asdict(status) for status in checked]))
+        found = [*record["_warnings"], *records.about_settled(record)]
+        found += run.cautions(record, checked)
         target = self.cell.simulation.target_mcse_pct
         if self._too_dear(record, tally) and tally.count < self.datasets:
             found.append(

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from patro_sim._checks import comparison
+from patro_sim._checks.audit import audit
 from patro_sim._engines.batched import Batched
 from patro_sim._evaluation.direct import DirectScorer
 from patro_sim._evaluation.exact import about_unscored, solve_study
@@ -21,7 +22,6 @@ from patro_sim._experiments.two_arms import Gridded
 from patro_sim._jobs import records
 from patro_sim._jobs.records import Record
 
-AUDITED_DATASETS = 12
 _FITS_A_CHUNK = 8
 _ENOUGH_TO_TUNE = 2000
 
@@ -42,7 +42,8 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
     if isinstance(scorer, DirectScorer):
         record["engine"] = np.array(scorer.study.engine_name(scorer.engine))
         if isinstance(engine := scorer.study.engines(scorer.engine)[0], Batched):
-            record |= _audit(scorer.study, seeds) | records.about_methods(engine)
+            record |= audit(study.world, engine, seeds.rng(Stream.AUDIT))
+            record |= records.about_methods(engine)
         elif scorer.engine == "nuts":
             scorer = replace(scorer, chunk_size=_FITS_A_CHUNK)
             if any(each.prior and len(each.prior.parts) > 1 for each in (study.world, study.firm)):
@@ -104,14 +105,3 @@ def _by_sampling(study: Study, seeds: Seeds) -> tuple[Scorer, Record]:
     zeros = np.zeros(len(lineup.names))
     record |= {"_remainder": np.zeros((3, len(zeros))), "_regret_error": zeros, "_gap_error": zeros}
     return DirectScorer(study, lineup.entries, sampler, seeds, engine, size), record
-
-
-def _audit(study: Study, seeds: Seeds) -> Record:
-    """NUTS against the batched engine, on plain draws: half of them the hardest of a hundred."""
-    rng, engine = seeds.rng(Stream.AUDIT), study.engines("batched")[0]
-    assert isinstance(engine, Batched)
-    data = study.world.draw_data(rng, study.world.draw_truth(rng, 100))
-    _, diagnostic, passed = engine.methods[0].attempt(data, rng)
-    hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
-    others = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
-    return engine.audit(data[np.concatenate([others, hardest])], rng)

@@ -16,8 +16,10 @@ from matplotlib.ticker import MaxNLocator
 from patro_sim._checks import diagnostics
 from patro_sim._checks.calibration import largest_distance
 from patro_sim._checks.predictive import outcome_kind
+from patro_sim._engines.nuts import MOST_DISTANCE
+from patro_sim._engines.sampling import MOST_R_HAT
 from patro_sim._numerics.arrays import Array
-from patro_sim._report import style
+from patro_sim._report import digits, style
 
 _LEVELS = np.linspace(0, 1, 201)
 _STEPS = 1, 2, 5, 10
@@ -61,6 +63,40 @@ def uniformity(pit: Array, level: float, exact: bool = False, xlabel: str = "PIT
     axes.plot(_LEVELS, _excess(pit), label=f"{len(pit):,} values")
     reach = max(1.3 * edge, *np.abs(axes.get_ylim()))
     axes.set(xlim=(0, 1), ylim=(-reach, reach), ylabel="ECDF less uniform")
+    return _key(figure)
+
+
+def engine_diagnostic(cell: xr.Dataset) -> Figure:
+    """The first method's diagnostic over the datasets. Its ends hold whatever lies past them."""
+    values, limit = cell["diagnostic"].values, float(cell["diagnostic_limit"])
+    values, name = values[~np.isnan(values)], cell["diagnostic_name"].item()
+    figure, (axes,) = _panels(xlabel=name[:1].upper() + name[1:])
+    if relative := limit < 0.1:  # errors span many powers of ten
+        values, limit = np.log10(np.clip(values, 1e-5 * limit, 1)), np.log10(limit)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.xaxis.set_major_formatter(lambda power, _: digits.number(100 * 10.0**power) + "%")
+    values = values if relative else np.clip(values, -1.5, 3 * limit)
+    counts, edges = np.histogram(
+        values, 40, (min(values.min(), limit - 1), max(values.max(), limit))
+    )
+    label = f"{len(values):,} datasets"
+    axes.stairs(counts / len(values), edges, fill=True, color=style.SKY, label=label)
+    axes.axvline(limit, color="black", linestyle="--", label="limit")
+    axes.set_ylabel("Share of datasets")
+    return _key(figure)
+
+
+def distances(cell: xr.Dataset) -> Figure:
+    """Each NUTS fit's distance from the other engine."""
+    distance, fit = cell["fit_distance"].values, 1 + np.arange(cell.sizes["fit"])
+    figure, (axes,) = _panels(xlabel="Dataset")
+    poor = (cell["fit_r_hat"].values > MOST_R_HAT) | (cell["fit_divergences"].values > 0)
+    for chosen, marker, name in (~poor, "o", "converged"), (poor, "x", "NUTS had trouble"):
+        if np.isfinite(distance[chosen]).any():
+            axes.plot(fit[chosen], distance[chosen], marker, label=name, clip_on=False)
+    axes.axhline(MOST_DISTANCE, color="black", linestyle="--", label="limit")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(ylabel="Standard errors apart", ylim=(0, 1.1 * np.nanmax([MOST_DISTANCE, *distance])))
     return _key(figure)
 
 
@@ -111,10 +147,11 @@ def _against_engine(fit: xr.DataTree) -> Figure:
     figure, (axes,) = _panels(xlabel="Effect")
     grid, cdf = np.asarray(fit["exact/effect"]), np.asarray(fit["exact/cdf"])
     # An engine that holds draws is as ragged as NUTS, so it is binned alike.
-    step = 5 if "ess" in fit["exact/cdf"].attrs else 1
-    counts = np.histogram(np.asarray(fit["posterior/effect"]), grid[::5], density=True)
+    edges = np.linspace(grid[0], grid[-1] + 1e-12, 41)
+    even = edges if "ess" in fit["exact/cdf"].attrs else np.linspace(edges[0], edges[-1], 81)
+    grid, cdf = even, np.interp(even, grid, cdf)
+    counts = np.histogram(np.asarray(fit["posterior/effect"]), edges, density=True)
     axes.stairs(*counts, fill=True, color=style.SKY, label="NUTS draws")
-    grid, cdf = grid[::step], cdf[::step]
     look = {"color": "black", "label": f"{fit['exact'].attrs['engine']} engine"}
     axes.plot((grid[1:] + grid[:-1]) / 2, np.diff(cdf) / np.diff(grid), **look)
     axes.set_ylabel("Density")
@@ -122,14 +159,17 @@ def _against_engine(fit: xr.DataTree) -> Figure:
 
 
 def _predictive(fit: xr.DataTree) -> Figure:
-    """Outcomes among their replicates; for outcomes of 0 and 1, the statistic that was tested."""
+    """Outcomes among their replicates; for few, or for 0 and 1, the statistic that was tested."""
     observed = np.ravel(fit["observed_data/outcome"])
     replicated = diagnostics.by_draw_and_unit(fit, "posterior_predictive")
     kind = outcome_kind(replicated)
-    if kind == "binary" and (found := diagnostics.discrepancy(fit)):
+    if (kind == "binary" or len(observed) < 5) and (found := diagnostics.discrepancy(fit)):
         figure, (axes,) = _panels(xlabel=found.statistic.capitalize())
-        rates, counts = np.unique(found.replicated, return_counts=True)
-        axes.vlines(rates, 0, counts / counts.sum(), style.SKY, linewidth=4, label="replicated")
+        places, counts = np.unique(found.replicated, return_counts=True)
+        if len(places) > 40:
+            counts, edges = np.histogram(found.replicated, 40)
+            places = (edges[1:] + edges[:-1]) / 2
+        axes.vlines(places, 0, counts / counts.sum(), style.SKY, linewidth=4, label="replicated")
         axes.axvline(found.observed, color="black", label="observed")
         axes.set(ylabel="Probability", ylim=(0, None))
         return _key(figure)
@@ -159,16 +199,13 @@ def _sensitivity(fit: xr.DataTree) -> Figure:
     figure, (axes,) = _panels(xlabel="Effect")
     effect = np.ravel(fit["posterior/effect"])
     order = effect.argsort()
-    log_prior = sum(
-        values.values.reshape(len(effect), -1).sum(axis=1)
-        for values in fit["log_prior"].data_vars.values()
-    )
+    log_prior = diagnostics.total_log_prior(fit)
     for power, name, dashes in (
         (0.8, "weaker prior", "--"),
         (1, "as given", "-"),
         (1.25, "stronger", ":"),
     ):
-        log_weight = (power - 1) * np.asarray(log_prior)[order]
+        log_weight = (power - 1) * log_prior[order]
         if np.ptp(log_weight) > 1e-9:
             log_weight = array_stats.psislw(-log_weight)[0]
         mass = np.exp(log_weight - log_weight.max()).cumsum()

@@ -81,7 +81,11 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
         pictures=pictures,
         rules=rules.descriptions(cell),
         theory=theory_words.lines(cell, in_full=True),
-        checked=[(s, pictures.get(_file_name(s.check))) for s in statuses.of_cell(cell)],
+        checked=[
+            (status, pictures.get(_file_name(status.check)), _evidence(status.check, cell))
+            for status in statuses.of_cell(cell)
+        ],
+        tried_fits=featured is not None,
         sections=sections,
         scenario={
             name: label(table) for name, table in json.loads(cell["scenario"].item()).items()
@@ -93,6 +97,11 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
 
 def _file_name(check: str) -> str:
     return check.lower().replace(" ", "_")
+
+
+def _evidence(check: str, cell: xr.Dataset) -> tables.TextTable | None:
+    make = {"Batched engine": tables.methods, "NUTS audit": tables.audit}.get(check)
+    return make(cell) if make else None
 
 
 def _has(cell: xr.Dataset, name: str, least: int = 1) -> bool:
@@ -132,6 +141,19 @@ def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
             "If the posteriors are right, true effects fall uniformly in them and the line stays "
             "near zero. Their mean and spread are tested too, which finds smaller faults.",
             partial(diagnostic_figures.uniformity, cell["pit"].values, level),
+        )
+    if _has(cell, "diagnostic"):
+        found["batched_engine"] = (
+            "The first method's diagnostic",
+            "A dataset on which it shows that method to be unreliable goes on to the next.",
+            partial(diagnostic_figures.engine_diagnostic, cell),
+        )
+    if _has(cell, "fit_distance"):
+        audited = cell["engine"].item() != "nuts"
+        found["nuts_audit" if audited else "sampler"] = (
+            "NUTS against the " + ("batched" if audited else "fastest") + " engine",
+            "The largest difference between their distribution functions, at five quantiles.",
+            partial(diagnostic_figures.distances, cell),
         )
     if results.sizes["cell"] > 1:
         for name, heading, caption in (

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._checks.status import Status, p_text
+from patro_sim._checks.calibration import calibration_status
+from patro_sim._checks.status import Status
 from patro_sim._report import rules
 from patro_sim._report.words import counted, joined
 
@@ -29,22 +30,12 @@ def overall(found: Iterable[Status]) -> Status:
     return Status("Checks", "pass", f"All checks passed{note}")
 
 
-def calibration(cell: xr.Dataset) -> Status:
-    """The status of simulation-based calibration."""
-    p_value, count = float(cell["calibration_p_value"]), int(np.isfinite(cell["pit"].values).sum())
-    if np.isnan(p_value):
-        return Status("Calibration", "note", "too few datasets to test")
-    detail = f"{p_text(p_value)} on {count:,} datasets, by the {cell['engine'].item()} engine"
-    if rules.wrong_belief(cell):
-        detail += ". The firm's belief is not the true prior, so some miscalibration is expected"
-    elif count < 1000:
-        detail += ", which is too few to show a small fault"
-    return Status.of("Calibration", p_value >= float(cell["calibration_level"]), detail)
-
-
 def of_cell(cell: xr.Dataset) -> list[Status]:
-    """The checks that every cell of a run gets."""
-    return [calibration(cell)]
+    """The checks of one cell. Results in format 1 hold only what calibration needs."""
+    if "checks" in cell:
+        return [Status(**status) for status in json.loads(cell["checks"].item())]
+    figures = (float(cell[f"calibration_{name}"]) for name in ("p_value", "level"))
+    return [calibration_status(cell["pit"].values, *figures, wrong_belief=rules.wrong_belief(cell))]
 
 
 def of_examples(results: xr.Dataset) -> tuple[int | None, dict[str, list[Status]]]:
@@ -66,6 +57,7 @@ def document(results: xr.Dataset, index: int) -> list[dict[str, Any]]:
 def of_run(results: xr.Dataset) -> Status:
     """Every check of every cell, in one sentence."""
     found = [status for each in of_examples(results)[1].values() for status in each]
+    found = [s for s in found if s.check != "Prior sensitivity"]  # here the prior is a given
     expected = False
     for k in np.flatnonzero(results["error"].values == ""):
         cell = results.isel(cell=k)

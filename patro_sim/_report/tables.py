@@ -135,6 +135,30 @@ def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     return _estimates(cell, titles, [rule for rule in shown if rule in rules.scored(cell)])
 
 
+def methods(cell: xr.Dataset) -> TextTable:
+    """How many datasets each method of the batched engine answered, in the order tried."""
+    counts, total = json.loads(cell["methods"].item()), int(cell["datasets"])
+    rows = [
+        [
+            name,
+            f"{count:,}",
+            digits.percent(count / total) if 0 < count < total else f"{count / total:.0%}",
+        ]
+        for name, count in counts.items()
+    ]
+    return TextTable(["Method", "Datasets", "Share"], rows)
+
+
+def audit(cell: xr.Dataset) -> TextTable:
+    shown = {"distance": 1, "r_hat": 3, "ess": 0, "divergences": 0}
+    columns = [
+        [digits.fixed(v, k) for v in cell[f"fit_{name}"].values] for name, k in shown.items()
+    ]
+    rows = zip(*columns, cell["fit_finding"].values, strict=True)
+    header = ["Dataset", "Standard errors apart", "R-hat", "Bulk ESS", "Divergences", "Finding"]
+    return TextTable(header, [[str(k + 1), *r] for k, r in enumerate(rows) if r[-1]], remarks=1)
+
+
 def _settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
     each = [json.loads(text) for text in results["settings"].values]
     return list(each[0]), [[label(value) for value in cell.values()] for cell in each]

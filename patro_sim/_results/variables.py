@@ -39,6 +39,7 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "engine": "what computed the posteriors",
         "infinite_rules": "rules whose regret is infinite, or too heavy-tailed to compute",
         "theory": "the paper's theory checked on this payoff, as JSON",
+        "checks": "how each check of this cell went, as JSON",
         "datasets": "datasets scored",
         "break_even": "effect above which the oracle rolls out, at the control variance",
         "standard_error": "of the difference in means, at the control variance",
@@ -60,6 +61,9 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
     ("checked",): {"diagnostic": "of the batched engine's first method, on one dataset"},
     ("fit",): {
         "fit_distance": "of a NUTS posterior from the other engine's, in standard errors",
+        "fit_shift": "how far the batched engine's median lies above, in standard errors",
+        "fit_spread": "how much wider the batched engine's posterior is, in standard errors",
+        "fit_finding": "what the audit made of this dataset",
         "fit_r_hat": "largest R-hat of a NUTS fit",
         "fit_ess": "its least bulk effective sample size",
         "fit_divergences": "its divergent transitions",
