@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from patro_sim._checks.calibration import FALSE_ALARM_RATE
 from patro_sim._engines.base import Posterior
@@ -43,6 +42,8 @@ def distribution_function(posterior: Posterior, draws: Array) -> xr.DataArray:
 
 def _kolmogorov(draws: Array, grid: Array, cdf: Array, other_ess: float) -> tuple[float, float]:
     """The distance, and its Dvoretzky-Kiefer-Wolfowitz bound on the effective numbers of draws."""
+    from arviz_stats.base import array_stats  # slow to import, and most runs fit nothing
+
     sampled = np.searchsorted(np.sort(draws, axis=None), grid, side="right") / draws.size
     ess = np.fmin(array_stats.ess(draws, chain_axis=0, draw_axis=1), draws.size / 2)
     bound = np.sqrt(np.log(2 / FALSE_ALARM_RATE) * (1 / ess + 1 / other_ess) / 2)
@@ -55,6 +56,8 @@ def agreement(draws: Array, log_density: Array, divergences: int, cdf: xr.DataAr
     A chain that never leaves its mode cannot weigh it. It still shows that mode's shape, and
     that the mode is there, so each chain is also set against the engine within its own range.
     """
+    from arviz_stats.base import array_stats
+
     grid, values, ess = np.asarray(cdf["effect"]), np.asarray(cdf), cdf.attrs.get("ess", np.inf)
     distance, allowed = _kolmogorov(draws, grid, values, ess)
     mixed = not array_stats.rhat(draws, chain_axis=0, draw_axis=1) > MIXED_R_HAT

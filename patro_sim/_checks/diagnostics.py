@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from patro_sim._checks.agreement import MIXED_R_HAT, NO_VERDICT, agreement
 from patro_sim._checks.calibration import normal_scores, uniformity_p_value
-from patro_sim._checks.predictive import Discrepancy, LeaveOneOut, largest_discrepancy
+from patro_sim._checks.predictive import Discrepancy, LeaveOneOut, arm_names, largest_discrepancy
 from patro_sim._checks.status import Status, p_text
 from patro_sim._engines.sampling import MOST_R_HAT, Convergence
 from patro_sim._numerics.arrays import Array
@@ -25,14 +25,19 @@ def by_draw_and_unit(fit: xr.DataTree, group: str) -> Array:
     return np.asarray(fit[group]["outcome"]).reshape(-1, fit["observed_data/outcome"].size)
 
 
-def discrepancy(fit: xr.DataTree) -> Discrepancy | None:
+def discrepancy(fit: xr.DataTree) -> Discrepancy:
     """Where the stored outcomes are the arms' totals, it is of their rates."""
     known = fit["constant_data"].dataset if "constant_data" in fit.children else {}
     size = np.asarray(known.get("size", 1))
+    groups = None
+    if "treated" in known:
+        groups = arm_names(np.asarray(known["treated"]))
+    elif "variable" in known:
+        groups = np.array([f"{name}'s" for name in np.asarray(known["variable"])])
     return largest_discrepancy(
         np.ravel(fit["observed_data/outcome"]) / size,
         by_draw_and_unit(fit, "posterior_predictive") / size,
-        np.ravel(known["treated"]) if "treated" in known else None,
+        groups,
         "rate" if "size" in known else None,
     )
 
@@ -55,8 +60,9 @@ def diagnose(fit: xr.DataTree, selected: bool = False, relied_on: bool = True) -
         usable = _convergence(fit).r_hat <= MIXED_R_HAT
         if not relied_on:
             found = [_excused(status, "the results do not rest on NUTS") for status in found]
-        found.append(_against_engine(fit))
-        usable &= found[-1].state != "note"
+        if "exact" in fit.children:
+            found.append(_against_engine(fit))
+            usable &= found[-1].state != "note"
         of_model = []
         if "posterior_predictive" in fit.children:
             of_model.append(predictive_status(discrepancy(fit)))
@@ -111,10 +117,8 @@ def _against_engine(fit: xr.DataTree) -> Status:
     return Status.of("Fast engine", found.finding == "agrees", detail)
 
 
-def predictive_status(found: Discrepancy | None) -> Status:
+def predictive_status(found: Discrepancy) -> Status:
     check = "Posterior predictive"
-    if found is None:
-        return Status(check, "note", "too few units to test")
     p_value = p_text(found.p_value)
     if found.p_value > PREDICTIVE_LEVEL:
         return Status(check, "pass", f"{p_value}; the most unusual is {found.statistic}")

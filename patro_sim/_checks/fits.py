@@ -65,14 +65,15 @@ def fit_dataset(
         shaped = {name: (SAMPLE, values.reshape(effect.shape)) for name, values in arrays.items()}
         return xr.Dataset(shaped, {dim: posterior[dim] for dim in SAMPLE})
 
-    fast = fastest_engine(alone, Integrand(), "quadrature" if engine == "quadrature" else "auto")
-    cdf = distribution_function(fast.fit(data, rng), effect)
     groups = {
         "posterior": posterior,
         "sample_stats": fit["sample_stats"].to_dataset()[_STATISTICS].drop_attrs(),
         "log_prior": by_draw(log_priors),
-        "exact": xr.Dataset({"cdf": cdf}, attrs={"engine": fast.name}),
     } | (units.groups(posterior) if units else {})
+    if not isinstance(alone, UserModel) or alone.generative:  # or NUTS is the only engine
+        fast = fastest_engine(alone, Integrand(), engine)
+        cdf = distribution_function(fast.fit(data, rng), effect)
+        groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": fast.name})
     if total is not None:
         groups["log_likelihood"] = by_draw({"all": total}).merge(groups.get("log_likelihood", {}))
     tree = xr.DataTree.from_dict(groups)
@@ -95,7 +96,7 @@ def _likeliest_part(
 
 def _names(experiment: Experiment) -> list[str]:
     if isinstance(experiment, UserModel):
-        others = [variable.name for variable in experiment.parameters]
+        others = [variable.name for variable in replicates.parameters_of(experiment)]
         return list(dict.fromkeys([experiment.effect_name, *others]))
     return ["effect", "treated_variance", "sigma", "baseline"]
 

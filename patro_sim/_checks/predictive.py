@@ -29,6 +29,8 @@ def _statistics(outcomes: Array, kind: Kind) -> dict[str, Array]:
     residuals = outcomes - mean[:, None]
     squares = residuals * residuals
     variance = squares.mean(axis=1)
+    if units == 1:
+        return {"value": mean}
     if kind == "count":
         return {
             "mean count": mean,
@@ -36,8 +38,7 @@ def _statistics(outcomes: Array, kind: Kind) -> dict[str, Array]:
             "share of zeros": (outcomes == 0).mean(axis=1),
             "largest count": outcomes.max(axis=1),
         }
-    # The mean is fitted, so the test is of what is not.
-    found = {"spread": np.sqrt(variance)} if units > 1 else {}
+    found = {"spread": np.sqrt(variance), "mean": mean}
     if units > 4:
         found["largest residual"] = np.sqrt(squares.max(axis=1))
         found["skewness"] = (squares * residuals).mean(axis=1) / (variance**1.5 + 1e-300)
@@ -54,34 +55,25 @@ class Discrepancy:
     p_value: float  # allows for the choice among the statistics
 
 
+def arm_names(treated: Array) -> Array:
+    return np.where(treated == 0, "the control arm's", "the treated arm's")
+
+
 def largest_discrepancy(
-    observed: Array, replicated: Array, treated: Array | None = None, kind: Kind | None = None
-) -> Discrepancy | None:
-    """A posterior predictive test; `replicated` is by draw and unit. None if nothing can be tested.
+    observed: Array, replicated: Array, groups: Array | None = None, kind: Kind | None = None
+) -> Discrepancy:
+    """A posterior predictive test; `replicated` is by draw and unit.
 
     Each dataset, replicates included, is scored by its most unusual statistic, and the p-value
-    is the rank of the observed score. Ties count against failing.
+    is the rank of the observed score. Ties count against failing. `groups` gives each unit the
+    possessive name of those with which it is summed up.
     """
-    outcomes, kind = (
-        np.vstack([observed, replicated]).astype(float),
-        kind or outcome_kind(replicated),
-    )
-    arms = (
-        {"the outcomes'": outcomes}
-        if treated is None
-        else {
-            "the control arm's": outcomes[:, treated == 0],
-            "the treated arm's": outcomes[:, treated != 0],
-        }
-    )
-    found = {
-        f"{arm} {name}": values
-        for arm, units in arms.items()
-        if units.size
-        for name, values in _statistics(units, kind).items()
-    }
-    if not found:
-        return None
+    outcomes, found = np.vstack([observed, replicated]).astype(float), {}
+    groups = np.full(len(observed), "the outcomes'") if groups is None else groups
+    for group in dict.fromkeys(groups.tolist()):
+        units = outcomes[:, groups == group]
+        statistics = _statistics(units, kind or outcome_kind(units[1:]))
+        found |= {f"{group} {name}": values for name, values in statistics.items()}
     values = np.array(list(found.values()))
     # Each side has its own scale, or a long tail would use up the whole level.
     low, middle, high = np.quantile(values, [0.005, 0.5, 0.995], axis=1, keepdims=True)

@@ -1,5 +1,6 @@
 """What a fit predicts for its own outcomes, and how likely it finds them: ArviZ's groups."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -114,41 +115,64 @@ def of_two_arms(
     )
 
 
+def parameters_of(user: UserModel) -> list[Any]:
+    return [variable for variable in user.model.free_RVs if variable.name not in user.outcomes]
+
+
 def of_users_model(
-    user: UserModel, outcome: Array, draws: Draws, rng: np.random.Generator
+    user: UserModel, dataset: Array, draws: Draws, rng: np.random.Generator
 ) -> Replicates:
-    """Outcomes that are not independent given the parameters get no pointwise likelihood."""
-    variable, kept = user.model[user.outcome], _some(outcome.size, rng)
-    inputs = {p: pt.tensor(dtype=p.dtype, shape=(None, *p.type.shape)) for p in user.parameters}
-    columns = [draws[p.name].astype(p.dtype) for p in inputs]
-    blocks = np.array_split(
-        np.arange(len(columns[0])), 1 + len(columns[0]) * outcome.size // _MOST_NUMBERS
-    )
+    """Outcomes that are not independent given the parameters get no pointwise likelihood.
+
+    An outcome that depends on another is replicated given what was observed of that one.
+    """
+    observed, kept = user.unpack(dataset), _some(dataset.size, rng)
+    inputs = {p: _batch_of(p) for p in parameters_of(user)}
+    columns, count = [draws[p.name].astype(p.dtype) for p in inputs], len(draws[user.effect_name])
+    seen = {user.model[name]: pt.as_tensor(values) for name, values in observed.items()}
     with compiler_settings(), pm.Model(model=None):
-        log_density = vectorize_graph(pm.logp(variable, outcome, warn_rvs=False), inputs)
-        density = compile_graph(list(inputs.values()), log_density, INTERPRETED)
-        draw = _outcome_sampler(variable, inputs)
+        variables = [
+            graph_replace(v, {u: x for u, x in seen.items() if u is not v}, strict=False)
+            for v in seen
+        ]
+        terms = [
+            pm.logp(*pair, warn_rvs=False) for pair in zip(variables, seen.values(), strict=True)
+        ]
+        density = compile_graph(list(inputs.values()), vectorize_graph(terms, inputs), INTERPRETED)
+        samplers = [_outcome_sampler(variable, inputs) for variable in variables]
     replicated, pointwise, total = [], [], []
-    for block in blocks:
+    for block in np.array_split(np.arange(count), 1 + count * dataset.size // _MOST_NUMBERS):
         given = [column[block] for column in columns]
-        replicated.append(draw(rng, given).reshape(len(block), -1)[:, kept])
-        logs = density(*given).reshape(len(block), -1)
-        pointwise += [logs[:, kept]] if logs.shape[1] == outcome.size else []
+        drawn = [draw(rng, given).reshape(len(block), -1) for draw in samplers]
+        replicated.append(np.hstack(drawn)[:, kept])
+        logs = np.hstack([values.reshape(len(block), -1) for values in density(*given)])
+        pointwise += [logs[:, kept]] if logs.shape[1] == dataset.size else []
         total.append(logs.sum(axis=1))
+    names = np.repeat(list(observed), [values.size for values in observed.values()])
     return Replicates(
         kept,
-        outcome.ravel()[kept],
+        dataset.ravel()[kept],
         np.concatenate(replicated),
         np.concatenate(pointwise) if pointwise else None,
-        None if pointwise and len(kept) == outcome.size else np.concatenate(total),
+        None if pointwise and len(kept) == dataset.size else np.concatenate(total),
+        {"variable": names[kept].astype(object)} if len(observed) > 1 else {},
     )
 
 
-def _outcome_sampler(variable: Any, inputs: dict[Any, Any]) -> Any:
+def _batch_of(variable: Any) -> Any:
+    return pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
+
+
+def _outcome_sampler(variable: Any, inputs: dict[Any, Any]) -> Callable[..., Array]:
     """Only a plain variable is sure to draw afresh for each entry of a batch of parameters."""
-    if isinstance(variable.owner.op, RandomVariable):
-        together = Sampler(list(inputs.values()), [vectorize_graph(variable, inputs)])
-        return lambda rng, given: together(rng, *given)[0]
+    if isinstance(op := variable.owner.op, RandomVariable):
+        stream, shape, *parameters = vectorize_graph(variable.owner.inputs, inputs)
+        count = pt.lscalar()
+        shape = pt.concatenate([[count], shape]) if isinstance(shape.type, pt.TensorType) else shape
+        batch = op.make_node(stream, shape, *parameters).default_output()
+        if batch.ndim == variable.ndim + 1:
+            together = Sampler([count, *inputs.values()], [batch])
+            return lambda rng, given: together(rng, len(given[0]), *given)[0]
     singles = {parameter: parameter.type() for parameter in inputs}
     alone = Sampler(list(singles.values()), [graph_replace(variable, singles, strict=False)])
 
@@ -161,12 +185,14 @@ def _outcome_sampler(variable: Any, inputs: dict[Any, Any]) -> Any:
 
 def top_level_log_priors(user: UserModel, draws: Draws) -> Draws:
     """Of the parameters that depend on no other: the rest are the model's structure."""
-    found = {}
-    for parameter in user.parameters:
-        if not set(ancestors(parameter.owner.inputs)) & set(user.parameters):
-            value = pt.tensor(dtype=parameter.dtype, shape=(None, *parameter.type.shape))
+    found, parameters = {}, parameters_of(user)
+    for parameter in parameters:
+        if not set(ancestors(parameter.owner.inputs)) & set(parameters):
+            value = _batch_of(parameter)
             with compiler_settings():
-                density = compile_graph([value], pm.logp(parameter, value), INTERPRETED)
-            logs = density(draws[parameter.name].astype(parameter.dtype))
+                term = vectorize_graph(pm.logp(parameter, one := parameter.type()), {one: value})
+            logs = compile_graph([value], term, INTERPRETED)(
+                draws[parameter.name].astype(value.dtype)
+            )
             found[parameter.name] = logs.reshape(len(logs), -1).sum(axis=1)
     return found

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._checks.diagnostics import diagnose
-from patro_sim._checks.fits import MOST_UNITS, _fit_any, fit_dataset
+from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
-from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.totals import Totals
 from patro_sim._experiments.user import UserModel
 from patro_sim._pilot.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
@@ -60,13 +60,12 @@ def check(decision: Decision) -> Checks:
 
 def _fit(observation: Observation, rng: np.random.Generator) -> xr.DataTree | None:
     firm, records = observation.study.firm, observation.records
-    if not isinstance(firm, Normal):
-        return _fit_any(firm, observation.data, rng)
     outcomes = None
     # With the data's own standard error, nothing is assumed of single outcomes.
     if records and records.size is None and not observation.takes_own_se:  # noqa: SIM102
         if len(records.rows) <= MOST_UNITS:
-            outcomes = observation.sign * records.outcome[np.argsort(records.treated, stable=True)]
+            sign = 1 if isinstance(firm, Totals) else observation.sign  # those have their own
+            outcomes = sign * records.outcome[np.argsort(records.treated, stable=True)]
     return fit_dataset(firm, observation.data, outcomes, rng)
 
 

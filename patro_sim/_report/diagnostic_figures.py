@@ -163,8 +163,9 @@ def _predictive(fit: xr.DataTree) -> Figure:
     observed = np.ravel(fit["observed_data/outcome"])
     replicated = diagnostics.by_draw_and_unit(fit, "posterior_predictive")
     kind = outcome_kind(replicated)
-    if (kind == "binary" or len(observed) < 5) and (found := diagnostics.discrepancy(fit)):
-        figure, (axes,) = _panels(xlabel=found.statistic.capitalize())
+    if kind == "binary" or len(observed) < 5:
+        found = diagnostics.discrepancy(fit)
+        figure, (axes,) = _panels(xlabel=style.plain_text(found.statistic.capitalize(), 60, 1))
         places, counts = np.unique(found.replicated, return_counts=True)
         if len(places) > 40:
             counts, edges = np.histogram(found.replicated, 40)

@@ -3,10 +3,10 @@ import pytest
 from scipy.special import ndtr
 
 from patro_sim._checks.diagnostics import loo_status, predictive_status
-from patro_sim._checks.predictive import LeaveOneOut, largest_discrepancy
+from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrepancy
 from tests.stand_ins import FAULTY_OUTCOMES, fitted, sound_outcomes
 
-TREATED = np.repeat([0, 1], 50)
+TREATED = arm_names(np.repeat([0, 1], 50))
 
 
 def test_loo_pit_is_that_of_leaving_each_outcome_out():
