@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 from patro_sim._api.shared import (
     Overrides,
@@ -22,7 +22,9 @@ from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 
 if TYPE_CHECKING:
+    import pymc as pm
     import xarray as xr
+    from distributed import Client
 
 _COMPLETE = "prior", "experiment.n", "experiment.sigma"
 
@@ -34,34 +36,54 @@ def run(
     out: PathLike | None = None,
     report: bool = True,
     workers: int = 1,
-    scheduler: Any = None,
+    scheduler: str | Client | None = None,
     overwrite: bool = False,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
-    model: Any = None,
+    model: pm.Model | None = None,
     effect: str = "effect",
     outcome: str = "outcome",
-    estimate: Callable[[Any], tuple[float, float]] | None = None,
+    estimate: Callable[..., tuple[float, float]] | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
-    """Compare the rules by Monte Carlo. The result is indexed by `cell` and `rule`.
+    """Compare the rules by Monte Carlo, on datasets drawn from the scenario or from `model`.
 
     Args:
         scenario: A path, a bundled name, or the scenario's tables as a dict.
         overrides: Values by dotted key, such as `{"experiment.n": 30}`.
         out: A folder for `results.nc`, the report and saved progress. None writes nothing.
-        report: Whether to run the NUTS diagnostics and write `report.html` to `out`.
+        report: Whether to fit three datasets by NUTS and write `report.html` to `out`.
         workers: Local processes to use.
         scheduler: A Dask scheduler's address, or a Dask client.
         overwrite: Replace what `out` holds, where the default is to resume or refuse.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
+        rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
+        plugin: A Python file that defines the payoffs and rules that the scenario names.
         model: Your own PyMC model, in place of the scenario's prior and experiment.
         effect: The name of the effect in `model`.
         outcome: The name of the outcome in `model`.
         estimate: Maps an outcome of `model` to an effect and its standard error, which adds
             the rules `naive` and `significance`.
         progress: Called with the share of the work that is done.
+
+    Returns:
+        An `xarray.Dataset` by `cell` and `rule`, with `regret`, `gap_to_bayes_pct` and more, each
+        with a `long_name`, and its standard error under the suffix `_mcse`. A cell of a sweep
+        that failed has its cause in `error`, and NaN for its figures.
+
+    Raises:
+        InputError: If an argument or the scenario is invalid, if regret is infinite, or if `out`
+            is in use or holds another run.
+        concurrent.futures.BrokenExecutor: If the workers or the scheduler are lost. The same
+            call resumes from `out`.
+
+    Warns:
+        Caution: For each failed check or cell, and whatever else qualifies the numbers.
+
+    Example:
+        results = patro_sim.run("mostly_null", overrides={"experiment.n": 30}, out="null")
+        results["gap_to_bayes_pct"].sel(rule="patro").item()
     """
     study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*(_COMPLETE if model is None else ()))
@@ -109,7 +131,33 @@ def solve(
     plugin: PathLike | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
-    """The quantiles and every rule's regret, by integration. Arguments are as in `run`."""
+    """Tune the rules and find each one's regret by integration, with no Monte Carlo error.
+
+    Args:
+        scenario: A path, a bundled name, or the scenario's tables as a dict.
+        overrides: Values by dotted key, such as `{"experiment.n": 30}`.
+        workers: Local processes among which to share the cells of a sweep.
+        payoff: Your own `Payoff`, or the path of a plugin file that defines it.
+        rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
+        plugin: A Python file that defines the payoffs and rules that the scenario names.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        An `xarray.Dataset` by `cell` and `rule`, as from `run`, with `integration_error` in
+        place of the standard errors. `parameters` has each rule's constants, as JSON.
+
+    Raises:
+        InputError: If an argument or the scenario is invalid, if regret is infinite, or if the
+            datasets cannot be gridded, so that only `run` serves.
+
+    Warns:
+        Caution: For each failed cell, and whatever else qualifies the numbers.
+
+    Example:
+        sure = {"kind": "probability", "threshold": 0.95}
+        results = patro_sim.solve("fat_tails", rules={"sure": sure})
+        results["regret"].sel(cell=0).to_series()
+    """
     study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*_COMPLETE)
 
@@ -132,9 +180,26 @@ def simulate(
     rules: OwnRules = None,
     plugin: PathLike | None = None,
 ) -> xr.Dataset:
-    """Unit-level datasets, a row for each unit. `out` names a CSV file to write them to.
+    """Draw unit-level datasets: `simulation.datasets` in each cell, or 100 if that is not set.
 
-    There are `simulation.datasets` of them in each cell, or 100 if that is not set.
+    Args:
+        scenario: A path, a bundled name, or the scenario's tables as a dict.
+        overrides: Values by dotted key, such as `{"simulation.datasets": 5}`.
+        out: A CSV file to write them to. None writes nothing.
+        payoff: As in `run`. It plays no part in the data, but the scenario may name it.
+        rules: Likewise.
+        plugin: Likewise.
+
+    Returns:
+        An `xarray.Dataset` with a `row` for each unit: `dataset`, `unit`, `treatment`, `outcome`,
+        `true_effect`, the other true parameters, and in a sweep `cell`.
+
+    Raises:
+        InputError: If an argument or the scenario is invalid, or there would be too many rows.
+
+    Example:
+        units = patro_sim.simulate("newsvendor", overrides={"simulation.datasets": 5})
+        units.to_dataframe().groupby(["dataset", "treatment"])["outcome"].mean()
     """
     study = loading.load(scenario, overrides, payoff, rules, plugin)
     study.require(*_COMPLETE)
@@ -149,14 +214,42 @@ def simulate(
 
 
 def load(folder: PathLike) -> xr.Dataset:
-    """Stored results as `run` returned them, from their folder or from `results.nc` itself."""
+    """Open stored results, of this version or an earlier one.
+
+    Args:
+        folder: The `out` of a finished run, or its `results.nc`.
+
+    Returns:
+        The `xarray.Dataset` that `run` returned.
+
+    Raises:
+        InputError: If there are no results, or they are damaged or from a newer version.
+
+    Example:
+        patro_sim.run("newsvendor", out="news", report=False)
+        patro_sim.load("news")["regret"].sel(rule="bayes").item()
+    """
     from patro_sim._results.store import read_results
 
     return read_results(folder)[0]
 
 
 def report(folder: PathLike) -> Path:
-    """Write the report again from stored results, and return its path."""
+    """Write the report from stored results. It computes no posterior, and leaves them as they are.
+
+    Args:
+        folder: The `out` of a finished run, or its `results.nc`.
+
+    Returns:
+        The path of `report.html`. The folders `tables` and `figures` lie beside it.
+
+    Raises:
+        InputError: If the results cannot be opened, or a run is using the folder.
+
+    Example:
+        patro_sim.run("newsvendor", out="news", report=False)
+        patro_sim.report("news")
+    """
     from patro_sim._jobs.folder import locked
     from patro_sim._results.store import find_results, read_results
 
@@ -173,7 +266,20 @@ def scenarios() -> dict[str, str]: ...
 @overload
 def scenarios(name: str) -> str: ...
 def scenarios(name: str | None = None) -> dict[str, str] | str:
-    """The bundled scenarios' titles by name; or, given a name, that scenario's text."""
+    """List the bundled scenarios, or give one's text.
+
+    Args:
+        name: A bundled scenario.
+
+    Returns:
+        Their titles by name; or, given `name`, that scenario's TOML text.
+
+    Raises:
+        InputError: If no bundled scenario has that name.
+
+    Example:
+        print(patro_sim.scenarios("fat_tails"))
+    """
     shipped = loading.bundled()
     if name is None:
         return {name: loading.read_toml(path)["title"] for name, path in shipped.items()}

@@ -36,17 +36,25 @@ def check_theory(
 
     tilt = engine.integrand.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
-    bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 25)
+    bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 49)
     d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.02 * sd)
     region = slice(1, 1 + len(effect))
     curvature, skew = weight @ d.d20[region], weight @ d.d12[region]
     acts = abs(curvature) * sd > 1e-7 * abs(weight @ d.d01[region])
+    kinked = _has_kink(problem, bulk, 0.02 * sd)
+    first_order = {
+        "delta_r": variance * d.d02[0] / (2 * d.d01[0]),
+        "delta_o": -variance * skew / (2 * curvature) if acts else 0.0,
+        "operations_saving": (
+            problem.units * (variance * skew) ** 2 / (8 * abs(curvature)) if acts else 0.0
+        ),
+    }
 
     rates = [g.rate for part in (growth.stakes, growth.wild_guess) for g in part.values()]
     holds = {
-        "i": acts and _peaks(d, region, sd),
+        "i": not kinked and acts and _peaks(d, region, sd),
         "ii": _concave_on_average(problem, engine, break_even - both, operations),
-        "iii": bool((d.d01 > 0).all()),
+        "iii": _best_value_rises(problem, bulk, d.d01[-len(bulk) :]),
         "iv": not any(rates),
         "v": _crosses_once(problem, engine, break_even - both, operations),
     }
@@ -58,13 +66,7 @@ def check_theory(
         },
         "derivatives": d.method,
         "posterior_variance": variance,
-        "first_order": {
-            "delta_r": variance * d.d02[0] / (2 * d.d01[0]),
-            "delta_o": -variance * skew / (2 * curvature) if acts else 0.0,
-            "operations_saving": (
-                problem.units * (variance * skew) ** 2 / (8 * abs(curvature)) if acts else 0.0
-            ),
-        },
+        "first_order": dict.fromkeys(first_order, np.nan) if kinked else first_order,
         "exact": {"delta_r_alone": alone, "delta_r": both, "delta_o": operations},
         "relation": "substitutes"
         if change < -1
@@ -87,6 +89,22 @@ def _above(cut: float, mean: float, sd: float, tilt: float) -> tuple[Array, Arra
 def _peaks(d: Derivatives, region: slice, sd: float) -> bool:
     smooth = all(np.isfinite(values[region]).all() for values in (d.d10, d.d20, d.d12))
     return smooth and bool((np.abs(d.d10[region]) < -1e-2 * sd * d.d20[region]).all())
+
+
+def _best_value_rises(problem: Problem, effect: Array, slope: Array) -> bool:
+    """By values, since at a kink the partial derivative is not the slope; unless they round."""
+    value = problem.unit_payoff(problem.best_action(effect), effect)
+    steps = (slope[1:] + slope[:-1]) / 2 * np.diff(effect)
+    rounded = (steps > 0) & (steps < 1e-12 * np.abs(value[1:]))
+    return bool(((np.diff(value) > 1e-7 * np.abs(steps)) | rounded).all())
+
+
+def _has_kink(problem: Problem, effect: Array, step: float) -> bool:
+    """Whether a small error in e costs in proportion to its size, not to its square."""
+    errors = step * np.array([0, -1, 1, -0.25, 0.25])[:, None]
+    best, *rest = problem.unit_payoff(problem.best_action(effect + errors), effect)
+    far, near = 2 * best - rest[0] - rest[1], 2 * best - rest[2] - rest[3]
+    return bool(((near > 1e-10 * np.abs(best)) & (far < 8 * near)).any())
 
 
 def _rewards(problem: Problem, engine: Conjugate, means: Array, shifts: Array) -> Array:

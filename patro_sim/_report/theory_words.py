@@ -60,6 +60,13 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
     )
     if set(exact.values()) == {"0"}:
         return ["Neither decision needs a shift: the posterior mean is best for both."]
+    if "undefined" in first.values():
+        return [
+            "The first-order formulas do not apply, since they need a smooth payoff.",
+            f"Rollout shift: {exact['delta_r_alone']} alone and {exact['delta_r']} with both. "
+            f"Operations shift: {exact['delta_o']}.",
+            _RELATIONS[found["relation"]],
+        ]
     rollout = f"Rollout shift: {first['delta_r']} to first order; exactly {exact['delta_r_alone']}"
     if exact["delta_o"] == first["delta_o"] == "0":
         return [f"{rollout}.", "The action needs no shift."]

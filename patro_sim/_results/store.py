@@ -26,7 +26,15 @@ _HEADLINE = "regret regret_mcse gap_to_bayes_pct improvement_over_pto_pct q_r q_
 
 
 class Tabular(xr.Dataset):
-    """A Dataset that a notebook shows as a table of the variables in its `headline` attribute."""
+    """What the public functions return: an `xarray.Dataset` in every respect.
+
+    A notebook shows it as a table of the variables named in its `headline` attribute, with the
+    rest folded below. Each variable's `long_name` says what it is.
+
+    Example:
+        results = patro_sim.solve("equal_variance")
+        results["gap_to_bayes_pct"].sel(rule="patro").to_series()
+    """
 
     __slots__ = ()
 

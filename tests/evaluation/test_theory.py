@@ -32,6 +32,42 @@ def test_the_theory_is_checked_on_each_payoff(kind, broken, relation):
     assert found["derivatives"] == "automatic differentiation"
 
 
+class Kinked(patro_sim.Payoff):
+    """A newsvendor who knows demand once the effect is known."""
+
+    price: float = 10.0
+    shortage: float = 15.0
+
+    def expected_payoff(self, action, effect, sigma):
+        excess = action - 10 - effect
+        return (
+            self.price * effect
+            - 15 * np.maximum(excess, 0)
+            - self.shortage * np.maximum(-excess, 0)
+        )
+
+
+class Capped(patro_sim.Payoff):
+    def expected_payoff(self, action, effect, sigma):
+        return np.minimum(effect, 1.5) - 0.1 * (action - effect) ** 2
+
+
+def own_theory(payoff):
+    document = {"experiment": {"n": 10, "sigma": 1.0}, "prior": scenario()["prior"]}
+    return json.loads(patro_sim.solve(document, payoff=payoff)["theory"].item())
+
+
+@pytest.mark.parametrize("shortage", [15.0, 40.0])
+def test_a_kink_breaks_smoothness_but_not_the_rise_of_the_best_value(shortage):
+    found = own_theory(Kinked(shortage=shortage))
+    assert [name for name, item in found["assumptions"].items() if not item["holds"]] == ["i"]
+    assert np.isnan(list(found["first_order"].values())).all()
+
+
+def test_a_best_value_that_levels_off_does_not_rise():
+    assert not own_theory(Capped())["assumptions"]["iii"]["holds"]
+
+
 def test_first_order_shifts_match_their_formulas():
     found, z = theory("newsvendor", 2000), stats.norm.ppf(1 / 6)
     half = found["posterior_variance"] / 2
