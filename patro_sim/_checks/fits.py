@@ -21,6 +21,7 @@ from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
 
 MOST_UNITS = 20_000  # above this NUTS runs on the summaries, which give the same posterior
+_MOST_ENTRIES = 24  # kept along each dimension of a parameter
 _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
@@ -56,6 +57,7 @@ def fit_dataset(
     posterior = fit["posterior"].to_dataset()[names].drop_attrs()
     draws = {str(k): v.values.reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
     units, log_priors, total = _of_draws(alone, data, outcomes, draws, rng)
+    posterior = posterior.isel({d: slice(_MOST_ENTRIES) for d in posterior.dims if d not in SAMPLE})
     if (name := experiment.effect_name) != "effect":
         taken = {"effect": "effect (the model's own)"} if "effect" in posterior else {}
         posterior = posterior.rename({name: "effect"} | taken)

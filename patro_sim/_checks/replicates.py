@@ -127,12 +127,13 @@ def of_users_model(
     An outcome that depends on another is replicated given what was observed of that one.
     """
     observed, kept = user.unpack(dataset), _some(dataset.size, rng)
-    inputs = {p: _batch_of(p) for p in parameters_of(user)}
+    singles = {p: p.type(p.name) for p in parameters_of(user)}
+    inputs = {single: _batch_of(single) for single in singles.values()}
     columns, count = [draws[p.name].astype(p.dtype) for p in inputs], len(draws[user.effect_name])
     seen = {user.model[name]: pt.as_tensor(values) for name, values in observed.items()}
     with compiler_settings(), pm.Model(model=None):
         variables = [
-            graph_replace(v, {u: x for u, x in seen.items() if u is not v}, strict=False)
+            graph_replace(v, singles | {u: x for u, x in seen.items() if u is not v}, strict=False)
             for v in seen
         ]
         terms = [
@@ -173,8 +174,7 @@ def _outcome_sampler(variable: Any, inputs: dict[Any, Any]) -> Callable[..., Arr
         if batch.ndim == variable.ndim + 1:
             together = Sampler([count, *inputs.values()], [batch])
             return lambda rng, given: together(rng, len(given[0]), *given)[0]
-    singles = {parameter: parameter.type() for parameter in inputs}
-    alone = Sampler(list(singles.values()), [graph_replace(variable, singles, strict=False)])
+    alone = Sampler(list(inputs), [variable])
 
     def in_turn(rng: np.random.Generator, given: list[Array]) -> Array:
         alone.seed(rng)

@@ -43,9 +43,10 @@ def _about_size(record: _Record) -> list[str]:
     gaps = regret[:, record["rule"].tolist().index("patro")] - regret[:, 0]
     if (carrying := int((np.abs(gaps) > 1e-9 * regret[:, 0].mean()).sum())) >= 10:
         return []
+    some = f"only {carrying}" if carrying else "none"
     return [
-        f"PATRO parted from the Bayes rule on only {carrying} datasets, so the standard error of "
-        "its gap is rough, and may be too small."
+        f"PATRO parted from the Bayes rule on {some} of the {count:,} datasets, so the standard "
+        "error of its gap is rough, and may be too small."
     ]
 
 

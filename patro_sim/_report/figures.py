@@ -42,8 +42,9 @@ def regret(cell: xr.Dataset) -> Figure:
     errors = np.nan_to_num(digits.Z95 * cell["regret_mcse"].values)
     axes.errorbar(left, rows, xerr=errors, fmt="none", ecolor="black", capsize=3)
     edge = np.clip((left + errors).max(), scale, 10 * max(scale, np.median(left)))
-    for row, value, end in zip(rows, left, left + errors, strict=True):
-        text = digits.fixed(value, min(digits.places_for(v, 4) for v in (scale, value or scale)))
+    for row, value, error in zip(rows, left, errors, strict=True):
+        places, end = min(digits.places_for(v, 4) for v in (scale, value or scale)), value + error
+        text = digits.fixed(value, min(places, digits.places_for(error, 2)) if error else places)
         place = {"textcoords": "offset points", "va": "center", "size": 9.5}
         if end <= edge:
             axes.annotate(text, (end, row), (4, 0), **place)

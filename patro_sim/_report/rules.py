@@ -11,6 +11,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._report import digits
 
 _ACTION_KEYS = "q_o", "k_o"
+_NO_TEST = "naive", "level"  # a test at level 1 is only how that rule is built
 
 
 def column(cell: xr.Dataset, name: str) -> dict[str, Any]:
@@ -61,7 +62,11 @@ def parameters(cell: xr.Dataset) -> dict[str, dict[str, Any]]:
 def parameter_texts(cell: xr.Dataset) -> dict[str, str]:
     unused = () if cell["action_name"].item() else _ACTION_KEYS
     return {
-        rule: ", ".join(f"{k} {digits.parameter(v)}" for k, v in values.items() if k not in unused)
+        rule: ", ".join(
+            f"{key} {digits.parameter(value)}"
+            for key, value in values.items()
+            if key not in unused and (rule, key) != _NO_TEST
+        )
         for rule, values in parameters(cell).items()
     }
 

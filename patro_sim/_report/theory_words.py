@@ -79,12 +79,13 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
         saved += f"; measured {digits.fixed(gaps['pto'] - gaps[alone[0]], money)}"
     path = found["algorithm"]["path"]
     steps = ", ".join(map(shift, np.abs(np.diff(path, axis=0)).sum(axis=1)))
+    algorithm = f"Algorithm 1 converged in {counted(len(path) - 1, 'round')}, with steps of {steps}"
+    if not found["algorithm"]["converged"]:
+        algorithm = "The shifts are from a direct search, not from Algorithm 1"
     return [
         f"{rollout} alone and {exact['delta_r']} with both.",
         f"Operations shift: {first['delta_o']} to first order; exactly {exact['delta_o']}.",
         f"Regret saved by the operations shift alone: {saved}.",
         _RELATIONS[found["relation"]],
-        f"Algorithm 1 {'converged' if found['algorithm']['converged'] else 'stopped'} "
-        f"in {counted(len(path) - 1, 'round')}, with steps of {steps}. "
-        f"Derivatives are by {found['derivatives']}.",
+        f"{algorithm}. Derivatives are by {found['derivatives']}.",
     ]

@@ -8,6 +8,7 @@ from scipy import stats
 import patro_sim
 from patro_sim._evaluation import derivatives
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.theory import check_theory
 from patro_sim._scenario.loading import load
 from tests.cases import scenario
 
@@ -54,10 +55,11 @@ class Capped(patro_sim.Payoff):
 
 def own_theory(payoff):
     document = {"experiment": {"n": 10, "sigma": 1.0}, "prior": scenario()["prior"]}
-    return json.loads(patro_sim.solve(document, payoff=payoff)["theory"].item())
+    study = Study.of(load(document, payoff=payoff).cells[0])
+    return check_theory(study.problem, study.growth, study.firm_engine, np.zeros((1, 2)), 0.0)
 
 
-@pytest.mark.parametrize("shortage", [15.0, 40.0])
+@pytest.mark.parametrize("shortage", [15.0, 20.0])
 def test_a_kink_breaks_smoothness_but_not_the_rise_of_the_best_value(shortage):
     found = own_theory(Kinked(shortage=shortage))
     assert [name for name, item in found["assumptions"].items() if not item["holds"]] == ["i"]
