@@ -20,7 +20,7 @@ class Mixture:
 
     def __init__(self, parts, payoff, n, points=1500):
         self.parts, self.payoff, self.n, self.se = np.array(parts, float), payoff, n, 2 / n**0.5
-        weight, mean, sd = self.parts.T
+        _, mean, sd = self.parts.T
         spread = np.hypot(sd, self.se)
         self.span = (mean - 7 * spread).min(), (mean + 7 * spread + 2 * spread**2).max()
         self.d, self.step = np.linspace(*self.span, points, retstep=True)
