@@ -196,7 +196,7 @@ def _loading_meanwhile(data: object) -> Iterator[None]:
         import patro_sim._pilot.decision  # noqa: F401
         from patro_sim._numerics import normal
 
-        normal.cdf(np.zeros(1))  # the first compiled call starts numba
+        normal.excess(np.zeros(1))  # the first compiled call starts numba
 
     path = data if isinstance(data, str | os.PathLike) and os.path.isfile(data) else None
     with ExitStack() as held:

@@ -10,6 +10,8 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.panels import Accuracy, LogDensity, Panels, integrate
 from patro_sim._priors.component import Component
+from patro_sim._priors.family import normal_log_density
+from patro_sim._priors.normal import NormalComponent
 from patro_sim._priors.prior import Prior
 
 
@@ -33,6 +35,7 @@ class Likelihood:
     centre: Array
     se: Array
     normal_tails: bool = True
+    conjugate: bool = False  # take it for N(centre, se²), so that normal parts need no search
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,12 @@ def condition(
     count, rule = len(cut), gauss_rule(plan.accuracy.order)
     pieces, masses, errors = [], [], []
     for part in prior.parts:
-        if isinstance(part, Component):
+        if isinstance(part, NormalComponent) and likelihood.conjugate:
+            rows, log_mass = _conjugate(part, likelihood, cut, integrand, plan)
+            pieces.append(rows)
+            masses.append(log_mass)
+            errors.append(np.zeros(count))
+        elif isinstance(part, Component):
             panels = _integrate(part, likelihood, cut, integrand, plan)
             pieces.append(Rows(panels.line, panels.left, panels.right, panels.weights))
             masses.append(panels.log_mass)
@@ -90,6 +98,31 @@ def condition(
             np.multiply(rows.weight, share[rows.line, None], out=rows.weight)
     error = (shares * np.column_stack(errors)).sum(axis=1)
     return Conditionals(Rows.merged(pieces), logsumexp(joint, axis=1), shares, error)
+
+
+def _conjugate(
+    part: NormalComponent, likelihood: Likelihood, cut: Array, integrand: Integrand, plan: Plan
+) -> tuple[Rows, Array]:
+    """The plan's panels over each line's normal posterior, and its log evidence."""
+    spread, rule = np.hypot(part.sd, likelihood.se), gauss_rule(plan.accuracy.order)
+    mean = part.mean + (part.sd / spread) ** 2 * (likelihood.centre - part.mean)
+    sd, reach = part.sd / spread * likelihood.se, plan.steps[-1]
+    low, high = np.multiply.outer(integrand.rate_range, sd) + np.array([[-reach], [reach]])
+    down, up = (np.arange(reach + 4, far + 4, 4) for far in (-low.min(), high.max()))
+    steps = np.tile(np.r_[-down, plan.steps, up], (len(sd), 1))
+    edges = np.column_stack([steps, (cut - mean) / sd])
+    edges = np.sort(np.clip(edges, low[:, None], high[:, None]), axis=1)
+    if integrand.resolution > 1:
+        finer = np.linspace(edges[:, :-1], edges[:, 1:], integrand.resolution + 1, axis=2)
+        edges = finer.reshape(len(sd), -1)
+    line, k = np.nonzero(edges[:, 1:] > edges[:, :-1])
+    left, right = edges[line, k], edges[line, k + 1]
+    weight = np.square(rule.points(left, right))
+    np.exp(np.multiply(weight, -0.5, out=weight), out=weight)
+    weight *= rule.weights
+    weight *= ((right - left) / np.bincount(line, (right - left) * weight.sum(1))[line])[:, None]
+    rows = Rows(line, mean[line] + sd[line] * left, mean[line] + sd[line] * right, weight)
+    return rows, normal_log_density(likelihood.centre, part.mean, spread)
 
 
 def _integrate(

@@ -21,10 +21,10 @@ from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.piecewise import Piecewise
+from patro_sim._numerics.thinning import thinned
 
 # A Gauss rule's error is about the square of its last polynomial's share.
 _ROUGHEST_RATIO = 1e-2
-_ORDER, _TILTED_ORDER = 12, 16  # variances a dataset; more where the payoff climbs steeply in them
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class PanelPosterior(Posterior):
     log_evidence: Array
     by_part: Array
     error: Array
+    panel_nodes: Nodes | None = None  # where `nodes` are fewer than the panels'
 
     @property
     def shares(self) -> Array:
@@ -41,7 +42,8 @@ class PanelPosterior(Posterior):
 
     @cached_property
     def _piecewise(self) -> Piecewise:
-        return Piecewise(self.rows.left, self.rows.right, self.nodes.weight, self.nodes.starts)
+        nodes = self.panel_nodes or self.nodes
+        return Piecewise(self.rows.left, self.rows.right, nodes.weight, nodes.starts)
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         return self._piecewise.cdf(effect, strict)
@@ -74,10 +76,16 @@ class Quadrature:
         breaks = np.tile([0, *self._corners, np.inf], (count, 1))
         if self.integrand.resolution > 8:
             return self._fit_on_every_node(data, breaks)
-        if not len(self._corners):
-            return self._fit_on_gauss_nodes(data, breaks)
-        owner, ends = self._measure(data, breaks, exact=False).pieces(self._corners)
-        return _joined(self._fit_on_gauss_nodes(data[owner], ends), owner)
+        if len(self._corners):
+            owner, ends = self._measure(data, breaks, exact=False).pieces(self._corners)
+            posterior = _joined(self._fit_on_gauss_nodes(data[owner], ends), owner)
+        else:
+            posterior = self._fit_on_gauss_nodes(data, breaks)
+        if not (order := self.integrand.gauss_order):
+            return posterior
+        nodes = posterior.nodes
+        fewer = thinned(nodes, self.integrand.cut(nodes.sigma), order)
+        return replace(posterior, nodes=fewer, panel_nodes=nodes)
 
     @cached_property
     def _corners(self) -> Array:
@@ -106,8 +114,9 @@ class Quadrature:
         def log_likelihood(line: Array, effect: Array) -> Array:
             return experiment.log_likelihood(difference[line], effect, variance[line])
 
-        likelihood = Likelihood(log_likelihood, difference, experiment.se_at(variance))
-        plan = THRIFTY if experiment.variance and self.integrand.resolution <= 8 else PRECISE
+        se, uneven = experiment.se_at(variance), experiment.variance is not None
+        likelihood = Likelihood(log_likelihood, difference, se, conjugate=uneven)
+        plan = THRIFTY if uneven and self.integrand.resolution <= 8 else PRECISE
         cut = integrand.cut(np.sqrt(variance))
         return condition(experiment.prior, likelihood, cut, integrand, plan)
 
@@ -128,7 +137,7 @@ class Quadrature:
         ratio is expanded in the rule's orthonormal polynomials, and a dataset whose last two terms
         are not small gets the Gauss rule of its true posterior, which is dearer.
         """
-        order = _TILTED_ORDER if self._rate else _ORDER
+        order = self.integrand.variance_order * (2 if self._rate else 1)
         measure = self._measure(data, ends, exact=False)
         variance, polynomials, log_factor = measure.gauss_nodes(order)
         owner = np.repeat(np.arange(len(data)), order)

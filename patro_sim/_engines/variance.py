@@ -10,6 +10,8 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.panels import Accuracy, Panels, integrate
 from patro_sim._priors.component import Component
+from patro_sim._priors.family import normal_log_density
+from patro_sim._priors.normal import NormalComponent
 
 type LogEvidence = Callable[[Array, Array], Array]
 """(d, σ1²) -> log p(d | σ1²), elementwise."""
@@ -100,14 +102,12 @@ class VarianceMeasure:
 
 def rough_log_evidence(experiment: Normal, difference: Array, variance: Array) -> Array:
     """log p(d | σ1²) with each component taken as normal, plus its own density in the tail."""
-    total = np.full(len(difference), -np.inf)
+    total, noise = np.full(len(difference), -np.inf), experiment.se_at(variance) ** 2
     for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
-        centre, spread = (part.centre, part.spread) if isinstance(part, Component) else (part, 0)
-        widened = variance + experiment.n_treated * spread**2
-        term = experiment.log_likelihood(difference, np.full((len(total), 1), centre), widened)[
-            :, 0
-        ]
-        if isinstance(part, Component):
+        centre, spread = (part.centre, part.spread) if isinstance(part, Component) else (part, 0.0)
+        spread = part.sd if isinstance(part, NormalComponent) else spread
+        term = normal_log_density(difference, centre, np.sqrt(noise + spread**2))
+        if isinstance(part, Component) and not isinstance(part, NormalComponent):
             far = np.abs(difference - centre) > 2 * spread
             far &= (part.lower < difference) & (difference < part.upper)
             term[far] = np.logaddexp(term[far], part.log_density(difference[far]))

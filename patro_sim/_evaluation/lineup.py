@@ -11,7 +11,7 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.populations import population_of
 from patro_sim._evaluation.sampling import Seeds
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tuning import Population, Scores, tune
+from patro_sim._evaluation.tuning import Population, Scores, retune, tune
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
@@ -50,7 +50,8 @@ class Lineup:
             found = tune(name, entry.rule, populations[entry.prior])
             if name == "patro" and study.crosses_spike:
                 # The rollout boundary then has corners, which move with the level.
-                found = tune(name, entry.rule, population_of(imagined, seeds, fine, found.rule))
+                finer = population_of(imagined, seeds, fine, found.rule)
+                found = retune(name, entry.rule, finer, found.path)
             path = found.path if name == "patro" else path
             entries[name] = replace(entry, rule=found.rule)
         population = populations["belief"]

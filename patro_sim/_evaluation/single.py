@@ -38,7 +38,7 @@ class Decisions:
 
 def at_full_resolution(study: Study) -> Study:
     uneven = isinstance(study.firm, Normal) and study.firm.variance
-    return replace(study, resolution=_RESOLUTION // (4 if uneven else 1))
+    return replace(study, resolution=_RESOLUTION // (4 if uneven else 1), gauss_order=0)
 
 
 def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:

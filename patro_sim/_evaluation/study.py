@@ -40,6 +40,8 @@ class Study[E: Experiment]:
     requested_engine: str = "auto"
     resolution: int = 1
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
+    gauss_order: int = 0  # see `Integrand`
+    variance_order: int = 8
 
     @staticmethod
     def of(
@@ -100,7 +102,8 @@ class Study[E: Experiment]:
         growth = self.growth
         rates = [side * max(growth.stakes[side], growth.near_miss[side]).rate for side in SIDES]
         steep = tuple(rate for rate in rates if rate)
-        return Integrand(self.problem.break_even, steep, growth.variance.rate, self.resolution)
+        orders = self.resolution, self.variance_order, self.gauss_order
+        return Integrand(self.problem.break_even, steep, growth.variance.rate, *orders)
 
     @cached_property
     def world_engine(self) -> Engine:
@@ -164,7 +167,9 @@ class Study[E: Experiment]:
             return self
         if isinstance(world, Normal):
             difference = problem.break_even() + world.se * np.array([-0.7, 0.3, 1.1, 2.3, 4])
-            data = Summaries(difference, np.full(5, 2 * world.sigma**2) if world.variance else None)
+            variance = world.variance
+            usual = variance.offset + variance.component.centre if variance else 0
+            data = Summaries(difference, usual * np.array([1, 4, 0.5, 1, 2]) if variance else None)
             *tried, finest = (1, 2, 7) if world.variance else (1, 4, 16, 61)
             tolerance = 1e-4 if world.variance else 1e-6
         else:
@@ -172,16 +177,20 @@ class Study[E: Experiment]:
             data = world.draw_data(rng, world.draw_truth(rng, 8))
             tried, finest, tolerance = [1, 3, 8], 16, 1e-4
 
-        def regrets(resolution: int) -> Array:
-            posterior, each = replace(self, resolution=resolution).infer(data).belief
+        def regrets(study: Study[E]) -> Array:
+            posterior, each = study.infer(data).belief
             return np.add(*each.costs(each.best_action(posterior.mean)))
 
-        best = regrets(finest)
-        for resolution in tried:
-            error = np.abs(regrets(resolution) - best).sum() / (np.abs(best).sum() + 1e-300)
-            if error < tolerance:
+        trials = [(replace(self, resolution=resolution), tolerance) for resolution in tried]
+        if isinstance(world, Normal) and world.variance and not problem.has_closed_forms:
+            # A user's payoff is dear, and often smooth enough for far fewer nodes.
+            trials[:0] = [(replace(self, gauss_order=order), 1e-5) for order in (4, 6, 9)]
+        best = regrets(replace(self, resolution=finest))
+        for study, allowed in trials:
+            error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + 1e-300)
+            if error < allowed:
                 break
-        return replace(self, resolution=resolution, roughness=float(error))
+        return replace(study, roughness=float(error))
 
     def cautions(self) -> list[str]:
         """Warnings about the setting itself."""

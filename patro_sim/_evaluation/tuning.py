@@ -7,7 +7,7 @@ is the fast path: its steps' first-order conditions are the paper's equations fo
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Annotated, Any, Protocol
 
 import numpy as np
@@ -30,7 +30,9 @@ NO_SCAN = (-0.5, 0.0, 0.5)
 ROUGH_SCAN = (-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0)
 FINE_SCAN = tuple(np.sinh(np.linspace(-1, 1, 19) * np.arcsinh(5)).round(3))
 _UNITLESS_SCAN = tuple(np.linspace(-WIDEST, WIDEST, 37))
+_SCAN_TOLERANCE = 0.03
 _MOST_ROUNDS = 30
+_OVERFLOW = 1e280
 
 
 class Weights(Protocol):
@@ -66,21 +68,32 @@ class Population:
         sd = np.average(np.log(self.inference.believed.nodes.sd + 1e-300), weights=weight)
         return max(float(np.exp(sd)), 1e-6 * self.inference.problem.scale)
 
+    def rollout(self, margin: Array, rough: bool = False) -> Callable[[Array], float]:
+        """The regret of rolling out where the margin is positive, as a function of the `cost`.
+
+        `rough` never interpolates, so it is safe where costs are too wild for that.
+        """
+        mass, gain = self.measure.mass, self.inference.scoring.oracle_gain
+        acts = mass * (margin > 0) if rough else self._memory(self.measure.weights, margin)
+        missed = float(((mass if rough else self._everyone) - acts) @ gain)
+        negative = np.maximum(-acts, 0)
+
+        def regret(cost: Array) -> float:
+            total = float(acts @ cost) + missed
+            # Wild costs could turn an interpolant's negative weights into any regret at all.
+            if not rough and negative @ cost > total / 4:
+                total = max(total, self.rollout(margin, rough=True)(cost))
+            return total if abs(total) < _OVERFLOW**0.5 else np.inf
+
+        return regret
+
+    def cost(self, action: Array) -> Array:
+        """Of rolling out. It is kept finite, since it does no harm where it has no weight."""
+        return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
+
     def regret(self, decision: Decision, rough: bool = False) -> float:
-        """`rough` never interpolates, so it is safe where costs are too wild for that."""
-        scoring, mass = self.inference.scoring, self.measure.mass
-        if rough:
-            acts, everyone = mass * (decision.margin > 0), mass
-        else:
-            acts, everyone = self._memory(self.measure.weights, decision.margin), self._everyone
         with np.errstate(all="ignore"):
-            cost = np.where(acts != 0, np.add(*scoring.costs(decision.action)), 0)
-            terms = acts * cost + (everyone - acts) * scoring.oracle_gain
-            total = terms.sum()
-        # An interpolant has negative weights, which wild costs could turn into any regret at all.
-        if not rough and np.abs(terms).sum() > 1.5 * total:
-            total = max(total, self.regret(decision, rough=True))
-        return float(total) if np.isfinite(total) else np.inf
+            return self.rollout(decision.margin, rough)(self.cost(decision.action))
 
 
 @dataclass(frozen=True)
@@ -90,14 +103,13 @@ class Tuned:
 
 
 def tune(name: str, rule: Rule, population: Population) -> Tuned:
+    """The global search."""
     search = _Search(name, rule, population)
     if len(search.keys) == 1:
-        path = [(search.best_of_one(),)]
+        path: list[Scores] = [(search.best_of_one(),)]
     elif len(search.keys) > 2:
         path = [search.simplex()]
-    elif not (
-        population.alternates and isinstance(rule, SmoothRule) and (path := search.alternate())
-    ):
+    elif not (population.alternates and search.built_in and (path := search.alternate())):
         path = [search.nested()]
     if search.regret(path[-1]) == np.inf and search.faults:
         raise search.faults[0]
@@ -105,7 +117,7 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
 
 
 def retune(
-    name: str, rule: Rule, population: Population, starts: list[Scores], enough: float
+    name: str, rule: Rule, population: Population, starts: list[Scores], enough: float = -np.inf
 ) -> Tuned:
     """A quick local search from the best of earlier answers. It stops at a regret of `enough`."""
     search = _Search(name, rule, population)
@@ -113,72 +125,90 @@ def retune(
     for k in [*reversed(range(len(best))), *range(1, len(best))]:
         if search.regret(best) < enough:
             break
-        at = lambda z, k=k, best=best: (*best[:k], z, *best[k + 1 :])  # noqa: E731
-        near = [best[k] - 0.1, best[k], best[k] + 0.1]
-        found = minimise_along(lambda z, at=at: search.regret(at(z)), near, population.tolerance)  # type: ignore[misc]
-        best = min(best, at(found), key=search.regret)
+        at, near = partial(_with_entry, best, k), [best[k] - 0.1, best[k], best[k] + 0.1]
+        best = min(best, at(search.descend(at, near, population.tolerance)), key=search.regret)
     return Tuned(search.rule_at(best), [best])
+
+
+def _with_entry(scores: Scores, k: int, score: float) -> Scores:
+    return (*scores[:k], score, *scores[k + 1 :])
 
 
 class _Search:
     def __init__(self, name: str, rule: Rule, population: Population) -> None:
-        self.name, self.rule, self.population, self.keys = name, rule, population, tuned_keys(rule)
+        self.name, self.rule, self.population = name, rule, population
+        self.built_in = isinstance(rule, SmoothRule)
+        action_keys = rule.action_keys if isinstance(rule, SmoothRule) else ()
+        self.keys = sorted(tuned_keys(rule), key=lambda key: key in action_keys)
+        self.margin_keys = sum(key not in action_keys for key in self.keys)
         self.scales = [_scale(rule, key, population.posterior_sd) for key in self.keys]
-        built_in = isinstance(rule, SmoothRule)
-        self.cheap_scan = FINE_SCAN if built_in else _UNITLESS_SCAN
-        self.dear_scan = population.scan if built_in else _UNITLESS_SCAN
+        self.cheap_scan = FINE_SCAN if self.built_in else _UNITLESS_SCAN
+        self.dear_scan = population.scan if self.built_in else _UNITLESS_SCAN
         self.faults: list[RuleError] = []
+        self._rollouts: dict[tuple[Scores, bool], Callable[[Array], float]] = {}
+        self._costs: dict[Scores, Array] = {}
         self._known: dict[tuple[Scores, bool], float] = {}
 
-    def rule_at(self, scores: Scores) -> Rule:
+    def rule_at(self, scores: Scores) -> Any:
         values = (scale(score) for scale, score in zip(self.scales, scores, strict=True))
         return self.rule.model_copy(update=dict(zip(self.keys, values, strict=True)))
 
-    def _decide(self, scores: Scores) -> Decision:
-        return ask(self.name, self.rule_at(scores), *self.population.inference.belief)
-
     def regret(self, scores: Scores, rough: bool = False) -> float:
         if (scores, rough) not in self._known:
-            try:
-                value = self.population.regret(self._decide(scores), rough)
-            except RuleError as fault:  # it may be only this value of a key that is unusable
-                self.faults.append(fault)
-                value = np.inf
-            self._known[scores, rough] = value
+            method = self._by_halves if self.built_in else self._by_deciding
+            self._known[scores, rough] = method(scores, rough)
         return self._known[scores, rough]
 
+    def _by_halves(self, scores: Scores, rough: bool) -> float:
+        """A key moves the rollout or the action, so a pair costs a product once each is known."""
+        population, view = self.population, self.population.inference.belief
+        first, second = (scores[: self.margin_keys], rough), scores[self.margin_keys :]
+        with np.errstate(all="ignore"):
+            if first not in self._rollouts:
+                margin = self.rule_at(scores).margin(*view)
+                self._rollouts[first] = population.rollout(margin, rough)
+            if second not in self._costs:
+                self._costs[second] = population.cost(self.rule_at(scores).action(*view))
+            return self._rollouts[first](self._costs[second])
+
+    def _by_deciding(self, scores: Scores, rough: bool) -> float:
+        try:
+            decision = ask(self.name, self.rule_at(scores), *self.population.inference.belief)
+        except RuleError as fault:  # it may be only this value of a key that is unusable
+            self.faults.append(fault)
+            return np.inf
+        return self.population.regret(decision, rough)
+
+    def descend(self, at: Callable[[float], Scores], start: list[float], tolerance: float) -> float:
+        return minimise_along(lambda score: self.regret(at(score)), start, tolerance)
+
     def _best(
-        self, at: Callable[[float], Scores], scan: Iterable[float], share: float = 1
+        self, at: Callable[[float], Scores], scan: Iterable[float], tolerance: float
     ) -> float:
         """A rough scan for the valleys along one key, and then the floor of each."""
         starts = local_minima(lambda score: self.regret(at(score), rough=True), scan)
-        tolerance = self.population.tolerance * share
-        found = [minimise_along(lambda z: self.regret(at(z)), start, tolerance) for start in starts]
+        found = [self.descend(at, start, tolerance) for start in starts]
         return min(found, key=lambda score: self.regret(at(score)))
 
     def best_of_one(self) -> float:
-        dear = isinstance(self.rule, SmoothRule) and not np.array_equal(
-            *(self._decide((score,)).action for score in self.dear_scan[1:3])
-        )
-        return self._best(
-            lambda z: (z,), self.dear_scan if dear else self.cheap_scan, 1 if dear else 0.1
-        )
+        if self.margin_keys:
+            return self._best(lambda z: (z,), self.cheap_scan, self.population.tolerance / 10)
+        return self._best(lambda z: (z,), self.dear_scan, self.population.tolerance)
 
-    def _first_given(self, second: float) -> float:
-        return self._best(lambda z: (z, second), self.cheap_scan, 0.1)
+    def _first_given(self, second: float, tolerance: float = 0) -> float:
+        tolerance = tolerance or self.population.tolerance / 10
+        return self._best(lambda z: (z, second), self.cheap_scan, tolerance)
 
     def nested(self) -> Scores:
-        firsts: dict[float, float] = {}
+        first_given = cache(self._first_given)
 
-        def profile(second: float) -> float:
-            if second not in firsts:
-                firsts[second] = self._first_given(second)
-            return self.regret((firsts[second], second))
+        def profile(second: float, tolerance: float = 0) -> float:
+            return self.regret((first_given(second, tolerance), second))
 
-        starts = local_minima(profile, self.dear_scan)
+        starts = local_minima(partial(profile, tolerance=_SCAN_TOLERANCE), self.dear_scan)
         found = [minimise_along(profile, start, self.population.tolerance) for start in starts]
         best = min(found, key=profile)
-        return firsts[best], best
+        return first_given(best, 0), best
 
     def alternate(self) -> list[Scores]:
         """Empty if it does not settle."""
@@ -200,8 +230,8 @@ class _Search:
         """For three keys or more: each scanned in turn, twice over, then Nelder and Mead."""
         best = (0.0,) * len(self.keys)
         for k in 2 * list(range(len(best))):
-            at = lambda z, k=k, best=best: (*best[:k], z, *best[k + 1 :])  # noqa: E731
-            best = min(best, at(self._best(at, self.cheap_scan, 100)), key=self.regret)
+            at = partial(_with_entry, best, k)
+            best = min(best, at(self._best(at, self.cheap_scan, _SCAN_TOLERANCE)), key=self.regret)
         simplex = np.vstack([best, best + 0.1 * np.eye(len(best))])
         found = minimize(
             lambda scores: self.regret(tuple(scores)),
@@ -211,15 +241,6 @@ class _Search:
             options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf},
         )
         return tuple(found.x)
-
-
-@cache
-def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
-    declared = rule.model_fields[key]
-    schema = TypeAdapter(Annotated[declared.annotation, *declared.metadata, ""]).json_schema()
-    schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
-    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
-    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
 
 
 def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
@@ -237,3 +258,12 @@ def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
 
     whole = number_type(type(rule), key) is int
     return lambda score: round(value(score)) if whole else float(value(score))
+
+
+@cache
+def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
+    declared = rule.model_fields[key]
+    schema = TypeAdapter(Annotated[declared.annotation, *declared.metadata, ""]).json_schema()
+    schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
+    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
+    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))

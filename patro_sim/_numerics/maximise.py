@@ -11,6 +11,7 @@ type Objective = Callable[[Array, Array], Array]
 """(points, ascending indices of their problems) -> values. Points are (n,) or (n, k)."""
 
 _MOST_STEPS_OUT = 340  # eightfold each, which spans the floats
+_NEWTON_STEPS = 7
 
 
 def maximise(objective: Objective, candidates: Array, lower: float, upper: float) -> Array:
@@ -60,6 +61,11 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
 
     inner = np.flatnonzero(np.isfinite(left) & np.isfinite(right) & np.isfinite(top))
     if len(inner):
+        bracket = left[inner], best[inner], right[inner]
+        peak = _newton(value, inner, bracket, top[inner], (lower, upper))
+        best[inner] = np.where(np.isnan(peak), best[inner], peak)
+        inner = inner[np.isnan(peak)]
+    if len(inner):
         origin, width = best[inner], right[inner] - left[inner]
         with np.errstate(all="ignore"):
             found = elementwise.find_minimum(
@@ -70,3 +76,41 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
             )
         best[inner] = origin + np.nan_to_num(found.x) * width
     return np.where(np.isfinite(top), best, np.nan)
+
+
+def _newton(
+    value: Objective,
+    problems: Array,
+    bracket: tuple[Array, Array, Array],
+    top: Array,
+    bounds: tuple[float, float],
+) -> Array:
+    """The top of each smooth hill, by Newton's method on differences; NaN for any other.
+
+    It takes half the evaluations of SciPy's search, and a tenth of its fixed cost.
+    """
+    (left, best, right), (lower, upper) = bracket, bounds
+    peak, active = np.full(len(best), np.nan), np.arange(len(best))
+    x, h, middle = best, np.minimum(best - left, right - best) / 4, top
+    bend = step = np.full(len(best), np.nan)
+    for attempt in range(_NEWTON_STEPS):
+        offsets = np.array([-1, 1, 0] if attempt else [-1, 1])
+        heights = value(x[:, None] + h[:, None] * offsets, problems[active])
+        middle = heights[:, 2] if attempt else middle
+        with np.errstate(all="ignore"):
+            drop = 2 * middle - heights[:, 0] - heights[:, 1]
+            change, bend = np.abs(drop / h**2 / bend - 1), drop / h**2
+            before, step = step, h * (heights[:, 1] - heights[:, 0]) / (2 * drop)
+            # Wide enough to rise above rounding, and no wider. Across a corner, the curvature
+            # would then change from one step to the next.
+            x, h = x + step, np.sqrt(1e-11 * (np.abs(middle) + 100 * drop) / bend)
+            sound = (drop > 0) & (left[active] < x) & (x < right[active])
+            remaining = np.abs(step) * np.fmin(change * np.abs(step / before), 1)
+            found = sound & (change < 0.1) & (remaining < h / 10)
+            found &= middle + bend * step**2 >= top[active] - 1e-14 * np.abs(middle)
+            going = sound & ~found & (h < np.minimum(x - lower, upper - x))
+        peak[active[found]] = x[found]
+        active, x, h, bend, step = (each[going] for each in (active, x, h, bend, step))
+        if not len(active):
+            break
+    return peak

@@ -1,5 +1,6 @@
 """What every payoff states, and the general answers for all that it leaves unstated."""
 
+from collections.abc import Callable
 from inspect import get_annotations
 from typing import Annotated, ClassVar
 
@@ -12,6 +13,9 @@ LARGEST = 1e30
 Real = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+
+type ExpectedLoss = Callable[[Array], Array]
+"""An action for each dataset -> its expected loss, by set of weights and dataset."""
 
 
 class Payoff(BaseModel):
@@ -60,6 +64,15 @@ class ClosedForms(Payoff):
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u#(τ) | τ) − G(u | τ), in a form that does not subtract two large numbers."""
         raise NotImplementedError
+
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> ExpectedLoss:
+        """The mean of `loss`. Many actions will be tried, so it may pay to prepare for them."""
+
+        def expected(action: Array) -> Array:
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.sigma)
+            return np.array([nodes.expect(loss, weight) for weight in weights])
+
+        return expected
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         """The τ at which `best_payoff` equals `payoff`."""

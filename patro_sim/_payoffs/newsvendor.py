@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._numerics.bisection import rising_roots
-from patro_sim._payoffs.base import ClosedForms, Positive, Real
+from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Positive, Real
 
 
 def _excess(k: Array) -> Array:
@@ -62,28 +61,23 @@ class Newsvendor(ClosedForms):
         k = (action - self.mean_demand - effect) / sigma
         return sigma * (self._mismatch(k, normal.excess) - self._least_mismatch)
 
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> ExpectedLoss:
+        from patro_sim._numerics import normal
+
+        total = self.underage_cost + self.overage_cost
+        keys = self.critical_ratio, self._least_mismatch / total
+        return lambda action: (
+            total * normal.expected_mismatch(nodes, weights, action - self.mean_demand, *keys)
+        )
+
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         return (payoff + sigma * self._least_mismatch) / self.price - self.mean_demand
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """The critical-ratio quantile of the posterior predictive of demand."""
-        from scipy.special import ndtri
-
         from patro_sim._numerics import normal
 
-        mean, sd = posterior.mean, np.hypot(posterior.sd, posterior.rms_sigma)
-        ratio = self.critical_ratio
-
-        def miss(score: Array, datasets: Array) -> Array:
-            part = posterior.take(datasets)
-            order = part.spread(mean[datasets] + score * sd[datasets])
-            level = part.expect(normal.cdf((order - part.effect) / part.sigma))
-            return ndtri(np.clip(level, 1e-300, 1 - 1e-16)) - self._safety_factor
-
-        # Cantelli's inequality brackets the quantile; on the probit scale the search is short.
-        bracket = -np.sqrt((1 - ratio) / ratio), np.sqrt(ratio / (1 - ratio))
-        score = rising_roots(miss, np.full(posterior.size, self._safety_factor), *bracket, 1e-10)
-        return self.mean_demand + mean + score * sd
+        return self.mean_demand + normal.predictive_quantile(posterior, self.critical_ratio)
 
     def cautions(self, status_quo_action: float) -> list[str]:
         if status_quo_action >= 0:

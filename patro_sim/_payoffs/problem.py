@@ -7,7 +7,7 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, Payoff
+from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Payoff
 from patro_sim._payoffs.solver import Solver
 
 
@@ -66,12 +66,12 @@ class Problem:
         """u#(τ)."""
         return self._answers.best_action(effect, self._noise(sigma))
 
+    def _with_noise(self, nodes: Nodes) -> Nodes:
+        same = self.noise_affects_payoff or np.array_equal(nodes.sigma, self.control_sigma)
+        return nodes if same else replace(nodes, sigma=self._noise(None))
+
     def bayes_action(self, posterior: Nodes) -> Array:
-        if not self.noise_affects_payoff and not np.array_equal(
-            posterior.sigma, self.control_sigma
-        ):
-            posterior = replace(posterior, sigma=self._noise(None))
-        return self._answers.bayes_action(posterior)
+        return self._answers.bayes_action(self._with_noise(posterior))
 
     def net(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
         """What rolling out with this action gains over the status quo."""
@@ -89,6 +89,20 @@ class Problem:
         if isinstance(self.payoff, ClosedForms):
             return self.units * self.payoff.loss(action, effect, self._noise(sigma))
         return best_net - self.net(action, effect, sigma)
+
+    def expected_loss(
+        self, nodes: Nodes, weights: tuple[Array, Array], best_net: Array
+    ) -> ExpectedLoss:
+        """The mean of `loss` under each set of weights, given `best_net` at the nodes."""
+        if isinstance(self.payoff, ClosedForms):
+            per_unit = self.payoff.expected_loss(self._with_noise(nodes), weights)
+            return lambda action: self.units * per_unit(action)
+
+        def expected(action: Array) -> Array:
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.sigma, best_net)
+            return np.array([nodes.expect(loss, weight) for weight in weights])
+
+        return expected
 
     def break_even(self, sigma: Array | None = None) -> Array:
         """τ*, above which the oracle rolls out; it has the shape of `sigma`."""

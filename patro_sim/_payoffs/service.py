@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, Positive, Real
+from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Positive, Real
 
 
 class Service(ClosedForms):
@@ -30,8 +30,21 @@ class Service(ClosedForms):
     def best_action(self, effect: Array, sigma: Array) -> Array:
         return self.price / (2 * self.capacity_cost) * self._rate(effect, sigma)
 
+    def best_payoff(self, effect: Array, sigma: Array) -> Array:
+        return self.capacity_cost * self.best_action(effect, sigma) ** 2
+
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         return self.capacity_cost * (action - self.best_action(effect, sigma)) ** 2
+
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> ExpectedLoss:
+        """A mean squared miss is the squared miss of the mean, plus the variance."""
+        best, moments = self.best_action(nodes.effect, nodes.sigma), []
+        for weight in weights:
+            mass = nodes.expect(np.ones(1), weight)
+            mean = nodes.expect(best, weight) / np.where(mass, mass, 1)
+            moments.append((mass, mean, nodes.expect((best - nodes.spread(mean)) ** 2, weight)))
+        mass, mean, spread = np.swapaxes(moments, 0, 1)
+        return lambda action: self.capacity_cost * (mass * (action - mean) ** 2 + spread)
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         log_rate = np.log(4 * self.capacity_cost * payoff / self.price**2) / 2

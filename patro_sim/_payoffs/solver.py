@@ -1,6 +1,6 @@
 """The general solver: every answer about a payoff, found numerically from G alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
@@ -12,6 +12,7 @@ from patro_sim._numerics.maximise import maximise
 from patro_sim._payoffs.base import Payoff
 
 _SCANNED = 48  # problems few enough to search from scratch
+_BLOCK = 16_000  # values that a user's arithmetic can work on without leaving the cache
 _LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)
 
 
@@ -21,10 +22,15 @@ class Solver:
 
     payoff: Payoff
     scale: float
+    _splines: dict[tuple[float, int], CubicSpline | None] = field(default_factory=dict)
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """The user's G, on arrays of one shape so that it need not think about broadcasting."""
         arrays = np.broadcast_arrays(action, effect, sigma)
+        if arrays[0].size > 2 * _BLOCK and len(arrays[0]) > 1:
+            rows = max(_BLOCK // arrays[0][0].size, 1)
+            blocks = ([a[k : k + rows] for a in arrays] for k in range(0, len(arrays[0]), rows))
+            return np.concatenate([self.expected_payoff(*block) for block in blocks])
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.payoff.expected_payoff(*arrays), dtype=float)
@@ -73,11 +79,28 @@ class Solver:
         return np.fmax(np.fmax(fa, fb), np.fmax(fc, top))
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
-        if sigma.size > _SCANNED:
-            low, high = np.log(sigma.min()), np.log(sigma.max()) + 1e-6
-            knots = np.linspace(low, high, 200)
-            return CubicSpline(knots, self._break_even(payoff, np.exp(knots)))(np.log(sigma))
-        return self._break_even(payoff, sigma.ravel()).reshape(sigma.shape)
+        if sigma.ndim == 0:
+            return self._break_even(payoff, sigma[None])[0]
+        logs, result = np.log(sigma / self.scale), np.empty(sigma.shape)
+        for block in np.unique(blocks := logs // 2):
+            spline, here = self._spline(payoff, int(block)), blocks == block
+            if spline is None:
+                distinct, back = np.unique(sigma[here], return_inverse=True)
+                result[here] = self._break_even(payoff, distinct)[back]
+            else:
+                result[here] = spline(logs[here])
+        return result
+
+    def _spline(self, payoff: float, block: int) -> CubicSpline | None:
+        """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
+        if (payoff, block) not in self._splines:
+            knots = np.linspace(2 * block, 2 * block + 2, 96)
+            try:
+                spline = CubicSpline(knots, self._break_even(payoff, self.scale * np.exp(knots)))
+            except ValueError:  # perhaps only at a σ that no one asks about
+                spline = None
+            self._splines[payoff, block] = spline
+        return self._splines[payoff, block]
 
     def _break_even(self, payoff: float, sigma: Array) -> Array:
         def surplus(effect: Array, sigma: Array) -> Array:

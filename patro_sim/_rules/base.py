@@ -64,6 +64,7 @@ class SmoothRule(Rule):
     """A built-in rule. Its margin is smooth in the data, so a table can interpolate it."""
 
     acts_on_estimate: ClassVar[bool] = False  # then heavy-tailed noise can make regret infinite
+    action_keys: ClassVar[tuple[str, ...]] = ()  # `action` reads only these; `margin`, the others
 
     def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
         """Positive where the rule rolls out."""

@@ -15,6 +15,7 @@ class MeanVariance(SmoothRule):
     """
 
     kind: ClassVar[str] = "mean_variance"
+    action_keys: ClassVar[tuple[str, ...]] = ("k_o",)
 
     k_r: Real = 0.0
     k_o: Real = 0.0

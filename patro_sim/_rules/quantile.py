@@ -16,6 +16,7 @@ class Quantile(SmoothRule):
     """
 
     kind: ClassVar[str] = "quantile"
+    action_keys: ClassVar[tuple[str, ...]] = ("q_o",)
 
     q_r: Probability | None = None
     q_o: Probability | None = None

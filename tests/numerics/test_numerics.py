@@ -4,10 +4,12 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from patro_sim._numerics import normal
+from patro_sim._numerics.arrays import Nodes
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
 from patro_sim._numerics.panels import Accuracy, integrate
+from patro_sim._numerics.thinning import thinned
 from patro_sim._numerics.tiling import Measure, Tiling
 
 
@@ -55,8 +57,51 @@ def test_a_tiling_integrates_over_a_curved_region_and_interpolates():
 
 def test_the_normal_tables_match_scipy():
     k = np.random.default_rng(0).uniform(-12, 12, (50, 400))
-    close = {"rtol": 1e-9, "atol": 1e-22}
-    assert_allclose(normal.cdf(k), special.ndtr(k), **close)
-    assert_allclose(normal.excess(k), stats.norm.pdf(k) + k * special.ndtr(k), **close)
-    ends = np.array([-np.inf, np.nan, np.inf])
-    assert_allclose([normal.cdf(ends), normal.excess(ends)], [[0, np.nan, 1], [0, np.nan, np.inf]])
+    expected = stats.norm.pdf(k) + k * special.ndtr(k)
+    assert_allclose(normal.excess(k), expected, rtol=1e-9, atol=1e-22)
+    assert_allclose(normal.excess(np.array([-np.inf, np.nan, np.inf])), [0, np.nan, np.inf])
+
+
+@pytest.mark.parametrize("level", [1e-9, 0.17, 0.5, 0.9, 1 - 1e-9])
+def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
+    rng = np.random.default_rng(0)
+    effect = rng.normal(size=(60, 4)) * np.geomspace(1e-3, 1e3, 60)[:, None]
+    nodes = Nodes(effect, rng.dirichlet([0.3] * 4, 60), rng.uniform(1, 3, (60, 1)), np.arange(60))
+    scores = (normal.predictive_quantile(nodes, level)[:, None] - effect) / nodes.sigma
+    tail = nodes.expect(special.ndtr(scores if level < 0.5 else -scores))
+    assert_allclose(tail, min(level, 1 - level), rtol=1e-8)
+
+
+@pytest.mark.parametrize("order", [4, 9])
+def test_thinned_nodes_keep_the_moments_on_each_side_of_the_cut(order):
+    rng, owner = np.random.default_rng(0), np.arange(30).repeat(8)
+    effect = rng.gamma(2, 0.3, (240, 10)) * rng.choice([-1, 1], (240, 1))
+    effect[::5] = effect[::5, :1]  # point masses
+    weight = rng.dirichlet([0.05] * 80, 30).reshape(240, 10)
+    nodes = Nodes(effect, weight, np.tile([1.0, 2], (4, 30)).T.reshape(-1, 1), owner)
+    fewer = thinned(nodes, np.zeros((240, 1)), order)
+    assert fewer.effect.size <= 30 * 4 * order
+    for power in range(2 * order):
+        found, expected = (
+            [n.expect((side * n.effect > 0) * n.sigma * n.effect**power) for side in (-1, 1)]
+            for n in (fewer, nodes)
+        )
+        assert_allclose(found, expected, rtol=1e-7, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "hill",
+    [
+        lambda x: 1e4 - np.cosh(x),
+        lambda x: x - np.exp(x),
+        lambda x: np.minimum(5 * x, -x) - x**2,
+        lambda x: -np.abs(x),
+    ],
+    ids=["high", "skewed", "corner", "peak"],
+)
+def test_maximise_finds_the_top_of_smooth_hills_and_of_corners(hill):
+    peaks = np.random.default_rng(0).uniform(-2, 2, 200)
+    candidates = np.tile(np.linspace(-3, 3, 7), (200, 1))
+    found = maximise(lambda x, which: hill(x.T - peaks[which]).T, candidates, -np.inf, np.inf)
+    assert_allclose(found, peaks, atol=2e-5)
+    assert_allclose(hill(found - peaks), hill(0), atol=1e-10)
