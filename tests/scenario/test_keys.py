@@ -4,8 +4,12 @@ import pytest
 
 import patro_sim
 from patro_sim import InputError
+from patro_sim._payoffs.registry import BUILT_IN
+from patro_sim._rules.registry import KINDS
 from patro_sim._scenario.loading import load
-from tests.cases import NORMAL, REFERENCE, UNEVEN, scenario
+from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._scenario.schema import ExperimentSpec, HeterogeneitySpec, SimulationSpec
+from tests.cases import NORMAL, REFERENCE, ROOT, UNEVEN, scenario
 
 BINARY = REFERENCE / "experiments" / "binary.toml"
 NOISE = {"dist": "LogNormal", "mu": 0.0, "sigma": 0.5}
@@ -121,3 +125,11 @@ def test_a_swept_integer_past_64_bits_is_stored_and_read_back():
     swept = {"sweep.payoff.rollout_units": [10, 10**20], "simulation.datasets": 1000}
     patro_sim.run(scenario(), overrides=swept, out="huge", report=False)
     assert patro_sim.load("huge")["payoff.rollout_units"].values.tolist() == [10, 1e20]
+
+
+def test_the_reference_names_every_key_and_kind():
+    kinds = BUILT_IN | KINDS
+    schemas = [ExperimentSpec, HeterogeneitySpec, SimulationSpec, PriorSpec, *kinds.values()]
+    names = {*kinds, *(key for schema in schemas for key in schema.model_fields)}
+    page = (ROOT / "docs" / "scenarios.md").read_text()
+    assert {name for name in names if f"`{name}`" not in page} == set()
