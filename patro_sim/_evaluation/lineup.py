@@ -30,8 +30,17 @@ class Lineup:
     tuned_on_sample: bool = False
 
     @classmethod
-    def of(cls, study: Study, tuned: bool = True, seeds: Seeds | None = None) -> "Lineup":
-        """The firm tunes under its own belief. Without `tuned`, rules that need it are left out."""
+    def of(
+        cls,
+        study: Study,
+        tuned: bool = True,
+        seeds: Seeds | None = None,
+        stand_in: Study | None = None,
+    ) -> "Lineup":
+        """The firm tunes under its own belief. Without `tuned`, rules that need it are left out.
+
+        `stand_in` is a cheaper study with nearly the same posteriors, to tune on.
+        """
         firm, entries, normal_sd = study.firm, _applicable(study), {}
         if isinstance(firm, Normal) and (moments := study.normal_moments):
             sd = float((1 / moments[1] + 1 / firm.se**2) ** -0.5)
@@ -45,7 +54,8 @@ class Lineup:
         populations: dict[str, Population] = {}
         for name, entry in pending.items():
             if entry.prior not in populations:
-                imagined = study.as_normal() if entry.prior == "normal" else study.as_believed()
+                believed = stand_in or study.as_believed()
+                imagined = study.as_normal() if entry.prior == "normal" else believed
                 populations[entry.prior] = population_of(imagined, seeds, fine)
             found = tune(name, entry.rule, populations[entry.prior])
             if name == "patro" and study.crosses_spike:

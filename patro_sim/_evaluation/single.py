@@ -14,13 +14,18 @@ from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.sampling import Seeds, Stream
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Datasets
+from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.student_t import StudentT
+from patro_sim._experiments.unknown_sigma import UnknownSigma
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.component import Component
+from patro_sim._rules.base import tuned_keys
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import RuleError
 
 _RESOLUTION = 64  # one dataset can afford far more nodes than a table can
+_MANY_OBSERVATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,28 @@ class Decisions:
 
 
 def at_full_resolution(study: Study) -> Study:
+    if isinstance(study.firm, StudentT) and study.firm.observations > _MANY_OBSERVATIONS:
+        return replace(study, resolution=_RESOLUTION // 4)  # cheap methods first; they escalate
     uneven = isinstance(study.firm, Normal) and study.firm.variance
     return replace(study, resolution=_RESOLUTION // (4 if uneven else 1), gauss_order=0)
+
+
+def _large_sample_twin(study: Study) -> Study | None:
+    """Normal noise that locates the effect as well, where tuning on every outcome is too dear.
+
+    The estimate is noisier than the twin's, so it does not serve for tuning a user's rules.
+    """
+    firm = study.firm
+    own = any(tuned_keys(rule) for rule in study.rules.values())
+    if own or not (isinstance(firm, StudentT) and firm.observations > _MANY_OBSERVATIONS):
+        return None
+    sizes, sigma = firm.sizes * (firm.nu + 1) / (firm.nu + 3), firm.parameters["sigma"]
+    twin: Experiment
+    if isinstance(sigma, Component):
+        twin = UnknownSigma(*np.ceil(sizes).astype(int), firm.prior, firm.parameters)
+    else:
+        twin = Normal(sizes[0], sizes[1], sigma, firm.prior)
+    return replace(study, world=twin, firm=twin)
 
 
 def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
@@ -48,7 +73,9 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
     try:
         check_regret(study.as_believed())
         own_model_cautions(study)
-        lineup = Lineup.of(study.sharpened(), seeds=seeds)
+        twin = _large_sample_twin(study)
+        tuned_on = (twin or study).sharpened()
+        lineup = Lineup.of(study if twin else tuned_on, seeds=seeds, stand_in=twin and tuned_on)
     except RuleError:
         raise
     except InputError as error:

@@ -1,8 +1,10 @@
 """The Bayes decision had the data, or what is assumed of them, been a little different."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from patro_sim._engines.base import Posterior
 from patro_sim._engines.batched import Batched
@@ -15,6 +17,8 @@ from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.panels import LogDensity
 from patro_sim._payoffs.problem import Problem
 from patro_sim._pilot.observation import Observation
+
+_MANY_OUTCOMES = 200
 
 
 @dataclass(frozen=True)
@@ -85,29 +89,40 @@ def under_t(study: Study, effect: float, se: float, df: float) -> Answer:
     return found
 
 
-def log_likelihood(observation: Observation, effect: Array) -> Array:
-    """Of each effect, up to a constant; under heterogeneity, at the plug-in variance."""
-    if isinstance(observation.study.firm, Normal):
-        return -0.5 * ((effect - observation.effect) / observation.se) ** 2
-    engine = observation.study.firm_engine
+def log_likelihood(observation: Observation) -> Callable[[Array], Array]:
+    """Of the effect, up to a constant; under heterogeneity, at the plug-in variance."""
+    firm, engine, data = observation.study.firm, observation.study.firm_engine, observation.data
+    if isinstance(firm, Normal):
+        return lambda effect: -0.5 * ((effect - observation.effect) / observation.se) ** 2
     assert isinstance(engine, Batched)
-    # With many outcomes the likelihood is all but normal, and the coarsest grid serves.
-    method = engine.methods[0 if observation.study.firm.observations > 200 else 1]
+    many = firm.observations > _MANY_OUTCOMES
+    method = engine.methods[0 if many else 1]
     assert isinstance(method, Nested)
-    return method.log_likelihood(observation.data, effect.reshape(1, -1)).reshape(effect.shape)
+
+    def exact(effect: Array) -> Array:
+        return method.log_likelihood(data, effect.reshape(1, -1)).reshape(effect.shape)
+
+    if not many:
+        return exact
+    centre, width = _located(observation)
+    knots = centre + width * np.sinh(np.linspace(-5, 5, 15))
+    # Each value is dear, and the curve is near a parabola, which it is taken for past the knots.
+    spline = CubicSpline(knots, exact(knots) + 0.5 * ((knots - centre) / width) ** 2)
+    return lambda at: spline(np.clip(at, *knots[[0, -1]])) - 0.5 * ((at - centre) / width) ** 2
 
 
-def shifted(observation: Observation, shift: float) -> Nodes:
-    """The posterior had the estimate been higher by `shift`, and as precise."""
+def _located(observation: Observation) -> tuple[float, float]:
+    centre, width = observation.study.firm.guess(observation.data)["effect"]
+    return float(centre[0]), float(width[0])
+
+
+def shifter(observation: Observation) -> Callable[[float], Nodes]:
+    """From a shift to the posterior, had the likelihood lain that much higher."""
     study, data = observation.study, observation.data
     if isinstance(study.firm, Normal):
-        return study.firm_engine.fit(replace(data, difference=data.difference + shift)).nodes
-
-    def log(line: Array, points: Array) -> Array:
-        return log_likelihood(observation, points - shift)
-
-    centre, width = (float(each[0]) for each in study.firm.guess(data)["effect"])
-    return _posterior(study, log, centre + shift, width).nodes
+        return lambda x: study.firm_engine.fit(replace(data, difference=data.difference + x)).nodes
+    log, (centre, width) = log_likelihood(observation), _located(observation)
+    return lambda x: _posterior(study, lambda _, at: log(at - x), centre + x, width).nodes
 
 
 def _posterior(study: Study, log: LogDensity, centre: float, width: float) -> Posterior:

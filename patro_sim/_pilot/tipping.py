@@ -1,5 +1,6 @@
 """How far each input would have to move, alone, to change the Bayes rule's rollout decision."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -8,35 +9,40 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from patro_sim._numerics.arrays import Nodes
+from patro_sim._experiments.totals import Totals
+from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._pilot.observation import Observation
-from patro_sim._pilot.refits import best, shifted
+from patro_sim._pilot.refits import best, shifter
 
 
 def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> dict[str, float]:
     """The values at which the expected gain is zero; NaN where none is in reach.
 
-    `prior_shift` moves the whole prior, and `null_share` is its mass on an effect of zero.
+    `treated_total` is for counts of events. `prior_shift` moves the whole prior, and `null_share`
+    is its mass on an effect of zero.
     """
     problem, prior = observation.study.problem, observation.study.firm.prior
     cost, toward = problem.payoff.rollout_cost + gain, -1.0 if gain > 0 else 1.0
-    found = dict.fromkeys(["effect", "prior_shift", "null_share"], np.nan)
+    found = dict.fromkeys(["effect", "treated_total", "prior_shift", "null_share"], np.nan)
     found["rollout_cost"] = cost if cost >= 0 else np.nan
     if prior is None:
         return found
 
+    shifted = shifter(observation)
+
     def under_moved_prior(shift: float) -> Nodes:
         # Moving the prior up is moving the data down, and then the posterior up.
-        nodes = shifted(observation, -shift)
+        nodes = shifted(-shift)
         return replace(nodes, effect=nodes.effect + shift)
 
     def crossing(refit: Callable[[float], Nodes], step: float, doublings: int) -> float:
         return _crossing(lambda x: best(problem, refit(x))[1], step, doublings, gain)
 
     se, spread = observation.se or observation.study.firm.se, np.ptp(prior.span(0.16)) / 2
-    found["effect"] = observation.effect + crossing(
-        lambda shift: shifted(observation, shift), toward * se, 14
-    )
+    if isinstance(observation.study.firm, Totals):
+        found |= _in_events(observation, gain)
+    else:
+        found["effect"] = observation.effect + crossing(shifted, toward * se, 14)
     found["prior_shift"] = crossing(under_moved_prior, toward * (spread or se) / 2, 7)
     null, share = posterior.effect == 0, sum(w for w, place in prior.atoms if place == 0)
     if 0 < share < 1:
@@ -47,6 +53,28 @@ def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> d
 
         found["null_share"] = float(expit(logit(share) + crossing(reweighed, -toward, 4)))
     return found
+
+
+def _in_events(observation: Observation, gain: float) -> dict[str, float]:
+    """The nearest treated total that reverses the decision, and the effect that it shows."""
+    study, (control, total) = observation.study, observation.data[0]
+    way = study.firm.sign * (-1 if gain > 0 else 1)
+    room = int(total if way < 0 else study.firm.most[1] - total)
+
+    def dataset(change: int) -> Array:
+        return np.array([[control, total + way * change]])
+
+    def reverses(change: int) -> bool:
+        other = best(study.problem, study.firm_engine.fit(dataset(change)).nodes)[1]
+        return (other > 0) != (gain > 0)
+
+    near, far = 0, min(1 + int(total**0.5), room)
+    while not reverses(far):
+        if far == room or far > 1e4 * (total + 1):
+            return {}
+        near, far = far, min(2 * far, room)
+    data = dataset(bisect_left(range(far), True, near, key=reverses))
+    return {"effect": study.firm.classical(data).value[0], "treated_total": data[0, 1]}
 
 
 def _crossing(gain: Callable[[float], float], step: float, doublings: int, now: float) -> float:

@@ -50,9 +50,10 @@ class Curves:
             draws = firm.survey.effect
             prior = np.histogram(draws, edges)[0] / len(draws) / step
         else:
-            prior, logs = np.exp(firm.prior.log_density(middles)), log_likelihood(seen, middles)
-            peak = max(logs.max(), log_likelihood(seen, np.array([seen.effect]))[0])
-            likelihood = np.exp(logs - peak) / (np.sqrt(2 * np.pi) * (seen.se or firm.se))
+            prior = np.exp(firm.prior.log_density(middles))
+            logs = log_likelihood(seen)(np.append(middles, seen.effect))
+            height = 1 / (np.sqrt(2 * np.pi) * (seen.se or firm.se))
+            likelihood = height * np.exp(logs[:-1] - logs.max())
             for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
                 before = sum(weight for weight, at in firm.prior.atoms if at == place)
                 after = posterior.cdf(np.array([place])) - posterior.cdf(np.array([place]), True)

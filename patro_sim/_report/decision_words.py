@@ -96,12 +96,20 @@ def tipping_points(result: xr.Dataset) -> list[str]:
     if not result["has_prior"]:
         return lines
     tipping, effect = _effects(result, "se", "tipping_effect", "effect")
-    lines.append(
-        f"The observed effect would have to be {worse} {tipping}, with the same standard error; "
-        f"it is {effect}."
-        if np.isfinite(result["tipping_effect"])
-        else "No observed effect would do: the prior settles the decision."
-    )
+    if np.isfinite(total := float(result["tipping_treated_total"])):
+        seen = float(result["n_treated"] * result["mean_treated"])
+        lines.append(
+            f"The treated arm's total would have to be {total:,.0f} or "
+            f"{'less' if total < seen else 'more'}, an observed effect of {tipping}; it is "
+            f"{seen:,.0f}."
+        )
+    elif np.isfinite(result["tipping_effect"]):
+        lines.append(
+            f"The observed effect would have to be {worse} {tipping}, with the same standard "
+            f"error; it is {effect}."
+        )
+    else:
+        lines.append("No result of a test of this size would do: the prior settles the decision.")
     lines.append(
         f"The whole prior would have to lie {number(abs(shift), 3)}"
         f"{' points' * bool(_unit(result))} {'lower' if rolls else 'higher'}."
