@@ -108,14 +108,16 @@ def run(
             results = assemble(study, run_jobs(jobs, pool, checkpoints, reporter(progress)))
         if folder and checkpoints:
             results.attrs["fingerprint"] = checkpoints.fingerprint
-            write_results(folder / RESULTS_FILE, results, {})
-            store.remove_report(folder)
+            fits = {}
             if report:
                 from patro_sim._jobs.examples import add_examples
-                from patro_sim._report.run_report import write_report
 
                 fits = add_examples(results, jobs[featured_cell(results)])
-                write_results(folder / RESULTS_FILE, results, fits)
+            store.remove_report(folder)
+            write_results(folder / RESULTS_FILE, results, fits)
+            if report:
+                from patro_sim._report.run_report import write_report
+
                 write_report(folder, results, fits)
     caution(notes(results))
     return results

@@ -5,10 +5,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from pytensor.compile.mode import Mode
 
-from patro_sim._compiling import INTERPRETED, compile_graph
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.problem import Problem
@@ -83,7 +84,9 @@ def _compile(payoff: Payoff, parameters: list[Any]) -> Any:
     g_u, g_t = by(value, action), by(value, effect)
     g_ut = by(g_u, effect)
     outputs = [g_u, by(g_u, action), g_t, by(g_t, effect), g_ut, by(g_ut, effect)]
-    return compile_graph([action, effect, sigma, *parameters], outputs, INTERPRETED)
+    # It is called once on a hundred points, so any rewriting would cost more than it saves.
+    inputs, mode = [action, effect, sigma, *parameters], Mode(linker="py", optimizer=None)
+    return pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
 
 
 @cache

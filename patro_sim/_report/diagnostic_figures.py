@@ -29,7 +29,6 @@ _BAND = {"color": "0.9", "linewidth": 0}
 def _panels(count: int = 1, xlabel: str = "") -> tuple[Figure, list[Any]]:
     height = 1.3 + 1.6 * count
     figure = Figure(figsize=(5.6, height))
-    figure.set_layout_engine("none")
     margins = {"left": 0.16, "right": 0.96, "bottom": 0.55 / height, "top": 1 - 0.35 / height}
     panels = list(figure.subplots(count, squeeze=False, sharex=True, gridspec_kw=margins)[:, 0])
     for axes in panels:

@@ -10,10 +10,11 @@ from typing import Any
 import matplotlib as mpl
 import matplotlib.style
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-from matplotlib.transforms import Bbox
+from PIL import Image
 
 from patro_sim._report import digits
 from patro_sim._rules.registry import STANDARD
@@ -30,6 +31,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^Dv*"
+_PRINT_DPI = 160
 
 # Each rule has its own marker and dashes too, for print.
 _HEADLINE = {"bayes": ("#000000", "o", "-"), "patro": (RED, "s", "--"), "pto": (BLUE, "^", "-.")}
@@ -77,10 +79,10 @@ def drawing() -> Iterator[None]:
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.titlesize": 11,
-        "figure.constrained_layout.use": True,
         "font.size": 10.5,
         "legend.frameon": False,
         "lines.markersize": 5,
+        "pdf.compression": 1,
     }
     with (
         mpl.style.context("default"),
@@ -92,7 +94,7 @@ def drawing() -> Iterator[None]:
 
 
 def canvas(height: float = 3.8, width: float = 5.6, **panels: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height))
+    figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(**panels)
 
 
@@ -126,19 +128,35 @@ def plain_text(text: str, width: int = 50, lines: int = 3) -> str:
     return textwrap.fill(text, width, max_lines=lines, placeholder=" …").replace("$", r"\$")
 
 
-def render(figure: Figure, kind: str = "png", dpi: int = 130, **options: Any) -> bytes:
+def render(figure: Figure, kind: str = "png", dpi: int = 130) -> bytes:
+    if kind == "png":
+        return _png(_pixels(figure, dpi))
     output = io.BytesIO()
-    metadata = {"CreationDate": None} if kind == "pdf" else {}
-    figure.savefig(output, format=kind, dpi=dpi, metadata=metadata, **options)
+    figure.savefig(output, format=kind, metadata={"CreationDate": None} if kind == "pdf" else {})
+    return output.getvalue()
+
+
+def _pixels(figure: Figure, dpi: int) -> Image.Image:
+    """In one pass, where `savefig` would make a second to find the layout."""
+    figure.set_dpi(dpi)
+    (surface := FigureCanvasAgg(figure)).draw()
+    return Image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
+
+
+def _png(image: Image.Image) -> bytes:
+    output = io.BytesIO()
+    image.save(output, "png", compress_level=3)
     return output.getvalue()
 
 
 def render_for_page_and_print(figure: Figure, title: str) -> tuple[bytes, dict[str, bytes]]:
-    """A PNG for a page, and a titled PNG and PDF. The layout, which costs most, is found once."""
-    page = render(figure)
-    figure.set_layout_engine(None)
-    width, height = figure.get_size_inches()
+    """A PNG for a page, and a titled PNG and PDF. The first is cut from the second."""
     text = plain_text(title, 60, 2)
-    figure.text(0.5, 1, text, ha="center", va="bottom", size=10)
-    box = Bbox.from_extents(0, 0, width, height + 0.25 + 0.17 * text.count("\n"))
-    return page, {kind: render(figure, kind, 200, bbox_inches=box) for kind in ("png", "pdf")}
+    room = 0.25 + 0.17 * text.count("\n")  # inches
+    figure.set_figheight(height := figure.get_figheight() + room)
+    figure.text(0.5, 1 - 0.05 / height, text, ha="center", va="top", size=10)
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - room / height))
+    image = _pixels(figure, _PRINT_DPI)
+    figure.set_layout_engine(None)
+    page = image.crop((0, round(room * _PRINT_DPI), *image.size))
+    return _png(page), {"png": _png(image), "pdf": render(figure, "pdf")}
