@@ -36,8 +36,34 @@ def design(
 ) -> xr.Dataset:
     """For each rule, the test size n that earns most when the rest of `population` follows it.
 
-    `unit_cost` is paid for each unit tested. `out` is an image file, or a folder for
-    `design.png`. Other arguments are as in `run`.
+    The gain is over the status quo. It counts the rollout, the effect on the treated units of the
+    test at the status quo action, and the test's cost. Rules are tuned afresh at each size.
+
+    Args:
+        scenario: A path, a bundled name, or the scenario's tables as a dict. It must have one
+            cell. Its `experiment.n` and `payoff.rollout_units` are ignored.
+        population: The units there are, to test on or roll out to.
+        unit_cost: Paid for each unit tested, in either arm.
+        out: An image file, or a folder for `design.png`. None writes nothing.
+        overrides: Values by dotted key, such as `{"experiment.gamma": 2}`.
+        payoff: Your own `Payoff`, or the path of a plugin file that defines it.
+        rules: Further rules by name, each a `Rule` or the keys of a `[rules.NAME]` table.
+        plugin: A Python file that defines payoffs or rules for the scenario to name.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        By `rule`: the best `n`, `n_control` and `n_treated`, with the `expected_gain` there and
+        the `error_rate` of the rollout choice. `gain_curve` is by `size` and `rule`. The scalars
+        are `perfect_information_gain`, `untested_gain`, their difference
+        `value_of_perfect_information`, and `warnings`.
+
+    Raises:
+        InputError: If the input is bad, the expected gain is infinite, or the outcome is
+            `student_t`, whose datasets cannot be summed over.
+
+    Example:
+        plan = patro_sim.design("plain", population=100_000)
+        print(int(plan["n"].sel(rule="bayes")))
     """
     study = loading.load(scenario, overrides, payoff, rules, plugin)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))

@@ -2,121 +2,121 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.optimize import minimize_scalar
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from patro_sim._engines.corners import variance_corners
+from patro_sim._design.gains import about_the_tail, oracle_gain, tested_gain, untested_gain
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.exact import solve_study
+from patro_sim._evaluation.exact import about_unscored, solve_study
 from patro_sim._evaluation.existence import check_gain, check_regret
 from patro_sim._evaluation.grids import Grid
 from patro_sim._evaluation.scores import MEASURES
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Normal
-from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
+from patro_sim._rules.calling import RuleError
 from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell
 
-type _Outcome = dict[str, tuple[float, float]]
-"""Rule -> expected gain, and the chance of a wrong rollout decision."""
+# Where each size is dear, one this near a rule's best will do. With regret falling as 1/n, that
+# gives up about its square times the regret.
+_NEAR_ENOUGH = 0.02
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of one size. Each rule's expected gain is the oracle's less its regret."""
+
+    oracle: float
+    regret: dict[str, float]
+    error_rate: dict[str, float]
+    cautions: list[str]
+
+    def gain(self, rule: str) -> float:
+        return self.oracle - self.regret[rule]
 
 
 @dataclass(frozen=True)
 class _Planner:
+    """Whole sizes are ints. A float stands for arms in the exact ratio, which is smooth in n."""
+
     cell: Cell
     population: int
     unit_cost: float
-    notes: dict[tuple[float, float], list[str]] = field(default_factory=dict)
+    least: int
+    report: Callable[[float], None]
     _known: dict[tuple[float, float], _Outcome] = field(default_factory=dict)
 
-    def study(self, arms: tuple[float, float], units: float) -> Study:
-        payoff = self.cell.payoff.model_copy(update={"rollout_units": float(units)})
-        return Study.of(replace(self.cell, payoff=payoff), arms)
+    @property
+    def cheap(self) -> bool:
+        return self.cell.experiment.is_the_papers and not self.cell.heterogeneity
 
-    def smooth_arms(self, n: float) -> tuple[float, float]:
+    def arms(self, n: float) -> tuple[float, float]:
+        if isinstance(n, int):
+            return self.cell.experiment.arms(n)
         gamma = self.cell.experiment.gamma
         return n / (1 + gamma), n * gamma / (1 + gamma)
 
-    def outcome(self, arms: tuple[float, float]) -> _Outcome:
-        if arms not in self._known:
-            study = self.study(arms, self.population - sum(arms))
-            solution, problem = solve_study(study), study.problem
+    def whole(self, n: float, steps: range) -> list[int]:
+        return sorted({min(max(int(n) + step, self.least), self.population - 1) for step in steps})
 
-            def tested(effect: Array, sigma: Array) -> Array:
-                payoff = problem.unit_payoff(problem.status_quo_action, effect, sigma)
-                return payoff - problem.status_quo
+    def most_even(self, n: float) -> int:
+        """The whole size near n whose arms are nearest their ratio."""
+        near = self.whole(n + 0.5, range(-1, 2) if n > 50 else range(1))
+        return min(near, key=lambda k: abs(self.arms(k)[1] - self.arms(float(k))[1]))
 
-            shared = _oracle_gain(study) + arms[1] * _expect(study, tested)
-            gains = shared - self.unit_cost * sum(arms) - solution.regret
-            wrong = solution.measures[:, MEASURES.index("error_rate")]
-            self._known[arms] = dict(
-                zip(solution.lineup.names, zip(gains, wrong, strict=True), strict=True)
-            )
-            self.notes[arms] = solution.cautions()
+    def study(self, n: float, units: float) -> Study:
+        payoff = self.cell.payoff.model_copy(update={"rollout_units": float(units)})
+        return Study.of(replace(self.cell, payoff=payoff), self.arms(n))
+
+    @cached_property
+    def everyone(self) -> Study:
+        """With the whole population to roll out to."""
+        study = self.study(float(np.sqrt(self.least * (self.population - 1))), self.population)
+        if not isinstance(study.world, Normal):
+            Grid.of(study)  # refuses an experiment that cannot be integrated
+        check_regret(study)
+        check_gain(study)
+        return study
+
+    @cached_property
+    def perfect(self) -> float:
+        return oracle_gain(self.everyone)
+
+    @cached_property
+    def _tested(self) -> float:
+        return tested_gain(self.everyone)
+
+    def outcome(self, n: float) -> _Outcome:
+        if (arms := self.arms(n)) not in self._known:
+            self._known[arms] = self._solve(n)
+            self.report(1 - np.exp(-len(self._known) / (20 if self.cheap else 6)))
         return self._known[arms]
 
-
-def _expect(study: Study, function: Callable[[Array, Array], Array]) -> float:
-    """The mean of function(τ, σ1) under the true prior."""
-    world, problem = study.world, study.problem
-
-    def given(variance: float) -> float:
-        sigma = np.array(np.sqrt(variance))
-        cuts = [float(problem.break_even(sigma))]
-        return world.prior.expect(
-            lambda effect: function(effect, sigma), study.integrand.tilts, cuts
-        )
-
-    if not problem.noise_affects_payoff:
-        return given(problem.control_sigma**2)
-    part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
-    corners = variance_corners(world, problem.break_even)
-    if rate:
-        at_each = np.vectorize(lambda free: given(offset + free))
-        return part.expect(at_each, [partial(np.multiply, rate)], list(corners))
-    total = 0.0
-    for ends in pairwise([0, *corners, np.inf]):
-        piece = part.restricted(*ends)
-        nodes, weights = piece.log_scale_rule(20)
-        share = np.exp(piece.log_mass - part.log_mass)
-        total += share * (weights @ [given(offset + free) for free in nodes])
-    return float(total)
-
-
-def _oracle_gain(study: Study) -> float:
-    problem = study.problem
-    return _expect(study, lambda effect, sigma: np.maximum(problem.best_net(effect, sigma), 0))
-
-
-def _untested_gain(study: Study) -> float:
-    """The best that can be expected from the prior alone."""
-    problem, (low, high) = study.problem, study.world.prior.span(1e-4)
-
-    def shortfall(effect: float) -> float:
-        action = problem.best_action(np.array([effect]))
-        return -_expect(study, partial(problem.net, action))
-
-    room = high - low + max(study.world.se, problem.control_sigma)
-    options = {"xatol": 1e-7 * room}
-    found = minimize_scalar(
-        shortfall, bounds=(low - room, high + room), method="bounded", options=options
-    )
-    rounding = 1e-10 * _oracle_gain(study)
-    return -found.fun if -found.fun > rounding else 0.0
+    def _solve(self, n: float) -> _Outcome:
+        study, rest = self.study(n, self.population - n), 1 - n / self.population
+        solution = solve_study(replace(study, rough=not self.cheap))
+        oracle = oracle_gain(study) if self.cell.payoff.rollout_cost else rest * self.perfect
+        oracle += self.arms(n)[1] * self._tested - self.unit_cost * n
+        names, wrong = solution.lineup.names, solution.measures[:, MEASURES.index("error_rate")]
+        cautions = [*solution.study.cautions(), *about_unscored(solution.unscored)]
+        if (rough := solution.error > 1e-3 * np.maximum(self.perfect, solution.regret)).any():
+            cautions.append(
+                f"The integrals are hard: the gain of {', '.join(np.compress(rough, names))} may "
+                f"be off by up to {solution.error[rough].max():.2g}."
+            )
+        regret, errors = (dict(zip(names, each, strict=True)) for each in (solution.regret, wrong))
+        return _Outcome(oracle, regret, errors, cautions)
 
 
 def size_experiment(
     cell: Cell, population: int, unit_cost: float, title: str, report: Callable[[float], None]
 ) -> Tabular:
-    gamma, least_treated = (
-        cell.experiment.gamma,
-        1 if cell.experiment.is_the_papers and not cell.heterogeneity else 2,
-    )
+    gamma, known_noise = cell.experiment.gamma, cell.experiment.is_the_papers
+    least_treated = 1 if known_noise and not cell.heterogeneity else 2
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
     whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
     if not whole or not least + 2 <= population <= limits.UNITS:
@@ -124,43 +124,29 @@ def size_experiment(
             f"population: must be a whole number from {least + 2:,} to {limits.UNITS:,}, "
             f"not {brief(population)}."
         )
-    if not 0 <= unit_cost < 1e30:
+    if not (isinstance(unit_cost, int | float | np.number) and 0 <= unit_cost < 1e30):
         raise InputError(f"unit_cost: must be a finite number, at least 0, not {brief(unit_cost)}.")
-    planner, most = _Planner(cell, int(population), unit_cost), int(population) - 1
-    everyone = planner.study(planner.smooth_arms(np.sqrt(least * most)), population)
-    if not isinstance(everyone.world, Normal):
-        Grid.of(everyone)  # refuses an experiment that cannot be integrated
-    check_regret(everyone)
-    check_gain(everyone)
+    planner = _Planner(cell, int(population), unit_cost, least, report)
+    perfect, untested = planner.perfect, untested_gain(planner.everyone)
+    sizes, best, notes = _search(planner)
+    chosen = {rule: planner.outcome(n) for rule, n in best.items()}
+    gains = np.array([outcome.gain(rule) for rule, outcome in chosen.items()])
 
-    sizes, rules, peaks = _search(planner, least, most, report)
-    best = []
-    for rule, peak in zip(rules, peaks, strict=True):
-        # Whole units: rounding the arms matters in a small test, so try the neighbours.
-        steps = (0, 1) if cell.heterogeneity else (-1, 0, 1, 2)
-        near = {min(max(int(peak) + step, least), most) for step in steps}
-        if cell.heterogeneity and peak > 50:
-            near = {
-                min(near, key=lambda n: abs(cell.experiment.arms(n)[1] - planner.smooth_arms(n)[1]))
-            }
-        best.append(max((planner.outcome(cell.experiment.arms(n))[rule][0], n) for n in near)[1])
-    arms = [cell.experiment.arms(n) for n in best]
-    gains, wrong = np.array([planner.outcome(a)[r] for a, r in zip(arms, rules, strict=True)]).T
-
-    perfect, untested, notes = _oracle_gain(everyone), _untested_gain(everyone), []
     # Other sizes may be absurd, so only the warnings on the sizes chosen are kept.
-    notes += dict.fromkeys(note for each in arms for note in planner.notes[each])
+    notes += dict.fromkeys(note for outcome in chosen.values() for note in outcome.cautions)
+    notes += about_the_tail(planner.everyone, perfect)
     if gains.max() < untested:
         notes.append(
             f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}."
         )
-    curves = [[planner.outcome(planner.smooth_arms(n))[rule][0] for rule in rules] for n in sizes]
+    control, treated = np.array([planner.arms(n) for n in best.values()]).T
+    curves = [[planner.outcome(n).gain(rule) for rule in best] for n in sizes]
     variables = {
-        "n": ("rule", np.array(best)),
-        "n_control": ("rule", np.array(arms)[:, 0]),
-        "n_treated": ("rule", np.array(arms)[:, 1]),
+        "n": ("rule", control + treated),
+        "n_control": ("rule", control),
+        "n_treated": ("rule", treated),
         "expected_gain": ("rule", gains),
-        "error_rate": ("rule", wrong),
+        "error_rate": ("rule", [outcome.error_rate[rule] for rule, outcome in chosen.items()]),
         "gain_curve": (("size", "rule"), np.array(curves)),
         "population": int(population),
         "perfect_information_gain": perfect,
@@ -169,29 +155,63 @@ def size_experiment(
         "warnings": "\n".join(notes),
     }
     attrs = {"title": title, "headline": "n expected_gain error_rate"}
-    return Tabular(variables, {"rule": rules, "size": sizes}, attrs)
+    return Tabular(variables, {"rule": list(best), "size": np.array(sizes, dtype=float)}, attrs)
 
 
-def _search(
-    planner: _Planner, least: int, most: int, report: Callable[[float], None]
-) -> tuple[Array, list[str], Array]:
-    """Each rule's best n as a real number, from a spline in log n that is refined at its peaks."""
-    cheap = planner.cell.heterogeneity is None
-    span = float(np.log(least)), float(np.log(most))
-    logs = list(np.linspace(*span, max(5, int(np.ptp(span) / (0.7 if cheap else 1.4)) + 1)))
-    dense, spacing = np.linspace(*span, 200_001), 0.03 if cheap else 0.2
-    for round_ in range(8):
-        sizes, outcomes = np.clip(np.exp(np.sort(logs)), least, most), []
-        for k, n in enumerate(sizes):
-            outcomes.append(planner.outcome(planner.smooth_arms(n)))
-            report(0.5 * (k + 1) / len(sizes) if round_ == 0 else 0.5 + round_ / 20)
-        rules = [rule for rule in outcomes[0] if all(rule in outcome for outcome in outcomes)]
-        gains = np.array([[outcome[rule][0] for rule in rules] for outcome in outcomes])
-        peaks = dense[CubicSpline(np.log(sizes), gains)(dense).argmax(axis=0)]
-        count = len(logs)
-        for trial in np.clip(np.add.outer(peaks, [0, -2 * spacing, 2 * spacing]).ravel(), *span):
-            if np.abs(np.subtract(logs, trial)).min() > spacing:
-                logs.append(trial)
-        if len(logs) == count:
+def _search(planner: _Planner) -> tuple[list[float], dict[str, int], list[str]]:
+    """The sizes of a curve, which is refined at its peaks; each rule's best size; and warnings."""
+    cheap, ends = planner.cheap, (planner.least, planner.population - 1)
+    count = max(5, int(np.log(ends[1] / ends[0]) / (0.7 if cheap else 1.6)) + 1)
+    wanted, failures = np.geomspace(*ends, count).tolist(), {}
+    sizes: list[float] = []
+    for _ in range(_MOST_ROUNDS):
+        before = len(sizes)
+        for n in wanted if cheap else map(planner.most_even, wanted):
+            apart = np.abs(np.log(np.divide([*sizes, *failures], n))).min(initial=np.inf)
+            if apart > (0.03 if cheap else _NEAR_ENOUGH):
+                try:
+                    planner.outcome(n)
+                    sizes = sorted([*sizes, n])
+                except RuleError:
+                    raise
+                except InputError as error:  # as where too few are left to pay for a rollout
+                    failures[n] = error
+        if len(sizes) < 2:
+            raise next(iter(failures.values()))
+        if len(sizes) == before:
             break
-    return sizes, rules, np.exp(peaks)
+        peaks = _peaks(planner, sizes)
+        flanks = np.exp([0, -0.06, 0.06] if cheap else [0])
+        wanted = np.clip(np.outer([*peaks.values()], flanks), *ends).ravel().tolist()
+
+    best = {}
+    for rule, peak in peaks.items():
+        # Rounding the arms matters in a small test, so try the neighbours.
+        near = planner.whole(peak, range(-1, 3) if cheap else range(2 if peak < 50 else 0))
+        tried = [n for n in (*near, *sizes) if isinstance(n, int) and n not in failures]
+        scored = [n for n in tried if rule in planner.outcome(n).regret]
+        best[rule] = max((planner.outcome(n).gain(rule), n) for n in scored)[1]
+    notes = [
+        f"The best size may lie nearer {n:,.0f}, which could not be solved. {error}"
+        for n, error in failures.items()
+        if not any(min(n, peaks["bayes"]) * 1.1 < k < max(n, peaks["bayes"]) / 1.1 for k in sizes)
+    ]
+    return sizes, best, notes[:1]
+
+
+def _peaks(planner: _Planner, solved: list[float]) -> dict[str, float]:
+    """Each rule's best size, by interpolating the two parts of its gain.
+
+    The oracle's is all but linear in n. Regret for each unit left is all but a power of n, unless
+    it dies out, which a floor allows for.
+    """
+    sizes, outcomes = np.array(solved, dtype=float), [planner.outcome(n) for n in solved]
+    rules = [rule for rule in outcomes[0].regret if all(rule in each.regret for each in outcomes)]
+    dense = np.geomspace(sizes[0], sizes[-1], 200_001 if planner.cheap else 5001)
+    oracle = PchipInterpolator(sizes, [each.oracle for each in outcomes])(dense)
+    factor, dense_factor = (n / (planner.population - n) for n in (sizes, dense))
+    scaled = factor * [[each.regret[rule] for each in outcomes] for rule in rules]
+    floor = 0.03 * np.median(scaled, axis=1, keepdims=True) + 1e-6 * scaled.max(1, keepdims=True)
+    spline = CubicSpline(np.log(sizes), np.log(scaled + floor + 1e-300), axis=1)
+    regret = np.maximum(np.exp(spline(np.log(dense))) - floor, 0) / dense_factor
+    return dict(zip(rules, dense[(oracle - regret).argmax(axis=1)].tolist(), strict=True))

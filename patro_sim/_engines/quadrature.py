@@ -20,11 +20,14 @@ from patro_sim._engines.variance import VarianceMeasure, rough_log_evidence
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
+from patro_sim._numerics.panels import Accuracy
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._numerics.thinning import thinned
 
 # A Gauss rule's error is about the square of its last polynomial's share.
 _ROUGHEST_RATIO = 1e-2
+_ORDER, _ROUGH_ORDER = 8, 5  # variances a dataset; twice as many if the payoff climbs steeply
+_OVER_VARIANCE, _ROUGHLY = Accuracy(12, 1e-5, 1e-13), Accuracy(10, 3e-3, 1e-8)
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,10 @@ class Quadrature:
 
     def _measure(self, data: Summaries, breaks: Array, exact: bool) -> VarianceMeasure:
         evidence = self._log_evidence if exact else partial(rough_log_evidence, self.experiment)
-        return VarianceMeasure.integrate(self.experiment, data, evidence, self._rate, breaks)
+        accuracy = _ROUGHLY if self.integrand.rough else _OVER_VARIANCE
+        return VarianceMeasure.integrate(
+            self.experiment, data, evidence, self._rate, breaks, accuracy
+        )
 
     def _condition(
         self, difference: Array, variance: Array, integrand: Integrand | None = None
@@ -137,7 +143,7 @@ class Quadrature:
         ratio is expanded in the rule's orthonormal polynomials, and a dataset whose last two terms
         are not small gets the Gauss rule of its true posterior, which is dearer.
         """
-        order = self.integrand.variance_order * (2 if self._rate else 1)
+        order = (_ROUGH_ORDER if self.integrand.rough else _ORDER) * (2 if self._rate else 1)
         measure = self._measure(data, ends, exact=False)
         variance, polynomials, log_factor = measure.gauss_nodes(order)
         owner = np.repeat(np.arange(len(data)), order)

@@ -16,8 +16,7 @@ from patro_sim._priors.normal import NormalComponent
 type LogEvidence = Callable[[Array, Array], Array]
 """(d, σ1²) -> log p(d | σ1²), elementwise."""
 
-_ACCURACY = Accuracy(order=12, tolerance=1e-5, negligible=1e-13)
-_SLIGHT = 1e-7  # less mass than this beyond a corner is not worth a rule of its own
+_SLIGHT = 1e-7  # less mass than this past a corner is not worth a rule of its own
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class VarianceMeasure:
         log_evidence: LogEvidence,
         rate: float,
         breaks: Array,
+        accuracy: Accuracy,
     ) -> "VarianceMeasure":
         """`rate` asks for integrands that grow like exp(rate·σ1²) to be resolved too.
 
@@ -58,7 +58,7 @@ class VarianceMeasure:
 
         tilts = [lambda log_part: rate * np.exp(log_part)] if rate else []
         edges = _edges(experiment, prior, data.difference, observed, breaks)
-        return cls(integrate(log_posterior, edges, _ACCURACY, tilts), prior.offset, rate)
+        return cls(integrate(log_posterior, edges, accuracy, tilts), prior.offset, rate)
 
     def every_node(self) -> tuple[Array, Array, Array]:
         """Each node's dataset, σ1² and weight."""

@@ -78,7 +78,9 @@ def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True
     while True:
         lineup = lineup.without(unscored)
         if grid:
-            measures, error, mass = sum_scores(study, lineup.entries, grid, 1e-4)
+            measures, error, mass = sum_scores(
+                study, lineup.entries, grid, 1e-3 if study.rough else 1e-4
+            )
             error += (study.roughness + abs(mass - 1)) * measures[:, :3].sum(axis=1)
             solution, lost = Solution(study, lineup, measures, error, unscored), {}
         else:

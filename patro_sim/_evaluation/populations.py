@@ -6,15 +6,16 @@ import numpy as np
 
 from patro_sim._engines.batched import Batched
 from patro_sim._engines.merged import Merged
+from patro_sim._evaluation.coordinates import Coordinates
 from patro_sim._evaluation.grids import Grid
 from patro_sim._evaluation.sampling import EffectSampler, Seeds, Stream
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.table import tabulate, tolerances_for
+from patro_sim._evaluation.table import first_tiling, tabulate, tolerances_for
 from patro_sim._evaluation.tuning import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Population
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.two_arms import Gridded
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._numerics.tiling import Measure, X
+from patro_sim._numerics.tiling import Measure, Tiling, X
 from patro_sim._rules.base import Entry, Rule
 from patro_sim._rules.quantile import Quantile
 
@@ -48,30 +49,43 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     return _on_sample(study, seeds.rng(Stream.TUNING), scan)
 
 
-def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
+def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     world, tolerances = study.world, tolerances_for(study, tuning=True)
-    if guess:
-        tolerances = replace(tolerances, tolerance=1e-4, most_tiles=120)
-    guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
     mixture = len(world.prior.parts) > 1
+    if world.variance and not (mixture or fine or guess or study.integrand.rates):
+        return first_tiling(Coordinates.of(study), tolerances)[0]  # it has nothing sharp or steep
+    if guess:
+        tolerances = replace(
+            tolerances, tolerance=tolerances_for(study).tolerance * 5, most_tiles=120
+        )
+    guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
     if mixture and not world.variance:
         del guesses["guess"]  # its corners are not those of the levels to come
     table = tabulate(study, {name: Entry(rule, "") for name, rule in guesses.items()}, tolerances)
     tiling = table.tiling[~table.void]
-    if (mixture or fine) and not world.variance:
-        # A mixture's quantiles have corners, which move with the level.
-        share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
-        for _ in range(4):
-            heavy, finer = share > 0.01, tiling[share > 0.01]
-            tiling = tiling[~heavy] + finer.halved(np.full(len(finer), X))
-            share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
-    points = tiling.points()
-    inference = study.infer(table.coordinates.summaries(*points))
-    log_density = inference.true.log_evidence + table.coordinates.log_jacobian(*points)
+    # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
+    share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
+    for _ in range(1 * fine if world.variance else 4 * (mixture or fine)):
+        heavy = share > 0.01
+        tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))
+        share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
+    return tiling
+
+
+def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
+    world, tiling, coordinates = study.world, _tiling(study, fine, guess), Coordinates.of(study)
+    mixture, points = len(world.prior.parts) > 1, tiling.points()
+    inference = study.infer(coordinates.summaries(*points))
+    log_density = inference.true.log_evidence + coordinates.log_jacobian(*points)
     measure = Measure(tiling, log_density.reshape(tiling.shape))
     if world.variance:
-        return Population(inference, measure, 2e-3, NO_SCAN if world.prior.normal else ROUGH_SCAN)
-    tolerance = min(max(50 * tolerances.tolerance, 1e-4 * mixture), 2e-3)
+        return Population(
+            inference,
+            measure,
+            1e-2 if study.rough else 2e-3,
+            NO_SCAN if world.prior.normal else ROUGH_SCAN,
+        )
+    tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
     scan = NO_SCAN if world.prior.normal else FINE_SCAN if mixture else ROUGH_SCAN
     return Population(inference, measure, tolerance, scan, alternates=bool(world.prior.normal))
 

@@ -107,6 +107,7 @@ def batch_size(study: Study) -> int:
     """Datasets to infer together: enough to hide Python's overhead, few enough for the cache."""
     world = study.world
     usual = 512 if not isinstance(world, Normal) else 256 if world.variance else 2048
+    usual *= 4 if study.gauss_order else 1  # each search for a user's best action has a fixed cost
     parts = len(world.prior.parts) if world.prior else 1
     return max(usual // (study.resolution * (1 + parts // 64)), 16)
 

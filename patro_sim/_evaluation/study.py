@@ -41,7 +41,7 @@ class Study[E: Experiment]:
     resolution: int = 1
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
     gauss_order: int = 0  # see `Integrand`
-    variance_order: int = 8
+    rough: bool = False  # whether some three digits of each regret will do
 
     @staticmethod
     def of(
@@ -93,16 +93,15 @@ class Study[E: Experiment]:
         arm = 2 * (sigma / se) ** 2
         world = Normal(arm, arm, sigma, normal_prior(*self.normal_moments))
         problem = replace(self.problem, noise_affects_payoff=False)
-        return Study(
-            world, world, problem, self.growth, {}, "auto", self.resolution, self.roughness
-        )
+        plain: Any = replace(self, problem=problem, rules={}, requested_engine="auto")
+        return replace(plain, world=world, firm=world)
 
     @cached_property
     def integrand(self) -> Integrand:
         growth = self.growth
         rates = [side * max(growth.stakes[side], growth.near_miss[side]).rate for side in SIDES]
         steep = tuple(rate for rate in rates if rate)
-        orders = self.resolution, self.variance_order, self.gauss_order
+        orders = self.resolution, self.gauss_order, self.rough
         return Integrand(self.problem.break_even, steep, growth.variance.rate, *orders)
 
     @cached_property
@@ -184,7 +183,7 @@ class Study[E: Experiment]:
         trials = [(replace(self, resolution=resolution), tolerance) for resolution in tried]
         if isinstance(world, Normal) and world.variance and not problem.has_closed_forms:
             # A user's payoff is dear, and often smooth enough for far fewer nodes.
-            trials[:0] = [(replace(self, gauss_order=order), 1e-5) for order in (4, 6, 9)]
+            trials[:0] = [(replace(self, gauss_order=order), 5e-5) for order in (4, 6, 9)]
         best = regrets(replace(self, resolution=finest))
         for study, allowed in trials:
             error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + 1e-300)

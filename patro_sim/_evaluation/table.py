@@ -38,9 +38,9 @@ def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
     """Regret is flat in a rule's keys at their best, so tuning can do with less."""
     if study.world.variance is None:
         # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
-        floor = 1e-8 if study.problem.has_closed_forms else 1e-6
+        floor = 1e-4 if study.rough else 1e-8 if study.problem.has_closed_forms else 1e-6
         return Tolerances((12, 1), max(floor, 3 * study.roughness), 1e-10, 400)
-    if tuning:
+    if tuning or study.rough:
         return Tolerances((8, 6), 1e-2, 1e-4, 70)
     return Tolerances((8, 6), 2e-5 if study.crosses_spike else 2e-4, 1e-6, 220)
 
@@ -176,12 +176,16 @@ class Table:
         return reduce(add, sides)
 
 
+def first_tiling(coordinates: Coordinates, tolerances: Tolerances) -> tuple[Tiling, list[Array]]:
+    edges = [coordinates.x_edges(), coordinates.y_edges()]
+    return Tiling.grid(edges[X], edges[Y], tolerances.orders), edges
+
+
 def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Tolerances) -> Table:
     """Solve on a first tiling, and refine it."""
     coordinates = Coordinates.of(study)
-    edges = [coordinates.x_edges(), coordinates.y_edges()]
+    tiling, edges = first_tiling(coordinates, tolerances)
     smooth = np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()])
-    tiling = Tiling.grid(edges[X], edges[Y], tolerances.orders)
     scores, error = _solve(study, rules, coordinates, tiling)
     table = Table(
         coordinates, tiling, scores, error, study.problem.stake, tolerances.negligible / 100, smooth
@@ -225,7 +229,7 @@ def refine(
 
 
 def _extension(table: Table, edges: list[Array], tolerances: Tolerances) -> Tiling:
-    """New tiles past each edge where too much lies past. Grows `edges` to match."""
+    """New tiles past each edge where too much lies outside. Grows `edges` to match."""
     fresh = table.tiling[np.arange(0)]
     for axis in table.tiling.axes:
         for side, end in (-1, 0), (1, -1):

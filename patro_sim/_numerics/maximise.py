@@ -11,7 +11,7 @@ type Objective = Callable[[Array, Array], Array]
 """(points, ascending indices of their problems) -> values. Points are (n,) or (n, k)."""
 
 _MOST_STEPS_OUT = 340  # eightfold each, which spans the floats
-_NEWTON_STEPS = 7
+_NEWTON_STEPS = 10
 
 
 def maximise(objective: Objective, candidates: Array, lower: float, upper: float) -> Array:
@@ -23,9 +23,7 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
 
     def value(points: Array, problems: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                objective(points, problems), nan=-np.inf, posinf=np.inf, neginf=-np.inf
-            )
+            return np.fmax(objective(points, problems), -np.inf)  # in place of NaN
 
     everyone = np.arange(len(candidates))
     points = np.clip(candidates, lower, upper)
@@ -89,28 +87,31 @@ def _newton(
 
     It takes half the evaluations of SciPy's search, and a tenth of its fixed cost.
     """
-    (left, best, right), (lower, upper) = bracket, bounds
-    peak, active = np.full(len(best), np.nan), np.arange(len(best))
-    x, h, middle = best, np.minimum(best - left, right - best) / 4, top
-    bend = step = np.full(len(best), np.nan)
+    (left, x, right), (lower, upper) = bracket, bounds
+    peak, active = np.full(len(x), np.nan), np.arange(len(x))
+    h, bend, step = np.minimum(x - left, right - x) / 4, peak.copy(), peak.copy()
     for attempt in range(_NEWTON_STEPS):
         offsets = np.array([-1, 1, 0] if attempt else [-1, 1])
         heights = value(x[:, None] + h[:, None] * offsets, problems[active])
-        middle = heights[:, 2] if attempt else middle
+        middle = heights[:, 2] if attempt else top
         with np.errstate(all="ignore"):
-            drop = 2 * middle - heights[:, 0] - heights[:, 1]
+            drop, rise = 2 * middle - heights[:, 0] - heights[:, 1], heights[:, 1] - heights[:, 0]
+            left, right = np.where(rise > 0, x - h, left), np.where(rise < 0, x + h, right)
             change, bend = np.abs(drop / h**2 / bend - 1), drop / h**2
-            before, step = step, h * (heights[:, 1] - heights[:, 0]) / (2 * drop)
+            before, step = step, h * rise / (2 * drop)
+            sound = (drop > 0) & (left < x + step) & (x + step < right)
+            x = np.where(sound, x + step, (left + right) / 2)
             # Wide enough to rise above rounding, and no wider. Across a corner, the curvature
             # would then change from one step to the next.
-            x, h = x + step, np.sqrt(1e-11 * (np.abs(middle) + 100 * drop) / bend)
-            sound = (drop > 0) & (left[active] < x) & (x < right[active])
+            h = np.fmin(np.sqrt(1e-11 * (np.abs(middle) + 100 * drop) / bend), (right - left) / 4)
+            h = np.where(drop > 0, h, (right - left) / 100)
             remaining = np.abs(step) * np.fmin(change * np.abs(step / before), 1)
             found = sound & (change < 0.1) & (remaining < h / 10)
             found &= middle + bend * step**2 >= top[active] - 1e-14 * np.abs(middle)
-            going = sound & ~found & (h < np.minimum(x - lower, upper - x))
+            going = ~found & (h > 0) & (h < np.minimum(x - lower, upper - x))
         peak[active[found]] = x[found]
-        active, x, h, bend, step = (each[going] for each in (active, x, h, bend, step))
+        state = active, left, x, right, h, bend, step
+        active, left, x, right, h, bend, step = (each[going] for each in state)
         if not len(active):
             break
     return peak

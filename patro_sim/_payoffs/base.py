@@ -23,7 +23,28 @@ class Payoff(BaseModel):
 
     Declare parameters as annotated fields, write `expected_payoff`, and override
     `action_bounds` if the action is bounded. The fields become keys of the scenario's
-    `[payoff]` table, and `kind` is the name that selects the class there.
+    `[payoff]` table, and `kind` is the name that selects the class there. The action is one real
+    number. The best payoff must rise with the effect, and no faster than an exponential;
+    `InputError` is raised where it is used otherwise.
+
+    Attributes:
+        kind: The name for `payoff.kind`; by default the class's own.
+        action_name: What outputs call the action.
+        rollout_cost: Paid once, on rolling out.
+        rollout_units: How many units a rollout reaches; by default `experiment.n`.
+        sigma: The sd of a unit's noise in the payoff; by default `experiment.sigma`.
+
+    Example:
+        class Staffing(patro_sim.Payoff):
+            wage: float
+
+            def expected_payoff(self, action, effect, sigma):
+                return np.exp(effect) * np.log1p(action) - self.wage * action
+
+            def action_bounds(self):
+                return 0.0, np.inf
+
+        patro_sim.solve("newsvendor", payoff=Staffing(wage=0.2))
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -36,7 +57,16 @@ class Payoff(BaseModel):
     sigma: NonNegative | None = None
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
-        """G(u | τ) for noise sd `sigma`, elementwise on arrays that broadcast together."""
+        """G(u | τ), elementwise on arrays of one shape, which it must leave unchanged.
+
+        Args:
+            action: u, within `action_bounds`.
+            effect: τ, in the outcome's units.
+            sigma: The sd of one unit's noise, which G averages over.
+
+        Returns:
+            One unit's expected payoff, in the same shape.
+        """
         raise NotImplementedError("a payoff must define expected_payoff(action, effect, sigma)")
 
     def action_bounds(self) -> tuple[float, float]:

@@ -94,7 +94,7 @@ class Solver:
     def _spline(self, payoff: float, block: int) -> CubicSpline | None:
         """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
         if (payoff, block) not in self._splines:
-            knots = np.linspace(2 * block, 2 * block + 2, 96)
+            knots = np.linspace(2 * block, 2 * block + 2, _SCANNED)
             try:
                 spline = CubicSpline(knots, self._break_even(payoff, self.scale * np.exp(knots)))
             except ValueError:  # perhaps only at a σ that no one asks about
@@ -113,7 +113,7 @@ class Solver:
             short = np.flatnonzero((surplus(far, sigma) > 0) == pays)
             if not len(short):
                 bracket = np.minimum(near, far), np.maximum(near, far)
-                tolerances = {"xatol": 1e-11 * self.scale}
+                tolerances = {"xatol": 1e-11 * self.scale, "xrtol": 1e-10}
                 return find_root(surplus, bracket, args=(sigma,), tolerances=tolerances).x
             near[short], far[short] = far[short], 3 * far[short]
         raise InputError(

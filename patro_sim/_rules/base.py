@@ -22,7 +22,11 @@ class Rule(BaseModel):
     Declare parameters as annotated fields and write `decide`. The fields become keys of a
     scenario's `[rules.NAME]` table, and `kind` is the name that selects the class there. Any
     numeric field may be given as "tune", for the value with the least regret; bounds such as
-    `pydantic.Field(gt=0, lt=1)` limit that search.
+    `pydantic.Field(gt=0, lt=1)` limit that search. A rule that raises or breaks the contract of
+    `decide` is reported by name, as an `InputError`.
+
+    Attributes:
+        kind: The name for `rules.NAME.kind`; by default the class's own.
 
     Example:
         class Cautious(patro_sim.Rule):

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import patro_sim
-from patro_sim._design.sizing import _oracle_gain
+from patro_sim._design.gains import oracle_gain
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
@@ -130,7 +130,7 @@ def test_a_break_even_effect_that_crosses_a_spike(width):
         return 10 * 4 * np.sqrt(variance) * (k * ndtr(k) + stats.norm.pdf(k))
 
     before = sum(share * mass @ gain(mean, variance) for share, mean, variance in parts)
-    assert _oracle_gain(study) == pytest.approx(before, rel=1e-5)
+    assert oracle_gain(study) == pytest.approx(before, rel=1e-5)
 
     d, s2, noise, total, after = 1.8, 3.0, (free + 2) / 5, 0, 0
     for share, mean, variance in parts:

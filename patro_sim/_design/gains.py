@@ -1,0 +1,90 @@
+"""Gains that depend on the prior and the payoff, but on no dataset."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from patro_sim._engines.corners import variance_corners
+from patro_sim._evaluation.study import Study
+from patro_sim._numerics.arrays import Array
+
+_RARE = 1e-3
+_TAIL_SHARE = 0.1  # a Student-t prior reaches it near nu = 1.5
+
+
+def prior_mean(study: Study, function: Callable[[Array, Array], Array], *cuts: float) -> float:
+    """The mean of function(τ, σ1) under the true prior. It may jump at the `cuts`."""
+    world, problem = study.world, study.problem
+
+    def given(variance: float) -> float:
+        sigma = np.array(np.sqrt(variance))
+        edges = [float(problem.break_even(sigma[None])[0]), *cuts]
+        return world.prior.expect(
+            lambda effect: function(effect, sigma), study.integrand.tilts, edges
+        )
+
+    if not problem.noise_affects_payoff:
+        return given(problem.control_sigma**2)
+    part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
+    corners = variance_corners(world, problem.break_even)
+    if rate:
+        at_each = np.vectorize(lambda free: given(offset + free))
+        return part.expect(at_each, [partial(np.multiply, rate)], list(corners))
+    total = 0.0
+    for ends in pairwise([0, *corners, np.inf]):
+        piece = part.restricted(*ends)
+        nodes, weights = piece.log_scale_rule(20)
+        share = np.exp(piece.log_mass - part.log_mass)
+        total += share * (weights @ [given(offset + free) for free in nodes])
+    return float(total)
+
+
+def oracle_gain(study: Study) -> float:
+    problem = study.problem
+    return prior_mean(study, lambda effect, sigma: np.maximum(problem.best_net(effect, sigma), 0))
+
+
+def tested_gain(study: Study) -> float:
+    """Of one treated unit in the test, which keeps the status quo action."""
+    problem = study.problem
+    action, usual = problem.status_quo_action, problem.status_quo
+    return prior_mean(study, lambda *truth: problem.unit_payoff(action, *truth) - usual)
+
+
+def untested_gain(study: Study) -> float:
+    """The best that can be expected from the prior alone."""
+    problem, (low, high) = study.problem, study.world.prior.span(1e-4)
+
+    def shortfall(effect: float) -> float:
+        action = problem.best_action(np.array([effect]))
+        return -prior_mean(study, partial(problem.net, action))
+
+    room = high - low + max(study.world.se, problem.control_sigma)
+    options = {"xatol": 1e-6 * room}
+    found = minimize_scalar(
+        shortfall, bounds=(low - room, high + room), method="bounded", options=options
+    )
+    rounding = 1e-10 * oracle_gain(study)
+    return -found.fun if -found.fun > rounding else 0.0
+
+
+def about_the_tail(study: Study, perfect: float) -> list[str]:
+    """A warning where effects that few archives can have seen make much of the `perfect` gain."""
+    prior, problem = study.world.prior, study.problem
+    if prior.tail(1).index == np.inf or not perfect > 0:
+        return []
+    large = prior.span(_RARE)[1]
+
+    def rare_gain(effect: Array, sigma: Array) -> Array:
+        return (effect > large) * np.maximum(problem.best_net(effect, sigma), 0)
+
+    if (share := prior_mean(study, rare_gain, large) / perfect) < _TAIL_SHARE:
+        return []
+    return [
+        f"The prior's tail is so heavy that effects above {large:.3g}, which it expects at most "
+        f"once in {1 / _RARE:,.0f} tests, make up {share:.0%} of the gain from knowing the effect. "
+        "If past tests show none so large, that gain is extrapolated: set prior.upper, and compare."
+    ]
