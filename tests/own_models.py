@@ -31,18 +31,17 @@ def count():
 
 def unknown_sigma():
     with pm.Model() as model:
-        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1, initval=0.3) * ARM.repeat(
-            4
-        )
+        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1) * ARM.repeat(4)
         pm.Normal("outcome", mean, pm.LogNormal("sigma", 0, 0.5), observed=np.arange(8.0))
     return model, NEWSVENDOR | {"rollout_units": 8}
 
 
-def heavy_noise():
+def heavy_noise(n=10, known=True):
     with pm.Model() as model:
-        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1) * ARM.repeat(5)
-        pm.StudentT("outcome", nu=3, mu=mean, sigma=1, observed=np.arange(10.0))
-    return model, NEWSVENDOR | {"rollout_units": 10}
+        mean = pm.Normal("baseline", 0, 100) + pm.Normal("effect", 0, 1) * ARM.repeat(n // 2)
+        sigma = 1 if known else pm.LogNormal("sigma", 0, 0.5)
+        pm.StudentT("outcome", nu=3, mu=mean, sigma=sigma, observed=np.arange(float(n)))
+    return model, NEWSVENDOR | {"rollout_units": n}
 
 
 def two_modes():
@@ -87,3 +86,12 @@ def regression():
         sigma = pm.LogNormal("sigma", 0, 0.3)
         pm.StudentT("outcome", nu=5, mu=mean, sigma=sigma, observed=rng.normal(size=50))
     return model, NEWSVENDOR | {"rollout_units": 50}
+
+
+def stores(count=20):
+    """Each store's effect scatters about the mean one, and is seen in two weeks of four."""
+    with pm.Model() as model:
+        effect, spread = pm.Normal("effect", 0, 0.5), pm.HalfNormal("spread", 0.5)
+        by_store = effect + spread * pm.Normal("score", shape=count)
+        pm.Normal("outcome", by_store[:, None] * ARM.repeat(2), 1, observed=np.zeros((count, 4)))
+    return model, NEWSVENDOR | {"rollout_units": count}

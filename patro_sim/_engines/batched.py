@@ -1,12 +1,12 @@
 """Thousands of datasets at once: a cheap method, a diagnostic for each, and escalation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from patro_sim._engines.base import Integrand, Posterior
-from patro_sim._engines.importance import Importance
+from patro_sim._engines.importance import Importance, importance_samplers
 from patro_sim._engines.merged import Merged
 from patro_sim._engines.nested import Grid, Nested
 from patro_sim._engines.nuts import Nuts
@@ -17,7 +17,7 @@ from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
 
-_SCOUTED = 64  # datasets searched for several modes, before any is fitted
+_NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
 
 
 class Method(Protocol):
@@ -64,12 +64,18 @@ class Batched:
             ]
         else:
             assert isinstance(experiment, UserModel)
-            methods = _importance_samplers(experiment)
+            methods = [*importance_samplers(experiment)]
         return cls(experiment, tuple(methods[-1:] if integrand.resolution > 16 else methods))
 
     @property
     def names(self) -> list[str]:
         return [*(method.name for method in self.methods), "NUTS"]
+
+    @property
+    def costs(self) -> Array:
+        """Of a dataset that each of `names` answers, in fits by NUTS. Quadrature is all but free."""
+        points = [m.evaluations if isinstance(m, Importance) else 0 for m in self.methods]
+        return np.cumsum([*points, _NUTS_EVALUATIONS]) / _NUTS_EVALUATIONS
 
     def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
         rng = rng or np.random.default_rng(0)
@@ -92,14 +98,3 @@ class Batched:
 
     def last_method(self, data: Datasets, rng: np.random.Generator) -> Posterior:
         return self.methods[-1].attempt(data, rng)[0]
-
-
-def _importance_samplers(model: UserModel) -> list[Method]:
-    draws = 512 if model.observations <= 24 else 256
-    first = Importance(model, "Laplace importance sampling", 2, draws, 0, 1.1 * draws)
-    second = Importance(model, "adaptive importance sampling", 12, 512, 2, 1000)
-    third = Importance(model, "longer adaptive importance sampling", 24, 4096, 3, 1000)
-    data = model.survey.nuisance["outcome"][:_SCOUTED]
-    if (second.modes(data, np.random.default_rng(0))[1].sum(axis=1) > 1).any():
-        first = replace(first, starts=second.starts)
-    return [first, second, third]

@@ -4,10 +4,12 @@ from patro_sim._engines.base import Engine, Integrand
 from patro_sim._engines.batched import Batched
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._engines.mixture import Mixture
+from patro_sim._engines.nuts import Nuts
 from patro_sim._engines.quadrature import Quadrature
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Experiment
 from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.user import UserModel
 
 
 def check_engine(experiment: Experiment, requested: str) -> None:
@@ -27,7 +29,10 @@ def check_engine(experiment: Experiment, requested: str) -> None:
 def fastest_engine(experiment: Experiment, integrand: Integrand, requested: str = "auto") -> Engine:
     """It is exact for the paper's experiment. "quadrature" forgoes the closed forms."""
     if not isinstance(experiment, Normal):
-        return Batched.of(experiment, integrand)
+        batched = Batched.of(experiment, integrand)
+        many = isinstance(experiment, UserModel) and experiment.generative
+        # A model that is too large or too hard for any batched method has NUTS alone.
+        return batched if batched.methods else Nuts(experiment, None, many=many)
     prior, closed = experiment.prior, not experiment.variance and requested != "quadrature"
     if closed and prior.normal:
         return Conjugate(*prior.normal, experiment.se, experiment.sigma, integrand)

@@ -27,6 +27,14 @@ class Gaussians:
     def __getitem__(self, index: Array | tuple[Array, Array]) -> "Gaussians":
         return Gaussians(self.centre[index], self.root[index])
 
+    @property
+    def inverse(self) -> Array:
+        """Of `root`."""
+        try:
+            return np.linalg.inv(self.root)
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(self.root)
+
     def at(self, scores: Array) -> Array:
         """Points by coordinate, batch and draw, from scores by coordinate and draw."""
         return np.moveaxis(self.centre[..., None] + self.root @ scores, -2, 0)

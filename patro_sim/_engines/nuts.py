@@ -10,6 +10,7 @@ from patro_sim._engines.base import Posterior
 from patro_sim._engines.draws import Draws
 from patro_sim._engines.merged import Merged
 from patro_sim._engines.sampling import Convergence
+from patro_sim._errors import InputError
 from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
@@ -34,11 +35,11 @@ class Nuts:
 
     So each part of a mixture prior is sampled alone, and `other` weighs the parts by their
     evidence. It also answers for a fit that fails to run, and each fit is compared with it.
-    The diagnostics are the stored `fit_…` variables.
+    A user's model can do without it. The diagnostics are the stored `fit_…` variables.
     """
 
     experiment: Experiment
-    other: Callable[[Datasets, np.random.Generator], Posterior]
+    other: Callable[[Datasets, np.random.Generator], Posterior] | None
     careful: bool = False  # shorter steps, for a posterior that other methods found hard
     many: bool = False  # whether hundreds of fits are to come
     name = "nuts"
@@ -47,14 +48,17 @@ class Nuts:
         rng = rng or np.random.default_rng(0)
         pieces, rows = [], []
         for k in range(len(data)):
-            posterior = other = self.other(data[k : k + 1], rng)
+            other = self.other(data[k : k + 1], rng) if self.other else None
             try:
                 posterior, convergence = self.sample(data[k : k + 1], other, rng)
-                failed, distance = False, _distance(posterior, other)
-            except RuntimeError:
+                pieces.append(posterior)
+                failed, distance = False, _distance(posterior, other) if other else np.nan
+            except RuntimeError as error:
+                if other is None:
+                    raise InputError(f"NUTS failed on a dataset: {error}") from error
+                pieces.append(other)
                 failed, distance, convergence = True, np.nan, Convergence(np.nan, np.nan, 0)
             astray = distance > MOST_DISTANCE and not self.careful
-            pieces.append(posterior)
             rows.append(
                 [*vars(convergence).values(), failed, astray or not convergence.good, distance]
             )
@@ -62,7 +66,7 @@ class Nuts:
         return Merged(tuple(pieces), tuple(np.arange(len(data))[:, None]), columns)
 
     def sample(
-        self, data: Datasets, other: Posterior, rng: np.random.Generator
+        self, data: Datasets, other: Posterior | None, rng: np.random.Generator
     ) -> tuple[Draws, Convergence]:
         """One dataset, with the weights of the prior's parts and the evidence from `other`."""
         experiment, shape = self.experiment, (sampling.CHAINS, sampling.DRAWS)
@@ -70,7 +74,7 @@ class Nuts:
         parts = experiment.prior.parts if experiment.prior else (None,)
         settings = sampling.CAREFUL if self.careful else {}
         effects, variances, weights, worst = [], [], [], Convergence()
-        for part, share in zip(parts, other.shares[0], strict=True):
+        for part, share in zip(parts, other.shares[0] if other else [1.0], strict=True):
             if share < 1e-12:
                 continue
             known = part is not None and not isinstance(part, Component)
@@ -88,7 +92,8 @@ class Nuts:
         sigma = np.sqrt(np.hstack(variances))[None] if uneven else np.array(np.nan)
         ess = np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0)
         effect, weight = np.hstack(effects)[None], np.hstack(weights)[None]
-        return Draws(effect, weight, sigma, np.zeros(1), other.log_evidence, ess), worst
+        log_evidence = other.log_evidence if other else np.full(1, np.nan)
+        return Draws(effect, weight, sigma, np.zeros(1), log_evidence, ess), worst
 
 
 def _distance(draws: Posterior, other: Posterior) -> float:

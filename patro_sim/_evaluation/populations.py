@@ -21,7 +21,7 @@ from patro_sim._rules.quantile import Quantile
 
 _SAMPLED_DATASETS = 6000
 _MOST_OBSERVATIONS = 3_000_000  # in all the sampled datasets together
-_MOST_NUTS_FITS = 300
+_MOST_NUTS_FITS = 300  # or their cost in other methods
 
 
 @dataclass(frozen=True)
@@ -94,16 +94,18 @@ def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) 
     """As many datasets as can be afforded, which is few if most of them need NUTS."""
     sampler, engine = EffectSampler.even(study), study.world_engine
     wanted = int(np.clip(_MOST_OBSERVATIONS // study.world.observations, 300, _SAMPLED_DATASETS))
-    batches, weights, size, by_nuts = [], [], 50, 0
+    batches, weights, size, cost = [], [], 50, 0
     while size:
         sample = sampler.draw(rng, size)
         batches.append(study.infer(sample.data, rng))
         weights.append(sample.weight)
-        assert isinstance(engine, Batched)
-        by_nuts += (batches[-1].true.diagnostics["method"] == len(engine.methods)).sum()
+        if isinstance(engine, Batched):
+            cost += engine.costs[batches[-1].true.diagnostics["method"].astype(int)].sum()
+        else:
+            cost += size
         done = sum(map(len, weights))
         size = int(
-            max(min(done, 1000, wanted - done, _MOST_NUTS_FITS * done / (by_nuts + 1) - done), 0)
+            max(min(done, 1000, wanted - done, _MOST_NUTS_FITS * done / (cost + 1) - done), 0)
         )
     first, posterior = batches[0], Merged.end_to_end([batch.true for batch in batches])
     value, se = (

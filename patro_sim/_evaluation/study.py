@@ -119,7 +119,9 @@ class Study[E: Experiment]:
         pairs = [(self.firm, self.firm_engine), (self.world, self.world_engine)]
         engines: list[Engine] = []
         for experiment, engine in pairs[: 1 if self.believes_truth else 2]:
-            if requested == "nuts":
+            if isinstance(engine, Nuts):
+                pass  # there is no other
+            elif requested == "nuts":
                 other = engine.last_method if isinstance(engine, Batched) else engine.fit
                 engine = Nuts(experiment, other, many=True)
             elif requested == "batched" and not isinstance(engine, Batched):

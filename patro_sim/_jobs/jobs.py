@@ -18,7 +18,7 @@ from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell
 
 _DEFAULT_DATASETS = {"nuts": 200, "batched": 20_000}
-_MOST_ESCALATED = 500  # to NUTS, in a run that was given no number of datasets
+_MOST_NUTS_FITS = 1000  # or their cost, in a run that was given no number of datasets
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,12 @@ class Job:
         return bool(errors[record["rule"].tolist().index("patro")] <= target)
 
     def _too_dear(self, record: Record, tally: Tally) -> bool:
-        if self.cell.simulation.datasets or "methods" not in tally.totals:
+        if self.cell.simulation.datasets:
             return False
-        return bool(tally.totals["methods"][len(record["_methods"]) - 1] >= _MOST_ESCALATED)
+        cost = tally.count * (record["engine"] == "nuts")
+        if "methods" in tally.totals:
+            cost = tally.totals["methods"][: len(record["_costs"])] @ record["_costs"]
+        return bool(cost >= _MOST_NUTS_FITS)
 
     def finish(self, record: Record, tally: Tally, cells: int) -> Record:
         """Estimates and warnings. `cells` share one allowance for false alarms."""
@@ -99,7 +102,7 @@ class Job:
         target = self.cell.simulation.target_mcse_pct
         if self._too_dear(record, tally) and tally.count < self.datasets:
             found.append(
-                f"So many datasets need NUTS that the run stopped at {tally.count:,}. Set "
+                f"Posteriors are so dear here that the run stopped at {tally.count:,} datasets. Set "
                 "simulation.datasets for more."
             )
         elif target is not None and not self._target_met(record, tally):

@@ -44,7 +44,7 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
         if isinstance(engine := scorer.study.engines(scorer.engine)[0], Batched):
             record |= audit(study.world, engine, seeds.rng(Stream.AUDIT))
             record |= records.about_methods(engine)
-        elif scorer.engine == "nuts":
+        elif engine.name == "nuts":
             scorer = replace(scorer, chunk_size=_FITS_A_CHUNK)
             if any(each.prior and len(each.prior.parts) > 1 for each in (study.world, study.firm)):
                 note = (

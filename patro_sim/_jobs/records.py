@@ -56,6 +56,7 @@ def about_methods(engine: Batched) -> Record:
     first = engine.methods[0]
     return {
         "_methods": lines(engine.names),
+        "_costs": engine.costs,
         "diagnostic_name": np.array(first.diagnostic),
         "diagnostic_limit": np.array(first.limit),
     }

@@ -4,8 +4,8 @@ This is Zhang and Stephens' (2009) estimator with the weak prior of Vehtari and 
 ArviZ has it. ArviZ fits one sample at a time, which would cost more than the posteriors.
 """
 
+import numba
 import numpy as np
-from scipy.special import softmax
 
 from patro_sim._numerics.arrays import Array
 
@@ -19,9 +19,24 @@ def pareto_k(values: Array) -> Array:
         quartile = excess[:, [int(count / 4 + 0.5) - 1]]
         points = 30 + int(np.sqrt(count))
         grid = 1 + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-        shapes = np.log1p(-grid[..., None] * excess[:, None]).mean(axis=2)
+        shapes = _mean_logs(grid, excess)
         likelihood = count * (np.log(-grid / shapes) - shapes - 1)
-        best = (softmax(likelihood, axis=1) * grid).sum(axis=1, keepdims=True)
-        shape = np.log1p(-best * excess).mean(axis=1)
+        weight = np.exp(likelihood - likelihood.max(axis=1, keepdims=True))
+        best = (weight * grid).sum(axis=1) / weight.sum(axis=1)
+        shape = _mean_logs(best[:, None], excess)[:, 0]
     shape = np.where(quartile[:, 0] > 0, (count * shape + 5) / (count + 10), -np.inf)
-    return np.where(np.isfinite(tail[:, -1]), shape, np.inf)
+    return np.where(np.isfinite(tail[:, -1]) & ~np.isnan(shape), shape, np.inf)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _mean_logs(grid: Array, excess: Array) -> Array:
+    """The mean of log(1 − θ·x) over each row of x, for each θ; as logs of products, for speed."""
+    result, product = np.zeros(grid.shape), np.ones(grid.shape[1])
+    for i in range(len(grid)):
+        for start in range(0, excess.shape[1], 12):
+            product[:] = 1.0
+            for x in excess[i, start : start + 12]:
+                for k in range(len(product)):
+                    product[k] *= 1 - grid[i, k] * x
+            result[i] += np.log(product)
+    return result / excess.shape[1]
