@@ -62,11 +62,14 @@ class Population:
 
     @cached_property
     def posterior_sd(self) -> float:
-        """Typical of the datasets on which the rollout is in doubt."""
-        pays = self.inference.scoring.oracle_rollout
-        weight = self.measure.mass * np.abs(pays * (1 - pays)) + 1e-300
-        sd = np.average(np.log(self.inference.believed.nodes.sd + 1e-300), weights=weight)
-        return max(float(np.exp(sd)), 1e-6 * self.inference.problem.scale)
+        """Typical of the datasets on which the rollout is in doubt, or else the action."""
+        pays, sd = self.inference.scoring.oracle_rollout, self.inference.believed.nodes.sd
+        scale = self.inference.problem.scale
+        rollout, action = (
+            float(np.exp(np.average(np.log(sd + 1e-300), weights=self.measure.mass * w + 1e-300)))
+            for w in (np.abs(pays * (1 - pays)), np.minimum(sd / scale, 1) ** 2)
+        )
+        return max(rollout, action / 4, 1e-6 * scale)
 
     def rollout(self, margin: Array, rough: bool = False) -> Callable[[Array], float]:
         """The regret of rolling out where the margin is positive, as a function of the `cost`.

@@ -59,7 +59,8 @@ def parting(result: xr.Dataset) -> Figure:
     """Each decider's action where it rolls out, over where the gap comes from."""
     difference, action_name = result["data_difference"].values, result["action_name"].item()
     figure, (choices, cost) = canvas(4.8, nrows=2, sharex=True)
-    names = {"bayes": "Bayes", "rule": rules.spoken(result["stressed_rule"].item())}
+    best = "bayes_true" if rules.wrong_belief(result) else "bayes"
+    names = {"bayes": best, "rule": result["stressed_rule"].item()}
     looks = {"bayes": ("black", "-"), "rule": (style.RED, "--")}
     for row, (decider, name) in enumerate(names.items()):
         one, (colour, dashes) = result.sel(decider=decider), looks[decider]

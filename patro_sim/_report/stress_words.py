@@ -43,7 +43,9 @@ def verdict(result: xr.Dataset) -> str:
         if not _has_gap(result):
             return f"{given}, {rule} is still the same as Bayes."
         limit = "at most" if result["exact"] else "in the worst case at least"
-        return f"{given}, the regret of {rule} is {limit} {gap} above Bayes."
+        money, _, percent = gap.partition(" (")
+        there = f" (in that case, {percent}" if percent else ""
+        return f"{given}, the regret of {rule} is {limit} {money} above Bayes{there}."
     priors = "bell-shaped prior" if result["among"] == "bell" else "prior"
     if not _has_gap(result):
         return f"The search found no {priors} under which {rule} differs from Bayes."
@@ -61,7 +63,7 @@ def reasons(result: xr.Dataset) -> list[str]:
 
 def _about_contamination(result: xr.Dataset) -> list[str]:
     place = digits.number(result["worst_place"])
-    found = "The rule stays as the firm tuned it, and Bayes knows the true prior."
+    found = "The rule stays as the firm tuned it, and is set against Bayes under the true prior."
     if _has_gap(result):
         found += f" Stray effects hurt most when all are at {place}."
     if result["exact"]:

@@ -16,7 +16,6 @@ from patro_sim._stress.classes import Candidate, PriorClass
 _MOST_COMPONENTS = 8
 _WORTH_A_COMPONENT = 0.01  # of the gap
 _ROUND = 40  # steps between checks by the full tuner
-_FINE = 12
 _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 
 
@@ -26,6 +25,7 @@ class Budget:
 
     starts: int = 6
     steps: int = 40  # of one climb, for each component
+    finest: int = 12  # a limit on the last climb's grid
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,15 @@ class Search:
     def run(self, seed: int, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
         """The worst member found, and the gap that each independent start reached."""
         *streams, rng = np.random.default_rng(seed).spawn(self.budget.starts + 1)
-        ends, sizes = [], self.priors.sizes[1:]
+        ends = []
         for k, stream in enumerate(streams):
-            ends.append(self._climb(self._start(sizes[k % len(sizes)], stream), stream, 0.4))
+            ends.append(self._climb(self._start(k, stream), stream, 0.4))
             report(0.6 * len(ends) / len(streams))
         best = self._grown(max(ends, key=lambda trial: trial.gap), rng)
         report(0.8)
         best = self._pruned(best, rng)
         report(0.9)
-        fine = replace(self, fineness=_FINE)
+        fine = replace(self, fineness=min(self.priors.finest, self.budget.finest))
         best = fine._climb(fine._judge(best.candidate, best.keys, -np.inf), rng, 0.05)
         return best, [trial.gap for trial in ends]
 
@@ -94,18 +94,19 @@ class Search:
             best = trial if trial.gap > best.gap else best
         return self._judge(best.candidate, best.keys) if best.gap else best
 
-    def _start(self, size: int, rng: np.random.Generator) -> Trial:
-        draws = [
-            Candidate(rng.dirichlet(np.ones(size)), self.priors.draw_values(rng, size))
-            for _ in range(self.budget.steps // 2)
-        ]
-        return self._best_of(draws, [])
+    def _start(self, index: int, rng: np.random.Generator) -> Trial:
+        """The best of some random members; of more, while none has a gap to climb from."""
+        for _ in range(3):
+            draws = [self.priors.draw(rng, index) for _ in range(self.budget.steps // 2)]
+            if (best := self._best_of(draws, [])).gap:
+                break
+        return best
 
     def _climb(self, best: Trial, rng: np.random.Generator, size: float) -> Trial:
         """A step can only seem better because local tuning missed, so each round is checked."""
         vector = self.priors.encode(best.candidate)
         steps, current = Steps(len(vector), size, rng), best
-        for _ in range(-(-self.budget.steps * min(len(best.candidate), 5) // _ROUND)):
+        for _ in range(-(-self.budget.steps * min(len(best.candidate), 4) // _ROUND)):
             if not best.gap or steps.size < 1e-3:
                 break
             start = vector

@@ -51,6 +51,7 @@ class PriorClass:
     upper: float
 
     sizes: ClassVar[tuple[int, ...]]  # the fewest components, and then those to start from
+    finest: ClassVar[int]  # the `fineness` of a tiling whose error no longer moves the answer
 
     def decode(self, vector: Array) -> Candidate:
         raise NotImplementedError
@@ -68,6 +69,12 @@ class PriorClass:
     def tiling(self, candidate: Candidate, fineness: int) -> Tiling:
         """Over the data that the candidate produces."""
         raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, start: int) -> Candidate:
+        """A rough candidate, not yet in the class. Each start has a size of its own."""
+        size = self.sizes[1:][start % len(self.sizes[1:])]
+        weights = rng.dirichlet(np.full(size, rng.choice([1, 1, 0.2]))) + 1e-9  # some are rare
+        return Candidate(weights, self.draw_values(rng, size))
 
     def table(self, candidate: Candidate) -> dict[str, Any]:
         """The candidate as a scenario's `[prior]`."""
@@ -99,7 +106,7 @@ def _logits(weights: Array) -> Array:
 class Bell(PriorClass):
     """Normals centred on the mean, cut off on both sides at the distance of the nearer bound."""
 
-    sizes = 1, 2, 3
+    sizes, finest = (1, 2, 3), 12
 
     @property
     def _half_width(self) -> float:
@@ -177,7 +184,7 @@ class Unrestricted(PriorClass):
     A vector places all but one of them, and the last is put where it makes the mean right.
     """
 
-    sizes = 2, 3, 4
+    sizes, finest = (2, 3, 4), 4
 
     @property
     def _ends(self) -> tuple[float, float]:
@@ -208,7 +215,9 @@ class Unrestricted(PriorClass):
         return Candidate(np.r_[1, odds * mix] / (1 + odds), np.r_[last, places])
 
     def encode(self, candidate: Candidate) -> Array:
-        order = np.argsort(-candidate.weights)  # the heaviest moves least to right the mean
+        # Righting the mean disturbs least if it moves a mass that is heavy and on its own.
+        apart = np.sort(np.abs(candidate.values[:, None] - candidate.values))[:, 1]
+        order = np.argsort(-candidate.weights * np.maximum(apart, self._se))
         spots = np.arcsinh((candidate.values[order[1:]] - self._break_even) / (2 * self._se))
         return np.r_[spots, _logits(candidate.weights[order])]
 
@@ -217,6 +226,21 @@ class Unrestricted(PriorClass):
         near = self._break_even + 2.5 * self._se * rng.standard_normal(size)
         anywhere = self.mean + 2 * self.variance**0.5 * rng.standard_normal(size)
         return np.clip(np.where(rng.random(size) < 0.7, near, anywhere), *self._ends)
+
+    def draw(self, rng: np.random.Generator, start: int) -> Candidate:
+        """Every third start is an even row from break-even up, and one mass to balance it.
+
+        Where the prior is much wider than the noise, each pair of neighbours adds to the gap.
+        """
+        if start % 3 < 2:
+            return super().draw(rng, start)
+        size = int(np.clip(rng.uniform(0.5, 1.5) * self.variance**0.5 / self._se, 2, 7))
+        steps = rng.uniform(-2, 0.5) + rng.uniform(1.5, 4) * np.arange(size)
+        row = Candidate(rng.dirichlet(np.full(size, 8)), self._break_even + self._se * steps)
+        offset = row.weights @ row.values - self.mean
+        room = max(self.variance - row.weights @ (row.values - self.mean - offset) ** 2, 1e-300)
+        share = np.clip(offset**2 / (offset**2 + room), 1e-4, 0.999)
+        return row.with_part(share, np.clip(self.mean - offset * (1 / share - 1), *self._ends))
 
     def component(self, value: float) -> dict[str, Any]:
         return {"dist": "DiracDelta", "c": value}

@@ -26,12 +26,12 @@ from patro_sim._scenario.validation import validate_prior
 from patro_sim._stress.among import Budget, Search
 from patro_sim._stress.classes import CLASSES
 from patro_sim._stress.contamination import Contamination
+from patro_sim._stress.gaps import for_search
 from patro_sim._stress.request import Request
 
 type Report = Callable[[float], None]
 
-_FINEST_RESOLUTION = 4  # that a search can afford
-_DEAR = Budget(starts=3, steps=13)  # for a payoff whose best actions are found numerically
+_DEAR = Budget(starts=4, steps=20, finest=3)  # for a payoff with no closed forms
 _AGREEMENT = 0.03  # between the search's grid and `solve`
 _BOUND = {-1: "--lower", 1: "--upper"}
 
@@ -106,10 +106,6 @@ def _simplified(cell: Cell, keep_belief: bool) -> Cell:
     )
 
 
-def _for_search(study: Study[Normal]) -> Study[Normal]:
-    return replace(study, resolution=min(study.resolution, _FINEST_RESOLUTION))
-
-
 def _name_in(solution: Solution, rule: str) -> str:
     if rule in solution.unscored:
         raise InputError(f"The regret of {rule} {solution.unscored[rule]}.")
@@ -148,7 +144,7 @@ def _among(
         own = None
     among, rule = request.among or "bell", request.rule
     sharp = own.study if own else study.sharpened()
-    priors = CLASSES[among](_for_search(sharp), mean, variance, lower, upper)
+    priors = CLASSES[among](for_search(sharp), mean, variance, lower, upper)
     entry = STANDARD.get(rule) or entry_for(cell.rules[rule])
     budget = budget or (Budget() if study.problem.has_closed_forms else _DEAR)
     best, ends = Search(priors, rule, entry, budget).run(cell.simulation.seed, report)
@@ -202,7 +198,7 @@ def _contaminated(
     own = solve_study(study)
     name = _name_in(own, request.rule)
     entry, own_gap = own.lineup.entries[name], _gap(own, name)[0]
-    search = Contamination(_for_search(own.study), request.rule, entry, own_gap, lower, upper)
+    search = Contamination(for_search(own.study), request.rule, entry, own_gap, lower, upper)
     places, scanned = search.scan(share, lambda done: report(0.7 * done))
     place, gap = search.worst(share, places, scanned)
     shares = np.union1d(np.linspace(0, min(2.5 * share, (1 + share) / 2), 11), share)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -150,3 +152,10 @@ def test_wild_costs_do_not_pass_for_a_low_regret():
         part.update(lower=-3, upper=3)
     regret = by_rule(patro_sim.solve(scenario(prior, "service")))
     assert regret["bayes"] < regret["mean_variance"] < regret["pto"]
+
+
+def test_an_action_is_tuned_where_the_rollout_is_never_in_doubt():
+    prior = mixture([0.005, 0.96, 0.035], [-4.8, 0.001, 0.6], [0, 0, 0])
+    found = patro_sim.solve(scenario(prior, n=160)).isel(cell=0).sel(rule="mean_variance")
+    k_o = json.loads(found["parameters"].item())["k_o"]
+    assert k_o == pytest.approx(-0.4837, abs=0.05)  # z / 2σ, to first order
