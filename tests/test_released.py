@@ -1,0 +1,97 @@
+"""What version 0.1.0 made public stays: arguments, flags, JSON keys and variables.
+
+`stored/released.json` is what `public` gave under that version. Never write it again.
+"""
+
+import inspect
+import json
+
+import pytest
+import typer
+
+import patro_sim
+from patro_sim._cli.app import app
+from tests.cases import FAULTS, ROOT
+
+UNITS = FAULTS / "sound_data.csv"
+ARCHIVE = FAULTS / "two_peaks.csv"
+FEW = {"experiment.n": 10, "simulation.datasets": 1000}
+NUTS = {"experiment.n": 10, "simulation.datasets": 8, "simulation.engine": "nuts"}
+CALLS = {
+    "solve": ("solve", ["newsvendor"], {"overrides": {"sweep.experiment.n": [10, 20]}}),
+    "solve belief": ("solve", ["wrong_belief"], {"overrides": FEW}),
+    "run": ("run", ["mostly_null"], {"overrides": FEW, "report": False}),
+    "run heterogeneous": ("run", ["heterogeneous"], {"overrides": FEW, "report": False}),
+    "run nuts": ("run", ["newsvendor"], {"overrides": NUTS, "report": False}),
+    "simulate": ("simulate", ["plain"], {"overrides": FEW, "out": "units.csv"}),
+    "decide": ("decide", ["newsvendor"], {"effect": 0.3, "se": 0.6}),
+    "decide data": ("decide", ["fat_tails", UNITS], {"treatment": "w", "outcome": "y"}),
+    "fit-prior": ("fit-prior", [ARCHIVE], {"effect": "effect", "se": "se"}),
+    "design": ("design", ["plain"], {"population": 1000}),
+    "scenarios": ("scenarios", [], {}),
+}
+
+
+def arguments():
+    for name in patro_sim.__all__:
+        yield name
+        if inspect.isfunction(function := getattr(patro_sim, name)):
+            for place, each in enumerate(inspect.signature(function).parameters.values()):
+                call = f"{name}({each.name}"
+                yield call + ")"
+                if each.kind is each.POSITIONAL_OR_KEYWORD:
+                    yield f"{call} at {place})"
+                if each.default is not each.empty:
+                    yield f"{call}={each.default!r})"
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        for each in command.params:
+            yield from (f"{name} {flag}" for flag in (*each.opts, *each.secondary_opts))
+
+
+def json_keys(value, path=""):
+    """Dotted paths to the values, each with its type. Rules share their keys."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            if path.endswith(".rules"):
+                yield f"{path}.{key}"
+            yield from json_keys(item, f"{path}.{'*' if path.endswith('.rules') else key}")
+    elif isinstance(value, list):
+        yield f"{path}: list"
+        for item in value:
+            yield from json_keys(item, path)
+    elif value is not None:
+        yield f"{path}: {'number' if type(value) in (int, float) else type(value).__name__}"
+
+
+def outputs(cli, command, given, options):
+    words = []
+    for name, value in options.items():
+        if name == "overrides":
+            words += [f"--set={key}={json.dumps(item)}" for key, item in value.items()]
+        else:
+            words.append(f"--no-{name}" if value is False else f"--{name}={value}")
+    yield from json_keys(cli.json(command, *given, *words))
+    result = getattr(patro_sim, command.replace("-", "_"))(*given, **options)
+    if not isinstance(result, dict):
+        yield from (f"{name}[{', '.join(each.dims)}]" for name, each in result.variables.items())
+        yield from (f"attrs[{name}]" for name in result.attrs)
+
+
+def public(cli, part):
+    listed = {"arguments": arguments, "flags": flags}
+    return set(listed[part]() if part in listed else outputs(cli, *CALLS[part]))
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        pytest.param(part, marks=[pytest.mark.slow] * part.startswith("run "))
+        for part in ("arguments", "flags", *CALLS)
+    ],
+)
+def test_nothing_that_was_released_is_gone(cli, part):
+    released = json.loads((ROOT / "tests" / "stored" / "released.json").read_text())[part]
+    assert sorted(set(released) - public(cli, part)) == []
