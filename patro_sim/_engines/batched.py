@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from patro_sim._engines.arm_by_arm import ArmByArm
 from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._engines.importance import Importance, importance_samplers
 from patro_sim._engines.merged import Merged
@@ -13,6 +14,7 @@ from patro_sim._engines.nuts import Nuts
 from patro_sim._engines.quadrature import Quadrature
 from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.student_t import StudentT
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
@@ -62,6 +64,13 @@ class Batched:
                 Nested(experiment, integrand, Grid(24, 0.4), Grid(14, 0.55)),
                 Nested(experiment, integrand, Grid(72, 0.22), Grid(36, 0.3)),
             ]
+            if isinstance(experiment, StudentT):
+                few = min(experiment.sizes) < 15  # the tails are then heavy
+                grids = (Grid(16, 0.5), Grid(6, 0.8)) if few else (Grid(10, 0.62), Grid(4, 0.92))
+                methods[:2] = [
+                    ArmByArm(experiment, integrand, Grid(10, 0.7), *grids),
+                    ArmByArm(experiment, integrand, Grid(24, 0.4), Grid(36, 0.3), Grid(10, 0.6)),
+                ]
         else:
             assert isinstance(experiment, UserModel)
             methods = [*importance_samplers(experiment)]
@@ -73,7 +82,7 @@ class Batched:
 
     @property
     def costs(self) -> Array:
-        """Of a dataset that each of `names` answers, in fits by NUTS. Quadrature is all but free."""
+        """Of a dataset that each of `names` answers, in fits by NUTS. Quadrature is near free."""
         points = [m.evaluations if isinstance(m, Importance) else 0 for m in self.methods]
         return np.cumsum([*points, _NUTS_EVALUATIONS]) / _NUTS_EVALUATIONS
 

@@ -20,7 +20,7 @@ from patro_sim._experiments.conditioned import BuiltInModel, unbounded, with_pri
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._numerics.arrays import Array
 
-_STRETCH = 4.0  # nodes are evenly spaced out to about this many sd, and geometrically past it
+STRETCH = 4.0  # nodes are evenly spaced out to about this many sd, and geometrically past it
 _MOST_POINTS = 2_000_000  # at once
 
 
@@ -37,7 +37,7 @@ class Grid:
 
     @property
     def z(self) -> Array:
-        return _STRETCH * np.sinh(self.u / _STRETCH)
+        return STRETCH * np.sinh(self.u / STRETCH)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Nested:
         # What is interpolated is the log likelihood less its normal approximation.
         logs = np.fmax(logs, np.fmax(logs.max(axis=1, keepdims=True), -1e30) - 700)
         normal = -0.5 * shrink[:, None] * self.outer.z**2
-        errors += _interpolation_error(logs - normal)
+        errors += interpolation_error(logs - normal)
         table = logs, logs - normal, centre, width, shrink, self.outer.step
 
         def log_likelihood(line: Array, points: Array) -> Array:
@@ -139,7 +139,7 @@ class Nested:
         scores, u = self.inner.z[index], self.inner.u[index]
         logs = log_density(np.arange(effect.size), fit.at(scores))
         top = np.fmax(logs.max(axis=1), -1e30)
-        terms = np.exp(logs - top[:, None]) * (self.inner.step * np.cosh(u / _STRETCH)).prod(axis=0)
+        terms = np.exp(logs - top[:, None]) * (self.inner.step * np.cosh(u / STRETCH)).prod(axis=0)
         rim = (scores**2).sum(axis=0) > 1.05 * self.inner.z[-2] ** 2
         total, at_rim, *uneven = (
             terms @ np.vstack([1 + 0 * rim, rim, (-1.0) ** index]).T + 1e-300
@@ -151,9 +151,23 @@ class Nested:
         return np.stack([log_total, error]).reshape(2, *effect.shape)
 
 
-def _interpolation_error(values: Array) -> Array:
+def interpolation_error(values: Array) -> Array:
     """A quintic's error midway between nodes is about 1/200 of the sixth difference."""
     return np.pad(np.abs(np.diff(values, 6)) / 200, ((0, 0), (3, 3)), "edge")
+
+
+@numba.njit(cache=True, error_model="numpy", inline="always")
+def quintic(t: float) -> tuple[float, ...]:
+    """Lagrange's weights at t, for nodes at 0 to 5."""
+    low, middle, high = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5)
+    return (
+        middle * high * (t - 1) * (-1 / 120),
+        middle * high * t * (1 / 24),
+        low * high * (t - 3) * (-1 / 12),
+        low * high * (t - 2) * (1 / 12),
+        low * middle * (t - 5) * (-1 / 24),
+        low * middle * (t - 4) * (1 / 120),
+    )
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -172,19 +186,15 @@ def _interpolate(
     for p, j in np.ndindex(points.shape):
         i = line[p]
         z = (points[p, j] - centre[i]) / width[i]
-        place = _STRETCH * np.arcsinh(z / _STRETCH) / step + last / 2
+        place = STRETCH * np.arcsinh(z / STRETCH) / step + last / 2
         if not 0 < place < last:
             end, before = (0, 1) if place <= 0 else (last, last - 1)
             result[p, j] = logs[i, end] + min(logs[i, end] - logs[i, before], 0) * abs(place - end)
             continue
         k = min(max(int(place) - 2, 0), last - 5)
-        t, y = place - k, residual[i, k : k + 6]
-        low, middle, high = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5)
-        value = (
-            middle * high * (y[1] * t / 24 - y[0] * (t - 1) / 120)
-            + low * high * (y[3] * (t - 2) - y[2] * (t - 3)) / 12
-            + low * middle * (y[5] * (t - 4) / 120 - y[4] * (t - 5) / 24)
-        )
+        value = 0.0
+        for m, weight in enumerate(quintic(place - k)):
+            value += weight * residual[i, k + m]
         # Beside a cliff the quintic swings wildly.
         ceiling = max(logs[i, int(place)], logs[i, int(place) + 1]) + 1
         result[p, j] = min(value - 0.5 * shrink[i] * z * z, ceiling)

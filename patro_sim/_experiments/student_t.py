@@ -59,13 +59,19 @@ class StudentT(TwoArms):
         difference, variance = pooled(*np.split(data, [self.n_control], axis=1))
         return Estimate(difference, np.sqrt(variance * (1 / self.sizes).sum()), data.shape[1] - 2)
 
-    def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
+    def arm_guesses(self, data: Array) -> tuple[Array, Array, Array]:
+        """Roughly: the arms' means and their standard errors, by dataset and arm; and σ."""
         arms, part = np.split(data, [self.n_control], axis=1), self.parameters["sigma"]
-        control, treated = (np.median(arm, axis=1, keepdims=True) for arm in arms)
-        sigma, freedom = np.full_like(control, self.typical("sigma")), self.observations / 2
+        means = np.column_stack([np.median(arm, axis=1) for arm in arms])
+        sigma = np.full(len(data), self.typical("sigma"))
         if isinstance(part, Component):
-            residuals = np.abs(np.hstack([arms[0] - control, arms[1] - treated]))
-            sigma = sigma_guess(np.quantile(residuals, 0.66, axis=1, keepdims=True), freedom, part)
+            residuals = np.abs(data - means[:, self.treated.astype(int)])
+            sigma = sigma_guess(np.quantile(residuals, 0.66, axis=1), self.observations / 2, part)
+        return means, sigma[:, None] * self._per_sigma, sigma
+
+    def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
+        means, _, sigma = self.arm_guesses(data)
+        control, treated, sigma = means[:, :1], means[:, 1:], sigma[:, None]
         if effect is None:
             width = sigma[:, 0] * np.hypot(*self._per_sigma)
             return {"effect": ((treated - control)[:, 0], width)}
@@ -73,5 +79,5 @@ class StudentT(TwoArms):
         baseline = control + pull * (treated - effect - control)
         return {
             "baseline": (baseline, sigma * self._per_sigma[1] * np.sqrt(pull)),
-            "sigma": (sigma, sigma / np.sqrt(2 * freedom)),
+            "sigma": (sigma, sigma / np.sqrt(self.observations)),
         }

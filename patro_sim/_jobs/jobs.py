@@ -102,8 +102,8 @@ class Job:
         target = self.cell.simulation.target_mcse_pct
         if self._too_dear(record, tally) and tally.count < self.datasets:
             found.append(
-                f"Posteriors are so dear here that the run stopped at {tally.count:,} datasets. Set "
-                "simulation.datasets for more."
+                f"Posteriors are so dear here that the run stopped at {tally.count:,} datasets. "
+                "Set simulation.datasets for more."
             )
         elif target is not None and not self._target_met(record, tally):
             found.append(
