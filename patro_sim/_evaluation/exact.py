@@ -1,6 +1,7 @@
 """Every rule's regret by deterministic integration over all datasets."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X, Y
 
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
+_PANELS = 5000  # to begin with, for a rule that may jump anywhere along one statistic
 _TAIL_FIX = "Set or narrow the prior's lower and upper, or heterogeneity.upper"
 _BELIEF_FIX = "A belief with lighter tails than the prior has this effect too."
 _DIVERGES = (
@@ -78,10 +80,7 @@ def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True
     while True:
         lineup = lineup.without(unscored)
         if grid:
-            measures, error, mass = sum_scores(
-                study, lineup.entries, grid, 1e-3 if study.rough else 1e-4
-            )
-            error += (study.roughness + abs(mass - 1)) * measures[:, :3].sum(axis=1)
+            measures, error = sum_scores(study, lineup.entries, grid, 1e-3 if study.rough else 1e-4)
             solution, lost = Solution(study, lineup, measures, error, unscored), {}
         else:
             table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
@@ -133,19 +132,24 @@ def _decided_directly(solution: Solution, table: Table, chosen: Array) -> Soluti
     def x_edges(y: float) -> Array:
         crossed = (bounds[:, Y, 0] <= y) & (y <= bounds[:, Y, 1])
         edges = np.unique(bounds[crossed if crossed.any() else slice(None), X])
-        return np.unique(np.linspace(edges[:-1], edges[1:], 17 if flat else 2))
+        if not flat:
+            return edges
+        # A window in a rule is found only if a node falls in it, so nodes are dense where data are.
+        size = np.sqrt(table.node_mass.sum(axis=(1, 2)) * table.tiling.halves[:, X])[~table.void]
+        counts = 17 + (0 if table.smooth.all() else _PANELS) * size / size.sum()
+        return np.unique(np.concatenate([*map(np.linspace, *bounds[:, X].T, counts.astype(int))]))
 
     def datasets_at(x: Array, y: Array) -> tuple[Summaries, Array]:
         return coordinates.summaries(x, y), coordinates.log_jacobian(x, y)
 
-    grid = Grid(None if flat else np.unique(bounds[:, Y]), x_edges, datasets_at)
-    pairs = zip(solution.lineup.entries.items(), chosen, strict=True)
-    entries = dict(item for item, wanted in pairs if wanted)
-    direct, direct_error, _ = sum_scores(study, entries, grid, 1e-8 if flat else 1e-4)
+    grid = Grid(None if flat else np.unique(bounds[:, Y]), x_edges, datasets_at, whole=False)
+    entries = dict(compress(solution.lineup.entries.items(), chosen))
+    direct, direct_error = sum_scores(
+        study, entries, grid, 1e-8 if flat else 1e-3 if study.rough else 1e-4
+    )
     measures, error = solution.measures.copy(), solution.error.copy()
     measures[chosen] = _with_remainder(direct, table, chosen)
-    error[chosen] = direct_error + study.roughness * direct[:, :3].sum(axis=1)
-    error[chosen] += table.outside.error[chosen]
+    error[chosen] = direct_error + table.outside.error[chosen]
     return replace(solution, measures=measures, error=error)
 
 

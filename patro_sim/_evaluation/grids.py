@@ -25,6 +25,7 @@ class Grid:
     x_edges: Callable[[float], Array]
     datasets_at: Callable[[Array, Array], tuple[Datasets, Array]]  # and their log volumes
     discrete: bool = False
+    whole: bool = True  # whether it should hold all the mass
 
     @classmethod
     def of(cls, study: Study) -> "Grid":
@@ -81,8 +82,13 @@ class Cells:
         return row, left, width, self.y_edges[row], np.diff(self.y_edges)[row]
 
     @property
+    def sides(self) -> Array:
+        """Widths, and then heights."""
+        return np.array([self._boxes[2], self._boxes[4]])
+
+    @property
     def log_area(self) -> Array:
-        return np.log(self._boxes[2] * self._boxes[4])
+        return np.log(self.sides.prod(axis=0))
 
     def datasets(
         self, cell: Array, across: Array | float, up: Array | float
