@@ -62,7 +62,7 @@ class Population:
 
     @cached_property
     def posterior_sd(self) -> float:
-        """Typical of the datasets on which the rollout is in doubt, or else the action."""
+        """Typical of the datasets on which the rollout is uncertain, or else the action."""
         pays, sd = self.inference.scoring.oracle_rollout, self.inference.believed.nodes.sd
         scale = self.inference.problem.scale
         rollout, action = (
