@@ -1,0 +1,141 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import patro_sim
+from patro_sim._evaluation.study import Study
+from patro_sim._report import stress_words
+from patro_sim._scenario.loading import load
+from patro_sim._stress.among import Budget
+from patro_sim._stress.classes import CLASSES
+from patro_sim._stress.request import Request
+from patro_sim._stress.worst import find_worst
+from tests import brute_force, mixtures
+from tests.cases import NORMAL, PAYOFFS, STUDENT, UNEVEN, scenario
+from tests.own_payoffs import OwnNewsvendor
+from tests.stress.witness import EXPECTED, SCENARIO, confirm
+
+DELTA = {"dist": "DiracDelta", "c": 0.5}
+
+
+class Cautious(patro_sim.Rule):
+    k: float
+
+    def decide(self, posterior, problem):
+        rollout = posterior.mean - self.k * posterior.sd > problem.break_even
+        return rollout, problem.best_action(posterior.mean)
+
+
+def briefly(document, request, **keywords):
+    return find_worst(load(document, **keywords), request, lambda done: None, Budget(2, 10, 2))
+
+
+def moments(prior):
+    """Mean, variance and range, by SciPy."""
+    rows = []
+    for part in prior["components"]:
+        if part["dist"] == "DiracDelta":
+            rows.append((part["c"], 0, part["c"], part["c"]))
+        else:
+            ends = np.array([part.get("lower", -np.inf), part.get("upper", np.inf)])
+            twin = stats.truncnorm(*(ends - part["mu"]) / part["sigma"], part["mu"], part["sigma"])
+            rows.append((twin.mean(), twin.var(), *ends))
+    means, variances, lows, highs = np.array(rows).T
+    mean = np.dot(prior["w"], means)
+    return mean, np.dot(prior["w"], variances + (means - mean) ** 2), lows.min(), highs.max()
+
+
+@pytest.mark.parametrize(
+    ("among", "size"), [pytest.param("bell", 2, marks=pytest.mark.slow), ("any", 3)]
+)
+def test_the_reference_values_are_reached_with_few_components(cli, among, size):
+    found = cli.json("stress", SCENARIO, "--among", among, "--out", "out")
+    least = EXPECTED[among]["gap_to_bayes_at_least"]
+    assert found["gap_to_bayes"] >= least and len(found["prior"]["w"]) == size
+    assert (found["exact"], found["warnings"]) == (False, [])
+    assert "lower bound" in Path("out/report.html").read_text()
+    mean, variance, *_ = moments(found["prior"])
+    assert abs(mean) < 1e-12 and variance <= 1
+    confirm(cli, found, "out")
+    # A gap would be overstated if better quantiles existed than the tuner found.
+    best = mixtures.Mixture.of(scenario(found["prior"])).best()
+    rounding = 37.5 * (2 / 10**0.5 / 25) ** 2 / 12  # it acts on effects rounded to se / 25
+    assert -1e-4 * least < best["patro"] - found["rules"]["patro"]["regret"] < rounding
+
+
+@pytest.mark.parametrize("among", CLASSES)
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-0.5, 4)])
+@settings(max_examples=25)
+@given(st.lists(st.floats(-8, 8), min_size=7, max_size=7))
+def test_every_vector_gives_a_member_of_the_class(among, bounds, numbers):
+    priors = CLASSES[among](Study.of(load(scenario()).cells[0]), 0.3, 0.2, *bounds)
+    candidate = priors.decode(np.array(numbers[among == "any" :]))
+    mean, variance, low, high = moments(priors.table(candidate))
+    assert mean == pytest.approx(0.3, abs=1e-9) and variance <= 0.2 * (1 + 1e-9)
+    assert bounds[0] <= low and high <= bounds[1] and (candidate.weights > 0).all()
+
+
+def test_a_search_repeats_for_a_seed_and_a_dense_grid_bears_it_out():
+    request, document = Request("pto", "any", None, -2, 2), scenario(payoff="service")
+    first, again, other = (
+        briefly(document, request, overrides={"simulation.seed": seed}) for seed in (5, 5, 6)
+    )
+    assert first.identical(again) and first["prior"] != other["prior"]
+    prior = json.loads(first["prior"].item())
+    places = np.array([part["c"] for part in prior["components"]])
+    regret = brute_force.regrets(places, np.array(prior["w"]), PAYOFFS["service"], 10)
+    assert first["worst_gap"].item() == pytest.approx(regret["pto"] - regret["bayes"], rel=2e-3)
+    assert first["worst_gap"] > first["own_gap"] and np.abs(places).max() <= 2
+
+
+def test_a_users_rule_is_tuned_to_each_prior():
+    """With no action to set, the tuned rule can copy Bayes, and the fixed one cannot."""
+    rules = {"tuned": Cautious(k="tune"), "fixed": Cautious(k=1)}
+    document = scenario(payoff="loglinear_pricing")
+    tuned, fixed = (briefly(document, Request(name), rules=rules) for name in rules)
+    assert tuned["worst_gap_pct"] < 0.5 and fixed["worst_gap_pct"] > 50
+
+
+@pytest.mark.slow
+def test_a_users_payoff_has_the_worst_case_of_its_built_in_twin():
+    found = patro_sim.stress(scenario(), among="any", payoff=OwnNewsvendor())
+    assert found["worst_gap"] > 0.98 * EXPECTED["any"]["gap_to_bayes_at_least"]
+
+
+def test_a_rule_that_is_bayes_is_said_to_be():
+    found = briefly(scenario(payoff="plain", belief=STUDENT), Request(among="any"))
+    assert "no prior under which PATRO differs" in stress_words.verdict(found)
+    assert found["warnings"].item().startswith("[belief] is left out")
+
+
+@pytest.mark.parametrize(
+    ("document", "keywords", "message"),
+    [
+        (scenario(), {"contaminate": 10, "lower": 0, "upper": 1}, "between 0 and 1.*write 0.1"),
+        (scenario(), {"contaminate": 0, "lower": 0, "upper": 1}, "between 0 and 1"),
+        (scenario(), {"contaminate": np.nan, "lower": 0, "upper": 1}, "must be a number"),
+        (scenario(), {"contaminate": 0.1, "upper": 1}, "needs a finite --lower and --upper"),
+        (scenario(), {"contaminate": 0.1, "among": "any"}, "either --contaminate"),
+        (scenario(payoff="service"), {"contaminate": 0.1, "lower": 0, "upper": 900}, "extreme"),
+        (scenario(), {"lower": 1, "upper": -1}, "must be below --upper"),
+        (scenario(), {"lower": 1}, "either side of the prior's mean"),
+        (scenario(), {"among": "bel"}, "Did you mean 'bell'"),
+        (scenario(), {"rule": "patr"}, "not a known rule. Did you mean 'patro'"),
+        (scenario(), {"rule": "bayes_true"}, "what gaps are measured from"),
+        (scenario(DELTA), {}, "no variance"),
+        (scenario(STUDENT | {"nu": 2}), {}, "no finite variance"),
+        (scenario(payoff="service"), {"lower": -3}, "infinite in this class.*--upper"),
+        (scenario(heterogeneity=UNEVEN), {}, "heterogeneity: stress needs"),
+        (scenario(sigma={"dist": "HalfNormal"}), {}, "experiment.sigma: stress needs"),
+        (scenario(), {"overrides": {"experiment.outcome": "student_t", "experiment.nu": 3}}, "_t"),
+        (scenario(NORMAL, sweep={"experiment.n": [10, 20]}), {}, "stress needs one cell"),
+    ],
+)
+def test_bad_requests_are_refused_by_name(document, keywords, message):
+    with pytest.raises(patro_sim.InputError, match=message):
+        patro_sim.stress(document, **keywords)
