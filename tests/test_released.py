@@ -6,12 +6,18 @@
 import inspect
 import json
 
+import numpy as np
+import pymc as pm
 import pytest
 import typer
 
 import patro_sim
 from patro_sim._cli.app import app
-from tests.cases import FAULTS, ROOT
+from patro_sim._experiments.user import UserModel
+from patro_sim._jobs.fingerprint import fingerprint
+from patro_sim._jobs.jobs import Job
+from patro_sim._scenario.loading import load
+from tests.cases import FAULTS, ROOT, scenario
 
 UNITS = FAULTS / "sound_data.csv"
 ARCHIVE = FAULTS / "two_peaks.csv"
@@ -95,3 +101,38 @@ def public(cli, part):
 def test_nothing_that_was_released_is_gone(cli, part):
     released = json.loads((ROOT / "tests" / "stored" / "released.json").read_text())[part]
     assert sorted(set(released) - public(cli, part)) == []
+
+
+class Shifted(patro_sim.Payoff):
+    def expected_payoff(self, action, effect, sigma):
+        return effect * sigma - (action - self.sigma - effect) ** 2
+
+
+class ByField(Shifted):
+    sigma: float = -3.0
+
+
+class ByProperty(Shifted):
+    @property
+    def sigma(self):
+        return -3.0
+
+
+@pytest.mark.parametrize("payoff", [ByField, ByProperty])
+def test_a_payoff_keeps_its_own_meaning_of_sigma(payoff):
+    document = scenario(payoff={"kind": "other", "sigma": 7.0})
+    found = patro_sim.decide(document, effect=0.3, se=0.6, payoff=payoff()).sel(rule="bayes")
+    mean, variance = 0.3 / 1.36, 0.36 / 1.36
+    assert found["action"] == pytest.approx(mean - 3)
+    assert found["expected_gain"] == pytest.approx(10 * (mean - variance))
+
+
+def test_a_folder_of_a_users_model_is_still_known_as_its_own():
+    with pm.Model() as model:
+        baseline, lift = pm.Normal("baseline", -2, 0.2), pm.Normal("lift", 0, 0.2)
+        rate = pm.math.invlogit(baseline + lift * np.array([0, 1]))
+        pm.Deterministic("effect", rate[1] - rate[0])
+        pm.Binomial("outcome", n=500, p=rate, observed=[60, 60])
+    (cell,) = load({"payoff": {"kind": "plain", "rollout_units": 10}}).cells
+    user = UserModel.checked(model, "effect", "outcome", lambda y: ((y[1] - y[0]) / 500, 0.02))
+    assert fingerprint([Job(0, cell, user)]).startswith("57ae19a6b8ff4c04")

@@ -12,7 +12,7 @@ import pytensor
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import extract_obs_data
 
-from patro_sim._compiling import BatchSampler
+from patro_sim._compiling import BatchSampler, Sampler
 from patro_sim._errors import InputError, choices
 from patro_sim._experiments.base import DATASET, Truth
 from patro_sim._numerics.arrays import Array, Estimate
@@ -153,6 +153,19 @@ class UserModel:
                 "a parameter. Build the restriction into its prior."
             )
         return truth
+
+    @cached_property
+    def specimens(self) -> list[Any]:
+        """Three draws and their estimates, by which a folder of any format knows the model."""
+        _ = self.survey  # refuses a model that cannot be drawn from
+        model, rng = self.model.copy(), np.random.default_rng(0)
+        sampler = Sampler([], [model[name] for name in (self.effect_name, *self.outcomes)])
+        draws = [[np.array(value)[None] for value in sampler(rng)] for _ in range(3)]
+        effect, *outcomes = map(np.concatenate, zip(*draws, strict=True))
+        data = self._packed(outcomes)
+        found = self.classical(data)
+        estimates = np.c_[found.value, found.se].tolist() if self.estimate else [None] * 3
+        return [list(zip(effect.astype(float).tolist(), data.tolist(), strict=True)), estimates]
 
     def prior_points(self, rng: np.random.Generator, size: int) -> Array:
         """Parameters in unbounded coordinates. They are fresh draws unless those are dear."""

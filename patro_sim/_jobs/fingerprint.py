@@ -30,12 +30,7 @@ def fingerprint(jobs: list[Job]) -> str:
         if own := [rule for rule in job.cell.rules.values() if not isinstance(rule, SmoothRule)]:
             cell["rule code"] = [_source(type(rule)) for rule in own]
         if job.model:
-            truth = job.model.survey[:3]
-            data = job.model.draw_data(np.random.default_rng(0), truth)
-            estimates = job.model.classical(data)
-            cell["model"] = [
-                a.tolist() for a in (truth.effect, data, estimates.value, estimates.se)
-            ]
+            cell["model"] = job.model.specimens
         described.append(cell)
     return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()
 

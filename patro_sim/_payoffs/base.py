@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from inspect import get_annotations
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -56,6 +56,12 @@ class Payoff(BaseModel):
     rollout_units: Positive | None = None
     sigma: NonNegative | None = None
 
+    def __init_subclass__(cls, **config: Any) -> None:
+        super().__init_subclass__(**config)
+        # A user's method or property called `sigma` must not become the field's default.
+        if hasattr(vars(cls).get("sigma"), "__get__"):
+            cls.__annotations__ = get_annotations(cls) | {"sigma": ClassVar}
+
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u | τ), elementwise on arrays of one shape, which it must leave unchanged.
 
@@ -76,8 +82,14 @@ class Payoff(BaseModel):
 
 def noise_of(payoff: Payoff) -> float | None:
     """`payoff.sigma`, unless a user's class gives that name a meaning of its own."""
+    return payoff.sigma if "sigma" in shared_keys(payoff) else None
+
+
+def shared_keys(payoff: Payoff) -> list[str]:
+    """The keys that mean for this payoff what they mean for every kind."""
     classes = type(payoff).__mro__[: type(payoff).__mro__.index(Payoff)]
-    return None if any("sigma" in get_annotations(cls) for cls in classes) else payoff.sigma
+    own = any("sigma" in get_annotations(cls) for cls in classes)
+    return [key for key in Payoff.model_fields if not (own and key == "sigma")]
 
 
 class ClosedForms(Payoff):

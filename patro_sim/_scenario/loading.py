@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._payoffs.base import Payoff
+from patro_sim._payoffs.base import Payoff, shared_keys
 from patro_sim._payoffs.registry import BUILT_IN, RESERVED
 from patro_sim._plugins import classes_in, kind_of, run_plugin
 from patro_sim._rules.base import Rule
@@ -53,7 +53,7 @@ def load(
         kinds[kind := kind_of(type(payoff))] = type(payoff)
         table = document.get("payoff")
         shared = {
-            k: table[k] for k in Payoff.model_fields if isinstance(table, dict) and k in table
+            k: table[k] for k in shared_keys(payoff) if isinstance(table, dict) and k in table
         }
         own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
         document["payoff"] = {"kind": kind, **shared, **own}
