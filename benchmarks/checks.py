@@ -1,16 +1,27 @@
-"""How often each check fails on sound input, and on a real fault. Takes a few CPU minutes."""
+"""How often each check fails on sound input, and on a real fault. Takes about 15 CPU minutes.
 
+Name parts to run only those: `python -m benchmarks.checks audits runs`.
+"""
+
+import json
 import sys
+import warnings
 from collections import Counter
+from unittest.mock import patch
 
 import numpy as np
-import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from patro_sim._checks import diagnostics
+import patro_sim
+from patro_sim._checks import diagnostics, run
+from patro_sim._checks.audit import audit, audit_status
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, uniformity_p_value
-from patro_sim._checks.predictive import LeaveOneOut, largest_discrepancy
-from tests import stand_ins
+from patro_sim._checks.fits import fit_dataset
+from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrepancy
+from patro_sim._engines.conjugate import Conjugate
+from patro_sim._evaluation.monte_carlo import Simulator
+from tests import faulty_engines, own_models, stand_ins
+from tests.cases import REFERENCE, scenario
 
 
 def row(*cells):
@@ -19,7 +30,7 @@ def row(*cells):
 
 def calibration(rng):
     """Values are drawn from a pool of a million, since each rank costs hundreds of draws."""
-    trials = {10: 50_000, 100: 50_000, 1000: 20_000, 4000: 10_000, 100_000: 100}
+    trials = {10: 20_000, 100: 20_000, 1000: 20_000, 4000: 10_000, 100_000: 100}
     row("Calibration: PIT values from", *(f"{count:,} values" for count in trials))
     for source in "exact", "correlated", "weighted":
         pool = np.concatenate([stand_ins.pits(rng, 10_000, source) for _ in range(100)])
@@ -41,7 +52,7 @@ def calibration(rng):
 
 def _model_checks(rng, outcomes, model):
     replicated, density = stand_ins.fitted(rng, outcomes, model)
-    treated = np.repeat([0, 1], len(outcomes) // 2)
+    treated = arm_names(np.repeat([0, 1], len(outcomes) // 2))
     found = (
         diagnostics.predictive_status(largest_discrepancy(outcomes, replicated, treated)),
         diagnostics.loo_status(LeaveOneOut.of(outcomes, replicated, density)),
@@ -52,7 +63,7 @@ def _model_checks(rng, outcomes, model):
 def predictive(rng):
     row("Data", "Posterior predictive", "LOO-PIT")
     for model in "normal", "unknown sigma", "binary", "count":
-        for units, times in (10, 2000), (100, 200):
+        for units, times in (10, 1000), (100, 200):
             failed = sum(
                 np.array(_model_checks(rng, stand_ins.sound_outcomes(rng, model, units), model))
                 for _ in range(times)
@@ -64,24 +75,100 @@ def predictive(rng):
 
 
 def engine(rng):
-    row("Fast engine", "Fails")
-    grid = np.linspace(-4, 4, 201)
-    for name, shift, scale, times in (
-        ("sound", 0, 1, 10_000),
-        ("mean 0.15 sd off", 0.15, 1, 200),
-        ("sd 25% too small", 0, 0.75, 200),
+    row("Fast engine", "Findings")
+    for name, (chains, cdf) in stand_ins.CHAINS_AND_ENGINES.items():
+        times = 4000 if name == "sound" else 200
+        row(name, dict(Counter(stand_ins.finding(rng, chains, cdf) for _ in range(times))))
+
+
+def sampler(rng):
+    row("NUTS on", "Fits", *diagnostics.SAMPLER_CHECKS, "Fast engine")
+    for name, experiment, times, settings in (
+        ("the normal model", faulty_engines.built_in(scenario()), 60, {}),
+        ("counts", faulty_engines.built_in(REFERENCE / "experiments/count.toml"), 30, {}),
+        (
+            "the normal model, cut short",
+            faulty_engines.built_in(scenario()),
+            20,
+            stand_ins.CRIPPLED,
+        ),
+        ("a centred funnel", faulty_engines.users(own_models.funnel), 6, {}),
     ):
-        cdf = xr.DataArray(ndtr((grid - shift) / scale), {"effect": grid})
-        states = Counter(
-            diagnostics.against_engine(stand_ins.chains(rng, (4, 1000), 0.4), cdf).state
-            for _ in range(times)
+        failed = Counter()
+        for _ in range(times):
+            data = experiment.draw_data(rng, experiment.draw_truth(rng, 1))
+            found = diagnostics.diagnose(fit_dataset(experiment, data, None, rng, **settings))
+            failed.update(status.check for status in found if status.state == "fail")
+        row(name, times, *(failed[k] for k in (*diagnostics.SAMPLER_CHECKS, "Fast engine")))
+
+
+def audits(rng):
+    row("Audit of", "States", "Findings")
+    for name, make in (faulty_engines.SOUND | faulty_engines.FAULTY).items():
+        found = make()
+        times = 3 if "funnel" in name else 6 if "mode" in name else 10
+        records = [audit(found.experiment, found, rng) for _ in range(times)]
+        findings = Counter(text for record in records for text in record["fit_finding"].tolist())
+        row(name, dict(Counter(audit_status(record).state for record in records)), dict(findings))
+
+
+def _states(name, seeds, **keys):
+    """Of whole runs, by check."""
+    states = Counter()
+    for seed in seeds:
+        overrides = {f"simulation.{key}": value for key, value in (keys | {"seed": seed}).items()}
+        checks = json.loads(patro_sim.run(name, overrides=overrides)["checks"].item())
+        states.update(f"{status['check']} {status['state']}" for status in checks)
+    return dict(sorted(states.items()))
+
+
+def runs(rng):
+    row("Whole runs", "States")
+    for name in "newsvendor", "service", "fat_tails", "mostly_null":
+        row(name, _states(name, range(25)))
+    row("count", _states(REFERENCE / "experiments/count.toml", range(5), datasets=4000))
+    weigh, start = Simulator.weigh, Conjugate.__init__
+    with patch.object(Simulator, "weigh", lambda self, x, y: weigh(self, x + 0.01, y)):
+        row("the table is read 0.01 off", _states("newsvendor", range(10)))
+    for share in 0.9, 0.7:
+
+        def too_sure(self, mean, variance, se, *rest, share=share):
+            start(self, mean, variance, share * se, *rest)
+
+        with patch.object(Conjugate, "__init__", too_sure):
+            row(f"the engine takes se as {share} of itself", _states("newsvendor", range(10)))
+
+
+def nuts(rng):
+    row("newsvendor by NUTS, seeds 46 to 50", _states("newsvendor", range(46, 51), engine="nuts"))
+
+
+def tails(rng):
+    row("Tails of regret", "200 datasets", "2,000", "20,000")
+    for name, draw in {
+        "exponential": rng.exponential,
+        "exponential, in 1 dataset of 5": lambda size: (
+            rng.exponential(size=size) * (rng.random(size) < 0.2)
+        ),
+        "log-normal": rng.lognormal,
+        "Pareto 1.3: no variance": lambda size: rng.pareto(1.3, size),
+        "Pareto 0.9: no mean": lambda size: rng.pareto(0.9, size),
+    }.items():
+        record = {"rule": np.array(["bayes"]), "regret": np.ones(1), "_floor": 0}
+        failed = (
+            [run.tails_status(record | {"_regret": draw(size=(n, 1))}).state for _ in range(500)]
+            for n in (200, 2000, 20_000)
         )
-        row(name, f"{states['fail']} of {times:,}")
+        row(name, *(f"{states.count('fail')} of 500" for states in failed))
 
 
-PARTS = {part.__name__: part for part in (calibration, predictive, engine)}
+PARTS = {
+    part.__name__: part
+    for part in (calibration, predictive, engine, sampler, audits, runs, nuts, tails)
+}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", patro_sim.Caution)
     for chosen in sys.argv[1:] or PARTS:
         PARTS[chosen](np.random.default_rng(0))
         print()

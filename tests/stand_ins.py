@@ -1,8 +1,13 @@
 """Exact draws that stand in for a sampler, so that the checks can be tried thousands of times."""
 
 import numpy as np
+import xarray as xr
 from scipy.signal import lfilter
 from scipy.special import ndtr
+
+from patro_sim._checks.agreement import agreement
+
+CRIPPLED = {"tune": 3, "maxdepth": 1, "draws": 100}  # settings for NUTS
 
 
 def chains(rng, shape, correlation=0.0):
@@ -10,6 +15,33 @@ def chains(rng, shape, correlation=0.0):
     steps = rng.normal(size=shape)
     steps[..., 1:] *= np.sqrt(1 - correlation**2)
     return lfilter([1], [1, -correlation], steps)
+
+
+def _two_modes(x):
+    return 0.8 * ndtr(x) + 0.2 * ndtr(x - 20)
+
+
+# Case -> each chain's mode and mean log density, and the engine's distribution function.
+_TOGETHER, _APART = [(0, 0)] * 4, [(0, 0), (0, 0), (20, -1.4), (20, -1.4)]
+CHAINS_AND_ENGINES = {
+    "sound": (_TOGETHER, ndtr),
+    "two modes, and chains in both": (_APART, _two_modes),
+    "two modes, and all chains in one": (_TOGETHER, _two_modes),
+    "a chain in a mode of no weight": ([*_TOGETHER[:3], (20, -30)], ndtr),
+    "mean 0.15 sd off": (_TOGETHER, lambda x: ndtr(x - 0.15)),
+    "sd 25% too small": (_TOGETHER, lambda x: ndtr(x / 0.75)),
+    "sd 3 times too large": (_TOGETHER, lambda x: ndtr(x / 3)),
+    "the engine lacks a mode": (_APART, ndtr),
+    "the engine misplaces a mode": (_APART, lambda x: 0.8 * ndtr(x) + 0.2 * ndtr(x - 20.5)),
+}
+
+
+def finding(rng, places, cdf, divergences=0):
+    modes, heights = np.array(places, dtype=float).T[..., None]
+    scores = chains(rng, (4, 1000), 0.4)
+    grid = np.unique(np.quantile(modes + scores, np.linspace(0, 1, 41), axis=1))
+    engine = xr.DataArray(cdf(grid), {"effect": grid})
+    return agreement(modes + scores, heights - scores**2 / 2, divergences, engine).finding
 
 
 def pits(rng, count, source):

@@ -78,7 +78,9 @@ def fit_dataset(
         groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": fast.name})
     if total is not None:
         groups["log_likelihood"] = by_draw({"all": total}).merge(groups.get("log_likelihood", {}))
-    tree = xr.DataTree.from_dict(groups)
+    # Held once at the root, where the groups inherit them, they are quicker to store.
+    shared = {dim: posterior[dim] for dim in SAMPLE} | ({"unit": units.kept} if units else {})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(coords=shared)} | groups)
     estimate = float(experiment.classical(data).value[0])
     tree.attrs = {"share": float(share)} | ({} if np.isnan(estimate) else {"difference": estimate})
     return tree

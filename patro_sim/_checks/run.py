@@ -22,7 +22,7 @@ type _Record = dict[str, Array]
 
 def statuses(record: _Record) -> list[Status]:
     """Every check that applies to the way in which this cell was scored."""
-    checks = _calibration, _methods, _fits, _interpolation, _realised, _tails
+    checks = _calibration, _methods, _fits, _interpolation, _realised, tails_status
     return [status for check in checks if (status := check(record))]
 
 
@@ -120,7 +120,7 @@ def _realised(record: _Record) -> Status | None:
     return Status(check, "fail", f"for {names} it is over 5 standard errors from the estimate")
 
 
-def _tails(record: _Record) -> Status | None:
+def tails_status(record: _Record) -> Status | None:
     """Only where no table has integrated the tails."""
     regret = record.get("_regret", np.zeros((0, 0)))
     if len(regret) < LEAST_FOR_A_STANDARD_ERROR or "exact_regret" in record:
