@@ -15,6 +15,7 @@ type Finding = Literal["agrees", "differs", "separate modes", "NUTS unreliable"]
 MIXED_R_HAT = 1.05
 MOST_DIVERGENT = 0.01  # share of the draws, past which NUTS is biased enough to be no witness
 _NO_MASS = 1e-3
+_SETTLED_ESS = 50  # of one chain, for it to have sampled the mode that it is in
 _AS_HIGH = 2.0  # in mean log density, for a chain's mode to rival the best one
 
 NO_VERDICT: dict[str, str] = {
@@ -77,6 +78,9 @@ def agreement(draws: Array, log_density: Array, divergences: int, cdf: xr.DataAr
         else:
             within = np.clip((values - low) / mass, 0, 1)
             sound &= np.less(*_kolmogorov(chain[None], grid, within, ess * mass))
-    if sound and min(masses) < 0.95:
+    settled = np.median(array_stats.ess(draws[:, None], chain_axis=1, draw_axis=2)) > _SETTLED_ESS
+    if sound and settled and min(masses) < 0.95:
         return Agreement("separate modes", distance, allowed)
-    return Agreement("NUTS unreliable" if sound and not mixed else "differs", distance, allowed)
+    return Agreement(
+        "differs" if mixed or (settled and not sound) else "NUTS unreliable", distance, allowed
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from patro_sim._checks.audit import audit_status
 from patro_sim._checks.calibration import calibration_status
-from patro_sim._checks.status import Status
+from patro_sim._checks.status import OF_NUTS, Status
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 
@@ -15,7 +15,6 @@ _HEAVIEST_TAIL = 0.6  # a Pareto k; the variance is infinite above 0.5
 _MOST_UNRESOLVED = 0.01  # share of the datasets
 _MOST_FLAGGED = 0.05  # share of NUTS fits: a sound sampler misses a threshold now and then
 
-_OF_NUTS = "Batched engine", "NUTS audit", "Sampler"  # whose notes tell of poor fits
 
 type _Record = dict[str, Array]
 
@@ -28,7 +27,7 @@ def statuses(record: _Record) -> list[Status]:
 
 def cautions(record: _Record, found: list[Status]) -> list[str]:
     """`found` is what `statuses` gave."""
-    told = [s for s in found if s.state == "fail" or (s.state == "note" and s.check in _OF_NUTS)]
+    told = [s for s in found if s.state == "fail" or (s.state == "note" and s.check in OF_NUTS)]
     return _about_size(record) + [
         f"{status.check}{' failed' * (status.state == 'fail')}: {status.detail}." for status in told
     ]

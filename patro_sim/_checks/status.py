@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+OF_NUTS = "Batched engine", "NUTS audit", "Sampler"  # checks whose notes tell of poor fits
+
 
 @dataclass(frozen=True)
 class Status:

@@ -73,8 +73,8 @@ def choose(values: Array, threshold: float) -> dict[str, int]:
     """Three datasets that differ. The typical one is at the quartile away from the threshold."""
     order, median = np.argsort(values), np.median(values)
     chosen = {"typical": int(order[len(values) * (1 if threshold > median else 3) // 4])}
-    distance = np.abs(values - threshold)
-    chosen["borderline"] = int(distance.argmin())
+    chosen["borderline"] = int(np.abs(values - threshold).argmin())
+    distance = np.abs(values - values[chosen["borderline"]])
     # A threshold past all the data makes one end borderline, which leaves the other.
     ends = sorted(order[[0, -1]], key=lambda k: min(abs(values[k] - median), 2 * distance[k]))
     return chosen | {"extreme": int(ends[-1])}

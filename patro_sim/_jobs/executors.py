@@ -31,20 +31,34 @@ class Parcel[T]:
     def __init__(self, value: T, own_types: tuple[Any, ...] = ()) -> None:
         """`own_types` are a user's classes and functions, which workers may be unable to import."""
         self._value: T | None = value
-        self._modules = [getattr(item, "__module__", "") or "" for item in own_types]
-        self._token, self._packed = uuid.uuid4().hex, b""
+        self._own_types, self._token, self._packed = own_types, uuid.uuid4().hex, b""
+
+    def pack(self) -> None:
+        if self._packed:
+            return
+        for item in self._own_types:
+            # pydantic keeps every local variable of the function in which a class was defined.
+            if getattr(item, "__pydantic_complete__", False):
+                item.__pydantic_parent_namespace__ = None
+        names = [getattr(item, "__module__", "") or "" for item in self._own_types]
+        modules = {sys.modules[name] for name in names if _is_users(name)}
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            self._packed = cloudpickle.dumps(self._value)
+        except Exception as error:
+            own = {item.__name__ for item in self._own_types if _is_own(item)}
+            raise InputError(
+                f"{', '.join(sorted(own)) or 'The model'} cannot be sent to workers ({error}). "
+                "Open files, locks and the like inside the code that uses them, or use one worker."
+            ) from error
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
 
     def __getstate__(self) -> dict[str, Any]:
-        if not self._packed:
-            modules = {sys.modules[name] for name in self._modules if _is_users(name)}
-            for module in modules:
-                cloudpickle.register_pickle_by_value(module)
-            try:
-                self._packed = cloudpickle.dumps(self._value)
-            finally:
-                for module in modules:
-                    cloudpickle.unregister_pickle_by_value(module)
-        return vars(self) | {"_value": None}
+        self.pack()
+        return vars(self) | {"_value": None, "_own_types": ()}
 
     def open(self) -> T:
         if self._value is not None:
@@ -54,6 +68,10 @@ class Parcel[T]:
                 del _opened[next(iter(_opened))]
             _opened[self._token] = cloudpickle.loads(self._packed)
         return _opened[self._token]
+
+
+def _is_own(item: Any) -> bool:
+    return hasattr(item, "__name__") and not str(item.__module__).startswith("patro_sim.")
 
 
 def _is_users(module: str) -> bool:
@@ -90,6 +108,19 @@ class _InThisProcess(Executor):
 
 
 @dataclass(frozen=True)
+class _Elsewhere(Executor):
+    """Packs parcels first, since an executor would bury the cause of a failure to do so."""
+
+    executor: Executor
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        for argument in args:
+            if isinstance(argument, Parcel):
+                argument.pack()
+        return self.executor.submit(fn, *args, **kwargs)
+
+
+@dataclass(frozen=True)
 class Pool:
     executor: Executor
     slots: Callable[[], int]  # how many tasks to keep in flight
@@ -108,7 +139,7 @@ def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
         if workers > 1:
             raise InputError("Give either workers or a scheduler, which has workers of its own.")
         with cluster(scheduler) as (executor, threads):
-            yield Pool(executor, lambda: 2 * threads() + 2)
+            yield Pool(_Elsewhere(executor), lambda: 2 * threads() + 2)
     elif workers == 1:
         yield Pool(_InThisProcess(), lambda: 1)
     else:
@@ -118,7 +149,7 @@ def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
             workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
         )
         try:
-            yield Pool(local, lambda: 2 * workers)
+            yield Pool(_Elsewhere(local), lambda: 2 * workers)
         finally:
             local.shutdown(kill_workers=True)
 

@@ -1,4 +1,5 @@
 import asyncio
+import threading
 import time
 from concurrent.futures import BrokenExecutor
 
@@ -24,6 +25,39 @@ def cluster():
         ) as started,
     ):
         yield started
+
+
+@pytest.mark.parametrize("place", ["dask", pytest.param("workers", marks=pytest.mark.slow)])
+def test_a_users_rule_gives_the_same_numbers_elsewhere(place, request):
+    class Cautious(patro_sim.Rule):  # local, so that no worker can import it
+        k: float
+
+        def decide(self, posterior, problem):
+            rollout = posterior.mean - self.k * posterior.sd > problem.break_even
+            return rollout, problem.best_action(posterior.mean)
+
+    document = scenario(simulation={"datasets": 20_000}, sweep={"rules.mine.k": [0.5, "tune"]})
+    options = {"workers": 2}
+    if place == "dask":
+        options = {"scheduler": request.getfixturevalue("cluster").scheduler_address}
+    here, there = (
+        patro_sim.run(document, rules={"mine": Cautious(k=0)}, **each) for each in ({}, options)
+    )
+    np.testing.assert_array_equal(here["regret"], there["regret"])
+    fixed, tuned = there["regret"].sel(rule="mine").values
+    assert fixed > 1.03 * tuned
+
+
+def test_a_rule_that_cannot_be_pickled_is_named(cluster):
+    lock = threading.Lock()
+
+    class Locking(patro_sim.Rule):
+        def decide(self, posterior, problem):
+            with lock:
+                return posterior.mean > 0, problem.best_action(posterior.mean)
+
+    with pytest.raises(InputError, match=r"Locking cannot be sent to workers.*lock"):
+        patro_sim.run(scenario(), rules={"mine": Locking()}, scheduler=cluster.scheduler_address)
 
 
 def close(cluster):

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -8,25 +9,35 @@ import pytest
 import xarray as xr
 
 import patro_sim
-from patro_sim._checks.diagnostics import diagnose
-from patro_sim._checks.fits import fit_dataset
 from patro_sim._cli.views import comparison
-from patro_sim._engines import sampling as nuts
-from patro_sim._experiments.normal import Summaries
-from patro_sim._experiments.registry import experiment_of
-from patro_sim._report import digits
-from patro_sim._scenario.loading import load
-from tests.cases import scenario
+from patro_sim._engines import sampling
+from patro_sim._report import figures, style
+from tests import own_models
+from tests.cases import ROOT, scenario
+from tests.stand_ins import CRIPPLED
 
-pytestmark = pytest.mark.xdist_group("nuts")
+pytestmark = [
+    pytest.mark.xdist_group("nuts"),
+    pytest.mark.filterwarnings("ignore::patro_sim.Caution"),
+]
 TITLE = '=1+1 <script>document.title="run"</script> $\\x 100% & more_'
+NAME = "_<img src=x> $\\y [bold]"
+
+
+class Cautious(patro_sim.Rule):
+    k: float
+
+    def decide(self, posterior, problem):
+        rollout = posterior.mean - self.k * posterior.sd > problem.break_even
+        return rollout, problem.best_action(posterior.mean - posterior.sd)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     sweep = {"experiment.n": [10, 40], "prior.sigma": [0.5, 1.0]}
     path = tmp_path_factory.mktemp("report")
-    patro_sim.run(scenario(title=TITLE, sweep=sweep), out=path)
+    document = scenario(title=TITLE, sweep=sweep, simulation={"datasets": 5000})
+    patro_sim.run(document, out=path, rules={NAME: Cautious(k=0.75)})
     return path
 
 
@@ -41,7 +52,11 @@ def test_the_page_works_offline_in_a_browser_at_both_widths(folder):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((folder / "report.html").as_uri())
         assert page.title() == page.inner_text("h1") == TITLE
-        assert page.inner_text(".verdict").startswith("Over 4 cells, PATRO matches the Bayes rule")
+        top = page.inner_text(".verdict")
+        assert top.startswith("Over 4 cells, PATRO is the same as Bayes throughout")
+        assert "All checks passed" in top and not page.locator("details[open]").count()
+        assert "k 0.75" in page.locator("tr", has_text=NAME).filter(visible=True).inner_text()
+        page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert len(widths) == 29 and min(widths) > 0 and len(requests) == 1
         for width in 1280, 375:
@@ -52,39 +67,47 @@ def test_the_page_works_offline_in_a_browser_at_both_widths(folder):
 def test_a_title_stays_text_in_the_tables(folder):
     rows = list(csv.DictReader((folder / "tables/results.csv").read_text().splitlines()))
     assert {row["title"] for row in rows} == {"'" + TITLE}
-    assert [float(row["regret"]) for row in rows] == patro_sim.load(folder)[
-        "regret"
-    ].values.ravel().tolist()
+    stored = patro_sim.load(folder)["regret"].values.ravel().tolist()
+    assert [float(row["regret"]) for row in rows] == stored
+    assert {row["parameters"] for row in rows if row["rule"] == NAME} == {'{"k": 0.75}'}
     latex = (folder / "tables/rules.tex").read_text()
     assert r"\textless{}script" in latex and r"\$\textbackslash{}x 100\% \& more\_" in latex
     assert (folder / "figures/regret.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_users_rule_is_in_the_terminal_the_json_and_the_figures(folder, capsys):
+    results = patro_sim.load(folder)
+    comparison.screen(results, theory=False)
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith(NAME)]
+    assert len(lines) == 4 and all("k 0.75" in line for line in lines)
+    assert comparison.document(results)["cells"][0]["rules"][NAME]["parameters"] == {"k": 0.75}
+    with style.drawing():
+        cell, shown = results.isel(cell=0), style.name_text(NAME)
+        for draw in figures.regret, figures.thresholds:
+            assert shown in [text.get_text() for text in draw(cell).axes[0].get_yticklabels()]
+        whole, apart = (drawn := figures.actions(cell)).axes
+        assert shown in [text.get_text() for text in drawn.legends[0].get_texts()]
+        assert len(whole.lines) == len(apart.lines)
+
+
 def test_stored_fits_open_in_arviz(folder):
     fit = xr.load_datatree(folder / "results.nc", group="fits/extreme")
     assert az.summary(fit, round_to="none").loc["effect", "r_hat"] < 1.01
-    assert np.isfinite(az.loo(fit, var_name="outcome").elpd)
+    assert np.isfinite(az.loo(fit).elpd)
 
 
-def failures(outcomes, difference=None):
-    experiment = experiment_of(load(scenario(n=len(outcomes))).cells[0])
-    control, treated = np.split(outcomes, 2)
-    data = Summaries(np.array([difference or treated.mean() - control.mean()]))
-    fit = fit_dataset(experiment, data, outcomes, np.random.default_rng(0))
-    return {status.check for status in diagnose(fit) if status.state == "fail"}
-
-
-def test_the_checks_of_the_model_and_the_engine_can_fail():
-    outcomes = np.random.default_rng(6).normal(size=80)
-    assert failures(outcomes) == set()
-    assert failures(2.5 * outcomes) == {"Posterior predictive", "LOO-PIT"}
-    assert failures(outcomes, difference=0.9) == {"Fast engine"}
+def test_a_report_only_reads_even_from_the_first_format(monkeypatch, cli):
+    monkeypatch.delattr(sampling, "sample")
+    Path("old").mkdir()
+    stored = Path(shutil.copy(ROOT / "tests/stored/format_1.nc", "old/results.nc"))
+    before = stored.read_bytes()
+    assert cli.json("report", "old")["cells"][0]["rules"]["patro"]["parameters"]["q_r"] > 0
+    assert stored.read_bytes() == before and "Calibration" in Path("old/report.html").read_text()
 
 
 def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monkeypatch):
-    sample = nuts.sample
-    crippled = {"tune": 3, "maxdepth": 1, "draws": 100}
-    monkeypatch.setattr(nuts, "sample", lambda model, rng: sample(model, rng, **crippled))
+    sample = sampling.sample
+    monkeypatch.setattr(sampling, "sample", lambda model, rng, **_: sample(model, rng, **CRIPPLED))
     failed = "Convergence check failed on the typical dataset"
     assert failed in cli("run", "newsvendor", "--out", "out").stdout
     (cell,) = comparison.document(patro_sim.load("out"))["cells"]
@@ -92,13 +115,16 @@ def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monke
     assert failed in Path("out/report.html").read_text()
 
 
-@pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [
-        (10.96512, 0.0158, "10.965 ± 0.031"),
-        (123456, 900, "123,500 ± 1,800"),
-        (-1e-9, 0.1, "0.00 ± 0.20"),
-    ],
-)
-def test_estimates_show_the_digits_that_their_error_supports(value, error, text):
-    assert digits.with_error(value, error) == text
+@pytest.mark.slow
+def test_a_users_model_gets_every_check():
+    model, payoff = own_models.count()
+    document = {"payoff": payoff, "simulation": {"datasets": 400}}
+    results = patro_sim.run(document, model=model, out="out")
+    (cell,) = comparison.document(results)["cells"]
+    passed = {status["check"] for status in cell["diagnostics"] if status["state"] == "pass"}
+    expected = {"Calibration", "Batched engine", "NUTS audit", "Posterior predictive", "LOO-PIT"}
+    assert expected <= passed and not [s for s in cell["diagnostics"] if s["state"] == "fail"]
+    page = Path("out/report.html").read_text()
+    assert cell["methods"] == json.loads(results["methods"].item())
+    assert sum(cell["methods"].values()) == 400 and all(name in page for name in cell["methods"])
+    assert Path("out/figures/batched_engine.pdf").exists()

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from patro_sim._checks.status import OF_NUTS
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report import rules, statuses, tables, theory_words, words
@@ -53,6 +54,8 @@ def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
         entry["diagnostics"] = statuses.document(results, index)
     if fits := statuses.fit_counts(cell):
         entry["fits"] = fits
+    if "methods" in cell and cell["methods"].item():
+        entry["methods"] = json.loads(cell["methods"].item())
     if theory := theory_words.document(cell):
         entry["theory"] = theory
     return entry
@@ -86,8 +89,10 @@ def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
     say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
     groups = rules.distinct(cell)
     table(tables.by_rule(cell, groups), rules.sameness(groups))
-    if fits := statuses.fit_counts(cell):
-        say("NUTS fits: " + ", ".join(f"{number} {name}" for name, number in fits.items()), "")
+    if "datasets" in cell:
+        for status in statuses.of_cell(cell):
+            if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning
+                say(f"{status.check}: {status.detail}.")
     if in_detail:
         table(tables.parts(cell, groups))
         say(*(lines := theory_words.lines(cell)), *[""] * bool(lines))
