@@ -106,7 +106,7 @@ def audits(rng):
     row("Audit of", "States", "Findings")
     for name, make in (faulty_engines.SOUND | faulty_engines.FAULTY).items():
         found = make()
-        times = 3 if "funnel" in name else 6 if "mode" in name else 10
+        times = 3 if "funnel" in name else 6 if "modes" in name else 10
         records = [audit(found.experiment, found, rng) for _ in range(times)]
         findings = Counter(text for record in records for text in record["fit_finding"].tolist())
         row(name, dict(Counter(audit_status(record).state for record in records)), dict(findings))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from patro_sim._compiling import compiler_settings
 from patro_sim._errors import InputError
@@ -124,7 +125,7 @@ def sample_arrays(
     draws, statistics = sample(model, rng, return_raw_trace=True, **settings).get_arrow_trace()
 
     def column(chains: list[Any], name: str) -> Array:
-        kept = [chain.column(name).to_numpy()[-DRAWS:] for chain in chains]
+        kept = [pa.chunked_array(chain.column(name)).to_numpy()[-DRAWS:] for chain in chains]
         return np.array([np.stack(part) if part.dtype == object else part for part in kept])
 
     values = {name: column(draws, name).astype(float) for name in {*names, *free}}

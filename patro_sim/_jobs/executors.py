@@ -71,7 +71,8 @@ class Parcel[T]:
 
 
 def _is_own(item: Any) -> bool:
-    return hasattr(item, "__name__") and not str(item.__module__).startswith("patro_sim.")
+    package = str(getattr(item, "__module__", "")).partition(".")[0]
+    return hasattr(item, "__name__") and package not in ("patro_sim", "pydantic", "builtins")
 
 
 def _is_users(module: str) -> bool:

@@ -47,6 +47,12 @@ def test_a_shift_too_small_for_one_fit_fails_in_their_sum():
 
 
 @pytest.mark.slow
+def test_a_funnel_with_a_vector_of_parameters_is_audited_without_blame():
+    status, findings = audited(faulty_engines.SOUND["a centred funnel"])
+    assert status.state != "fail" and "agrees" in findings and "failed" not in findings
+
+
+@pytest.mark.slow
 def test_two_modes_are_held_against_nuts_unless_the_engine_loses_one():
     status, findings = audited(faulty_engines.SOUND["two modes"])
     assert status.state != "fail" and "NUTS did not mix" in status.detail

@@ -108,7 +108,7 @@ def test_a_report_only_reads_even_from_the_first_format(monkeypatch, cli):
 def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monkeypatch):
     sample = sampling.sample
     monkeypatch.setattr(sampling, "sample", lambda model, rng, **_: sample(model, rng, **CRIPPLED))
-    failed = "Convergence check failed on the typical dataset"
+    failed = "Convergence check failed on the extreme dataset"
     assert failed in cli("run", "newsvendor", "--out", "out").stdout
     (cell,) = comparison.document(patro_sim.load("out"))["cells"]
     assert any(text.startswith(failed) for text in cell["warnings"])
