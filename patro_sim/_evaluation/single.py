@@ -55,9 +55,12 @@ def _large_sample_twin(study: Study) -> Study | None:
     """
     firm = study.firm
     own = any(tuned_keys(rule) for rule in study.rules.values())
-    if own or not (isinstance(firm, StudentT) and firm.observations > _MANY_OBSERVATIONS):
+    if own or not isinstance(firm, StudentT):
         return None
     sizes, sigma = firm.sizes * (firm.nu + 1) / (firm.nu + 3), firm.parameters["sigma"]
+    # A prior on sigma makes each posterior about ten times as dear.
+    if firm.observations * (10 if isinstance(sigma, Component) else 1) <= _MANY_OBSERVATIONS:
+        return None
     twin: Experiment
     if isinstance(sigma, Component):
         twin = UnknownSigma(*np.ceil(sizes).astype(int), firm.prior, firm.parameters)

@@ -1,7 +1,7 @@
 """The Bayes decision of every site under one posterior, with the sites solved side by side.
 
-`Problem` answers for one payoff in milliseconds, which is too slow for thousands. Here the keys
-that differ between sites become arrays, and one search runs over all of them.
+A built-in payoff has closed forms. A search for each site of a user's payoff would be too slow for
+thousands, so there the keys that differ become arrays, and one search runs over all the sites.
 """
 
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.maximise import maximise
-from patro_sim._payoffs.base import Payoff, noise_of
+from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
 from patro_sim._pilot.sites import Sites
 
-_POINTS_AT_ONCE = 200_000
+_POINTS_AT_ONCE = 30_000
 _LADDER = 2.0 ** np.arange(-40, 41)
 _TOLERANCE = 1e-7
 
@@ -82,20 +82,33 @@ class _Batch:
     def extremes(self) -> "_Batch":
         """The sites with the least and the most of each key, and a few more."""
         chosen = set(np.linspace(0, len(self.payoffs) - 1, 5).astype(int))
-        for values in self._values.values():
+        for values in *self._values.values(), self._sigma:
             if values.dtype.kind in "if":
                 chosen |= {values.argmin(), values.argmax()}
         return replace(self, payoffs=[self.payoffs[k] for k in chosen])
 
     def checked(self, points: _Points) -> Array:
         """A user's payoff may not take arrays for keys, so each site's own must agree."""
+        if self.problem.has_closed_forms:
+            return self._by_closed_forms(points)
         singly = replace(self, stacked=False)
-        with suppress(InputError):
+        with suppress(Exception):
             found = self._solve(points)
             own = singly._expect(found[1], np.arange(len(self.payoffs)), points)
             if np.allclose(own, found[3], rtol=1e-11, atol=0, equal_nan=True):
                 return found
         return singly._solve(points)
+
+    def _by_closed_forms(self, points: _Points) -> Array:
+        (effect, weight, sigma), zero, found = points, np.zeros(1), []
+        for payoff, usual in zip(self.payoffs, self._sigma, strict=True):
+            assert isinstance(payoff, ClosedForms)
+            noise = np.asarray(usual) if sigma is None else sigma[None]
+            nodes = Nodes(effect[None], weight[None], noise, np.zeros(1, dtype=int))
+            now, action = payoff.best_action(zero, usual), payoff.bayes_action(nodes)
+            after = payoff.expected_payoff(action, nodes.effect, noise) @ weight
+            found.append([now, action, payoff.expected_payoff(now, zero, usual), after])
+        return np.array(found)[..., 0].T
 
     def _solve(self, points: _Points) -> Array:
         """The best action and its payoff, without the change and with it."""
@@ -148,11 +161,14 @@ class _Batch:
             if self.stacked:
                 update = {key: values[part, None] for key, values in self._values.items()}
                 payoff = payoff.model_copy(update=update)
-            values = Solver(payoff, self.problem.scale).expected_payoff(
+            arrays = np.broadcast_arrays(
                 rows[start : start + step].repeat(len(effect), axis=1),
                 effects,
                 self._sigma[part, None] if sigmas is None else sigmas,
             )
+            # `Solver` names a fault, but it cuts arrays into blocks that the keys would not fit.
+            asked = payoff if self.stacked else Solver(payoff, self.problem.scale)
+            values = asked.expected_payoff(*arrays)
             found[start : start + step] = values.reshape(len(part), count, -1) @ weight
         return found.reshape(action.shape)
 

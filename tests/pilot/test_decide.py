@@ -1,24 +1,13 @@
+from pathlib import Path
+
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from tests.cases import EXPECTED, NORMAL, PAYOFFS, REFERENCE, STUDENT, UNEVEN, scenario
-
-
-def units(control, treated):
-    return pd.DataFrame({"w": [0] * len(control) + [1] * len(treated), "y": [*control, *treated]})
-
-
-def sample(size, mean, sd):
-    """Outcomes with exactly this mean and sd."""
-    return mean + sd * stats.zscore(np.arange(size), ddof=1)
-
-
-def decide(document, control, treated):
-    return patro_sim.decide(document, units(control, treated), treatment="w", outcome="y")
+from tests.cases import EXPECTED, FAULTS, NORMAL, PAYOFFS, REFERENCE, STUDENT, UNEVEN, scenario
+from tests.pilot.helpers import PLAIN, decide, figures, lines, sample, units
 
 
 @pytest.mark.parametrize("name", EXPECTED["decide"])
@@ -69,7 +58,7 @@ def test_decide_needs_only_the_posterior_expectation():
 
 def test_sigma_and_n_come_from_the_data_when_the_scenario_has_none():
     result = decide(
-        {"prior": NORMAL, "payoff": PAYOFFS["plain"]}, sample(41, 0, 1), sample(41, 1, 7)
+        {"prior": NORMAL, "payoff": PAYOFFS["plain"]}, units(sample(41, 0, 1), sample(41, 1, 7))
     )
     assert (float(result["sigma"]), result["rollout_units"]) == (pytest.approx(5), 82)
     assert "has no n" in result["notes"].item() and not result["warnings"].item()
@@ -79,18 +68,103 @@ def test_sigma_and_n_come_from_the_data_when_the_scenario_has_none():
     ("control", "treated", "warning"),
     [
         (sample(100, 0, 1), sample(100, 0.3, 1.05), ""),
-        (sample(100, 0, 1), sample(100, 0.3, 2), "own standard error is 0.2236, but sigma = 1 gives 0.1414"),
+        (
+            sample(100, 0, 1),
+            sample(100, 0.3, 2),
+            "own standard error is 0.2236, but sigma = 1 gives 0.1414",
+        ),
         (sample(150, 0, 1), sample(50, 0.3, 1), "arm ratio"),
         (sample(100, 0, 1), sample(100, 9, 1), "all but rules out"),
     ],
 )
 def test_data_that_contradict_the_scenario_draw_one_warning(control, treated, warning):
-    found = decide(scenario(n=200), control, treated)["warnings"].item().splitlines()
+    found = decide(scenario(n=200), units(control, treated))["warnings"].item().splitlines()
     assert len(found) == bool(warning) and all(warning in text for text in found)
 
 
 def test_one_unit_is_refused_only_where_a_variance_is_needed():
-    assert decide(scenario(), [1, 2], [3])["effect"] == 1.5
+    assert decide(scenario(), units([1, 2], [3]))["effect"] == 1.5
     for document in scenario(heterogeneity=UNEVEN), scenario(sigma=None):
         with pytest.raises(InputError, match="treated arm has one unit"):
-            decide(document, [1, 2], [3])
+            decide(document, units([1, 2], [3]))
+
+
+def test_welchs_error_goes_into_the_posterior(cli):
+    files = FAULTS / "plain.toml", FAULTS / "uneven_arms.csv"
+    found = cli.json("decide", *files, "--treatment", "arm", "--outcome", "y")
+    assert found["se"] == pytest.approx(0.6179, abs=5e-5) and found["warnings"] == []
+    assert found["posterior"]["sd"] == pytest.approx((1 + found["se"] ** -2) ** -0.5)
+    assert found["effect"] == pytest.approx(found["mean_treated"] - found["mean_control"])
+
+
+def test_arms_whose_spreads_err_both_ways_get_no_warning_if_the_error_is_right():
+    frame = units(sample(500, 0, 0.5), sample(500, 0.1, 1.75**0.5))
+    assert lines(decide(scenario(n=1000), frame)) == []
+
+
+@pytest.mark.parametrize(
+    ("sizes", "experiment", "where"),
+    [
+        ((2_000_000, 2_009_000), {"gamma": 1.0}, "notes"),
+        ((10_000, 9_000), {}, "warnings"),
+        ((9_000, 1_000), {}, "notes"),
+        ((9_000, 1_000), {"gamma": 1.0}, "warnings"),
+        ((9_000, 1_030), {"gamma": 1 / 9}, None),
+    ],
+)
+def test_uneven_arms_are_a_warning_only_against_a_plan(sizes, experiment, where):
+    frame = units([0], [0.01]).assign(n=sizes, sd=5)
+    result = decide(PLAIN | {"experiment": experiment}, frame, n="n", mean="y", sd="sd")
+    said = [
+        name for name in ("warnings", "notes") if f"{sizes[1]:,} treated" in result[name].item()
+    ]
+    assert said == [where] * bool(where)
+
+
+def test_every_rule_is_shown_with_its_constants(cli):
+    Path("mine.py").write_text(
+        "import patro_sim\n"
+        "class Cautious(patro_sim.Rule):\n"
+        "    kind = 'cautious'\n"
+        "    k: float\n"
+        "    def decide(self, posterior, problem):\n"
+        "        low = posterior.mean - self.k * posterior.sd\n"
+        "        return low > problem.break_even, problem.best_action(low)\n"
+    )
+    own = 'rules={mine={kind="cautious", k=2}, chance={kind="probability", threshold=0.8}}'
+    arguments = "decide", "service", "--effect", 0.6, "--se", 0.5, "--plugin", "mine.py"
+    rules = cli.json(*arguments, "--set", own)["rules"]
+    mean, sd = 0.48, 0.2**0.5  # so the chance to win is 86%
+    assert (rules["mine"]["rollout"], rules["chance"]["rollout"]) == (False, True)
+    assert rules["mine"]["action"] == pytest.approx(2 * np.exp(mean - 2 * sd - 1.5))
+    assert rules["mine"]["parameters"] == {"k": 2}
+    assert rules["mean_variance"]["parameters"] == pytest.approx({"k_r": 0.5, "k_o": 0.5}, rel=1e-3)
+    assert "m + 0.5·v" in rules["mean_variance"]["recipe"]
+    assert "mine" in cli(*arguments, "--set", own).stdout
+
+
+def test_tipping_points_have_their_closed_forms():
+    document = PLAIN | {"payoff": {"kind": "plain", "rollout_units": 1000, "rollout_cost": 200}}
+    result = patro_sim.decide(document, effect=1.0, se=0.5)  # the posterior mean is 0.8·d + 0.2·m0
+    names = "tipping_rollout_cost", "tipping_effect", "tipping_prior_shift"
+    assert figures(result, *names) == pytest.approx([800, 0.25, -3], rel=1e-5)
+    assert np.isnan(patro_sim.decide(document, effect=-1.0, se=0.5)["tipping_rollout_cost"])
+
+
+@pytest.mark.parametrize("effect", [0.1, 1.2])
+def test_at_each_tipping_point_the_gain_is_nil(effect):
+    def gain(effect=effect, shift=0.0, null=0.8, cost=3.0):
+        parts = [{"dist": "DiracDelta", "c": shift}, NORMAL | {"mu": shift}]
+        prior = {"dist": "Mixture", "w": [null, 1 - null], "components": parts}
+        document = scenario(prior, PAYOFFS["newsvendor"] | {"rollout_cost": cost})
+        result = patro_sim.decide(document, effect=effect, se=0.6)
+        return figures(result, "expected_gain")[0], result
+
+    usual, result = gain()
+    moves = {"effect": "effect", "shift": "prior_shift", "null": "null_share"}
+    moves |= {"cost": "rollout_cost"}
+    points = {key: float(result[f"tipping_{name}"]) for key, name in moves.items()}
+    reached = {key: value for key, value in points.items() if np.isfinite(value)}
+    assert len(reached) == (4 if usual > 0 else 2)
+    for key, value in reached.items():
+        assert abs(gain(**{key: value})[0]) < 1e-4 * abs(usual)

@@ -1,14 +1,52 @@
 from pathlib import Path
 
-import patro_sim
+import numpy as np
+import pytest
+from scipy import stats
+
+from patro_sim._pilot.decision import on_estimate
+from patro_sim._pilot.remarks import Remarks
 from patro_sim._report import decision_words
-from tests.cases import scenario
+from patro_sim._report.decision_figures import Curves
+from patro_sim._scenario.loading import load
+from tests.cases import FAULTS, scenario
+from tests.pilot.helpers import decide, lines, units
 
-TITLE = '=1+1 <script>document.title="run"</script> $\\x 100% & more_'
+TEXT = '=1+1 <script>document.title="run"</script> $\\x 100% & more_'
 
 
-def test_the_decision_page():
-    result = patro_sim.decide(scenario(title=TITLE), effect=0.8, se=0.6, out="page.html")
+def test_the_page_leads_with_the_decision_and_keeps_text_as_text():
+    sites = units([1], [2]).assign(w=[TEXT, "b"]).rename(columns={"y": "price"})
+    options = {"sites": sites, "out": "page.html"}
+    result = decide(scenario(n=100, title=TEXT), FAULTS / "sound_data.csv", **options)
     page = Path("page.html").read_text()
-    assert decision_words.explain(result)[0] in page and "<script" not in page
-    assert 'alt="Posterior"' in page and 'alt="Prior sensitivity"' in page
+    order = [
+        decision_words.explain(result)[0],
+        "All checks passed",
+        "sound_data.csv",
+        "Normal(mu = 0, sigma = 1)",
+        "The rollout cost would have to be above",
+        'alt="Posterior"',
+        'alt="LOO-PIT"',
+    ]
+    places = [page.index(text) for text in order]
+    assert places == sorted(places) and "<script" not in page and lines(result) == []
+
+
+def test_a_failed_check_says_whether_the_decision_stands():
+    skewed = stats.zscore(stats.lognorm.ppf(np.linspace(0.01, 0.99, 50), 1.2))
+    (warning,) = lines(decide(scenario(n=100), units(skewed, skewed + 1), out="page.html"))
+    assert "check failed" in warning and "The decision stands: roll out" in warning
+    assert "order quantity and gain are rough" in warning
+    assert "The decision stands" in Path("page.html").read_text()
+
+
+def test_the_plot_holds_the_whole_posterior():
+    cell = load(FAULTS / "lift_prior.toml").cells[0]
+    curves = Curves.of(on_estimate(cell, 0.8, 0.42, False, Remarks()))
+    null = 0.706416 * stats.norm.pdf(0.8, 0, 0.42)
+    null /= null + 0.293584 * stats.norm.pdf(0.8, 0.301306, np.hypot(1.08004, 0.42))
+    assert curves.atoms[:, 0] == pytest.approx([0, 0.706416, null])
+    mass = curves.posterior * np.diff(curves.edges)
+    mean = mass @ (curves.edges[1:] + curves.edges[:-1]) / 2
+    assert (mass.sum() + null, mean) == pytest.approx((1, 0.336), abs=1e-3)

@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import patro_sim
+from tests.cases import NORMAL
+
+PLAIN = {"prior": NORMAL, "payoff": {"kind": "plain", "rollout_units": 1000}}
+IN_PERCENT = PLAIN | {"experiment": {"scale": "percent_lift"}, "prior": NORMAL | {"sigma": 30}}
+
+
+def units(control, treated):
+    return pd.DataFrame({"w": [0] * len(control) + [1] * len(treated), "y": [*control, *treated]})
+
+
+def sample(size, mean, sd):
+    """Outcomes with exactly this mean and sd."""
+    return mean + sd * stats.zscore(np.arange(size), ddof=1)
+
+
+def decide(document, frame, **options):
+    outcome = {} if "n" in options else {"outcome": "y"}
+    return patro_sim.decide(document, frame, treatment="w", **outcome | options)
+
+
+def lines(result, name="warnings"):
+    return result[name].item().splitlines()
+
+
+def figures(result, *names):
+    bayes = result.sel(rule="bayes")
+    return [float(bayes[name]) for name in names]
