@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from patro_sim._errors import InputError
+from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot import mistakes
 from patro_sim._pilot.observation import Observation
@@ -47,11 +48,13 @@ def without_wild_rows(
 def repeated_units(data: Data, observe: Observe, seen: Observation, usual: Answer) -> str | None:
     if (name := mistakes.repeating_id(data)) is None:
         return None
-    records = mistakes.by_unit(data, name)
+    combines = isinstance(firm := seen.study.firm, Normal) and not firm.variance
+    records = mistakes.by_unit(data, name) if combines else None
     change = _instead(records, observe, seen, usual) if records else ""
     return (
         f"The values of {name!r} repeat within the arms, but each row was counted as a separate "
         f"unit. If {name!r} is what was randomised, add --unit {name}."
+        + " That takes a normal outcome, with no prior on sigma or heterogeneity." * (not combines)
         + f" Then {change}."
         * bool(change)
     )

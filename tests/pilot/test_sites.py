@@ -24,6 +24,9 @@ class Quadratic(Payoff):
     def expected_payoff(self, action, effect, sigma):
         return action * (self.slope + effect) - self.bend * action**2
 
+    def action_bounds(self):
+        return 0.0, np.inf
+
 
 class OneAtATime(Quadratic):
     def expected_payoff(self, action, effect, sigma):
