@@ -80,7 +80,8 @@ class Quadrature:
         if self.integrand.resolution > 8:
             return self._fit_on_every_node(data, breaks)
         if len(self._corners):
-            owner, ends = self._measure(data, breaks, exact=False).pieces(self._corners)
+            outline = self._measure(data, breaks, exact=False, rough=True)
+            owner, ends = outline.pieces(self._corners)
             posterior = _joined(self._fit_on_gauss_nodes(data[owner], ends), owner)
         else:
             posterior = self._fit_on_gauss_nodes(data, breaks)
@@ -104,9 +105,11 @@ class Quadrature:
         rate = self.integrand.variance_rate + steepest**2 / (2 * self.experiment.n_treated)
         return rate if rate * prior.component.upper > 4 else 0.0
 
-    def _measure(self, data: Summaries, breaks: Array, exact: bool) -> VarianceMeasure:
+    def _measure(
+        self, data: Summaries, breaks: Array, exact: bool, rough: bool = False
+    ) -> VarianceMeasure:
         evidence = self._log_evidence if exact else partial(rough_log_evidence, self.experiment)
-        accuracy = _ROUGHLY if self.integrand.rough else _OVER_VARIANCE
+        accuracy = _ROUGHLY if rough or self.integrand.rough else _OVER_VARIANCE
         return VarianceMeasure.integrate(
             self.experiment, data, evidence, self._rate, breaks, accuracy
         )

@@ -100,7 +100,11 @@ def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True
 
 
 def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
-    return replace(tolerances_for(study), rare_emphasis=1000 if for_lookup else 1)
+    if for_lookup:
+        return replace(tolerances_for(study), rare_emphasis=1000)
+    return replace(
+        tolerances_for(study), totals_only=bool(study.world.variance and study.integrand.rates)
+    )
 
 
 def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, str]) -> Solution:
@@ -114,7 +118,7 @@ def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, 
     error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.error + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
     if study.crosses_spike:  # a coarser interpolant misses a boundary's corner in much the same way
-        error += np.linalg.norm([table.errors(axis, 1) for axis in table.tiling.axes]) * regret
+        error += np.linalg.norm([table.errors(axis) for axis in table.tiling.axes]) * regret
     return Solution(study, lineup, _with_remainder(measures, table), error, unscored, table)
 
 
@@ -176,4 +180,10 @@ def _integrate(table: Table, scores: Scores) -> Array:
         np.column_stack([measure.weights(margin) for margin in margins.T])
         for margins in (flat.margin, 1e-300 - flat.margin)
     )
-    return flat.measures((acts, holds)).sum(axis=0)
+    by_parts = np.repeat(~table.summed, len(acts) // len(table.tiling), axis=0)
+    totals = flat.measures((acts * by_parts, holds * by_parts)).sum(axis=0)
+    if not table.summed.any():
+        return totals
+    products = np.exp(table.scores.log_density)[..., None, None] * table.scores.measures()
+    products = products if scores is table.scores else table.tiling.coarsened(products)
+    return totals + np.einsum("pji,pk,pjikm->km", table.tiling.weights(), table.summed, products)

@@ -55,9 +55,7 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     if world.variance and not (mixture or fine or guess or study.integrand.rates):
         return first_tiling(Coordinates.of(study), tolerances)[0]  # it has nothing sharp or steep
     if guess:
-        tolerances = replace(
-            tolerances, tolerance=tolerances_for(study).tolerance * 5, most_tiles=120
-        )
+        tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
     guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
     if mixture and not world.variance:
         del guesses["guess"]  # its corners are not those of the levels to come
@@ -73,6 +71,9 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
 
 
 def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
+    tolerance = 1e-2 if study.rough else 2e-3
+    if study.world.variance:
+        study = replace(study, rough=True)  # regret is flat in a rule's keys at their best
     world, tiling, coordinates = study.world, _tiling(study, fine, guess), Coordinates.of(study)
     mixture, points = len(world.prior.parts) > 1, tiling.points()
     inference = study.infer(coordinates.summaries(*points))
@@ -82,7 +83,7 @@ def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Populatio
         return Population(
             inference,
             measure,
-            1e-2 if study.rough else 2e-3,
+            tolerance,
             NO_SCAN if world.prior.normal else ROUGH_SCAN,
         )
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)

@@ -32,6 +32,7 @@ class Tolerances:
     most_tiles: int
     # Rare tiles count as up to this many times their mass, so that single datasets are right too.
     rare_emphasis: float = 1.0
+    totals_only: bool = False  # nothing will be looked up in the table, or tuned on it
 
 
 def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
@@ -67,6 +68,7 @@ class Table:
     stake: float  # what the oracle gains one standard error above break-even
     void_share: float
     smooth: Array  # by rule: whether it can be interpolated. The others do not refine the tiling.
+    totals_only: bool
 
     @cached_property
     def measure(self) -> Measure:
@@ -86,13 +88,17 @@ class Table:
         return np.maximum(self.tile_regret.sum(axis=0), 1e-11 * self.stake)  # less is rounding
 
     @cached_property
+    def _hidden(self) -> Array:
+        """By what factor the density may top that at the nodes, as near a tile's edge."""
+        logs, ends = self.scores.log_density, np.linspace(-1, 1, 9)
+        rise = self.tiling.resampled(logs, ends, ends).max(axis=(1, 2)) - logs.max(axis=(1, 2))
+        return np.exp(np.clip(rise, 0, 600))
+
+    @cached_property
     def void(self) -> Array:
         """Tiles that hold next to no mass and next to no regret."""
-        logs, ends = self.scores.log_density, np.linspace(-1, 1, 9)
-        # More may lie between the outermost nodes and the edge.
-        hidden = self.tiling.resampled(logs, ends, ends).max(axis=(1, 2)) - logs.max(axis=(1, 2))
         share = (self.tile_regret / self.regret_scale).max(axis=1) + self.node_mass.sum(axis=(1, 2))
-        return share * np.exp(np.clip(hidden, 0, 700)) < self.void_share
+        return share * self._hidden < self.void_share
 
     def tamed(self) -> "Table":
         """With no costs in void tiles.
@@ -102,8 +108,43 @@ class Table:
         """
         return replace(self, scores=self.scores.without_costs(self.void))
 
-    def errors(self, axis: int, rare_emphasis: float) -> Array:
-        """Each tile's interpolation error along an axis, relative to the regret at stake.
+    def errors(self, axis: int, rare_emphasis: float = 1.0) -> Array:
+        """Each tile's error along an axis, relative to the regret at stake."""
+        errors = self._interpolation_errors(axis, rare_emphasis)
+        if self.totals_only:
+            errors = np.where(self.summed, self._product_errors(axis), errors)
+        return errors[:, self.smooth].max(axis=1)
+
+    @cached_property
+    def summed(self) -> Array:
+        """By tile and rule: whether the plain Gauss rule is surer than integrating interpolants.
+
+        It can be only where no boundary crosses. It is where a cost towers as fast as the density
+        falls, so that their product is tamer than the cost.
+        """
+        if not self.totals_only:
+            return np.zeros(self.tile_regret.shape, dtype=bool)
+        axes, margin = self.tiling.axes, self.scores.margin
+        rough = sum(self.tiling.roughness(margin, axis) for axis in axes)
+        least, most = self._margin_range
+        by_product, by_parts = (
+            sum(map(errors, axes)) for errors in (self._product_errors, self._interpolation_errors)
+        )
+        return ((least > rough) | (most < -rough)) & (by_product < by_parts)
+
+    @cached_property
+    def _margin_range(self) -> tuple[Array, Array]:
+        steps = np.linspace(-1, 1, 17)
+        margin = self.tiling.resampled(self.scores.margin, steps, steps[::4])
+        return margin.min(axis=(1, 2)), margin.max(axis=(1, 2))
+
+    def _product_errors(self, axis: int) -> Array:
+        density, area = np.exp(self.scores.log_density)[..., None], 4 * self.tiling.halves.prod(1)
+        product = density * (self.scores.regret / self.regret_scale + 0.1)
+        return area[:, None] * self.tiling.roughness(product, axis) * self._hidden[:, None]
+
+    def _interpolation_errors(self, axis: int, rare_emphasis: float = 1.0) -> Array:
+        """By tile and rule.
 
         A tile adds ∫ density·cost over where a rule rolls out, and ∫ density·gain elsewhere. To
         first order that has three errors: of the cost or gain, times the tile's mass; of the
@@ -121,8 +162,7 @@ class Table:
         mass_error = 4 * tiling.halves.prod(axis=1) * fine.roughness(density, axis)
         mass_error = mass_error[:, None] + mass * np.minimum(rough.log_density[:, None], 1)
 
-        margin = tiling.resampled(scores.margin, np.linspace(-1, 1, 17), np.linspace(-1, 1, 5))
-        least, most = margin.min(axis=(1, 2)), margin.max(axis=(1, 2))
+        least, most = self._margin_range
         acts, holds = most > -rough.margin, least <= rough.margin
         value_error = acts * (rough.type_1 + rough.operational) + holds * rough.oracle_gain
         misplaced = acts * holds * np.minimum(rough.margin / (most - least + 1e-300), 1)
@@ -131,7 +171,7 @@ class Table:
         usual = self.tile_regret / (node_mass + 1e-300) / self.regret_scale
         counted = np.maximum(mass, np.minimum(mass * rare_emphasis, _COMMON_MASS))
         error = counted * value_error / self.regret_scale + mass * misplaced * (usual + 1)
-        return (error + mass_error * (usual + 0.1))[:, self.smooth].max(axis=1)
+        return error + mass_error * (usual + 0.1)
 
     def steepness(self, axis: int) -> Array:
         """How many factors of e each tile's largest cost spans along an axis."""
@@ -187,10 +227,9 @@ def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Toleranc
     tiling, edges = first_tiling(coordinates, tolerances)
     smooth = np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()])
     scores, error = _solve(study, rules, coordinates, tiling)
-    table = Table(
-        coordinates, tiling, scores, error, study.problem.stake, tolerances.negligible / 100, smooth
-    ).tamed()
-    return refine(table, study, rules, tolerances, edges)
+    scales = study.problem.stake, tolerances.negligible / 100
+    table = Table(coordinates, tiling, scores, error, *scales, smooth, tolerances.totals_only)
+    return refine(table.tamed(), study, rules, tolerances, edges)
 
 
 def refine(

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from patro_sim._evaluation.inference import Inference
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.line_search import WIDEST, local_minima, minimise_along
+from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimise_along
 from patro_sim._payoffs.base import LARGEST
 from patro_sim._rules.base import Rule, SmoothRule, number_type, tuned_keys
 from patro_sim._rules.calling import Decision, RuleError, ask
@@ -147,6 +147,7 @@ class _Search:
         self.scales = [_scale(rule, key, population.posterior_sd) for key in self.keys]
         self.cheap_scan = FINE_SCAN if self.built_in else _UNITLESS_SCAN
         self.dear_scan = population.scan if self.built_in else _UNITLESS_SCAN
+        self.halvings = 2 if len(self.dear_scan) >= len(FINE_SCAN) else 0
         self.faults: list[RuleError] = []
         self._rollouts: dict[tuple[Scores, bool], Callable[[Array], float]] = {}
         self._costs: dict[Scores, Array] = {}
@@ -186,17 +187,22 @@ class _Search:
         return minimise_along(lambda score: self.regret(at(score)), start, tolerance)
 
     def _best(
-        self, at: Callable[[float], Scores], scan: Iterable[float], tolerance: float
+        self,
+        at: Callable[[float], Scores],
+        scan: Iterable[float],
+        tolerance: float,
+        halvings: int = 0,
     ) -> float:
         """A rough scan for the valleys along one key, and then the floor of each."""
-        starts = local_minima(lambda score: self.regret(at(score), rough=True), scan)
+        starts = local_minima(lambda score: self.regret(at(score), rough=True), scan, halvings)
         found = [self.descend(at, start, tolerance) for start in starts]
         return min(found, key=lambda score: self.regret(at(score)))
 
     def best_of_one(self) -> float:
-        if self.margin_keys:
-            return self._best(lambda z: (z,), self.cheap_scan, self.population.tolerance / 10)
-        return self._best(lambda z: (z,), self.dear_scan, self.population.tolerance)
+        tolerance = self.population.tolerance
+        if self.built_in and self.margin_keys:
+            return self._best(lambda z: (z,), self.cheap_scan, tolerance / 10)
+        return self._best(lambda z: (z,), self.dear_scan, tolerance, self.halvings)
 
     def _first_given(self, second: float, tolerance: float = 0) -> float:
         tolerance = tolerance or self.population.tolerance / 10
@@ -208,7 +214,13 @@ class _Search:
         def profile(second: float, tolerance: float = 0) -> float:
             return self.regret((first_given(second, tolerance), second))
 
-        starts = local_minima(partial(profile, tolerance=_SCAN_TOLERANCE), self.dear_scan)
+        near_best = (1 + RIVAL) * min(profile(z, _SCAN_TOLERANCE) for z in self.dear_scan)
+
+        def scanned(second: float) -> float:
+            rough = profile(second, _SCAN_TOLERANCE)
+            return profile(second) if self.halvings and rough < near_best else rough
+
+        starts = local_minima(scanned, self.dear_scan, self.halvings)
         found = [minimise_along(profile, start, self.population.tolerance) for start in starts]
         best = min(found, key=profile)
         return first_given(best, 0), best

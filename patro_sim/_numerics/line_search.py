@@ -9,18 +9,31 @@ import numpy as np
 
 WIDEST = 6.0
 _TIE = 1e-13  # relative
-_RIVAL = 0.03  # a valley this much higher than the best on a scan may still be deeper
+_FLAT = 3e-4
+RIVAL = 0.03  # a valley this much higher than the best on a scan may still be deeper
 
 
-def local_minima(function: Callable[[float], float], scan: Iterable[float]) -> list[list[float]]:
-    """The scanned points around the best valley, and around its best rival if it has one."""
+def local_minima(
+    function: Callable[[float], float], scan: Iterable[float], halvings: int = 0
+) -> list[list[float]]:
+    """The scanned points around the best valley, and around its best rival if it has one.
+
+    Steps that are low and not flat are halved, since a dip can hide at the end of a plateau.
+    """
     points = np.array(list(scan))
     values = np.array([function(point) for point in points])
+    for _ in range(halvings):
+        least, lower = values.min(), np.minimum(values[1:], values[:-1])
+        sloping = np.maximum(values[1:], values[:-1]) > lower * (1 + _FLAT)
+        k = np.flatnonzero(sloping & (lower <= least * (1 + RIVAL / 3)))
+        middles = (points[k] + points[k + 1]) / 2
+        points = np.insert(points, k + 1, middles)
+        values = np.insert(values, k + 1, [function(point) for point in middles])
     if (tied := values <= values.min() + _TIE * abs(values.min())).sum() > 1:
         first, *_, last = np.flatnonzero(tied)
         return [list(points[max(first - 1, 0) : last + 2])]
     padded = np.pad(values, 1, constant_values=np.inf)
-    low = (values < padded[:-2]) & (values <= padded[2:]) & (values <= values.min() * (1 + _RIVAL))
+    low = (values < padded[:-2]) & (values <= padded[2:]) & (values <= values.min() * (1 + RIVAL))
     best = sorted(np.flatnonzero(low | tied), key=lambda k: values[k])[:2]
     return [list(points[max(k - 1, 0) : k + 2]) for k in best]
 
