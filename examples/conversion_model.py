@@ -18,7 +18,6 @@ with pm.Model() as model:
 scenario = {
     "title": "A conversion test",
     "payoff": {"kind": "plain", "value": 40.0, "rollout_units": 100_000, "rollout_cost": 20_000},
-    "simulation": {"datasets": 200},
 }
 
 

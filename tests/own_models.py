@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 from scipy import stats
+from scipy.special import expit
 
 from tests.cases import PAYOFFS
 
@@ -19,6 +20,16 @@ def binary():
         pm.Binomial("outcome", 60, logit_p=baseline + effect * ARM, observed=[7, 12])
     payoff = {"kind": "conversion", "value": 40.0, "base_rate": 0.12}
     return model, payoff | {"rollout_units": 1000, "rollout_cost": 300.0}
+
+
+def binary_posterior(outcomes, effect):
+    """On an even grid that has zero in its middle."""
+    level = np.linspace(-4.5, 0.5, 101)[:, None, None]
+    joint = stats.norm.pdf(level, -2, 0.4) * stats.binom.pmf(outcomes[:, :1], 60, expit(level))
+    joint = joint * stats.binom.pmf(outcomes[:, 1:], 60, expit(level + effect))
+    prior = 0.4 * stats.norm.pdf(effect, 0, np.sqrt(0.5)) * (effect[1] - effect[0])
+    prior[len(effect) // 2] += 0.6
+    return joint.sum(axis=0) * prior
 
 
 def count():
