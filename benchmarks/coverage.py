@@ -1,25 +1,70 @@
 """How often the 95% intervals of `run` hold the exact values, over 200 seeds."""
 
+import sys
 import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
 
 import patro_sim
+from patro_sim._evaluation.sampling import Seeds
+from patro_sim._evaluation.tally import estimate
+from patro_sim._experiments.user import UserModel
+from patro_sim._jobs.jobs import Job
+from patro_sim._scenario.loading import load
+from tests import own_models
 from tests.cases import REFERENCE
 
 SEEDS = 200
-SCENARIOS = ["normal_service_wide", "normal_newsvendor", "student_newsvendor"]
+MEASURES = "regret", "gap_to_bayes_pct", "improvement_over_pto_pct"
+BY_TABLE = ["normal_service_wide", "normal_newsvendor", "student_newsvendor"]
+BATCHED = ["binary", "count", "unknown_sigma"]
+
+
+def whole_runs(path: Path) -> xr.Dataset:
+    return patro_sim.run(path, overrides={"sweep.simulation.seed": range(SEEDS)}, workers=2)
+
+
+def scored_again(path: Path, own: str | None = None) -> xr.Dataset:
+    """Rules are tuned once, and then scored on 1,000 datasets for each seed."""
+    if own:
+        model, payoff = getattr(own_models, own)()
+        job = Job(0, load({"payoff": payoff}).cells[0], UserModel.checked(model, "effect", None))
+    else:
+        job = Job(0, load(path).cells[0])
+    scorer, record = job.prepare()
+    tallies = (replace(scorer, seeds=Seeds(seed, 1)).chunk(1, 1000) for seed in range(SEEDS))
+    runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
+    columns = {name: (("cell", "rule"), np.array([run[name] for run in runs])) for name in runs[0]}
+    return xr.Dataset(columns, {"rule": record["rule"]})
+
+
+def show(title: str, path: Path, runs: xr.Dataset) -> None:
+    exact, ranges = patro_sim.solve(path).isel(cell=0, drop=True).sel(rule=runs["rule"]), []
+    for measure in MEASURES:
+        held = abs(runs[measure] - exact[measure]) < 1.96 * runs[f"{measure}_mcse"]
+        share = held.mean("cell").where(abs(exact[measure]) > 1e-4)  # nil is not estimated
+        ranges.append(f"{share.min():.1%} to {share.max():.1%}")
+        if "--by-rule" in sys.argv:
+            print(
+                measure,
+                share.to_series().to_dict(),
+                (runs[measure].mean("cell") - exact[measure]).values,
+            )
+    largest = (runs["regret_mcse"] / exact["regret"]).max()
+    print(f"| {title} | {' | '.join(ranges)} | {largest:.2%} |", flush=True)
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| Scenario | Regret | Gap to Bayes, % | Saved against PTO, % | Largest SE of a regret |")
     print("|:--|--:|--:|--:|--:|")
-    for name in SCENARIOS:
-        path = REFERENCE / f"{name}.toml"
-        exact = patro_sim.solve(path).isel(cell=0, drop=True)
-        runs = patro_sim.run(path, overrides={"sweep.simulation.seed": range(SEEDS)}, workers=2)
-        ranges = []
-        for measure in "regret", "gap_to_bayes_pct", "improvement_over_pto_pct":
-            held = abs(runs[measure] - exact[measure]) < 1.96 * runs[f"{measure}_mcse"]
-            share = held.mean("cell").where(abs(exact[measure]) > 1e-4)  # nil is not estimated
-            ranges.append(f"{share.min():.1%} to {share.max():.1%}")
-        largest = (runs["regret_mcse"] / exact["regret"]).max()
-        print(f"| `{name}` | {' | '.join(ranges)} | {largest:.2%} |", flush=True)
+    for name in BATCHED:
+        path = REFERENCE / "experiments" / f"{name}.toml"
+        show(f"`{name}`", path, scored_again(path))
+        if name != "binary":
+            show(f"`{name}`, as a user's model", path, scored_again(path, name))
+    for name in BY_TABLE:
+        show(f"`{name}`", REFERENCE / f"{name}.toml", whole_runs(REFERENCE / f"{name}.toml"))

@@ -18,6 +18,7 @@ from patro_sim._experiments.student_t import StudentT
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.component import Component
 
 _NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
 
@@ -65,8 +66,14 @@ class Batched:
                 Nested(experiment, integrand, Grid(72, 0.22), Grid(36, 0.3)),
             ]
             if isinstance(experiment, StudentT):
-                few = min(experiment.sizes) < 15  # the tails are then heavy
-                grids = (Grid(16, 0.5), Grid(6, 0.8)) if few else (Grid(10, 0.62), Grid(4, 0.92))
+                sigma = experiment.parameters["sigma"]
+                bounded = isinstance(sigma, Component) and sigma.upper < np.inf
+                few = bounded or min(experiment.sizes) < 15  # the tails are then heavy
+                grids = (
+                    (Grid(16, 0.5), Grid(6 + 2 * bounded, 0.8))
+                    if few
+                    else (Grid(10, 0.62), Grid(4, 0.92))
+                )
                 methods[:2] = [
                     ArmByArm(experiment, integrand, Grid(10, 0.7), *grids),
                     ArmByArm(experiment, integrand, Grid(24, 0.4), Grid(36, 0.3), Grid(10, 0.6)),

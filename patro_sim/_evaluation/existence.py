@@ -55,9 +55,8 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
         f"is infinite, or too heavy-tailed to estimate: its loss grows {overshoot.describe('d')}, "
         f"and the estimate d has a heavy tail. It takes {fix} to score it"
     )
-    # With σ known, the normal model's posterior mean is linear in the estimate.
-    priors = ("normal",) if isinstance(world, Normal) else ()
-    return {name: cause for name, e in entries.items() if e.acts_on_estimate or e.prior in priors}
+    # The normal model's posterior mean is linear in the estimate.
+    return {n: cause for n, e in entries.items() if e.acts_on_estimate or e.prior == "normal"}
 
 
 def own_model_cautions(study: Study) -> list[str]:
