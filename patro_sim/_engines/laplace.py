@@ -66,9 +66,10 @@ def laplace(log_density: LogDensity, start: Gaussians, most_steps: int) -> tuple
         value = log_density(active, trial.T[..., None])[:, 0]
         # Far from the mode, a step may gain much less than the quadratic promised.
         gained = np.nan_to_num(value - np.fmax(height[active], -1e300))
-        if len(
-            poor := np.flatnonzero((distance > 0.5) & (np.abs(gained / distance**2 - 0.5) > 0.1))
-        ):
+        poor = np.flatnonzero(
+            (distance > 0.5) & (np.abs(gained - distance**2 / 2) > distance**2 / 10)
+        )
+        if len(poor):
             trials = now.centre[poor].T[..., None] + move[poor].T[..., None] * _STEP_LENGTHS
             values = log_density(active[poor], trials)
             row, best = np.arange(len(poor)), values.argmax(axis=1)

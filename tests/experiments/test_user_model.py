@@ -81,6 +81,7 @@ def test_a_model_with_a_flat_prior_can_be_decided_but_not_run():
     assert abs(decision["posterior_mean"] - 0.7 / 1.4) < 4 * 0.53 / np.sqrt(1000)
 
 
+@pytest.mark.slow
 def test_a_model_too_large_to_batch_goes_to_nuts(monkeypatch):
     monkeypatch.setattr(importance, "_MOST_PARAMETERS", 1)
     monkeypatch.setattr("patro_sim._evaluation.populations._MOST_NUTS_FITS", 10)
@@ -93,7 +94,7 @@ def test_a_model_too_large_to_batch_goes_to_nuts(monkeypatch):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        (lambda effect: pm.Potential("tilt", effect), "ignore tilt, a Potential"),
+        (lambda effect: pm.Potential("tilt", -(effect**2)), "ignore tilt, a Potential"),
         (lambda effect: pm.Bernoulli("works", 0.5), "'works' is discrete"),
         (
             lambda effect: pm.Normal(
