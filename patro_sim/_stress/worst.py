@@ -18,6 +18,7 @@ from patro_sim._jobs import records
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._results.store import Tabular, assemble
+from patro_sim._rules.base import SmoothRule, tuned_keys
 from patro_sim._rules.registry import STANDARD, entry_for
 from patro_sim._scenario.editing import plain
 from patro_sim._scenario.prior_spec import PriorSpec
@@ -31,7 +32,7 @@ from patro_sim._stress.request import Request
 
 type Report = Callable[[float], None]
 
-_DEAR = Budget(starts=4, steps=20, finest=3)  # for a payoff with no closed forms
+_DEAR = Budget(starts=4, steps=20, finest=3)  # for a user's payoff, or their rule with keys to tune
 _AGREEMENT = 0.03  # between the search's grid and `solve`
 _BOUND = {-1: "--lower", 1: "--upper"}
 
@@ -146,7 +147,8 @@ def _among(
     sharp = own.study if own else study.sharpened()
     priors = CLASSES[among](for_search(sharp), mean, variance, lower, upper)
     entry = STANDARD.get(rule) or entry_for(cell.rules[rule])
-    budget = budget or (Budget() if study.problem.has_closed_forms else _DEAR)
+    quick = isinstance(entry.rule, SmoothRule) or not tuned_keys(entry.rule)
+    budget = budget or (Budget() if quick and study.problem.has_closed_forms else _DEAR)
     best, ends = Search(priors, rule, entry, budget).run(cell.simulation.seed, report)
     variables = {"among": among, "mean": mean, "variance": variance, "start_gap": ("start", ends)}
     prior = PriorSpec.model_validate(priors.table(best.candidate))
@@ -194,7 +196,10 @@ def _contaminated(
                 f"{_BOUND[side]}: an effect of {bound:g} is too extreme to compute with this "
                 "payoff and sigma. Check that it is in the prior's units."
             )
-    at(lower)  # which refuses a mixture that has no room for one more part
+    try:
+        at(lower)
+    except InputError as error:
+        raise InputError(f"The prior has no room for the stray effects' part. {error}") from None
     own = solve_study(study)
     name = _name_in(own, request.rule)
     entry, own_gap = own.lineup.entries[name], _gap(own, name)[0]
