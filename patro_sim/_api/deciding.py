@@ -165,7 +165,7 @@ def decide(
     else:
         decision = on_estimate(cell, float(effect or 0), float(se or 0), lower_is_better, remarks)
     advance(0.6 if page else 0.9)
-    if page:
+    if page or model is not None:  # nothing else checks a user's model against its data
         from patro_sim._pilot.checking import check
 
         checks = check(decision)

@@ -56,6 +56,9 @@ def given_se(spec: ExperimentSpec, se: float) -> str | None:
 def by_own_se(observation: Observation) -> Answer | None:
     """The answer from the data's own standard error, with its uncertainty allowed for."""
     own, firm = observation.own, observation.study.firm
+    if isinstance(firm, TwoArms) and not isinstance(firm, Totals) and observation.se:
+        df = firm.n_control + firm.n_treated - 2
+        return under_t(observation.study, observation.effect, observation.se, df)
     if own is None or (isinstance(firm, Normal) and firm.variance):
         return None
     return under_t(observation.study, own.effect, own.unbiased_se, own.df)

@@ -14,7 +14,7 @@ from patro_sim._pilot import conflicts, mistakes, what_ifs
 from patro_sim._pilot.observation import Observation, from_estimate, from_model, from_records
 from patro_sim._pilot.reading import Data, refuse_impossible
 from patro_sim._pilot.records import ARMS, Records
-from patro_sim._pilot.refits import Answer
+from patro_sim._pilot.refits import Answer, plain
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._pilot.site_decisions import decide_sites
 from patro_sim._pilot.sites import Sites
@@ -61,7 +61,20 @@ def on_estimate(
 
 
 def on_model(cell: Cell, model: UserModel, remarks: Remarks) -> Decision:
-    return Decision.of(cell, from_model(cell, model), remarks)
+    decision = Decision.of(cell, from_model(cell, model), remarks)
+    posterior, problem = decision.found.inference.believed, decision.observation.study.problem
+    nodes, draws = posterior.nodes, float(posterior.effective_draws[0])
+    net = problem.net(np.array(decision.bayes.action), nodes.effect)
+    error = float(np.sqrt(nodes.expect((net - decision.bayes.gain) ** 2)[0] / draws))
+    too_close = abs(decision.bayes.gain) < 3 * error
+    remarks.add(
+        f"The posterior is sampled, with about {draws:,.0f} effective draws, so the expected gain "
+        f"has a Monte Carlo standard error of about {plain(error)}."
+        + " That leaves its sign, and so the decision, open."
+        * too_close,
+        too_close,
+    )
+    return decision
 
 
 def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> Decision:

@@ -55,8 +55,7 @@ def repeated_units(data: Data, observe: Observe, seen: Observation, usual: Answe
         f"The values of {name!r} repeat within the arms, but each row was counted as a separate "
         f"unit. If {name!r} is what was randomised, add --unit {name}."
         + " That takes a normal outcome, with no prior on sigma or heterogeneity." * (not combines)
-        + f" Then {change}."
-        * bool(change)
+        + f" Then {change}." * bool(change)
     )
 
 

@@ -47,7 +47,7 @@ class Curves:
 
         atoms, likelihood = np.zeros((3, 0)), None
         if firm.prior is None:
-            draws = firm.survey.effect
+            draws = firm.survey.effect if firm.generative else np.array([np.inf])
             prior = np.histogram(draws, edges)[0] / len(draws) / step
         else:
             prior = np.exp(firm.prior.log_density(middles))
@@ -73,6 +73,7 @@ def posterior(curves: Curves) -> Figure:
     middles = (curves.edges[1:] + curves.edges[:-1]) / 2
     if curves.prior.any():
         axes.plot(middles, curves.prior, "--", color=style.GREY, label="prior")
+    if curves.posterior.max() * np.ptp(curves.edges) > 1e-6:
         axes.plot(middles, curves.posterior, color=style.BLUE, label="posterior")
         axes.fill_between(middles, curves.posterior, color=style.BLUE, alpha=0.15, linewidth=0)
     if curves.likelihood is not None:
