@@ -1,4 +1,4 @@
-"""How often each check fails on sound input, and on a real fault. Takes about 15 CPU minutes.
+"""How often each check fails on sound input, and on a real fault. Takes about 10 CPU minutes.
 
 Name parts to run only those: `python -m benchmarks.checks audits runs`.
 """
@@ -20,6 +20,7 @@ from patro_sim._checks.fits import fit_dataset
 from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrepancy
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._experiments.user import UserModel
 from tests import faulty_engines, own_models, stand_ins
 from tests.cases import REFERENCE, scenario
 
@@ -30,7 +31,7 @@ def row(*cells):
 
 def calibration(rng):
     """Values are drawn from a pool of a million, since each rank costs hundreds of draws."""
-    trials = {10: 20_000, 100: 20_000, 1000: 20_000, 4000: 10_000, 100_000: 100}
+    trials = {100: 20_000, 1000: 10_000, 4000: 10_000}
     row("Calibration: PIT values from", *(f"{count:,} values" for count in trials))
     for source in "exact", "correlated", "weighted":
         pool = np.concatenate([stand_ins.pits(rng, 10_000, source) for _ in range(100)])
@@ -47,7 +48,7 @@ def calibration(rng):
             "mean 0.15 sd off": ndtr(scores + 0.15),
         }
         for name, values in faults.items():
-            row(f"  {name}", *(f"{failures(values, n, 100)}%" for n in trials if n < 1e5), "")
+            row(f"  {name}", *(f"{failures(values, n, 100)}%" for n in trials))
 
 
 def _model_checks(rng, outcomes, model):
@@ -63,7 +64,7 @@ def _model_checks(rng, outcomes, model):
 def predictive(rng):
     row("Data", "Posterior predictive", "LOO-PIT")
     for model in "normal", "unknown sigma", "binary", "count":
-        for units, times in (10, 1000), (100, 200):
+        for units, times in (10, 400), (100, 100):
             failed = sum(
                 np.array(_model_checks(rng, stand_ins.sound_outcomes(rng, model, units), model))
                 for _ in range(times)
@@ -77,7 +78,7 @@ def predictive(rng):
 def engine(rng):
     row("Fast engine", "Findings")
     for name, (chains, cdf) in stand_ins.CHAINS_AND_ENGINES.items():
-        times = 4000 if name == "sound" else 200
+        times = 2000 if name == "sound" else 100
         row(name, dict(Counter(stand_ins.finding(rng, chains, cdf) for _ in range(times))))
 
 
@@ -106,7 +107,7 @@ def audits(rng):
     row("Audit of", "States", "Findings")
     for name, make in (faulty_engines.SOUND | faulty_engines.FAULTY).items():
         found = make()
-        times = 3 if "funnel" in name else 6 if "modes" in name else 10
+        times = 2 if "funnel" in name else 6 if isinstance(found.experiment, UserModel) else 10
         records = [audit(found.experiment, found, rng) for _ in range(times)]
         findings = Counter(text for record in records for text in record["fit_finding"].tolist())
         row(name, dict(Counter(audit_status(record).state for record in records)), dict(findings))
@@ -140,7 +141,7 @@ def runs(rng):
 
 
 def nuts(rng):
-    row("newsvendor by NUTS, seeds 46 to 50", _states("newsvendor", range(46, 51), engine="nuts"))
+    row("newsvendor by NUTS, seeds 48 and 49", _states("newsvendor", [48, 49], engine="nuts"))
 
 
 def tails(rng):

@@ -105,6 +105,25 @@ def actions(cell: xr.Dataset) -> Figure:
     return figure
 
 
+def sampled_actions(cell: xr.Dataset) -> Figure:
+    """Where the data are more than one number, so that no curve gives a rule's action."""
+    names = dict.fromkeys(["bayes", "patro", "pto", *rules.scored(cell)])
+    rows = np.flatnonzero(np.isfinite(cell["row_action"].sel(rule="bayes").values))[:120]
+    taken = {rule: cell["row_action"].sel(rule=rule).values[rows] for rule in names}
+    bayes, name = taken["bayes"], style.plain_text(cell["action_name"].item(), 22, 1)
+    span = np.ptp(bayes) or np.abs(bayes).max() or 1
+    figure, axes = canvas(4.4)
+    for rule, rest in rules.alike(taken, 1e-3 * span).items():
+        look = rule_style(rule, rule != "bayes", taken) | {"label": style.group_text(rule, rest)}
+        look |= {"linestyle": "-" if rule == "bayes" else "", "markersize": 3}
+        axes.plot(bayes, taken[rule] - bayes, **look)
+    reach = max(2 * np.abs([taken["patro"] - bayes, taken["pto"] - bayes]).max(), 0.02 * span)
+    axes.set(xlabel=f"The Bayes rule's {name}", ylabel="Less the Bayes action")
+    axes.set_ylim(-reach, reach)
+    legend(figure)
+    return figure
+
+
 def prior(cell: xr.Dataset) -> Figure:
     figure, axes = canvas()
     masses, effect = None, cell["prior_effect"].values

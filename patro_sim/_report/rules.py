@@ -122,8 +122,13 @@ def distinct(cell: xr.Dataset) -> dict[str, list[str]]:
     return alike(values, np.array([money] * 3 + [1e-4]), ["patro", *own(cell), *infinite])
 
 
-def sameness(groups: dict[str, list[str]]) -> list[str]:
-    return [f"The same as {first}: {', '.join(rest)}." for first, rest in groups.items() if rest]
+def sameness(groups: dict[str, list[str]], constants: Mapping[str, str] = {}) -> list[str]:
+    named = {rule: f"{rule} ({text})" for rule, text in constants.items() if text}
+    return [
+        f"The same as {first}: {', '.join(named.get(rule, rule) for rule in rest)}."
+        for first, rest in groups.items()
+        if rest
+    ]
 
 
 def regret_scale(cell: xr.Dataset) -> float:

@@ -77,7 +77,7 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
         datasets=f"{int(cell['datasets']):,}",
         engine=cell["engine"].item(),
         tables={name: make(cell, groups) for name, make in of_rules.items()} | of_sweep,
-        sameness=rules.sameness(groups),
+        sameness=rules.sameness(groups, rules.parameter_texts(cell)),
         pictures=pictures,
         rules=rules.descriptions(cell),
         theory=theory_words.lines(cell, in_full=True),
@@ -134,6 +134,9 @@ def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
         if cell["action_name"].item():
             caption = "The lower panel magnifies the differences, so distant rules run off it."
             found["actions"] = "Actions", caption + held, partial(figures.actions, cell)
+    elif cell["action_name"].item() and _has(cell, "row_action"):
+        caption = "Each point is a dataset. Rules far from the Bayes rule run off the plot."
+        found["actions"] = "Actions", caption, partial(figures.sampled_actions, cell)
     if _has(cell, "pit", LEAST_VALUES):
         level = float(cell["calibration_level"])
         found["calibration"] = (

@@ -13,6 +13,8 @@ from patro_sim._checks.status import Status
 from patro_sim._report import rules
 from patro_sim._report.words import counted, joined
 
+_OF_THE_MODEL = "Posterior predictive", "LOO-PIT", "Prior sensitivity"
+
 
 def overall(found: Iterable[Status]) -> Status:
     """Several checks in one sentence. A check counts once, however many datasets it saw."""
@@ -57,7 +59,8 @@ def document(results: xr.Dataset, index: int) -> list[dict[str, Any]]:
 def of_run(results: xr.Dataset) -> Status:
     """Every check of every cell, in one sentence."""
     found = [status for each in of_examples(results)[1].values() for status in each]
-    found = [s for s in found if s.check != "Prior sensitivity"]  # here the prior is a given
+    # On simulated data, a note on the model's fit or on its prior tells a reader nothing.
+    found = [s for s in found if s.state != "note" or s.check not in _OF_THE_MODEL]
     expected = False
     for k in np.flatnonzero(results["error"].values == ""):
         cell = results.isel(cell=k)

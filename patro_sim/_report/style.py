@@ -58,7 +58,10 @@ def rule_style(rule: str, markers: bool = True, among: Iterable[str] = ()) -> di
 def name_text(name: str) -> str:
     """A rule's name on at most two lines. Long names often differ only at their ends."""
     short = name if len(name) <= 40 else f"{name[:22]}…{name[-16:]}"
-    text = plain_text(short, 22)
+    return _legible(plain_text(short, 22))
+
+
+def _legible(text: str) -> str:
     return f"\u200b{text}" if text.startswith("_") else text  # or a legend would leave it out
 
 
@@ -67,7 +70,9 @@ def group_text(first: str, rest: list[str]) -> str:
     if not rest:
         return name_text(first)
     names = ", ".join([first, *rest])
-    return name_text(names) if len(names) <= 40 else f"{name_text(first)}\nand {len(rest)} more"
+    if len(textwrap.wrap(names, 24)) > 5:
+        return f"{name_text(first)}\nand {len(rest)} more"
+    return _legible(plain_text(names, 24, 5))
 
 
 @contextmanager

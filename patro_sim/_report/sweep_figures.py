@@ -93,10 +93,10 @@ def _percent_axis(axes: Any, which: str, values: Array) -> None:
 
 
 def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -> Figure:
-    """The setting with the shortest labels goes across; the others are combined down the side."""
-    across = min(
-        reversed(keys), key=lambda key: max(len(label(each[key])) for each in settings) > 8
-    )
+    """A setting with short labels goes across, and the others are combined down the side."""
+    labels = {key: {label(each[key]) for each in settings} for key in keys}
+    short = [key for key in keys if max(map(len, labels[key])) <= 8] or keys
+    across = short[-1] if len(keys) == 2 else max(short, key=lambda key: len(labels[key]))
     down = [key for key in keys if key != across]
     places = [
         ("; ".join(label(each[key]) for key in down), label(each[across])) for each in settings

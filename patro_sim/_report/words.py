@@ -87,7 +87,12 @@ def verdict(results: xr.Dataset) -> str:
 
 
 def _range_against_pto(results: xr.Dataset) -> str:
-    savings = results[_SAVING].sel(rule="patro").fillna(np.inf).values
+    savings = results[_SAVING].sel(rule="patro").values
+    if f"{_SAVING}_mcse" in results:  # an end that noise could explain is no gain or loss
+        noise = digits.Z95 * results[f"{_SAVING}_mcse"].sel(rule="patro").values
+        if not (clear := np.abs(savings) > noise).any() and (noise > digits.NO_GAP_PCT).any():
+            return "cannot be told from PTO"
+        savings = savings * clear
     savings = savings[np.isfinite(savings)] if np.isfinite(savings).any() else np.zeros(1)
     low, high = (0.0 if digits.negligible(end) else end for end in (savings.min(), savings.max()))
     near, far = (digits.percentage(end, unit="%") for end in sorted([abs(low), abs(high)]))

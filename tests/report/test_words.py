@@ -16,7 +16,7 @@ def screen(capsys, document, **options):
 def test_rules_that_decide_alike_share_a_row(capsys):
     shown = screen(capsys, scenario(payoff="plain"))
     assert re.findall(r"^(\w+) +\d", shown, re.M) == ["bayes", "patro", "significance"] * 2
-    assert "The same as bayes: rollout_only, operations_only, pto, naive, mean_variance." in shown
+    assert "The same as bayes: rollout_only (q_r 0.5), operations_only, pto, naive, mean_" in shown
     assert "PATRO is the same as Bayes, and is the same as PTO." in shown and "q_o" not in shown
 
 

@@ -88,7 +88,7 @@ def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
         how = f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
     say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
     groups = rules.distinct(cell)
-    table(tables.by_rule(cell, groups), rules.sameness(groups))
+    table(tables.by_rule(cell, groups), rules.sameness(groups, rules.parameter_texts(cell)))
     if "datasets" in cell:
         for status in statuses.of_cell(cell):
             if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning
