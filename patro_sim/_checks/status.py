@@ -18,6 +18,8 @@ class Status:
 
 
 def p_text(p_value: float) -> str:
+    if p_value > 0.5:  # the tests are conservative, so a large value has no finer meaning
+        return "p > 0.5"
     if p_value >= 1e-4:
         return f"p = {p_value:.2g}"
     return "p < 0.0001" if p_value >= 1e-6 else "p < 0.000001"
