@@ -1,5 +1,6 @@
-"""Where PATRO holds. Every statement on the page is counted from the solved cases."""
+"""Where PATRO holds. Every figure on the page is counted from three tables of solved cases."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,84 +9,177 @@ import numpy as np
 import pandas as pd
 
 from patro_sim._files import write
-from patro_sim._publish import findings_figures
-from patro_sim._publish.findings_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, solve_cases
+from patro_sim._jobs.executors import open_pool
+from patro_sim._publish import findings_figures, listed_cases, outcome_cases, worst_cases
+from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, is_bayes_anyway
 from patro_sim._publish.shared import fill_markdown
+from patro_sim._report import digits
+from patro_sim._report.stress_words import AGREEMENT
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
 from patro_sim._results.store import Tabular
+from patro_sim._scenario.writing import to_toml
 
-_TIE_PCT = 0.01
+_MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
 _NO_SHIFT = 0.005  # of a quantile from the median
+_CLASSES = {"bell": "bell-shaped", "any": "any shape"}
 
 
 def write_findings(folder: Path, workers: int, report: Callable[[float], None]) -> Tabular:
-    return present(folder, solve_cases(workers, report))
+    with open_pool(workers) as pool:
+        cases = listed_cases.solve_cases(pool, lambda done: report(0.2 * done))
+        outcomes = outcome_cases.score_cases(pool, lambda done: report(0.2 + 0.2 * done))
+        worst = worst_cases.search_cases(pool, lambda done: report(0.4 + 0.6 * done))
+    return present(folder, cases, worst, outcomes)
 
 
-def present(folder: Path, cases: pd.DataFrame) -> Tabular:
-    far, worse = cases["patro_gap_pct"] > 1, cases["patro_normal_saving_pct"] < -_TIE_PCT
-    uneven = cases[cases["family"].isin(HETEROGENEITY)]
-    flipped = _flipped(uneven, cases[cases["family"] == BASELINE])
-    summary = (
-        f"PATRO is within 1% of the Bayes rule's regret in {(~far).sum()} of {len(cases)} cases, "
-        f"and at most {cases['patro_gap_pct'].max():.1f}% above it. Run as if the prior were "
-        f"normal, it does worse than PTO in {worse.sum()}. With uneven effects its shifts keep "
-        f"their signs in {(~flipped).sum()} of {len(uneven)} cases, and its gap is at most "
-        f"{uneven['patro_gap_pct'].max():.2g}%."
-    )
-    page = fill_markdown(
-        "findings.md",
-        summary=summary,
-        sizes=", ".join(map(str, SIZES)),
-        far=_counts(cases, far, cases["patro_gap_pct"]).markdown(),
-        worst_gap=_extreme(cases, "patro_gap_pct", 1),
-        loses=int((cases["patro_saving_pct"] < -_TIE_PCT).sum()),
-        worst_loss=_extreme(cases, "patro_saving_pct", -1),
-        worse=_counts(cases, worse, -cases["patro_normal_saving_pct"]).markdown(),
-        worst_normal=_extreme(cases, "patro_normal_saving_pct", -1),
-        tie=_TIE_PCT,
-        no_shift=_NO_SHIFT,
-        uneven=len(uneven),
-        flipped=int(flipped.sum()),
-        near=int((uneven["patro_gap_pct"] <= 0.1).sum()),
-        worst_uneven=_extreme(uneven, "patro_gap_pct", 1),
-        error=cases["error_pct"].max(),
-        warned=int((cases["warnings"] != "").sum()),
-    )
+def present(
+    folder: Path, cases: pd.DataFrame, worst: pd.DataFrame, outcomes: pd.DataFrame
+) -> Tabular:
+    """The page, its figures and its tables. Returns the listed cases."""
+    for name, table in ("cases", cases), ("worst", worst), ("outcomes", outcomes):
+        write(folder / f"{name}.csv", "\ufeff" + table.to_csv(index=False, float_format="%.6g"))
     with drawing():
         for draw in findings_figures.gaps, findings_figures.as_normal, findings_figures.quantiles:
             write(folder / f"{draw.__name__}.png", render(draw(cases)))
+        write(folder / "worst.png", render(findings_figures.worst(worst)))
+    content = {
+        "listed": _about_listed(cases),
+        "uneven": _about_heterogeneity(cases),
+        "worst": _about_worst(worst),
+        "outcomes": _about_outcomes(outcomes),
+        "material": _MATERIAL_PCT,
+    }
+    for rule, case in content["worst"]["of_rule"].items():  # type: ignore[index]
+        scenario = worst_cases.scenario_of(case["payoff"], case["n"], json.loads(case["prior"]))
+        title = {"title": f"The worst case found for {rule}"}
+        write(folder / f"worst_{rule}.toml", to_toml(title | scenario))
+    summary = fill_markdown("summary.md", **content).strip()
+    page = fill_markdown("findings.md", summary=summary, sizes=SIZES, **content)
     write(folder / "README.md", page)
-    write(folder / "cases.csv", "\ufeff" + cases.to_csv(index=False, float_format="%.6g"))
     variables = {name: ("case", column.to_numpy()) for name, column in cases.items()}
     return Tabular(variables, attrs={"summary": summary, "headline": " ".join(cases.columns)})
 
 
-def _flipped(uneven: pd.DataFrame, baseline: pd.DataFrame) -> pd.Series:
-    """Whether either quantile is on another side of the median than without heterogeneity."""
-    both = uneven.merge(baseline, on=["payoff", "n"], suffixes=("", "_even"))
-
-    def side(name: str) -> pd.Series:
-        return np.sign(both[name] - 0.5) * ((both[name] - 0.5).abs() > _NO_SHIFT)
-
-    return (side("q_r") != side("q_r_even")) | (side("q_o") != side("q_o_even"))
+def _in_question(cases: pd.DataFrame, rule: str) -> pd.DataFrame:
+    """The cases in which the rule is not Bayes by construction."""
+    known = ~cases["family"].isin(HETEROGENEITY)
+    anyway = [is_bayes_anyway(rule, *case) for case in zip(cases["payoff"], known, strict=True)]
+    return cases[(cases["family"] != BASELINE) & ~np.array(anyway)]
 
 
-def _counts(cases: pd.DataFrame, chosen: pd.Series, size: pd.Series) -> TextTable:
-    """By family and payoff: how many cases are chosen, and the largest size among them."""
-    rows = []
+def _extreme(cases: pd.DataFrame, sizes: pd.Series) -> dict[str, Any]:
+    row = cases.loc[sizes.idxmax()]
+    return {
+        "pct": sizes.max(),
+        "where": f"{row['family']}, {row['level']}; {row['payoff']}; n = {row['n']}",
+    }
+
+
+def _about_listed(cases: pd.DataFrame) -> dict[str, Any]:
+    found: dict[str, Any] = {"all": len(cases), "error": cases["error_pct"].max()}
+    for rule in "patro", "mean_variance":
+        gaps = _in_question(cases, rule)[f"{rule}_gap_pct"]
+        near = int((gaps <= _MATERIAL_PCT).sum())
+        found[rule] = {"count": len(gaps), "near": near, **_extreme(cases, gaps)}
+    open_cases, unlike = _in_question(cases, "patro"), cases[cases["family"] != BASELINE]
+    losses, as_normal = -open_cases["patro_saving_pct"], -unlike["patro_normal_saving_pct"]
+    found["loses"] = {"count": int((losses > _MATERIAL_PCT).sum()), **_extreme(cases, losses)}
+    found["as_normal"] = {
+        "count": len(unlike),
+        "worse": int((as_normal > _MATERIAL_PCT).sum()),
+        "better": int((as_normal < -_MATERIAL_PCT).sum()),
+        "table": _counts(unlike, as_normal),
+        **_extreme(cases, as_normal),
+    }
+    found["table"] = _counts(open_cases, open_cases["patro_gap_pct"])
+    return found | {"warned": int((cases["warnings"] != "").sum())}
+
+
+def _counts(cases: pd.DataFrame, sizes: pd.Series) -> str:
+    """By family and payoff: how many sizes are material, and the largest."""
+    payoffs, rows = [payoff for payoff in PAYOFFS if payoff in set(cases["payoff"])], []
     for family, part in cases.groupby("family", sort=False):
-        row = [str(family)]
-        for _, group in part.groupby("payoff", sort=False):
-            count, most = chosen[group.index].sum(), size[group.index].max()
-            most = f"{most:,.0f}" if most >= 10 else f"{most:.2g}"
-            row.append(f"{count} of {len(group)}, up to {most}%" if count else "none")
-        rows.append(row)
-    return TextTable(["World", *PAYOFFS], rows)
+        rows.append([str(family)])
+        for payoff in payoffs:
+            group = sizes[part.index[part["payoff"] == payoff]]
+            count = (group > _MATERIAL_PCT).sum()
+            most = f", up to {digits.number(group.max(), 2)}%" if count else ""
+            rows[-1].append(f"{count} of {len(group)}{most}" if len(group) else "")
+    return TextTable(["World", *payoffs], rows).markdown()
 
 
-def _extreme(cases: pd.DataFrame, name: str, sign: int) -> dict[str, Any]:
-    row = cases.loc[(sign * cases[name]).idxmax()]
-    where = f"{row['family']}, {row['level']}; {row['payoff']}; n = {row['n']}"
-    return {"size": sign * row[name], "where": where}
+def _about_heterogeneity(cases: pd.DataFrame) -> dict[str, Any]:
+    """Signs are counted only for the shifts that exist without heterogeneity."""
+    uneven = _in_question(cases[cases["family"].isin(HETEROGENEITY)], "patro")
+    both = uneven.merge(cases[cases["family"] == BASELINE], on=["payoff", "n"], suffixes=("", "0"))
+    after, before = (both[[f"q_r{end}", f"q_o{end}"]].to_numpy() - 0.5 for end in ("", "0"))
+    along = (after * np.sign(before))[np.abs(before) > _NO_SHIFT]
+    return {
+        "count": len(uneven),
+        "near": int((uneven["patro_gap_pct"] <= 0.1).sum()),
+        "shifts": len(along),
+        "kept": int((along > _NO_SHIFT).sum()),
+        "reversed": int((along < -_NO_SHIFT).sum()),
+        "no_shift": _NO_SHIFT,
+        **_extreme(uneven, uneven["patro_gap_pct"]),
+    }
+
+
+def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
+    def largest(part: pd.DataFrame) -> dict[str, Any]:
+        case = part.loc[part["gap_pct"].idxmax()].to_dict()
+        return case | {"parts": len(json.loads(case["prior"])["w"])}
+
+    def text(case: pd.DataFrame) -> str:
+        if case.empty:
+            return "is Bayes"
+        gap, percent = case["gap"].item(), case["gap_pct"].item()
+        if digits.negligible(percent):
+            return "none found"
+        return f"{digits.number(percent, 2)}% ({digits.number(gap, 2)})"
+
+    tables = {}
+    for among, name in _CLASSES.items():
+        rows = [
+            [payoff, str(size), *(text(part[part["rule"] == r]) for r in worst_cases.RULES)]
+            for (payoff, size), part in worst[worst["among"] == among].groupby(
+                ["payoff", "n"], sort=False
+            )
+        ]
+        tables[name] = TextTable(["Payoff", "n", *worst_cases.RULES], rows).markdown()
+    real, by_rule = worst[worst["gap_pct"] >= digits.NO_GAP_PCT], worst.groupby("rule", sort=False)
+    return {
+        "tables": tables,
+        "of_rule": {rule: largest(part) for rule, part in by_rule},
+        "of_bell": {rule: largest(part[part["among"] == "bell"]) for rule, part in by_rule},
+        "count": len(real),
+        "agreed": int((real["worst_start"] >= (1 - AGREEMENT) * real["gap"]).sum()),
+        "agreement": AGREEMENT,
+        "starts": worst_cases.BUDGET.starts,
+        "bound": worst_cases.SERVICE_BOUND,
+        "warned": int((worst["warnings"] != "").sum()),
+    }
+
+
+def _about_outcomes(outcomes: pd.DataFrame) -> dict[str, Any]:
+    rows = [
+        [
+            *(str(case[key]) for key in ("outcome", "payoff", "n")),
+            *(
+                digits.percentage(case[f"{rule}_gap_pct"], case[f"{rule}_gap_pct_mcse"])
+                for rule in outcome_cases.RULES
+            ),
+        ]
+        for case in outcomes.to_dict("records")
+    ]
+    gaps = {rule: outcomes[f"{rule}_gap_pct"] for rule in outcome_cases.RULES}
+    return {
+        "table": TextTable(["Data", "Payoff", "n", *outcome_cases.RULES], rows, 2).markdown(),
+        "count": len(outcomes),
+        "range": {rule: (gap.min(), gap.max()) for rule, gap in gaps.items()},
+        "worse": int((gaps["patro_normal"] > gaps["pto"] + _MATERIAL_PCT).sum()),
+        "datasets": outcome_cases.DATASETS,
+        "prior_sd": outcome_cases.PRIOR_SD,
+        "error": outcomes["error_pct"].max(),
+    }

@@ -5,8 +5,9 @@ import pandas as pd
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from patro_sim._publish.findings_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, WORLDS
-from patro_sim._report import style
+from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, WORLDS
+from patro_sim._publish.worst_cases import RULES
+from patro_sim._report import digits, style
 from patro_sim._report.sweep_figures import heat_map
 
 
@@ -51,4 +52,26 @@ def quantiles(cases: pd.DataFrame) -> Figure:
                 axes.plot(levels, line[name], dashes, **look)
         axes.set(title=title, xlabel="Variance of unit effects", ylabel=f"PATRO's {name}")
     style.legend(figure, 4)
+    return figure
+
+
+def worst(cases: pd.DataFrame) -> Figure:
+    """A panel for each payoff and class. A gap too small to matter is drawn on the floor."""
+    payoffs = list(dict.fromkeys(cases["payoff"]))
+    figure, panels = style.canvas(5.6, 10, nrows=2, ncols=len(payoffs), sharex=True, sharey=True)
+    classes = {"bell": "Bell-shaped priors", "any": "Priors of any shape"}
+    for row, (among, title) in zip(panels, classes.items(), strict=True):
+        for axes, payoff in zip(row, payoffs, strict=True):
+            part = cases[(cases["among"] == among) & (cases["payoff"] == payoff)]
+            for rule in RULES:
+                if len(line := part[part["rule"] == rule]):
+                    gaps = line["gap_pct"].clip(lower=digits.NO_GAP_PCT)
+                    axes.plot(line["n"].astype(str), gaps, **style.rule_style(rule))
+            axes.grid(axis="y", color="0.9")
+        row[0].set_ylabel(f"{title}\nregret over Bayes, %")
+    for top, bottom, payoff in zip(*panels, payoffs, strict=True):
+        top.set_title(payoff)
+        bottom.set_xlabel("Units, n")
+    style.log_axis(panels[0, 0], "y")
+    style.legend(figure)
     return figure

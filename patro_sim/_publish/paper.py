@@ -1,6 +1,5 @@
 """The paper reproduced: its table, figures and rates, and the evidence on its errors."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from patro_sim._files import write
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
 from patro_sim._publish.shared import fill_markdown, run_whole, solve_whole
-from patro_sim._report import digits
+from patro_sim._report import digits, theory_words
 from patro_sim._report.style import drawing, render
 from patro_sim._report.tables import TextTable
 from patro_sim._results.store import Tabular
@@ -43,10 +42,10 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
     scores = abs(table["monte_carlo_pct"] - table["exact_pct"]) / table["monte_carlo_mcse"]
     table.attrs["summary"] = (
         f"{int((miss < 1e-4).sum())} of the {miss.size} values in the paper's Table 1 are right to "
-        f"their last digit, and the rest are off by up to {float(miss.max()):.2g} points. PATRO's "
-        f"regret is within {float(table['gap_to_bayes_pct'].max()):.1g}% of the Bayes rule's in "
-        f"every row. The 95% Monte Carlo interval holds the exact value in "
-        f"{int((scores < digits.Z95).sum())} of them."
+        f"their last digit, and the rest are off by up to {float(miss.max()):.2g} points. The 95% "
+        f"Monte Carlo interval holds the exact value for {int((scores < digits.Z95).sum())} of "
+        "them. With a normal prior and these payoffs PATRO is the Bayes rule in theory; computed "
+        f"apart, their regrets differ by {_at_most(table['gap_to_bayes_pct'])}."
     )
     curvature = differentiate(problems["service"], np.zeros(1), 1e-3).d12[0]
     page = fill_markdown(
@@ -60,13 +59,19 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
         miss=miss.groupby(table["row"]).max().values,
         mislabelled=_mislabelled(),
         curvature=curvature / problems["service"].status_quo,
-        service_gap=float(table["gap_to_bayes_pct"][table["kind"] == "service"].max()),
+        service_gap=_at_most(table["gap_to_bayes_pct"][table["kind"] == "service"]),
         at_50={kind: _theory(results, 50) for kind, results in examples.items()},
         at_1000={kind: _theory(results, 1000) for kind, results in examples.items()},
     )
     write(folder / "README.md", page)
     write(folder / "table_1.csv", table.to_dataframe().to_csv(index=False, float_format="%.8g"))
     return table
+
+
+def _at_most(percentages: xr.DataArray) -> str:
+    """A power of ten above them all, and none below the integrals' own accuracy."""
+    power = np.ceil(np.log10(max(float(abs(percentages).max()), 1e-6)))
+    return f"under {digits.number(10**power)}%"
 
 
 def _table_one(report: Callable[[float], None]) -> Tabular:
@@ -140,4 +145,4 @@ def _mislabelled() -> tuple[float, float]:
 
 
 def _theory(results: xr.Dataset, size: int) -> dict[str, Any]:
-    return json.loads(results["theory"].values[FIGURE_SIZES.index(size)])
+    return theory_words.document(results.isel(cell=FIGURE_SIZES.index(size)))

@@ -1,15 +1,17 @@
 """Steps that both reports take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from patro_sim._jobs.executors import Pool, open_pool
+from patro_sim._errors import Failure
+from patro_sim._jobs.executors import Pool, guarded, open_pool
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.runner import run_jobs
 from patro_sim._jobs.solving import solve_scenario
+from patro_sim._report import digits
 from patro_sim._results.store import assemble
 from patro_sim._scenario.schema import Scenario
 
@@ -22,17 +24,40 @@ def _require_whole(results: xr.Dataset) -> xr.Dataset:
     return results
 
 
-def solve_whole(
-    scenario: Scenario, pool: Pool | None = None, report: Callable[[float], None] = lambda _: None
-) -> xr.Dataset:
+def solve_whole(scenario: Scenario, pool: Pool | None = None) -> xr.Dataset:
     with open_pool() as here:
-        return _require_whole(solve_scenario(scenario, pool or here, report))
+        return _require_whole(solve_scenario(scenario, pool or here, lambda _: None))
 
 
 def run_whole(scenario: Scenario) -> xr.Dataset:
     jobs = [Job(index, cell) for index, cell in enumerate(scenario.cells)]
     with open_pool() as pool:
         return _require_whole(assemble(scenario, run_jobs(jobs, pool, None, lambda _: None)))
+
+
+def map_whole(
+    task: Callable[..., Any],
+    cases: Sequence[tuple[Any, ...]],
+    pool: Pool,
+    report: Callable[[float], None],
+) -> list[Any]:
+    """The task's result for each case."""
+    futures, results = [], []
+    for case in cases:
+        futures.append(pool.executor.submit(guarded, task, *case))
+        report(sum(future.done() for future in futures) / len(cases))
+    for case, future in zip(cases, futures, strict=True):
+        results.append(future.result())
+        if isinstance(results[-1], Failure):
+            raise RuntimeError(f"The case {case} failed: {results[-1].cause}")
+        report(sum(future.done() for future in futures) / len(cases))
+    return results
+
+
+def _percent(value: float) -> str:
+    return (
+        f"under {digits.NO_GAP_PCT}%" if digits.negligible(value) else f"{digits.number(value, 2)}%"
+    )
 
 
 def fill_markdown(template: str, **content: Any) -> str:
@@ -42,5 +67,6 @@ def fill_markdown(template: str, **content: Any) -> str:
         keep_trailing_newline=True,
         trim_blocks=True,
     )
-    environment.filters["g"] = lambda value, digits=3: f"{value:.{digits}g}"
+    environment.filters["g"] = digits.number
+    environment.filters["pct"] = _percent
     return environment.get_template(template).render(**content)

@@ -25,7 +25,8 @@ def priors(result: xr.Dataset) -> Figure:
             masses.vlines(place, 0, weight, colour)
             masses.plot(place, weight, "o", color=colour)
             masses.set(ylim=(0, 1.1), yticks=[])
-            for x, y in zip(place, weight, strict=True) if len(place) <= 8 else ():
+            clear = (np.abs(place[:, None] - place) < 0.1 * np.ptp(effect)).sum(axis=1) == 1
+            for x, y in zip(place[clear], weight[clear], strict=True):
                 beside = {"textcoords": "offset points", "ha": "center", "size": 9}
                 masses.annotate(f"{digits.number(100 * y, 2)}%", (x, y), (0, 5), **beside)
         if effect[0] <= result["break_even"] <= effect[-1]:
@@ -79,8 +80,9 @@ def parting(result: xr.Dataset) -> Figure:
         )
     density = result["gap_density"].values
     cost.fill_between(difference, density, color=style.RED, alpha=0.6, linewidth=0)
-    top = max(1.05 * density.max(), 1e-3 * rules.regret_scale(result) / np.ptp(difference))
-    cost.set(xlabel="Observed effect", ylabel="Gap per unit of\nobserved effect", ylim=(0, top))
+    cost.set(xlabel="Observed effect", ylabel="Gap per unit of\nobserved effect", ylim=(0, None))
+    if not stress_words.has_gap(result):
+        cost.set(ylim=(0, rules.regret_scale(result) / np.ptp(difference)), yticks=[0])
     legend(figure)
     return figure
 

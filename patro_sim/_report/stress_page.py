@@ -12,7 +12,7 @@ from patro_sim._results.store import label
 _FIGURES = {
     "priors": (
         "The worst prior beside yours",
-        "Shading is density. A stem is a point mass, with its probability.",
+        "Shading is density. A stem is a point mass, as tall as it is likely.",
     ),
     "gaps": ("Every rule's gap", "Under the worst prior. It was chosen against the rule in red."),
     "parting": (

@@ -17,7 +17,7 @@ def _rule(result: xr.Dataset) -> str:
     return rules.spoken(result["stressed_rule"].item())
 
 
-def _has_gap(result: xr.Dataset, which: str = "worst") -> bool:
+def has_gap(result: xr.Dataset, which: str = "worst") -> bool:
     gap, percent = (float(result[f"{which}_gap{end}"]) for end in ("", "_pct"))
     scale = rules.regret_scale(result)
     return not digits.negligible(percent if np.isfinite(percent) else 100 * gap / scale)
@@ -40,14 +40,14 @@ def verdict(result: xr.Dataset) -> str:
     rule, gap = _rule(result), _gap(result, "worst")
     if "share" in result:
         given = f"If {digits.number(100 * result['share'])}% of effects stray {_range(result)}"
-        if not _has_gap(result):
+        if not has_gap(result):
             return f"{given}, {rule} is still the same as Bayes."
         limit = "at most" if result["exact"] else "in the worst case at least"
         money, _, percent = gap.partition(" (")
         there = f" (in that case, {percent}" if percent else ""
         return f"{given}, the regret of {rule} is {limit} {money} above Bayes{there}."
     priors = "bell-shaped prior" if result["among"] == "bell" else "prior"
-    if not _has_gap(result):
+    if not has_gap(result):
         return f"The search found no {priors} under which {rule} differs from Bayes."
     return f"Under the worst {priors} found, the regret of {rule} is {gap} above Bayes."
 
@@ -56,7 +56,7 @@ def reasons(result: xr.Dataset) -> list[str]:
     """What was searched, and how far to trust it."""
     found = _about_contamination(result) if "share" in result else _about_class(result)
     if np.isfinite(result["own_gap"]):
-        own = f"the gap is {_gap(result, 'own')}" if _has_gap(result, "own") else "there is no gap"
+        own = f"the gap is {_gap(result, 'own')}" if has_gap(result, "own") else "there is no gap"
         found.append(f"Under the scenario's own prior {own}.")
     return found
 
@@ -64,7 +64,7 @@ def reasons(result: xr.Dataset) -> list[str]:
 def _about_contamination(result: xr.Dataset) -> list[str]:
     place = digits.number(result["worst_place"])
     found = "The rule stays as the firm tuned it, and is set against Bayes under the true prior."
-    if _has_gap(result):
+    if has_gap(result):
         found += f" Stray effects hurt most when all are at {place}."
     if result["exact"]:
         found += " This is exact: no other distribution of them does more harm."
@@ -80,7 +80,7 @@ def _about_class(result: xr.Dataset) -> list[str]:
         "The rule knows each prior, and any keys to be tuned are tuned to it."
     )
     trust = "This is a lower bound: a worse prior may exist."
-    if _has_gap(result):
+    if has_gap(result):
         ends = result["start_gap"].values
         near = int((ends >= (1 - AGREEMENT) * max(ends.max(), result["worst_gap"].item())).sum())
         trust += (

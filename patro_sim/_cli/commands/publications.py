@@ -35,7 +35,7 @@ def findings(
     workers: Workers = 1,
     as_json: Json = False,
 ) -> None:
-    """Map where PATRO holds, over priors, heterogeneity and payoffs."""
+    """Map where PATRO holds: worst cases, familiar priors, heterogeneity and other data."""
     with working("Mapping") as progress:
         result = patro_sim.findings(out=out, workers=workers, progress=progress)
     _show_publication(result, out, as_json)

@@ -1,0 +1,65 @@
+"""Experiments whose data are not normal with a known σ, scored into one table."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from patro_sim._jobs.executors import Pool
+from patro_sim._publish.listed_cases import PAYOFFS
+from patro_sim._publish.shared import map_whole, run_whole, solve_whole
+from patro_sim._scenario.loading import load
+
+RULES = "patro", "mean_variance", "pto", "patro_normal"
+DATASETS = 30_000  # where they cannot be summed over
+PRIOR_SD = 0.5
+_PAYOFFS = "newsvendor", "service"
+
+
+def _normal(mean: float, sd: float) -> dict[str, Any]:
+    return {"dist": "Normal", "mu": mean, "sigma": sd}
+
+
+_SIGMA = {"dist": "LogNormal", "mu": 0.0, "sigma": 0.5, "upper": 5.0}
+# The `[experiment]` table of each kind of data, and its sizes.
+OUTCOMES: dict[str, tuple[dict[str, Any], tuple[int, int]]] = {
+    "binary": ({"outcome": "binary", "baseline": _normal(-2.0, 0.4)}, (40, 400)),
+    "binary, wide baseline": ({"outcome": "binary", "baseline": _normal(-2.0, 1.0)}, (40, 400)),
+    "count": ({"outcome": "count", "baseline": _normal(0.0, 0.3)}, (10, 40)),
+    "count, wide baseline": ({"outcome": "count", "baseline": _normal(0.0, 1.0)}, (10, 40)),
+    "Student-t noise": ({"outcome": "student_t", "nu": 3, "sigma": 1.0}, (10, 40)),
+    "unknown σ": ({"sigma": _SIGMA}, (10, 40)),
+}
+
+
+def _score(outcome: str, size: int, payoff: str) -> dict[str, Any]:
+    experiment = OUTCOMES[outcome][0]
+    scenario = load(
+        {
+            "experiment": experiment | {"n": size},
+            "prior": _normal(0.0, PRIOR_SD),
+            "payoff": PAYOFFS[payoff] | {"sigma": 1.0},
+            "simulation": {"datasets": DATASETS},
+        }
+    )
+    sampled = "nu" in experiment
+    cell = (run_whole if sampled else solve_whole)(scenario).isel(cell=0)
+    row: dict[str, Any] = {"outcome": outcome, "n": size, "payoff": payoff}
+    for rule in RULES:
+        one = cell.sel(rule=rule)
+        row[f"{rule}_gap_pct"] = one["gap_to_bayes_pct"].item()
+        row[f"{rule}_gap_pct_mcse"] = one["gap_to_bayes_pct_mcse"].item() if sampled else 0.0
+    errors = cell["integration_error"] / cell["regret"] if not sampled else 0 * cell["regret"]
+    row["error_pct"] = 100 * errors.sel(rule=list(RULES)).max().item()
+    return row | {"warnings": cell["warnings"].item()}
+
+
+def score_cases(pool: Pool, report: Callable[[float], None]) -> pd.DataFrame:
+    cases = [
+        (outcome, *case)
+        for outcome, (experiment, sizes) in OUTCOMES.items()
+        # Service regret is infinite for whoever follows the mean of Student-t noise.
+        for case in product(sizes, _PAYOFFS[: 1 if "nu" in experiment else 2])
+    ]
+    return pd.DataFrame(map_whole(_score, cases, pool, report))

@@ -1,0 +1,49 @@
+"""The worst prior found for each payoff, size, rule and class, as one table."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from patro_sim._jobs.executors import Pool
+from patro_sim._publish.listed_cases import NORMAL, PAYOFFS, SIZES, is_bayes_anyway
+from patro_sim._publish.shared import map_whole
+from patro_sim._scenario.loading import load
+from patro_sim._stress.among import Budget
+from patro_sim._stress.request import CLASS_NAMES, Request
+from patro_sim._stress.worst import find_worst
+
+RULES = "patro", "mean_variance", "pto"
+SERVICE_BOUND = 3.0
+BUDGET = Budget(starts=3, steps=20, finest=4)  # under half that of `stress`, for over 50 searches
+
+
+def scenario_of(payoff: str, size: int, prior: dict[str, Any] = NORMAL) -> dict[str, Any]:
+    return {"experiment": {"n": size, "sigma": 1.0}, "prior": prior, "payoff": PAYOFFS[payoff]}
+
+
+def _search(payoff: str, size: int, rule: str, among: str) -> dict[str, Any]:
+    bounds = (-SERVICE_BOUND, SERVICE_BOUND) if payoff == "service" else (None, None)
+    request = Request(rule, among, None, *bounds)
+    found = find_worst(load(scenario_of(payoff, size)), request, lambda _: None, BUDGET)
+    gaps = found["gap_to_bayes_pct"]
+    return {
+        "payoff": payoff,
+        "n": size,
+        "rule": rule,
+        "among": among,
+        "gap": found["worst_gap"].item(),
+        "gap_pct": found["worst_gap_pct"].item(),
+        **{f"{each}_gap_pct": gaps.sel(rule=each).item() for each in RULES},
+        "worst_start": found["start_gap"].min().item(),
+        "best_start": found["start_gap"].max().item(),
+        "prior": found["prior"].item(),
+        "warnings": found["warnings"].item(),
+    }
+
+
+def search_cases(pool: Pool, report: Callable[[float], None]) -> pd.DataFrame:
+    cases = product(PAYOFFS, SIZES, RULES, CLASS_NAMES)
+    open_cases = [case for case in cases if not is_bayes_anyway(case[2], case[0])]
+    return pd.DataFrame(map_whole(_search, open_cases, pool, report))
