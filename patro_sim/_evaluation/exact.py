@@ -117,7 +117,8 @@ def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, 
     )
     error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.error + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
-    if study.crosses_spike:  # a coarser interpolant misses a boundary's corner in much the same way
+    # A coarser interpolant misses a boundary's corner, or an action's jump, in much the same way.
+    if study.crosses_spike or (len(table.tiling.axes) == 1 and len(study.firm.prior.parts) > 1):
         error += np.linalg.norm([table.errors(axis) for axis in table.tiling.axes]) * regret
     return Solution(study, lineup, _with_remainder(measures, table), error, unscored, table)
 

@@ -63,8 +63,8 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     tiling = table.tiling[~table.void]
     # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
     share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
-    for _ in range(1 * fine if world.variance else 4 * (mixture or fine)):
-        heavy = share > 0.01
+    for _ in range(1 * fine if world.variance else 5 * (mixture or fine)):
+        heavy = share > (0.01 if world.variance else 0.004)
         tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))
         share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
     return tiling

@@ -154,6 +154,13 @@ class Table:
         """
         tiling, scores = self.tiling, self.scores
         rough = Scores(tiling.roughness(scores.without_actions, axis), scores.rules)
+        if len(tiling.axes) == 1:  # an action may jump, as a quantile does between modes
+            logs = scores.log_density[:, 0]
+            unseen = np.exp(logs[:, [0, -1]] - logs.max(axis=1, keepdims=True))
+            unseen *= 1 - tiling.rules[X].nodes[-1]
+            rough.values[...] += np.einsum(
+                "pe,pem->pm", unseen, tiling.steps(scores.without_actions)
+            )
         fine = replace(tiling, rules=(gauss_rule(24), gauss_rule(2 * tiling.shape[1] - 1)))
         logs = tiling.resampled(scores.log_density, fine.rules[X].nodes, fine.rules[Y].nodes)
         ceiling = scores.log_density.max(axis=(1, 2), keepdims=True) + 8

@@ -18,13 +18,16 @@ def local_minima(
 ) -> list[list[float]]:
     """The scanned points around the best valley, and around its best rival if it has one.
 
-    Steps that are low and not flat are halved, since a dip can hide at the end of a plateau.
+    Steps that are low and not flat are halved, and then again where they end a plateau, since a
+    narrow dip can hide there.
     """
     points = np.array(list(scan))
     values = np.array([function(point) for point in points])
-    for _ in range(halvings):
+    for round_ in range(3 * halvings):
         least, lower = values.min(), np.minimum(values[1:], values[:-1])
         sloping = np.maximum(values[1:], values[:-1]) > lower * (1 + _FLAT)
+        beside_flat = np.r_[False, ~sloping[:-1]] | np.r_[~sloping[1:], False]
+        sloping &= beside_flat | (round_ < halvings)
         k = np.flatnonzero(sloping & (lower <= least * (1 + RIVAL / 3)))
         middles = (points[k] + points[k + 1]) / 2
         points = np.insert(points, k + 1, middles)

@@ -84,6 +84,19 @@ class Tiling:
         last = np.tensordot(values, self.rules[axis].to_series[:, -2:], (2 - axis, 0))
         return np.abs(last).sum(axis=-1).mean(axis=1)
 
+    def steps(self, values: Array) -> Array:
+        """On a line, how far each tile's interpolant is from its neighbour's, by tile and end.
+
+        A jump between a tile's edge and its outermost node shows in nothing else. What the two
+        tiles' own roughness can explain is left out.
+        """
+        order, steps = np.argsort(self.bounds[:, X, 0]), np.zeros((len(self), 2, *values.shape[3:]))
+        ends = self.resampled(values, np.array([-1.0, 1]), np.zeros(1))[order, 0]
+        rough = self.roughness(values, X)[order]
+        apart = np.maximum(np.abs(ends[:-1, 1] - ends[1:, 0]) - 10 * (rough[:-1] + rough[1:]), 0)
+        steps[order[:-1], 1] = steps[order[1:], 0] = apart
+        return steps
+
     def coarsened(self, values: Array) -> Array:
         """The values of interpolants of lower degree, to compare with."""
         matrices = []
