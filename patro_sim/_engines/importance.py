@@ -158,14 +158,16 @@ _plans: dict[str, list[tuple[int, int]]] = {}
 
 def importance_samplers(model: UserModel) -> list[Importance]:
     """From cheap to dear, less those that a trial on some datasets finds unsafe or of no use."""
-    if not model.generative or model.survey.nuisance["point"].shape[1] > _MOST_PARAMETERS:
+    size = model.survey.nuisance["point"].shape[1] if model.generative else 0
+    if not 0 < size <= _MOST_PARAMETERS:
         return []
-    draws = 512 if model.observations <= 24 else 256
+    few, many = 512 if model.observations <= 24 else 256, 1024 if size <= 10 else 4096
+    rounds = max(2, min(size - 3, 9))
     methods = [
-        Importance(model, "Laplace importance sampling", 2, 1, 0, draws, 0.9 * draws),
-        Importance(model, "moment-matched importance sampling", 2, 1, 2, 1024, 500),
-        Importance(model, "adaptive importance sampling", 12, 4, 2, 512, 1000),
-        Importance(model, "longer adaptive importance sampling", 24, 4, 3, 4096, 1000),
+        Importance(model, "Laplace importance sampling", 2, 1, 0, few, 0.9 * few),
+        Importance(model, "moment-matched importance sampling", 2, 1, rounds, many, 500),
+        Importance(model, "adaptive importance sampling", 12, 4, rounds, many // 2, 1000),
+        Importance(model, "longer adaptive importance sampling", 24, 4, rounds + 1, 4096, 1000),
     ]
     if model.token not in _plans:
         _plans[model.token] = _plan(methods, model.survey.nuisance["outcome"][:64])
