@@ -13,7 +13,21 @@ if TYPE_CHECKING:
 
 
 def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> xr.Dataset:
-    """Write the paper's table, figures and errors to the folder `out`. Returns the table."""
+    """Reproduce the paper's table and figures, with the evidence on its errors.
+
+    Args:
+        out: The folder for the page, its figures and `table_1.csv`.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        A row for each value of the paper's Table 1: printed, exact and by Monte Carlo.
+
+    Raises:
+        InputError: If `out` cannot be written.
+
+    Example:
+        print(patro_sim.reproduce(out="paper").to_dataframe())
+    """
     folder = writable_folder(out)
 
     from patro_sim._publish.paper import write_paper
@@ -24,7 +38,24 @@ def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> 
 def findings(
     *, out: PathLike = "reports/findings", workers: int = 1, progress: Progress = None
 ) -> xr.Dataset:
-    """Map where PATRO holds, and write it to the folder `out`. Returns a row for each case."""
+    """Map where PATRO holds: worst cases, familiar priors, heterogeneity and other data.
+
+    It takes some minutes.
+
+    Args:
+        out: The folder for the page, its figures and its three tables of cases.
+        workers: Local processes to use.
+        progress: Called with the share of the work that is done.
+
+    Returns:
+        A row for each listed prior, payoff and n, as in `cases.csv`.
+
+    Raises:
+        InputError: If `out` cannot be written, or `workers` is out of range.
+
+    Example:
+        print(patro_sim.findings(out="findings", workers=4).attrs["summary"])
+    """
     folder = writable_folder(out)
 
     from patro_sim._publish.findings import write_findings

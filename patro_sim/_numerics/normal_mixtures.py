@@ -28,7 +28,8 @@ class NormalMixtures:
 
     @cached_property
     def _tables(self) -> Tables:
-        return self.weights, self.means, self.sds, *_survey(self.weights, self.means, self.sds)
+        before, top, foot = _survey(self.weights, self.means, self.sds)
+        return self.weights, self.means, self.sds, before, top, foot
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -134,7 +135,7 @@ def gauss_cells(
     mixture only those nearest its mean are covered.
     """
     wide, rule = sds > 0, gauss_rule(order)
-    most = min(_MOST_PANELS // (2 * wide.sum() + 1), 1000)
+    most = min(_MOST_PANELS // (2 * int(wide.sum()) + 1), 1000)
     ends = edge + width * (np.round((weights @ means - edge) / width) + np.arange(-most, most + 1))
     inside = ~wide & (ends[0] < means) & (means <= ends[-1])
     points, logs = [means[inside]], [np.log(weights[inside])]

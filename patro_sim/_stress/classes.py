@@ -146,8 +146,8 @@ class Bell(PriorClass):
         return np.r_[spreads, _logits(candidate.weights)]
 
     def draw_values(self, rng: np.random.Generator, size: int) -> Array:
-        ends = self._unit / 2, 4 * max(self._se, self.variance**0.5)
-        return np.exp(rng.uniform(*np.log(ends), size)) * (rng.random(size) > 0.25)
+        low, high = np.log([self._unit / 2, 4 * max(self._se, self.variance**0.5)])
+        return np.exp(rng.uniform(low, high, size)) * (rng.random(size) > 0.25)
 
     def component(self, value: float) -> dict[str, Any]:
         if not value:
@@ -165,17 +165,14 @@ class Bell(PriorClass):
         def reach(sd: float) -> Array:
             return np.array([-REACH, REACH]) * sd + rates * sd**2
 
-        ends = np.clip(reach(np.hypot(candidate.values.max(), se)), *reach(se) + self._room)
-        ends = np.clip(self.mean + ends, *(s * largest_effect(self.study, s) for s in (-1, 1)))
+        low, high = reach(se) + np.array([-1, 1]) * self._half_width
+        ends = self.mean + np.clip(reach(np.hypot(candidate.values.max(), se)), low, high)
+        ends = np.clip(ends, -largest_effect(self.study, -1), largest_effect(self.study, 1))
         edges, step = [ends], 0.25 / fineness
         for centre in {self.mean, self._break_even}:
             low, high = np.arcsinh((ends - centre) / se) / step
             edges.append(centre + se * np.sinh(step * np.arange(np.ceil(low), high)))
         return tiles_between(np.unique(np.concatenate(edges)), 4)
-
-    @property
-    def _room(self) -> Array:
-        return np.array([-self._half_width, self._half_width])
 
 
 class Unrestricted(PriorClass):

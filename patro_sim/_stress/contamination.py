@@ -95,7 +95,7 @@ class Contamination:
             tried[float(place)] = self.gap(share, float(place), 4)
             return -tried[float(place)]
 
-        for k in sorted(np.flatnonzero(high), key=lambda k: -found[k])[:_PEAKS]:
+        for k in np.flatnonzero(high)[np.argsort(-found[high])[:_PEAKS]].tolist():
             low, top = places[max(k - 1, 0)], places[min(k + 1, len(places) - 1)]
             if k in (0, len(places) - 1):  # a bounded search never quite reaches its ends
                 depth(places[k])

@@ -81,9 +81,8 @@ def tiles_of_normal(study: Study[Normal]) -> Tiling:
     total, origin = variance + se**2, float(study.problem.break_even())
     ends = mean + np.array([-REACH, REACH]) * total**0.5
     ends += np.multiply(study.integrand.rate_range, total)
-    return tiles_between(
-        origin + se * np.sinh(np.linspace(*np.arcsinh((ends - origin) / se), 30)), 4
-    )
+    low, high = np.arcsinh((ends - origin) / se)
+    return tiles_between(origin + se * np.sinh(np.linspace(low, high, 30)), 4)
 
 
 def tiles_between(edges: Array, order: int) -> Tiling:
