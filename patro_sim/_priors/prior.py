@@ -50,7 +50,7 @@ class Prior:
             (part.mean, part.sd**2) if isinstance(part, NormalComponent) else (part, 0.0)
             for part in self.parts
         ]
-        return np.column_stack([self.weights, moments]).T
+        return np.vstack([self.weights, np.array(moments).T])
 
     def tail(self, side: int) -> Tail:
         return min((part.tails[side] for _, part in self.components), default=Tail())

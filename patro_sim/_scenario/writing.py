@@ -10,7 +10,7 @@ from patro_sim._scenario.editing import Document, plain
 
 def to_toml(document: Document) -> str:
     lines: list[str] = []
-    tables: Document = {}
+    tables: dict[str, Any] = {}
     for name, value in plain(document).items():
         if name == "rules":
             tables |= {f"rules.{_key(rule)}": table for rule, table in value.items()}
