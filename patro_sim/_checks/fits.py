@@ -10,7 +10,8 @@ from patro_sim._checks import replicates
 from patro_sim._checks.agreement import distribution_function
 from patro_sim._checks.replicates import SAMPLE, Draws, Replicates
 from patro_sim._engines import sampling
-from patro_sim._engines.base import Integrand
+from patro_sim._engines.base import Engine, Integrand, Posterior
+from patro_sim._engines.batched import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.base import Datasets, Experiment
 from patro_sim._experiments.normal import Normal, Summaries
@@ -72,10 +73,9 @@ def fit_dataset(
         "sample_stats": fit["sample_stats"].to_dataset()[_STATISTICS].drop_attrs(),
         "log_prior": by_draw(log_priors),
     } | (units.groups(posterior) if units else {})
-    if not isinstance(alone, UserModel) or alone.generative:  # or NUTS is the only engine
-        fast = fastest_engine(alone, Integrand(), engine)
-        cdf = distribution_function(fast.fit(data, rng), effect)
-        groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": fast.name})
+    if other := _without_nuts(fastest_engine(alone, Integrand(), engine), data, rng):
+        cdf = distribution_function(other[1], effect)
+        groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": other[0]})
     if total is not None:
         groups["log_likelihood"] = by_draw({"all": total}).merge(groups.get("log_likelihood", {}))
     # Held once at the root, where the groups inherit them, they are quicker to store.
@@ -84,6 +84,16 @@ def fit_dataset(
     estimate = float(experiment.classical(data).value[0])
     tree.attrs = {"share": float(share)} | ({} if np.isnan(estimate) else {"difference": estimate})
     return tree
+
+
+def _without_nuts(
+    engine: Engine, data: Datasets, rng: np.random.Generator
+) -> tuple[str, Posterior] | None:
+    """The engine's name and posterior, unless it would use NUTS, which cannot check itself."""
+    if isinstance(engine, Batched):
+        attempts = (method.attempt(data, rng) for method in engine.methods)
+        return next(((engine.name, found) for found, _, passed in attempts if passed[0]), None)
+    return None if engine.name == "nuts" else (engine.name, engine.fit(data, rng))
 
 
 def _likeliest_part(

@@ -7,6 +7,7 @@ import numpy as np
 from patro_sim._checks.audit import audit_status
 from patro_sim._checks.calibration import calibration_status
 from patro_sim._checks.status import OF_NUTS, Status
+from patro_sim._engines.nuts import MOST_DISTANCE
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 
@@ -82,9 +83,10 @@ def _fits(record: _Record) -> Status | None:
             f"{flagged} of {total} NUTS fits were flagged and kept: R-hat up to "
             f"{np.nanmax(record['fit_r_hat']):.3f}, bulk ESS down to "
             f"{np.nanmin(record['fit_ess']):.0f}, {record['fit_divergences'].sum():.0f} "
-            f"divergences in all, and up to {np.nanmax(record['fit_distance']):.0f} standard "
-            "errors from the fastest engine"
+            "divergences in all"
         )
+    if astray := int((record["fit_distance"] > MOST_DISTANCE).sum()):
+        said.append(f"{astray} lay far from the fastest engine's posterior, as if a mode were lost")
     if failed:
         said.append(f"{failed} of {total} NUTS fits failed to run; the fastest engine stood in")
     if not said:

@@ -11,7 +11,6 @@ from patro_sim._checks.agreement import NO_VERDICT
 from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched import Batched
 from patro_sim._errors import Failure
 from patro_sim._evaluation.sampling import Seeds, Stream
@@ -102,6 +101,9 @@ def _fresh_draws(study: Study, cell: xr.Dataset, rng: np.random.Generator) -> It
         data = world.summarise(*np.split(units, [world.n_control], axis=1))
     else:
         data = world.draw_data(rng, truth)
-    nodes = Batched.of(study.firm, Integrand()).methods[0].attempt(data, rng)[0].nodes
-    for name, k in choose(nodes.expect(nodes.effect), float(cell["break_even"])).items():
+    effects = truth.effect  # where there is only NUTS, which is too dear for so many
+    if isinstance(engine := study.firm_engine, Batched):
+        nodes = engine.methods[0].attempt(data, rng)[0].nodes
+        effects = nodes.expect(nodes.effect)
+    for name, k in choose(effects, float(cell["break_even"])).items():
         yield name, data[k : k + 1], None if units is None else units[k]

@@ -27,10 +27,16 @@ def gain_by_size(plan: xr.Dataset) -> Figure:
         axes.plot(one["n"], one["expected_gain"], **look, markersize=7)
     axes.axhline(perfect, color=style.GREY, linewidth=1, label="knowing the effect")
     axes.set(xlabel="Units tested, n", ylabel="Expected gain over the status quo")
-    style.log_axis(axes, "x")
+    axes.set_xscale("log")
     axes.yaxis.set_major_formatter(lambda value, _: digits.number(value, 6))
     depth = max(top - best.min(), 1e-3 * abs(top)) or 1
     bottom = max(best.min() - 1.5 * depth, min(0.0, best.min() - 0.2 * depth))
     axes.set_ylim(bottom, top + 0.05 * (top - bottom))
+    seen = np.append(
+        plan["size"].values[(plan["gain_curve"].values > bottom).any(axis=1)], plan["n"]
+    )
+    low, high = axes.get_xlim()
+    axes.set_xlim(max(low, seen.min() / 3), min(high, 3 * seen.max()))
+    style.log_axis(axes, "x")
     legend(figure)
     return figure
