@@ -21,6 +21,7 @@ from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrep
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo import Simulator
 from patro_sim._experiments.user import UserModel
+from patro_sim._jobs import preparing
 from tests import faulty_engines, own_models, stand_ins
 from tests.cases import REFERENCE, scenario
 
@@ -123,11 +124,20 @@ def _states(name, seeds, **keys):
     return dict(sorted(states.items()))
 
 
+def direct_runs():
+    """These have plain draws at the true effect. The audit has a part of its own."""
+    with patch.object(preparing, "audit", lambda *_: {}):
+        for name in "count", "binary", "unknown_sigma":
+            yield name, _states(REFERENCE / f"experiments/{name}.toml", range(10), datasets=4000)
+    yield "service, directly", _states("service", range(10), datasets=20_000, interpolate=False)
+
+
 def runs(rng):
     row("Whole runs", "States")
     for name in "newsvendor", "service", "fat_tails", "mostly_null":
         row(name, _states(name, range(25)))
-    row("count", _states(REFERENCE / "experiments/count.toml", range(5), datasets=4000))
+    for name, found in direct_runs():
+        row(name, found)
     weigh, start = Simulator.weigh, Conjugate.__init__
     with patch.object(Simulator, "weigh", lambda self, x, y: weigh(self, x + 0.01, y)):
         row("the table is read 0.01 off", _states("newsvendor", range(10)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from patro_sim._checks.audit import audit_status
 from patro_sim._checks.calibration import calibration_status
+from patro_sim._checks.comparison import summarise_realised
 from patro_sim._checks.status import OF_NUTS, Status
 from patro_sim._engines.nuts import MOST_DISTANCE
 from patro_sim._numerics.arrays import Array
@@ -114,7 +115,14 @@ def _realised(record: _Record) -> Status | None:
     if not tested.any():
         return Status(check, "note", "too few datasets carry it for a test")
     spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
-    apart = np.abs(record["realised_regret"] - record["regret"]) > 5 * spread + record["_floor"]
+    excess = record["realised_regret"] - record["regret"]
+    apart = np.abs(excess) > 5 * spread + record["_floor"]
+    if "_residual" in record:
+        # Plain draws miss rare and costly datasets that the estimate weighs in. So a shortfall
+        # counts only against the regret that was expected of those same draws.
+        paired = summarise_realised(record["_residual"])
+        allowed = 5 * paired["realised_regret_mcse"] + record["_floor"]
+        apart = (apart & (excess > 0)) | (np.abs(paired["realised_regret"]) > allowed)
     if not (apart := apart & tested).any():
         return Status(check, "pass", "it agrees with the estimate, within 5 standard errors")
     names = ", ".join(record["rule"][apart])

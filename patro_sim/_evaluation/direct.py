@@ -65,7 +65,7 @@ class DirectScorer:
         details["pit"] = inference.believed.pit(effect, rng)[:plain]
         details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
         realised = realised_regret(inference.problem, truth, first.margin > 0, first.action)
-        totals = {"realised": moments(realised)}
+        totals = {"realised": moments(realised), "residual": moments(realised - first.regret)}
 
         found = _worst(inference.believed.diagnostics, inference.true.diagnostics)
         if "method" in found:

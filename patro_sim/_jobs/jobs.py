@@ -83,6 +83,7 @@ class Job:
         record |= {name: values[: most_details(name)] for name, values in tally.details.items()}
         if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
             record |= comparison.summarise_realised(tally.totals["realised"])
+            record["_residual"] = tally.totals["residual"]
         if "methods" in tally.totals:
             counts = zip(
                 record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False

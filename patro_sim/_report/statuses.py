@@ -13,7 +13,8 @@ from patro_sim._checks.status import Status
 from patro_sim._report import rules
 from patro_sim._report.words import counted, joined
 
-_OF_THE_MODEL = "Posterior predictive", "LOO-PIT", "Prior sensitivity"
+# On simulated data their notes tell a reader nothing, or only repeat that on convergence.
+_MINOR = "Posterior predictive", "LOO-PIT", "Prior sensitivity", "Trace", "Rank"
 
 
 def overall(found: Iterable[Status]) -> Status:
@@ -59,8 +60,7 @@ def document(results: xr.Dataset, index: int) -> list[dict[str, Any]]:
 def of_run(results: xr.Dataset) -> Status:
     """Every check of every cell, in one sentence."""
     found = [status for each in of_examples(results)[1].values() for status in each]
-    # On simulated data, a note on the model's fit or on its prior tells a reader nothing.
-    found = [s for s in found if s.state != "note" or s.check not in _OF_THE_MODEL]
+    found = [s for s in found if s.state != "note" or s.check not in _MINOR]
     expected = False
     for k in np.flatnonzero(results["error"].values == ""):
         cell = results.isel(cell=k)

@@ -7,15 +7,20 @@ import patro_sim
 from patro_sim._checks.run import tails_status
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._jobs import preparing
+from tests.cases import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::patro_sim.Caution")
 
 
-def failures():
-    results = patro_sim.run("newsvendor")
+def failures(interpolate=True):
+    settings = {"simulation.interpolate": interpolate, "simulation.datasets": 20_000}
+    results = patro_sim.run("newsvendor", overrides=settings)
     checks = json.loads(results["checks"].item())
     failed = {status["check"] for status in checks if status["state"] == "fail"}
-    assert len(checks) == 3 and all(f"{k} failed" in results["warnings"].item() for k in failed)
+    assert len(checks) == 2 + interpolate and all(
+        f"{k} failed" in results["warnings"].item() for k in failed
+    )
     return failed
 
 
@@ -29,14 +34,23 @@ def test_a_table_that_is_read_wrongly_fails(monkeypatch):
     assert "Interpolation" in failures()
 
 
-def test_an_engine_that_is_too_sure_fails(monkeypatch):
+@pytest.mark.parametrize("interpolate", [True, False])
+def test_an_engine_that_is_too_sure_fails(monkeypatch, interpolate):
     start = Conjugate.__init__
 
     def too_sure(self, mean, variance, se, *rest):
         start(self, mean, variance, 0.7 * se, *rest)
 
     monkeypatch.setattr(Conjugate, "__init__", too_sure)
-    assert failures() == {"Calibration", "Regret at the true effect"}
+    assert failures(interpolate) == {"Calibration", "Regret at the true effect"}
+
+
+def test_rare_and_costly_datasets_that_plain_draws_miss_raise_no_alarm(monkeypatch):
+    monkeypatch.setattr(preparing, "audit", lambda *_: {})
+    overrides = {"simulation.datasets": 4000, "simulation.seed": 2}
+    results = patro_sim.run(REFERENCE / "experiments/count.toml", overrides=overrides)
+    assert "Regret at the true effect" in results["checks"].item()
+    assert "failed" not in results["warnings"].item()
 
 
 def test_regret_with_no_mean_fails_and_a_light_tail_does_not():
