@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Grid:
     datasets_at: Callable[[Array, Array], tuple[Datasets, Array]]  # and their log volumes
     discrete: bool = False
     whole: bool = True  # whether it should hold all the mass
+    ridge: Callable[[Array], Array] = np.zeros_like  # the x that points to break-even, by y
 
     @classmethod
     def of(cls, study: Study) -> "Grid":
@@ -49,7 +50,8 @@ class Grid:
         y_edges = dyadic_edges(
             low, high, np.array([centre]), np.array([2 * spread]), world.discrete
         )
-        return cls(y_edges, x_edges, world.datasets_at, world.discrete)
+        ridge = partial(_ridge, world, places[0])
+        return cls(y_edges, x_edges, world.datasets_at, world.discrete, ridge=ridge)
 
     def cells(self, parts: int) -> "Cells":
         """Each first panel cut into `parts`, or into single integers if it has fewer."""
@@ -65,9 +67,14 @@ class Grid:
         )
 
 
+def _ridge(world: Gridded, effect: float, y: Array) -> Array:
+    low, high, _ = world.x_given(y, np.full(len(y), effect))
+    return np.round((low + high) / 2) if world.discrete else (low + high) / 2
+
+
 @dataclass(frozen=True)
 class Cells:
-    """Rectangles that cover a grid, row by row."""
+    """Parallelograms that cover a grid, row by row, leaning as its ridge does."""
 
     grid: Grid
     y_edges: Array
@@ -94,11 +101,16 @@ class Cells:
         self, cell: Array, across: Array | float, up: Array | float
     ) -> tuple[Datasets, Array]:
         """At these shares of each cell's width and height, with their log volumes."""
-        _, left, width, bottom, height = (each[cell] for each in self._boxes)
-        x, y = left + across * width, bottom + up * height
-        return self.grid.datasets_at(
-            *((np.floor(x), np.floor(y)) if self.grid.discrete else (x, y))
-        )
+        row, left, width, bottom, height = (each[cell] for each in self._boxes)
+        x, y = self._rounded(left + across * width), self._rounded(bottom + up * height)
+        return self.grid.datasets_at(x + self._lean(row, y), y)
+
+    def _rounded(self, values: Array) -> Array:
+        return np.floor(values) if self.grid.discrete else values
+
+    def _lean(self, row: Array, y: Array) -> Array:
+        middles = self._rounded((self.y_edges[1:] + self.y_edges[:-1]) / 2)
+        return self.grid.ridge(y) - self.grid.ridge(middles).take(row, mode="clip")
 
     def representatives(self) -> tuple[Array, Datasets, Array]:
         """The cells that hold a dataset, one from each, and the log volume that it stands for.
@@ -113,6 +125,7 @@ class Cells:
     def locate(self, x: Array, y: Array) -> Array:
         """Each point's cell, or −1."""
         cell, row = np.full(len(x), -1), np.searchsorted(self.y_edges, y, side="right") - 1
+        x = x - self._lean(row, y)
         for k in np.unique(row[(row >= 0) & (row < len(self.x_edges))]):
             place = np.searchsorted(edges := self.x_edges[k], x[row == k], side="right") - 1
             first = np.searchsorted(self._boxes[0], k)

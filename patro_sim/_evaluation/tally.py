@@ -156,6 +156,11 @@ def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Arr
     result = compare(np.maximum(sampled + tail, 0), gap, names, float(record["_floor"]))
     regret_error = np.hypot(record["_regret_error"], mean[REGRET_BIAS])
     gap_error = np.hypot(record["_gap_error"], mean[GAP_BIAS])
+    if record.get("_may_miss", False):
+        # Rules that part on a share p of datasets differ by about p² of the regret, and the draws
+        # can miss a share of several in `count` altogether.
+        unseen = sampled[best] * min(10 / count, 0.3) ** 2 * (np.arange(len(names)) != best)
+        gap_error = np.hypot(gap_error, unseen)
 
     def error(first: Array, second: Array, known: Array) -> Array:
         return np.sqrt(np.maximum(second - first**2, 0) / (count - 1) + known**2)

@@ -102,7 +102,7 @@ class Totals(TwoArms):
         low, high = self._limits(level[0], level[-1], 0)
         return float(low), float(high), mean[2], spread
 
-    def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
+    def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
         baseline, width = self._baseline(np.clip(y, 0, self.most[0]))
         level = baseline + self.sign * effect
         variance = self.moments(level, self.sizes[1])[1]

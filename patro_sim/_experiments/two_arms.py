@@ -129,7 +129,7 @@ class Gridded(Protocol):
     def y_range(self) -> tuple[float, float, float, float]:
         """The least and greatest y that matter, a typical one, and its spread."""
 
-    def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
+    def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
         """For each effect, roughly: x's lower limit, its upper limit, and its spread."""
 
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ class UnknownSigma(TwoArms):
         y = true + noise
         return y[0], y[-1], y[2], float(np.hypot(true[3] - true[2], noise[3] - noise[2]))
 
-    def x_given(self, y: float, effect: Array) -> tuple[Array, Array, Array]:
+    def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
         se = self._sigma_given(np.exp(y)) * self._per_sigma
         reach = 7 * se * (1 + 30 / self._freedom)
         return effect - reach, effect + reach, np.full(len(effect), se)

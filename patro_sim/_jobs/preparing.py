@@ -41,6 +41,7 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
     scorer, record = _with_table(study, seeds, interpolate) if paper else _by_sampling(study, seeds)
     if isinstance(scorer, DirectScorer):
         record["engine"] = np.array(scorer.study.engine_name(scorer.engine))
+        record["_may_miss"] = np.array(True)
         if isinstance(engine := scorer.study.engines(scorer.engine)[0], Batched):
             record |= audit(study.world, engine, seeds.rng(Stream.AUDIT))
             record |= records.about_methods(engine)
