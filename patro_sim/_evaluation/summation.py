@@ -110,5 +110,7 @@ class _Sum:
             total = lines(None, np.array([0.5]))[0]
             return total[:-rules], total[-rules:]
         sums = sum_lines(lines, [grid.y_edges], overall, grid.discrete, 160)
-        # The lines' errors are unrelated too, so those of some dozens largely cancel.
-        return sums.total[0, :-rules], self.regret(sums.error[0]) + sums.total[0, -rules:] / 4
+        # The lines' errors are unrelated, so those of some dozens largely cancel. Across lines
+        # the bound is for a jump, and the sums have at most small steps.
+        errors = self.regret(sums.error[0]) + sums.total[0, -rules:]
+        return sums.total[0, :-rules], errors / 4
