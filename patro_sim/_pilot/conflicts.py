@@ -59,7 +59,7 @@ def by_own_se(observation: Observation) -> Answer | None:
     if isinstance(firm, TwoArms) and not isinstance(firm, Totals) and observation.se:
         df = firm.n_control + firm.n_treated - 2
         return under_t(observation.study, observation.effect, observation.se, df)
-    if own is None or (isinstance(firm, Normal) and firm.variance):
+    if own is None or not own.se or (isinstance(firm, Normal) and firm.variance):
         return None
     return under_t(observation.study, own.effect, own.unbiased_se, own.df)
 
@@ -97,7 +97,7 @@ def few_units(observation: Observation, usual: Answer) -> str | None:
     return (
         f"With so few units ({sum(arm.units for arm in records.arms):,}){terms}, the standard "
         f"error is uncertain{' and too small' * (own.unbiased_se > 1.05 * own.se)}. Allowing for "
-        f"that (Student's t with scale {plain(own.unbiased_se)} and {own.df:,.0f} degrees of "
+        f"that (Student's t with scale {plain(own.unbiased_se, 3)} and {own.df:,.0f} degrees of "
         f"freedom), {other.against(usual)}."
     )
 

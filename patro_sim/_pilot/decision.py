@@ -16,7 +16,7 @@ from patro_sim._pilot.reading import Data, refuse_impossible
 from patro_sim._pilot.records import ARMS, Records
 from patro_sim._pilot.refits import Answer, plain
 from patro_sim._pilot.remarks import Remarks
-from patro_sim._pilot.site_decisions import decide_sites
+from patro_sim._pilot.site_decisions import decide_sites, negative_orders
 from patro_sim._pilot.sites import Sites
 from patro_sim._pilot.tipping import tipping_points
 from patro_sim._results.store import Tabular
@@ -40,6 +40,11 @@ class Decision:
             raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
         found = decide_dataset(study, observation.data, cell.simulation.seed)
         bayes = Answer.of(study.problem, found.inference.believed)
+        if abs(bayes.gain) < 1e-13 * abs(study.problem.stake):  # a tie, but for rounding
+            tied = np.abs(found.gain) < 1e-13 * abs(study.problem.stake)
+            rollout = found.rollout & (np.array(found.lineup.names) != "bayes")
+            found = replace(found, gain=np.where(tied, 0.0, found.gain), rollout=rollout)
+            bayes = replace(bayes, gain=0.0)
         remarks.notes += observation.notes
         remarks.warn(*study.cautions(), *found.cautions, conflicts.surprise(observation))
         if isinstance(cell.payoff, Newsvendor) and bayes.action < 0:
@@ -69,7 +74,7 @@ def on_model(cell: Cell, model: UserModel, remarks: Remarks) -> Decision:
     too_close = abs(decision.bayes.gain) < 3 * error
     remarks.add(
         f"The posterior is sampled, with about {draws:,.0f} effective draws, so the expected gain "
-        f"has a Monte Carlo standard error of about {plain(error)}."
+        f"has a Monte Carlo standard error of about {plain(error, 2)}."
         + " That leaves its sign, and so the decision, open."
         * too_close,
         too_close,
@@ -159,6 +164,8 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
     coordinates = {"rule": found.lineup.names}
     if sites:
         by_site = decide_sites(sites, study.problem, posterior.nodes)
+        if isinstance(payoff, Newsvendor):
+            decision.remarks.warn(negative_orders(sites, by_site))
         variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
         coordinates["site"] = sites.names
     attrs = {"title": title, "headline": "rollout action expected_gain"}

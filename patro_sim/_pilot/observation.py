@@ -79,7 +79,7 @@ def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observa
         "the difference in means, with the standard error that sigma gives",
         notes,
         records,
-        own if min(control.size, treated.size) > 1 and own.se else None,
+        own if min(control.size, treated.size) > 1 else None,
         sign=sign,
     )
 

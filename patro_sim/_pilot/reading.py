@@ -54,6 +54,8 @@ def read_data(source: Any, layout: Layout, remarks: Remarks, events: bool = Fals
     absent = np.isnan(records.outcome)
     assigned = _units_in(records, ~treated), _units_in(records, treated)
     kept = np.ones(len(treated), dtype=bool) if records.size is None else records.size > 0
+    if 0 in (with_units := _by_arm(kept, treated)):
+        raise InputError(f"The {ARMS[with_units.index(0)]} arm is empty: its {layout.n!r} is 0.")
     missing, rows = _by_arm(absent & kept, treated), int(kept.sum())
     for name, gap in ({layout.measure: absent} | gaps).items():
         if (gap := gap & kept).any():

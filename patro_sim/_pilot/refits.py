@@ -40,15 +40,20 @@ class Answer:
     def rollout(self) -> bool:
         return self.gain > 0
 
+    @property
+    def _interval(self) -> str:
+        width = self.upper - self.lower
+        if not 1e-6 < width < 1e15:
+            return f"{plain(self.lower)} to {plain(self.upper)}"
+        places = max(2 - int(np.floor(np.log10(width))), 0)
+        return " to ".join(f"{end:z,.{places}f}" for end in (self.lower, self.upper))
+
     def reverses(self, other: "Answer") -> bool:
         return bool(np.isfinite(self.gain)) and self.rollout != other.rollout
 
     def against(self, usual: "Answer") -> str:
         """How this answer differs from the one that is reported."""
-        interval = (
-            f"the 95% interval would be {plain(self.lower)} to {plain(self.upper)}, not "
-            f"{plain(usual.lower)} to {plain(usual.upper)}"
-        )
+        interval = f"the 95% interval would be {self._interval}, not {usual._interval}"
         if not np.isfinite(self.gain):
             return f"{interval}, and the expected gain would not be finite"
         choice = "roll out" if self.rollout else "do not roll out"
@@ -59,8 +64,12 @@ class Answer:
         )
 
 
-def plain(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value + 0.0:.4g}"
+def plain(value: float, digits: int = 4) -> str:
+    if 1000 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    if 1e-9 < abs(value) < 1000:
+        return np.format_float_positional(value, digits, fractional=False, trim="-")
+    return f"{value:z.{digits}g}"
 
 
 def best(problem: Problem, nodes: Nodes) -> tuple[float, float]:

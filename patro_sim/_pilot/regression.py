@@ -76,7 +76,7 @@ def _fit(records: Records, weight: Array) -> _Fit:
             if np.ptp(term) and _share(left, centre(term), weight) > _NOTHING_LEFT:
                 columns.append(left / np.sqrt(weight @ left**2))
             else:
-                within = " within the strata" if sets else ""
+                within = " within the categories" if sets else ""
                 notes.append(f"The covariate {name!r} is constant{within}, so it adds nothing.")
 
     # By Frisch, Waugh and Lovell, the effect is the slope between these two residuals.

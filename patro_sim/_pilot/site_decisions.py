@@ -18,6 +18,7 @@ from patro_sim._numerics.maximise import maximise
 from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
+from patro_sim._pilot.remarks import counted
 from patro_sim._pilot.sites import Sites
 
 _POINTS_AT_ONCE = 30_000
@@ -59,6 +60,16 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
         "status_quo_action": acts * now,
         "expected_gain": gain,
     }
+
+
+def negative_orders(sites: Sites, found: dict[str, Array]) -> str | None:
+    if not (negative := np.minimum(found["action"], found["status_quo_action"]) < 0).any():
+        return None
+    return (
+        f"The order is negative for {counted(int(negative.sum()), 'site')} (first "
+        f"{brief(sites.names[negative.argmax()])}): normal demand is a poor model this close to "
+        "zero. Check mean_demand against sigma."
+    )
 
 
 @dataclass(frozen=True)

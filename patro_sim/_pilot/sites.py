@@ -36,8 +36,13 @@ def read_sites(source: Any, payoff: Payoff, decimal: str | None, remarks: Remark
     table = read_table(source, [], hints=list(fields))
     remarks.warnings += [f"In the sites file: {note}" for note in table.notes]
     first, *rest = [c for c in table.others if c.name.strip() or any(_texts(c))]
-    if len(first.rows) > _MOST_SITES or table.others[0].rows.size == 0:
-        raise InputError(f"The sites file must have from 1 to {_MOST_SITES:,} rows.")
+    if len(first.rows) > _MOST_SITES:
+        raise InputError(f"The sites file has more than the limit of {_MOST_SITES:,} rows.")
+    filled = np.flatnonzero(np.any([list(map(bool, _texts(c))) for c in rest], axis=0))
+    if len(rest) > 1 and len(filled) and (end := filled[-1] + 1) < len(first.rows):
+        below = first.cite(np.arange(end, len(first.rows)))
+        remarks.warn(f"Left out of the sites file as footnotes, having no values: {below}.")
+        first, *rest = (column[:end] for column in (first, *rest))
     known = {_spelled(key): key for key in fields}
     if _spelled(first.name) in known:
         raise InputError(

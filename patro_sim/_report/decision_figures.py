@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from scipy.ndimage import gaussian_filter1d
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.decision import Decision
@@ -48,7 +49,7 @@ class Curves:
         atoms, likelihood = np.zeros((3, 0)), None
         if firm.prior is None:
             draws = firm.survey.effect if firm.generative else np.array([np.inf])
-            prior = np.histogram(draws, edges)[0] / len(draws) / step
+            prior = gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / step, 2)
         else:
             prior = np.exp(firm.prior.log_density(middles))
             logs = log_likelihood(seen)(np.append(middles, seen.effect))
@@ -86,7 +87,7 @@ def posterior(curves: Curves) -> Figure:
         masses = axes.twinx()
         masses.vlines(places, 0, after, color=style.BLUE, linewidth=3)
         masses.plot(places, after, "o", color=style.BLUE, label="point mass, posterior")
-        masses.plot(places, before, "o", color=style.GREY, mfc="none", label="point mass, prior")
+        masses.plot(places, before, "o", color=style.GREY, mfc="white", label="point mass, prior")
         for k in np.argsort(-after)[:_MOST_LABELS]:
             masses.annotate(
                 percent(after[k]), (places[k], after[k]), (6, 2), textcoords="offset points"

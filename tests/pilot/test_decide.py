@@ -168,3 +168,12 @@ def test_at_each_tipping_point_the_gain_is_nil(effect):
     assert len(reached) == (4 if usual > 0 else 2)
     for key, value in reached.items():
         assert abs(gain(**{key: value})[0]) < 1e-4 * abs(usual)
+
+
+def test_a_tie_is_not_left_to_rounding(cli):
+    files = "decide", FAULTS / "plain.toml", "--effect", 0
+    for se in 0.3, 0.6, 0.7:
+        assert (
+            "Do not roll out. Rolling out is expected to gain nothing"
+            in cli(*files, "--se", se).stdout
+        )

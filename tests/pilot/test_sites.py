@@ -113,3 +113,16 @@ def test_a_fault_in_the_sites_file_is_named(text, message):
     Path("sites.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         patro_sim.decide(scenario(), **ESTIMATE, sites="sites.csv")
+
+
+def test_a_negative_order_names_its_site():
+    table = sites(3).assign(mean_demand=[10, 0.1, 10])
+    found = patro_sim.decide(scenario(), effect=0.9, se=0.6, sites=table)["warnings"].item()
+    assert "negative for 1 site (first 's1')" in found
+
+
+def test_a_footnote_is_no_site():
+    Path("sites.csv").write_text("store,price,mean_demand\na,9,20\nb,,30\nSource: finance\n")
+    result = patro_sim.decide(scenario(), effect=0.9, se=0.6, sites="sites.csv")
+    assert result["site"].values.tolist() == ["a", "b"]
+    assert "row 4 (Source: finance)" in result["warnings"].item()
