@@ -50,13 +50,16 @@ class Search:
         for k, stream in enumerate(streams):
             ends.append(self._climb(self._start(k, stream), stream, 0.4))
             report(0.6 * len(ends) / len(streams))
-        best = self._grown(max(ends, key=lambda trial: trial.gap), rng)
+        reached = [trial.gap for trial in ends]
+        if not max(reached):
+            return self._judge(self.priors.plainest(), []), reached
+        best = self._grown(ends[int(np.argmax(reached))], rng)
         report(0.8)
         best = self._pruned(best, rng)
         report(0.9)
         fine = replace(self, fineness=min(self.priors.finest, self.budget.finest))
         best = fine._climb(fine._judge(best.candidate, best.keys, -np.inf), rng, 0.05)
-        return best, [trial.gap for trial in ends]
+        return best, reached
 
     def _judge(self, candidate: Candidate, keys: list[Scores], beat: float | None = None) -> Trial:
         """Given a gap to `beat`, the rule is tuned only locally, and only while it is above that.
@@ -125,7 +128,7 @@ class Search:
 
     def _grown(self, best: Trial, rng: np.random.Generator) -> Trial:
         """With components added for as long as each is worth it."""
-        while best.gap and len(best.candidate) < _MOST_COMPONENTS:
+        while len(best.candidate) < _MOST_COMPONENTS:
             count = self.budget.steps // 2
             parts = zip(
                 rng.uniform(0.02, 0.2, count), self.priors.draw_values(rng, count), strict=True

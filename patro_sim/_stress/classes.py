@@ -60,6 +60,10 @@ class PriorClass:
         """A vector that decodes to the candidate, or to a member near it."""
         raise NotImplementedError
 
+    def plainest(self) -> Candidate:
+        """What to show when no member has a gap."""
+        raise NotImplementedError
+
     def draw_values(self, rng: np.random.Generator, size: int) -> Array:
         raise NotImplementedError
 
@@ -145,6 +149,9 @@ class Bell(PriorClass):
         spreads = np.where(candidate.values > 0, np.arcsinh(candidate.values / self._unit), -0.2)
         return np.r_[spreads, _logits(candidate.weights)]
 
+    def plainest(self) -> Candidate:
+        return Candidate(np.ones(1), np.array([self.variance**0.5]))
+
     def draw_values(self, rng: np.random.Generator, size: int) -> Array:
         low, high = np.log([self._unit / 2, 4 * max(self._se, self.variance**0.5)])
         return np.exp(rng.uniform(low, high, size)) * (rng.random(size) > 0.25)
@@ -217,6 +224,10 @@ class Unrestricted(PriorClass):
         order = np.argsort(-candidate.weights * np.maximum(apart, self._se))
         spots = np.arcsinh((candidate.values[order[1:]] - self._break_even) / (2 * self._se))
         return np.r_[spots, _logits(candidate.weights[order])]
+
+    def plainest(self) -> Candidate:
+        distance = min(self.variance**0.5, *np.abs(np.subtract(self._ends, self.mean)))
+        return Candidate(np.full(2, 0.5), self.mean + distance * np.array([-1, 1]))
 
     def draw_values(self, rng: np.random.Generator, size: int) -> Array:
         """Mostly where the data can mislead the rollout; else wherever the prior reaches."""

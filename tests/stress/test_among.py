@@ -107,9 +107,11 @@ def test_a_users_payoff_has_the_worst_case_of_its_built_in_twin():
     assert found["worst_gap"] > 0.98 * EXPECTED["any"]["gap_to_bayes_at_least"]
 
 
-def test_a_rule_that_is_bayes_is_said_to_be():
-    found = briefly(scenario(payoff="plain", belief=STUDENT), Request(among="any"))
-    assert "no prior under which PATRO differs" in stress_words.verdict(found)
+@pytest.mark.parametrize("among", CLASSES)
+def test_a_rule_that_is_bayes_is_said_to_be(among):
+    found = briefly(scenario(payoff="plain", belief=STUDENT), Request(among=among))
+    assert "prior under which PATRO differs" in stress_words.verdict(found)
+    assert moments(json.loads(found["prior"].item()))[:2] == pytest.approx((0, 1))
     assert found["warnings"].item().startswith("[belief] is left out")
 
 
