@@ -162,7 +162,8 @@ def _search(planner: _Planner) -> tuple[list[float], dict[str, int], list[str]]:
     """The sizes of a curve, which is refined at its peaks; each rule's best size; and warnings."""
     cheap, ends = planner.cheap, (planner.least, planner.population - 1)
     count = max(5, int(np.log(ends[1] / ends[0]) / (0.7 if cheap else 1.6)) + 1)
-    wanted, failures = np.geomspace(*ends, count).tolist(), {}
+    wanted = np.geomspace(*ends, count).tolist()
+    failures: dict[float, InputError] = {}
     sizes: list[float] = []
     for _ in range(_MOST_ROUNDS):
         before = len(sizes)

@@ -48,7 +48,8 @@ class Lineup:
         if not tuned:
             return cls({n: e for n, e in entries.items() if not tuned_keys(e.rule)}, normal_sd)
 
-        seeds, path = seeds or Seeds(0, 0), []
+        seeds = seeds or Seeds(0, 0)
+        path: list[Scores] = []
         pending = {name: entry for name, entry in entries.items() if tuned_keys(entry.rule)}
         fine = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         populations: dict[str, Population] = {}

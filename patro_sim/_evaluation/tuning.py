@@ -278,7 +278,8 @@ def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
 @cache
 def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
     declared = rule.model_fields[key]
-    schema = TypeAdapter(Annotated[declared.annotation, *declared.metadata, ""]).json_schema()
+    constrained: Any = Annotated[declared.annotation, *declared.metadata, None]
+    schema = TypeAdapter(constrained).json_schema()
     schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
     lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
     return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))

@@ -106,7 +106,7 @@ def _newton(
             h = np.fmin(np.sqrt(1e-11 * (np.abs(middle) + 100 * drop) / bend), (right - left) / 4)
             h = np.where(drop > 0, h, (right - left) / 100)
             remaining = np.abs(step) * np.fmin(change * np.abs(step / before), 1)
-            found = sound & (change < 0.1) & (remaining < h / 10)
+            found = sound & (change < 0.1) & (remaining < h / 10) & (np.abs(step) < 100 * h)
             found &= middle + bend * step**2 >= top[active] - 1e-14 * np.abs(middle)
             going = ~found & (h > 0) & (h < np.minimum(x - lower, upper - x))
         peak[active[found]] = x[found]

@@ -45,7 +45,7 @@ def sum_cells(
         # The other half goes by size, since that is where something unseen would count.
         rough = ((np.sqrt(variance) / scale).max(axis=1) * _FIBONACCI[rank]) ** (2 / 3)
         large = (np.abs(each).mean(axis=1) / scale).max(axis=1) ** (2 / 3)
-        shares = sum(part / (2 * part.sum() + 1e-300) for part in (rough, large)) + 1e-9
+        shares = np.mean([part / (part.sum() + 1e-300) for part in (rough, large)], axis=0) + 1e-9
     return sums.mean(axis=1).sum(axis=0), error
 
 

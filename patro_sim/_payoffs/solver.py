@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import BSpline, RegularGridInterpolator, make_interp_spline
 from scipy.optimize.elementwise import find_root
 
 from patro_sim._errors import InputError
@@ -22,7 +22,7 @@ class Solver:
 
     payoff: Payoff
     scale: float
-    _splines: dict[tuple[float, int], CubicSpline | None] = field(default_factory=dict)
+    _splines: dict[tuple[float, int], BSpline | None] = field(default_factory=dict)
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """The user's G, on arrays of one shape so that it need not think about broadcasting."""
@@ -91,12 +91,13 @@ class Solver:
                 result[here] = spline(logs[here])
         return result
 
-    def _spline(self, payoff: float, block: int) -> CubicSpline | None:
+    def _spline(self, payoff: float, block: int) -> BSpline | None:
         """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
         if (payoff, block) not in self._splines:
             knots = np.linspace(2 * block, 2 * block + 2, _SCANNED)
             try:
-                spline = CubicSpline(knots, self._break_even(payoff, self.scale * np.exp(knots)))
+                effects = self._break_even(payoff, self.scale * np.exp(knots))
+                spline = make_interp_spline(knots, effects, k=5)
             except ValueError:  # perhaps only at a σ that no one asks about
                 spline = None
             self._splines[payoff, block] = spline

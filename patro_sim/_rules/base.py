@@ -106,7 +106,7 @@ class Entry:
 
 def number_type(rule: type[Rule], key: str) -> type | None:
     """`float` or `int` for a numeric field, through any Optional or Annotated."""
-    pending = [rule.model_fields[key].annotation]
+    pending: list[Any] = [rule.model_fields[key].annotation]
     while pending:
         if (annotation := pending.pop(0)) in (float, int):
             return annotation

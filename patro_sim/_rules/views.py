@@ -63,7 +63,7 @@ class Posterior:
         """The least effect x with P(τ ≤ x) ≥ q."""
         level = np.asarray(q, dtype=float)
         if not ((level > 0) & (level < 1)).all():
-            raise ValueError(f"quantile(q) needs 0 < q < 1, not {q}")
+            raise ValueError(f"quantile(q) needs 0 < q < 1, not {level}")
         return self._memory(self.distributions.quantile, level).copy()
 
     def cdf(self, x: ArrayLike) -> Array:
