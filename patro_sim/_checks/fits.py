@@ -13,7 +13,7 @@ from patro_sim._engines import sampling
 from patro_sim._engines.base import Engine, Integrand, Posterior
 from patro_sim._engines.batched import Batched
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.base import Conditioned, Datasets, Experiment
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
@@ -45,6 +45,7 @@ def fit_dataset(
             return None
         share, part = likeliest
         alone = replace(experiment, prior=Prior((1.0,), (part,)))
+    conditioned: Conditioned
     if isinstance(experiment, Normal):
         conditioned = experiment.model_of(part, data, outcomes)
     else:
@@ -137,9 +138,9 @@ def _of_draws(
     if experiment.variance:
         free = draws["treated_variance"] - experiment.variance.offset
         log_priors["treated_variance"] = experiment.variance.component.log_density(free)
-    units = None if outcomes is None else replicates.of_normal(experiment, outcomes, draws, rng)
-    whole = units and len(units.kept) == len(experiment.treated)
-    return units, log_priors, None if whole else _summaries_log_likelihood(experiment, data, draws)
+    drawn = None if outcomes is None else replicates.of_normal(experiment, outcomes, draws, rng)
+    whole = drawn and len(drawn.kept) == len(experiment.treated)
+    return drawn, log_priors, None if whole else _summaries_log_likelihood(experiment, data, draws)
 
 
 def _summaries_log_likelihood(experiment: Normal, data: Summaries, draws: Draws) -> Array:

@@ -68,7 +68,8 @@ def largest_discrepancy(
     is the rank of the observed score. Ties count against failing. `groups` gives each unit the
     possessive name of those with which it is summed up.
     """
-    outcomes, found = np.vstack([observed, replicated]).astype(float), {}
+    outcomes = np.vstack([observed, replicated]).astype(float)
+    found: dict[str, Array] = {}
     groups = np.full(len(observed), "the outcomes'") if groups is None else groups
     for group in dict.fromkeys(groups.tolist()):
         units = outcomes[:, groups == group]

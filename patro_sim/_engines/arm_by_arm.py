@@ -5,6 +5,7 @@ likelihood is tabulated once, and the integral at every τ interpolates those tw
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numba
 import numpy as np
@@ -70,7 +71,11 @@ class ArmByArm(Nested):
         return nodes[None], (np.log(steps) - part.log_mass)[:, None]
 
     def _points(self, effect: Array, baseline: Array, sigma: Array) -> Array:
-        given = {"effect": effect, "baseline": baseline, "sigma": sigma[0] if len(sigma) else None}
+        given: dict[str, Any] = {
+            "effect": effect,
+            "baseline": baseline,
+            "sigma": sigma[0] if len(sigma) else 0.0,
+        }
         return np.stack(np.broadcast_arrays(*(given[name] for name in self._example.unknown)))
 
     def _table(self, outcomes: Array, means: Array, nodes: Array) -> Array:
@@ -114,9 +119,12 @@ def _convolve(
         total = by_mean = by_sigma = unsure = 0.0
         for i, k in np.ndindex(means, sigmas):
             if terms[i, k] > top - 18:
-                term = np.exp(terms[i, k] - top)
+                term = float(np.exp(terms[i, k] - top))
                 at_an_end = i in (0, last) or (sigmas > 1 and k in (0, sigmas - 1))
-                total, unsure = total + term, unsure + term * (1.0 if at_an_end else errors[i])
+                total, unsure = (
+                    total + term,
+                    unsure + term * (1.0 if at_an_end else float(errors[i])),
+                )
                 by_mean += term * (1 - 2 * (i % 2))
                 by_sigma += term * (1 - 2 * (k % 2)) * (sigmas > 1)
         result[0, d, j] = top + np.log(total)

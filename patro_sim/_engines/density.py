@@ -102,4 +102,6 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     batched[dataset] = pt.tensor(dtype=dataset.dtype, shape=(None, 1, *dataset.type.shape))
     data = [name for name in example.values if name in shared and name != DATASET]
     batched |= {shared[name]: shared[name].type() for name in data}
-    return _Graph(compile_graph(batched.values(), vectorize_graph(outputs, batched)), shapes, data)
+    return _Graph(
+        compile_graph([*batched.values()], vectorize_graph(outputs, batched)), shapes, data
+    )

@@ -46,7 +46,8 @@ class Nuts:
 
     def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
         rng = rng or np.random.default_rng(0)
-        pieces, rows = [], []
+        pieces: list[Posterior] = []
+        rows = []
         for k in range(len(data)):
             other = self.other(data[k : k + 1], rng) if self.other else None
             try:

@@ -42,7 +42,9 @@ class Grid:
 
         def x_edges(y: float) -> Array:
             least, most, _ = world.x_given(y, ends)
-            centres, steps = (sum(world.x_given(y, places + k * spreads)[:2]) / 2 for k in (0, -1))
+            centres, steps = (
+                np.add(*world.x_given(y, at)[:2]) / 2 for at in (places, places - spreads)
+            )
             widths = 1.5 * np.hypot(world.x_given(y, places)[2], centres - steps)
             return dyadic_edges(least[0], most[1], centres, widths, world.discrete)
 

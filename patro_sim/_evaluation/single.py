@@ -63,7 +63,8 @@ def _large_sample_twin(study: Study) -> Study | None:
         return None
     twin: Experiment
     if isinstance(sigma, Component):
-        twin = UnknownSigma(*np.ceil(sizes).astype(int), firm.prior, firm.parameters)
+        control, treated = np.ceil(sizes).astype(int)
+        twin = UnknownSigma(control, treated, firm.prior, firm.parameters)
     else:
         twin = Normal(sizes[0], sizes[1], sigma, firm.prior)
     return replace(study, world=twin, firm=twin)

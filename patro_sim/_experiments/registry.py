@@ -29,7 +29,7 @@ def experiment_of(cell: Cell, arms: tuple[float, float] | None = None) -> Normal
                 f"is {arms[1]:g}. Raise experiment.n or experiment.gamma."
             )
         variance = VariancePrior.build(uneven, spec.sigma) if uneven else None
-        return Normal(*arms, spec.sigma, prior, variance, spec.baseline)
+        return Normal(arms[0], arms[1], spec.sigma, prior, variance, spec.baseline)
 
     sizes = max(round(arms[0]), 1), max(round(arms[1]), 1)
     parameters = {"baseline": _parameter("baseline", spec.baseline)}

@@ -42,9 +42,8 @@ def describe(study: Study, lineup: Lineup, unscored: dict[str, str], cautions: l
         **lineup.describe(problem.payoff.action_name),
     }
     if "belief" in lineup.normal_sd and "rollout_only" in lineup.entries:
-        engine = Conjugate(
-            *study.firm.prior.normal, study.firm.se, study.firm.sigma, study.integrand
-        )
+        firm, (mean, variance) = study.firm, study.firm.prior.normal
+        engine = Conjugate(mean, variance, firm.se, firm.sigma, study.integrand)
         alone = record["delta_r"][lineup.names.index("rollout_only")]
         with np.errstate(all="ignore"):
             theory = check_theory(problem, study.growth, engine, np.array(lineup.path), alone)

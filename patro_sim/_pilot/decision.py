@@ -107,7 +107,7 @@ def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> 
         remarks.add(text, spec.outcome != "student_t")  # which gives outliers little weight
     elif not any(hints):  # what follows would only echo those faults
         tests = conflicts.sigma_misfit, conflicts.nuisance_misfit, conflicts.overdispersion
-        misfits = [text for test in tests if (text := test(seen, usual))]
+        misfits = [found for test in tests if (found := test(seen, usual))]
         remarks.warn(_scales_apart(cell, seen), *misfits)
     remarks.warn(conflicts.few_units(seen, usual), conflicts.few_events(seen), *own.warnings)
     conflicts.arm_ratio(spec, data.assigned, remarks)

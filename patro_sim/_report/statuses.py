@@ -37,8 +37,8 @@ def of_cell(cell: xr.Dataset) -> list[Status]:
     """The checks of one cell. Results in format 1 hold only what calibration needs."""
     if "checks" in cell:
         return [Status(**status) for status in json.loads(cell["checks"].item())]
-    figures = (float(cell[f"calibration_{name}"]) for name in ("p_value", "level"))
-    return [calibration_status(cell["pit"].values, *figures, wrong_belief=rules.wrong_belief(cell))]
+    p_value, level = (float(cell[f"calibration_{name}"]) for name in ("p_value", "level"))
+    return [calibration_status(cell["pit"].values, p_value, level, rules.wrong_belief(cell))]
 
 
 def of_examples(results: xr.Dataset) -> tuple[int | None, dict[str, list[Status]]]:

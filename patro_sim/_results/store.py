@@ -190,7 +190,8 @@ def read_results(place: str | os.PathLike[str]) -> tuple[Tabular, dict[str, xr.D
 
 def _from_format_1(results: xr.Dataset) -> xr.Dataset:
     """Format 2 says what each rule is. Format 1 has only built-in rules, known by their names."""
-    names, added = results["rule"].values.tolist(), defaultdict(list)
+    names = results["rule"].values.tolist()
+    added: dict[str, list[Any]] = defaultdict(list)
     for k in range(results.sizes["cell"]):
         cell = results.isel(cell=k)
         infinite = cell["infinite_rules"].item().split() if "infinite_rules" in cell else []

@@ -109,7 +109,7 @@ def number_type(rule: type[Rule], key: str) -> type | None:
     pending: list[Any] = [rule.model_fields[key].annotation]
     while pending:
         if (annotation := pending.pop(0)) in (float, int):
-            return annotation
+            return int if annotation is int else float
         if get_origin(annotation) not in (list, tuple, dict, set):
             pending += get_args(annotation)
     return None
