@@ -73,7 +73,7 @@ class Fit:
         _, *keys, (name, scale) = table.get("components", [table])[-1].items()
         keys.append((name, 0 if self.no_spread else scale))
         text = ", ".join(f"{key} = {rounded(value)}" for key, value in keys)
-        return f"{rounded(100 * table['w'][0])}% at zero, else {text}" if "w" in table else text
+        return f"{rounded(100 * table['w'][0])}% at 0; {text}" if "w" in table else text
 
     def __str__(self) -> str:
         return f"{self.family}({self.summary})"
