@@ -131,5 +131,5 @@ def test_the_reference_names_every_key_and_kind():
     kinds = BUILT_IN | KINDS
     schemas = [ExperimentSpec, HeterogeneitySpec, SimulationSpec, PriorSpec, *kinds.values()]
     names = {*kinds, *(key for schema in schemas for key in schema.model_fields)}
-    page = (ROOT / "docs" / "scenarios.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("scenarios.md", "rules.md"))
     assert {name for name in names if f"`{name}`" not in page} == set()
