@@ -124,6 +124,7 @@ def _of_draws(
     rng: np.random.Generator,
 ) -> tuple[Replicates | None, Draws, Array | None]:
     """Replicates, each parameter's log prior, and the log likelihood if replicates lack it."""
+    units: Replicates | None
     if isinstance(experiment, UserModel):
         units = replicates.of_users_model(experiment, data[0], draws, rng)
         return units, replicates.top_level_log_priors(experiment, draws), None

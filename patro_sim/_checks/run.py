@@ -53,9 +53,7 @@ def _about_size(record: _Record) -> list[str]:
 
 def _calibration(record: _Record) -> Status:
     p_value, level = (float(record[f"calibration_{name}"]) for name in ("p_value", "level"))
-    return calibration_status(
-        record["pit"], p_value, level, wrong_belief="bayes_true" in record["rule"]
-    )
+    return calibration_status(record["pit"], p_value, level, "bayes_true" in record["rule"])
 
 
 def _methods(record: _Record) -> Status | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._checks.run import tails_status
+from patro_sim._checks import run
 from patro_sim._engines.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo import Simulator
 from patro_sim._jobs import preparing
@@ -53,8 +53,16 @@ def test_rare_and_costly_datasets_that_plain_draws_miss_raise_no_alarm(monkeypat
     assert "failed" not in results["warnings"].item()
 
 
+@pytest.mark.parametrize(("unresolved", "state"), [(0, "pass"), (3, "note"), (30, "fail")])
+def test_flagged_escalations_are_told_of_and_fail_when_many(unresolved, state):
+    methods = json.dumps({"Laplace": 900, "adaptive": 60, "NUTS": 40})
+    record = {"methods": methods, "unresolved": unresolved, "datasets": 1000}
+    status = run._methods(record)
+    assert status.state == state and len(run.cautions(record, [status])) == bool(unresolved)
+
+
 def test_regret_with_no_mean_fails_and_a_light_tail_does_not():
     rng, record = np.random.default_rng(0), {"rule": np.array(["light", "heavy"]), "_floor": 0}
     regret = np.column_stack([rng.exponential(size=5000), rng.pareto(0.9, 5000)])
-    status = tails_status(record | {"_regret": regret, "regret": regret.mean(axis=0)})
+    status = run.tails_status(record | {"_regret": regret, "regret": regret.mean(axis=0)})
     assert status.state == "fail" and "regret of heavy:" in status.detail

@@ -91,6 +91,14 @@ def check_regrets(document):
         assert cell["warnings"] or regrets[0] <= min(regrets) * (1 + 1e-5)
 
 
+def test_what_is_mangled_is_accepted_whole(cli):
+    """Or refusing everything would pass the tests below."""
+    Path("units.csv").write_bytes(TABLE)
+    Path("whole.toml").write_text(patro_sim.scenarios("plain"))
+    assert outcome(cli, "decide", "whole.toml", "units.csv", "--treatment=arm", "--outcome=y")
+    assert outcome(cli, "solve", "whole.toml", "--set=experiment.n=12")
+
+
 @MANY
 @given(SCENARIOS, st.dictionaries(st.sampled_from(KEYS.split()), VALUES, min_size=1, max_size=2))
 def test_mangled_settings(cli, name, changes):

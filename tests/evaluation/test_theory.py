@@ -53,10 +53,15 @@ class Capped(patro_sim.Payoff):
         return np.minimum(effect, 1.5) - 0.1 * (action - effect) ** 2
 
 
-def own_theory(payoff):
+class Well(patro_sim.Payoff):
+    def expected_payoff(self, action, effect, sigma):
+        return effect + np.exp(-((action - effect) ** 2))
+
+
+def own_theory(payoff, scores=(0.0, 0.0)):
     document = {"experiment": {"n": 10, "sigma": 1.0}, "prior": scenario()["prior"]}
     study = Study.of(load(document, payoff=payoff).cells[0])
-    return check_theory(study.problem, study.growth, study.firm_engine, np.zeros((1, 2)), 0.0)
+    return check_theory(study.problem, study.growth, study.firm_engine, np.array([scores]), 0.0)
 
 
 @pytest.mark.parametrize("shortage", [15.0, 20.0])
@@ -68,6 +73,12 @@ def test_a_kink_breaks_smoothness_but_not_the_rise_of_the_best_value(shortage):
 
 def test_a_best_value_that_levels_off_does_not_rise():
     assert not own_theory(Capped())["assumptions"]["iii"]["holds"]
+
+
+def test_shifts_that_reach_past_a_well_break_concavity_and_miss_the_crossing():
+    assert all(own_theory(Well())["assumptions"][name]["holds"] for name in ("ii", "v"))
+    assert not own_theory(Well(), (0.0, 4.0))["assumptions"]["ii"]["holds"]
+    assert not own_theory(Well(), (9.0, 0.0))["assumptions"]["v"]["holds"]
 
 
 def test_first_order_shifts_match_their_formulas():
