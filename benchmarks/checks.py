@@ -10,6 +10,7 @@ from collections import Counter
 from unittest.mock import patch
 
 import numpy as np
+import pymc as pm
 from scipy.special import ndtr, ndtri
 
 import patro_sim
@@ -83,6 +84,14 @@ def engine(rng):
         row(name, dict(Counter(stand_ins.finding(rng, chains, cdf) for _ in range(times))))
 
 
+def steep_funnel():
+    """Too many parameters for the batched engine, and energy that NUTS explores poorly."""
+    with pm.Model() as model:
+        units = pm.Normal("units", pm.Normal("effect"), pm.LogNormal("spread"), shape=40)
+        pm.Normal("outcome", units, 10, observed=np.zeros(40))
+    return model, None
+
+
 def sampler(rng):
     row("NUTS on", "Fits", *diagnostics.SAMPLER_CHECKS, "Fast engine")
     for name, experiment, times, settings in (
@@ -95,6 +104,7 @@ def sampler(rng):
             stand_ins.CRIPPLED,
         ),
         ("a centred funnel", faulty_engines.users(own_models.funnel), 6, {}),
+        ("a steep funnel", faulty_engines.users(steep_funnel), 6, {}),
     ):
         failed = Counter()
         for _ in range(times):
