@@ -23,7 +23,8 @@ from patro_sim._tables.numbers import to_numbers
 _IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
 _COUNTS = "n count size users visitors units trials customers participants impressions nobs"
 _SPREADS = "sd std stdev stddev deviation variance var"
-_AVERAGES = "mean avg average rate conversions successes converted clicks total sum"
+_AVERAGES = "mean avg average total sum"
+_EVENTS = "rate conversions successes converted clicks"
 _COSTS = "wait waiting delay latency churn defects errors complaints"
 _SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
 _SCALES_APART = 30
@@ -90,7 +91,10 @@ def like_summaries(data: Data) -> str | None:
     others = [column for column in data.others if column.name]
     counts = [c.name for c in others if _named(c.name, _COUNTS) and _holds_counts(c)]
     spreads = [c.name for c in others if _named(c.name, _SPREADS)]
-    if len(records.rows) > 2 and not (counts and (spreads or _named(layout.measure, _AVERAGES))):
+    # A row for each user or store may well have a count beside a total, so it takes more than that.
+    rows, events = len(records.rows), _named(layout.measure, _EVENTS)
+    few = rows <= 6 and _named(layout.measure, _AVERAGES)
+    if rows > 2 and not (counts and (spreads or few or (events and rows <= 200))):
         return None
     options = SUMMARY_OPTIONS
     if counts and spreads:

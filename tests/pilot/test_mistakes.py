@@ -35,6 +35,20 @@ def test_summaries_read_as_units_say_how_to_read_them(cli):
     assert "looks like summaries" in cli.json("decide", "newsvendor", *arguments)["warnings"][0]
 
 
+@pytest.mark.parametrize(
+    ("rows", "count", "outcome", "noticed"),
+    [
+        (80, "visitors", "conversions", True),
+        (80, "size", "total_sales", False),
+        (2000, "impressions", "clicks", False),
+    ],
+)
+def test_a_count_beside_the_outcome_need_not_mean_summaries(rows, count, outcome, noticed):
+    values = np.random.default_rng(0).poisson([500, 20], (rows, 2))
+    frame = pd.DataFrame(values, columns=[count, outcome]).assign(w=np.arange(rows) % 2)
+    assert ("like summaries" in decide(PLAIN, frame, outcome=outcome)["warnings"].item()) == noticed
+
+
 def test_a_prior_in_percent_is_noticed_against_a_difference_of_rates():
     frame = units([1] * 300 + [0] * 9700, [1] * 348 + [0] * 9652)
     (warning,) = lines(decide(FAULTS / "lift_prior.toml", frame))
