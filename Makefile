@@ -23,6 +23,7 @@ lint: .venv/installed-dev
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.batched
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.coverage

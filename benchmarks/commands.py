@@ -16,6 +16,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from tests.cases import REFERENCE, ROOT
 
@@ -86,6 +89,17 @@ def rows(folder: Path) -> dict[tuple[str, float], dict[str, Command]]:
     }
 
 
+def write_tables(folder: Path) -> None:
+    rows, rng = 10_000_000, np.random.default_rng(0)
+    arm = pa.array(["control", "treatment"]).take(rng.integers(0, 2, rows))
+    outcome = pa.array(rng.normal(10, 1, rows).round(6))
+    commas = pc.replace_substring(outcome.cast(pa.string()), ".", ",")
+    for name, values, delimiter in ("plain", outcome, ","), ("decimal commas", commas, ";"):
+        table = pa.table({"unit": np.arange(rows), "arm": arm, "y": values})
+        options = csv.WriteOptions(delimiter=delimiter, quoting_style="none")
+        csv.write_csv(table, folder / f"{name}.csv", options)
+
+
 def seconds(arguments: Command, cpu: bool) -> float:
     start, before = time.perf_counter(), sum(os.times()[2:4])
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
@@ -102,7 +116,7 @@ def main(words: list[str], repeats: int, cpu: bool, folder: Path) -> None:
             if words and not any(word in f"{row}, {name}" for word in words):
                 continue
             if arguments[0] == "decide" and not (folder / "plain.csv").exists():
-                seconds(["-m", "benchmarks.scale", folder], cpu)  # writes the tables
+                write_tables(folder)
             # In turns, so that a change in the machine's speed reaches both. The first warms up.
             commands = ["-m", "patro_sim", *arguments], ["-c", "import pymc"]
             seconds(commands[0], cpu)

@@ -1,4 +1,4 @@
-"""Large files and memory, measured on the whole command; and two workers against one."""
+"""Memory, measured on the whole command; and two workers against one."""
 
 import os
 import subprocess
@@ -7,14 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv
-
 import patro_sim
-
-ROWS = 10_000_000
 
 
 def measure(*arguments: object) -> tuple[float, float]:
@@ -48,40 +41,17 @@ def rate(workers: int) -> float:
 
 
 def memory(folder: Path) -> None:
-    for name in "fat_tails", "heterogeneous":
-        for datasets in 1e7, 1e8:
+    cases = {"fat_tails": (1e7, 1e8), "heterogeneous": (1e7, 1e8), "outliers": (3e4, 3e5)}
+    for name, sizes in cases.items():
+        run(folder, name, 1e3)  # warms the caches
+        for datasets in sizes:
             print(f"{name}, {datasets:.0e} datasets: {run(folder, name, datasets)[1]:.0f} MB")
-    for fits in 8, 200, 2000:  # the first warms the caches
+    for fits in 8, 100, 1000:
         peak = run(folder, "newsvendor", fits, "--set", "simulation.engine=nuts")[1]
         print(f"NUTS, {fits} fits: {peak:.0f} MB")
 
 
-def write_tables(folder: Path) -> None:
-    rng = np.random.default_rng(0)
-    arm = pa.array(["control", "treatment"]).take(rng.integers(0, 2, ROWS))
-    outcome = pa.array(rng.normal(10, 1, ROWS).round(6))
-    commas = pc.replace_substring(outcome.cast(pa.string()), ".", ",")
-    for name, values, delimiter in ("plain", outcome, ","), ("decimal commas", commas, ";"):
-        table = pa.table({"unit": np.arange(ROWS), "arm": arm, "y": values})
-        options = csv.WriteOptions(delimiter=delimiter, quoting_style="none")
-        csv.write_csv(table, folder / f"{name}.csv", options)
-
-
-def large_tables(folder: Path) -> None:
-    # Written by a process of its own, since a child's peak memory starts from its parent's.
-    subprocess.run([sys.executable, "-m", "benchmarks.scale", folder], check=True)
-    for path in sorted(folder.glob("*.csv")):
-        took, peak = measure("decide", "newsvendor", path, "--treatment=arm", "--outcome=y")
-        print(f"decide, {ROWS:,} rows, {path.stem}: {took:.1f} s, {peak:.0f} MB")
-
-
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        write_tables(Path(sys.argv[1]))
-    else:
-        with tempfile.TemporaryDirectory() as scratch:
-            for name in "newsvendor", "fat_tails", "heterogeneous":  # warms the caches
-                run(Path(scratch), name, 1e3)
-            large_tables(Path(scratch))
-            memory(Path(scratch))
-        print(f"Two workers against one: {rate(2) / rate(1):.2f}")
+    with tempfile.TemporaryDirectory() as scratch:
+        memory(Path(scratch))
+    print(f"Two workers against one: {rate(2) / rate(1):.2f}")

@@ -1,6 +1,7 @@
 """The built-in experiments other than the paper's."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,12 @@ from scipy.special import expit
 
 import patro_sim
 from patro_sim import InputError
+from patro_sim._evaluation.sampling import Seeds
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.tally import estimate
+from patro_sim._jobs.jobs import Job
 from patro_sim._scenario.loading import load
-from tests.cases import REFERENCE, SPIKE, by_rule
+from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule
 
 FOLDER = REFERENCE / "experiments"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -127,6 +131,24 @@ def test_a_wrong_belief_costs_what_solve_and_run_agree_on_and_a_run_can_be_exten
     np.testing.assert_array_equal(extended["regret"], whole["regret"])
     assert by_rule(exact, "gap_to_bayes_pct")["bayes"] > 10
     assert (abs(whole["regret"] - exact["regret"]) < 4 * whole["regret_mcse"]).all()
+
+
+def test_error_bars_cover_the_exact_values_at_a_million_units_an_arm():
+    settings = {"experiment.n": 2_000_000}
+    exact = patro_sim.solve("conversions", overrides=settings).isel(cell=0)
+    scorer, record = Job(0, load("conversions", settings).cells[0]).prepare()
+    tallies = (replace(scorer, seeds=Seeds(seed, 1)).chunk(1, 400) for seed in range(150))
+    runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
+    values, errors = (np.array([run[key] for run in runs]) for key in ("regret", "regret_mcse"))
+    covered = (np.abs(values - exact["regret"].values) < 1.96 * errors).mean(axis=0)
+    assert (np.abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 150)).all(), covered
+
+
+def test_a_rule_that_follows_a_heavy_tailed_estimate_has_no_regret_to_report():
+    settings = {"payoff": PAYOFFS["service"], "simulation.datasets": 500}
+    results = patro_sim.run("outliers", overrides=settings)
+    unscored = [rule for rule, regret in by_rule(results).items() if np.isnan(regret)]
+    assert unscored == ["naive", "significance", "patro_normal"]
 
 
 def test_infinite_regret_is_refused():

@@ -71,6 +71,17 @@ def test_noise_in_the_posteriors_does_not_flatter_bayes():
     assert abs(gap) < 3 * error < 0.2
 
 
+@pytest.mark.slow
+def test_workers_and_a_resumed_run_give_the_same_numbers():
+    def run(datasets, **options):
+        model, payoff = own_models.count()
+        document = {"payoff": payoff, "simulation": {"datasets": datasets}}
+        return patro_sim.run(document, model=model, report=False, **options)
+
+    run(2500, out="out")
+    np.testing.assert_array_equal(run(7000, out="out", workers=2)["regret"], run(7000)["regret"])
+
+
 def test_a_model_with_a_flat_prior_can_be_decided_but_not_run():
     model = two_arms(pm.Flat)
     with pytest.raises(InputError, match="are its priors proper"):
