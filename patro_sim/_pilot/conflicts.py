@@ -97,7 +97,7 @@ def few_units(observation: Observation, usual: Answer) -> str | None:
     return (
         f"With so few units ({sum(arm.units for arm in records.arms):,}){terms}, the standard "
         f"error is uncertain{' and too small' * (own.unbiased_se > 1.05 * own.se)}. Allowing for "
-        f"that (Student's t with scale {plain(own.unbiased_se, 3)} and {own.df:,.0f} degrees of "
+        f"that (Student's t, with scale {plain(own.unbiased_se, 3)}, on {own.df:,.0f} degrees of "
         f"freedom), {other.against(usual)}."
     )
 

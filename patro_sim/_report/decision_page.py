@@ -16,6 +16,7 @@ from patro_sim._report.tables import TextTable
 
 _MOST_SITES = 5_000
 _MOST_COMPONENTS = 6
+_MISFIT = "The data do not fit the scenario. A warning above says how, and what follows from it."
 
 
 def decision_page(
@@ -59,7 +60,7 @@ def decision_page(
         },
         pictures=pictures,
         section=section,
-        meanings=decision.misfits + checks.warnings,
+        meanings=[_MISFIT] * bool(decision.misfits) + checks.warnings,
     )
 
 
