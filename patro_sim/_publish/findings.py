@@ -152,11 +152,12 @@ def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
     return {
         "tables": tables,
         "of_rule": {rule: largest(part) for rule, part in by_rule},
-        "of_bell": {rule: largest(part[part["among"] == "bell"]) for rule, part in by_rule},
+        "size": SIZES[-1],
+        "at_size": {rule: largest(part[part["n"] == SIZES[-1]]) for rule, part in by_rule},
         "count": len(real),
         "agreed": int((real["worst_start"] >= (1 - AGREEMENT) * real["gap"]).sum()),
         "agreement": AGREEMENT,
-        "starts": worst_cases.BUDGET.starts,
+        "starts": worst_cases.SHORT.starts,
         "bound": worst_cases.SERVICE_BOUND,
         "warned": int((worst["warnings"] != "").sum()),
     }

@@ -18,7 +18,7 @@ def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure
     starts = np.flatnonzero(np.diff(pd.factorize(pd.Series([family for family, _ in WORLDS]))[0]))
     for axes, size in zip(panels, SIZES, strict=True):
         grid = cases[cases["n"] == size][name].to_numpy().reshape(len(WORLDS), len(PAYOFFS))
-        heat_map(axes, grid.round(2), rows, list(PAYOFFS), norm)
+        heat_map(axes, grid, rows, list(PAYOFFS), norm)
         axes.hlines(starts + 0.5, -0.5, len(PAYOFFS) - 0.5, "white", linewidth=3)
         axes.set_title(f"n = {size}")
     bar = figure.colorbar(panels[0].images[0], ax=panels, location="top", shrink=0.5, format="%g")
@@ -72,6 +72,7 @@ def worst(cases: pd.DataFrame) -> Figure:
     for top, bottom, payoff in zip(*panels, payoffs, strict=True):
         top.set_title(payoff)
         bottom.set_xlabel("Units, n")
+    panels[0, 0].set_ylim(0.7 * digits.NO_GAP_PCT, max(100, 1.5 * cases["gap_pct"].max()))
     style.log_axis(panels[0, 0], "y")
     style.legend(figure)
     return figure

@@ -16,7 +16,7 @@ from patro_sim._stress.worst import find_worst
 
 RULES = "patro", "mean_variance", "pto"
 SERVICE_BOUND = 3.0
-BUDGET = Budget(starts=3, steps=20, finest=4)  # under half that of `stress`, for over 50 searches
+SHORT = Budget(starts=3, steps=20, finest=4)
 
 
 def scenario_of(payoff: str, size: int, prior: dict[str, Any] = NORMAL) -> dict[str, Any]:
@@ -26,7 +26,8 @@ def scenario_of(payoff: str, size: int, prior: dict[str, Any] = NORMAL) -> dict[
 def _search(payoff: str, size: int, rule: str, among: str) -> dict[str, Any]:
     bounds = (-SERVICE_BOUND, SERVICE_BOUND) if payoff == "service" else (None, None)
     request = Request(rule, among, None, *bounds)
-    found = find_worst(load(scenario_of(payoff, size)), request, lambda _: None, BUDGET)
+    budget = None if among == "any" and rule != "pto" else SHORT  # the rest have few local peaks
+    found = find_worst(load(scenario_of(payoff, size)), request, lambda _: None, budget)
     gaps = found["gap_to_bayes_pct"]
     return {
         "payoff": payoff,

@@ -1,11 +1,17 @@
+import json
 import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from patro_sim._publish import findings, findings_cases
-from tests.cases import REFERENCE, ROOT
+import patro_sim
+from patro_sim._jobs.executors import open_pool
+from patro_sim._publish import findings, listed_cases, outcome_cases, worst_cases
+from tests import mixtures
+from tests.cases import REFERENCE, ROOT, by_rule
+
+FINDINGS = ROOT / "reports" / "findings"
 
 
 @pytest.mark.slow
@@ -23,16 +29,59 @@ def test_reproduce_sets_printed_exact_and_sampled_values_side_by_side(cli):
     assert len(images) == 4 and all(Path("paper", name).exists() for name in images)
 
 
-@pytest.mark.slow
-def test_the_published_findings_follow_from_their_cases(tmp_path, monkeypatch):
-    published = ROOT / "reports" / "findings"
-    cases = pd.read_csv(published / "cases.csv", keep_default_na=False)
-    findings.present(tmp_path, cases)
-    assert (tmp_path / "README.md").read_text() == (published / "README.md").read_text()
+def published(name):
+    return pd.read_csv(FINDINGS / f"{name}.csv", keep_default_na=False)
 
-    world = "null effects", "80%"
-    monkeypatch.setattr(findings_cases, "WORLDS", {world: findings_cases.WORLDS[world]})
-    again = findings_cases.solve_cases(1, lambda share: None)
-    for name in "patro_gap_pct", "patro_normal_saving_pct":
-        stored = cases.loc[cases["level"] == "80%", name]
-        assert again[name].tolist() == pytest.approx(stored.tolist(), abs=2e-3)
+
+def test_the_published_page_follows_from_its_tables(tmp_path):
+    findings.present(tmp_path, *map(published, ("cases", "worst", "outcomes")))
+    for name in "README.md", "worst_patro.toml":
+        assert (tmp_path / name).read_text() == (FINDINGS / name).read_text()
+
+
+def test_the_readme_quotes_the_findings():
+    def figures(text):
+        return set(re.findall(r"\d+(?:\.\d+)?%|\d+ of (?:the )?\d+", " ".join(text.split())))
+
+    section = (ROOT / "README.md").read_text().split("## Findings")[1].split("\n## ")[0]
+    assert len(figures(section)) > 5
+    assert figures(section) <= figures((FINDINGS / "README.md").read_text())
+
+
+def test_cases_left_out_of_the_counts_are_bayes():
+    cases = published("cases")
+    for rule in "patro", "mean_variance":
+        left_out = cases.drop(findings._in_question(cases, rule).index)
+        assert len(left_out) > 100 and left_out[f"{rule}_gap_pct"].max() < 1e-3
+
+
+@pytest.mark.slow
+def test_the_published_cases_are_what_the_product_gives(monkeypatch):
+    world, outcome = ("null effects", "80%"), "count"
+    monkeypatch.setattr(listed_cases, "WORLDS", {world: listed_cases.WORLDS[world]})
+    monkeypatch.setattr(outcome_cases, "OUTCOMES", {outcome: outcome_cases.OUTCOMES[outcome]})
+    with open_pool() as pool:
+        for again, stored in (
+            (listed_cases.solve_cases(pool, print), published("cases").query("level == '80%'")),
+            (
+                outcome_cases.score_cases(pool, print),
+                published("outcomes").query("outcome == 'count'"),
+            ),
+        ):
+            for name in again.filter(regex="(gap|saving)_pct$"):
+                expected = pytest.approx(stored[name].tolist(), rel=2e-3, abs=2e-3)
+                assert again[name].tolist() == expected
+
+
+@pytest.mark.slow
+def test_no_published_worst_case_is_due_to_poor_tuning():
+    """An independent search finds no better keys. Its own grid only adds to a regret."""
+    cases = published("worst").query("payoff in ('newsvendor', 'service') and rule != 'pto'")
+    cases = cases.query("n == 10 and (among == 'any' or payoff == 'newsvendor')")
+    assert len(cases) == 6
+    for case in cases.itertuples():
+        document = worst_cases.scenario_of(case.payoff, case.n, json.loads(case.prior))
+        solved = patro_sim.solve(document)
+        assert by_rule(solved, "gap_to_bayes")[case.rule] == pytest.approx(case.gap, rel=0.01)
+        least = mixtures.Mixture.of(document, 4000).best()[case.rule]
+        assert least > by_rule(solved)[case.rule] - 0.01 * case.gap
