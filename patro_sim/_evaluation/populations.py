@@ -49,17 +49,25 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     return _on_sample(study, seeds.rng(Stream.TUNING), scan)
 
 
+def _for_tuning(study: Study[Normal]) -> Study[Normal]:
+    """Regret is flat in a rule's keys at their best, so dear posteriors may be rougher."""
+    return replace(study, rough=True) if study.world.variance else study
+
+
 def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     world, tolerances = study.world, tolerances_for(study, tuning=True)
     mixture = len(world.prior.parts) > 1
-    if world.variance and not (mixture or fine or guess or study.integrand.rates):
-        return first_tiling(Coordinates.of(study), tolerances)[0]  # it has nothing sharp or steep
+    if world.variance and not (
+        (mixture and not study.rough) or fine or guess or study.integrand.rates
+    ):
+        return first_tiling(Coordinates.of(study), tolerances)[0]  # refining it would gain little
     if guess:
         tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
     guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
     if mixture and not world.variance:
         del guesses["guess"]  # its corners are not those of the levels to come
-    table = tabulate(study, {name: Entry(rule, "") for name, rule in guesses.items()}, tolerances)
+    entries = {name: Entry(rule, "") for name, rule in guesses.items()}
+    table = tabulate(_for_tuning(study), entries, tolerances)
     tiling = table.tiling[~table.void]
     # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
     share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
@@ -71,21 +79,18 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
 
 
 def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
-    tolerance = 1e-2 if study.rough else 2e-3
-    if study.world.variance:
-        study = replace(study, rough=True)  # regret is flat in a rule's keys at their best
     world, tiling, coordinates = study.world, _tiling(study, fine, guess), Coordinates.of(study)
     mixture, points = len(world.prior.parts) > 1, tiling.points()
-    inference = study.infer(coordinates.summaries(*points))
+    inference = _for_tuning(study).infer(coordinates.summaries(*points))
     log_density = inference.true.log_evidence + coordinates.log_jacobian(*points)
     measure = Measure(tiling, log_density.reshape(tiling.shape))
     if world.variance:
-        return Population(
-            inference,
-            measure,
-            tolerance,
-            NO_SCAN if world.prior.normal else ROUGH_SCAN,
-        )
+        centres = [at for _, at in world.prior.atoms] + [
+            c.centre for _, c in world.prior.components
+        ]
+        several_modes = np.ptp(centres) > world.se / 2 and not study.rough
+        scan = NO_SCAN if world.prior.normal else FINE_SCAN if several_modes else ROUGH_SCAN
+        return Population(inference, measure, 1e-2 if study.rough else 2e-3, scan)
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
     scan = NO_SCAN if world.prior.normal else FINE_SCAN if mixture else ROUGH_SCAN
     return Population(inference, measure, tolerance, scan, alternates=bool(world.prior.normal))

@@ -12,7 +12,6 @@ from typing import Annotated, Any, Protocol
 
 import numpy as np
 from pydantic import TypeAdapter
-from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from patro_sim._evaluation.inference import Inference
@@ -243,6 +242,8 @@ class _Search:
 
     def simplex(self) -> Scores:
         """For three keys or more: each scanned in turn, twice over, then Nelder and Mead."""
+        from scipy.optimize import minimize  # late, since it is slow to import and seldom needed
+
         best = (0.0,) * len(self.keys)
         for k in 2 * list(range(len(best))):
             at = partial(_with_entry, best, k)

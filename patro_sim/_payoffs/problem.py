@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Payoff
-from patro_sim._payoffs.solver import Solver
+
+if TYPE_CHECKING:
+    from patro_sim._payoffs.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,12 @@ class Problem:
     noise_affects_payoff: bool = False
 
     @cached_property
-    def _answers(self) -> ClosedForms | Solver:
-        payoff = self.payoff
-        return payoff if isinstance(payoff, ClosedForms) else Solver(payoff, self.scale)
+    def _answers(self) -> "ClosedForms | Solver":
+        if isinstance(self.payoff, ClosedForms):
+            return self.payoff
+        from patro_sim._payoffs.solver import Solver  # late, since SciPy is slow to import
+
+        return Solver(self.payoff, self.scale)
 
     @property
     def has_closed_forms(self) -> bool:

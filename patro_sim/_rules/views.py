@@ -1,19 +1,15 @@
 """What a rule sees of a batch of datasets. Every answer has one entry a dataset."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from patro_sim._numerics.arrays import Array, Distributions, Estimate
-
-if TYPE_CHECKING:  # it imports SciPy, which checking a scenario does without
-    from patro_sim._payoffs.problem import Problem
+from patro_sim._payoffs.problem import Problem
 
 _MOST_REMEMBERED = 256
 
@@ -88,7 +84,7 @@ class DecisionProblem:
             return self.plug_in_sigma
         return self.posterior.nodes.rms_sigma
 
-    def with_sigma(self, sigma: Array | None) -> DecisionProblem:
+    def with_sigma(self, sigma: Array | None) -> Self:
         if sigma is None or not self.problem.noise_affects_payoff:
             return self
         return replace(self, plug_in_sigma=sigma, _memory=Memory())
