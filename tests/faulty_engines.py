@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched import Batched
+from patro_sim._engines.importance import Importance
 from patro_sim._experiments.registry import experiment_of
 from patro_sim._experiments.user import UserModel
 from patro_sim._scenario.loading import load
@@ -28,8 +29,9 @@ def _inferring_from(wrong):
 
 
 def _blind_to_a_mode():
-    sound = engine(users(own_models.two_modes))
-    return replace(sound, methods=(replace(sound.methods[0], starts=1, least_ess=1),))
+    """One search for a mode, one Laplace fit, and no dataset refused."""
+    model = users(own_models.two_modes)
+    return Batched(model, (Importance(model, "blind", 1, 1, 0, 512, 1),))
 
 
 SOUND = {
