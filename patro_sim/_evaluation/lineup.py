@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.populations import population_of
+from patro_sim._evaluation.populations import around_jumps, population_of
 from patro_sim._evaluation.sampling import Seeds
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning import Population, Scores, retune, tune
@@ -53,16 +53,21 @@ class Lineup:
         pending = {name: entry for name, entry in entries.items() if tuned_keys(entry.rule)}
         fine = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         populations: dict[str, Population] = {}
+        believed = stand_in or study.as_believed()
         for name, entry in pending.items():
+            imagined = study.as_normal() if entry.prior == "normal" else believed
             if entry.prior not in populations:
-                believed = stand_in or study.as_believed()
-                imagined = study.as_normal() if entry.prior == "normal" else believed
                 populations[entry.prior] = population_of(imagined, seeds, fine)
             found = tune(name, entry.rule, populations[entry.prior])
             if name == "patro" and study.crosses_spike:
                 # The rollout boundary then has corners, which move with the level.
                 finer = population_of(imagined, seeds, fine, found.rule)
                 found = retune(name, entry.rule, finer, found.path)
+            action_keys = entry.rule.action_keys if isinstance(entry.rule, SmoothRule) else ()
+            if set(action_keys) & set(tuned_keys(entry.rule)) and (
+                local := around_jumps(imagined, populations[entry.prior], found)
+            ):
+                found = tune(name, entry.rule, local)
             path = found.path if name == "patro" else path
             entries[name] = replace(entry, rule=found.rule)
         population = populations["belief"]

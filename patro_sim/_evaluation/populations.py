@@ -11,7 +11,7 @@ from patro_sim._evaluation.grids import Grid
 from patro_sim._evaluation.sampling import EffectSampler, Seeds, Stream
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.table import first_tiling, tabulate, tolerances_for
-from patro_sim._evaluation.tuning import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Population
+from patro_sim._evaluation.tuning import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Population, Tuned
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.two_arms import Gridded
 from patro_sim._numerics.arrays import Array, Estimate
@@ -21,6 +21,7 @@ from patro_sim._rules.quantile import Quantile
 
 _SAMPLED_DATASETS = 6000
 _MOST_OBSERVATIONS = 3_000_000  # in all the sampled datasets together
+_JUMP = 2e-5  # a tile's interpolation error, as a share of regret
 _MOST_NUTS_FITS = 300  # or their cost in other methods
 
 
@@ -39,7 +40,7 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     prior = study.world.prior
     scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
     if isinstance(study.world, Normal):
-        return _on_table(study, fine, guess)
+        return _on_tiling(study, _tiling(study, fine, guess))
     if isinstance(study.world, Gridded):
         _, data, log_volume = Grid.of(study).cells(8).representatives()
         inference = study.infer(data, engine="grid")
@@ -78,8 +79,32 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     return tiling
 
 
-def _on_table(study: Study[Normal], fine: bool, guess: Rule | None) -> Population:
-    world, tiling, coordinates = study.world, _tiling(study, fine, guess), Coordinates.of(study)
+def around_jumps(study: Study, population: Population, found: Tuned) -> Population | None:
+    """A population for a second, local search, if the tuned action jumps along one statistic.
+
+    Regret on a grid saws up and down as a jump passes the nodes, and a search ends in a notch.
+    So the tiles at each jump, and their neighbours, are cut into eighths.
+    """
+    measure, rule = population.measure, found.rule
+    if population.alternates or not isinstance(measure, Measure) or len(measure.tiling.axes) > 1:
+        return None
+    tiling, decision = measure.tiling, population.inference.decide("", Entry(rule, ""))
+    cost = population.cost(decision.action).reshape(tiling.shape)
+    mass = (measure.mass * (decision.margin > 0)).reshape(tiling.shape).sum(axis=(1, 2))
+    order = np.argsort(tiling.bounds[:, X, 0])
+    jumps = (mass * tiling.roughness(cost, X))[order] > _JUMP * population.regret(decision)
+    if not jumps.any():
+        return None
+    near = np.convolve(jumps, np.ones(3), "same") > 0
+    finer = tiling[order[near]]
+    for _ in range(3):
+        finer = finer.halved(np.full(len(finer), X))
+    scan = tuple(found.path[-1][-1] + np.array([-0.03, 0, 0.03]))
+    return replace(_on_tiling(study, tiling[order[~near]] + finer), scan=scan)
+
+
+def _on_tiling(study: Study[Normal], tiling: Tiling) -> Population:
+    world, coordinates = study.world, Coordinates.of(study)
     mixture, points = len(world.prior.parts) > 1, tiling.points()
     inference = _for_tuning(study).infer(coordinates.summaries(*points))
     log_density = inference.true.log_evidence + coordinates.log_jacobian(*points)

@@ -23,7 +23,7 @@ def check(document):
     results, least = patro_sim.solve(document, rules=TUNED), Mixture.of(document).best()
     least |= dict.fromkeys(TUNED, least["rollout_only"])  # all three can put the threshold anywhere
     for rule, regret in least.items():
-        assert -5e-3 < by_rule(results)[rule] / regret - 1 < 3e-4, rule
+        assert -5e-3 < by_rule(results)[rule] / regret - 1 < 1e-4, rule
     return results
 
 
@@ -31,7 +31,7 @@ def check(document):
 def test_the_reference_priors_with_several_modes(name):
     results = check(tomllib.loads((REFERENCE / "tuning" / f"{name}.toml").read_text()))
     gap = by_rule(results, "gap_to_bayes")["patro"]
-    assert gap == pytest.approx(EXPECTED[name]["gap_to_bayes"], rel=0.01)
+    assert gap == pytest.approx(EXPECTED[name]["gap_to_bayes"], rel=1e-3)
 
 
 @pytest.mark.parametrize(
