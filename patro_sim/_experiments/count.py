@@ -10,6 +10,7 @@ from patro_sim._errors import InputError
 from patro_sim._experiments.base import Truth
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.component import Component
 
 _MOST_EVENTS = 1e11  # in an arm; past this, rounding swamps the Poisson log density
 
@@ -26,6 +27,12 @@ class Count(Totals):
             raise InputError(
                 f"experiment.baseline: with the prior it makes over {_MOST_EVENTS:g} events in an "
                 "arm. Both are on the log scale: a unit's mean count is exp(baseline + effect)."
+            )
+        baseline, top = self.parameters["baseline"], np.log(_MOST_EVENTS / self.sizes.max())
+        if isinstance(baseline, Component) and baseline.quantile([1 - 1e-4])[0] > top:
+            raise InputError(
+                f"experiment.baseline: its tail reaches over {_MOST_EVENTS:g} events in an arm, "
+                "since it is on the log scale. Give it an `upper`, or a lighter tail."
             )
 
     @staticmethod

@@ -151,6 +151,11 @@ def test_a_rule_that_follows_a_heavy_tailed_estimate_has_no_regret_to_report():
     assert unscored == ["naive", "significance", "patro_normal"]
 
 
+def test_a_baseline_that_reaches_impossible_counts_is_refused():
+    with pytest.raises(InputError, match="baseline: its tail"):
+        study_of("count", {"experiment.baseline": {"dist": "Cauchy", "alpha": 0, "beta": 0.5}})
+
+
 def test_infinite_regret_is_refused():
     with pytest.raises(InputError, match="Regret is infinite"):
         patro_sim.run("counts", overrides={"prior": {"dist": "StudentT", "nu": 3, "sigma": 0.2}})
