@@ -20,6 +20,7 @@ from patro_sim._numerics.pareto import pareto_k
 
 _NEGLIGIBLE = np.log(1e-4)  # a mode's share of the mass
 _MOST_NUMBERS, _CACHED_NUMBERS = 2**21, 2**17  # at once: in finding modes, and in sampling
+_WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
 _MOST_PARAMETERS = 30  # past which importance sampling costs more than NUTS
 
 
@@ -50,12 +51,11 @@ class Importance:
         fit, modes = self._first_proposal(data, rng)
         numbers = fit.centre.size * self.draws
         parts = [self._weighted_draws(fit[k], data[k], rng) for k in _blocks(len(data), numbers)]
-        effect, weight, ess, shape, total = map(np.concatenate, zip(*parts, strict=True))
-        # Where the largest weight, which is 1, is under 1% of the sum, the tail cannot matter.
-        passed = (ess >= self.least_ess) & ((shape < self.limit) | (total > 100))
+        effect, weight, ess, shape, passed = map(np.concatenate, zip(*parts, strict=True))
         passed &= (modes == 1) | (self.components > 1)
-        none = np.zeros(len(data))
-        return Draws(effect, weight, np.array(np.nan), none, np.nan * none, ess), shape, passed
+        # Dividing by the weights' own sum leaves a bias of about this size in any expectation.
+        error, unknown = 0.5 / ess, np.full(len(data), np.nan)
+        return Draws(effect, weight, np.array(np.nan), error, unknown, ess), shape, passed
 
     def _first_proposal(self, data: Array, rng: np.random.Generator) -> tuple[Gaussians, Array]:
         """A component at each mode, the heaviest first; and the number of modes found."""
@@ -66,7 +66,7 @@ class Importance:
         chosen = np.argsort(~distinct, axis=1, kind="stable")[:, : self.components]
         rows = np.arange(len(data))[:, None]
         spare = ~distinct[rows, chosen]
-        fit = Gaussians(centre, root)[rows, chosen * ~spare]
+        fit = Gaussians(centre, _WIDENING * root)[rows, chosen * ~spare]
         # Spare components start scattered about the best mode, and spread out as they adapt.
         scatter = (fit.root @ rng.standard_normal((*fit.centre.shape, 1)))[..., 0]
         fit.centre[spare] += 0.7 * scatter[spare]
@@ -96,7 +96,7 @@ class Importance:
     def _weighted_draws(
         self, fit: Gaussians, data: Array, rng: np.random.Generator
     ) -> tuple[Array, ...]:
-        """Effects and weights by dataset, chain and draw; and the weights' ESS, k and sum."""
+        """Effects and weights by dataset, chain and draw; and ESS, k and whether it passed."""
         for _ in range(self.rounds):
             fit = proposals.adapted(fit, *self._sample(fit, data, self.draws // 2, rng)[:3])
         fit, count = self._along_the_effect(fit, data), len(data)
@@ -110,18 +110,18 @@ class Importance:
             for k in (1, 3)
         )
         likeliest = np.arange(count)[:, None], log_weight.argmax(axis=1)[:, None]
-        weight = np.exp(np.maximum(log_weight - log_weight[likeliest], -400))
+        weight = np.exp(np.maximum(log_weight - log_weight[likeliest], -300))
         # A wild draw of no weight could overflow the payoff.
         effect = np.where(weight > 1e-30, effect, effect[likeliest])
-        total = weight.sum(axis=1)
-        ess = np.where(log_weight.max(axis=1) > -1e300, total**2 / np.vecdot(weight, weight), 1)
-        return (
-            effect.reshape(count, 4, -1),
-            weight.reshape(count, 4, -1),
-            ess,
-            pareto_k(weight),
-            total,
-        )
+        ess = np.where(log_weight.max(axis=1) > -1e300, _effective_draws(weight), 1)
+        # Only the half that decides is judged. Were the half that scores judged too, samples that
+        # reach the posterior's tail would be the ones refused, and regret would come out low.
+        judged = weight[:, : weight.shape[1] // 2]
+        shape = pareto_k(judged)
+        # Where no weight is 2% of the sum, their tail cannot matter.
+        passed = (shape < self.limit) | (judged.sum(axis=1) > 50 * judged.max(axis=1))
+        passed &= (2 * _effective_draws(judged) >= self.least_ess) & (ess > self.least_ess / 20)
+        return effect.reshape(count, 4, -1), weight.reshape(count, 4, -1), ess, shape, passed
 
     def _along_the_effect(self, fit: Gaussians, data: Array) -> Gaussians:
         """Turn the axes so that the effect varies along the first, which is stratified best."""
@@ -147,6 +147,10 @@ class Importance:
         if self.components > 1:
             log_proposal, shares = proposals.mixture_density(fit, points, log_prior)
         return points, np.fmax(joint - log_proposal, -1e300), shares, effect
+
+
+def _effective_draws(weight: Array) -> Array:
+    return weight.sum(axis=1) ** 2 / np.vecdot(weight, weight)
 
 
 def _blocks(count: int, numbers: int, most: int = _CACHED_NUMBERS) -> list[Array]:

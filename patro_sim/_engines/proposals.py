@@ -1,4 +1,4 @@
-"""Proposals for importance sampling: for each dataset, a mixture of products of Student-t's."""
+"""Proposals for importance sampling: for each dataset, a mixture of multivariate Student-t's."""
 
 from functools import cache
 from math import lgamma, log, pi
@@ -10,9 +10,10 @@ from scipy import special
 from patro_sim._engines.laplace import Gaussians
 from patro_sim._numerics.arrays import Array
 
-# Tails this heavy keep weights bounded, and the density is a whole power: (1 + z²/7)⁻⁴.
-_NU = 7.0
-_LOG_CONSTANT = lgamma((_NU + 1) / 2) - lgamma(_NU / 2) - log(_NU * pi) / 2
+
+def _freedom(size: int) -> float:
+    """Heavy tails keep weights bounded, but in many dimensions they waste most of the draws."""
+    return 4 + size / 3
 
 
 def draw(fit: Gaussians, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -35,43 +36,52 @@ def _sobol_scores(size: int, draws: int) -> tuple[Array, Array]:
 
     rng, sets = np.random.default_rng(0), int(np.clip(2**18 // (size * draws), 16, 256))
     levels = [qmc.Sobol(size, rng=rng).random(draws).T for _ in range(sets)]
-    scores = special.stdtrit(_NU, np.array(levels) + 2.0**-31)
-    return scores, -4 * np.log1p(scores**2 / _NU).sum(axis=1)
+    nu, scores = _freedom(size), np.array(levels) + 2.0**-31
+    # Each coordinate given those before it, so that the first is stratified as well as can be.
+    squares = np.zeros((sets, draws))
+    for k in range(size):
+        scores[:, k] = special.stdtrit(nu + k, scores[:, k]) * np.sqrt((nu + squares) / (nu + k))
+        squares += scores[:, k] ** 2
+    return scores, -(nu + size) / 2 * np.log1p(squares / nu)
 
 
 def mixture_density(fit: Gaussians, points: Array, log_other: Array) -> tuple[Array, Array]:
     """The log of the sum of the components' densities and another; and each component's share."""
-    log_scale = len(points) * _LOG_CONSTANT - np.linalg.slogdet(fit.root)[1]
-    top = log_scale.max(axis=1)
-    scale, inverse = np.exp(log_scale - top[:, None]), fit.inverse
-    return _mixture_density(fit.centre, inverse, scale, top, points, log_other)
+    size, nu = len(points), _freedom(len(points))
+    constant = lgamma((nu + size) / 2) - lgamma(nu / 2) - size / 2 * log(nu * pi)
+    log_scale = constant - np.linalg.slogdet(fit.root)[1]
+    return _mixture_density(fit.centre, fit.inverse, log_scale, nu, points, log_other)
 
 
 @numba.njit(cache=True, error_model="numpy")
 def _mixture_density(
-    centre: Array, inverse: Array, scale: Array, top: Array, points: Array, log_other: Array
+    centre: Array, inverse: Array, log_scale: Array, nu: float, points: Array, log_other: Array
 ) -> tuple[Array, Array]:
     (count, components, size), draws = centre.shape, points.shape[2]
     logs, shares = np.empty((count, draws)), np.empty((count, components, draws))
-    score, product = np.empty(draws), np.empty(draws)
+    score, squares = np.empty(draws), np.empty(draws)
     for i in range(count):
         for c in range(components):
-            product[:] = 1.0
+            squares[:] = 0.0
             for a in range(size):
                 score[:] = 0.0
                 for b in range(size):
                     for j in range(draws):
                         score[j] += inverse[i, c, a, b] * (points[b, i, j] - centre[i, c, b])
                 for j in range(draws):
-                    product[j] *= 1 + score[j] ** 2 / _NU
+                    squares[j] += score[j] ** 2
             for j in range(draws):
-                shares[i, c, j] = scale[i, c] / min(product[j], 1e60) ** 4
+                kernel = np.log(1 + min(squares[j], 1e300) / nu)
+                shares[i, c, j] = log_scale[i, c] - (nu + size) / 2 * kernel
         for j in range(draws):
-            excess, total = log_other[i, j] - top[i], 1e-300
+            top = log_other[i, j]
             for c in range(components):
+                top = max(top, shares[i, c, j])
+            total = np.exp(log_other[i, j] - top)
+            for c in range(components):
+                shares[i, c, j] = np.exp(shares[i, c, j] - top)
                 total += shares[i, c, j]
-            total += np.exp(min(excess, 600.0))
-            logs[i, j] = top[i] + np.log(total) + max(excess - 600, 0.0)
+            logs[i, j] = top + np.log(total)
             for c in range(components):
                 shares[i, c, j] /= total
     return logs, shares

@@ -118,6 +118,8 @@ def _about_the_posterior(inference: Inference, exact: bool) -> list[str]:
     posterior = inference.believed
     if posterior.diagnostics.get("unresolved", [0])[0]:
         return ["The posterior is hard: it was escalated to NUTS, whose fit was flagged too."]
-    if (error := posterior.error[0]) > (1e-6 if exact else 1e-4):
+    if posterior.diagnostics.get("fit_flagged", [0])[0]:
+        return ["NUTS had divergences or did not converge, so the posterior may be wrong."]
+    if (error := posterior.error[0]) > (1e-6 if exact else 1e-3):
         return [f"The posterior is hard to integrate: its error is about {error:.0e}."]
     return []
