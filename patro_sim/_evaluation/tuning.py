@@ -113,6 +113,8 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
         path = [search.simplex()]
     elif not (population.alternates and search.built_in and (path := search.alternate())):
         path = [search.nested()]
+    if search.built_in and search.margin_keys == 1 and population.scan == FINE_SCAN:
+        path[-1] = search.past_cusps(path[-1])
     if search.regret(path[-1]) == np.inf and search.faults:
         raise search.faults[0]
     return Tuned(search.rule_at(path[-1]), path)
@@ -196,6 +198,18 @@ class _Search:
         starts = local_minima(lambda score: self.regret(at(score), rough=True), scan, halvings)
         found = [self.descend(at, start, tolerance) for start in starts]
         return min(found, key=lambda score: self.regret(at(score)))
+
+    def past_cusps(self, best: Scores) -> Scores:
+        """A close scan of the rollout's key, for a prior with several modes.
+
+        Regret has a cusp where the rule starts to roll out on a second stretch of the data.
+        """
+        at = partial(_with_entry, best, 0)
+        scan = np.unique(np.clip(best[0] + np.linspace(-0.6, 0.6, 61), -WIDEST, WIDEST))
+        starts = local_minima(lambda score: self.regret(at(score)), scan)
+        others = [start for start in starts if not start[0] <= best[0] <= start[-1]]
+        found = [at(self.descend(at, start, 1e-6)) for start in others]
+        return min([best, *found], key=self.regret)
 
     def best_of_one(self) -> float:
         tolerance = self.population.tolerance

@@ -159,3 +159,17 @@ def test_an_action_is_tuned_where_the_rollout_is_never_in_doubt():
     found = patro_sim.solve(scenario(prior, n=160)).isel(cell=0).sel(rule="mean_variance")
     k_o = json.loads(found["parameters"].item())["k_o"]
     assert k_o == pytest.approx(-0.4837, abs=0.05)  # z / 2σ, to first order
+
+
+def test_the_tuner_finds_the_cusp_where_a_second_stretch_of_rollout_begins():
+    places, weights = np.array([-3.513, -0.2034, 1.933]), np.array([0.025, 0.841, 0.134])
+    found = by_rule(
+        patro_sim.solve(scenario(mixture(weights, places, [0] * 3), "loglinear_pricing"))
+    )
+    difference, step = np.linspace(-8, 7, 20_001, retstep=True)
+    joint = weights * np.exp(-((difference[:, None] - places) ** 2) / 0.8) / np.sqrt(0.8 * np.pi)
+    mean, square = (joint @ places**power / joint.sum(axis=1) for power in (1, 2))
+    gain = 10 * np.exp(0.5) * step * joint @ np.expm1(places)
+    best = max(gain[mean + k * (square - mean**2) > 0].sum() for k in np.linspace(0, 2, 4001))
+    gap = np.maximum(gain, 0).sum() - best
+    assert found["mean_variance"] - found["bayes"] == pytest.approx(gap, rel=0.01)
