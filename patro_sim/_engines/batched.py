@@ -60,24 +60,7 @@ class Batched:
         if isinstance(experiment, Normal):
             return cls(experiment, (Quadrature(experiment, integrand),))
         if isinstance(experiment, TwoArms):
-            methods = [
-                Nested(experiment, integrand, Grid(10, 0.7), Grid(5, 1.0)),
-                Nested(experiment, integrand, Grid(24, 0.4), Grid(14, 0.55)),
-                Nested(experiment, integrand, Grid(72, 0.22), Grid(36, 0.3)),
-            ]
-            if isinstance(experiment, StudentT):
-                sigma = experiment.parameters["sigma"]
-                bounded = isinstance(sigma, Component) and sigma.upper < np.inf
-                few = bounded or min(experiment.sizes) < 15  # the tails are then heavy
-                grids = (
-                    (Grid(16, 0.5), Grid(6 + 2 * bounded, 0.8))
-                    if few
-                    else (Grid(10, 0.62), Grid(4, 0.92))
-                )
-                methods[:2] = [
-                    ArmByArm(experiment, integrand, Grid(10, 0.7), *grids),
-                    ArmByArm(experiment, integrand, Grid(24, 0.4), Grid(36, 0.3), Grid(10, 0.6)),
-                ]
+            methods = [*_quadratures(experiment, integrand)]
         else:
             assert isinstance(experiment, UserModel)
             methods = [*importance_samplers(experiment)]
@@ -114,3 +97,23 @@ class Batched:
 
     def last_method(self, data: Datasets, rng: np.random.Generator) -> Posterior:
         return self.methods[-1].attempt(data, rng)[0]
+
+
+def _quadratures(experiment: TwoArms, integrand: Integrand) -> list[Nested]:
+    coarse, fine, finest = Grid(10, 0.7), Grid(24, 0.4), Grid(72, 0.22)  # over the effect
+    if not isinstance(experiment, StudentT):
+        # The last reaches the tail of a Cauchy baseline, which arms with no events leave as it was.
+        pairs = (coarse, Grid(5, 1.0)), (fine, Grid(14, 0.55)), (finest, Grid(100, 0.3))
+        return [Nested(experiment, integrand, *grids) for grids in pairs]
+    sigma = experiment.parameters["sigma"]
+    if isinstance(sigma, Component) and sigma.upper < np.inf:  # its logit has long tails
+        first = Grid(16, 0.5), Grid(8, 0.8)
+    elif min(experiment.sizes) < 15:  # so has the likelihood of a few units
+        first = Grid(16, 0.5), Grid(6, 0.8)
+    else:
+        first = Grid(10, 0.62), Grid(4, 0.92)
+    return [
+        ArmByArm(experiment, integrand, coarse, *first),
+        ArmByArm(experiment, integrand, fine, Grid(36, 0.3), Grid(10, 0.6)),
+        Nested(experiment, integrand, finest, Grid(36, 0.3)),
+    ]

@@ -59,7 +59,7 @@ def _large_sample_twin(study: Study) -> Study | None:
         return None
     sizes, sigma = firm.sizes * (firm.nu + 1) / (firm.nu + 3), firm.parameters["sigma"]
     # A prior on sigma makes each posterior about ten times as dear.
-    if firm.observations * (10 if isinstance(sigma, Component) else 1) <= _MANY_OBSERVATIONS:
+    if firm.observations * (10 if isinstance(sigma, Component) else 1) <= 10 * _MANY_OBSERVATIONS:
         return None
     twin: Experiment
     if isinstance(sigma, Component):
