@@ -20,8 +20,11 @@ TUNED = {
 
 def check(document):
     """The search rounds actions to a grid, so its least regret can be a little too high."""
-    results, least = patro_sim.solve(document, rules=TUNED), Mixture.of(document).best()
+    model = Mixture.of(document)
+    results, least = patro_sim.solve(document, rules=TUNED), model.best()
     least |= dict.fromkeys(TUNED, least["rollout_only"])  # all three can put the threshold anywhere
+    if not any(mean < 0 or sd for _, mean, sd in model.parts):
+        del least["risk"]  # no effect falls short of break-even, so it rolls out at any threshold
     for rule, regret in least.items():
         assert -5e-3 < by_rule(results)[rule] / regret - 1 < 1e-4, rule
     return results
