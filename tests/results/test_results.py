@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import patro_sim
-from tests.cases import EXPECTED, ROOT, by_rule
+from tests.cases import EXPECTED, REFERENCE, ROOT, by_rule
 
 STORED = ROOT / "tests" / "stored" / "format_1.nc"
 
@@ -33,6 +33,21 @@ def test_a_result_stored_in_format_1_opens_whole(cli):
         == by_rule(stored)["bayes"]
     )
     assert "NUTS on the extreme dataset" in Path("out/report.html").read_text()
+
+
+def test_a_result_stored_in_format_2_opens_whole(cli):
+    """The count scenario at two sizes, with a tuned rule. Never write this file again either."""
+    path = STORED.with_name("format_2.nc")
+    stored, raw = patro_sim.load(path), xr.load_dataset(path)
+    assert all(stored[name].equals(raw[name]) for name in raw.variables)
+    expected = json.loads((REFERENCE / "experiments" / "expected.json").read_text())["count"]
+    bayes = stored.sel(cell=0, rule="bayes")
+    assert abs(bayes["regret"] - expected["bayes"]) < 4 * bayes["regret_mcse"]
+    Path("out").mkdir()
+    shutil.copy(path, "out/results.nc")
+    regrets = [cell["rules"]["likely"]["regret"] for cell in cli.json("report", "out")["cells"]]
+    assert regrets == raw["regret"].sel(rule="likely").values.tolist()
+    assert "NUTS agrees with the batched engine" in Path("out/report.html").read_text()
 
 
 @pytest.mark.parametrize(
