@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import stats
 
 ROOT = Path(__file__).parents[1]
@@ -94,3 +95,8 @@ def mixture(weights, means, sds):
         for mean, sd in zip(means, sds, strict=True)
     ]
     return {"dist": "Mixture", "w": list(weights), "components": parts}
+
+
+def slow(*values):
+    """One case of a parametrised test, left to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

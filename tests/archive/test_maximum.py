@@ -10,6 +10,7 @@ from patro_sim._archive.marginals import CANDIDATES
 from patro_sim._archive.maximising import fit_families
 from patro_sim._archive.nonparametric import fit_nonparametric
 from tests.archive.independent import EFFECTS, ERRORS, archive, best_log_likelihood, log_likelihood
+from tests.cases import slow
 
 KINDS = list(itertools.product(EFFECTS, ERRORS))
 
@@ -38,7 +39,7 @@ def test_each_marginal_and_its_slopes(name, scale):
     [
         *((*kind, 20) for kind in KINDS[2::3]),
         *(
-            pytest.param(*kind, rows, marks=pytest.mark.slow)
+            slow(*kind, rows)
             for kind, rows in zip(KINDS * 2, itertools.cycle([30, 100, 300, 1000]))
         ),
     ],
@@ -54,7 +55,7 @@ def test_no_family_is_beaten_by_differential_evolution(effects, errors, rows):
     ("effects", "errors", "rows"),
     [
         ("weak", "very uneven", 3000),
-        *(pytest.param(e, "uneven", 100_000, marks=pytest.mark.slow) for e in ("rare", "weak")),
+        *(slow(e, "uneven", 100_000) for e in ("rare", "weak")),
     ],
 )
 def test_a_long_archive_is_searched_whole(effects, errors, rows):

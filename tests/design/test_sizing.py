@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import patro_sim
 from patro_sim import InputError
-from tests.cases import PAYOFFS, REFERENCE, STUDENT, UNEVEN, by_rule, scenario
+from tests.cases import PAYOFFS, REFERENCE, STUDENT, UNEVEN, by_rule, scenario, slow
 from tests.mixtures import Mixture
 
 
@@ -46,6 +46,7 @@ def test_an_infinite_expected_gain_is_refused():
         patro_sim.design(scenario(STUDENT | {"nu": 1}, PAYOFFS["plain"]), population=1000)
 
 
+@pytest.mark.slow
 def test_under_heterogeneity_the_gain_is_that_of_a_full_solve_and_no_other_size_is_better():
     table, population = UNEVEN | {"affects_payoff": False}, 3000
     plan = patro_sim.design(scenario(heterogeneity=table), population=population)
@@ -99,7 +100,7 @@ def test_an_experiment_that_cannot_be_summed_over_is_sent_to_run(cli):
 
 
 @pytest.mark.parametrize(
-    ("keys", "warned"), [({}, True), ({"upper": 5.0}, False), ({"nu": 2}, False)]
+    ("keys", "warned"), [({}, True), ({"upper": 5.0}, False), slow({"nu": 2}, False)]
 )
 def test_a_tail_that_drives_the_gain_is_the_only_warning(keys, warned):
     """Regret is tiny beside such a gain, though the prior is far from settling the decision."""

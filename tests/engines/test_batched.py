@@ -12,6 +12,7 @@ from patro_sim._engines.importance import Importance
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from tests import own_models
+from tests.cases import slow
 
 pytestmark = pytest.mark.xdist_group("own models")
 
@@ -32,7 +33,7 @@ def drawn(name, count):
     return model, model.draw_data(rng, model.draw_truth(rng, count)), rng
 
 
-@pytest.mark.parametrize(("name", "count"), [("two_modes", 60), ("funnel", 16), ("binary", 60)])
+@pytest.mark.parametrize(("name", "count"), [("two_modes", 60), ("funnel", 16), slow("binary", 60)])
 def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     model, data, rng = drawn(name, count)
     engine = Batched.of(model, Integrand())

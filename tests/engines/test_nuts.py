@@ -6,7 +6,7 @@ from patro_sim._engines.nuts import Nuts
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
-from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
+from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario, slow
 
 pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
     "tables",
     [
         {"prior": NORMAL},
-        pytest.param({"prior": STUDENT}, marks=pytest.mark.slow),
+        slow({"prior": STUDENT}),
         {"prior": SPIKE},
         pytest.param(
             {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},

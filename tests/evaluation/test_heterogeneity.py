@@ -11,7 +11,7 @@ from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
 from tests import brute_force
-from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, scenario
+from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, scenario, slow
 
 SERVICE_SCALE = 2 * np.exp(-3)  # the payoff at the status quo
 
@@ -29,7 +29,7 @@ def sample_variances(variance, arm, step=0.02):
     return s2, stats.gamma.pdf(s2, shape, scale=variance / shape) * s2 * step
 
 
-@pytest.mark.parametrize("n", [pytest.param(10, marks=pytest.mark.slow), 160])
+@pytest.mark.parametrize("n", [slow(10), 160])
 def test_service_with_a_bounded_unknown_variance(n):
     """Payoffs here grow by a hundred orders of magnitude across the far datasets."""
     table = UNEVEN | {"on": "effect_variance", "upper": 8.0, "affects_payoff": False}

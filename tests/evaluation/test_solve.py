@@ -20,6 +20,7 @@ from tests.cases import (
     by_rule,
     mixture,
     scenario,
+    slow,
 )
 
 
@@ -50,7 +51,7 @@ def test_patro_normal_is_the_bayes_rule_of_a_firm_that_believes_in_normality():
 @pytest.mark.parametrize(
     ("family", "kind"),
     [
-        ("Beta", "newsvendor"),
+        slow("Beta", "newsvendor"),
         ("Pareto", "service"),
         ("Triangular", "linear_pricing"),
         ("Cauchy", "loglinear_pricing"),

@@ -15,7 +15,7 @@ from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tally import estimate
 from patro_sim._jobs.jobs import Job
 from patro_sim._scenario.loading import load
-from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule
+from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule, slow
 
 FOLDER = REFERENCE / "experiments"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -28,14 +28,14 @@ def study_of(name, overrides=None):
     return Study.of(load(FOLDER / f"{name}.toml", overrides).cells[0])
 
 
-@pytest.mark.parametrize("name", ["binary", "count", "unknown_sigma"])
+@pytest.mark.parametrize("name", ["binary", "count", slow("unknown_sigma")])
 def test_solve_gives_the_reference_regrets(name):
     expected, found = dict(EXPECTED[name]), by_rule(patro_sim.solve(FOLDER / f"{name}.toml"))
     tolerance = expected.pop("tolerance")
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=tolerance)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", ["binary", "count", "unknown_sigma", slow("heavy_noise")])
 def test_run_gives_the_reference_regrets_and_passes_its_checks(name):
     results = patro_sim.run(FOLDER / f"{name}.toml", overrides={"simulation.datasets": 8000})
     expected, found, errors = (
@@ -118,6 +118,7 @@ def test_simulated_units_have_the_stated_mean(name, mean):
         assert abs((miss * weight).mean()) < 4 * (miss * weight).sem()
 
 
+@pytest.mark.slow
 def test_a_wrong_belief_costs_what_solve_and_run_agree_on_and_a_run_can_be_extended():
     settings = {"belief": {"dist": "Normal", "mu": 0.2, "sigma": 0.15}}
     exact = patro_sim.solve("counts", overrides=settings)
@@ -133,6 +134,7 @@ def test_a_wrong_belief_costs_what_solve_and_run_agree_on_and_a_run_can_be_exten
     assert (abs(whole["regret"] - exact["regret"]) < 4 * whole["regret_mcse"]).all()
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_exact_values_at_a_million_units_an_arm():
     settings = {"experiment.n": 2_000_000}
     exact = patro_sim.solve("conversions", overrides=settings).isel(cell=0)

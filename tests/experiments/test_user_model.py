@@ -11,7 +11,7 @@ import patro_sim
 from patro_sim import InputError
 from patro_sim._engines import importance
 from tests import own_models
-from tests.cases import REFERENCE, ROOT, by_rule, scenario
+from tests.cases import REFERENCE, ROOT, by_rule, scenario, slow
 
 pytestmark = pytest.mark.xdist_group("own models")
 
@@ -19,6 +19,7 @@ EXPECTED = json.loads((REFERENCE / "experiments" / "expected.json").read_text())
 PLAIN = {"payoff": {"kind": "plain", "rollout_units": 10}}
 
 
+@pytest.mark.slow
 def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     example = runpy.run_path(str(ROOT / "examples" / "conversion_model.py"), run_name="__main__")
     results, grid = example["results"], np.linspace(-5, 5, 161)
@@ -37,9 +38,7 @@ def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     assert "NUTS audit" in Path("reports/conversion/report.html").read_text()
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "count" else pytest.param(n, marks=pytest.mark.slow) for n in EXPECTED]
-)
+@pytest.mark.parametrize("name", [n if n == "count" else slow(n) for n in EXPECTED])
 def test_a_reference_experiment_holds_as_a_users_own_model(name):
     model, payoff = getattr(own_models, name)()
     results = patro_sim.run({"payoff": payoff, "simulation": {"datasets": 8000}}, model=model)

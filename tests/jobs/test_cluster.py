@@ -10,7 +10,7 @@ import patro_sim
 from patro_sim import InputError
 from patro_sim._jobs import runner
 from patro_sim._jobs.executors import open_pool
-from tests.cases import scenario
+from tests.cases import scenario, slow
 
 dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
 
@@ -27,7 +27,7 @@ def cluster():
         yield started
 
 
-@pytest.mark.parametrize("place", ["dask", pytest.param("workers", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("place", ["dask", slow("workers")])
 def test_a_users_rule_gives_the_same_numbers_elsewhere(place, request):
     class Cautious(patro_sim.Rule):  # local, so that no worker can import it
         k: float

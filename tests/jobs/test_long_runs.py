@@ -13,7 +13,7 @@ import pytest
 import patro_sim
 from patro_sim import InputError
 from patro_sim._jobs import folder, runner
-from tests.cases import NORMAL, STUDENT, scenario
+from tests.cases import NORMAL, STUDENT, scenario, slow
 from tests.own_payoffs import OwnNewsvendor
 
 
@@ -38,6 +38,7 @@ def test_local_workers_give_the_same_numbers_with_a_users_payoff():
     assert_same(alone, shared)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     dask, local = [sys.executable, "-m", "dask"], ["--host", "127.0.0.1", "--no-dashboard"]
@@ -67,7 +68,7 @@ def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
 
 @pytest.mark.parametrize(
     "stop",
-    [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL],
+    [slow(signal.SIGINT), signal.SIGKILL],
     ids=["Ctrl-C", "kill -9"],
 )
 def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):

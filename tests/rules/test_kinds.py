@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import patro_sim
-from tests.cases import REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
+from tests.cases import REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario, slow
 from tests.mixtures import Mixture
 
 EXPECTED = json.loads((REFERENCE / "rules" / "expected.json").read_text())
@@ -58,7 +58,7 @@ def test_rules_under_a_point_mass_match_closed_forms_in_each_dataset():
     [
         {"prior": SPIKE},
         {"prior": STUDENT, "belief": SPIKE},
-        pytest.param({"heterogeneity": UNEVEN}, marks=pytest.mark.slow),
+        slow({"heterogeneity": UNEVEN}),
     ],
     ids=["point mass", "wrong belief", "heterogeneous"],
 )

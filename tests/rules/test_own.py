@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import patro_sim
 from patro_sim import InputError, Rule
 from tests import own_rules
-from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
+from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario, slow
 from tests.mixtures import Mixture
 from tests.own_rules import Cautious, OwnPatro, Pallets, Window
 
@@ -69,8 +69,8 @@ def test_windows_under_heterogeneity_are_within_the_stated_error():
     [
         (scenario(SPIKE), 1e-5),
         (scenario(STUDENT, belief=SPIKE), 1e-3),
-        pytest.param(scenario(heterogeneity=UNEVEN), 3e-4, marks=pytest.mark.slow),
-        pytest.param(REFERENCE / "experiments" / "binary.toml", 1e-4, marks=pytest.mark.slow),
+        slow(scenario(heterogeneity=UNEVEN), 3e-4),
+        slow(REFERENCE / "experiments" / "binary.toml", 1e-4),
     ],
     ids=["point mass", "wrong belief", "heterogeneous", "binary"],
 )

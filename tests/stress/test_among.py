@@ -16,7 +16,7 @@ from patro_sim._stress.classes import CLASSES
 from patro_sim._stress.request import Request
 from patro_sim._stress.worst import find_worst
 from tests import brute_force, mixtures
-from tests.cases import NORMAL, PAYOFFS, STUDENT, UNEVEN, scenario
+from tests.cases import NORMAL, PAYOFFS, STUDENT, UNEVEN, scenario, slow
 from tests.own_payoffs import OwnNewsvendor
 from tests.stress.witness import EXPECTED, SCENARIO, confirm
 
@@ -50,9 +50,7 @@ def moments(prior):
     return mean, np.dot(prior["w"], variances + (means - mean) ** 2), lows.min(), highs.max()
 
 
-@pytest.mark.parametrize(
-    ("among", "size"), [pytest.param("bell", 2, marks=pytest.mark.slow), ("any", 3)]
-)
+@pytest.mark.parametrize(("among", "size"), [slow("bell", 2), ("any", 3)])
 def test_the_reference_values_are_reached_with_few_components(cli, among, size):
     found = cli.json("stress", SCENARIO, "--among", among, "--out", "out")
     least = EXPECTED[among]["gap_to_bayes_at_least"]
