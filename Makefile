@@ -21,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy patro_sim
 	$(BIN)/lint-imports
 
-bench: .venv/installed
+bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.batched
 	$(BIN)/python -m benchmarks.commands
