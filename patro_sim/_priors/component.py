@@ -178,9 +178,9 @@ class Component:
         terms = weighted(function, mesh)
         total = terms.sum()
         # Under a power-law tail the ladder's terms go on as a geometric series.
-        for bound, (last, before) in ((self.lower, terms[:2]), (self.upper, terms[:-3:-1])):
-            if np.isinf(bound) and 0 < abs(last) < abs(before):
-                total += last * last / (before - last)
+        for bound, inward in (self.lower, terms), (self.upper, terms[::-1]):
+            if np.isinf(bound) and len(inward) > 1 and 0 < abs(inward[0]) < abs(inward[1]):
+                total += inward[0] ** 2 / (inward[1] - inward[0])
         return float(total)
 
     def log_scale_rule(self, order: int) -> tuple[Array, Array]:

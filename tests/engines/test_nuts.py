@@ -17,10 +17,7 @@ pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
         {"prior": NORMAL},
         slow({"prior": STUDENT}),
         {"prior": SPIKE},
-        pytest.param(
-            {"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN},
-            marks=pytest.mark.slow,
-        ),
+        slow({"prior": NORMAL | {"lower": 0.0, "upper": 1.0}, "heterogeneity": UNEVEN}),
     ],
     ids=["normal", "student", "mixture", "bounded and heterogeneous"],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
@@ -67,6 +68,17 @@ def test_other_priors_match_dense_grids(family, kind):
         brute_force.regrets(*cells, PAYOFFS[kind], 10),
         by_rule(patro_sim.solve(scenario(table, kind))),
     )
+    assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("table", "twin", "lower", "upper"),
+    [(NORMAL, stats.norm(), 0.05, 1.0), (STUDENT, stats.t(3, scale=0.5), 3.0, 3.5)],
+)
+def test_a_prior_so_narrow_that_one_panel_holds_it_matches_a_dense_grid(table, twin, lower, upper):
+    cells = brute_force.discretise(twin, lower, upper, 400)
+    expected = brute_force.regrets(*cells, PAYOFFS["newsvendor"], 10)
+    found = by_rule(patro_sim.solve(scenario(table | {"lower": lower, "upper": upper})))
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=2e-4)
 
 
