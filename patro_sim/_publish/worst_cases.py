@@ -35,7 +35,8 @@ def _search(payoff: str, size: int, rule: str, among: str) -> dict[str, Any]:
         "rule": rule,
         "among": among,
         "gap": found["worst_gap"].item(),
-        "gap_pct": found["worst_gap_pct"].item(),
+        # With no gap to find, the prior shown may leave Bayes no regret to take a percentage of.
+        "gap_pct": found["worst_gap_pct"].item() if found["start_gap"].any() else 0.0,
         **{f"{each}_gap_pct": gaps.sel(rule=each).item() for each in RULES},
         "worst_start": found["start_gap"].min().item(),
         "best_start": found["start_gap"].max().item(),
