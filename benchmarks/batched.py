@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor.tensor as pt
 
 import patro_sim
 from tests import own_models
@@ -59,6 +60,7 @@ def by_nutpie(model: pm.Model) -> float:
     datasets = pm.draw(model["outcome"], FITS + 1, random_seed=0)
     with model.copy() as swappable:
         data = pm.Data("data", datasets[0])
+    data = pt.specify_shape(data.astype(model["outcome"].dtype), datasets[0].shape)
     compiled = nutpie.compile_pymc_model(pm.observe(swappable, {"outcome": data}))
     marks = []
     for dataset in datasets:

@@ -30,7 +30,7 @@ def test_reproduce_sets_printed_exact_and_sampled_values_side_by_side(cli):
 
 
 def published(name):
-    return pd.read_csv(FINDINGS / f"{name}.csv", converters={"warnings": str})
+    return pd.read_csv(FINDINGS / f"{name}.csv", dtype={"warnings": str}).fillna({"warnings": ""})
 
 
 def test_the_published_page_follows_from_its_tables(tmp_path):
