@@ -5,8 +5,11 @@
 
 import inspect
 import json
+import warnings
+from functools import cached_property
 
 import numpy as np
+import pydantic
 import pymc as pm
 import pytest
 import typer
@@ -118,13 +121,55 @@ class ByProperty(Shifted):
         return -3.0
 
 
-@pytest.mark.parametrize("payoff", [ByField, ByProperty])
+class Constant:
+    sigma = -3.0
+
+
+class Declared:
+    sigma: float = -3.0
+
+
+class Cached:
+    @cached_property
+    def sigma(self):
+        return -3.0
+
+
+class Validated(pydantic.BaseModel):
+    sigma: float = pydantic.Field(-3.0, lt=0)
+
+
+class Sibling(patro_sim.Payoff):
+    sigma: float = -3.0
+
+
+def subclass(*bases):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Field name "sigma" .* shadows')
+        return type("".join(base.__name__ for base in bases), bases, {"__module__": __name__})
+
+
+MIXED = [
+    subclass(*bases)
+    for mixin in (Constant, Declared, Cached, Validated, Sibling)
+    for bases in ((Shifted, mixin), (mixin, Shifted))
+]
+
+
+@pytest.mark.parametrize("payoff", [ByField, ByProperty, *MIXED, *map(subclass, MIXED[::2])])
 def test_a_payoff_keeps_its_own_meaning_of_sigma(payoff):
     document = scenario(payoff={"kind": "other", "sigma": 7.0})
     found = patro_sim.decide(document, effect=0.3, se=0.6, payoff=payoff()).sel(rule="bayes")
     mean, variance = 0.3 / 1.36, 0.36 / 1.36
     assert found["action"] == pytest.approx(mean - 3)
     assert found["expected_gain"] == pytest.approx(10 * (mean - variance))
+
+
+def test_an_inherited_sigma_keeps_its_own_constraint():
+    payoff = subclass(Shifted, Validated)
+    assert payoff(sigma=-1).sigma == -1
+    with pytest.raises(pydantic.ValidationError, match="less than 0"):
+        payoff(sigma=1)
 
 
 def test_a_folder_of_a_users_model_is_still_known_as_its_own():

@@ -1,11 +1,12 @@
 """What every payoff states, and the general answers for all that it leaves unstated."""
 
 from collections.abc import Callable
-from inspect import get_annotations
+from copy import copy
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
+from typing_extensions import Format, get_annotations
 
 from patro_sim._numerics.arrays import Array, Nodes
 
@@ -58,9 +59,7 @@ class Payoff(BaseModel):
 
     def __init_subclass__(cls, **config: Any) -> None:
         super().__init_subclass__(**config)
-        # A user's method or property called `sigma` must not become the field's default.
-        if hasattr(vars(cls).get("sigma"), "__get__"):
-            cls.__annotations__ = get_annotations(cls) | {"sigma": ClassVar}
+        _keep_own_sigma(cls)
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u | τ), elementwise on arrays of one shape, which it must leave unchanged.
@@ -80,6 +79,26 @@ class Payoff(BaseModel):
         return -np.inf, np.inf
 
 
+def _annotations(cls: type) -> dict[str, Any]:
+    # From Python 3.14 an annotation may name a class that does not exist yet.
+    return get_annotations(cls, format=Format.FORWARDREF)
+
+
+def _keep_own_sigma(cls: type[Payoff]) -> None:
+    """Declare on `cls` any `sigma` of the user's, so that pydantic prefers it to the shared key."""
+    for owner in cls.__mro__:
+        annotations = _annotations(owner)
+        if owner is Payoff or not ("sigma" in annotations or "sigma" in vars(owner)):
+            continue
+        # Unannotated, it is a method, a property or a constant, and not a field's default.
+        annotation = annotations.get("sigma", ClassVar)
+        if owner is not cls and issubclass(owner, BaseModel) and "sigma" in owner.model_fields:
+            field = copy(owner.model_fields["sigma"])
+            annotation, cls.sigma = field.annotation, field  # type: ignore[assignment]
+        cls.__annotations__ = _annotations(cls) | {"sigma": annotation}
+        return
+
+
 def noise_of(payoff: Payoff) -> float | None:
     """`payoff.sigma`, unless a user's class gives that name a meaning of its own."""
     return payoff.sigma if "sigma" in shared_keys(payoff) else None
@@ -87,8 +106,7 @@ def noise_of(payoff: Payoff) -> float | None:
 
 def shared_keys(payoff: Payoff) -> list[str]:
     """The keys that mean for this payoff what they mean for every kind."""
-    classes = type(payoff).__mro__[: type(payoff).__mro__.index(Payoff)]
-    own = any("sigma" in get_annotations(cls) for cls in classes)
+    own = type(payoff) is not Payoff and "sigma" in _annotations(type(payoff))
     return [key for key in Payoff.model_fields if not (own and key == "sigma")]
 
 
