@@ -19,8 +19,8 @@ from patro_sim._checks.audit import audit, audit_status
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, uniformity_p_value
 from patro_sim._checks.fits import fit_dataset
 from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrepancy
-from patro_sim._engines.conjugate import Conjugate
-from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._engines.exact.conjugate import Conjugate
+from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import preparing
 from tests import faulty_engines, own_models, stand_ins

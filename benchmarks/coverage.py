@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 import patro_sim
-from patro_sim._evaluation.sampling import Seeds
-from patro_sim._evaluation.tally import estimate
+from patro_sim._evaluation.monte_carlo.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.tally import estimate
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs.jobs import Job
 from patro_sim._scenario.loading import load

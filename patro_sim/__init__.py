@@ -7,11 +7,13 @@ from patro_sim._api.sizing import design
 from patro_sim._api.stressing import stress
 from patro_sim._api.studies import load, report, run, scenarios, simulate, solve
 from patro_sim._errors import Caution, InputError
+from patro_sim._experiments.base import Experiment
 from patro_sim._payoffs.base import Payoff
 from patro_sim._rules.base import Rule
 
 __all__ = [
     "Caution",
+    "Experiment",
     "InputError",
     "Payoff",
     "Rule",

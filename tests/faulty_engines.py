@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from patro_sim._engines.base import Integrand
-from patro_sim._engines.batched import Batched
-from patro_sim._engines.importance import Importance
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.batched.importance import Importance
 from patro_sim._experiments.registry import experiment_of
 from patro_sim._experiments.user import UserModel
 from patro_sim._scenario.loading import load

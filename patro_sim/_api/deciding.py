@@ -21,7 +21,7 @@ from patro_sim._api.shared import (
 )
 from patro_sim._errors import InputError, brief
 from patro_sim._files import write
-from patro_sim._pilot.layout import Layout
+from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
@@ -145,8 +145,8 @@ def decide(
     page = None if out is None else output_file(out, (".html", ".htm"), "decision.html")
     answers = None if sites_out is None else _sites_file(sites_out, sites, data)
 
-    from patro_sim._pilot.reading import read_data
-    from patro_sim._pilot.sites import read_sites, sites_csv
+    from patro_sim._pilot.data.reading import read_data
+    from patro_sim._pilot.sites.reading import read_sites, sites_csv
 
     by_site = None if sites is None else read_sites(sites, cell.payoff, decimal, remarks)
     events = cell.experiment.outcome == "count"
@@ -166,7 +166,7 @@ def decide(
         decision = on_estimate(cell, float(effect or 0), float(se or 0), lower_is_better, remarks)
     advance(0.6 if page else 0.9)
     if page or model is not None:  # nothing else checks a user's model against its data
-        from patro_sim._pilot.checking import check
+        from patro_sim._pilot.cautions.checking import check
 
         checks = check(decision)
         remarks.warn(*checks.warnings)
@@ -175,7 +175,7 @@ def decide(
         write(answers, sites_csv(result))
         result.attrs["sites_written"] = str(answers)
     if page:
-        from patro_sim._report.decision_page import decision_page
+        from patro_sim._report.decision.page import decision_page
 
         tables = {"Data": data, "Sites": sites}
         files = {role: _title(table) for role, table in tables.items() if table is not None}

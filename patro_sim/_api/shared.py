@@ -43,7 +43,7 @@ def output_file(out: PathLike, suffixes: tuple[str, ...], name: str) -> Path:
 
 
 def save_figure(path: Path, draw: Callable[[xr.Dataset], Any], result: xr.Dataset) -> None:
-    from patro_sim._report.style import drawing, render
+    from patro_sim._report.common.style import drawing, render
 
     with drawing():
         write(path, render(draw(result), path.suffix[1:].lower()))

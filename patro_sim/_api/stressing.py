@@ -76,7 +76,7 @@ def stress(
     if folder:
         write(folder / "worst.toml", to_toml(json.loads(result.attrs["scenario"])))
 
-        from patro_sim._report.stress_page import stress_page
+        from patro_sim._report.stress.page import stress_page
 
         write(folder / "report.html", stress_page(result))
         result.attrs["written"] = f"{folder / 'report.html'} and {folder / 'worst.toml'}"

@@ -94,7 +94,7 @@ def run(
     from patro_sim._jobs.executors import open_pool
     from patro_sim._jobs.jobs import Job
     from patro_sim._jobs.runner import run_jobs
-    from patro_sim._report.words import featured_cell, notes
+    from patro_sim._report.common.words import featured_cell, notes
     from patro_sim._results.store import RESULTS_FILE, assemble, write_results
 
     own = None if model is None else UserModel.checked(model, effect, outcome, estimate)
@@ -116,7 +116,7 @@ def run(
             store.remove_report(folder)
             write_results(folder / RESULTS_FILE, results, fits)
             if report:
-                from patro_sim._report.run_report import write_report
+                from patro_sim._report.run.page import write_report
 
                 write_report(folder, results, fits)
     caution(notes(results))
@@ -165,7 +165,7 @@ def solve(
 
     from patro_sim._jobs.executors import open_pool
     from patro_sim._jobs.solving import solve_scenario
-    from patro_sim._report.words import notes
+    from patro_sim._report.common.words import notes
 
     with open_pool(workers) as pool:
         results = solve_scenario(study, pool, reporter(progress))
@@ -258,7 +258,7 @@ def report(folder: PathLike) -> Path:
     path = find_results(folder)
     results, fits = read_results(path)
     with locked(path.parent):
-        from patro_sim._report.run_report import write_report
+        from patro_sim._report.run.page import write_report
 
         return write_report(path.parent, results, fits)
 

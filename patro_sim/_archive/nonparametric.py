@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
+from patro_sim import _limits as limits
 from patro_sim._numerics.arrays import Array
-from patro_sim._scenario import limits
 
 _REACH = 9.0  # standard errors; a row's density is nothing further out
 _TOLERANCE = 1e-4  # in log likelihood, for each thousand rows

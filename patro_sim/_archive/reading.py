@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from patro_sim import _limits as limits
 from patro_sim._archive.estimates import Cells, log_odds_ratios, standard_errors
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._scenario import limits
 from patro_sim._scenario.loading import PathLike
 from patro_sim._tables.columns import Column
 from patro_sim._tables.reader import read_table

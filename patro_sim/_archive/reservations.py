@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import betaln, stdtr
 
+from patro_sim import _limits as limits
 from patro_sim._archive.marginals import LEAST_NU
 from patro_sim._archive.maximising import Fit, fit_families, rounded
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
 from patro_sim._numerics.arrays import Array
-from patro_sim._scenario import limits
 from patro_sim._tables.outliers import wild_values
 
 _STRONG_EVIDENCE = 6.0  # a difference in BIC

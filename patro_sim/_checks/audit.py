@@ -13,12 +13,12 @@ from patro_sim._checks.agreement import (
     distribution_function,
 )
 from patro_sim._checks.status import Status
-from patro_sim._engines import sampling
 from patro_sim._engines.base import Posterior
-from patro_sim._engines.batched import Batched
-from patro_sim._engines.nuts import MOST_DISTANCE, Nuts, failed_fits
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.nuts import sampling
+from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, failed_fits
 from patro_sim._errors import InputError
-from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._numerics.arrays import Array
 
 AUDITED_DATASETS = 12
@@ -30,7 +30,7 @@ _NO_VERDICT = NO_VERDICT | {
 }
 
 
-def audit(world: Experiment, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
+def audit(world: JointModel, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
     """The `fit_…` variables. Half the datasets are the hardest that the first method accepts."""
     data = world.draw_data(rng, world.draw_truth(rng, 100))
     _, diagnostic, passed = engine.methods[0].attempt(data, rng)
@@ -66,7 +66,7 @@ def _audit_one(engine: Batched, data: Datasets, rng: np.random.Generator) -> dic
 
 
 def _second_opinion(
-    experiment: Experiment, data: Datasets, other: Posterior, rng: np.random.Generator
+    experiment: JointModel, data: Datasets, other: Posterior, rng: np.random.Generator
 ) -> Finding:
     """A new fit with shorter steps, judged chain by chain."""
     part = experiment.prior.parts[0] if experiment.prior else None

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from patro_sim._evaluation.exact import Solution
-from patro_sim._evaluation.monte_carlo import Simulator
-from patro_sim._evaluation.sampling import Stream
+from patro_sim._evaluation.integration.solution import Solution
+from patro_sim._evaluation.monte_carlo.from_table import Simulator
+from patro_sim._evaluation.monte_carlo.sampling import Stream
+from patro_sim._evaluation.monte_carlo.tally import reference_of
 from patro_sim._evaluation.scores import Scores, moments, realised_regret, score_directly
-from patro_sim._evaluation.tally import reference_of
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.lookup import Interpolant
 

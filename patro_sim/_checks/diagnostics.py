@@ -12,7 +12,7 @@ from patro_sim._checks.agreement import MIXED_R_HAT, NO_VERDICT, agreement
 from patro_sim._checks.calibration import normal_scores, uniformity_p_value
 from patro_sim._checks.predictive import Discrepancy, LeaveOneOut, arm_names, largest_discrepancy
 from patro_sim._checks.status import Status, p_text
-from patro_sim._engines.sampling import MOST_R_HAT, Convergence
+from patro_sim._engines.nuts.sampling import MOST_R_HAT, Convergence
 from patro_sim._numerics.arrays import Array
 
 SAMPLER_CHECKS = "Convergence", "Trace", "Rank", "Energy"

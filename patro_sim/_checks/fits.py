@@ -9,11 +9,11 @@ import xarray as xr
 from patro_sim._checks import replicates
 from patro_sim._checks.agreement import distribution_function
 from patro_sim._checks.replicates import SAMPLE, Draws, Replicates
-from patro_sim._engines import sampling
 from patro_sim._engines.base import Engine, Integrand, Posterior
-from patro_sim._engines.batched import Batched
+from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.base import Conditioned, Datasets, Experiment
+from patro_sim._engines.nuts import sampling
+from patro_sim._experiments.joint import Conditioned, Datasets, JointModel
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.user import UserModel
@@ -27,7 +27,7 @@ _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
 def fit_dataset(
-    experiment: Experiment,
+    experiment: JointModel,
     data: Datasets,
     outcomes: Array | None,
     rng: np.random.Generator,
@@ -109,7 +109,7 @@ def _likeliest_part(
     return max(pairs, key=lambda pair: pair[0], default=None)
 
 
-def _names(experiment: Experiment) -> list[str]:
+def _names(experiment: JointModel) -> list[str]:
     if isinstance(experiment, UserModel):
         others = [variable.name for variable in replicates.parameters_of(experiment)]
         return list(dict.fromkeys([experiment.effect_name, *others]))
@@ -117,7 +117,7 @@ def _names(experiment: Experiment) -> list[str]:
 
 
 def _of_draws(
-    experiment: Experiment,
+    experiment: JointModel,
     data: Datasets,
     outcomes: Array | None,
     draws: Draws,

@@ -13,8 +13,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from patro_sim._compiling import INTERPRETED, Sampler, compile_graph, compiler_settings
 from patro_sim._experiments import forms
-from patro_sim._experiments.base import Truth
 from patro_sim._experiments.binary import Binary
+from patro_sim._experiments.joint import Truth
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.totals import Totals
 from patro_sim._experiments.two_arms import TwoArms

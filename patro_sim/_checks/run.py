@@ -8,7 +8,7 @@ from patro_sim._checks.audit import audit_status
 from patro_sim._checks.calibration import calibration_status
 from patro_sim._checks.comparison import summarise_realised
 from patro_sim._checks.status import OF_NUTS, Status
-from patro_sim._engines.nuts import MOST_DISTANCE
+from patro_sim._engines.nuts.engine import MOST_DISTANCE
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 

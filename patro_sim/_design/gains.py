@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from patro_sim._engines.corners import variance_corners
+from patro_sim._engines.exact.corners import variance_corners
 from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Array
 

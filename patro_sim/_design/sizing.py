@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from patro_sim import _limits as limits
 from patro_sim._design.gains import about_the_tail, oracle_gain, tested_gain, untested_gain
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.exact import about_unscored, solve_study
 from patro_sim._evaluation.existence import check_gain, check_regret
-from patro_sim._evaluation.grids import Grid
+from patro_sim._evaluation.integration.grids import Grid
+from patro_sim._evaluation.integration.solution import about_unscored, solve_study
 from patro_sim._evaluation.scores import MEASURES
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Normal
 from patro_sim._results.store import Tabular
 from patro_sim._rules.calling import RuleError
-from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell
 
 # Where each size is dear, one this near a rule's best will do. With regret falling as 1/n, that

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from patro_sim._experiments.base import Datasets
+from patro_sim._experiments.joint import Datasets
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.panels import Tilt
 

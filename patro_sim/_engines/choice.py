@@ -1,18 +1,18 @@
 """Which engine serves an experiment."""
 
 from patro_sim._engines.base import Engine, Integrand
-from patro_sim._engines.batched import Batched
-from patro_sim._engines.conjugate import Conjugate
-from patro_sim._engines.mixture import Mixture
-from patro_sim._engines.nuts import Nuts
-from patro_sim._engines.quadrature import Quadrature
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.exact.conjugate import Conjugate
+from patro_sim._engines.exact.mixture import Mixture
+from patro_sim._engines.exact.quadrature import Quadrature
+from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._errors import InputError
-from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.joint import JointModel
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.user import UserModel
 
 
-def check_engine(experiment: Experiment, requested: str) -> None:
+def check_engine(experiment: JointModel, requested: str) -> None:
     if not isinstance(experiment, Normal):
         if requested in ("conjugate", "quadrature"):
             raise InputError(
@@ -26,7 +26,7 @@ def check_engine(experiment: Experiment, requested: str) -> None:
         )
 
 
-def fastest_engine(experiment: Experiment, integrand: Integrand, requested: str = "auto") -> Engine:
+def fastest_engine(experiment: JointModel, integrand: Integrand, requested: str = "auto") -> Engine:
     """It is exact for the paper's experiment. "quadrature" forgoes the closed forms."""
     if not isinstance(experiment, Normal):
         batched = Batched.of(experiment, integrand)

@@ -4,7 +4,7 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.joint import JointModel
 from patro_sim._experiments.normal import Normal, VariancePrior
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
@@ -120,7 +120,7 @@ def effect_range(study: Study, tail_mass: float) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
-def _priors(study: Study) -> list[tuple[str, Experiment]]:
+def _priors(study: Study) -> list[tuple[str, JointModel]]:
     both = [("prior", study.world), *([] if study.believes_truth else [("belief", study.firm)])]
     return both if study.world.prior else []
 
@@ -134,7 +134,7 @@ def _outweighs(tail: Tail, growth: Growth) -> bool:
 
 
 def _require(
-    table: str, experiment: Experiment, side: int, growth: Growth, what: str, hidden: bool = False
+    table: str, experiment: JointModel, side: int, growth: Growth, what: str, hidden: bool = False
 ) -> None:
     assert experiment.prior is not None
     if _outweighs(tail := experiment.prior.tail(side), growth):

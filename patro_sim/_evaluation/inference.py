@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from patro_sim._engines.base import Posterior
-from patro_sim._engines.conjugate import Conjugate
+from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Estimate
 from patro_sim._payoffs.problem import Problem

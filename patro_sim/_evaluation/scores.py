@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 
 from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Datasets, Truth
+from patro_sim._experiments.joint import Datasets, Truth
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.problem import Problem

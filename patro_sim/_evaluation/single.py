@@ -11,10 +11,10 @@ from patro_sim._evaluation.existence import (
     own_model_cautions,
 )
 from patro_sim._evaluation.inference import Inference
-from patro_sim._evaluation.lineup import Lineup
-from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._evaluation.tuning.lineup import Lineup
+from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.student_t import StudentT
 from patro_sim._experiments.unknown_sigma import UnknownSigma
@@ -61,7 +61,7 @@ def _large_sample_twin(study: Study) -> Study | None:
     # A prior on sigma makes each posterior about ten times as dear.
     if firm.observations * (10 if isinstance(sigma, Component) else 1) <= 10 * _MANY_OBSERVATIONS:
         return None
-    twin: Experiment
+    twin: JointModel
     if isinstance(sigma, Component):
         control, treated = np.ceil(sizes).astype(int)
         twin = UnknownSigma(control, treated, firm.prior, firm.parameters)

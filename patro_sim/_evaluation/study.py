@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from patro_sim._engines.base import Engine, Integrand
-from patro_sim._engines.batched import Batched
+from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import check_engine, fastest_engine
-from patro_sim._engines.conjugate import Conjugate
-from patro_sim._engines.corners import crosses_a_spike
-from patro_sim._engines.nuts import Nuts
+from patro_sim._engines.exact.conjugate import Conjugate
+from patro_sim._engines.exact.corners import crosses_a_spike
+from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._errors import InputError
 from patro_sim._evaluation.inference import Inference
-from patro_sim._experiments.base import Datasets, Experiment
+from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._experiments.registry import experiment_of
 from patro_sim._experiments.user import UserModel
@@ -31,7 +31,7 @@ _WIDEST_RATIO = 1e7
 
 
 @dataclass(frozen=True)
-class Study[E: Experiment]:
+class Study[E: JointModel]:
     world: E
     firm: E  # the same object as `world`, unless the firm's belief is wrong
     problem: Problem
@@ -224,7 +224,7 @@ def _check_for_own_model(cell: Cell) -> None:
         raise InputError("payoff.rollout_units: missing; without experiment.n it has no default.")
 
 
-def _check_scales(table: str, experiment: Experiment, break_even: float) -> None:
+def _check_scales(table: str, experiment: JointModel, break_even: float) -> None:
     """Refuse scales so far apart that rounding would decide the answer."""
     if experiment.prior is None:
         return

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from patro_sim._errors import InputError
-from patro_sim._experiments.base import Truth
+from patro_sim._experiments.joint import Truth
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component

@@ -6,15 +6,15 @@ from typing import ClassVar
 import numpy as np
 import pymc as pm
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._experiments import forms
-from patro_sim._experiments.base import Truth
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
+from patro_sim._experiments.joint import Truth
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.prior import Part, Prior, build_prior
-from patro_sim._scenario import limits
-from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._scenario.schema import HeterogeneitySpec
 
 

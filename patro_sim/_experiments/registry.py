@@ -1,5 +1,6 @@
 """Which built-in experiment a scenario states."""
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._experiments.binary import Binary
 from patro_sim._experiments.count import Count
@@ -9,8 +10,7 @@ from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._experiments.unknown_sigma import UnknownSigma
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Part, build_prior
-from patro_sim._scenario import limits
-from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._scenario.schema import Cell
 
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from patro_sim._experiments.base import DATASET
 from patro_sim._experiments.conditioned import Variables
+from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._experiments.unknown_sigma import pooled, scale_mixture_tail, sigma_guess
 from patro_sim._numerics.arrays import Array, Estimate

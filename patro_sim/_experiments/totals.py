@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from patro_sim._experiments.base import DATASET
 from patro_sim._experiments.conditioned import Variables, with_prior
+from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Component

@@ -10,8 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from patro_sim._compiling import Sampler
-from patro_sim._experiments.base import DATASET, Truth
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
+from patro_sim._experiments.joint import DATASET, Truth
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.prior import Part, Prior

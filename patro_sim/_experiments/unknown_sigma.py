@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from patro_sim._experiments import forms
-from patro_sim._experiments.base import DATASET
 from patro_sim._experiments.conditioned import Variables
+from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Component, Tail

@@ -14,7 +14,7 @@ from pymc.pytensorf import extract_obs_data
 
 from patro_sim._compiling import BatchSampler, Sampler
 from patro_sim._errors import InputError, choices
-from patro_sim._experiments.base import DATASET, Truth
+from patro_sim._experiments.joint import DATASET, Truth
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Tail
 

@@ -11,11 +11,11 @@ from patro_sim._checks.agreement import NO_VERDICT
 from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
-from patro_sim._engines.batched import Batched
+from patro_sim._engines.batched.escalation import Batched
 from patro_sim._errors import Failure
-from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Datasets
+from patro_sim._experiments.joint import Datasets
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._jobs.executors import guarded

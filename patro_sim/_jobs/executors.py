@@ -16,9 +16,9 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
+from patro_sim import _limits as limits
 from patro_sim._errors import Failure, InputError, brief
 from patro_sim._jobs.cluster import cluster
-from patro_sim._scenario import limits
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _one_at_a_time = threading.RLock()  # compiled PyTensor functions are not thread-safe

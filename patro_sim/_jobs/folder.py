@@ -13,7 +13,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.tally import EMPTY, Tally
+from patro_sim._evaluation.monte_carlo.tally import EMPTY, Tally
 from patro_sim._files import replacing, writable_folder, write
 from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job

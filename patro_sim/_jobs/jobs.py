@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from patro_sim import _limits as limits
 from patro_sim._checks import calibration, comparison, run
 from patro_sim._errors import InputError
-from patro_sim._evaluation.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.tally import Tally, estimate, most_details
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import Tally, estimate, most_details
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import records
 from patro_sim._jobs.preparing import Scorer, prepare
 from patro_sim._jobs.records import Record
-from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell
 
 _DEFAULT_DATASETS = {"nuts": 200, "batched": 20_000}

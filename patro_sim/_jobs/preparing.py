@@ -7,16 +7,22 @@ import numpy as np
 
 from patro_sim._checks import comparison
 from patro_sim._checks.audit import audit
-from patro_sim._engines.batched import Batched
-from patro_sim._evaluation.direct import DirectScorer
-from patro_sim._evaluation.exact import about_unscored, solve_study
+from patro_sim._engines.batched.escalation import Batched
 from patro_sim._evaluation.existence import check_regret, infinite_regrets, own_model_cautions
-from patro_sim._evaluation.lineup import Lineup
-from patro_sim._evaluation.monte_carlo import Simulator
-from patro_sim._evaluation.sampling import EffectSampler, GridSampler, Sampler, Seeds, Stream
+from patro_sim._evaluation.integration.solution import about_unscored, solve_study
+from patro_sim._evaluation.monte_carlo.direct import DirectScorer
+from patro_sim._evaluation.monte_carlo.from_table import Simulator
+from patro_sim._evaluation.monte_carlo.sampling import (
+    EffectSampler,
+    GridSampler,
+    Sampler,
+    Seeds,
+    Stream,
+)
+from patro_sim._evaluation.monte_carlo.tally import Tally
 from patro_sim._evaluation.scores import batch_size
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import Tally
+from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.two_arms import Gridded
 from patro_sim._jobs import records

@@ -5,16 +5,16 @@ import json
 import numpy as np
 
 from patro_sim._checks.calibration import CALIBRATION_DATASETS
-from patro_sim._engines.batched import Batched
-from patro_sim._engines.conjugate import Conjugate
-from patro_sim._evaluation.exact import Solution
-from patro_sim._evaluation.lineup import Lineup
-from patro_sim._evaluation.monte_carlo import Simulator
-from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.exact.conjugate import Conjugate
+from patro_sim._evaluation.integration.solution import Solution
+from patro_sim._evaluation.monte_carlo.from_table import Simulator
+from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
+from patro_sim._evaluation.monte_carlo.tally import SAMPLE_ROWS, compare, reference_of
 from patro_sim._evaluation.scores import MEASURES, Scores, rows, score_directly
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import SAMPLE_ROWS, compare, reference_of
-from patro_sim._evaluation.theory import check_theory
+from patro_sim._evaluation.theory.assumptions import check_theory
+from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from patro_sim._errors import Failure
-from patro_sim._evaluation.tally import Tally
+from patro_sim._evaluation.monte_carlo.tally import Tally
 from patro_sim._jobs.executors import Parcel, Pool, guarded
 from patro_sim._jobs.folder import Checkpoints, Progress
 from patro_sim._jobs.jobs import Job

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from patro_sim._evaluation.exact import solve_study
+from patro_sim._evaluation.integration.solution import solve_study
 from patro_sim._evaluation.study import Study
 from patro_sim._jobs.executors import Parcel, Pool, guarded
 from patro_sim._jobs.records import Record, solved

@@ -8,13 +8,13 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 from pyarrow import csv
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._evaluation.sampling import Seeds, Stream
+from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._experiments.registry import experiment_of
 from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
-from patro_sim._scenario import limits
 from patro_sim._scenario.schema import Cell, Scenario
 
 _DEFAULT_DATASETS = 100

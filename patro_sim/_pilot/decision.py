@@ -10,14 +10,14 @@ from patro_sim._evaluation.single import Decisions, decide_dataset
 from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.user import UserModel
 from patro_sim._payoffs.newsvendor import Newsvendor
-from patro_sim._pilot import conflicts, mistakes, what_ifs
+from patro_sim._pilot.cautions import conflicts, mistakes, what_ifs
+from patro_sim._pilot.cautions.refits import Answer, plain
+from patro_sim._pilot.data.reading import Data, refuse_impossible
+from patro_sim._pilot.data.records import ARMS, Records
 from patro_sim._pilot.observation import Observation, from_estimate, from_model, from_records
-from patro_sim._pilot.reading import Data, refuse_impossible
-from patro_sim._pilot.records import ARMS, Records
-from patro_sim._pilot.refits import Answer, plain
 from patro_sim._pilot.remarks import Remarks
-from patro_sim._pilot.site_decisions import decide_sites, negative_orders
-from patro_sim._pilot.sites import Sites
+from patro_sim._pilot.sites.decisions import decide_sites, negative_orders
+from patro_sim._pilot.sites.reading import Sites
 from patro_sim._pilot.tipping import tipping_points
 from patro_sim._results.store import Tabular
 from patro_sim._scenario.schema import Cell

@@ -6,16 +6,16 @@ import numpy as np
 
 from patro_sim._errors import InputError, brief
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Datasets
+from patro_sim._experiments.joint import Datasets
 from patro_sim._experiments.normal import Summaries
 from patro_sim._experiments.student_t import StudentT
 from patro_sim._experiments.totals import Totals
 from patro_sim._experiments.user import UserModel
 from patro_sim._payoffs.base import noise_of
 from patro_sim._payoffs.problem import stand_in_sigma
-from patro_sim._pilot.estimate import Estimate, percent_lift, welch
-from patro_sim._pilot.records import ARMS, Arm, Records
-from patro_sim._pilot.regression import regress
+from patro_sim._pilot.data.records import ARMS, Arm, Records
+from patro_sim._pilot.estimation.estimate import Estimate, percent_lift, welch
+from patro_sim._pilot.estimation.regression import regress
 from patro_sim._scenario.schema import Cell, ExperimentSpec
 
 

@@ -11,8 +11,8 @@ from scipy.special import expit, logit
 
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._pilot.cautions.refits import best, shifter
 from patro_sim._pilot.observation import Observation
-from patro_sim._pilot.refits import best, shifter
 
 
 def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> dict[str, float]:

@@ -13,7 +13,7 @@ from patro_sim._numerics.panels import Tilt
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.family import Distribution
 from patro_sim._priors.normal import NormalComponent, expect_each
-from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._priors.spec import PriorSpec
 
 type Part = Component | float
 """A continuous component, or the place of a point mass."""

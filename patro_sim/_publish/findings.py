@@ -13,10 +13,10 @@ from patro_sim._jobs.executors import open_pool
 from patro_sim._publish import findings_figures, listed_cases, outcome_cases, worst_cases
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, is_bayes_anyway
 from patro_sim._publish.shared import fill_markdown
-from patro_sim._report import digits
-from patro_sim._report.stress_words import AGREEMENT
-from patro_sim._report.style import drawing, render
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common import digits
+from patro_sim._report.common.style import drawing, render
+from patro_sim._report.common.tables import TextTable
+from patro_sim._report.stress.words import AGREEMENT
 from patro_sim._results.store import Tabular
 from patro_sim._scenario.writing import to_toml
 

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, WORLDS
 from patro_sim._publish.worst_cases import RULES
-from patro_sim._report import digits, style
-from patro_sim._report.sweep_figures import heat_map
+from patro_sim._report.common import digits, style
+from patro_sim._report.run.sweep_figures import heat_map
 
 
 def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure:

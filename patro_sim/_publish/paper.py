@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._evaluation.derivatives import differentiate
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.theory.derivatives import differentiate
 from patro_sim._files import write
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
 from patro_sim._publish.shared import fill_markdown, run_whole, solve_whole
-from patro_sim._report import digits, theory_words
-from patro_sim._report.style import drawing, render
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common import digits
+from patro_sim._report.common.style import drawing, render
+from patro_sim._report.common.tables import TextTable
+from patro_sim._report.run import theory_words
 from patro_sim._results.store import Tabular
 
 _DATASETS = 1_000_000

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._payoffs.problem import Problem
-from patro_sim._report import style
-from patro_sim._report.style import canvas, legend, rule_style
+from patro_sim._report.common import style
+from patro_sim._report.common.style import canvas, legend, rule_style
 
 _SHIFTS = (
     ("δr, alone", "rollout_only", "delta_r", style.ORANGE, "<:"),

@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from patro_sim._report.digits import number
-from patro_sim._report.style import canvas, legend, log_axis
+from patro_sim._report.common.digits import number
+from patro_sim._report.common.style import canvas, legend, log_axis
 
 
 def prior_fit(fit: xr.Dataset) -> Figure:

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report import digits, rules, style
-from patro_sim._report.style import canvas, legend, rule_style
+from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.style import canvas, legend, rule_style
 
 
 def gain_by_size(plan: xr.Dataset) -> Figure:

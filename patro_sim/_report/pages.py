@@ -8,8 +8,8 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from patro_sim._checks.status import Status
-from patro_sim._report import digits, statuses
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common import digits, statuses
+from patro_sim._report.common.tables import TextTable
 
 _MOST_VARIABLES = 12
 
@@ -38,8 +38,8 @@ class FitSection:
     @classmethod
     def of(cls, name: str, fit: xr.DataTree, found: list[Status]) -> "FitSection":
         """`found` is what `diagnose` gave for the fit. Call this inside `style.drawing()`."""
-        from patro_sim._report.diagnostic_figures import OF_CHECK
-        from patro_sim._report.style import render
+        from patro_sim._report.common.diagnostic_figures import OF_CHECK
+        from patro_sim._report.common.style import render
 
         about = []
         if "difference" in fit.attrs:

@@ -7,9 +7,9 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief
-from patro_sim._scenario import limits
-from patro_sim._scenario.families import family_named
+from patro_sim._priors.names import family_named
 
 type Document = dict[str, Any]
 

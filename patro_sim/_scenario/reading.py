@@ -6,9 +6,9 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief
 from patro_sim._files import decode, encoding_hint, read_bytes
-from patro_sim._scenario import limits
 
 # Text pasted from a page or a PDF brings spaces that TOML does not know, and no one can see.
 _WIDE_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")

@@ -13,13 +13,13 @@ from pydantic import (
     model_validator,
 )
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._payoffs.base import LARGEST, Payoff, Positive, Real, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._plugins import kind_of
+from patro_sim._priors.spec import KeyProblem, PriorSpec
 from patro_sim._rules.base import Rule, parameters
-from patro_sim._scenario import limits
-from patro_sim._scenario.prior_spec import KeyProblem, PriorSpec
 
 
 def _whole(value: object) -> object:

@@ -5,13 +5,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule
 from patro_sim._rules.registry import KINDS, STANDARD
-from patro_sim._scenario import limits
 from patro_sim._scenario.editing import expand
-from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import Cell, ExperimentSpec, HeterogeneitySpec, SimulationSpec
 
 _SCHEMAS: dict[str, type[BaseModel]] = {

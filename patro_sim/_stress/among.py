@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from patro_sim._evaluation.tuning import Scores, retune, tune
+from patro_sim._evaluation.tuning.search import Scores, retune, tune
 from patro_sim._numerics.evolution import Steps
 from patro_sim._priors.prior import build_prior
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Entry, SmoothRule, tuned_keys
-from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._stress import gaps
 from patro_sim._stress.classes import Candidate, PriorClass
 

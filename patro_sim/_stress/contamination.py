@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from patro_sim._evaluation.coordinates import Coordinates
+from patro_sim._evaluation.integration.coordinates import Coordinates
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array

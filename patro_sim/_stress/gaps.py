@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tuning import FINE_SCAN, Population
+from patro_sim._evaluation.tuning.search import FINE_SCAN, Population
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, Tiling, X

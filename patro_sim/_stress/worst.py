@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.exact import Solution, solve_study
 from patro_sim._evaluation.existence import largest_effect
+from patro_sim._evaluation.integration.solution import Solution, solve_study
+from patro_sim._evaluation.monte_carlo.tally import reference_of
 from patro_sim._evaluation.scores import score_directly
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import reference_of
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._jobs import records
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.growth import SIDES, Growth
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._results.store import Tabular, assemble
 from patro_sim._rules.base import SmoothRule, tuned_keys
 from patro_sim._rules.registry import STANDARD, entry_for
 from patro_sim._scenario.editing import plain
-from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import Cell, Scenario
 from patro_sim._scenario.validation import validate_prior
 from patro_sim._stress.among import Budget, Search

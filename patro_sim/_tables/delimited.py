@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._scenario import limits
 from patro_sim._tables.columns import (
     ROWS_ABOVE_HEADER,
     SAMPLE_ROWS,

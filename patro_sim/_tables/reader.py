@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._files import encoding_hint, read_bytes, reason, to_utf8
 from patro_sim._numerics.arrays import Array
-from patro_sim._scenario import limits
 from patro_sim._scenario.loading import PathLike, bundled_folder
 from patro_sim._tables.columns import SHEET_ROWS, Column, Found, fold, raw
 from patro_sim._tables.delimited import read_text

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._scenario import limits
 from patro_sim._tables.columns import Column, Found, others_of, places_of, rows_of_others
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._scenario import limits
 from patro_sim._tables.columns import (
     ROWS_ABOVE_HEADER,
     Column,

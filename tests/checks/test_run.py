@@ -5,8 +5,8 @@ import pytest
 
 import patro_sim
 from patro_sim._checks import run
-from patro_sim._engines.conjugate import Conjugate
-from patro_sim._evaluation.monte_carlo import Simulator
+from patro_sim._engines.exact.conjugate import Conjugate
+from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._jobs import preparing
 from tests.cases import REFERENCE
 

@@ -7,8 +7,8 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from patro_sim._engines.base import Integrand
-from patro_sim._engines.batched import Batched
-from patro_sim._engines.importance import Importance
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.batched.importance import Importance
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from tests import own_models

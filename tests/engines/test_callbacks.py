@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from patro_sim._engines.callbacks import CallbackModel
+from patro_sim._engines.nuts.callbacks import CallbackModel
 
 
 def test_swapped_data_transforms_and_vectors_give_the_conjugate_posterior():

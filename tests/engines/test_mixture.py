@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 import patro_sim
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._engines.mixture import Mixture
+from patro_sim._engines.exact.mixture import Mixture
 from patro_sim._experiments.normal import Summaries
 from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load

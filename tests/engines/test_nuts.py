@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._engines.nuts import Nuts
+from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load

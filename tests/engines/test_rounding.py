@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from patro_sim._compiling import compile_graph
-from patro_sim._engines import sampling as nuts
+from patro_sim._engines.nuts import sampling as nuts
 
 
 def rearrangeable(x, scale):

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import patro_sim
-from patro_sim._evaluation import derivatives
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.theory import check_theory
+from patro_sim._evaluation.theory import derivatives
+from patro_sim._evaluation.theory.assumptions import check_theory
 from patro_sim._scenario.loading import load
 from tests.cases import scenario
 

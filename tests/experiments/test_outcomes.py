@@ -10,9 +10,9 @@ from scipy.special import expit
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._evaluation.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.tally import estimate
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tally import estimate
 from patro_sim._jobs.jobs import Job
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule, slow

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 import patro_sim
 from patro_sim import InputError, Payoff
-from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.scores import score_directly
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.solver import Solver
 from patro_sim._scenario.loading import load

@@ -9,9 +9,9 @@ from scipy import stats
 from statsmodels.formula.api import ols
 
 from patro_sim import InputError
-from patro_sim._pilot.estimate import percent_lift, welch
-from patro_sim._pilot.records import Categories, Records
-from patro_sim._pilot.regression import regress
+from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.estimation.estimate import percent_lift, welch
+from patro_sim._pilot.estimation.regression import regress
 
 
 def records(frame, unit=None, strata=(), covariates=()):

@@ -6,8 +6,8 @@ from scipy import stats
 
 from patro_sim._pilot.decision import on_estimate
 from patro_sim._pilot.remarks import Remarks
-from patro_sim._report import decision_words
-from patro_sim._report.decision_figures import Curves
+from patro_sim._report.decision import words as decision_words
+from patro_sim._report.decision.figures import Curves
 from patro_sim._scenario.loading import load
 from tests.cases import FAULTS, scenario
 from tests.pilot.helpers import decide, lines, units

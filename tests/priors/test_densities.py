@@ -10,7 +10,7 @@ from scipy import stats
 import patro_sim
 from patro_sim._priors.family import Distribution
 from patro_sim._priors.prior import build_prior
-from patro_sim._scenario.prior_spec import PriorSpec
+from patro_sim._priors.spec import PriorSpec
 from tests.cases import FAMILIES, scenario
 
 AWKWARD = [

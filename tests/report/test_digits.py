@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patro_sim._report import digits
+from patro_sim._report.common import digits
 
 
 @pytest.mark.parametrize(

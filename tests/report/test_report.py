@@ -10,8 +10,9 @@ import xarray as xr
 
 import patro_sim
 from patro_sim._cli.views import comparison
-from patro_sim._engines import sampling
-from patro_sim._report import figures, style
+from patro_sim._engines.nuts import sampling
+from patro_sim._report.common import style
+from patro_sim._report.run import figures
 from tests import own_models
 from tests.cases import ROOT, scenario
 from tests.stand_ins import CRIPPLED

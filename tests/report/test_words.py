@@ -4,7 +4,7 @@ import pytest
 
 import patro_sim
 from patro_sim._cli.views import comparison
-from patro_sim._report import words
+from patro_sim._report.common import words
 from tests.cases import NORMAL, SPIKE, STUDENT, scenario
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._evaluation.lineup import Lineup
 from patro_sim._evaluation.scores import score_directly
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
 

@@ -5,9 +5,9 @@ import pytest
 import patro_sim
 from patro_sim import InputError
 from patro_sim._payoffs.registry import BUILT_IN
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.registry import KINDS
 from patro_sim._scenario.loading import load
-from patro_sim._scenario.prior_spec import PriorSpec
 from patro_sim._scenario.schema import ExperimentSpec, HeterogeneitySpec, SimulationSpec
 from tests.cases import NORMAL, REFERENCE, ROOT, UNEVEN, scenario
 

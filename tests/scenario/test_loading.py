@@ -5,7 +5,7 @@ import pytest
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._scenario.families import FAMILIES
+from patro_sim._priors.names import FAMILIES
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, PAYOFFS, STUDENT, scenario
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import patro_sim
 from patro_sim._evaluation.study import Study
-from patro_sim._report import stress_words
+from patro_sim._report.stress import words as stress_words
 from patro_sim._scenario.loading import load
 from patro_sim._stress.among import Budget
 from patro_sim._stress.classes import CLASSES

@@ -9,7 +9,8 @@ import xarray as xr
 from patro_sim._checks.status import OF_NUTS
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import rules, statuses, tables, theory_words, words
+from patro_sim._report.common import rules, statuses, tables, words
+from patro_sim._report.run import theory_words
 from patro_sim._results.variables import VARIABLES
 
 _MOST_CELLS_IN_FULL = 6

@@ -8,7 +8,7 @@ import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import decision_words
+from patro_sim._report.decision import words as decision_words
 
 _MOST_SITES = 20
 

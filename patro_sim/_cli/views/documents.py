@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._report.tables import QUANTILES
+from patro_sim._report.common.tables import QUANTILES
 
 
 def strict(value: Any) -> Any:

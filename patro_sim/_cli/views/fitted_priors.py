@@ -9,7 +9,7 @@ import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common.tables import TextTable
 
 _MOST_ATOMS_SHOWN = 60
 _UNITS = {"percent": ", with effects in percent", "log odds ratio": ", as log odds ratios"}

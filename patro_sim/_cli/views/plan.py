@@ -7,8 +7,8 @@ import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import digits, rules
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common import digits, rules
+from patro_sim._report.common.tables import TextTable
 
 
 def document(result: xr.Dataset) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
-from patro_sim._report.tables import TextTable
+from patro_sim._report.common.tables import TextTable
 
 
 def _console() -> Console:

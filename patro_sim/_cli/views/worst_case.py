@@ -8,7 +8,8 @@ import xarray as xr
 from patro_sim._cli.views.comparison import by_rule
 from patro_sim._cli.views.documents import warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report import rules, stress_words, tables
+from patro_sim._report.common import rules, tables
+from patro_sim._report.stress import words as stress_words
 
 _KEYS = {
     "rule": "stressed_rule",

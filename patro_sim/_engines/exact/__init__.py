@@ -1,0 +1,1 @@
+"""Engines for an experiment whose likelihood of the effect is known in closed form."""

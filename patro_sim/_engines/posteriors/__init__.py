@@ -1,0 +1,1 @@
+"""Forms of a batch of posteriors that several engines share."""

@@ -1,0 +1,1 @@
+"""Regret as an integral over all datasets, which is what `solve` reports."""

@@ -1,0 +1,1 @@
+"""Regret as a mean over drawn datasets, which is what `run` reports."""

@@ -1,0 +1,1 @@
+"""The paper's assumptions and first-order results, checked on one payoff."""

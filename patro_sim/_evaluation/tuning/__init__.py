@@ -1,0 +1,1 @@
+"""Choosing each rule's constants before any dataset is scored."""

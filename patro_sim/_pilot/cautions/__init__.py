@@ -1,0 +1,1 @@
+"""Signs in the data that the answer may be wrong, each with the other answer."""

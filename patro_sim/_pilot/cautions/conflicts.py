@@ -1,0 +1,212 @@
+"""Where the data contradict the scenario, or are too few for the normal approximation."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.special import betaincc, chdtr, chdtrc, ndtr, ndtri, pdtr, stdtrit
+
+from patro_sim._experiments.count import Count
+from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.student_t import StudentT
+from patro_sim._experiments.totals import Totals
+from patro_sim._experiments.two_arms import TwoArms
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.cautions.refits import Answer, plain, under_t
+from patro_sim._pilot.observation import Observation
+from patro_sim._pilot.remarks import Remarks
+from patro_sim._priors.component import Component
+from patro_sim._priors.prior import Part
+from patro_sim._scenario.schema import ExperimentSpec
+
+_RARE = 1e-3  # in either tail
+_MATTERS = 1.1  # a ratio of standard errors
+_BARELY_WIDER, _MUCH_WIDER = 1.005, 1.05  # ratios of 95% intervals
+_FEW_EVENTS = 10
+
+
+def surprise(observation: Observation) -> str | None:
+    """A warning if the prior all but rules the observed effect out."""
+    prior, effect, se = observation.study.firm.prior, observation.effect, observation.se
+    if prior is None or not se:
+        return None
+    cuts = [effect + k * se for k in (-8, -3, 0, 3, 8)]
+    above = prior.expect(lambda points: ndtr((points - effect) / se), cuts=cuts)
+    if min(above, 1 - above) > _RARE / 2:
+        return None
+    return (
+        f"The prior all but rules out an observed effect as extreme as {plain(effect)} "
+        "(under 1 in 1,000), so it may pull the answer far from the data. Check the units, "
+        "or use a prior with fatter tails."
+    )
+
+
+def given_se(spec: ExperimentSpec, se: float) -> str | None:
+    if not (spec.n and spec.known_sigma and spec.is_the_papers):
+        return None
+    planned = spec.known_sigma * (1 + spec.gamma) / np.sqrt(spec.gamma * spec.n)
+    if 0.8 < planned / se < 1.25:
+        return None
+    return (
+        f"se = {plain(se)} is far from the {plain(planned)} that the scenario's sigma and n "
+        "give. The given se was used."
+    )
+
+
+def by_own_se(observation: Observation) -> Answer | None:
+    """The answer from the data's own standard error, with its uncertainty allowed for."""
+    own, firm = observation.own, observation.study.firm
+    if isinstance(firm, TwoArms) and not isinstance(firm, Totals) and observation.se:
+        df = firm.n_control + firm.n_treated - 2
+        return under_t(observation.study, observation.effect, observation.se, df)
+    if own is None or not own.se or (isinstance(firm, Normal) and firm.variance):
+        return None
+    return under_t(observation.study, own.effect, own.unbiased_se, own.df)
+
+
+def sigma_misfit(observation: Observation, usual: Answer) -> str | None:
+    """A warning if sigma gives another standard error than the data do."""
+    own, firm, records = observation.own, observation.study.firm, observation.records
+    if own is None or records is None or observation.takes_own_se:
+        return None
+    ratio, (control, treated) = own.se / observation.se, records.arms
+    below = chdtr(own.df, own.df * ratio**2)
+    if min(below, 1 - below) > _RARE or 1 / _MATTERS < ratio < _MATTERS:
+        return None
+    uneven = treated.variance > 1.5 * control.variance and not firm.variance
+    other = by_own_se(observation)
+    return (
+        f"The data's own standard error is {plain(own.se)}, but sigma = {plain(firm.sigma)} gives "
+        f"{plain(observation.se)}, so the posterior is too {'narrow' if ratio > 1 else 'wide'}. "
+        + (f"With the data's, {other.against(usual)}. " if other else "")
+        + "Correct experiment.sigma, or leave it out"
+        + ("; the treated arm varies more, which [heterogeneity] allows for." if uneven else ".")
+    )
+
+
+def few_units(observation: Observation, usual: Answer) -> str | None:
+    """A warning if the standard error, taken as known, is itself too uncertain for that."""
+    own, records = observation.own, observation.records
+    if own is None or records is None or not observation.takes_own_se:
+        return None
+    wider = own.unbiased_se / own.se * stdtrit(own.df, 0.975) / ndtri(0.975)
+    other = by_own_se(observation) if wider > _BARELY_WIDER else None
+    if other is None or not (wider > _MUCH_WIDER or other.reverses(usual)):
+        return None
+    terms = " for these strata and covariates" * bool(records.strata or records.covariates)
+    return (
+        f"With so few units ({sum(arm.units for arm in records.arms):,}){terms}, the standard "
+        f"error is uncertain{' and too small' * (own.unbiased_se > 1.05 * own.se)}. Allowing for "
+        f"that (Student's t, with scale {plain(own.unbiased_se, 3)}, on {own.df:,.0f} degrees of "
+        f"freedom), {other.against(usual)}."
+    )
+
+
+def few_events(observation: Observation) -> str | None:
+    records = observation.records
+    if not (records and isinstance(observation.study.firm, Normal) and records.binary):
+        return None
+    fewest = min(round(arm.size * min(arm.mean, 1 - arm.mean)) for arm in records.arms)
+    if fewest >= _FEW_EVENTS:
+        return None
+    return (
+        f"The outcome is 0 or 1, and one arm has only {fewest} of the rarer value, so the normal "
+        'approximation is rough. experiment.outcome = "binary" is exact.'
+    )
+
+
+def arm_ratio(spec: ExperimentSpec, sizes: tuple[int, int], remarks: Remarks) -> None:
+    """It is a warning only if the arms are both surely and materially off a known plan."""
+    total, share = sum(sizes), spec.gamma / (1 + spec.gamma)
+    score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))
+    if 2 * ndtr(-score) > _RARE:
+        return
+    off = abs(np.log(sizes[1] / sizes[0] / spec.gamma))
+    # Where no plan is stated, arms near even were meant to be even, and others were not.
+    planned = spec.n is not None or "gamma" in spec.model_fields_set or off < 0.2
+    remarks.add(
+        f"The arms have {sizes[0]:,} control and {sizes[1]:,} treated units, further from a "
+        f"treated share of {share:.1%} (gamma = {spec.gamma:g}) than chance would put them. "
+        "These sizes were used; if that arm ratio was not planned, check the randomisation.",
+        planned and off > 0.02,
+    )
+
+
+def nuisance_misfit(observation: Observation, usual: Answer) -> str | None:
+    """A warning if the baseline or sigma, as a number or a prior, all but rules the data out."""
+    firm, data = observation.study.firm, observation.data
+    if isinstance(firm, Totals):
+        level, variance = (float(each[0]) for each in firm.levels(data[:, 0], firm.sizes[0]))
+        if _expected(firm.parameters["baseline"], partial(_below, firm, data[0, 0]), level):
+            return None
+        link = "log mean count" if isinstance(firm, Count) else "log odds"
+        return (
+            f"The controls' {link} is {level:.3g} (standard error {variance**0.5:.2g}), which "
+            "experiment.baseline all but rules out. That biases the effect, so correct it or give "
+            f"it a wider prior. {_by_estimate(observation, usual)}"
+        )
+    if not isinstance(firm, TwoArms):
+        return None
+    df: float = firm.n_control + firm.n_treated - 2
+    if isinstance(firm, StudentT):
+        arms = np.split(data[0], [firm.n_control])
+        residuals = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
+        # As precise as the sd of a fifth as many normal outcomes, or more so.
+        scale, df = float(np.median(residuals) / stdtrit(firm.nu, 0.75)), df / 5
+    else:
+        scale = float(np.sqrt(data[0, 1]))
+    part = firm.parameters["sigma"]
+    close = not isinstance(part, Component) and 1 / _MATTERS < scale / part < _MATTERS
+    if close or _expected(part, lambda sigma: chdtr(df, df * (scale / sigma) ** 2), scale):
+        return None
+    return (
+        f"The data put the noise's scale near {plain(scale)}, which experiment.sigma "
+        f"(near {plain(firm.typical('sigma'))}) all but rules out, so the posterior is too "
+        f"{'narrow' if scale > firm.typical('sigma') else 'wide'}. Correct it, or widen its prior. "
+        + _by_estimate(observation, usual)
+    )
+
+
+def _by_estimate(observation: Observation, usual: Answer) -> str:
+    """The answer from the classical estimate, which uses neither baseline nor sigma."""
+    df = observation.study.firm.classical(observation.data).degrees_of_freedom
+    if not observation.se:
+        return ""
+    other = under_t(observation.study, observation.effect, observation.se, min(df, 1e9))
+    return f"By the estimate and its standard error alone, {other.against(usual)}."
+
+
+def _below(firm: Totals, total: float, baseline: Array) -> Array:
+    """The chance of a lower control total, with half of the chance of this one."""
+    mean, size = firm.moments(baseline, firm.sizes[0])[0], firm.sizes[0]
+
+    def up_to(k: float) -> Array:
+        return pdtr(k, mean) if isinstance(firm, Count) else betaincc(k + 1, size - k, mean / size)
+
+    lower = up_to(total - 1) if total else np.zeros_like(mean)
+    return (lower + (up_to(total) if total < firm.most[0] else 1)) / 2
+
+
+def _expected(part: Part, below: Callable[[Array], Array], cut: float) -> bool:
+    """Whether the data lie within the prior predictive; `below` is their place given a value."""
+    place = part.expect(below, cuts=[cut]) if isinstance(part, Component) else below(np.array(part))
+    return bool(min(place, 1 - place) > _RARE / 2)
+
+
+def overdispersion(observation: Observation, usual: Answer) -> str | None:
+    """A warning if counts vary more than Poisson's do."""
+    records = observation.records
+    if not (records and isinstance(observation.study.firm, Count)):
+        return None
+    arms = [arm for arm in records.arms if arm.mean]
+    df = sum(arm.size - 1 for arm in arms)
+    ratio = sum((arm.size - 1) * arm.variance / arm.mean for arm in arms) / max(df, 1)
+    if ratio < _MATTERS**2 or chdtrc(df, df * ratio) > _RARE:
+        return None
+    se = observation.se * ratio**0.5
+    other = under_t(observation.study, observation.effect, se, df)
+    return (
+        f"The counts vary {ratio:.3g} times as much as Poisson counts would, so the posterior is "
+        f"too narrow. With a standard error of {plain(se)} in place of {plain(observation.se)}, "
+        f"{other.against(usual)}."
+    )

@@ -1,0 +1,180 @@
+"""Noticing an option that was probably needed, and was not given."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._payoffs.loglinear_pricing import LoglinearPricing
+from patro_sim._payoffs.service import Service
+from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
+from patro_sim._pilot.data.reading import Data
+from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._priors.prior import Prior
+from patro_sim._scenario.schema import Cell
+from patro_sim._tables.columns import Column
+from patro_sim._tables.labels import Labels
+from patro_sim._tables.numbers import to_numbers
+
+_IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
+_COUNTS = "n count size users visitors units trials customers participants impressions nobs"
+_SPREADS = "sd std stdev stddev deviation variance var"
+_AVERAGES = "mean avg average total sum"
+_EVENTS = "rate conversions successes converted clicks"
+_COSTS = "wait waiting delay latency churn defects errors complaints"
+_SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
+_SCALES_APART = 30
+_REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
+
+
+def _named(header: str, words: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    return not set(words.split()).isdisjoint(re.findall(r"[a-z]+", spaced.casefold()))
+
+
+def repeating_id(data: Data) -> str | None:
+    """The column that was probably randomised: its values repeat, and keep to one arm."""
+    if data.records.unit or data.layout.n:
+        return None
+    found = []
+    for column in data.others:
+        treated, is_id = data.records.treated[: len(column.rows)], _named(column.name, _IDS)
+        # Only the first rows of a very long table are read, and fewer of those repeat.
+        seen = len(treated) / len(data.records.rows)
+        repeats = len(treated) - len(pc.unique(column.values))
+        if not column.name or repeats <= _REPEATED * seen * len(treated):
+            continue
+        with suppress(InputError):
+            labels = Labels.of(column)
+            named = ~labels.rows("")
+            groups = Categories(column.name, labels.codes)[named] if named.any() else None
+            if not groups or len(groups.codes) - groups.count <= _REPEATED * seen * named.sum():
+                continue
+            sorted_by_arm = is_id and seen < 1 and not np.ptp(1 * treated) and groups.count > 1
+            if sorted_by_arm or _keeps_to_arms(groups, treated[named], is_id):
+                found.append((not is_id, -groups.count, column.name))
+    return min(found)[2] if found else None
+
+
+def _keeps_to_arms(groups: Categories, treated: Array, is_id: bool) -> bool:
+    sizes, share = np.bincount(groups.codes), treated.mean()
+    within = groups.sums(treated) / sizes
+    by_arm = np.count_nonzero(within == 0), np.count_nonzero(within == 1)
+    if min(by_arm) < (2 if is_id else 3):
+        return False
+    # Were the rows randomised singly, each repeat would share its group's arm only by chance.
+    repeats, chance = sizes - 1, share**2 + (1 - share) ** 2
+    kept = repeats[within % 1 == 0].sum()
+    rare = kept * np.log(chance) < np.log(0.05 if is_id else 1e-4)
+    expected = repeats @ (share**sizes + (1 - share) ** sizes)
+    return bool(rare and repeats.sum() - kept <= 0.2 * (repeats.sum() - expected))
+
+
+def by_unit(data: Data, name: str) -> Records | None:
+    """The records as `--unit name` would give them, if that column was read whole."""
+    column = next(column for column in data.others if column.name == name)
+    if len(column.rows) < len(data.records.rows):
+        return None
+    labels = Labels.of(column)
+    return replace(data.records, unit=Categories(name, labels.codes))[~labels.rows("")]
+
+
+def like_summaries(data: Data) -> str | None:
+    """A warning if each row seems to stand for many units."""
+    layout, records = data.layout, data.records
+    if layout.n or layout.unit:
+        return None
+    others = [column for column in data.others if column.name]
+    counts = [c.name for c in others if _named(c.name, _COUNTS) and _holds_counts(c)]
+    spreads = [c.name for c in others if _named(c.name, _SPREADS)]
+    # A row for each user or store may well have a count beside a total, so it takes more than that.
+    rows, events = len(records.rows), _named(layout.measure, _EVENTS)
+    few = rows <= 6 and _named(layout.measure, _AVERAGES)
+    if rows > 2 and not (counts and (spreads or few or (events and rows <= 200))):
+        return None
+    options = SUMMARY_OPTIONS
+    if counts and spreads:
+        options = f"--n {counts[0]} --mean {layout.measure} --sd {spreads[0]}"
+    elif counts:
+        options += f" ({counts[0]!r} may be the column for --n)"
+    return (
+        f"The file looks like summaries by arm, but each of its {len(records.rows):,} rows was "
+        f"read as one unit. In place of --outcome, give {options}."
+    )
+
+
+def _holds_counts(column: Column) -> bool:
+    try:
+        values = to_numbers(column[:1000])
+    except InputError:
+        return False
+    values = values[~np.isnan(values)]
+    return bool(len(values) and (values % 1 == 0).all() and np.median(values) >= 10)
+
+
+def raw_outcomes(cell: Cell, data: Data) -> str | None:
+    """A warning if the payoff works on logs and the outcomes seem not to."""
+    payoff, layout, mean = cell.payoff, data.layout, data.records.arms[0].mean
+    if layout.transform or data.records.outcome.min() < 0 or mean <= 0:
+        return None
+    if isinstance(payoff, Service):
+        usual = payoff.log_service_time
+        if abs(mean + usual) > max(1, abs(np.log(mean) - usual)):
+            return (
+                f"{layout.measure!r} looks like raw times: it is never negative, and its control "
+                f"mean is {mean:.4g}. The service payoff takes minus the log of the time, which "
+                f"the scenario puts near {0.0 - usual:.4g}. Add --transform neg-log"
+                + (", with a row for each unit." if layout.n else ".")
+            )
+    if isinstance(payoff, LoglinearPricing) and mean > max(payoff.market_potential, 0) + 10:
+        return (
+            f"{layout.measure!r} looks like raw demand: its control mean is {mean:.4g}. The "
+            "loglinear_pricing payoff takes the log of demand. Add --transform log."
+        )
+    return None
+
+
+def reads_as_a_cost(data: Data) -> str | None:
+    if data.layout.transform == "neg-log" or not _named(data.layout.measure, _COSTS):
+        return None
+    if _named(data.layout.measure, _SAVINGS):
+        return None
+    return f"A higher {data.layout.measure!r} counts as better. If not, add --lower-is-better."
+
+
+def scales_apart(
+    prior: Prior, effect: float, se: float, in_percent: bool, records: Records | None
+) -> str | None:
+    """A warning if the prior and the data seem to be in different units."""
+    low, high = prior.span(0.025)
+    size, lead = (high - low) / 4, "The prior and the data seem to be in different units:"
+    advice = (
+        'Under experiment.scale = "percent_lift", a lift of 2% is 2, not 0.02.'
+        if in_percent
+        else 'If the prior and payoff are in percent, set experiment.scale = "percent_lift".'
+    )
+    if 0 < _SCALES_APART * size < se:
+        return (
+            f"{lead} the standard error, {se:.4g}, is {se / size:,.0f} times the prior's spread, "
+            f"so the data hardly move it. {advice} If the units agree, the test is far too small."
+        )
+    if in_percent:
+        return None
+    if records is None:
+        if size < 100 * max(abs(effect), se):
+            return None
+        seen = f"the estimate is {effect:.4g} with a standard error of {se:.4g}"
+    elif records.outcome.min() >= 0 and records.outcome.max() <= 1:
+        if prior.expect(lambda x: 1.0 * (np.abs(x) > 1), cuts=[-1, 1]) < 0.02:
+            return None
+        seen = f"the outcome lies between 0 and 1, and its difference is {effect:.4g}"
+    else:
+        scale = max(max(abs(arm.mean), np.sqrt(arm.variance)) for arm in records.arms)
+        if size < 10 * scale:
+            return None
+        seen = f"the outcome's mean and sd are at most {scale:.4g}"
+    return f"{lead} the prior allows effects from {low:.4g} to {high:.4g}, but {seen}. {advice}"

@@ -1,0 +1,1 @@
+"""The classical estimate of a real experiment, and its standard error."""

@@ -1,0 +1,1 @@
+"""What every page shares: numbers, tables, wording, style and ArviZ's diagnostics."""

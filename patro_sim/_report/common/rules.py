@@ -1,0 +1,146 @@
+"""The rules of one cell of results, whichever they are and whatever their names."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._report.common import digits
+
+_ACTION_KEYS = "q_o", "k_o"
+_NO_TEST = "naive", "level"  # a test at level 1 is only how that rule is built
+
+
+def column(cell: xr.Dataset, name: str) -> dict[str, Any]:
+    """A variable by rule; NaN throughout if the results lack it."""
+    names = cell.variables["rule"].values.tolist()
+    values = cell.variables[name].values.tolist() if name in cell else [np.nan] * len(names)
+    return dict(zip(names, values, strict=True))
+
+
+def scored(cell: xr.Dataset) -> list[str]:
+    return [rule for rule, regret in column(cell, "regret").items() if np.isfinite(regret)]
+
+
+def listed(cell: xr.Dataset) -> list[str]:
+    """The rules that were scored, and those whose regret is infinite."""
+    infinite = column(cell, "infinite")
+    return [
+        r for r, regret in column(cell, "regret").items() if np.isfinite(regret) or infinite[r] == 1
+    ]
+
+
+def wrong_belief(cell: xr.Dataset) -> bool:
+    """Whether gaps are to the Bayes rule of a true prior that the firm does not hold."""
+    return "bayes_true" in scored(cell)
+
+
+def own(cell: xr.Dataset) -> list[str]:
+    """The rules that the user added to the built-in ones."""
+    added = json.loads(cell["scenario"].item()).get("rules") or {}
+    return [rule for rule in listed(cell) if rule in added]
+
+
+def followed(results: xr.Dataset) -> str:
+    """The rule to follow across a sweep: one whose own keys are swept, or else PATRO."""
+    keys = [f"{key}." for key in json.loads(results["settings"].values[0])]
+    names = results["rule"].values.tolist()
+    return next((r for key in keys for r in names if key.startswith(f"rules.{r}.")), "patro")
+
+
+def spoken(rule: str) -> str:
+    return "PATRO" if rule == "patro" else rule
+
+
+def parameters(cell: xr.Dataset) -> dict[str, dict[str, Any]]:
+    return {rule: json.loads(text or "{}") for rule, text in column(cell, "parameters").items()}
+
+
+def parameter_texts(cell: xr.Dataset) -> dict[str, str]:
+    unused = () if cell["action_name"].item() else _ACTION_KEYS
+    return {
+        rule: ", ".join(
+            f"{key} {digits.parameter(value)}"
+            for key, value in values.items()
+            if key not in unused and (rule, key) != _NO_TEST
+        )
+        for rule, values in parameters(cell).items()
+    }
+
+
+def recipes(cell: xr.Dataset) -> dict[str, str]:
+    """PATRO's, and those of rules with several constants of another kind to put together."""
+    texts, used = column(cell, "recipe"), parameters(cell)
+    others = [r for r in scored(cell) if len(used[r].keys() - used["patro"].keys()) > 1]
+    return {rule: texts[rule] for rule in ["patro", *others] if texts[rule]}
+
+
+def descriptions(cell: xr.Dataset) -> dict[str, str]:
+    """What each rule is, and how to follow it."""
+    what, how, constants = (
+        column(cell, "description"),
+        column(cell, "recipe"),
+        parameter_texts(cell),
+    )
+    return {
+        rule: f"{what[rule][:1].upper()}{what[rule][1:]}. {how[rule] or constants[rule]}".strip(
+            ". "
+        )
+        + "."
+        for rule in listed(cell)
+    }
+
+
+def alike(
+    values: Mapping[str, Array], tolerance: Array | float, apart: Iterable[str] = ()
+) -> dict[str, list[str]]:
+    """Each rule unlike those before it, with the later ones whose values are the same as its.
+
+    The rules in `apart` are never listed under another.
+    """
+    groups: dict[str, list[str]] = {}
+    kept = set(apart)
+    for rule, mine in values.items():
+        for first in () if rule in kept else groups:
+            if np.allclose(mine, values[first], rtol=0, atol=tolerance, equal_nan=True):  # type: ignore[arg-type]
+                groups[first].append(rule)
+                break
+        else:
+            groups[rule] = []
+    return groups
+
+
+def distinct(cell: xr.Dataset) -> dict[str, list[str]]:
+    """The rules that deserve a row, each with those that score the same in every part."""
+    parts = [column(cell, name) for name in ("type_1", "type_2", "operational", "rollout_rate")]
+    values = {rule: np.array([part[rule] for part in parts]) for rule in listed(cell)}
+    money = digits.NO_GAP_PCT / 300 * regret_scale(cell)
+    infinite = set(values) - set(scored(cell))
+    return alike(values, np.array([money] * 3 + [1e-4]), ["patro", *own(cell), *infinite])
+
+
+def sameness(groups: dict[str, list[str]], constants: Mapping[str, str] = {}) -> list[str]:
+    named = {rule: f"{rule} ({text})" for rule, text in constants.items() if text}
+    return [
+        f"The same as {first}: {', '.join(named.get(rule, rule) for rule in rest)}."
+        for first, rest in groups.items()
+        if rest
+    ]
+
+
+def regret_scale(cell: xr.Dataset) -> float:
+    """The least regret that is more than rounding: amounts are shown to four digits of it.
+
+    A percentage is undefined where the regret that it would divide by is only rounding.
+    """
+    regrets = np.array([column(cell, "regret")[rule] for rule in scored(cell)])
+    if np.isfinite(column(cell, "gap_to_bayes_pct")["patro"]):
+        return float(regrets.min())
+    rounding = regrets.min()
+    if np.isnan(column(cell, "improvement_over_pto_pct")["patro"]):
+        rounding = max(rounding, column(cell, "regret")["pto"])
+    real = regrets[regrets > max(1e4 * rounding, 1e-4 * regrets.max(), 1e-9)]
+    return float(real.min()) if len(real) else max(1.0, 1e4 * rounding)

@@ -1,0 +1,220 @@
+"""Tables of results: as text for the terminal and pages, and as CSV and LaTeX for a paper."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from patro_sim._report.common import digits, rules
+from patro_sim._results.store import label
+
+ESTIMATES = (
+    "regret",
+    "type_1",
+    "type_2",
+    "operational",
+    "rollout_rate",
+    "gap_to_bayes",
+    "gap_to_bayes_pct",
+    "improvement_over_pto_pct",
+    "realised_regret",
+)
+QUANTILES = ("q_r", "q_o", "delta_r", "delta_o")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",  # after a row's end it would be read as part of that command
+    "±": r"$\pm$",
+    "\n": " ",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1  # leading columns that hold names, not numbers
+    remarks: int = 0  # trailing columns that hold text
+
+    def is_text(self, column: int) -> bool:
+        return not self.labels <= column < len(self.header) - self.remarks
+
+    def markdown(self) -> str:
+        rule = [":--" if self.is_text(k) else "--:" for k in range(len(self.header))]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))
+
+    def latex(self, caption: str) -> str:
+        def escaped(text: str) -> str:
+            return "".join(_LATEX.get(character, character) for character in text)
+
+        head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows))
+        columns = "".join(self._latex_column(k) for k in range(len(self.header)))
+        opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{escaped(caption)}}}"]
+        tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"]
+        return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
+
+    def _latex_column(self, k: int) -> str:
+        long = any(len(row[k]) > 28 for row in self.rows)
+        return "r" if not self.is_text(k) else r"p{0.25\linewidth}" if long else "l"
+
+
+_COMPARISON = {
+    "regret": "Regret",
+    "gap_to_bayes_pct": "Over Bayes %",
+    "improvement_over_pto_pct": "Under PTO %",
+}
+
+
+def _texts(cell: xr.Dataset, name: str, shown: Iterable[str]) -> list[str]:
+    """One estimate of each rule shown, with its interval."""
+    values, errors = rules.column(cell, name), rules.column(cell, f"{name}_mcse")
+    if name.endswith("_pct"):
+        return [digits.percentage(values[rule], errors[rule]) for rule in shown]
+    places = 3 if name.endswith("_rate") else digits.places_for(rules.regret_scale(cell), 4)
+    infinite = rules.column(cell, "infinite" if name == "regret" else "")
+    return [
+        "infinite"
+        if infinite[rule] == 1
+        else digits.with_error(
+            values[rule],
+            errors[rule],
+            places=min(places, digits.places_for(values[rule] or 1e-300, 6)),
+        )
+        for rule in shown
+    ]
+
+
+def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -> TextTable:
+    """Columns that would be blank are left out."""
+    names = list(shown)
+    columns = {title: _texts(cell, name, names) for name, title in titles.items()}
+    columns = {title: texts for title, texts in columns.items() if any(texts)}
+    return TextTable(
+        ["Rule", *columns], list(map(list, zip(names, *columns.values(), strict=True)))
+    )
+
+
+def by_rule(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
+    table, constants = _estimates(cell, _COMPARISON, shown), rules.parameter_texts(cell)
+    rows = [[*row, constants[row[0]]] for row in table.rows]
+    return TextTable([*table.header, "Parameters"], rows, remarks=1)
+
+
+def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
+    titles = {
+        "type_1": "Wrong rollout",
+        "type_2": "Missed rollout",
+        "operational": "Wrong action",
+        "rollout_rate": "Rollout rate",
+    }
+    scored = [rule for rule in shown if rule in rules.scored(cell)]
+    if not cell["action_name"].item():
+        del titles["operational"]
+    return _estimates(cell, titles, scored)
+
+
+def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
+    titles = {
+        "regret": "Monte Carlo",
+        "exact_regret": "Integrated",
+        "realised_regret": "At the true effect",
+        "gap_to_bayes": "Gap to Bayes",
+        "interpolation_error": "Largest interpolation error in the gap",
+    }
+    return _estimates(cell, titles, [rule for rule in shown if rule in rules.scored(cell)])
+
+
+def methods(cell: xr.Dataset) -> TextTable:
+    """How many datasets each method of the batched engine answered, in the order tried."""
+    counts, total = json.loads(cell["methods"].item()), int(cell["datasets"])
+    rows = [
+        [
+            name,
+            f"{count:,}",
+            digits.percent(count / total) if 0 < count < total else f"{count / total:.0%}",
+        ]
+        for name, count in counts.items()
+    ]
+    return TextTable(["Method", "Datasets", "Share"], rows)
+
+
+def audit(cell: xr.Dataset) -> TextTable:
+    shown = {"distance": 1, "r_hat": 3, "ess": 0, "divergences": 0}
+    columns = [
+        [digits.fixed(v, k) for v in cell[f"fit_{name}"].values] for name, k in shown.items()
+    ]
+    rows = zip(*columns, cell["fit_finding"].values, strict=True)
+    header = ["Dataset", "Standard errors apart", "R-hat", "Bulk ESS", "Divergences", "Finding"]
+    return TextTable(header, [[str(k + 1), *r] for k, r in enumerate(rows) if r[-1]], remarks=1)
+
+
+def _settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
+    each = [json.loads(text) for text in results["settings"].values]
+    return list(each[0]), [[label(value) for value in cell.values()] for cell in each]
+
+
+def by_cell(results: xr.Dataset) -> TextTable:
+    """PATRO in each cell of a sweep, or the rule whose keys are swept."""
+    (keys, settings), rule, rows = _settings(results), rules.followed(results), []
+    for k, lead in enumerate(settings):
+        cell = results.isel(cell=k)
+        if cell["error"].item():
+            rows.append([*lead, "failed", "", "", ""])
+        else:
+            numbers = [_texts(cell, name, [rule])[0] for name in _COMPARISON]
+            rows.append([*lead, *numbers, rules.parameter_texts(cell)[rule]])
+    _, *titles = _COMPARISON.values()
+    header = [*keys, f"Regret of {rules.spoken(rule)}", *titles, "Parameters"]
+    return TextTable(header, rows, len(keys), remarks=1)
+
+
+def gaps(results: xr.Dataset) -> TextTable:
+    """Every rule's percentage over Bayes, in each cell of a sweep."""
+    keys, settings = _settings(results)
+    values = results["gap_to_bayes_pct"].values
+    errors = results.get("gap_to_bayes_pct_mcse", 0 * results["gap_to_bayes_pct"]).values
+    rows = [
+        [*lead, *map(digits.percentage, *row)]
+        for lead, *row in zip(settings, values, errors, strict=True)
+    ]
+    return TextTable([*keys, *results["rule"].values.tolist()], rows, len(keys))
+
+
+def as_csv(results: xr.Dataset) -> str:
+    """A row for each cell and rule, at full precision. An infinite regret is `inf`."""
+    names = [n for name in ESTIMATES for n in (name, f"{name}_mcse") if n in results]
+    names += [name for name in QUANTILES if name in results]
+    values = np.stack([results[name].values for name in names], axis=-1)
+    values[results["infinite"].values == 1, 0] = np.inf
+    output = io.StringIO()
+    writer = csv.writer(output, lineterminator="\n")
+    keys = map(_as_text, json.loads(results["settings"].values[0]))
+    writer.writerow(["title", "cell", *keys, "datasets", "rule", *names, "parameters"])
+    counts, constants = results["datasets"].values, results["parameters"].values
+    for k, text in enumerate(results["settings"].values):
+        settings = [
+            v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()
+        ]
+        lead = [_as_text(results.attrs["title"]), k, *settings, int(counts[k])]
+        for rule, row, used in zip(results["rule"].values, values[k], constants[k], strict=True):
+            if not np.isnan(row[0]):
+                numbers = ("" if np.isnan(v) else float(v) for v in row)
+                writer.writerow([*lead, _as_text(rule), *numbers, used])
+    text = output.getvalue()
+    return text if text.isascii() else "\ufeff" + text  # or Excel would not read it as UTF-8
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") else text

@@ -1,0 +1,1 @@
+"""The page that hands a decision to a manager."""

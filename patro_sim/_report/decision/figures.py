@@ -1,0 +1,115 @@
+"""The whole posterior of one real experiment, point masses included."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.ndimage import gaussian_filter1d
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.cautions.refits import log_likelihood
+from patro_sim._pilot.decision import Decision
+from patro_sim._report.common import style
+from patro_sim._report.common.digits import percent
+
+_MOST_LABELS = 3
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Densities between `edges`, which carry only the mass that is not at `atoms`."""
+
+    edges: Array
+    cdf: Array  # the posterior's, at the edges
+    posterior: Array
+    prior: Array
+    likelihood: Array | None
+    atoms: Array  # by column: the place, its prior probability and its posterior probability
+    mean: float
+    break_even: float
+    label: str
+
+    @classmethod
+    def of(cls, decision: Decision) -> "Curves":
+        seen, posterior = decision.observation, decision.found.inference.believed
+        firm, break_even = seen.study.firm, float(decision.found.inference.belief[1].break_even[0])
+        ends = [float(posterior.quantile(level)[0]) for level in (0.001, 0.999)]
+        width = np.ptp(ends) or 4 * firm.se
+        # What lies far off would squeeze the posterior to a line.
+        others = np.array([break_even, seen.effect - 2.5 * seen.se, seen.effect + 2.5 * seen.se])
+        ends += list(others[np.abs(others - decision.bayes.mean) < 5 * width])
+        room = 0.08 * (np.ptp(ends) or width)
+        sampled = np.isfinite(posterior.effective_draws[0])
+        edges = np.linspace(min(ends) - room, max(ends) + room, 51 if sampled else 401)
+        middles, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+        cdf = np.array([posterior.cdf(edge[None])[0] for edge in edges])
+
+        atoms, likelihood = np.zeros((3, 0)), None
+        if firm.prior is None:
+            draws = firm.survey.effect if firm.generative else np.array([np.inf])
+            prior = gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / step, 2)
+        else:
+            prior = np.exp(firm.prior.log_density(middles))
+            logs = log_likelihood(seen)(np.append(middles, seen.effect))
+            height = 1 / (np.sqrt(2 * np.pi) * (seen.se or firm.se))
+            likelihood = height * np.exp(logs[:-1] - logs.max())
+            for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
+                before = sum(weight for weight, at in firm.prior.atoms if at == place)
+                after = posterior.cdf(np.array([place])) - posterior.cdf(np.array([place]), True)
+                atoms = np.column_stack([atoms, [place, before, after[0]]])
+        mass = np.diff(cdf)
+        np.subtract.at(mass, np.searchsorted(edges, atoms[0]) - 1, atoms[2])
+        spec = decision.cell.experiment
+        unit = {"binary": " (log odds ratio)", "count": " (log rate ratio)"}.get(spec.outcome or "")
+        label = "Effect" + (unit or " (% lift)" * (spec.scale == "percent_lift"))
+        density = np.maximum(mass, 0) / step
+        mean = decision.bayes.mean
+        return cls(edges, cdf, density, prior, likelihood, atoms, mean, break_even, label)
+
+
+def posterior(curves: Curves) -> Figure:
+    figure, axes = style.canvas(3.6)
+    middles = (curves.edges[1:] + curves.edges[:-1]) / 2
+    if curves.prior.any():
+        axes.plot(middles, curves.prior, "--", color=style.GREY, label="prior")
+    if curves.posterior.max() * np.ptp(curves.edges) > 1e-6:
+        axes.plot(middles, curves.posterior, color=style.BLUE, label="posterior")
+        axes.fill_between(middles, curves.posterior, color=style.BLUE, alpha=0.15, linewidth=0)
+    if curves.likelihood is not None:
+        axes.plot(middles, curves.likelihood, "-.", color=style.ORANGE, label="data alone")
+    axes.axvline(curves.mean, color=style.BLUE, linewidth=0.9, linestyle="--", label="mean")
+    _frame(axes, curves)
+    axes.set(ylabel="Density", ylim=(0, None))
+    if curves.atoms.size:
+        places, before, after = curves.atoms
+        masses = axes.twinx()
+        masses.vlines(places, 0, after, color=style.BLUE, linewidth=3)
+        masses.plot(places, after, "o", color=style.BLUE, label="point mass, posterior")
+        masses.plot(places, before, "o", color=style.GREY, mfc="white", label="point mass, prior")
+        for k in np.argsort(-after)[:_MOST_LABELS]:
+            masses.annotate(
+                percent(after[k]), (places[k], after[k]), (6, 2), textcoords="offset points"
+            )
+        masses.set(ylabel="Probability of a point mass", ylim=(0, 1.05))
+        masses.yaxis.set_major_formatter(PercentFormatter(1))
+        masses.spines["right"].set_visible(True)
+    style.legend(figure)
+    return figure
+
+
+def exceedance(curves: Curves) -> Figure:
+    figure, axes = style.canvas(3.6)
+    axes.plot(curves.edges, 1 - curves.cdf, color=style.BLUE, label="posterior")
+    _frame(axes, curves)
+    axes.set(ylabel="Chance of more", ylim=(-0.02, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    style.legend(figure)
+    return figure
+
+
+def _frame(axes: Any, curves: Curves) -> None:
+    if curves.edges[0] < curves.break_even < curves.edges[-1]:
+        axes.axvline(curves.break_even, color="black", linestyle=":", label="break-even")
+    axes.set(xlabel=curves.label, xlim=curves.edges[[0, -1]])

@@ -1,0 +1,170 @@
+"""Figures of one cell's results."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.style import canvas, legend, rule_style
+
+
+def _row_for_each(groups: dict[str, list[str]]) -> tuple[Figure, Any]:
+    labels = [style.group_text(first, rest) for first, rest in groups.items()]
+    lines = max(text.count("\n") + 1 for text in labels)
+    figure, axes = canvas(max(3.0, 1.2 + (0.2 + 0.1 * lines) * len(groups)))
+    axes.set_yticks(range(len(groups)), labels, size=9.5)
+    axes.set_ylim(len(groups) - 0.4, -0.6)
+    return figure, axes
+
+
+def _distinct(cell: xr.Dataset) -> dict[str, list[str]]:
+    scored = rules.scored(cell)
+    return {rule: rest for rule, rest in rules.distinct(cell).items() if rule in scored}
+
+
+def regret(cell: xr.Dataset) -> Figure:
+    """A bar too long for the others to be compared is cut, and keeps its number."""
+    groups, scale = _distinct(cell), rules.regret_scale(cell)
+    figure, axes = _row_for_each(groups)
+    cell, rows = cell.sel(rule=list(groups)), range(len(groups))
+    left = np.zeros(len(groups))
+    for name, title, colour, hatch in (
+        ("type_1", "wrong rollout", style.ORANGE, "///"),
+        ("type_2", "missed rollout", style.SKY, ""),
+        ("operational", "wrong action", style.BLUE, ""),
+    ):
+        if name != "operational" or cell["action_name"].item():
+            look = {"color": colour, "hatch": hatch, "edgecolor": "white", "label": title}
+            axes.barh(rows, cell[name].values, 0.7, left, **look)
+        left = left + cell[name].values
+    errors = np.nan_to_num(digits.Z95 * cell["regret_mcse"].values)
+    axes.errorbar(left, rows, xerr=errors, fmt="none", ecolor="black", capsize=3)
+    edge = np.clip((left + errors).max(), scale, 10 * max(scale, np.median(left)))
+    for row, value, error in zip(rows, left, errors, strict=True):
+        places, end = min(digits.places_for(v, 4) for v in (scale, value or scale)), value + error
+        text = digits.fixed(value, min(places, digits.places_for(error, 2)) if error else places)
+        place = {"textcoords": "offset points", "va": "center", "size": 9.5}
+        if end <= edge:
+            axes.annotate(text, (end, row), (4, 0), **place)
+        else:
+            box = {"facecolor": "white", "linewidth": 0, "pad": 1}
+            axes.annotate(f"{text} →", (1.25 * edge, row), (-4, 0), ha="right", bbox=box, **place)
+    axes.set(xlim=(0, 1.25 * edge), xlabel="Expected regret")
+    axes.locator_params("x", nbins=5)
+    legend(figure)
+    return figure
+
+
+def thresholds(cell: xr.Dataset) -> Figure:
+    """A rule of the user's may roll out on several stretches, so they are read from its curve."""
+    groups, difference = _distinct(cell), cell["curve_difference"].values
+    figure, axes = _row_for_each(groups)
+    places = digits.places_for(np.ptp(difference), 3) + 1
+    for row, rule in enumerate(groups):
+        one, look = cell.sel(rule=rule), rule_style(rule, among=rules.listed(cell))
+        start, acts = float(one["threshold"]), one["curve_rollout"].values > 0
+        reach = np.where(acts, difference, np.nan)
+        if np.isnan(start):
+            text = "always" if acts.all() else "" if acts.any() else "never"
+            axes.text(difference[3], row - 0.12, text, size=9.5)
+        else:
+            reach = np.insert(reach, np.searchsorted(difference, start), start)
+            axes.plot(start, row, **look, markersize=7)
+            text = digits.fixed(start, min(places, digits.places_for(start, 3)) if start else 0)
+            beside = {"textcoords": "offset points", "ha": "right", "va": "center", "size": 9.5}
+            axes.annotate(text, (start, row), (-7, 0), **beside)
+        axes.plot(reach, np.full(len(reach), row), color=look["color"], linewidth=2.5)
+    axes.set_xlim(difference[0] - 0.12 * np.ptp(difference), difference[-1])
+    axes.set_xlabel("Observed effect")
+    axes.locator_params("x", nbins=6)
+    return figure
+
+
+def actions(cell: xr.Dataset) -> Figure:
+    """Both panels have every rule. The lower one is scaled to the rules that stay near Bayes."""
+    difference, name = cell["curve_difference"].values, cell["action_name"].item()
+    names = dict.fromkeys(["bayes", "patro", "pto", *rules.scored(cell)])
+    curves = {rule: cell["curve_action"].sel(rule=rule).values for rule in names}
+    bayes = curves["bayes"]
+    span = np.nanmax([np.ptp(curve) for curve in curves.values()]) or np.abs(bayes).max() or 1
+    figure, (whole, apart) = canvas(5.0, nrows=2, sharex=True)
+    for rule, rest in rules.alike(curves, 1e-3 * span).items():
+        look = rule_style(rule, False, curves) | {"label": style.group_text(rule, rest)}
+        whole.plot(difference, curves[rule], **look)
+        apart.plot(difference, curves[rule] - bayes, **look)
+    misses = {rule: np.nanmax(np.abs(curve - bayes)) for rule, curve in curves.items()}
+    near = max(3 * misses["patro"], 3 * misses["pto"], 0.02 * span)
+    shown = np.array([curves[rule] - bayes for rule, miss in misses.items() if miss <= near])
+    room = max(0.1 * np.ptp(shown), 0.01 * span)
+    apart.set(xlabel="Observed effect", ylabel="Less the Bayes action")
+    apart.set_ylim(shown.min() - room, shown.max() + room)
+    whole.set_ylabel(style.plain_text(name[:1].upper() + name[1:], 22))
+    legend(figure)
+    return figure
+
+
+def sampled_actions(cell: xr.Dataset) -> Figure:
+    """Where the data are more than one number, so that no curve gives a rule's action."""
+    names = dict.fromkeys(["bayes", "patro", "pto", *rules.scored(cell)])
+    rows = np.flatnonzero(np.isfinite(cell["row_action"].sel(rule="bayes").values))[:120]
+    taken = {rule: cell["row_action"].sel(rule=rule).values[rows] for rule in names}
+    bayes, name = taken["bayes"], style.plain_text(cell["action_name"].item(), 22, 1)
+    span = np.ptp(bayes) or np.abs(bayes).max() or 1
+    figure, axes = canvas(4.4)
+    for rule, rest in rules.alike(taken, 1e-3 * span).items():
+        look = rule_style(rule, rule != "bayes", taken) | {"label": style.group_text(rule, rest)}
+        look |= {"linestyle": "-" if rule == "bayes" else "", "markersize": 3}
+        axes.plot(bayes, taken[rule] - bayes, **look)
+    reach = max(2 * np.abs([taken["patro"] - bayes, taken["pto"] - bayes]).max(), 0.02 * span)
+    axes.set(xlabel=f"The Bayes rule's {name}", ylabel="Less the Bayes action")
+    axes.set_ylim(-reach, reach)
+    legend(figure)
+    return figure
+
+
+def prior(cell: xr.Dataset) -> Figure:
+    figure, axes = canvas()
+    masses, effect = None, cell["prior_effect"].values
+    for name, colour, dashes in ("prior", style.BLUE, "-"), ("belief", style.RED, "--"):
+        if f"{name}_density" in cell and np.isfinite(cell[f"{name}_density"]).any():
+            axes.plot(effect, cell[f"{name}_density"], dashes, color=colour, label=name)
+        if f"{name}_atom_place" in cell and np.isfinite(cell[f"{name}_atom_place"]).any():
+            masses = masses or axes.twinx()
+            place, weight = (cell[f"{name}_atom_{part}"].values for part in ("place", "weight"))
+            masses.vlines(place, 0, weight, colour, dashes)
+            masses.plot(place, weight, "o", color=colour, label=f"{name}: point mass")
+            masses.set(ylim=(0, 1.05), ylabel="Probability of a point mass")
+            masses.spines["right"].set_visible(True)
+    if np.nanmin(effect) <= cell["break_even"] <= np.nanmax(effect):
+        axes.axvline(float(cell["break_even"]), color=style.GREY, linestyle=":", label="break-even")
+    axes.set(xlabel="True effect", ylabel="Density", ylim=(0, None))
+    legend(figure)
+    return figure
+
+
+def settling(cell: xr.Dataset) -> Figure:
+    """PATRO's gap has a panel only if it is more than rounding."""
+    gap = (rules.column(cell, f"gap_to_bayes_pct{end}")["patro"] for end in ("", "_mcse"))
+    titles = {"regret": "regret", "gap_to_bayes": "gap to Bayes"}
+    if digits.negligible(*map(np.nan_to_num, gap)):
+        del titles["gap_to_bayes"]
+    figure, panels = canvas(1.4 + 1.8 * len(titles), nrows=len(titles), sharex=True, squeeze=False)
+    count, exact = cell["trace_datasets"].values, rules.column(cell, "exact_regret")
+    for (axes,), (name, title) in zip(panels, titles.items(), strict=True):
+        value, error = (
+            cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse")
+        )
+        look = {"fmt": "s-", "color": style.RED, "capsize": 3, "label": "estimate, 95% interval"}
+        axes.errorbar(count, value, digits.Z95 * error, **look)
+        if np.isfinite(exact["patro"]):
+            target = exact["patro"] - (0 if name == "regret" else np.nanmin(list(exact.values())))
+            axes.axhline(target, color="black", linestyle=":", label="by integration")
+        if np.max(np.abs(axes.get_ylim())) < 1e-4 * (scale := rules.regret_scale(cell)):
+            axes.set_ylim(-0.01 * scale, 0.1 * scale)
+        axes.set_ylabel(f"PATRO's {title}")
+        style.log_axis(axes, "x")
+    panels[-1, 0].set_xlabel("Datasets")
+    legend(figure, 2)
+    return figure

@@ -1,0 +1,168 @@
+"""The report of a run, made from stored results alone."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from patro_sim._checks.calibration import LEAST_VALUES
+from patro_sim._files import writable_folder, write
+from patro_sim._jobs.folder import REPORT_FILES, remove_report
+from patro_sim._report import (
+    diagnostic_figures,
+    digits,
+    figures,
+    rules,
+    statuses,
+    sweep_figures,
+    tables,
+    theory_words,
+    words,
+)
+from patro_sim._report.common.style import drawing, render_for_page_and_print
+from patro_sim._report.pages import FitSection, Picture, fill
+from patro_sim._results.store import label
+
+type _Plot = tuple[str, str, Callable[[], Figure]]
+"""A heading, how to read the figure, and how to draw it."""
+
+
+def write_report(folder: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> Path:
+    files = report_files(results, fits)
+    remove_report(folder)
+    write(folder / REPORT_FILES, "\n".join(files))
+    for name, content in files.items():
+        writable_folder((folder / name).parent)
+        write(folder / name, content)
+    return folder / "report.html"
+
+
+def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
+    """The page, the tables and the figures, by their paths in the run's folder."""
+    featured, checked = statuses.of_examples(results)
+    cell = results.isel(cell=words.featured_cell(results) if featured is None else featured)
+    swept, title, groups = results.sizes["cell"] > 1, results.attrs["title"], rules.distinct(cell)
+
+    of_rules = {"rules": tables.by_rule, "parts": tables.parts, "checks": tables.cross_checks}
+    of_sweep = {"cells": tables.by_cell(results), "gaps": tables.gaps(results)} if swept else {}
+    in_full = {name: make(cell, rules.listed(cell)) for name, make in of_rules.items()} | of_sweep
+    files: dict[str, str | bytes] = {f"tables/{n}.tex": t.latex(title) for n, t in in_full.items()}
+    files["tables/results.csv"] = tables.as_csv(results)
+
+    pictures = {}
+    with drawing():
+        for name, (heading, caption, draw) in _plots(results, cell).items():
+            png, titled = render_for_page_and_print(draw(), title)
+            pictures[name] = Picture(heading, caption, png)
+            files |= {f"figures/{name}.{kind}": content for kind, content in titled.items()}
+        sections = [FitSection.of(name, fits[name], found) for name, found in checked.items()]
+    for section in sections:
+        for picture in section.pictures:
+            files[f"figures/{section.name}_{_file_name(picture.title)}.png"] = picture.png
+
+    files["report.html"] = fill(
+        "run.html",
+        title=title,
+        verdict=words.verdict(results),
+        recipes={rules.spoken(rule): text for rule, text in rules.recipes(cell).items()},
+        checks=statuses.of_run(results),
+        warnings=words.notes(results),
+        remarks=words.remarks(results),
+        featured=words.settings(cell) if swept else "",
+        no_gap=digits.negligible(np.nan_to_num(rules.column(cell, "gap_to_bayes_pct")["patro"])),
+        datasets=f"{int(cell['datasets']):,}",
+        engine=cell["engine"].item(),
+        tables={name: make(cell, groups) for name, make in of_rules.items()} | of_sweep,
+        sameness=rules.sameness(groups, rules.parameter_texts(cell)),
+        pictures=pictures,
+        rules=rules.descriptions(cell),
+        theory=theory_words.lines(cell, in_full=True),
+        checked=[
+            (status, pictures.get(_file_name(status.check)), _evidence(status.check, cell))
+            for status in statuses.of_cell(cell)
+        ],
+        tried_fits=featured is not None,
+        sections=sections,
+        scenario={
+            name: label(table) for name, table in json.loads(cell["scenario"].item()).items()
+        },
+        versions=json.loads(results.attrs["versions"]),
+    )
+    return files
+
+
+def _file_name(check: str) -> str:
+    return check.lower().replace(" ", "_")
+
+
+def _evidence(check: str, cell: xr.Dataset) -> tables.TextTable | None:
+    make = {"Batched engine": tables.methods, "NUTS audit": tables.audit}.get(check)
+    return make(cell) if make else None
+
+
+def _has(cell: xr.Dataset, name: str, least: int = 1) -> bool:
+    return name in cell and np.isfinite(cell[name].values).sum() >= least
+
+
+def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
+    """By file name. A figure named after a check is shown with it."""
+    found: dict[str, _Plot] = {
+        "regret": (
+            "Regret and its parts",
+            "Shorter is better. Whiskers are 95% intervals; paired gaps are known far better.",
+            partial(figures.regret, cell),
+        ),
+        "settling": (
+            "The estimate as datasets grow",
+            "The intervals should narrow around one value, without late jumps.",
+            partial(figures.settling, cell),
+        ),
+    }
+    if _has(cell, "prior_effect"):
+        caption = "How true effects are distributed."
+        found["prior"] = "The prior", caption, partial(figures.prior, cell)
+    if _has(cell, "curve_difference"):
+        held = " The treated sample variance is held at its usual value." * (
+            "heterogeneity" in json.loads(cell["scenario"].item())
+        )
+        caption = "Each rule rolls out along its line." + held
+        found["thresholds"] = "Rollout thresholds", caption, partial(figures.thresholds, cell)
+        if cell["action_name"].item():
+            caption = "The lower panel magnifies the differences, so distant rules run off it."
+            found["actions"] = "Actions", caption + held, partial(figures.actions, cell)
+    elif cell["action_name"].item() and _has(cell, "row_action"):
+        caption = "Each point is a dataset. Rules far from the Bayes rule run off the plot."
+        found["actions"] = "Actions", caption, partial(figures.sampled_actions, cell)
+    if _has(cell, "pit", LEAST_VALUES):
+        level = float(cell["calibration_level"])
+        found["calibration"] = (
+            "Simulation-based calibration",
+            "If the posteriors are right, true effects fall uniformly in them and the line stays "
+            "near zero. Their mean and spread are tested too, which finds smaller faults.",
+            partial(diagnostic_figures.uniformity, cell["pit"].values, level),
+        )
+    if _has(cell, "diagnostic"):
+        found["batched_engine"] = (
+            "The first method's diagnostic",
+            "A dataset on which it shows that method to be unreliable goes on to the next.",
+            partial(diagnostic_figures.engine_diagnostic, cell),
+        )
+    if _has(cell, "fit_distance"):
+        audited = cell["engine"].item() != "nuts"
+        found["nuts_audit" if audited else "sampler"] = (
+            "NUTS against the " + ("batched" if audited else "fastest") + " engine",
+            "The largest difference between their distribution functions, at five quantiles.",
+            partial(diagnostic_figures.distances, cell),
+        )
+    if results.sizes["cell"] > 1:
+        for name, heading, caption in (
+            ("gap_to_bayes", "Distance from Bayes", "Zero is the best possible."),
+            ("improvement_over_pto", "Gain over PTO", "Below zero, PTO does better."),
+        ):
+            draw = partial(sweep_figures.sweep, results, f"{name}_pct")
+            found[f"sweep_{name}"] = heading, caption, draw
+    return found

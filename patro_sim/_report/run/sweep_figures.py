@@ -1,0 +1,144 @@
+"""Figures across the cells of a sweep: curves over one setting, heat maps over more."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.style import canvas, legend, plain_text, rule_style
+from patro_sim._results.store import label
+
+TITLES = {
+    "gap_to_bayes_pct": "Regret over Bayes, %",
+    "improvement_over_pto_pct": "Regret saved against PTO, %",
+}
+_MOST_LABELS = 30
+
+
+def sweep(results: xr.Dataset, name: str) -> Figure:
+    settings = [json.loads(text) for text in results["settings"].values]
+    keys = [key for key in settings[0] if len({label(each[key]) for each in settings}) > 1]
+    if len(keys) > 1:
+        return _map(results, name, settings, keys)
+    key = (keys or list(settings[0]))[0]
+    return _curves(results, name, key, [each[key] for each in settings])
+
+
+def _by_rule(results: xr.Dataset, name: str) -> dict[str, Array]:
+    return dict(zip(results["rule"].values.tolist(), results[name].values.T, strict=True))
+
+
+def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figure:
+    """Rules far from Bayes get a panel of their own, or the rest would look alike."""
+    values, errors = _by_rule(results, name), _by_rule(results, f"{name}_mcse")
+    gaps = {r: np.nanmax([0, *gap]) for r, gap in _by_rule(results, "gap_to_bayes_pct").items()}
+    shown = {rule: line for rule, line in values.items() if np.isfinite(line).any()}
+    groups = rules.alike(shown, digits.NO_GAP_PCT, ["patro", rules.followed(results)])
+    far = {rule for rule in groups if gaps[rule] > max(3 * gaps["patro"], 3 * gaps["pto"], 1)}
+    panels = [[rule for rule in groups if (rule in far) == side] for side in (False, True)]
+    panels = [each for each in panels if each] or [[]]
+    numeric = all(type(place) in (int, float) for place in places)
+    if numeric:
+        figure, _ = canvas(1.6 + 2.0 * len(panels), nrows=len(panels), sharex=True)
+    else:
+        figure, _ = canvas(min(2 + 0.6 * len(places), 14), 6.4, ncols=len(panels), sharey=True)
+    axes: Any
+    for axes, each in zip(figure.axes, panels, strict=True):
+        for k, rule in enumerate(each):
+            look = rule_style(rule, len(places) < 25 or not numeric, values)
+            look["label"] = style.group_text(rule, groups[rule])
+            value, error = values[rule], digits.Z95 * errors[rule]
+            if numeric:
+                order = np.argsort(places)
+                axes.errorbar(np.array(places)[order], value[order], error[order], **look)
+            else:
+                row = np.arange(len(places)) + 0.8 * ((k + 0.5) / len(each) - 0.5)
+                axes.errorbar(value, row, xerr=error, **look | {"linestyle": ""})
+        _percent_axis(axes, "y" if numeric else "x", np.array([values[rule] for rule in each]))
+        if not numeric:
+            axes.set_yticks(np.arange(len(places)) + 0.5, minor=True)
+            axes.grid(axis="y", which="minor", color="0.85")
+    if numeric:
+        if min(places) > 0 and max(places) > 30 * min(places):
+            style.log_axis(axes, "x")
+        axes.set_xlabel(plain_text(key))
+        figure.supylabel(TITLES[name], size="medium")
+    else:
+        _label_ticks(axes.set_yticks, [plain_text(label(place), 26) for place in places])
+        axes.set_ylim(len(places) - 0.5, -0.5)
+        figure.axes[0].set_xlabel(TITLES[name])
+    legend(figure)
+    return figure
+
+
+def _percent_axis(axes: Any, which: str, values: Array) -> None:
+    """From zero, never magnifying mere rounding, and logarithmic where sizes differ greatly."""
+    sizes = np.abs(values[np.isfinite(values)])
+    axis, set_limits = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}lim")
+    low, high = axis.get_view_interval()
+    if len(sizes) and sizes.max() > 30 * max(np.median(sizes), 10):
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=10)
+        axis.set_major_formatter(lambda value, _: digits.number(value))
+        axes.autoscale(axis=which)
+    else:
+        room = max(0.04 * (high - low), 0.02)
+        set_limits(min(low, -room), max(high, room if low < -0.1 else 0.1))
+        axes.locator_params(which, nbins=5 if which == "y" else 3)
+
+
+def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -> Figure:
+    """A setting with short labels goes across, and the others are combined down the side."""
+    labels = {key: {label(each[key]) for each in settings} for key in keys}
+    short = [key for key in keys if max(map(len, labels[key])) <= 8] or keys
+    across = short[-1] if len(keys) == 2 else max(short, key=lambda key: len(labels[key]))
+    down = [key for key in keys if key != across]
+    places = [
+        ("; ".join(label(each[key]) for key in down), label(each[across])) for each in settings
+    ]
+    rows, columns = (list(dict.fromkeys(axis)) for axis in zip(*places, strict=True))
+    grid = np.full((len(rows), len(columns)), np.nan)
+    rule = rules.followed(results)
+    for (row, column), value in zip(places, _by_rule(results, name)[rule], strict=True):
+        grid[rows.index(row), columns.index(column)] = value
+    figure, axes = canvas(min(2.0 + (0.55 if max(map(len, rows)) > 26 else 0.32) * len(rows), 12))
+    heat_map(axes, grid, rows, columns)
+    axes.set(xlabel=plain_text(across), ylabel=plain_text("; ".join(down), 30))
+    title = f"{style.name_text(rules.spoken(rule))}: {TITLES[name][0].lower()}{TITLES[name][1:]}"
+    ticks: dict[str, Any] = {
+        "ticks": MaxNLocator(4),
+        "format": FuncFormatter(lambda value, _: digits.number(value)),
+    }
+    figure.colorbar(axes.images[0], ax=axes, label=title, location="top", **ticks)
+    return figure
+
+
+def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: Any = None) -> None:
+    """Percentages, written in their squares where there is room."""
+    grid = np.where(np.abs(grid) < digits.NO_GAP_PCT, 0, grid)
+    low, high = np.nanmin([0, *grid.ravel()]), np.nanmax([0.1, *grid.ravel()])
+    signed = low < 0
+    if norm is None:
+        norm = TwoSlopeNorm(0, -max(-low, high), max(-low, high)) if signed else Normalize(0, high)
+    image = axes.imshow(grid, "PuOr" if signed else "Blues", norm, aspect="auto")
+    _label_ticks(axes.set_yticks, [plain_text(row, 26) for row in rows])
+    crowded = len(columns) * max(map(len, columns)) > 36
+    turned = {"rotation": 45, "ha": "right"} if crowded else {}
+    _label_ticks(axes.set_xticks, [plain_text(column, 20, 2) for column in columns], 15, **turned)
+    if len(columns) <= 8 and len(rows) <= _MOST_LABELS:
+        for (i, j), value in np.ndenumerate(grid):
+            light = np.isnan(value) or np.dot(image.to_rgba(value)[:3], [0.3, 0.6, 0.1]) > 0.5
+            text = digits.fixed(value, min(max(digits.places_for(value, 2), 0), 3)) or "n/a"
+            axes.text(
+                j, i, text, ha="center", va="center", color="black" if light else "white", size=9
+            )
+
+
+def _label_ticks(set_ticks: Any, labels: list[str], most: int = _MOST_LABELS, **look: Any) -> None:
+    step = 1 + (len(labels) - 1) // most
+    set_ticks(range(0, len(labels), step), labels[::step], size=9, **look)

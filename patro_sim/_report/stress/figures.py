@@ -1,0 +1,110 @@
+"""Figures of a stress test."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.style import canvas, legend
+from patro_sim._report.stress import words as stress_words
+
+_GAP = "Regret over Bayes, in money"
+
+
+def priors(result: xr.Dataset) -> Figure:
+    """Side by side, on the same axes."""
+    figure, panels = canvas(ncols=2, sharex=True, sharey=True)
+    effect, both = result["prior_effect"].values, ("belief", "prior")
+    looks = zip(panels, both, ("Yours", "The worst"), (style.BLUE, style.RED), strict=True)
+    for axes, name, title, colour in looks:
+        axes.fill_between(effect, result[f"{name}_density"], color=colour, alpha=0.35, linewidth=0)
+        if f"{name}_atom_place" in result:
+            place, weight = (result[f"{name}_atom_{part}"].values for part in ("place", "weight"))
+            masses = axes.twinx()
+            masses.vlines(place, 0, weight, colour)
+            masses.plot(place, weight, "o", color=colour)
+            masses.set(ylim=(0, 1.1), yticks=[])
+            clear = (np.abs(place[:, None] - place) < 0.1 * np.ptp(effect)).sum(axis=1) == 1
+            for x, y in zip(place[clear], weight[clear], strict=True):
+                beside = {"textcoords": "offset points", "ha": "center", "size": 9}
+                masses.annotate(f"{digits.number(100 * y, 2)}%", (x, y), (0, 5), **beside)
+        if effect[0] <= result["break_even"] <= effect[-1]:
+            axes.axvline(float(result["break_even"]), color=style.GREY, ls=":", label="break-even")
+        axes.set(title=title, xlabel="True effect")
+    panels[0].set(ylabel="Density", ylim=(0, None))
+    legend(figure)
+    return figure
+
+
+def gaps(result: xr.Dataset) -> Figure:
+    """A bar too long for the others to be compared is cut, and keeps its number."""
+    values, stressed = rules.column(result, "gap_to_bayes"), result["scored_as"].item()
+    groups = {r: rest for r, rest in stress_words.distinct(result).items() if values[r] >= 0}
+    figure, axes = canvas(max(3.0, 1.0 + 0.36 * len(groups)))
+    lengths, scale = np.array([values[rule] for rule in groups]), rules.regret_scale(result)
+    edge = max(min(lengths.max(), 6 * max(values[stressed], np.median(lengths))), 0.01 * scale)
+    colours = [style.RED if rule == stressed else style.SKY for rule in groups]
+    bars = axes.barh(range(len(groups)), np.minimum(lengths, edge), 0.7, color=colours)
+    places = digits.places_for(scale, 4)
+    texts = [digits.fixed(v, min(places, digits.places_for(v, 3))) for v in lengths]
+    texts = [text + " →" * bool(v > edge) for text, v in zip(texts, lengths, strict=True)]
+    axes.bar_label(bars, texts, padding=4, size=9.5)
+    axes.set_yticks(range(len(groups)), [style.group_text(*g) for g in groups.items()], size=9.5)
+    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=_GAP)
+    axes.locator_params("x", nbins=5)
+    return figure
+
+
+def parting(result: xr.Dataset) -> Figure:
+    """Each decider's action where it rolls out, over where the gap comes from."""
+    difference, action_name = result["data_difference"].values, result["action_name"].item()
+    figure, (choices, cost) = canvas(4.8, nrows=2, sharex=True)
+    best = "bayes_true" if rules.wrong_belief(result) else "bayes"
+    names = {"bayes": best, "rule": result["stressed_rule"].item()}
+    looks = {"bayes": ("black", "-"), "rule": (style.RED, "--")}
+    for row, (decider, name) in enumerate(names.items()):
+        one, (colour, dashes) = result.sel(decider=decider), looks[decider]
+        height = one["data_action"].values if action_name else np.full(len(difference), -row)
+        shown = np.where(one["data_rollout"].values, height, np.nan)
+        choices.plot(difference, shown, dashes, color=colour, label=style.name_text(name), lw=2)
+    if action_name:
+        choices.set_ylabel(style.plain_text(action_name[:1].upper() + action_name[1:], 22))
+    else:
+        choices.set(ylabel="Rolls out", yticks=[], ylim=(-2, 1))
+    split = np.not_equal(*result["data_rollout"].values.T)
+    for axes in choices, cost:
+        band: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "alpha": 0.3, "lw": 0}
+        axes.fill_between(
+            difference, 0, 1, split, color=style.ORANGE, label="only one rolls out", **band
+        )
+    density = result["gap_density"].values
+    cost.fill_between(difference, density, color=style.RED, alpha=0.6, linewidth=0)
+    cost.set(xlabel="Observed effect", ylabel="Gap per unit of\nobserved effect", ylim=(0, None))
+    if not stress_words.has_gap(result):
+        cost.set(ylim=(0, rules.regret_scale(result) / np.ptp(difference)), yticks=[0])
+    legend(figure)
+    return figure
+
+
+def _curve(result: xr.Dataset, over: str, values: Any, mark: float, title: str) -> Figure:
+    figure, axes = canvas()
+    axes.plot(values, result[f"gap_by_{over}"], color=style.RED)
+    axes.plot(
+        mark, result["worst_gap"], "o", color="black", label="the case reported", clip_on=False
+    )
+    top = max(axes.get_ylim()[1], 1e-3 * rules.regret_scale(result))
+    axes.set(xlabel=title, ylabel=_GAP, ylim=(0, top))
+    legend(figure)
+    return figure
+
+
+def by_place(result: xr.Dataset) -> Figure:
+    place = float(result["worst_place"])
+    return _curve(result, "place", result["scan_place"], place, "Where the stray effects are")
+
+
+def by_share(result: xr.Dataset) -> Figure:
+    share = 100 * float(result["share"])
+    return _curve(result, "share", 100 * result["scan_share"], share, "Share of stray effects, %")
