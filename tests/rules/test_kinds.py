@@ -14,8 +14,6 @@ from tests.cases import REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario, sl
 from tests.mixtures import Mixture
 
 EXPECTED = json.loads((REFERENCE / "rules" / "expected.json").read_text())
-# The reference is off for these two; see its README. The values are those of the closed form below.
-EXPECTED["rules_spike"] |= {"by_hand": 3.503009, "chance_to_win": 5.630236}
 
 
 @pytest.mark.parametrize("name", EXPECTED)

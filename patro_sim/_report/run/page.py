@@ -12,19 +12,10 @@ from matplotlib.figure import Figure
 from patro_sim._checks.calibration import LEAST_VALUES
 from patro_sim._files import writable_folder, write
 from patro_sim._jobs.folder import REPORT_FILES, remove_report
-from patro_sim._report import (
-    diagnostic_figures,
-    digits,
-    figures,
-    rules,
-    statuses,
-    sweep_figures,
-    tables,
-    theory_words,
-    words,
-)
+from patro_sim._report.common import diagnostic_figures, digits, rules, statuses, tables, words
 from patro_sim._report.common.style import drawing, render_for_page_and_print
 from patro_sim._report.pages import FitSection, Picture, fill
+from patro_sim._report.run import figures, sweep_figures, theory_words
 from patro_sim._results.store import label
 
 type _Plot = tuple[str, str, Callable[[], Figure]]
