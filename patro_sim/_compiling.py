@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
-from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
+from pytensor.graph import clone_replace, node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import dfs_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
@@ -23,6 +24,8 @@ from patro_sim._numerics.arrays import Array
 
 # NumPy's own samplers are already vectorised: compiling them further would gain nothing.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+# Finds a variable's shape without drawing it, which an improper prior would not allow.
+SHAPES_ONLY = INTERPRETED.including("ShapeOpt", "canonicalize")
 
 
 @contextmanager
@@ -37,6 +40,22 @@ def compile_graph(inputs: Sequence[Any], outputs: Any, mode: Any = "NUMBA") -> A
     """A function in which an invalid point gives −inf for itself, not for the whole batch."""
     with compiler_settings(), pm.Model(model=None):
         return pm.compile(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+
+
+def parameter_shapes(model: Any) -> list[tuple[int, ...]]:
+    """Of the model's value variables, which are in unbounded coordinates."""
+    shapes = [value.type.shape for value in model.value_vars]
+    if any(None in shape for shape in shapes):
+        with compiler_settings():
+            found = model.eval_rv_shapes()
+        shapes = [tuple(map(int, found[value.name])) for value in model.value_vars]
+    return shapes
+
+
+def first_line(error: Exception) -> str:
+    """An error in a few words. PyTensor appends pages about the graph."""
+    message, *_ = str(error).strip().splitlines() or [""]
+    return f"{type(error).__name__}: {message}"
 
 
 class Sampler:
@@ -70,38 +89,59 @@ class Sampler:
 
 
 class BatchSampler:
-    """Many joint draws from a model that was written for one."""
+    """Many joint draws from a model that was written for one.
 
-    def __init__(self, outputs: Sequence[Any]) -> None:
-        with compiler_settings(), pm.Model(model=None):
-            try:
+    `given` is a scalar variable among the outputs whose values are passed in, not drawn.
+    """
+
+    def __init__(self, outputs: Sequence[Any], given: Any = None) -> None:
+        self._outputs = list(outputs)
+        self._given = given
+        self.vectorised = True  # until a batch fails
+        try:
+            with compiler_settings(), pm.Model(model=None):
                 size = pt.lscalar("size")
-                self._sampler = Sampler([size], _batched(outputs, size))
-                trial = self._sampler(np.random.default_rng(0), 3)
-                self.vectorised = all(np.shape(values)[:1] == (3,) for values in trial)
-            except Exception:  # whatever cannot be batched is drawn one dataset at a time
-                self.vectorised = False
-            if not self.vectorised:
-                self._sampler = Sampler([], outputs)
+                values = pt.dvector("given")
+                batched = _batched(self._outputs, size, given, values)
+                self._together = Sampler([size, values], batched)
+        except Exception:  # whatever cannot be batched is drawn one dataset at a time
+            self.vectorised = False
 
-    def __call__(self, rng: np.random.Generator, size: int) -> list[Array]:
+    @cached_property
+    def _alone(self) -> Sampler:
+        value = pt.dscalar("given")
+        outputs = self._outputs
+        with compiler_settings(), pm.Model(model=None):
+            if self._given is not None:
+                outputs = clone_replace(outputs, {self._given: value})
+            return Sampler([value], outputs)
+
+    def __call__(self, rng: np.random.Generator, size: int, given: Array | None) -> list[Array]:
+        given = np.zeros(size) if given is None else given
         if self.vectorised:
-            return [np.array(values) for values in self._sampler(rng, size)]
-        self._sampler.seed(rng)
-        draws = [[np.array(value) for value in self._sampler(None)] for _ in range(size)]
-        return [np.array(values) for values in zip(*draws, strict=True)]
+            with suppress(Exception):  # a fault of the model's own is raised again below
+                draws = [np.array(values) for values in self._together(rng, size, given)]
+                if all(values.shape[:1] == (size,) for values in draws):
+                    return draws
+        self._alone.seed(rng)
+        rows = [[np.array(drawn) for drawn in self._alone(None, value)] for value in given]
+        self.vectorised = False
+        return [np.array(values) for values in zip(*rows, strict=True)]
 
 
-def _batched(outputs: Sequence[Any], size: Any) -> list[Any]:
+def _batched(outputs: list[Any], size: Any, given: Any, values: Any) -> list[Any]:
     """The graph with a leading dimension, along which every variable is drawn afresh."""
+    place = None if given is None else outputs.index(given)
     outputs = rewrite_graph(
         outputs,
         include=(),
         custom_rewrite=dfs_rewriter(_inlined, ignore_newtrees=False),
         clone=True,
     )
-    resized: dict[Any, Any] = {}
+    resized: dict[Any, Any] = {} if place is None else {outputs[place]: values}
     for variable in _random_variables(outputs):
+        if variable in resized:
+            continue
         op, inputs = variable.owner.op, variable.owner.inputs
         if not _random_variables(inputs):
             resized[variable] = change_dist_size(variable, (size,), expand=True)

@@ -12,7 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 
-from patro_sim._compiling import compile_graph, compiler_settings
+from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import DATASET, Conditioned
 from patro_sim._numerics.arrays import Array
@@ -24,7 +24,7 @@ _compiled: dict[Hashable, "_Graph"] = {}
 @dataclass(frozen=True)
 class _Graph:
     function: Any
-    shapes: list[tuple[int, ...]]  # of the parameters
+    shapes: dict[str, tuple[int, ...]]  # of the parameters, in unbounded coordinates
     data: list[str]
 
 
@@ -43,9 +43,14 @@ class Density:
                 with compiler_settings():
                     _compiled[key] = _compile(self.example, self.effect_name)
             except Exception as error:
-                cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
+                cause = first_line(error)
                 raise InputError(f"The model's density cannot be batched ({cause}).") from error
         return _compiled[key]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the parameters, in the order in which a point holds them."""
+        return self._graph.shapes
 
     @cached_property
     def _constants(self) -> list[Array]:
@@ -55,7 +60,7 @@ class Density:
     def __call__(self, points: Array, data: Array) -> Array:
         """The joint log density; or, stacked, that with the log prior and the effect."""
         graph, (_, count, draws) = self._graph, points.shape
-        ends = np.cumsum([0, *map(np.prod, graph.shapes)]).astype(int)
+        ends = np.cumsum([0, *map(np.prod, graph.shapes.values())]).astype(int)
         results = np.empty((3 if self.effect_name else 1, count, draws))
         across = max(_BLOCK // (data[0].size + len(points)), 1)
         down = max(across // draws, 1)
@@ -64,7 +69,7 @@ class Density:
             block = np.moveaxis(points[:, rows, columns], 0, -1)
             parameters = [
                 np.ascontiguousarray(block[..., a:b]).reshape(*block.shape[:2], *shape)
-                for a, b, shape in zip(ends, ends[1:], graph.shapes, strict=False)
+                for a, b, shape in zip(ends, ends[1:], graph.shapes.values(), strict=False)
             ]
             with np.errstate(all="ignore"):
                 outputs = graph.function(*parameters, data[rows, None], *self._constants)
@@ -78,9 +83,8 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     model = example.model()
     if effect_name:
         (effect,) = model.replace_rvs_by_values([model[effect_name]])
-        terms = [
-            term.sum() for term in model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
-        ]
+        variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        terms = [term.sum() for term in model.logp(variables, sum=False)]
         prior = pt.add(*terms[: len(model.free_RVs)], 0.0)
         outputs = [pt.add(prior, *terms[len(model.free_RVs) :]), prior, effect.astype("float64")]
         # Otherwise one invalid point would make the whole batch −inf.
@@ -92,8 +96,7 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     outputs = rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
 
     shared = {v.name: v for v in ancestors(outputs) if isinstance(v, SharedVariable)}
-    shapes = model.eval_rv_shapes()
-    shapes = [tuple(map(int, shapes[value.name])) for value in model.value_vars]
+    shapes = parameter_shapes(model)
     batched = {
         value: pt.tensor(dtype=value.dtype, shape=(None, None, *shape))
         for value, shape in zip(model.value_vars, shapes, strict=True)
@@ -102,6 +105,6 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     batched[dataset] = pt.tensor(dtype=dataset.dtype, shape=(None, 1, *dataset.type.shape))
     data = [name for name in example.values if name in shared and name != DATASET]
     batched |= {shared[name]: shared[name].type() for name in data}
-    return _Graph(
-        compile_graph([*batched.values()], vectorize_graph(outputs, batched)), shapes, data
-    )
+    function = compile_graph([*batched.values()], vectorize_graph(outputs, batched))
+    names = [variable.name for variable in model.free_RVs]
+    return _Graph(function, dict(zip(names, shapes, strict=True)), data)

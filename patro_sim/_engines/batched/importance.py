@@ -40,7 +40,7 @@ class Importance:
     @cached_property
     def _density(self) -> Density:
         user = self.experiment
-        return Density(user.conditioned(None, user.survey.nuisance["outcome"]), user.effect_name)
+        return Density(user.conditioned(None, user.survey.data), user.effect_name)
 
     @property
     def evaluations(self) -> float:
@@ -59,7 +59,7 @@ class Importance:
 
     def _first_proposal(self, data: Array, rng: np.random.Generator) -> tuple[Gaussians, Array]:
         """A component at each mode, the heaviest first; and the number of modes found."""
-        size = self.experiment.survey.nuisance["point"].shape[1]
+        size = self.experiment.survey.points.shape[1]
         blocks = _blocks(len(data), len(data) * self.starts * size**3, _MOST_NUMBERS)
         parts = zip(*(self._modes(data[k], rng) for k in blocks), strict=True)
         centre, root, distinct = map(np.concatenate, parts)
@@ -74,7 +74,7 @@ class Importance:
 
     def _modes(self, data: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Laplace fits by dataset, heaviest first; and whether each is a new mode that matters."""
-        prior, count = self.experiment.survey.nuisance["point"], len(data)
+        prior, count = self.experiment.survey.points, len(data)
         prior = prior[np.isfinite(prior).all(axis=1)]
         spread = np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2
         centre = prior[rng.integers(len(prior), size=count * self.starts)]
@@ -162,7 +162,7 @@ _plans: dict[str, list[tuple[int, int]]] = {}
 
 def importance_samplers(model: UserModel) -> list[Importance]:
     """From cheap to dear, less those that a trial on some datasets finds unsafe or of no use."""
-    size = model.survey.nuisance["point"].shape[1] if model.generative else 0
+    size = model.survey.points.shape[1] if model.generative else 0
     if not 0 < size <= _MOST_PARAMETERS:
         return []
     few, many = 512 if model.observations <= 24 else 256, 1024 if size <= 10 else 4096
@@ -174,7 +174,7 @@ def importance_samplers(model: UserModel) -> list[Importance]:
         Importance(model, "longer adaptive importance sampling", 24, 4, rounds + 1, 4096, 1000),
     ]
     if model.token not in _plans:
-        _plans[model.token] = _plan(methods, model.survey.nuisance["outcome"][:64])
+        _plans[model.token] = _plan(methods, model.survey.data[:64])
     return [replace(methods[k], starts=starts) for k, starts in _plans[model.token]]
 
 

@@ -1,0 +1,86 @@
+"""What the two kinds of a user's joint model share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from patro_sim._errors import InputError
+from patro_sim._experiments.user.stated import PriorDraws, StatedModel
+from patro_sim._numerics.arrays import Estimate
+from patro_sim._priors.component import Tail
+
+type Estimator = Callable[[Any], tuple[float, float]]
+
+_SURVEY_NUMBERS = 2**23  # in all the datasets of a survey, which then take 64 MB
+_SURVEY_SIZES = 128, 4096  # the fewest and the most draws
+# Rounding can put a rare draw on a bound, where its unbounded coordinate is undefined too.
+_MOST_UNDEFINED = 0.02
+
+
+@dataclass(frozen=True)
+class PyMCJointModel:
+    """A joint model of which nothing is known but its PyMC model."""
+
+    stated: StatedModel
+
+    noise_tail = Tail()
+    can_hide_any_effect = False
+
+    @property
+    def model(self) -> Any:
+        return self.stated.model
+
+    @property
+    def effect_name(self) -> str:
+        return self.stated.effect_name
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.stated.outcomes
+
+    @property
+    def observations(self) -> int:
+        return self.stated.observations
+
+    @property
+    def token(self) -> str:
+        """Equal for two joint models that the same compiled graphs serve."""
+        return self.stated.token
+
+    def unpack(self, dataset: Any) -> dict[str, Any]:
+        """One dataset's outcomes by name."""
+        return self.stated.unpack(dataset)
+
+    def draw_jointly(self, rng: np.random.Generator, size: int) -> PriorDraws:
+        """Effects from their prior, each with the other parameters and a dataset."""
+        raise NotImplementedError
+
+    @cached_property
+    def survey(self) -> PriorDraws:
+        """Draws that show the scales of the prior."""
+        size = int(np.clip(_SURVEY_NUMBERS // self.observations, *_SURVEY_SIZES))
+        draws = self.draw_jointly(np.random.default_rng(0), size)
+        if np.isnan(draws.points).any(axis=1).mean() > _MOST_UNDEFINED:
+            raise InputError(
+                "Draws from the model would ignore a transform, such as `ordered`, that restricts "
+                "a parameter. Build the restriction into its prior."
+            )
+        return draws
+
+
+def estimates(estimate: Estimator | None, datasets: Any, count: int) -> Estimate:
+    """A user's classical estimate of each of `count` datasets; NaN if there is no estimator."""
+    if estimate is None:
+        return Estimate(*np.full((2, count), np.nan))
+    try:
+        pairs = [tuple(map(float, estimate(dataset))) for dataset in datasets]
+        effect, se = np.array(pairs).T
+    except Exception as error:
+        raise InputError(f"estimate(outcome) must return (effect, se): {error!r}") from error
+    sound = np.isfinite(effect) & (se >= 0) & (se < np.inf)
+    if not sound.all():
+        raise InputError(f"estimate(outcome) gave {pairs[sound.argmin()]}; both must be finite.")
+    return Estimate(effect, se)
