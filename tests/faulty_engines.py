@@ -5,7 +5,6 @@ from dataclasses import replace
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.importance import Importance
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._experiments.user import UserModel
 from patro_sim._scenario.loading import load
 from tests import own_models
@@ -13,7 +12,7 @@ from tests.cases import NORMAL, REFERENCE, scenario
 
 
 def built_in(source):
-    return experiment_of(load(source).cells[0])
+    return load(source).cells[0].joint_model()
 
 
 def users(make):

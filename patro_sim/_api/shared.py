@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from patro_sim._errors import Caution, InputError
+from patro_sim._experiments.base import Experiment
 from patro_sim._files import writable_folder, write
 from patro_sim._payoffs.base import Payoff
 from patro_sim._rules.base import Rule
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 FIGURES = ".png", ".pdf", ".svg"
 
 type Overrides = Mapping[str, Any] | None
+type OwnExperiment = Experiment | None
 type OwnPayoff = Payoff | PathLike | None
 type OwnRules = Mapping[str, Rule | Mapping[str, Any]] | None
 type Progress = Callable[[float], None] | None

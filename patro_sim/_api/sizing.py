@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from patro_sim._api.shared import (
     FIGURES,
     Overrides,
+    OwnExperiment,
     OwnPayoff,
     OwnRules,
     Progress,
@@ -29,6 +30,7 @@ def design(
     unit_cost: float = 0.0,
     out: PathLike | None = None,
     overrides: Overrides = None,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -46,6 +48,7 @@ def design(
         unit_cost: Paid for each unit tested, in either arm.
         out: An image file, or a folder for `design.png`. None writes nothing.
         overrides: Values by dotted key, such as `{"experiment.gamma": 2}`.
+        experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: Further rules by name, each a `Rule` or the keys of a `[rules.NAME]` table.
         plugin: A Python file that defines payoffs or rules for the scenario to name.
@@ -65,7 +68,7 @@ def design(
         plan = patro_sim.design("plain", population=100_000)
         print(int(plan["n"].sel(rule="bayes")))
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))
     cell.require("prior", "experiment.sigma")
     path = None if out is None else output_file(out, FIGURES, "design.png")

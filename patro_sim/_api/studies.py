@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, overload
 
 from patro_sim._api.shared import (
     Overrides,
+    OwnExperiment,
     OwnPayoff,
     OwnRules,
     Progress,
@@ -38,6 +39,7 @@ def run(
     workers: int = 1,
     scheduler: str | Client | None = None,
     overwrite: bool = False,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -57,9 +59,10 @@ def run(
         workers: Local processes to use.
         scheduler: A Dask scheduler's address, or a Dask client.
         overwrite: Replace what `out` holds, where the default is to resume or refuse.
+        experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
-        plugin: A Python file that defines the payoffs and rules that the scenario names.
+        plugin: A Python file that defines experiments, payoffs or rules for the scenario to name.
         model: Your own PyMC model, in place of the scenario's prior and experiment.
         effect: The name of the effect in `model`.
         outcome: The name of the outcome in `model`.
@@ -85,7 +88,9 @@ def run(
         results = patro_sim.run("mostly_null", overrides={"experiment.n": 30}, out="null")
         results["gap_to_bayes_pct"].sel(rule="patro").item()
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin)
+    if model is not None and experiment is not None:
+        raise InputError("Give either `experiment` or `model`, which states its own prior too.")
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*(_COMPLETE if model is None else ()))
     folder = None if out is None else writable_folder(out)
 
@@ -128,6 +133,7 @@ def solve(
     *,
     overrides: Overrides = None,
     workers: int = 1,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -139,9 +145,10 @@ def solve(
         scenario: A path, a bundled name, or the scenario's tables as a dict.
         overrides: Values by dotted key, such as `{"experiment.n": 30}`.
         workers: Local processes among which to share the cells of a sweep.
+        experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
-        plugin: A Python file that defines the payoffs and rules that the scenario names.
+        plugin: A Python file that defines experiments, payoffs or rules for the scenario to name.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -160,7 +167,7 @@ def solve(
         results = patro_sim.solve("fat_tails", rules={"sure": sure})
         results["regret"].sel(cell=0).to_series()
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*_COMPLETE)
 
     from patro_sim._jobs.executors import open_pool
@@ -178,6 +185,7 @@ def simulate(
     *,
     overrides: Overrides = None,
     out: PathLike | None = None,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -188,6 +196,7 @@ def simulate(
         scenario: A path, a bundled name, or the scenario's tables as a dict.
         overrides: Values by dotted key, such as `{"simulation.datasets": 5}`.
         out: A CSV file to write them to. None writes nothing.
+        experiment: Your own `Experiment`, in place of the scenario's.
         payoff: As in `run`. It plays no part in the data, but the scenario may name it.
         rules: Likewise.
         plugin: Likewise.
@@ -203,7 +212,7 @@ def simulate(
         units = patro_sim.simulate("newsvendor", overrides={"simulation.datasets": 5})
         units.to_dataframe().groupby(["dataset", "treatment"])["outcome"].mean()
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*_COMPLETE)
     path = None if out is None else output_file(out, (Path(out).suffix.lower(),), "")
 

@@ -15,7 +15,6 @@ from patro_sim._evaluation.integration.grids import Grid
 from patro_sim._evaluation.integration.solution import about_unscored, solve_study
 from patro_sim._evaluation.scores import MEASURES
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Normal
 from patro_sim._results.store import Tabular
 from patro_sim._rules.calling import RuleError
 from patro_sim._scenario.schema import Cell
@@ -52,11 +51,11 @@ class _Planner:
 
     @property
     def cheap(self) -> bool:
-        return self.cell.experiment.is_the_papers and not self.cell.heterogeneity
+        return self.cell.traits.normal_estimate and not self.cell.traits.heterogeneous
 
     def arms(self, n: float) -> tuple[float, float]:
         if isinstance(n, int):
-            return self.cell.experiment.arms(n)
+            return self.cell.arms(n)
         gamma = self.cell.experiment.gamma
         return n / (1 + gamma), n * gamma / (1 + gamma)
 
@@ -76,7 +75,7 @@ class _Planner:
     def everyone(self) -> Study:
         """With the whole population to roll out to."""
         study = self.study(float(np.sqrt(self.least * (self.population - 1))), self.population)
-        if not isinstance(study.world, Normal):
+        if not study.world.closed_form:
             Grid.of(study)  # refuses an experiment that cannot be integrated
         check_regret(study)
         check_gain(study)
@@ -115,8 +114,7 @@ class _Planner:
 def size_experiment(
     cell: Cell, population: int, unit_cost: float, title: str, report: Callable[[float], None]
 ) -> Tabular:
-    gamma, known_noise = cell.experiment.gamma, cell.experiment.is_the_papers
-    least_treated = 1 if known_noise and not cell.heterogeneity else 2
+    gamma, least_treated = cell.experiment.gamma, cell.traits.least_treated
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
     whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
     if not whole or not least + 2 <= population <= limits.UNITS:

@@ -5,8 +5,6 @@ import numpy as np
 from patro_sim._errors import InputError
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import JointModel
-from patro_sim._experiments.normal import Normal, VariancePrior
-from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.component import Tail
@@ -46,14 +44,9 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
     world, overshoot = study.world, study.growth.wild_guess[1]
     if _outweighs(world.noise_tail, overshoot):
         return {}
-    fix = (
-        "heterogeneity.upper"
-        if isinstance(world, Normal)
-        else "a bounded sigma and a lighter noise"
-    )
     cause = (
         f"is infinite, or too heavy-tailed to estimate: its loss grows {overshoot.describe('d')}, "
-        f"and the estimate d has a heavy tail. It takes {fix} to score it"
+        f"and the estimate d has a heavy tail. It takes {world.lighter_noise} to score it"
     )
     # The normal model's posterior mean is linear in the estimate.
     return {n: cause for n, e in entries.items() if e.acts_on_estimate or e.prior == "normal"}
@@ -62,9 +55,9 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
 def own_model_cautions(study: Study) -> list[str]:
     """A model that states no prior of the effect has its tails judged from draws of it."""
     world, problem = study.world, study.problem
-    if not isinstance(world, UserModel):
+    if world.prior:
         return []
-    effect = world.survey.effect  # refuses a model that cannot be drawn from
+    effect = world.prior_draws  # refuses a model that cannot be drawn from
     if not any(growth > Growth() for growth in study.growth.near_miss.values()):
         return []
     with np.errstate(all="ignore"):
@@ -87,7 +80,7 @@ def check_gain(study: Study) -> None:
     """Refuse unless the oracle's expected gain is finite."""
     for side in SIDES:
         _require("prior", study.world, side, study.growth.stakes[side], "The expected gain")
-    variance, growth = _variance_prior(study), study.growth.variance
+    variance, growth = study.world.variance, study.growth.variance
     if variance and not variance.bounded and variance.alpha <= growth.degree:
         raise InputError(
             f"The expected gain is infinite: the payoff grows {growth.describe('(σ1²)')}. "
@@ -125,10 +118,6 @@ def _priors(study: Study) -> list[tuple[str, JointModel]]:
     return both if study.world.prior else []
 
 
-def _variance_prior(study: Study) -> VariancePrior | None:
-    return study.world.variance if isinstance(study.world, Normal) else None
-
-
 def _outweighs(tail: Tail, growth: Growth) -> bool:
     return tail.rate > growth.rate * (1 + 1e-6) or (not growth.rate and tail.index > growth.degree)
 
@@ -140,7 +129,7 @@ def _require(
     if _outweighs(tail := experiment.prior.tail(side), growth):
         return
     fix = f"{table}.{_BOUND[side]}"
-    fix += " or heterogeneity.upper" if hidden and isinstance(experiment, Normal) else ""
+    fix += " or heterogeneity.upper" if hidden and experiment.variance else ""
     raise InputError(
         f"{what} is infinite: the stakes grow {growth.describe('|τ|')}, while the {table}'s "
         f"{_BOUND[side]} tail {tail.describe()}. Set {fix}, or use a lighter tail."
@@ -148,7 +137,7 @@ def _require(
 
 
 def _check_variance_growth(study: Study, what: str) -> None:
-    growth, variance = study.growth.variance, _variance_prior(study)
+    growth, variance = study.growth.variance, study.world.variance
     if variance is None or not growth.rate:
         return
     if not variance.bounded:

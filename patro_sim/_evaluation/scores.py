@@ -9,7 +9,6 @@ from numba.extending import register_jitable
 from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets, Truth
-from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.problem import Problem
 from patro_sim._rules.base import Entry
@@ -106,7 +105,7 @@ def score(
 def batch_size(study: Study) -> int:
     """Datasets to infer together: enough to hide Python's overhead, few enough for the cache."""
     world = study.world
-    usual = 512 if not isinstance(world, Normal) else 256 if world.variance else 2048
+    usual = 256 if world.variance else 2048 if world.closed_form else 512
     usual *= 4 if study.gauss_order else 1  # each search for a user's best action has a fixed cost
     parts = len(world.prior.parts) if world.prior else 1
     return max(usual // (study.resolution * (1 + parts // 64)), 16)
@@ -131,7 +130,7 @@ def rows(truth: Truth, data: Datasets, estimate: Array, scores: Scores) -> dict[
         "row_action": scores.action,
         "row_expected_gain": scores.gain,
     }
-    if isinstance(data, Summaries) and data.sample_variance is not None:
+    if truth.treated_variance.ndim:
         record["row_treated_variance"] = truth.treated_variance
         record["row_sample_variance"] = data.sample_variance
     return record

@@ -14,12 +14,8 @@ from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._experiments.joint import Datasets, JointModel
-from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.student_t import StudentT
-from patro_sim._experiments.unknown_sigma import UnknownSigma
+from patro_sim._experiments.joint import Datasets
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.component import Component
 from patro_sim._rules.base import tuned_keys
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import RuleError
@@ -42,31 +38,19 @@ class Decisions:
 
 
 def at_full_resolution(study: Study) -> Study:
-    if isinstance(study.firm, StudentT) and study.firm.observations > _MANY_OBSERVATIONS:
+    """With as many nodes as one dataset can afford."""
+    if study.firm.observations > _MANY_OBSERVATIONS:
         return replace(study, resolution=_RESOLUTION // 4)  # cheap methods first; they escalate
-    uneven = isinstance(study.firm, Normal) and study.firm.variance
-    return replace(study, resolution=_RESOLUTION // (4 if uneven else 1), gauss_order=0)
+    return replace(
+        study, resolution=_RESOLUTION // (4 if study.firm.variance else 1), gauss_order=0
+    )
 
 
 def _large_sample_twin(study: Study) -> Study | None:
-    """Normal noise that locates the effect as well, where tuning on every outcome is too dear.
-
-    The estimate is noisier than the twin's, so it does not serve for tuning a user's rules.
-    """
-    firm = study.firm
-    own = any(tuned_keys(rule) for rule in study.rules.values())
-    if own or not isinstance(firm, StudentT):
+    """A cheaper study to tune on. Its estimate differs, so it does not serve for a user's rules."""
+    twin = study.firm.large_sample_twin
+    if twin is None or any(tuned_keys(rule) for rule in study.rules.values()):
         return None
-    sizes, sigma = firm.sizes * (firm.nu + 1) / (firm.nu + 3), firm.parameters["sigma"]
-    # A prior on sigma makes each posterior about ten times as dear.
-    if firm.observations * (10 if isinstance(sigma, Component) else 1) <= 10 * _MANY_OBSERVATIONS:
-        return None
-    twin: JointModel
-    if isinstance(sigma, Component):
-        control, treated = np.ceil(sizes).astype(int)
-        twin = UnknownSigma(control, treated, firm.prior, firm.parameters)
-    else:
-        twin = Normal(sizes[0], sizes[1], sigma, firm.prior)
     return replace(study, world=twin, firm=twin)
 
 
@@ -110,7 +94,7 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
         )
     margins, actions, gains = np.array(rows).T
     losses = losses if losses_exist else (np.nan, np.nan)
-    cautions += _about_the_posterior(inference, isinstance(study.firm, Normal))
+    cautions += _about_the_posterior(inference, bool(study.firm.closed_form))
     return Decisions(lineup, inference, margins > 0, actions, gains, losses, cautions)
 
 

@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._engines.base import Engine, Integrand
-from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.choice import check_engine, fastest_engine
+from patro_sim._engines.base import Engine, Integrand, Posterior
+from patro_sim._engines.choice import check_engine, fastest_engine, requested_engine
 from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._engines.exact.corners import crosses_a_spike
-from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._errors import InputError
 from patro_sim._evaluation.inference import Inference
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import Normal, Summaries
-from patro_sim._experiments.registry import experiment_of
-from patro_sim._experiments.user import UserModel
-from patro_sim._numerics.arrays import Array
-from patro_sim._payoffs.base import ClosedForms, noise_of
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
 from patro_sim._payoffs.problem import Problem, stand_in_sigma
 from patro_sim._priors.component import Component
@@ -45,25 +41,25 @@ class Study[E: JointModel]:
 
     @staticmethod
     def of(
-        cell: Cell, arms: tuple[float, float] | None = None, model: UserModel | None = None
+        cell: Cell, arms: tuple[float, float] | None = None, model: JointModel | None = None
     ) -> "Study[Any]":
         """`arms` are the numbers of control and treated units, where the cell's do not hold."""
         if model:
             _check_for_own_model(cell)
-        world: Any = model or experiment_of(cell, arms)
+        world: Any = model or cell.joint_model(arms)
         firm = world
         if cell.belief and cell.belief != cell.prior:
             firm = replace(world, prior=build_prior(cell.belief, "belief"))
         sigma = noise_of(cell.payoff)
         if sigma is None:
-            key = "experiment.sigma" if model else "payoff.sigma"
-            sigma = cell.experiment.known_sigma or stand_in_sigma(cell.payoff, world.se, key)
+            key = "payoff.sigma"
+            sigma = cell.traits.known_sigma or stand_in_sigma(cell.payoff, world.se, key)
         problem = Problem(
             cell.payoff,
             units=cell.payoff.rollout_units or cell.experiment.n or sum(arms or ()),
             control_sigma=sigma or 1e-9 * world.se,  # a payoff may divide by it
             scale=world.se,
-            noise_affects_payoff=bool(cell.heterogeneity and cell.heterogeneity.affects_payoff),
+            noise_affects_payoff=cell.traits.noise_affects_payoff,
         )
         growth = measure_growth(problem)
         for table, experiment in ("prior", world), ("belief", firm):
@@ -116,20 +112,9 @@ class Study[E: JointModel]:
 
     def engines(self, requested: str = "auto") -> list[Engine]:
         """The firm's, and the world's if it differs. Unless requested otherwise, the fastest."""
-        pairs = [(self.firm, self.firm_engine), (self.world, self.world_engine)]
-        engines: list[Engine] = []
-        for experiment, engine in pairs[: 1 if self.believes_truth else 2]:
-            if isinstance(engine, Nuts):
-                pass  # there is no other
-            elif requested == "nuts":
-                other = engine.last_method if isinstance(engine, Batched) else engine.fit
-                engine = Nuts(experiment, other, many=True)
-            elif requested == "batched" and not isinstance(engine, Batched):
-                engine = Batched.of(experiment, self.integrand)
-            elif requested == "grid" and isinstance(engine, Batched):
-                engine = replace(engine, on_grid=True)
-            engines.append(engine)
-        return engines
+        pairs = [(self.firm, self.firm_engine)]
+        pairs += [] if self.believes_truth else [(self.world, self.world_engine)]
+        return [requested_engine(joint, self.integrand, each, requested) for joint, each in pairs]
 
     def engine_name(self, requested: str = "auto") -> str:
         names = {engine.name for engine in self.engines(requested)}
@@ -137,26 +122,23 @@ class Study[E: JointModel]:
 
     @cached_property
     def crosses_spike(self) -> bool:
-        firm = self.firm
-        uneven = isinstance(firm, Normal) and firm.variance is not None
-        return (
-            uneven and isinstance(firm, Normal) and crosses_a_spike(firm, self.problem.break_even)
-        )
+        """Whether the treated variance moves the break-even effect across a point mass."""
+        firm = self.firm.closed_form
+        return bool(firm and firm.variance and crosses_a_spike(firm, self.problem.break_even))
 
     def infer(
         self, data: Datasets, rng: np.random.Generator | None = None, engine: str = "auto"
     ) -> Inference:
         posteriors = [each.fit(data, rng) for each in self.engines(engine)]
-        classical, as_normal = self.world.classical(data), None
-        if self.normal_moments:
+        return self.inference(self.world.classical(data), posteriors[0], posteriors[-1])
+
+    def inference(self, classical: Estimate, believed: Posterior, true: Posterior) -> Inference:
+        """Posteriors under the firm's prior and the world's, ready for the rules."""
+        as_normal = None
+        if self.normal_moments and self.firm.has_estimate:
             # The paper's reader takes σ as known. Without one to take, it is the data's.
-            se = (
-                self.firm.se
-                if isinstance(self.firm, Normal)
-                else classical.se + 1e-9 * self.firm.se
-            )
+            se = self.firm.se if self.firm.closed_form else classical.se + 1e-9 * self.firm.se
             as_normal = Conjugate(*self.normal_moments, se, self.problem.control_sigma)
-        believed, true = posteriors[0], posteriors[-1]
         return Inference(
             self.problem, classical, believed, true, true, as_normal, self.crosses_spike
         )
@@ -166,7 +148,7 @@ class Study[E: JointModel]:
         world, problem = self.world, self.problem
         if not world.prior or (problem.has_closed_forms and world.se < 1.5 * problem.control_sigma):
             return self
-        if isinstance(world, Normal):
+        if world.closed_form:
             difference = problem.break_even() + world.se * np.array([-0.7, 0.3, 1.1, 2.3, 4])
             variance = world.variance
             usual = variance.offset + variance.component.centre if variance else 0
@@ -183,7 +165,7 @@ class Study[E: JointModel]:
             return np.add(*each.costs(each.best_action(posterior.mean)))
 
         trials = [(replace(self, resolution=resolution), tolerance) for resolution in tried]
-        if isinstance(world, Normal) and world.variance and not problem.has_closed_forms:
+        if world.variance and not problem.has_closed_forms:
             # A user's payoff is dear, and often smooth enough for far fewer nodes.
             trials[:0] = [(replace(self, gauss_order=order), 5e-5) for order in (4, 6, 9)]
         best = regrets(replace(self, resolution=finest))
@@ -216,12 +198,44 @@ class Study[E: JointModel]:
 
 
 def _check_for_own_model(cell: Cell) -> None:
-    keys = [f"experiment.{key}" for key in ("outcome", "nu") if getattr(cell.experiment, key)]
-    keys += [table for table in ("prior", "belief", "heterogeneity") if getattr(cell, table)]
+    """Refuse every key that `model=` would ignore."""
+    stated = cell.experiment.model_fields_set
+    varied = {*cell.settings, *cell.overridden}
+    # These two change no data. They stand only as the payoff's defaults, where it has need of them.
+    payoff_needs = {
+        "n": not cell.payoff.rollout_units,
+        "sigma": noise_of(cell.payoff) is None and uses_sigma(cell.payoff),
+    }
+    for key, payoff_key in ("n", "rollout_units"), ("sigma", "sigma"):
+        if key in stated and (
+            varied & {"experiment", f"experiment.{key}"} or not payoff_needs[key]
+        ):
+            raise InputError(
+                f"experiment.{key}: it would change no data, since `model` states the experiment "
+                f"and cannot be resized. For the payoff, use payoff.{payoff_key}. To vary the "
+                "data, write the model as a patro_sim.Experiment."
+            )
+    document = cell.describe()
+    keys: list[str] = [table for table in ("prior", "belief", "heterogeneity") if table in document]
+    keys += [f"experiment.{key}" for key in sorted(stated - {"n", "sigma"})]
+    if not cell.traits.normal_estimate:
+        keys.append("experiment.sigma" if "sigma" in stated else "experiment.kind")
     if keys:
-        raise InputError(f"{keys[0]}: leave it out, since your own model states the experiment.")
+        raise InputError(
+            f"{keys[0]}: leave it out, since `model` states the experiment and the effect's "
+            "prior. To choose these in the scenario, write the model as a patro_sim.Experiment."
+        )
     if not (cell.payoff.rollout_units or cell.experiment.n):
-        raise InputError("payoff.rollout_units: missing; without experiment.n it has no default.")
+        raise InputError("payoff.rollout_units: missing; with `model` it has no default.")
+
+
+def uses_sigma(payoff: Payoff) -> bool:
+    """Whether the payoff depends on the sd of a unit's noise."""
+    try:
+        stand_in_sigma(payoff, 1.0)
+    except InputError:
+        return True
+    return False
 
 
 def _check_scales(table: str, experiment: JointModel, break_even: float) -> None:
@@ -240,9 +254,4 @@ def _check_scales(table: str, experiment: JointModel, break_even: float) -> None
             raise InputError(
                 f"{table}: its spread ({part.spread:.3g}) is under {1 / _WIDEST_RATIO:g} of the "
                 f"standard error ({se:.3g}). Use DiracDelta for a known effect. {advice}"
-            )
-    if isinstance(experiment, Normal) and experiment.variance:  # noqa: SIM102
-        if experiment.variance.component.centre > 1e10 * experiment.sigma**2:
-            raise InputError(
-                "heterogeneity.beta: it makes the treated variance over 1e10 times sigma²."
             )

@@ -1,13 +1,26 @@
 """What an experiment states: its keys, its PyMC model and its classical estimate."""
 
-from typing import Annotated, Any, ClassVar
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from patro_sim import _limits as limits
+from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Positive
+from patro_sim._plugins import kind_of
+from patro_sim._priors.spec import KeyProblem
+
+if TYPE_CHECKING:
+    from patro_sim._experiments.joint import JointModel
+    from patro_sim._priors.prior import Prior
+
+type Arms = tuple[float, float]
+"""The numbers of control and treated units."""
 
 
 def _whole(value: object) -> object:
@@ -17,10 +30,62 @@ def _whole(value: object) -> object:
 WholeNumber = Annotated[int, BeforeValidator(_whole)]
 
 
-class Experiment(BaseModel):
-    """How data arise from an effect. Subclass it to state your own."""
+@dataclass(frozen=True)
+class Link:
+    """The scale of the baseline and the effect, where an outcome counts events."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    baseline: str  # such as "log odds"
+    effect: str  # such as "log odds ratio"
+    at_most_one: bool  # whether a unit has at most one event
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known of an experiment before any prior or data. The defaults promise nothing."""
+
+    stated: str  # how a scenario selects it, for messages
+    known_sigma: float | None = None  # one unit's noise, which the payoff takes by default
+    in_percent: bool = False  # the effect is a lift, in percent of the control mean
+    link: Link | None = None
+    # The difference in means is normal, and the controls' variance counts as known.
+    normal_estimate: bool = False
+    heterogeneous: bool = False  # the treated variance is unknown
+    noise_affects_payoff: bool = False  # and rolled-out units have that variance
+    summarised: bool = False  # each arm's size, mean and variance are sufficient
+    robust: bool = False  # outliers get little weight
+    least_treated: int = 2
+    # Keys that were left out, which only data can supply, each with its meaning.
+    missing: dict[str, str] = field(default_factory=dict)
+
+
+class Experiment(BaseModel):
+    """How data arise from an effect. Subclass it to state your own.
+
+    Declare parameters as annotated fields and write `model`. The fields become keys of the
+    scenario's `[experiment]` table, and `kind` is the name that selects the class there. Write
+    `estimate` too, and the rules `naive` and `significance` join the comparison. A model that
+    cannot be simulated or fitted is refused with an `InputError` that names the cause.
+
+    Attributes:
+        kind: The name for `experiment.kind`; by default the class's own.
+        n: The units in both arms together.
+        gamma: Treated units for each control.
+
+    Example:
+        class Stores(patro_sim.Experiment):
+            kind = "stores"
+            weeks: int = 4
+
+            def model(self, effect):
+                level = pm.Normal("store", 0, 0.6, shape=self.n) + effect * self.treated
+                return pm.Normal("sales", level[:, None], 1.0, shape=(self.n, self.weeks))
+
+        patro_sim.run("plain", experiment=Stores(n=20))
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
+    )
 
     kind: ClassVar[str] = ""
 
@@ -29,22 +94,83 @@ class Experiment(BaseModel):
 
     @property
     def treated(self) -> Array:
-        """1 for each treated unit and 0 for each control. Controls come first."""
-        return np.repeat([0.0, 1.0], arm_sizes(self.n or 0, self.gamma))
+        """0 for each control and then 1 for each treated unit."""
+        if self.n is None:
+            raise InputError("experiment.n: missing; it is the number of units in both arms.")
+        return np.repeat([0.0, 1.0], arm_sizes(self.n, self.gamma))
 
     def model(self, effect: Any) -> Any:
-        """State the data given the effect, inside an open PyMC model."""
+        """State the data given the effect. It is called inside an open PyMC model.
+
+        Args:
+            effect: A scalar, whose prior is the scenario's `[prior]` or `[belief]`.
+
+        Returns:
+            The outcome variable, or a tuple of them, with nothing observed. Every other random
+            variable is a parameter, and needs a proper, continuous prior.
+        """
         raise NotImplementedError("an experiment must define model(effect)")
 
     def estimate(self, outcome: Any) -> tuple[float, float]:
-        """The classical estimate of the effect from one dataset, and its standard error."""
-        raise NotImplementedError
+        """The classical estimate of the effect from one dataset, and its standard error.
+
+        Args:
+            outcome: The array of the variable that `model` returns, or a tuple of them.
+        """
+        raise NotImplementedError("this experiment has no classical estimate")
+
+    @model_validator(mode="after")
+    def _check_arms(self) -> Self:
+        if self.n is not None and 0 in (sizes := arm_sizes(self.n, self.gamma)):
+            arm = ("control", "treated")[sizes.index(0)]
+            raise KeyProblem(
+                "gamma",
+                f"{self.gamma:g} with experiment.n = {self.n} leaves the {arm} arm empty. "
+                "Each arm needs at least one unit: raise n or bring gamma nearer 1.",
+            )
+        return self
+
+    # The rest is private, so that a user's keys can take any name. Built-in experiments
+    # override it to offer shortcuts.
+
+    def _traits(self) -> Traits:
+        sigma = getattr(self, "sigma", None) if "sigma" in type(self).model_fields else None
+        known = float(sigma) if isinstance(sigma, int | float) and sigma > 0 else None
+        return Traits(f'kind = "{kind_of(type(self))}"', known_sigma=known)
+
+    def _joint_model(self, prior: Prior, arms: Arms) -> JointModel:
+        """With no shortcut, everything is worked out from `model`."""
+        from patro_sim._experiments.user import joint_model_of  # late: it imports PyMC
+
+        return joint_model_of(resized(self, arms), prior)
+
+    def _tables(self) -> dict[str, Any]:
+        """The tables of a scenario that state this experiment."""
+        return {"experiment": {"kind": kind_of(type(self)), **self.model_dump(exclude_none=True)}}
 
 
 def arm_sizes(n: int, gamma: float) -> tuple[int, int]:
     """Controls and treated among n units, with gamma treated units for each control."""
     treated = round(n * gamma / (1 + gamma))
     return n - treated, treated
+
+
+def whole_arms(arms: Arms) -> tuple[int, int]:
+    return max(round(arms[0]), 1), max(round(arms[1]), 1)
+
+
+def resized[E: Experiment](experiment: E, arms: Arms) -> E:
+    """The same experiment with these arms. Its `gamma` changes only if it must."""
+    control, treated = whole_arms(arms)
+    n = control + treated
+    fits = arm_sizes(n, experiment.gamma) == (control, treated)
+    keys = {"n": n} if fits else {"n": n, "gamma": treated / control}
+    # Built anew and not copied, so that nothing that it worked out from the old n survives.
+    return type(experiment)(**(keys_given(experiment) | keys))
+
+
+def keys_given(experiment: Experiment) -> dict[str, Any]:
+    return {key: getattr(experiment, key) for key in sorted(experiment.model_fields_set)}
 
 
 def has_estimate(experiment: Experiment) -> bool:

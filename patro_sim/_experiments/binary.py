@@ -1,20 +1,46 @@
 """Each unit converts or does not. The effect is a log odds ratio."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from scipy.special import expit
+from pydantic import Field
 
+from patro_sim._experiments.base import Arms, Link, Traits, whole_arms
+from patro_sim._experiments.built_in import BuiltIn, RealOrPrior, parameter, random_variable
+from patro_sim._experiments.deferred import pm, pt, special
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from patro_sim._priors.prior import Prior
+
+
+class BinaryExperiment(BuiltIn):
+    """y ~ Bernoulli(logistic(b + τ·w))."""
+
+    kind: ClassVar[str] = "binary"
+
+    outcome: Literal["binary"] = "binary"
+    baseline: RealOrPrior = Field(description="the controls' log odds, as a prior or a number")
+
+    def model(self, effect: Any) -> Any:
+        baseline = random_variable("baseline", parameter("baseline", self.baseline))
+        return pm.Bernoulli("outcome", logit_p=baseline + effect * self.treated)
+
+    def _traits(self) -> Traits:
+        link = Link("log odds", "log odds ratio", at_most_one=True)
+        return Traits('outcome = "binary"', link=link, summarised=True)
+
+    def _joint_model(self, prior: Prior, arms: Arms) -> Binary:
+        return Binary(*whole_arms(arms), prior, {"baseline": parameter("baseline", self.baseline)})
 
 
 @dataclass(frozen=True)
 class Binary(Totals):
-    """y ~ Bernoulli(logistic(b + τ·w))."""
+    """The shortcut: an arm's conversions are binomial."""
 
     allowed_values: ClassVar[str] = "0 or 1"
 
@@ -24,7 +50,7 @@ class Binary(Totals):
 
     @staticmethod
     def moments(level: Array, size: Array) -> tuple[Array, Array]:
-        return size * expit(level), size * expit(level) * expit(-level)
+        return size * special.expit(level), size * special.expit(level) * special.expit(-level)
 
     @staticmethod
     def levels(total: Array, size: Array) -> tuple[Array, Array]:

@@ -1,16 +1,19 @@
 """A built-in experiment's PyMC model, with its priors and one dataset attached."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pymc as pm
-from pymc.distributions.transforms import Interval
 
+from patro_sim._experiments.deferred import component, pm
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.component import Component
-from patro_sim._priors.prior import Part
+
+if TYPE_CHECKING:
+    from patro_sim._priors.component import Component
+    from patro_sim._priors.prior import Part
 
 type Variables = dict[str, Any]
 """A model's parameters and data as PyTensor variables, by name."""
@@ -28,7 +31,11 @@ class BuiltInModel:
     @property
     def unknown(self) -> dict[str, Component | None]:
         pairs = self.parameters.items()
-        return {name: part for name, part in pairs if part is None or isinstance(part, Component)}
+        return {
+            name: part
+            for name, part in pairs
+            if part is None or isinstance(part, component.Component)
+        }
 
     @property
     def structure(self) -> Hashable:
@@ -42,7 +49,7 @@ class BuiltInModel:
     def values(self) -> dict[str, Array]:
         values = dict(self.data)
         for name, part in self.parameters.items():
-            if isinstance(part, Component):
+            if isinstance(part, component.Component):
                 keys, given = part.distribution.family.parameters, part.distribution.values
                 values |= {f"{name}_{key}": value for key, value in zip(keys, given, strict=True)}
                 values |= {f"{name}_least": part.lower, f"{name}_most": part.upper}
@@ -97,7 +104,8 @@ def _variable(name: str, part: Component | None, data: Variables) -> Any:
     # PyMC lets a variable's own transform use only that variable's parameters, so apply it here.
     lower = data[f"{name}_least"] if part.lower > -np.inf else None
     upper = data[f"{name}_most"] if part.upper < np.inf else None
-    transform, free = Interval(bounds_fn=lambda *_: (lower, upper)), pm.Flat(f"{name}_unbounded")
+    transform = pm.distributions.transforms.Interval(bounds_fn=lambda *_: (lower, upper))
+    free = pm.Flat(f"{name}_unbounded")
     value = pm.Deterministic(name, transform.backward(free))
     log_density = pm.logp(family.distribution.dist(**keywords), value)
     pm.Potential(f"{name}_prior", log_density + transform.log_jac_det(free))

@@ -1,23 +1,52 @@
 """Each unit has a count of events. The effect is a log rate ratio."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-import pymc as pm
+from pydantic import Field
 
 from patro_sim._errors import InputError
+from patro_sim._experiments.base import Arms, Link, Traits, whole_arms
+from patro_sim._experiments.built_in import BuiltIn, RealOrPrior, parameter, random_variable
+from patro_sim._experiments.deferred import component, pm
 from patro_sim._experiments.joint import Truth
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.component import Component
+
+if TYPE_CHECKING:
+    from patro_sim._priors.prior import Prior
 
 _MOST_EVENTS = 1e11  # in an arm; past this, rounding swamps the Poisson log density
 
 
+class CountExperiment(BuiltIn):
+    """y ~ Poisson(exp(b + τ·w))."""
+
+    kind: ClassVar[str] = "count"
+
+    outcome: Literal["count"] = "count"
+    baseline: RealOrPrior = Field(
+        description="the controls' log mean count, as a prior or a number"
+    )
+
+    def model(self, effect: Any) -> Any:
+        baseline = random_variable("baseline", parameter("baseline", self.baseline))
+        return pm.Poisson("outcome", mu=pm.math.exp(baseline + effect * self.treated))
+
+    def _traits(self) -> Traits:
+        link = Link("log mean count", "log rate ratio", at_most_one=False)
+        return Traits('outcome = "count"', link=link, summarised=True)
+
+    def _joint_model(self, prior: Prior, arms: Arms) -> Count:
+        return Count(*whole_arms(arms), prior, {"baseline": parameter("baseline", self.baseline)})
+
+
 @dataclass(frozen=True)
 class Count(Totals):
-    """y ~ Poisson(exp(b + τ·w))."""
+    """The shortcut: an arm's total is Poisson too."""
 
     allowed_values: ClassVar[str] = "a whole number, at least 0"
 
@@ -29,7 +58,7 @@ class Count(Totals):
                 "arm. Both are on the log scale: a unit's mean count is exp(baseline + effect)."
             )
         baseline, top = self.parameters["baseline"], np.log(_MOST_EVENTS / self.sizes.max())
-        if isinstance(baseline, Component) and baseline.quantile([1 - 1e-4])[0] > top:
+        if isinstance(baseline, component.Component) and baseline.quantile([1 - 1e-4])[0] > top:
             raise InputError(
                 f"experiment.baseline: its tail reaches over {_MOST_EVENTS:g} events in an arm, "
                 "since it is on the log scale. Give it an `upper`, or a lighter tail."

@@ -7,10 +7,7 @@ models that hold them.
 from functools import cache
 from typing import Any
 
-import pymc as pm
-import pytensor.tensor as pt
-
-from patro_sim._compiling import Sampler, compile_graph
+from patro_sim._experiments.deferred import compiling, pm, pt
 
 
 def unit_outcomes(
@@ -45,7 +42,7 @@ def difference_log_density() -> Any:
     inputs = [pt.dcol("d"), pt.dmatrix("effect"), pt.dcol("treated_variance"), *_design()]
     with pm.Model(model=None):
         variable = difference(*inputs[1:])
-    return compile_graph(inputs, pm.logp(variable, inputs[0]))
+    return compiling.compile_graph(inputs, pm.logp(variable, inputs[0]))
 
 
 @cache
@@ -54,7 +51,7 @@ def sample_variance_log_density() -> Any:
     inputs = [pt.dcol("s2"), pt.dmatrix("treated_variance"), pt.dscalar("n_treated")]
     with pm.Model(model=None):
         variable = sample_variance(*inputs[1:])
-    return compile_graph(inputs, pm.logp(variable, inputs[0]))
+    return compiling.compile_graph(inputs, pm.logp(variable, inputs[0]))
 
 
 @cache
@@ -63,11 +60,11 @@ def unit_log_density() -> Any:
     inputs = [pt.drow(), pt.dcol(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
     with pm.Model(model=None):
         variable = unit_outcomes(*inputs[1:])
-    return compile_graph(inputs, pm.logp(variable, inputs[0]))
+    return compiling.compile_graph(inputs, pm.logp(variable, inputs[0]))
 
 
 @cache
-def summary_sampler(heterogeneous: bool) -> Sampler:
+def summary_sampler(heterogeneous: bool) -> Any:
     """(τ, σ1², σ, n0, n1) -> d, and s² if heterogeneous, along a dataset dimension."""
     variance = (pt.dvector if heterogeneous else pt.dscalar)("treated_variance")
     inputs = [pt.dvector("effect"), variance, *_design()]
@@ -75,12 +72,12 @@ def summary_sampler(heterogeneous: bool) -> Sampler:
         difference(*inputs)
         if heterogeneous:
             sample_variance(variance, inputs[-1])
-    return Sampler(inputs, model.free_RVs)
+    return compiling.Sampler(inputs, model.free_RVs)
 
 
 @cache
-def unit_sampler() -> Sampler:
+def unit_sampler() -> Any:
     """(b, τ, σ1², σ, w) -> outcomes by dataset and unit; b, τ and σ1² are columns."""
     inputs = [pt.dcol(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
     with pm.Model(model=None):
-        return Sampler(inputs, [unit_outcomes(*inputs)])
+        return compiling.Sampler(inputs, [unit_outcomes(*inputs)])

@@ -1,14 +1,23 @@
-"""What every experiment states."""
+"""An experiment of one size under one prior of the effect: the joint model of effect and data."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._priors.component import Tail
-from patro_sim._priors.prior import Part, Prior
+
+if TYPE_CHECKING:
+    from patro_sim._experiments.heterogeneous import VariancePrior
+    from patro_sim._experiments.normal import Normal
+    from patro_sim._experiments.student_t import StudentT
+    from patro_sim._experiments.totals import Totals
+    from patro_sim._experiments.two_arms import TwoArms
+    from patro_sim._priors.component import Tail
+    from patro_sim._priors.prior import Part, Prior
 
 type Datasets = Any
 """A batch in the experiment's own form. Others only take its `len` and index it."""
@@ -22,7 +31,7 @@ class Truth:
     treated_variance: Array = field(default_factory=lambda: np.array(np.nan))  # or one for all
     nuisance: dict[str, Array] = field(default_factory=dict)
 
-    def __getitem__(self, index: Array | slice) -> "Truth":
+    def __getitem__(self, index: Array | slice) -> Truth:
         variance = self.treated_variance
         nuisance = {name: values[index] for name, values in self.nuisance.items()}
         return Truth(self.effect[index], variance[index] if variance.ndim else variance, nuisance)
@@ -49,44 +58,128 @@ class Conditioned(Protocol):
 DATASET = "patro_sim_dataset"
 
 
-class JointModel(Protocol):
-    """How effects and data arise. Its PyMC model is the only statement of its likelihood.
+class Plane(Protocol):
+    """Datasets that are pairs of statistics (x, y), with x the one that follows the effect."""
 
-    It knows nothing of payoffs or rules.
+    discrete: ClassVar[bool]
+
+    def y_range(self) -> tuple[float, float, float, float]:
+        """The least and greatest y that matter, a typical one, and its spread."""
+
+    def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
+        """For each effect, roughly: x's lower limit, its upper limit, and its spread."""
+
+    def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The datasets, and the log of their volume for a unit of x and y; −inf if impossible."""
+
+    def locate(self, data: Array) -> tuple[Array, Array]:
+        """Each dataset's x and y."""
+
+
+class JointModel:
+    """p(effect) · p(data | effect). It knows nothing of payoffs, rules or engines.
+
+    Subclasses are frozen dataclasses, so `dataclasses.replace(joint, prior=other)` gives the same
+    experiment under another prior. The methods are what every one must state. The rest are
+    shortcuts, which callers ask for and are None unless offered.
     """
 
-    @property
-    def prior(self) -> Prior | None:
-        """Of the effect; None where the model itself states it."""
+    if TYPE_CHECKING:  # each is a field, a property or a constant, as suits the subclass
 
-    @property
-    def effect_name(self) -> str:
-        """The effect's name in the model."""
+        @property
+        def prior(self) -> Prior | None:
+            """Of the effect; None where a user's model states it."""
 
-    @property
-    def se(self) -> float:
-        """The scale on which a typical dataset locates the effect."""
+        @property
+        def effect_name(self) -> str:
+            """The effect's name in the PyMC model."""
 
-    @property
-    def observations(self) -> int:
-        """The numbers in a dataset, to which the cost of a posterior is proportional."""
+        @property
+        def se(self) -> float:
+            """The scale on which a typical dataset locates the effect."""
 
-    @property
-    def noise_tail(self) -> Tail:
-        """Of the classical estimate's error."""
+        @property
+        def observations(self) -> int:
+            """The numbers in a dataset, to which the cost of a posterior is proportional."""
 
-    @property
-    def can_hide_any_effect(self) -> bool:
-        """Whether some data leave the posterior with tails nearly as heavy as the prior's."""
+        @property
+        def treated(self) -> Array:
+            """0 for each control and then 1 for each treated unit."""
 
-    def draw_truth(self, rng: np.random.Generator, size: int) -> Truth: ...
+        @property
+        def noise_tail(self) -> Tail:
+            """Of the classical estimate's error."""
 
-    def draw_data(self, rng: np.random.Generator, truth: Truth) -> Datasets: ...
+        @property
+        def can_hide_any_effect(self) -> bool:
+            """Whether some data leave the posterior with tails nearly as heavy as the prior's."""
+
+    # What makes the estimate's tail light, for messages.
+    lighter_noise: ClassVar[str] = "a bounded sigma and a lighter noise"
+
+    # The prior of the treated variance, where that is unknown and the payoff may depend on it.
+    variance: VariancePrior | None = None
+
+    def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
+        raise NotImplementedError
+
+    def draw_data(self, rng: np.random.Generator, truth: Truth) -> Datasets:
+        raise NotImplementedError
+
+    def draw_units(self, rng: np.random.Generator, truth: Truth) -> Array | dict[str, Array]:
+        """Outcomes by dataset and unit; by name, if a unit has several."""
+        raise NotImplementedError
 
     def classical(self, data: Datasets) -> Estimate:
         """NaN where the experiment has no classical estimate."""
+        raise NotImplementedError
 
     def conditioned(
         self, part: Part | None, data: Datasets, rng: np.random.Generator
     ) -> Conditioned:
         """The model of a batch of one dataset, under one part of `prior`; None is flat."""
+        raise NotImplementedError
+
+    @property
+    def has_estimate(self) -> bool:
+        return True
+
+    @property
+    def generative(self) -> bool:
+        """Whether datasets can be drawn. If not, only data that were observed can be decided."""
+        return True
+
+    @property
+    def prior_draws(self) -> Array:
+        """Effects that show the prior's shape and tails, where no `prior` states it."""
+        return self.draw_truth(np.random.default_rng(0), 4096).effect
+
+    @property
+    def closed_form(self) -> Normal | None:
+        """The likelihood of the effect as a formula in the estimate, and in `variance` if any."""
+        return None
+
+    @property
+    def plane(self) -> Plane | None:
+        """Two sufficient statistics, so that all datasets can be laid on a grid."""
+        return None
+
+    @property
+    def guesses(self) -> TwoArms | None:
+        """Where a dataset puts the effect and the other one or two parameters, roughly."""
+        return None
+
+    @property
+    def independent_arms(self) -> StudentT | None:
+        """Arms that are independent given σ, with the effect a shift between them."""
+        return None
+
+    @property
+    def totals(self) -> Totals | None:
+        """Each arm's total of events, as the whole dataset."""
+        return None
+
+    @property
+    def large_sample_twin(self) -> JointModel | None:
+        """A much cheaper model whose posteriors are nearly the same, to tune rules on."""
+        return None

@@ -1,22 +1,81 @@
 """Outcomes with outliers: Student-t noise, whose scale is a number or has a prior."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-import pymc as pm
+from pydantic import Field
 
+from patro_sim import _limits as limits
+from patro_sim._errors import InputError
+from patro_sim._experiments.base import Arms, Traits, whole_arms
+from patro_sim._experiments.built_in import (
+    MISSING_SIGMA,
+    FlatBaseline,
+    PositiveOrPrior,
+    noise_scale,
+    random_variable,
+)
 from patro_sim._experiments.conditioned import Variables
-from patro_sim._experiments.joint import DATASET
+from patro_sim._experiments.deferred import component, pm
+from patro_sim._experiments.joint import DATASET, JointModel
+from patro_sim._experiments.normal import Normal
 from patro_sim._experiments.two_arms import Guess, TwoArms
-from patro_sim._experiments.unknown_sigma import pooled, scale_mixture_tail, sigma_guess
+from patro_sim._experiments.unknown_sigma import (
+    UnknownSigma,
+    pooled,
+    scale_mixture_tail,
+    sigma_guess,
+)
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._priors.component import Component, Tail
+
+if TYPE_CHECKING:
+    from patro_sim._priors.component import Tail
+    from patro_sim._priors.prior import Prior
+
+# Past these sizes the likelihood is all but normal, and tuning on every outcome takes long.
+_LARGE_SAMPLE = 1000
+_LARGE_SAMPLE_WITH_UNKNOWN_SIGMA = 100
+
+
+class StudentTExperiment(FlatBaseline):
+    """y = b + τ·w + σ·t(ν)."""
+
+    kind: ClassVar[str] = "student_t"
+
+    outcome: Literal["student_t"] = "student_t"
+    sigma: PositiveOrPrior | None = None
+    nu: Annotated[float, Field(ge=0.5, le=1e6, description="the noise's degrees of freedom")]
+
+    def model(self, effect: Any) -> Any:
+        sigma = random_variable("sigma", noise_scale(self.sigma, (len(self.treated), 0)))
+        mean = pm.Flat("baseline") + effect * self.treated
+        return pm.StudentT("outcome", nu=self.nu, mu=mean, sigma=sigma)
+
+    def _traits(self) -> Traits:
+        return Traits(
+            'outcome = "student_t"',
+            known_sigma=self.sigma if isinstance(self.sigma, float) else None,
+            robust=True,
+            missing={} if self.sigma else MISSING_SIGMA,
+        )
+
+    def _joint_model(self, prior: Prior, arms: Arms) -> StudentT:
+        sizes = whole_arms(arms)
+        parameters = {"baseline": self.baseline, "sigma": noise_scale(self.sigma, sizes)}
+        if sum(sizes) > limits.NUTS_UNITS:
+            raise InputError(
+                f"experiment.n: the limit under student_t is {limits.NUTS_UNITS:,}, since every "
+                "outcome counts. So large a test is all but normal."
+            )
+        return StudentT(*sizes, prior, parameters, self.nu)
 
 
 @dataclass(frozen=True)
 class StudentT(TwoArms):
-    """y = b + τ·w + σ·t(ν). Nothing less than all the outcomes is sufficient."""
+    """A dataset is all the outcomes, since nothing less is sufficient."""
 
     nu: float
 
@@ -29,6 +88,24 @@ class StudentT(TwoArms):
         return [pm.StudentT("outcome", **keys, observed=given.get(DATASET))]
 
     observe_units = observe
+
+    @property
+    def independent_arms(self) -> StudentT:
+        return self
+
+    @property
+    def large_sample_twin(self) -> JointModel | None:
+        """Normal noise with as much Fisher information: (ν + 1)/(ν + 3) of a normal unit's."""
+        control, treated = self.sizes * (self.nu + 1) / (self.nu + 3)
+        sigma = self.parameters["sigma"]
+        if not isinstance(sigma, component.Component):
+            large = self.observations > _LARGE_SAMPLE
+            return Normal(control, treated, sigma, self.prior) if large else None
+        if self.observations <= _LARGE_SAMPLE_WITH_UNKNOWN_SIGMA:
+            return None
+        return UnknownSigma(
+            int(np.ceil(control)), int(np.ceil(treated)), self.prior, self.parameters
+        )
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return np.concatenate([control, treated], axis=-1)
@@ -52,8 +129,10 @@ class StudentT(TwoArms):
 
     @property
     def noise_tail(self) -> Tail:
-        sigma, own = self.parameters["sigma"], Tail(0.0, self.nu)
-        return min(own, scale_mixture_tail(sigma)) if isinstance(sigma, Component) else own
+        sigma, own = self.parameters["sigma"], component.Tail(0.0, self.nu)
+        return (
+            min(own, scale_mixture_tail(sigma)) if isinstance(sigma, component.Component) else own
+        )
 
     def classical(self, data: Array) -> Estimate:
         difference, variance = pooled(*np.split(data, [self.n_control], axis=1))
@@ -64,7 +143,7 @@ class StudentT(TwoArms):
         arms, part = np.split(data, [self.n_control], axis=1), self.parameters["sigma"]
         means = np.column_stack([np.median(arm, axis=1) for arm in arms])
         sigma = np.full(len(data), self.typical("sigma"))
-        if isinstance(part, Component):
+        if isinstance(part, component.Component):
             residuals = np.abs(data - means[:, self.treated.astype(int)])
             sigma = sigma_guess(np.quantile(residuals, 0.66, axis=1), self.observations / 2, part)
         return means, sigma[:, None] * self._per_sigma, sigma

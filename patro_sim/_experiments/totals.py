@@ -1,4 +1,6 @@
-"""Experiments whose data are each arm's total of events, with the effect on a link scale."""
+"""Joint models whose data are each arm's total of events, with the effect on a link scale."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -6,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from patro_sim._experiments.conditioned import Variables, with_prior
+from patro_sim._experiments.deferred import component
 from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._priors.component import Component
 
 _REACH = 6.5  # sd
 
@@ -21,6 +23,14 @@ class Totals(TwoArms):
     sign: float = 1.0  # −1 where fewer events are better, so that the effect lowers the level
 
     discrete: ClassVar[bool] = True
+
+    @property
+    def totals(self) -> Totals:
+        return self
+
+    @property
+    def plane(self) -> Totals:
+        return self
 
     @staticmethod
     def total(level: Any, size: Any, observed: Any) -> Any:
@@ -69,7 +79,7 @@ class Totals(TwoArms):
             self.parameters["baseline"],
             self.levels(control_total, self.sizes[0]),
         )
-        if isinstance(part, Component):
+        if isinstance(part, component.Component):
             return with_prior(level, np.sqrt(variance), part)
         return np.full_like(level, part), np.zeros_like(level)
 
@@ -96,7 +106,7 @@ class Totals(TwoArms):
     def y_range(self) -> tuple[float, float, float, float]:
         part = self.parameters["baseline"]
         shares = [1e-9, 0.16, 0.5, 0.84, 1 - 1e-9]
-        level = part.quantile(shares) if isinstance(part, Component) else np.full(5, part)
+        level = part.quantile(shares) if isinstance(part, component.Component) else np.full(5, part)
         mean, variance = self.moments(level, self.sizes[0])
         spread = np.hypot(np.diff(mean[1:4]).min(), np.sqrt(variance[2]))
         low, high = self._limits(level[0], level[-1], 0)

@@ -1,27 +1,29 @@
-"""What the experiments other than the paper's have in common."""
+"""Joint models of two arms whose other parameters, a baseline or σ, must be integrated out."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from patro_sim._compiling import Sampler
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
-from patro_sim._experiments.joint import DATASET, Truth
-from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._priors.component import Component, Tail
-from patro_sim._priors.prior import Part, Prior
+from patro_sim._experiments.deferred import compiling, component, pm, pt
+from patro_sim._experiments.joint import DATASET, JointModel, Truth
+from patro_sim._numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from patro_sim._priors.component import Tail
+    from patro_sim._priors.prior import Part, Prior
 
 type Guess = tuple[Array, Array]
 """The centre and width of a parameter's likelihood, roughly, for each dataset."""
 
 
 @dataclass(frozen=True)
-class TwoArms:
+class TwoArms(JointModel):
     """A randomised experiment whose datasets are the rows of an array.
 
     A subclass states its model in `observe` and `observe_units`. Both take `effect`, each of
@@ -52,8 +54,9 @@ class TwoArms:
         """Datasets from the units' outcomes, which lie along the last axis."""
         raise NotImplementedError
 
-    def classical(self, data: Array) -> Estimate:
-        raise NotImplementedError
+    @property
+    def guesses(self) -> TwoArms:
+        return self
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
         """Where the data put the effect; or, given a row of effects each, the other parameters."""
@@ -74,7 +77,7 @@ class TwoArms:
 
     @property
     def noise_tail(self) -> Tail:
-        return Tail()
+        return component.Tail()
 
     @property
     def sizes(self) -> Array:
@@ -91,11 +94,13 @@ class TwoArms:
 
     def typical(self, name: str) -> float:
         part = self.parameters[name]
-        return part.centre if isinstance(part, Component) else part
+        return part.centre if isinstance(part, component.Component) else part
 
     def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
         nuisance = {
-            name: part.draw(rng, size) if isinstance(part, Component) else np.full(size, part)
+            name: part.draw(rng, size)
+            if isinstance(part, component.Component)
+            else np.full(size, part)
             for name, part in self.parameters.items()
         }
         return Truth(rng.permutation(self.prior.draw(rng, size)), nuisance=nuisance)
@@ -120,25 +125,6 @@ class TwoArms:
         )
 
 
-@runtime_checkable
-class Gridded(Protocol):
-    """An experiment whose datasets are pairs (x, y), with x the one that follows the effect."""
-
-    discrete: ClassVar[bool]
-
-    def y_range(self) -> tuple[float, float, float, float]:
-        """The least and greatest y that matter, a typical one, and its spread."""
-
-    def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
-        """For each effect, roughly: x's lower limit, its upper limit, and its spread."""
-
-    def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The datasets, and the log of their volume for a unit of x and y; −inf if impossible."""
-
-    def locate(self, data: Array) -> tuple[Array, Array]:
-        """Each dataset's x and y."""
-
-
 def _draw(
     observe: Callable[[Variables], list[Any]],
     rng: np.random.Generator,
@@ -152,9 +138,7 @@ def _draw(
 
 
 @cache
-def _sampler(
-    observe: Callable[[Variables], list[Any]], inputs: tuple[tuple[str, int], ...]
-) -> Sampler:
+def _sampler(observe: Callable[[Variables], list[Any]], inputs: tuple[tuple[str, int], ...]) -> Any:
     given = {name: (pt.dscalar, pt.dvector, pt.dcol)[ndim](name) for name, ndim in inputs}
     with pm.Model(model=None):
-        return Sampler(list(given.values()), observe(given))
+        return compiling.Sampler(list(given.values()), observe(given))

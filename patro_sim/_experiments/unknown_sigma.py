@@ -1,24 +1,61 @@
 """Normal outcomes whose sd, the same in both arms, has a prior."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-from scipy.special import gammaincinv
+from pydantic import Field
 
+from patro_sim._errors import InputError
 from patro_sim._experiments import forms
+from patro_sim._experiments.base import Arms, Traits, whole_arms
+from patro_sim._experiments.built_in import FlatBaseline, noise_scale, parameter, random_variable
 from patro_sim._experiments.conditioned import Variables
+from patro_sim._experiments.deferred import component, pm, special
 from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._priors.component import Component, Tail
+from patro_sim._priors.spec import PriorSpec
+
+if TYPE_CHECKING:
+    from patro_sim._priors.component import Component, Tail
+    from patro_sim._priors.prior import Prior
+
+
+class UnknownSigmaExperiment(FlatBaseline):
+    """y ~ N(b + τ·w, σ²), with a prior on σ."""
+
+    kind: ClassVar[str] = "unknown_sigma"
+
+    outcome: Literal["normal"] | None = None
+    sigma: PriorSpec = Field(description="the prior of one unit's sd")
+
+    def model(self, effect: Any) -> Any:
+        sigma = random_variable("sigma", parameter("sigma", self.sigma))
+        return pm.Normal("outcome", pm.Flat("baseline") + effect * self.treated, sigma)
+
+    def _traits(self) -> Traits:
+        return Traits("a prior on experiment.sigma", summarised=True)
+
+    def _joint_model(self, prior: Prior, arms: Arms) -> UnknownSigma:
+        sizes = whole_arms(arms)
+        sigma = noise_scale(self.sigma, sizes)
+        if not isinstance(sigma, component.Component):
+            raise InputError("experiment.sigma: write a known value as a plain number.")
+        return UnknownSigma(*sizes, prior, {"baseline": self.baseline, "sigma": sigma})
 
 
 @dataclass(frozen=True)
 class UnknownSigma(TwoArms):
-    """y ~ N(b + τ·w, σ²). With b flat, a dataset is d and the pooled variance s²."""
+    """The shortcut: with b flat, a dataset is d and the pooled variance s²."""
 
     discrete: ClassVar[bool] = False
+
+    @property
+    def plane(self) -> UnknownSigma:
+        return self
 
     @staticmethod
     def observe(given: Variables) -> list[Any]:
@@ -40,7 +77,7 @@ class UnknownSigma(TwoArms):
     @property
     def _sigma(self) -> Component:
         part = self.parameters["sigma"]
-        assert isinstance(part, Component)
+        assert isinstance(part, component.Component)
         return part
 
     @property
@@ -82,7 +119,7 @@ class UnknownSigma(TwoArms):
         shares, shape = np.array([1e-8, 0.16, 0.5, 0.84, 1 - 1e-8]), self._freedom / 2
         true, noise = (
             2 * np.log(self._sigma.quantile(shares)),
-            np.log(gammaincinv(shape, shares) / shape),
+            np.log(special.gammaincinv(shape, shares) / shape),
         )
         y = true + noise
         return y[0], y[-1], y[2], float(np.hypot(true[3] - true[2], noise[3] - noise[2]))
@@ -119,6 +156,6 @@ def scale_mixture_tail(sigma: Component) -> Tail:
     """The tail of σ·Z for a normal Z: an unbounded σ leaves it exponential at best."""
     tail = sigma.tails[1]
     if tail.rate < np.inf:
-        return Tail(0.0, tail.index)
+        return component.Tail(0.0, tail.index)
     bounded = sigma.upper < sigma.centre + 1e4 * np.ptp(sigma.bulk)
-    return Tail() if bounded else Tail(rate=3 / np.ptp(sigma.bulk[2:]))
+    return component.Tail() if bounded else component.Tail(rate=3 / np.ptp(sigma.bulk[2:]))

@@ -35,20 +35,20 @@ class Job:
             raise InputError(
                 f"simulation.datasets: the limit for NUTS is {limits.NUTS_DATASETS:,}."
             )
-        if by_nuts and self._is_the_papers and units > limits.NUTS_UNITS:
+        if by_nuts and self._has_closed_form and units > limits.NUTS_UNITS:
             raise InputError(
                 f"experiment.n: the limit for NUTS on single units is {limits.NUTS_UNITS:,}. "
                 'Use simulation.engine = "auto", which is exact at any size.'
             )
 
     @property
-    def _is_the_papers(self) -> bool:
-        return self.model is None and self.cell.experiment.is_the_papers
+    def _has_closed_form(self) -> bool:
+        return self.model is None and self.cell.traits.normal_estimate
 
     @property
     def engine(self) -> str:
         requested = self.cell.simulation.engine
-        return "batched" if requested == "auto" and not self._is_the_papers else requested
+        return "batched" if requested == "auto" and not self._has_closed_form else requested
 
     @property
     def datasets(self) -> int:

@@ -23,8 +23,6 @@ from patro_sim._evaluation.monte_carlo.tally import Tally
 from patro_sim._evaluation.scores import batch_size
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.two_arms import Gridded
 from patro_sim._jobs import records
 from patro_sim._jobs.records import Record
 
@@ -43,8 +41,10 @@ class Scorer(Protocol):
 
 
 def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Record]:
-    paper = isinstance(study.world, Normal)
-    scorer, record = _with_table(study, seeds, interpolate) if paper else _by_sampling(study, seeds)
+    if study.world.closed_form:
+        scorer, record = _with_table(study, seeds, interpolate)
+    else:
+        scorer, record = _by_sampling(study, seeds)
     if isinstance(scorer, DirectScorer):
         record["engine"] = np.array(scorer.study.engine_name(scorer.engine))
         record["_may_miss"] = np.array(True)
@@ -95,7 +95,7 @@ def _by_sampling(study: Study, seeds: Seeds) -> tuple[Scorer, Record]:
     lineup = lineup.without(unscored)
     # Tuning stops short only where datasets are dear, and then chunks are kept short too.
     dear = lineup.tuning_datasets < _ENOUGH_TO_TUNE and lineup.tuned_on_sample
-    if isinstance(study.world, Gridded):
+    if study.world.plane:
         sampler: Sampler = GridSampler.of(study, lineup.entries)
     else:
         sampler = EffectSampler.of(

@@ -133,7 +133,7 @@ def curves(solution: Solution, simulator: Simulator) -> Record:
 def priors(study: Study) -> Record:
     """The prior and the belief on a grid, for drawing."""
     if study.world.prior is None:
-        effects = study.world.survey.effect
+        effects = study.world.prior_draws
         places, counts = np.unique(effects, return_counts=True)
         atoms = counts > 0.01 * len(effects)
         rest = effects[~np.isin(effects, places[atoms])]

@@ -11,7 +11,6 @@ from pyarrow import csv
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
@@ -33,28 +32,30 @@ def draw_units(scenario: Scenario) -> Tabular:
     pieces = [_draw(index, cell, counts[index]) for index, cell in enumerate(scenario.cells)]
     names = [name for name in dict.fromkeys(chain(*pieces)) if name != "cell" or len(pieces) > 1]
     columns = {
-        name: ("row", np.concatenate([p.get(name, np.nan * p["outcome"]) for p in pieces]))
+        name: ("row", np.concatenate([p.get(name, np.nan * p["true_effect"]) for p in pieces]))
         for name in names
     }
     return Tabular(columns, attrs={"title": scenario.title, "headline": " ".join(names)})
 
 
 def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
-    experiment, rng = experiment_of(cell), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
+    experiment, rng = cell.joint_model(), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
     truth = experiment.draw_truth(rng, count)
-    outcomes = experiment.draw_units(rng, truth)
+    drawn = experiment.draw_units(rng, truth)
+    outcomes = drawn if isinstance(drawn, dict) else {"outcome": drawn}
+    shape = count, len(experiment.treated)
     columns: dict[str, ArrayLike] = {
         "cell": np.int32(index),
         "dataset": np.arange(count, dtype=np.int32)[:, None],
-        "unit": np.arange(outcomes.shape[1], dtype=np.int32),
+        "unit": np.arange(shape[1], dtype=np.int32),
         "treatment": experiment.treated.astype(np.int8),
-        "outcome": outcomes,
+        **outcomes,
         "true_effect": truth.effect[:, None],
     }
-    if cell.experiment.is_the_papers:
+    if experiment.closed_form:
         columns["true_treated_variance"] = np.reshape(truth.treated_variance, (-1, 1))
     columns |= {f"true_{name}": values[:, None] for name, values in truth.nuisance.items()}
-    return {name: np.broadcast_to(v, outcomes.shape).ravel() for name, v in columns.items()}
+    return {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
 
 
 def write_csv(path: Path, units: Tabular) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from patro_sim._errors import InputError, brief
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets
-from patro_sim._experiments.normal import Summaries
+from patro_sim._experiments.normal import NormalExperiment, Summaries
 from patro_sim._experiments.student_t import StudentT
 from patro_sim._experiments.totals import Totals
 from patro_sim._experiments.user import UserModel
@@ -16,7 +16,7 @@ from patro_sim._payoffs.problem import stand_in_sigma
 from patro_sim._pilot.data.records import ARMS, Arm, Records
 from patro_sim._pilot.estimation.estimate import Estimate, percent_lift, welch
 from patro_sim._pilot.estimation.regression import regress
-from patro_sim._scenario.schema import Cell, ExperimentSpec
+from patro_sim._scenario.schema import Cell
 
 
 @dataclass(frozen=True)
@@ -220,7 +220,7 @@ def from_estimate(cell: Cell, effect: float, se: float, lower_is_better: bool) -
             "The estimate's error is taken as normal. Give the data, and the posterior comes from "
             "the outcome's own likelihood."
         )
-        cell = replace(cell, experiment=ExperimentSpec(n=spec.n, gamma=spec.gamma))
+        cell = replace(cell, experiment=NormalExperiment(n=spec.n, gamma=spec.gamma))
     elif spec.n and not sigma:
         sigma = float(se * np.sqrt(spec.n / per_unit))
         notes.append(f"The scenario has no sigma, so it is {sigma:.6g}, from se and n.")

@@ -1,20 +1,22 @@
 """Finding, reading and validating a scenario."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
+from patro_sim._experiments.base import Experiment, keys_given
+from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._payoffs.base import Payoff, shared_keys
-from patro_sim._payoffs.registry import BUILT_IN, RESERVED
+from patro_sim._payoffs.registry import RESERVED
 from patro_sim._plugins import classes_in, kind_of, run_plugin
 from patro_sim._rules.base import Rule
 from patro_sim._rules.registry import KINDS
 from patro_sim._scenario import editing
 from patro_sim._scenario.reading import read_toml
 from patro_sim._scenario.schema import Scenario
-from patro_sim._scenario.validation import validate_all
+from patro_sim._scenario.validation import Kinds, validate_all
 
 type PathLike = str | os.PathLike[str]
 type Source = PathLike | Mapping[str, Any]
@@ -37,6 +39,7 @@ def load(
     payoff: Payoff | PathLike | None = None,
     rules: Mapping[str, Rule | Mapping[str, Any]] | None = None,
     plugin: PathLike | None = None,
+    experiment: Experiment | None = None,
 ) -> Scenario:
     """Validate every cell. `payoff` is a user's payoff, or a plugin file as `plugin` is."""
     if isinstance(source, Mapping):
@@ -44,46 +47,90 @@ def load(
     else:
         path = _find(source)
         name, document = path.stem, editing.plain(read_toml(path))
-    kinds, rule_kinds = dict(BUILT_IN), dict(KINDS)
+    kinds = Kinds()
     for file in plugin, payoff:
         if isinstance(file, str | os.PathLike):
-            _add_plugin(Path(file), kinds, rule_kinds)
-    _add_rules(document, rules or {}, rule_kinds)
-    if isinstance(payoff, Payoff):
-        kinds[kind := kind_of(type(payoff))] = type(payoff)
-        table = document.get("payoff")
-        shared = {
-            k: table[k] for k in shared_keys(payoff) if isinstance(table, dict) and k in table
-        }
-        own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
-        document["payoff"] = {"kind": kind, **shared, **own}
-    elif not isinstance(payoff, str | os.PathLike | None):
-        raise InputError(f"payoff must be a Payoff instance or a plugin's path: {brief(payoff)}.")
+            _add_plugin(Path(file), kinds)
+    _add_rules(document, rules or {}, kinds.rules)
+    if not isinstance(payoff, str | os.PathLike | None):
+        _add_payoff(document, payoff, kinds.payoffs)
+    if experiment is not None:
+        _add_experiment(document, experiment, kinds)
     for key, value in (overrides or {}).items():
         editing.override(document, key, editing.plain(value))
     title = document.get("title", name)
     if not isinstance(title, str) or len(title) > 500:
         raise InputError(f"title: must be text of at most 500 characters, not {brief(title)}.")
     title = "".join(c if c.isprintable() else " " for c in title)
-    return Scenario(name, title, document, validate_all(document, kinds, rule_kinds))
+    return Scenario(name, title, document, validate_all(document, kinds, overrides or ()))
 
 
-def _add_plugin(path: Path, payoffs: dict[str, type[Payoff]], rules: dict[str, type[Rule]]) -> None:
+def _add_plugin(path: Path, kinds: Kinds) -> None:
     module = run_plugin(path)
-    own_payoffs = {kind_of(cls): cls for cls in classes_in(module, Payoff)}
-    own_rules = {kind_of(cls): cls for cls in classes_in(module, Rule)}
-    if not (own_payoffs or own_rules):
+    seams: list[tuple[type[Any], dict[str, Any], Container[str]]] = [
+        (Experiment, kinds.experiments, EXPERIMENTS),
+        (Payoff, kinds.payoffs, RESERVED),
+        (Rule, kinds.rules, KINDS),
+    ]
+    if not any(classes_in(module, base) for base, _, _ in seams):
         raise InputError(
-            f"The plugin {path} defines no subclass of patro_sim.Payoff or patro_sim.Rule."
+            f"The plugin {path} defines no subclass of patro_sim.Payoff, patro_sim.Rule or "
+            "patro_sim.Experiment."
         )
-    if taken := sorted((own_payoffs.keys() & RESERVED) | (own_rules.keys() & KINDS)):
-        raise InputError(f"The plugin {path} reuses the built-in kind {taken[0]!r}: rename it.")
-    payoffs |= own_payoffs
-    rules |= own_rules
+    for base, known, reserved in seams:
+        for own in classes_in(module, base):
+            if (kind := kind_of(own)) in reserved:
+                raise InputError(f"The plugin {path} reuses the built-in kind {kind!r}: rename it.")
+            known[kind] = own
+
+
+# An instance given from Python is entered as a table, so that its keys can be set and swept.
+
+
+def _add_payoff(document: dict[str, Any], payoff: object, kinds: dict[str, type[Payoff]]) -> None:
+    if not isinstance(payoff, Payoff):
+        raise InputError(f"payoff must be a Payoff instance or a plugin's path: {brief(payoff)}.")
+    kinds[kind := kind_of(type(payoff))] = type(payoff)
+    shared = _keys_of(document, "payoff", shared_keys(payoff))
+    own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
+    document["payoff"] = {"kind": kind, **shared, **own}
+
+
+def _add_experiment(document: dict[str, Any], experiment: object, kinds: Kinds) -> None:
+    """It replaces the scenario's experiment, but for the size, and the noise of the payoff."""
+    if not isinstance(experiment, Experiment):
+        raise InputError(
+            "experiment must be an instance of a subclass of patro_sim.Experiment, such as "
+            f"Stores(n=20), not {brief(experiment)}."
+        )
+    own_class = type(experiment)
+    kinds.experiments[kind := kind_of(own_class)] = own_class
+    sigma = _keys_of(document, "experiment", ["sigma"]).get("sigma")
+    payoff = document.get("payoff")
+    if isinstance(sigma, int | float) and not experiment._traits().known_sigma:
+        payoff_class = kinds.payoffs.get(str(_keys_of(document, "payoff", ["kind"]).get("kind")))
+        if (
+            isinstance(payoff, dict)
+            and payoff_class
+            and "sigma" in shared_keys(payoff_class.model_construct())
+        ):
+            payoff.setdefault("sigma", sigma)
+    same_kind = _keys_of(document, "experiment", ["kind"]).get("kind") == kind
+    shared = [key for key in Experiment.model_fields if _has_usual_default(own_class, key)]
+    kept = _keys_of(document, "experiment", own_class.model_fields if same_kind else shared)
+    document["experiment"] = {"kind": kind, **kept, **keys_given(experiment)}
+
+
+def _has_usual_default(own_class: type[Experiment], key: str) -> bool:
+    return own_class.model_fields[key].default == Experiment.model_fields[key].default
+
+
+def _keys_of(document: dict[str, Any], name: str, keys: Iterable[str]) -> dict[str, Any]:
+    table = document.get(name)
+    return {key: table[key] for key in keys if isinstance(table, dict) and key in table}
 
 
 def _add_rules(document: dict[str, Any], rules: object, kinds: dict[str, type[Rule]]) -> None:
-    """Enter rules given from Python as tables, so that their keys can be set and swept."""
     if not isinstance(rules, Mapping):
         raise InputError(f"rules must be a dict from names to Rule instances, not {brief(rules)}.")
     for name, rule in rules.items():

@@ -1,129 +1,31 @@
 """The tables of a scenario, and one validated cell of its sweep."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    Tag,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._payoffs.base import LARGEST, Payoff, Positive, Real, noise_of
+from patro_sim._experiments.base import Arms, Experiment, Traits, WholeNumber, arm_sizes
+from patro_sim._experiments.built_in import BuiltIn as ExperimentSpec  # noqa: F401  TRANSITIONAL
+from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._plugins import kind_of
-from patro_sim._priors.spec import KeyProblem, PriorSpec
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
 
-
-def _whole(value: object) -> object:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-Count = Annotated[int, BeforeValidator(_whole)]
+if TYPE_CHECKING:
+    from patro_sim._experiments.joint import JointModel
 
 
-class Table(BaseModel):
+class SimulationSpec(BaseModel):
+    """The `[simulation]` table."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
-
-def _number_or_prior(value: object) -> str:
-    return "[prior]" if isinstance(value, dict | PriorSpec) else "[number]"
-
-
-_PRIOR = Annotated[PriorSpec, Tag("[prior]")]
-_EITHER = Discriminator(_number_or_prior)
-_REMOVE = "Leave it out, or set it to {}."
-
-
-class ExperimentSpec(Table):
-    """`n` and `sigma` may be left out where data supply them."""
-
-    n: Annotated[Count, Field(ge=2, le=limits.UNITS)] | None = None
-    gamma: Positive = 1.0
-    sigma: Annotated[Annotated[Positive, Tag("[number]")] | _PRIOR, _EITHER] | None = None
-    baseline: Annotated[Annotated[Real, Tag("[number]")] | _PRIOR, _EITHER] = 0.0
-    scale: Literal["difference", "percent_lift"] | None = None
-    outcome: Literal["normal", "student_t", "binary", "count"] | None = None  # None is normal
-    nu: Annotated[float, Field(ge=0.5, le=1e6)] | None = None
-
-    @property
-    def known_sigma(self) -> float | None:
-        return None if isinstance(self.sigma, PriorSpec) else self.sigma
-
-    @property
-    def on_link_scale(self) -> bool:
-        return self.outcome in ("binary", "count")
-
-    @property
-    def is_the_papers(self) -> bool:
-        """Whether the outcome is normal, with a control variance that counts as known."""
-        return self.outcome in (None, "normal") and not isinstance(self.sigma, PriorSpec)
-
-    def arms(self, n: int) -> tuple[int, int]:
-        """Controls and treated among `n` units."""
-        treated = round(n * self.gamma / (1 + self.gamma))
-        return n - treated, treated
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._check_outcome()
-        if self.known_sigma is not None and self.known_sigma < 1 / LARGEST:
-            raise KeyProblem("sigma", f"must be at least {1 / LARGEST:g}.")
-        if self.n is not None and 0 in self.arms(self.n):
-            arm = ("control", "treated")[self.arms(self.n).index(0)]
-            raise KeyProblem(
-                "gamma",
-                f"{self.gamma:g} with experiment.n = {self.n} leaves the {arm} arm empty. "
-                "Each arm needs at least one unit: raise n or bring gamma nearer 1.",
-            )
-        return self
-
-    def _check_outcome(self) -> None:
-        outcome = f'outcome = "{self.outcome or "normal"}"'
-        if self.outcome == "student_t" and self.nu is None:
-            raise KeyProblem("nu", f"missing; {outcome} needs the noise's degrees of freedom.")
-        if self.outcome != "student_t" and self.nu is not None:
-            fault = f'belongs to outcome = "student_t", not to {outcome}.'
-            raise KeyProblem("nu", f"{fault} {_REMOVE}")
-        if self.on_link_scale and self.sigma is not None:
-            raise KeyProblem(
-                "sigma", f"{outcome} has none; the payoff's is payoff.sigma. {_REMOVE}"
-            )
-        if self.on_link_scale and "baseline" not in self.model_fields_set:
-            link = "log odds" if self.outcome == "binary" else "log mean count"
-            raise KeyProblem(
-                "baseline", f"missing; {outcome} needs a prior on the controls' {link}."
-            )
-        if not self.on_link_scale and isinstance(self.baseline, PriorSpec):
-            raise KeyProblem(
-                "baseline", f"must be a number, since its prior is flat for {outcome}."
-            )
-        if self.scale == "percent_lift" and not self.is_the_papers:
-            raise KeyProblem(
-                "scale",
-                "percent_lift needs a normal outcome, with no prior on sigma. "
-                "For a lift in a rate, leave out experiment.outcome too.",
-            )
-
-
-class HeterogeneitySpec(Table):
-    on: Literal["treated_variance", "effect_variance"]
-    alpha: Annotated[float, Field(ge=0.1, le=1e8)]
-    beta: Positive
-    affects_payoff: bool = True
-    upper: Positive | None = None
-
-
-class SimulationSpec(Table):
-    datasets: Annotated[Count, Field(ge=1, le=limits.DATASETS)] | None = None
-    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 1
+    datasets: Annotated[WholeNumber, Field(ge=1, le=limits.DATASETS)] | None = None
+    seed: Annotated[WholeNumber, Field(ge=0, lt=2**63)] = 1
     engine: Literal["auto", "conjugate", "quadrature", "batched", "nuts"] = "auto"
     interpolate: bool | None = None  # None is wherever a table of decisions can serve
     target_mcse_pct: Positive | None = None
@@ -134,57 +36,72 @@ class Cell:
     """One combination of a sweep's settings: a complete study."""
 
     settings: dict[str, Any]
-    experiment: ExperimentSpec
+    experiment: Experiment
     payoff: Payoff
     simulation: SimulationSpec
     prior: PriorSpec | None = None
     belief: PriorSpec | None = None
-    heterogeneity: HeterogeneitySpec | None = None
     rules: dict[str, Rule] = field(default_factory=dict)
+    overridden: tuple[str, ...] = field(
+        default=(), compare=False
+    )  # the dotted keys that `--set` gave
 
     def __post_init__(self) -> None:
-        if self.heterogeneity and not self.experiment.is_the_papers:
-            raise InputError(
-                "heterogeneity: it needs a normal outcome whose experiment.sigma is a number. "
-                "Leave it out for any other."
-            )
-        if isinstance(self.payoff, Conversion) and self.experiment.scale == "percent_lift":
+        if isinstance(self.payoff, Conversion) and self.traits.in_percent:
             raise InputError(
                 "experiment.scale: the conversion payoff takes the effect as a log odds ratio, "
                 'not as a percent lift. Use payoff.kind = "plain", with the value of one percent.'
             )
-        uneven = self.heterogeneity and self.heterogeneity.affects_payoff
-        if uneven and noise_of(self.payoff) not in (None, self.experiment.sigma):
+        own_noise = noise_of(self.payoff) not in (None, self.traits.known_sigma)
+        if own_noise and self.traits.noise_affects_payoff:
             raise InputError(
                 "payoff.sigma: under heterogeneity the payoff's noise is the experiment's. "
                 "Leave it out, or set heterogeneity.affects_payoff = false."
             )
 
+    @property
+    def traits(self) -> Traits:
+        return self.experiment._traits()
+
+    @property
+    def heterogeneity(self) -> Any:  # TRANSITIONAL
+        return getattr(self.experiment, "heterogeneity", None)
+
+    def arms(self, n: int | None = None) -> tuple[int, int]:
+        """Controls and treated among `n` units; by default the experiment's own n."""
+        return arm_sizes(n or self.experiment.n or 0, self.experiment.gamma)
+
+    def joint_model(self, arms: Arms | None = None) -> "JointModel":
+        """The experiment under the true prior, with these `arms` in place of its own."""
+        from patro_sim._priors.prior import build_prior  # late: it imports PyMC
+
+        self.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))
+        assert self.prior is not None
+        return self.experiment._joint_model(build_prior(self.prior), arms or self.arms())
+
     def require(self, *keys: str) -> None:
         """Refuse a cell that lacks keys which only some commands can do without."""
-        values = {
-            "experiment.n": (self.experiment.n, "the number of units in both arms together"),
-            "experiment.sigma": (
-                self.experiment.on_link_scale or self.experiment.sigma,
-                "the sd of one unit's noise",
-            ),
-            "prior": (self.prior, "the table that says how effects are distributed"),
-        }
+        missing = dict(self.traits.missing)
+        if self.experiment.n is None:
+            missing["experiment.n"] = "the number of units in both arms together"
+        if self.prior is None:
+            missing["prior"] = "the table that says how effects are distributed"
         for key in keys:
-            if values[key][0] is None:
-                raise InputError(f"{key}: missing; it is {values[key][1]}.")
+            if key in missing:
+                raise InputError(f"{key}: missing; it is {missing[key]}.")
 
     @property
     def own_types(self) -> tuple[type, ...]:
-        """The classes of the payoff and the rules, any of which may be a user's."""
-        return tuple(
-            cls for each in (self.payoff, *self.rules.values()) for cls in type(each).__mro__
-        )
+        """The classes of the experiment, the payoff and the rules. Any may be a user's."""
+        parts = self.experiment, self.payoff, *self.rules.values()
+        return tuple(cls for part in parts for cls in type(part).__mro__)
 
     def describe(self) -> dict[str, Any]:
         """The cell as a scenario document, with its defaults filled in."""
-        tables = {name: table for name, table in vars(self).items() if isinstance(table, BaseModel)}
-        document = {name: table.model_dump(exclude_none=True) for name, table in tables.items()}
+        document = self.experiment._tables()
+        for name in "payoff", "simulation", "prior", "belief":
+            if (table := getattr(self, name)) is not None:
+                document[name] = table.model_dump(exclude_none=True)
         document["payoff"] = {"kind": kind_of(type(self.payoff)), **document["payoff"]}
         if self.rules:
             document["rules"] = {

@@ -1,41 +1,43 @@
 """From a plain document to a cell, with pydantic's complaints put in a user's words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief, choices
+from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.registry import EXPERIMENTS, OUTCOMES, kind_implied
 from patro_sim._payoffs.base import Payoff
+from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule
 from patro_sim._rules.registry import KINDS, STANDARD
 from patro_sim._scenario.editing import expand
-from patro_sim._scenario.schema import Cell, ExperimentSpec, HeterogeneitySpec, SimulationSpec
+from patro_sim._scenario.schema import Cell, SimulationSpec
 
-_SCHEMAS: dict[str, type[BaseModel]] = {
-    "experiment": ExperimentSpec,
-    "prior": PriorSpec,
-    "belief": PriorSpec,
-    "heterogeneity": HeterogeneitySpec,
-    "simulation": SimulationSpec,
-}
-_TABLES = (*_SCHEMAS, "payoff", "rules")
-_OPTIONAL = ("prior", "belief", "heterogeneity")
+_TABLES = "experiment", "prior", "belief", "heterogeneity", "simulation", "payoff", "rules"
+_LEAVE_IT_OUT = "Leave it out, or set it to {}."
 
 
-def validate_all(
-    document: dict[str, Any],
-    payoff_kinds: Mapping[str, type[Payoff]],
-    rule_kinds: Mapping[str, type[Rule]],
-) -> list[Cell]:
+@dataclass(frozen=True)
+class Kinds:
+    """The classes that a `kind` can select: those built in, and any of the user's."""
+
+    experiments: dict[str, type[Experiment]] = field(default_factory=EXPERIMENTS.copy)
+    payoffs: dict[str, type[Payoff]] = field(default_factory=lambda: dict(BUILT_IN))
+    rules: dict[str, type[Rule]] = field(default_factory=KINDS.copy)
+
+
+def validate_all(document: dict[str, Any], kinds: Kinds, overridden: Iterable[str]) -> list[Cell]:
     """Every cell of the sweep. A fault that only some of them have is given with its cell."""
     cells: list[Cell] = []
     fault = None
     for settings, tables in expand(document):
         try:
-            cells.append(validate(tables, settings, payoff_kinds, rule_kinds))
+            cells.append(Cell(settings, **_validate(tables, kinds), overridden=tuple(overridden)))
         except InputError as error:
             fault = fault or (error, settings)
         if fault and cells:
@@ -46,38 +48,74 @@ def validate_all(
     return cells
 
 
-def validate(
-    document: dict[str, Any],
-    settings: dict[str, Any],
-    payoff_kinds: Mapping[str, type[Payoff]],
-    rule_kinds: Mapping[str, type[Rule]] = KINDS,
-) -> Cell:
+def _validate(document: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
+    """One cell's tables, by name."""
     for name, table in document.items():
         if name not in _TABLES:
             allowed = choices(name, ["title", *_TABLES, "sweep"])
             raise InputError(f"{brief(name)}: unknown table or key. {allowed}")
         if not isinstance(table, dict):
             raise InputError(f"{name}: must be a table, not {brief(table)}.")
-    # An empty table means "left out", so that a sweep or an override can switch a key off.
+    given = {name: _given(document.get(name, {})) for name in _TABLES}
     tables: dict[str, Any] = {
-        name: _table(name, schema, _given(document.get(name, {})))
-        for name, schema in _SCHEMAS.items()
-        if document.get(name) or name not in _OPTIONAL
+        "experiment": _experiment(given["experiment"], given["heterogeneity"], kinds.experiments)
     }
-    payoff = _of_kind("payoff", "payoff", document.get("payoff", {}), payoff_kinds)
-    rules = _given(document.get("rules", {}))
-    if isinstance(rules.get("kind"), str):
-        raise InputError("rules: give each rule a table of its own, headed [rules.NAME].")
-    if len(rules) > limits.RULES:
-        raise InputError(f"rules: {len(rules):,} is past the limit of {limits.RULES}.")
-    for name, table in rules.items():
-        _check_rule_name(name)
-        rules[name] = _of_kind(f"rules.{name}", "rule", table, rule_kinds)
-    return Cell(settings=settings, payoff=payoff, rules=rules, **tables)
+    for name in "prior", "belief":
+        tables[name] = _table(name, PriorSpec, given[name]) if document.get(name) else None
+    tables["simulation"] = _table("simulation", SimulationSpec, given["simulation"])
+    tables["payoff"] = _of_kind("payoff", "payoff", document.get("payoff", {}), kinds.payoffs)
+    tables["rules"] = _rules(given["rules"], kinds.rules)
+    return tables
 
 
 def _given(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in table.items() if value != {}}
+    """An empty table means "left out", so that a sweep or an override can switch a key off."""
+    return {key: value for key, value in table.items() if not isinstance(value, dict) or value}
+
+
+def _experiment(
+    keys: dict[str, Any], heterogeneity: dict[str, Any], kinds: dict[str, type[Experiment]]
+) -> Experiment:
+    """`kind` selects the class. Without one, `outcome` does, and the default is normal."""
+    kind = keys.get("kind", keys.get("outcome") or "normal")
+    if "kind" not in keys and kind not in OUTCOMES:
+        raise InputError(
+            f"experiment.outcome: {brief(kind)} is not allowed. {choices(kind, OUTCOMES)}"
+        )
+    keys = keys | ({"heterogeneity": heterogeneity} if heterogeneity else {})
+    chosen = kinds.get(kind) if isinstance(kind, str) else None
+    if chosen in EXPERIMENTS.values():
+        kind = kind_implied(kind, keys)
+        chosen = EXPERIMENTS[kind]
+        _refuse_keys_of_other_outcomes(keys, chosen)
+    if heterogeneity and chosen and "heterogeneity" not in getattr(chosen, "own_tables", ()):
+        raise InputError(
+            "heterogeneity: it needs a normal outcome whose experiment.sigma is a number. "
+            "Leave it out for any other."
+        )
+    return _of_kind("experiment", "experiment", keys | {"kind": kind}, kinds)
+
+
+def _refuse_keys_of_other_outcomes(keys: dict[str, Any], chosen: type[Experiment]) -> None:
+    for key in sorted(keys.keys() - chosen.model_fields.keys()):
+        if owners := [name for name in OUTCOMES if key in EXPERIMENTS[name].model_fields]:
+            belongs = " or ".join(f'"{name}"' for name in owners)
+            raise InputError(
+                f'experiment.{key}: outcome = "{keys.get("outcome") or chosen.kind}" has none; '
+                f"it belongs to {belongs}. "
+                + "The payoff's is payoff.sigma. " * (key == "sigma")
+                + _LEAVE_IT_OUT
+            )
+
+
+def _rules(tables: dict[str, Any], kinds: dict[str, type[Rule]]) -> dict[str, Rule]:
+    if isinstance(tables.get("kind"), str):
+        raise InputError("rules: give each rule a table of its own, headed [rules.NAME].")
+    if len(tables) > limits.RULES:
+        raise InputError(f"rules: {len(tables):,} is past the limit of {limits.RULES}.")
+    for name in tables:
+        _check_rule_name(name)
+    return {name: _of_kind(f"rules.{name}", "rule", table, kinds) for name, table in tables.items()}
 
 
 def validate_prior(table: dict[str, Any]) -> PriorSpec:
@@ -94,7 +132,7 @@ def _check_rule_name(name: str) -> None:
         raise InputError(f"rules: the name {brief(name)} must be 1 to 100 printable characters.")
 
 
-def _of_kind[T: BaseModel](name: str, noun: str, table: Any, kinds: Mapping[str, type[T]]) -> T:
+def _of_kind[T: BaseModel](name: str, noun: str, table: Any, kinds: dict[str, type[T]]) -> T:
     """A table whose `kind` selects its class."""
     if not isinstance(table, dict):
         raise InputError(f"{name}: must be a table with a `kind`, not {brief(table)}.")
@@ -120,10 +158,16 @@ def _table[T: BaseModel](name: str, schema: type[T], keys: dict[str, Any]) -> T:
 def _explain(table: str, schema: type[BaseModel], error: Any) -> str:
     path = [table, *(str(key) for key in error["loc"] if key not in ("[number]", "[prior]"))]
     context = error.get("ctx", {})
+    own_tables = getattr(schema, "own_tables", ())
+    fields = {key: each for key, each in schema.model_fields.items() if key not in own_tables}
+    if path[1:] and path[1] in own_tables:  # a scenario writes it as a table of its own
+        path = path[1:]
+        fields = getattr(schema.model_fields[path[0]].annotation, "model_fields", {})
     if error["type"] == "extra_forbidden":
-        fault = f"unknown key. {choices(path[-1], schema.model_fields)}"
+        fault = f"unknown key. {choices(path[-1], fields)}"
     elif error["type"] == "missing":
-        fault = "missing; this key is required."
+        meaning = fields[path[-1]].description if path[-1] in fields else None
+        fault = f"missing; it is {meaning}." if meaning else "missing; this key is required."
     elif error["type"] == "value_error":
         path += [key] if (key := getattr(context["error"], "key", None)) else []
         fault = str(context["error"])

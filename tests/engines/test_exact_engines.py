@@ -7,7 +7,6 @@ from scipy.special import logsumexp
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.normal import Summaries
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 
@@ -15,7 +14,7 @@ SE = 2 / np.sqrt(10)
 
 
 def fit(prior, data, engine="quadrature", resolution=1, **tables):
-    experiment = experiment_of(load(scenario(prior, **tables)).cells[0])
+    experiment = load(scenario(prior, **tables)).cells[0].joint_model()
     return fastest_engine(experiment, Integrand(resolution=resolution), engine).fit(data)
 
 

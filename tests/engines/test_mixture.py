@@ -9,7 +9,6 @@ from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.exact.mixture import Mixture
 from patro_sim._experiments.normal import Summaries
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load
 from tests import brute_force
 from tests.cases import PAYOFFS, SPIKE, by_rule, mixture, scenario
@@ -27,7 +26,7 @@ def random_parts(seed, count, atoms, narrowest=1e-3):
 
 
 def fit(parts, engine="auto"):
-    experiment = experiment_of(load(scenario(mixture(*parts))).cells[0])
+    experiment = load(scenario(mixture(*parts))).cells[0].joint_model()
     return fastest_engine(experiment, INTEGRAND, engine).fit(Summaries(DATA))
 
 

@@ -5,13 +5,12 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, STUDENT, UNEVEN, scenario
 
 
 def experiment(*arguments, **tables):
-    return experiment_of(load(scenario(*arguments, **tables)).cells[0])
+    return load(scenario(*arguments, **tables)).cells[0].joint_model()
 
 
 @pytest.mark.parametrize("heterogeneity", [{}, UNEVEN, UNEVEN | {"on": "effect_variance"}])

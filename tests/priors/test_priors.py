@@ -4,7 +4,6 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._experiments.registry import experiment_of
 from patro_sim._priors import family
 from patro_sim._priors.prior import _build as built_prior
 from patro_sim._scenario.loading import load
@@ -12,7 +11,7 @@ from tests.cases import FAMILIES, SPIKE, STUDENT, scenario
 
 
 def experiment(*arguments, **tables):
-    return experiment_of(load(scenario(*arguments, **tables)).cells[0])
+    return load(scenario(*arguments, **tables)).cells[0].joint_model()
 
 
 @pytest.mark.parametrize(("table", "twin"), FAMILIES, ids=[table["dist"] for table, _ in FAMILIES])

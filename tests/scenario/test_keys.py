@@ -4,11 +4,13 @@ import pytest
 
 import patro_sim
 from patro_sim import InputError
+from patro_sim._experiments.heterogeneous import Heterogeneity
+from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.registry import KINDS
 from patro_sim._scenario.loading import load
-from patro_sim._scenario.schema import ExperimentSpec, HeterogeneitySpec, SimulationSpec
+from patro_sim._scenario.schema import SimulationSpec
 from tests.cases import NORMAL, REFERENCE, ROOT, UNEVEN, scenario
 
 BINARY = REFERENCE / "experiments" / "binary.toml"
@@ -31,7 +33,7 @@ def refusal(source, overrides):
         ({"experiment.outcome": "count"}, 'experiment.sigma: outcome = "count" has none'),
         ({"experiment.outcome": "count", "experiment.sigma": {}}, "experiment.baseline: missing"),
         ({"experiment.outcome": "student_t"}, "experiment.nu: missing"),
-        ({"experiment.nu": 4}, 'experiment.nu: belongs to outcome = "student_t"'),
+        ({"experiment.nu": 4}, 'experiment.nu: outcome = "normal" has none; it belongs to "stud'),
         (STUDENT | {"experiment.nu": 0}, "experiment.nu: must be greater"),
         (STUDENT | {"heterogeneity": UNEVEN}, "heterogeneity: it needs a normal outcome"),
         ({"experiment.sigma": NOISE, "heterogeneity": UNEVEN}, "heterogeneity: it needs"),
@@ -103,7 +105,7 @@ def test_a_fault_in_only_some_cells_is_given_with_its_cell():
 
 def test_an_empty_table_leaves_a_key_out():
     changes = {"experiment.outcome": "count", "experiment.sigma": {}, "experiment.baseline": NORMAL}
-    assert load("plain", changes).cells[0].experiment.sigma is None
+    assert "sigma" not in load("plain", changes).cells[0].describe()["experiment"]
     cells = load(scenario(), {"sweep.prior.upper": [{}, 2]}).cells
     assert [cell.prior.bounds[1] for cell in cells] == [float("inf"), 2]
 
@@ -128,8 +130,8 @@ def test_a_swept_integer_past_64_bits_is_stored_and_read_back():
 
 
 def test_the_reference_names_every_key_and_kind():
-    kinds = BUILT_IN | KINDS
-    schemas = [ExperimentSpec, HeterogeneitySpec, SimulationSpec, PriorSpec, *kinds.values()]
+    kinds = BUILT_IN | KINDS | EXPERIMENTS
+    schemas = [Heterogeneity, SimulationSpec, PriorSpec, *kinds.values()]
     names = {*kinds, *(key for schema in schemas for key in schema.model_fields)}
     page = "".join((ROOT / "docs" / name).read_text() for name in ("scenarios.md", "rules.md"))
     assert {name for name in names if f"`{name}`" not in page} == set()

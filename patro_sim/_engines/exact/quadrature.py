@@ -124,7 +124,9 @@ class Quadrature:
             return experiment.log_likelihood(difference[line], effect, variance[line])
 
         se, uneven = experiment.se_at(variance), experiment.variance is not None
-        likelihood = Likelihood(log_likelihood, difference, se, conjugate=uneven)
+        likelihood = Likelihood(
+            log_likelihood, difference, se, experiment.normal_errors, conjugate=uneven
+        )
         plan = THRIFTY if uneven and self.integrand.resolution <= 8 else PRECISE
         cut = integrand.cut(np.sqrt(variance))
         return condition(experiment.prior, likelihood, cut, integrand, plan)

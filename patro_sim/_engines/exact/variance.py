@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patro_sim._experiments.normal import Normal, Summaries, VariancePrior
+from patro_sim._experiments.heterogeneous import VariancePrior
+from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import compress
 from patro_sim._numerics.panels import Accuracy, Panels, integrate

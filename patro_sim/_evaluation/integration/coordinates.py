@@ -90,7 +90,8 @@ class Coordinates:
         ends = np.arcsinh((span - centre) / se)
         ends = np.array([min(ends[0], marks.min()), max(ends[1], marks.max())])
         if known:  # cheap in one dimension, and shows a tail that only diverges far out
-            heavy = [prior.tail(side).rate < np.inf for side in (-1, 1)]
+            noise = self.experiment.noise_tail
+            heavy = [min(prior.tail(side), noise).rate < np.inf for side in (-1, 1)]
             ends = np.where(heavy, self.limits[0], ends)
         low, high = np.clip(ends, *self.limits[0])
         edges = _thinned(low, high, marks.ravel(), 0.7 * gaps.ravel())

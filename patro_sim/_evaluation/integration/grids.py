@@ -9,8 +9,7 @@ import numpy as np
 from patro_sim._errors import InputError
 from patro_sim._evaluation.existence import effect_range
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.joint import Datasets
-from patro_sim._experiments.two_arms import Gridded
+from patro_sim._experiments.joint import Datasets, Plane
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.lattice import dyadic_edges
 
@@ -30,8 +29,8 @@ class Grid:
 
     @classmethod
     def of(cls, study: Study) -> "Grid":
-        world, prior = study.world, study.world.prior
-        if not isinstance(world, Gridded):
+        world, prior = study.world.plane, study.world.prior
+        if world is None:
             raise InputError(
                 "This experiment's datasets can be neither enumerated nor gridded, so regret "
                 "cannot be integrated. Use `run`, which estimates it by Monte Carlo."
@@ -69,7 +68,7 @@ class Grid:
         )
 
 
-def _ridge(world: Gridded, effect: float, y: Array) -> Array:
+def _ridge(world: Plane, effect: float, y: Array) -> Array:
     low, high, _ = world.x_given(y, np.full(len(y), effect))
     return np.round((low + high) / 2) if world.discrete else (low + high) / 2
 

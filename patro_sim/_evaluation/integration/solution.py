@@ -19,7 +19,7 @@ from patro_sim._evaluation.integration.table import (
 from patro_sim._evaluation.scores import Scores
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._experiments.normal import Normal, Summaries
+from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X, Y
 
@@ -79,7 +79,7 @@ def about_unscored(unscored: dict[str, str]) -> list[str]:
 def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True) -> Solution:
     """`for_lookup` asks for a table that is accurate at each dataset, not only on average."""
     check_regret(study)
-    grid = None if isinstance(study.world, Normal) else Grid.of(study)
+    grid = None if study.world.closed_form else Grid.of(study)
     study = study.sharpened()
     lineup = Lineup.of(study)
     unscored = infinite_regrets(study, lineup.entries)

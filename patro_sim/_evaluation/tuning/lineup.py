@@ -7,13 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
+from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.populations import around_jumps, population_of
 from patro_sim._evaluation.tuning.search import Population, Scores, retune, tune
-from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
@@ -42,9 +41,9 @@ class Lineup:
         `stand_in` is a cheaper study with nearly the same posteriors, to tune on.
         """
         firm, entries, normal_sd = study.firm, _applicable(study), {}
-        if isinstance(firm, Normal) and (moments := study.normal_moments):
+        if firm.closed_form and (moments := study.normal_moments):
             sd = float((1 / moments[1] + 1 / firm.se**2) ** -0.5)
-            normal_sd = {"normal": sd} | ({"belief": sd} if _is_conjugate(study) else {})
+            normal_sd = {"normal": sd} | ({"belief": sd} if is_conjugate(study.firm) else {})
         if not tuned:
             return cls({n: e for n, e in entries.items() if not tuned_keys(e.rule)}, normal_sd)
 
@@ -102,21 +101,16 @@ class Lineup:
         return dict(zip(names, columns, strict=True))
 
 
-def _is_conjugate(study: Study) -> bool:
-    firm = study.firm
-    return isinstance(firm, Normal) and bool(firm.prior.normal) and not firm.variance
-
-
 def _applicable(study: Study) -> dict[str, Entry]:
-    has_estimate = not isinstance(study.firm, UserModel) or study.firm.estimate is not None
+    has_estimate = study.firm.has_estimate
     differs = {
         "belief": True,
-        "normal": bool(study.normal_moments) and not _is_conjugate(study),
+        "normal": bool(study.normal_moments) and has_estimate and not is_conjugate(study.firm),
         "truth": not study.believes_truth,
     }
     entries = {name: entry for name, entry in STANDARD.items() if differs[entry.prior]}
     for name, rule in study.rules.items():
         entries[name] = entry_for(rule)
         if entries[name].acts_on_estimate and not has_estimate:
-            raise InputError(f"rules.{name}: it needs a classical estimate, so pass `estimate`.")
+            raise InputError(f"rules.{name}: it needs a classical estimate, so give `estimate`.")
     return {name: e for name, e in entries.items() if has_estimate or not e.acts_on_estimate}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.choice import is_conjugate
 from patro_sim._engines.posteriors.merged import Merged
 from patro_sim._evaluation.integration.coordinates import Coordinates
 from patro_sim._evaluation.integration.grids import Grid
@@ -13,7 +14,6 @@ from patro_sim._evaluation.monte_carlo.sampling import EffectSampler, Seeds, Str
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.search import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Population, Tuned
 from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.two_arms import Gridded
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._numerics.tiling import Measure, Tiling, X
 from patro_sim._rules.base import Entry, Rule
@@ -39,9 +39,9 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     """`fine` is for rules that may jump. A table is made accurate for rules near `guess`."""
     prior = study.world.prior
     scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
-    if isinstance(study.world, Normal):
+    if study.world.closed_form:
         return _on_tiling(study, _tiling(study, fine, guess))
-    if isinstance(study.world, Gridded):
+    if study.world.plane:
         _, data, log_volume = Grid.of(study).cells(8).representatives()
         inference = study.infer(data, engine="grid")
         return Population(
@@ -117,8 +117,8 @@ def _on_tiling(study: Study[Normal], tiling: Tiling) -> Population:
         scan = NO_SCAN if world.prior.normal else FINE_SCAN if several_modes else ROUGH_SCAN
         return Population(inference, measure, 1e-2 if study.rough else 2e-3, scan)
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
-    scan = NO_SCAN if world.prior.normal else FINE_SCAN if mixture else ROUGH_SCAN
-    return Population(inference, measure, tolerance, scan, alternates=bool(world.prior.normal))
+    scan = NO_SCAN if is_conjugate(world) else FINE_SCAN if mixture else ROUGH_SCAN
+    return Population(inference, measure, tolerance, scan, alternates=is_conjugate(world))
 
 
 def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) -> Population:

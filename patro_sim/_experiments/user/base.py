@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from patro_sim._errors import InputError
+from patro_sim._experiments.joint import JointModel
 from patro_sim._experiments.user.stated import PriorDraws, StatedModel
-from patro_sim._numerics.arrays import Estimate
+from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Tail
 
 type Estimator = Callable[[Any], tuple[float, float]]
@@ -21,7 +22,7 @@ _MOST_UNDEFINED = 0.02
 
 
 @dataclass(frozen=True)
-class PyMCJointModel:
+class PyMCJointModel(JointModel):
     """A joint model of which nothing is known but its PyMC model."""
 
     stated: StatedModel
@@ -49,6 +50,14 @@ class PyMCJointModel:
     def token(self) -> str:
         """Equal for two joint models that the same compiled graphs serve."""
         return self.stated.token
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.estimate is not None  # type: ignore[attr-defined]
+
+    @property
+    def prior_draws(self) -> Array:
+        return self.survey.effect
 
     def unpack(self, dataset: Any) -> dict[str, Any]:
         """One dataset's outcomes by name."""
