@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from patro_sim._api.shared import FIGURES, Progress, caution, output_file, reporter, save_figure
+from patro_sim._files import writable_folder
 from patro_sim._scenario.loading import PathLike
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def fit_prior(
     where: Mapping[str, object] | None = None,
     decimal: str | None = None,
     out: PathLike | None = None,
+    rivals: PathLike | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
     """Fit priors to past experiments, by maximum marginal likelihood.
@@ -45,21 +47,24 @@ def fit_prior(
         upper: The column of their upper ends.
         level: The intervals' confidence level.
         p_value: The column of two-sided p-values.
-        control_n: The column of control trials. Counts are fitted as log odds ratios.
+        control_n: The column of control trials. Counts are fitted as log odds ratios, by their
+            exact conditional likelihood.
         control_successes: The column of control successes.
         treated_n: The column of treated trials.
         treated_successes: The column of treated successes.
         where: Use only the rows in which each of these columns has its value.
         decimal: The decimal mark, "." or ",", where the file leaves it unclear.
         out: An image file for the plot, or a folder for `prior_fit.png`.
+        rivals: A folder in which to write a TOML file with a `[prior]` for each family that the
+            archive does not rule out: the best, and those within 6 of it in BIC.
         progress: Called with the share of the work that is done.
 
     Returns:
         By `family`, best first: `prior` (a `[prior]` table as JSON), its `summary` in words,
-        `log_likelihood`, `below_nonparametric`, `parameters` (their number) and `bic`. Beside
-        them are `best`, `rows`, `rows_left_out`, `units` and `warnings`; and
+        `log_likelihood`, `below_nonparametric`, `parameters` (their number), `bic` and
+        `ruled_out`. Beside them are `best`, `rows`, `rows_left_out`, `units` and `warnings`;
         `nonparametric_prior`, with its `nonparametric_log_likelihood`, which no prior beats by
-        more than `nonparametric_bound`.
+        more than `nonparametric_bound`; and with `rivals`, the files' paths under that name.
 
     Raises:
         InputError: The columns do not go together, a cell cannot be read or is impossible, or
@@ -73,6 +78,7 @@ def fit_prior(
     """
     from patro_sim._archive.fitting import fit_archive
     from patro_sim._archive.reading import read_archive
+    from patro_sim._archive.rivals import write_rivals
 
     names = {
         "effect": effect,
@@ -88,7 +94,10 @@ def fit_prior(
     }
     rows = read_archive(archive, names, level, where, decimal)
     path = None if out is None else output_file(out, FIGURES, "prior_fit.png")
+    folder = None if rivals is None else writable_folder(rivals)
     result = fit_archive(rows, reporter(progress))
+    if folder:
+        result["rivals"] = "rival", write_rivals(result, folder)
     if path:
         from patro_sim._report.archive_figures import prior_fit
 

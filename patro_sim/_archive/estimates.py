@@ -1,4 +1,4 @@
-"""Standard errors from variances, intervals or p-values, and log odds ratios from counts."""
+"""Standard errors from variances, intervals or p-values, and 2 × 2 tables from counts."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 from scipy.special import ndtri
 
+from patro_sim import _limits as limits
 from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import Column, matches
 from patro_sim._tables.numbers import to_numbers, without_percent
@@ -96,20 +97,21 @@ def _last_digit(values: Array) -> float:
     return 10.0 ** -next(rounded, np.inf)
 
 
-def log_odds_ratios(cells: Cells) -> tuple[Array, Array]:
-    """Treated against control, with ½ added to each cell, and their standard errors."""
-    log_odds, variance = [], 0.0
-    for arm in "control", "treated":
-        roles = f"{arm}_n", f"{arm}_successes"
-        trials, successes = counts = [cells.numbers(role) for role in roles]
-        for role, values in zip(roles, counts, strict=True):
-            fractional = (values % 1 > 0) | (cells.in_percent[role] & (values > 0))
-            cells.refuse(role, (values < 0) | fractional, "is not a count.")
-        name = cells.columns[roles[0]].name
-        cells.refuse(
-            roles[1], successes > trials, f"is more successes than the trials in {name!r}."
-        )
-        yes, no = np.where(trials > 0, [successes + 0.5, trials - successes + 0.5], np.nan)
-        log_odds.append(np.log(yes / no))
-        variance = variance + 1 / yes + 1 / no
-    return log_odds[1] - log_odds[0], np.sqrt(variance)
+def count_tables(cells: Cells) -> Array:
+    """For each row: treated successes and failures, then control successes and failures."""
+    columns = []
+    for arm in "treated", "control":
+        trials = _counts(cells, f"{arm}_n")
+        successes = _counts(cells, f"{arm}_successes")
+        problem = f"is more successes than the trials in {cells.columns[f'{arm}_n'].name!r}."
+        cells.refuse(f"{arm}_successes", successes > trials, problem)
+        columns += [successes, trials - successes]
+    return np.column_stack(columns)
+
+
+def _counts(cells: Cells, role: str) -> Array:
+    values = cells.numbers(role)
+    fractional = (values % 1 > 0) | (cells.in_percent[role] & (values > 0))
+    cells.refuse(role, (values < 0) | fractional, "is not a count.")
+    cells.refuse(role, values > limits.UNITS, f"is more than the limit of {limits.UNITS:,}.")
+    return values

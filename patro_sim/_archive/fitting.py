@@ -7,30 +7,31 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from patro_sim._archive.marginals import CANDIDATES
-from patro_sim._archive.maximising import Fit, fit_families
+from patro_sim._archive.candidates import CANDIDATES
+from patro_sim._archive.curves import NormalCurves
+from patro_sim._archive.maximising import Fit, fit_families, not_ruled_out
 from patro_sim._archive.nonparametric import Nonparametric, fit_nonparametric
 from patro_sim._archive.reading import Archive
 from patro_sim._archive.reservations import reservations
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.store import Tabular
 
+_GRID_POINTS = 200  # in each of the three grids that the figure's curves share
+_ERROR_BINS = 40
+
 
 def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
+    """Every family's fit and the nonparametric one, with warnings and the curves to plot."""
+    effect, se = archive.curves.effect, archive.curves.se
     with threadpool_limits(1):  # on a busy machine, threads make small products 30 times slower
-        fits = fit_families(archive.effect, archive.se)
+        fits = fit_families(archive.curves)
         progress(0.4)
-        free = fit_nonparametric(archive.effect, archive.se)
+        free = fit_nonparametric(archive.curves)
         progress(0.8)
         warnings = archive.notes + reservations(archive, fits, free)
 
-    unit = float(np.median(archive.se))
-    grid = np.linspace(archive.effect.min() - 2 * unit, archive.effect.max() + 2 * unit, 200)
-    grid = np.union1d(grid, np.quantile(archive.effect, np.linspace(0, 1, 200)))
-    bulk = np.quantile(archive.effect, [0.05, 0.95])
-    wider = bulk + np.array([-1, 1]) * (np.ptp(bulk) / 2 + 2 * unit)
-    grid = np.union1d(grid, np.linspace(wider[0], wider[1], 200))
-    errors, shares = _typical(archive.se)
+    grid = _plot_grid(effect, float(np.median(se)))
+    errors, shares = _typical(se)
     most = np.nan if free is None else free.log_likelihood
     variables: dict[str, Any] = {
         "prior": ("family", [json.dumps(fit.table) for fit in fits]),
@@ -39,14 +40,15 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
         "below_nonparametric": ("family", [max(most - fit.log_likelihood, 0.0) for fit in fits]),
         "parameters": ("family", [len(fit.parameters) for fit in fits]),
         "bic": ("family", [fit.bic for fit in fits]),
+        "ruled_out": ("family", [fit not in not_ruled_out(fits) for fit in fits]),
         "density": (("family", "grid"), [_density(fit, grid, errors) @ shares for fit in fits]),
         "best": fits[0].family,
-        "rows": len(archive.se),
+        "rows": len(se),
         "rows_left_out": archive.left_out,
         "units": archive.units,
         "warnings": "\n".join(warnings),
-        "effect": ("row", archive.effect),
-        "se": ("row", archive.se),
+        "effect": ("row", effect),
+        "se": ("row", se),
     }
     if free is not None:
         variables |= _nonparametric(free, grid, errors, shares)
@@ -55,17 +57,26 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
     return Tabular(variables, coords, {"headline": headline})
 
 
+def _plot_grid(effect: Array, unit: float) -> Array:
+    """Points over the whole range, closer where the rows are and over the bulk of them."""
+    whole = np.linspace(effect.min() - 2 * unit, effect.max() + 2 * unit, _GRID_POINTS)
+    by_rank = np.quantile(effect, np.linspace(0, 1, _GRID_POINTS))
+    low, high = np.quantile(effect, [0.05, 0.95])
+    margin = (high - low) / 2 + 2 * unit
+    return np.unique([whole, by_rank, np.linspace(low - margin, high + margin, _GRID_POINTS)])
+
+
 def _typical(se: Array) -> tuple[Array, Array]:
-    """Up to 40 standard errors that stand for all, the rare large ones too, and their shares."""
-    counts, edges = np.histogram(np.log(se), 40, (np.log(se.min() / 2), np.log(2 * se.max())))
+    """A few standard errors that stand for all, the rare large ones too, and their shares."""
+    counts, edges = np.histogram(np.log(se), _ERROR_BINS, np.log([se.min() / 2, 2 * se.max()]))
     sums = np.histogram(np.log(se), edges, weights=se)[0]
     return sums[counts > 0] / counts[counts > 0], counts[counts > 0] / len(se)
 
 
 def _density(fit: Fit, grid: Array, errors: Array) -> Array:
     """Of an observed effect, at each point and standard error."""
-    pairs = np.repeat(grid, len(errors)), np.tile(errors, len(grid))
-    logs = CANDIDATES[fit.family].log_marginal(*pairs, *fit.parameters)[0]
+    pairs = NormalCurves(np.repeat(grid, len(errors)), np.tile(errors, len(grid)))
+    logs = CANDIDATES[fit.family].log_marginal(pairs, *fit.parameters)[0]
     return np.exp(logs).reshape(len(grid), -1)
 
 

@@ -1,51 +1,38 @@
 """The global maximum of a family's marginal likelihood.
 
 The likelihood can have many peaks: at a precise row, at a few large effects, at zero spread. So a
-grid of locations, scales and shapes is scanned, and its best points are climbed. A long archive is
-scanned in summary, with every row counted; only the last climbs use the rows themselves.
+grid of locations, scales and shapes is scanned, and its best points are climbed. The scan uses a
+normal curve for each row, pooled if there are many; the last climbs use the rows' own curves.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
-from patro_sim._archive.marginals import CANDIDATES, Candidate
+from patro_sim._archive.candidates import CANDIDATES, Candidate
+from patro_sim._archive.curves import Curves, NormalCurves
 from patro_sim._numerics.arrays import Array
 
 _LEAST_SCALE = 1e-7  # of the median standard error
-_CELLS = 400
-_NEARLY_BEST = 1.0  # in log likelihood; the summary may rank such peaks wrongly
+_CELLS = 400  # into which a long archive is pooled for the scan
+_SCAN_STEP = 0.9  # in log scale
+_LEADERS = 8  # values of each parameter whose best point on the grid is climbed
+_LAST_CLIMBS = 4
+# Differences in log likelihood:
+_NEARLY_BEST = 2.0  # the scan may rank peaks this close wrongly
+_SAME_PEAK = 1e-3
+_TIE = 1e-7
+
+STRONG_EVIDENCE = 6.0  # a difference in BIC, which stands for a Bayes factor of about 20
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Effects and standard errors in units of the median error, and how many rows each is."""
-
-    effect: Array
-    se: Array
-    count: Array
-
-    @cached_property
-    def summary(self) -> "Rows":
-        """Like rows pooled in cells, each kept as two points with the cell's mean and variance."""
-        if len(self.se) <= 2 * _CELLS:
-            return self
-        across, width = np.arcsinh((self.effect - np.median(self.effect)) / self.se), 0.02
-        while True:
-            keys = np.floor(np.log(self.se) / width) + 1j * np.floor(across / width)
-            cells, cell = np.unique(keys, return_inverse=True)
-            if len(cells) <= _CELLS:
-                break
-            width *= max(1.15, np.sqrt(len(cells) / _CELLS))
-        weight = self.se**-2.0
-        count, total = np.bincount(cell), np.bincount(cell, weight)
-        mean = np.bincount(cell, weight * self.effect) / total
-        sd = np.sqrt(np.bincount(cell, weight * (self.effect - mean[cell]) ** 2) / total)
-        se = np.sqrt(count / total)
-        return Rows(np.concatenate([mean - sd, mean + sd]), np.tile(se, 2), np.tile(count / 2, 2))
+class _Rows:
+    curves: Curves
+    count: Array  # how many rows of the archive each curve stands for
+    unit: float  # the archive's median standard error
 
 
 @dataclass(frozen=True, order=True)
@@ -70,7 +57,8 @@ class Fit:
     def summary(self) -> str:
         """The parameters, for a reader."""
         table = self.table
-        _, *keys, (name, scale) = table.get("components", [table])[-1].items()
+        continuous = table.get("components", [table])[-1]
+        _, *keys, (name, scale) = continuous.items()
         keys.append((name, 0 if self.no_spread else scale))
         text = ", ".join(f"{key} = {rounded(value)}" for key, value in keys)
         return f"{rounded(100 * table['w'][0])}% at 0; {text}" if "w" in table else text
@@ -84,86 +72,124 @@ def rounded(value: float, digits: int = 4) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
-def fit_families(effect: Array, se: Array) -> list[Fit]:
+def fit_families(curves: Curves) -> list[Fit]:
     """Every family's fit, best first. The rows are sorted, so their order cannot matter."""
-    order, unit, count = np.lexsort((se, effect)), float(np.median(se)), len(se)
-    rows, fits = Rows(effect[order] / unit, se[order] / unit, np.ones(count)), []
+    curves = curves.take(np.lexsort((curves.se, curves.effect)))
+    rows = _Rows(curves, np.ones(len(curves.se)), float(np.median(curves.se)))
+    pooled = _pooled(rows)
+    fits = []
     for family, candidate in CANDIDATES.items():
-        peak = _maximise(candidate, rows)
+        peak = _maximise(candidate, rows, pooled)
         location, log_scale, *shape = peak.point
-        value = peak.log_likelihood - count * float(np.log(unit))
-        parameters = location * unit, float(np.exp(log_scale)) * unit, *shape
-        bic = len(parameters) * np.log(count) - 2 * value
-        fits.append(Fit(family, parameters, value, bic, log_scale < np.log(1.01 * _LEAST_SCALE)))
+        scale = float(np.exp(log_scale))
+        bic = len(peak.point) * np.log(len(curves.se)) - 2 * peak.log_likelihood
+        no_spread = scale < 1.01 * _LEAST_SCALE * rows.unit
+        fits.append(Fit(family, (location, scale, *shape), peak.log_likelihood, bic, no_spread))
     least = min(fit.bic for fit in fits)
     return sorted(fits, key=lambda fit: round(fit.bic - least, 4))  # in a tie, Normal leads
 
 
-def _maximise(candidate: Candidate, rows: Rows) -> Peak:
-    summary = rows.summary
-    peaks = sorted(_climb(candidate, summary, start) for start in _starts(candidate, rows))[::-1]
+def not_ruled_out(fits: list[Fit]) -> list[Fit]:
+    """Of ranked fits, the best and those against which the evidence is less than strong."""
+    return [fit for fit in fits if fit.bic - fits[0].bic < STRONG_EVIDENCE]
+
+
+def _pooled(rows: _Rows) -> _Rows:
+    """Normal curves, with like rows pooled: a cell is two points with its mean and variance."""
+    effect, se = rows.curves.effect, rows.curves.se
+    if len(se) <= 2 * _CELLS:
+        return _Rows(NormalCurves(effect, se), rows.count, rows.unit)
+    distance = np.arcsinh((effect - np.median(effect)) / se)
+    width = 0.02  # of a cell, in `distance` and in log se; it grows until the cells are few enough
+    while True:
+        keys = np.floor(np.log(se / rows.unit) / width) + 1j * np.floor(distance / width)
+        cells, cell = np.unique(keys, return_inverse=True)
+        if len(cells) <= _CELLS:
+            break
+        width *= max(1.15, np.sqrt(len(cells) / _CELLS))
+    weight = se**-2.0
+    count = np.bincount(cell)
+    total = np.bincount(cell, weight)
+    mean = np.bincount(cell, weight * effect) / total
+    sd = np.sqrt(np.bincount(cell, weight * (effect - mean[cell]) ** 2) / total)
+    pairs = NormalCurves(np.concatenate([mean - sd, mean + sd]), np.tile(np.sqrt(count / total), 2))
+    return _Rows(pairs, np.tile(count / 2, 2), rows.unit)
+
+
+def _maximise(candidate: Candidate, rows: _Rows, pooled: _Rows) -> Peak:
+    starts = _starts(candidate, rows, pooled)
+    peaks = sorted((_climb(candidate, pooled, start) for start in starts), reverse=True)
     rivals = peaks[:1]
     for peak in peaks:
-        lower = rivals[-1].log_likelihood - peak.log_likelihood > 1e-3
-        if lower and peaks[0].log_likelihood - peak.log_likelihood < _NEARLY_BEST:
+        distinct = rivals[-1].log_likelihood - peak.log_likelihood > _SAME_PEAK
+        if distinct and peaks[0].log_likelihood - peak.log_likelihood < _NEARLY_BEST:
             rivals.append(peak)
-    best = max(_climb(candidate, rows, peak.point) for peak in rivals[:4])
-    # The likelihood is flat near zero spread, so a climb towards it stops short.
+    # The likelihood is flat near zero spread: a climb cannot leave it, and one towards it stops
+    # short. So one last climb starts away from it, and zero itself is tried after them all.
+    starts = [peak.point for peak in rivals[:_LAST_CLIMBS]]
+    location, log_scale, *shape = starts[0]
+    if log_scale < (modest := np.log(rows.unit / 10)):
+        starts.append((location, modest, *shape))
+    best = max(_climb(candidate, rows, start) for start in starts)
     location, _, *shape = best.point
-    logs = candidate.log_marginal(rows.effect, rows.se, location, _LEAST_SCALE, *shape)[0]
-    if logs.sum() > best.log_likelihood - 1e-7:
-        return Peak(float(logs.sum()), (location, float(np.log(_LEAST_SCALE)), *shape))
+    least = _LEAST_SCALE * rows.unit
+    at_zero = float(candidate.log_marginal(rows.curves, location, least, *shape)[0].sum())
+    if at_zero > best.log_likelihood - _TIE:
+        return Peak(at_zero, (location, float(np.log(least)), *shape))
     return best
 
 
-def _starts(candidate: Candidate, rows: Rows) -> list[tuple[float, ...]]:
+def _starts(candidate: Candidate, rows: _Rows, pooled: _Rows) -> list[tuple[float, ...]]:
     """The grid's best point, and the best at each of its other leading scales, shapes, places."""
-    effect, se, summary = rows.effect, rows.se, rows.summary
-    places = np.concatenate(
-        [
-            [np.average(effect, weights=se**-2.0), np.mean(effect)],
-            np.quantile(effect, np.linspace(0, 1, 11)),
-            effect[np.argsort(se, kind="stable")[:6]],
-            effect[np.argsort(-np.abs(effect) / se, kind="stable")[:6]],
-        ]
-    )
-    narrowest = max(min(se.min() / 3, 0.03), _LEAST_SCALE)
-    widest = max(np.ptp(effect) / 2, 1)
+    effect, se = rows.curves.effect, rows.curves.se
+    means = [np.average(effect, weights=se**-2.0), np.mean(effect)]
+    deciles = np.quantile(effect, np.linspace(0, 1, 11))
+    most_precise = effect[np.argsort(se, kind="stable")[:6]]
+    most_significant = effect[np.argsort(-np.abs(effect) / se, kind="stable")[:6]]
+    places = np.concatenate([means, deciles, most_precise, most_significant])
+    narrowest = np.clip(se.min() / 3, _LEAST_SCALE * rows.unit, 0.03 * rows.unit)
+    widest = max(np.ptp(effect) / 2, rows.unit)
+    size = len(pooled.count)
     points, heights = [], []
-    for scale in np.geomspace(narrowest, widest, int(np.log(widest / narrowest) / 0.9) + 2):
-        apart = np.unique(np.round(places / max(scale, se.min() / 2)), return_index=True)[1]
-        tiled = np.tile(summary.effect, len(apart)), np.tile(summary.se, len(apart))
+    for scale in np.geomspace(narrowest, widest, int(np.log(widest / narrowest) / _SCAN_STEP) + 2):
+        resolution = max(scale, se.min() / 2)
+        apart = places[np.unique(np.round(places / resolution), return_index=True)[1]]
+        repeated = pooled.curves.take(np.tile(np.arange(size), len(apart)))
         for shape in [[shape] for shape in candidate.shapes] or [[]]:
-            location = np.repeat(places[apart], len(summary.se))
-            logs = candidate.log_marginal(*tiled, location, scale, *shape)[0]
-            heights += list(logs.reshape(len(apart), -1) @ summary.count)
-            points += [(place, np.log(scale), *shape) for place in places[apart]]
+            logs = candidate.log_marginal(repeated, np.repeat(apart, size), scale, *shape)[0]
+            heights += list(logs.reshape(len(apart), size) @ pooled.count)
+            points += [(place, np.log(scale), *shape) for place in apart]
     ranked = np.array(points)[np.argsort(-np.array(heights), kind="stable")]
-    leaders = [np.sort(np.unique(axis, return_index=True)[1])[:8] for axis in ranked.T]
+    leaders = [np.sort(np.unique(axis, return_index=True)[1])[:_LEADERS] for axis in ranked.T]
     return [tuple(point) for point in ranked[np.unique(np.concatenate(leaders))]]
 
 
-def _climb(candidate: Candidate, rows: Rows, start: tuple[float, ...]) -> Peak:
-    total, origin = rows.count.sum(), np.array(start)
+def _climb(candidate: Candidate, rows: _Rows, start: tuple[float, ...]) -> Peak:
+    curves = rows.curves
+    total = rows.count.sum()
+    origin = np.array(start)
     # Steps in location are in units of the error that it has at the start.
     steps = np.ones(len(start))
-    steps[0] = np.average(1 / (rows.se**2 + np.exp(2 * start[1])), weights=rows.count) ** -0.5
+    steps[0] = np.average(1 / (curves.se**2 + np.exp(2 * start[1])), weights=rows.count) ** -0.5
+    offset = rows.count @ curves.log_height  # taken out, so that the units do not affect `ftol`
 
     def loss(move: Array) -> tuple[float, Array]:
         location, log_scale, *shape = origin + steps * move
-        terms = candidate.log_marginal(rows.effect, rows.se, location, np.exp(log_scale), *shape)
-        log, *slopes = (-(rows.count @ term) / total for term in terms)
-        return log, steps * slopes
+        terms = candidate.log_marginal(curves, location, np.exp(log_scale), *shape)
+        log, *slopes = (rows.count @ term for term in terms)
+        return (offset - log) / total, -steps * slopes / total
 
-    widest = 10 * (np.ptp(rows.effect) + 1)
-    limits = [(rows.effect.min() - 1, rows.effect.max() + 1), np.log([_LEAST_SCALE, widest])]
-    limits += [candidate.shape_bounds] * bool(candidate.shapes)
+    lowest = curves.mode.min() - rows.unit
+    highest = curves.mode.max() + rows.unit
+    limits = [(lowest, highest), np.log([_LEAST_SCALE * rows.unit, 10 * (highest - lowest)])]
+    if candidate.shapes:
+        limits.append(candidate.shape_bounds)
     found = minimize(
         loss,
         np.zeros(len(start)),
         method="L-BFGS-B",
         jac=True,
         bounds=(np.array(limits) - origin[:, None]) / steps[:, None],
-        options={"ftol": 1e-13, "gtol": 1e-6 / total, "maxiter": 200},
+        options={"ftol": 1e-13, "gtol": max(1e-6 / total, 1e-8), "maxiter": 200},
     )
-    return Peak(float(-found.fun * total), tuple((origin + steps * found.x).tolist()))
+    return Peak(float(offset - found.fun * total), tuple((origin + steps * found.x).tolist()))

@@ -1,6 +1,6 @@
 """The prior that maximises an archive's marginal likelihood (Kiefer and Wolfowitz).
 
-With f_i the fitted density of row i, let D(τ) = mean_i N(d_i; τ, se_i²)/f_i. By Jensen's inequality
+With f_i the fitted likelihood of row i, let D(τ) = mean_i L_i(τ)/f_i. By Jensen's inequality
 no prior beats the fit by more than rows·log max D. Each round adds an atom at every peak of D
 above 1, and takes a Newton step in the weights, which drops the atoms that are not needed.
 """
@@ -14,9 +14,12 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from patro_sim import _limits as limits
+from patro_sim._archive.curves import Curves
 from patro_sim._numerics.arrays import Array
 
-_REACH = 9.0  # standard errors; a row's density is nothing further out
+_BLOCK = 256  # rows worked at once
+_LEAST_LOG = -200.0  # exp is slow where it underflows
+_NEWTON_STEPS = 5  # from a grid point to a peak of D
 _TOLERANCE = 1e-4  # in log likelihood, for each thousand rows
 _ROUNDS = 100
 _WORK = 3e9  # densities evaluated, after which the fit is returned with the bound that it has
@@ -33,58 +36,63 @@ class Nonparametric:
 class _Likelihood:
     """Sums over rows, in blocks of like rows so that each meets only the points within reach."""
 
-    def __init__(self, effect: Array, se: Array) -> None:
-        octave = np.floor(np.log2(se))
-        order = np.lexsort((effect, octave))
-        self.effect, self.se, self.work = effect[order], se[order], 0
+    def __init__(self, curves: Curves) -> None:
+        octave = np.floor(np.log2(curves.se))
+        order = np.lexsort((curves.effect, octave))
+        self.curves = curves.take(order)
+        self.work = 0
         edges = np.flatnonzero(np.diff(octave[order])) + 1
-        edges = np.union1d(edges, [*range(0, len(se), 256), len(se)])
-        self._blocks = [slice(*pair) for pair in pairwise(edges)]
+        edges = np.union1d(edges, [*range(0, len(order), _BLOCK), len(order)])
+        self._blocks = [np.arange(*pair) for pair in pairwise(edges)]
+        low, high = self.curves.support
+        self._ranges = [(low[rows].min(), high[rows].max()) for rows in self._blocks]
 
-    def _kernels(self, points: Array) -> Iterator[tuple[slice, slice, Array, Array]]:
-        """Rows, sorted points, and for each pair z = (d − τ)/se and exp(−z²/2)."""
-        for rows in self._blocks:
-            effect, se = self.effect[rows, None], self.se[rows, None]
-            ends = (effect - _REACH * se).min(), (effect + _REACH * se).max()
+    def _kernels(self, points: Array) -> Iterator[tuple[Array, slice, Array]]:
+        """Rows, a stretch of the sorted points, and for each pair L_i(τ) over its greatest."""
+        for rows, ends in zip(self._blocks, self._ranges, strict=True):
             near = slice(*np.searchsorted(points, ends))
-            z = effect - points[near]
-            z *= 1 / se
-            kernel = np.minimum(z * z, 400)  # exp is slow where it underflows
-            kernel *= -0.5
-            self.work += z.size
-            yield rows, near, z, np.exp(kernel, out=kernel)
+            logs = self.curves.log_relative(rows[:, None], points[near])
+            self.work += logs.size
+            yield rows, near, np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs)
 
     def density(self, places: Array, weights: Array) -> Array:
-        """f_i, times se_i·√(2π)."""
-        return np.concatenate([k @ weights[near] for _, near, _, k in self._kernels(places)])
+        """f_i, over the greatest value of L_i."""
+        return np.concatenate([kernel @ weights[near] for _, near, kernel in self._kernels(places)])
 
     def peaks(self, grid: Array, density: Array) -> tuple[Array, Array]:
         """The local maxima of D and its values there: found on the grid, then by Newton."""
         values = np.zeros(len(grid))
-        for rows, near, _, kernel in self._kernels(grid):
+        for rows, near, kernel in self._kernels(grid):
             values[near] += (1 / density[rows]) @ kernel
         padded = np.pad(values, 1)
         tops = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-        tops = tops[values[tops] > 0.5 * len(density)]
-        low, high = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
-        places, best, heights = grid[tops], grid[tops], values[tops]
-        for _ in range(5):
+        tops = tops[values[tops] > 0.5 * len(density)]  # lower ones cannot rise to 1
+        low = grid[np.maximum(tops - 1, 0)]
+        high = grid[np.minimum(tops + 1, len(grid) - 1)]
+        places = best = grid[tops]
+        heights = values[tops]
+        for _ in range(_NEWTON_STEPS):
             value, slope, curve = np.zeros((3, len(places)))
-            for rows, near, z, kernel in self._kernels(places):
-                weight, se = 1 / density[rows], self.se[rows]
+            for rows, near, kernel in self._kernels(places):
+                weight = 1 / density[rows]
+                first = self.curves.log_relative(rows[:, None], places[near], 1)
+                second = self.curves.log_relative(rows[:, None], places[near], 2)
                 value[near] += weight @ kernel
-                slope[near] += (weight / se) @ (kernel * z)
-                curve[near] += (weight / se**2) @ (kernel * (z * z - 1))
-            best, heights = np.where(value > heights, places, best), np.maximum(value, heights)
-            low, high = np.where(slope > 0, places, low), np.where(slope > 0, high, places)
+                slope[near] += weight @ (kernel * first)
+                curve[near] += weight @ (kernel * (first * first + second))
+            best = np.where(value > heights, places, best)
+            heights = np.maximum(value, heights)
+            low = np.where(slope > 0, places, low)
+            high = np.where(slope > 0, high, places)
             newton = places - slope / np.minimum(curve, -1e-200)
             places = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         return best, heights / len(density)
 
     def reweigh(self, places: Array, weights: Array, density: Array) -> tuple[Array, Array]:
         """A Newton step for Σ log f_i − rows·Σw under w ≥ 0; the best w sums to 1 by itself."""
-        slope, curve = np.full(len(places), -float(len(density))), np.zeros((len(places),) * 2)
-        for rows, near, _, kernel in self._kernels(places):
+        slope = np.full(len(places), -float(len(density)))
+        curve = np.zeros((len(places), len(places)))
+        for rows, near, kernel in self._kernels(places):
             kernel /= density[rows, None]
             slope[near] += kernel.sum(axis=0)
             curve[near, near] += kernel.T @ kernel
@@ -103,20 +111,19 @@ class _Likelihood:
         return places[kept], weights[kept] / weights[kept].sum()
 
 
-def fit_nonparametric(effect: Array, se: Array) -> Nonparametric | None:
+def fit_nonparametric(curves: Curves) -> Nonparametric | None:
     """None where the effects lie so many errors apart that a scenario could not hold the atoms."""
-    order = np.lexsort((se, effect))
-    effect, se = effect[order], se[order]
-    rows = _Likelihood(effect, se)
-    grid = _grid(effect, se)
-    places, weights = _cover(effect, se)
+    curves = curves.take(np.lexsort((curves.se, curves.effect)))
+    rows = _Likelihood(curves)
+    grid = _grid(curves)
+    places, weights = _cover(curves)
     last = None
     for _ in range(_ROUNDS):
         if len(places) > 2 * limits.MIXTURE_COMPONENTS:
             break
         fit, peaks, heights, density = _assess(rows, grid, places, weights)
         last = fit, peaks
-        if fit.bound < _TOLERANCE * max(len(se) / 1000, 1) or rows.work > _WORK:
+        if fit.bound < _TOLERANCE * max(len(density) / 1000, 1) or rows.work > _WORK:
             break
         wider = np.union1d(places, peaks[heights > 1])
         spread = np.zeros(len(wider))
@@ -128,24 +135,32 @@ def fit_nonparametric(effect: Array, se: Array) -> Nonparametric | None:
     return fit if len(fit.places) <= limits.MIXTURE_COMPONENTS else None
 
 
-def _grid(effect: Array, se: Array) -> Array:
-    """Points at most a quarter of an error apart round every row. Like rows share them."""
-    step = 2 ** np.floor(np.log2(se / 4))
-    cells = np.unique(np.round(effect / (8 * step)) + 1j * step)
+def _grid(curves: Curves) -> Array:
+    """Points at most a quarter of an error apart round every row. Like rows share them.
+
+    D falls beyond the outermost modes, so the grid ends there.
+    """
+    step = 2 ** np.floor(np.log2(curves.se / 4))
+    cells = np.unique(np.round(curves.effect / (8 * step)) + 1j * step)
     points = (8 * cells.real[:, None] + np.arange(-20, 21)) * cells.imag[:, None]
-    return np.unique(np.clip(points, effect.min(), effect.max()))
+    ends = curves.mode.min(), curves.mode.max()
+    # A curve that is far from normal can matter many errors from its estimate.
+    return np.union1d(np.clip(points, *ends), np.linspace(*ends, 200))
 
 
-def _cover(effect: Array, se: Array) -> tuple[Array, Array]:
-    """A first prior, with few atoms but one within an error of every row."""
+def _cover(curves: Curves) -> tuple[Array, Array]:
+    """A first prior, with few atoms but one near the top of every row's curve."""
+    # For a normal curve these are an error either side.
+    low, high = (curves.mode + (end - curves.mode) / 9 for end in curves.support)
+    high = np.minimum(high, curves.mode.max())
     places: list[float] = []
     counts: list[int] = []
-    for k in np.argsort(effect + se, kind="stable"):
-        if not places or places[-1] < effect[k] - se[k]:
-            places.append(effect[k] + se[k])
+    for row in np.argsort(high, kind="stable"):
+        if not places or places[-1] < low[row]:
+            places.append(high[row])
             counts.append(0)
         counts[-1] += 1
-    return np.array(places), np.array(counts) / len(se)
+    return np.array(places), np.array(counts) / len(high)
 
 
 def _assess(
@@ -153,7 +168,7 @@ def _assess(
 ) -> tuple[Nonparametric, Array, Array, Array]:
     density = rows.density(places, weights)
     peaks, heights = rows.peaks(np.union1d(grid, places), density)
-    log_likelihood = np.log(density / (rows.se * np.sqrt(2 * np.pi))).sum()
+    log_likelihood = (np.log(density) + rows.curves.log_height).sum()
     bound = len(density) * np.log(max(heights.max(), 1))
     return Nonparametric(places, weights, log_likelihood, bound), peaks, heights, density
 

@@ -1,4 +1,4 @@
-"""An archive as it is kept, turned into effects and their standard errors."""
+"""An archive as it is kept, turned into a likelihood curve for each row."""
 
 import os
 from collections.abc import Mapping
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from patro_sim import _limits as limits
-from patro_sim._archive.estimates import Cells, log_odds_ratios, standard_errors
+from patro_sim._archive.curves import Curves, NormalCurves
+from patro_sim._archive.estimates import Cells, count_tables, standard_errors
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
@@ -16,6 +17,7 @@ from patro_sim._tables.columns import Column
 from patro_sim._tables.reader import read_table
 
 LEAST_ROWS = 5
+_WIDEST_RATIO = 1e9  # to the median standard error; beyond it a cell is round-off or a slip
 _COUNTS = ("control_n", "control_successes", "treated_n", "treated_successes")
 _FORMS = (
     ("effect", "se"),
@@ -28,8 +30,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Archive:
-    effect: Array
-    se: Array
+    curves: Curves
     cells: tuple[Column, Column]  # where each row's effect and error came from
     units: str  # "percent", "log odds ratio", or "" if the table does not say
     left_out: int
@@ -50,31 +51,75 @@ def read_archive(
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")
     cells = Cells(dict(zip(form, table.columns, strict=True)), decimal, list(table.notes))
     if form == _COUNTS:
-        (effect, se), units = log_odds_ratios(cells), "log odds ratio"
+        curves, usable = _from_counts(cells)
+        units = "log odds ratio"
     else:
         effect = cells.numbers("effect")
         se = standard_errors(cells, effect, level)
         units = _units(cells, effect, se)
+        curves, usable = _from_estimates(cells, effect, se, form[-1])
+    origins = table.columns[0][usable], table.columns[-1][usable]
+    return Archive(curves, origins, units, int((~usable).sum()), cells.notes)
 
+
+def _from_estimates(
+    cells: Cells, effect: Array, se: Array, error_role: str
+) -> tuple[Curves, Array]:
+    """The usable rows' curves, and which rows those are."""
     usable = (se > 0) & np.isfinite(se) & ~np.isnan(effect)
     typical = np.median(se[usable]) if usable.any() else 0
-    usable &= se > 1e-9 * typical  # anything less is a zero with round-off
+    usable &= se > typical / _WIDEST_RATIO
+    _require_rows(usable, "an effect and a standard error above zero")
+    problem = f"is over nine orders of magnitude from the typical standard error, {typical:.3g}."
+    cells.refuse("effect", usable & (np.abs(effect) > _WIDEST_RATIO * typical), problem)
+    cells.refuse(error_role, usable & (se > _WIDEST_RATIO * typical), problem)
+    reason = "a missing effect or a standard error that is missing, zero or only round-off"
+    _note_left_out(cells, error_role, ~usable, reason)
+    return NormalCurves(effect[usable], se[usable]), usable
+
+
+def _from_counts(cells: Cells) -> tuple[Curves, Array]:
+    """The usable rows' curves, and which rows those are."""
+    from patro_sim._archive.counts import count_curves  # late, since numba is slow to import
+
+    tables = count_tables(cells)
+    a, b, c, d = tables.T
+    complete = (a + b > 0) & (c + d > 0)
+    usable = complete & (a + c > 0) & (b + d > 0)
+    _require_rows(usable, "trials in both arms, with a success and a failure among them")
+    _note_left_out(cells, "treated_successes", ~complete, "a missing count or an empty arm")
+    reason = "having no successes, or no failures, in either arm, which is as likely at any effect"
+    _note_left_out(cells, "treated_successes", complete & ~usable, reason)
+
+    bounded_below = usable & (a > 0) & (d > 0)
+    bounded_above = usable & (b > 0) & (c > 0)
+    if not (bounded_below.any() and bounded_above.any()):
+        better, worse = ("treated", "control") if bounded_below.any() else ("control", "treated")
+        raise InputError(
+            f"In every row the {worse} arm has no successes or the {better} arm no failures, so "
+            "the likeliest odds ratio is infinite or zero, and no prior fits. Check the columns."
+        )
+    if not (bounded_below & bounded_above).any():
+        cells.notes.append(
+            "Every row has an arm with no successes or no failures, so the archive puts no upper "
+            "limit on the spread of the effects. Do not rely on the fitted spread."
+        )
+    return count_curves(tables[usable]), usable
+
+
+def _require_rows(usable: Array, having: str) -> None:
     if usable.sum() < LEAST_ROWS:
         raise InputError(
-            f"Only {usable.sum()} rows have an effect and a standard error above zero; "
-            f"a fit needs at least {LEAST_ROWS}."
+            f"Only {usable.sum()} rows have {having}; a fit needs at least {LEAST_ROWS}."
         )
-    problem = f"is over nine orders of magnitude from the typical standard error, {typical:.3g}."
-    cells.refuse(form[0], usable & (np.abs(effect) > 1e9 * typical), problem)
-    cells.refuse(form[-1], usable & (se > 1e9 * typical), problem)
-    if left_out := int((~usable).sum()):
+
+
+def _note_left_out(cells: Cells, role: str, left_out: Array, reason: str) -> None:
+    if count := int(left_out.sum()):
         cells.notes.append(
-            f"{left_out:,} {'rows were' if left_out > 1 else 'row was'} left out, for a missing "
-            "effect or a standard error that is missing, zero or only round-off: "
-            f"{cells.columns[form[-1]].cite(np.flatnonzero(~usable))}."
+            f"{count:,} {'rows were' if count > 1 else 'row was'} left out, for {reason}: "
+            f"{cells.columns[role].cite(np.flatnonzero(left_out))}."
         )
-    origins = table.columns[0][usable], table.columns[-1][usable]
-    return Archive(effect[usable], se[usable], origins, units, left_out, cells.notes)
 
 
 def _form(names: Mapping[str, str | None], level: float) -> tuple[str, ...]:

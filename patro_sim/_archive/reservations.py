@@ -4,34 +4,35 @@ import numpy as np
 from scipy.special import betaln, stdtr
 
 from patro_sim import _limits as limits
-from patro_sim._archive.marginals import LEAST_NU
-from patro_sim._archive.maximising import Fit, fit_families, rounded
+from patro_sim._archive.candidates import LEAST_NU
+from patro_sim._archive.maximising import Fit, fit_families, not_ruled_out, rounded
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
 from patro_sim._numerics.arrays import Array
 from patro_sim._tables.outliers import wild_values
 
-_STRONG_EVIDENCE = 6.0  # a difference in BIC
 _COLLAPSED = 0.05  # of the median error; a new estimate then gets a weight of 1 in 400
 _ROUND_OFF = 100  # a jump between one standard error and the next
-_TAIL_SHARE = 0.2
+_TAIL_SHARE = 0.2  # of E|τ|, from effects larger than any seen
 
 
 def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) -> list[str]:
     """`fits` are ranked, best first."""
-    best, found = fits[0], _suspect_rows(archive, fits[0])
-    close = [fit for fit in fits[1:] if fit.bic - best.bic < _STRONG_EVIDENCE]
-    if rivals := " or ".join(fit.family for fit in close):
-        rivals = rivals.replace(" or", ",", len(close) - 2 if len(close) > 2 else 0)
+    best, *close = not_ruled_out(fits)
+    found = _suspect_rows(archive, best)
+    if close:
+        *others, last = (fit.family for fit in close)
+        rivals = f"{', '.join(others)} or {last}" if others else last
+        rows = len(archive.curves.se)
         found.append(
-            f"With {len(archive.se):,} rows the archive is too small to tell {best.family} from "
+            f"With {rows:,} rows the archive is too small to tell {best.family} from "
             f"{rivals}. Check that your decision holds under each."
         )
-    if best.parameters[1] < _COLLAPSED * np.median(archive.se):
+    if best.parameters[1] < _COLLAPSED * np.median(archive.curves.se):
         found.append(_collapse(best))
     for fit in (best, *close):
         if fit.family == "StudentT" and not fit.no_spread:
-            found += _heavy_tail(fit, float(np.abs(archive.effect).max()), fit is best)
+            found += _heavy_tail(fit, float(np.abs(archive.curves.effect).max()), fit is best)
     if free is None:
         found.append(
             "There is no nonparametric prior: the effects lie so many standard errors apart that "
@@ -89,11 +90,13 @@ def _mean_size(fit: Fit, least: float) -> float:
 
 def _suspect_rows(archive: Archive, best: Fit) -> list[str]:
     """Rows that may be slips, with the fit that the other rows give."""
-    effect, se, found = archive.effect, archive.se, []
-    offset, reach = effect - np.median(effect), 4 * np.median(se)
+    effect, se = archive.curves.effect, archive.curves.se
+    offset = effect - np.median(effect)
+    reach = 4 * np.median(se)
     # A far value that its own large error explains drives nothing.
     wild = wild_values(np.where(np.abs(offset) > 4 * se, offset, np.clip(offset, -reach, reach)))
     tiny = _round_off(se)
+    found = []
     if len(wild):
         found.append(f"Some effects are far from all the others: {archive.cells[0].cite(wild)}.")
     if len(tiny):
@@ -104,7 +107,7 @@ def _suspect_rows(archive: Archive, best: Fit) -> list[str]:
     rest = np.setdiff1d(np.arange(len(se)), [*wild, *tiny])
     if found and len(rest) >= LEAST_ROWS:
         them = "it" if len(se) - len(rest) == 1 else "them"
-        without = fit_families(effect[rest], se[rest])[0]
+        without = fit_families(archive.curves.take(rest))[0]
         found.append(f"With {them} the best prior is {best}; without {them}, {without}.")
     return [" ".join(found)] if found else []
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 
-_HALVINGS = 45
 
-
-def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The point in each bracket where `holds`, false at `low` and true at `high`, turns true."""
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
+def first_true(
+    holds: Callable[[Array], Array], start: Array, end: Array, halvings: int = 45
+) -> Array:
+    """Where `holds` turns true on the way from `start` to `end`, to 2^−halvings of that way."""
+    for _ in range(halvings):
+        middle = (start + end) / 2
         past = holds(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
-    return high
+        start = np.where(past, start, middle)
+        end = np.where(past, middle, end)
+    return end

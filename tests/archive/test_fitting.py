@@ -53,13 +53,11 @@ def test_the_published_batting_fits(cli, shared_data):
 
 
 def test_the_upworthy_fits(shared_data):
-    result = patro_sim.fit_prior(
-        shared_data / "upworthy_pairs.csv",
-        control_n="n_control",
-        control_successes="clicks_control",
-        treated_n="n_treatment",
-        treated_successes="clicks_treatment",
-    )
+    frame = pd.read_csv(shared_data / "upworthy_pairs.csv")
+    clicks = frame[["clicks_treatment", "clicks_control"]].to_numpy()
+    cells = np.hstack([clicks, frame[["n_treatment", "n_control"]].to_numpy() - clicks]) + 0.5
+    effect, se = np.log(cells) @ [1, -1, -1, 1], np.sqrt((1 / cells).sum(axis=1))
+    result = fit(pd.DataFrame({"effect": effect, "se": se}))
     found = result["log_likelihood"].sel(family=["Normal", "Mixture"]).values
     assert found == pytest.approx([-2035.603, -1980.036], abs=1e-3)
 
@@ -174,4 +172,30 @@ def test_where_picks_rows_and_unusable_ones_are_counted():
     best = json.loads(result["prior"].values[0])
     assert best == pytest.approx(
         {"dist": "Laplace", "mu": 1e-4, "b": 3e-4}, abs=4 * 3e-4 / np.sqrt(1998)
+    )
+
+
+def test_rivals_are_the_families_within_six_of_the_best_bic(cli):
+    Path("rivals").mkdir()
+    Path("rivals/mine.toml").write_text("")
+    cli.json(
+        "fit-prior",
+        FAULTS / "two_peaks.csv",
+        *["--effect", "effect", "--se", "se", "--rivals", "rivals"],
+    )
+    assert len(list(Path("rivals").iterdir())) == 5
+    found = cli.json("fit-prior", "store_tests", *COLUMNS, "--rivals", "rivals")
+    least = min(fit["bic"] for fit in found["fits"].values())
+    kept = [fit["prior"] for fit in found["fits"].values() if fit["bic"] < least + 6]
+    assert 1 < len(kept) < 4
+    assert sum(fit["ruled_out"] for fit in found["fits"].values()) == 4 - len(kept)
+    assert [tomllib.loads(Path(path).read_text())["prior"] for path in found["rivals"]] == kept
+    assert {str(path) for path in Path("rivals").iterdir()} == {
+        *found["rivals"],
+        "rivals/mine.toml",
+    }
+    for table in kept:
+        load(scenario(table))
+    assert "a file has that name" in cli.refusal(
+        "fit-prior", "store_tests", *COLUMNS, "--rivals", "rivals/mine.toml"
     )

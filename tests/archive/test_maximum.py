@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from patro_sim._archive.marginals import CANDIDATES
+from patro_sim._archive.candidates import CANDIDATES
+from patro_sim._archive.curves import NormalCurves
 from patro_sim._archive.maximising import fit_families
 from patro_sim._archive.nonparametric import fit_nonparametric
 from tests.archive.independent import EFFECTS, ERRORS, archive, best_log_likelihood, log_likelihood
@@ -24,7 +25,7 @@ def test_each_marginal_and_its_slopes(name, scale):
         point = np.array([0.1, np.log(scale), *shape])
 
         def terms(p):
-            return candidate.log_marginal(d, se, p[0], np.exp(p[1]), *p[2:])
+            return candidate.log_marginal(NormalCurves(d, se), p[0], np.exp(p[1]), *p[2:])
 
         logs, *slopes = terms(point)
         expected = log_likelihood(candidate.table(0.1, scale, *shape), d, se)
@@ -46,7 +47,7 @@ def test_each_marginal_and_its_slopes(name, scale):
 )
 def test_no_family_is_beaten_by_differential_evolution(effects, errors, rows):
     d, se = archive(effects, errors, rows, seed=7)
-    for fit in fit_families(d, se):
+    for fit in fit_families(NormalCurves(d, se)):
         assert fit.log_likelihood == pytest.approx(log_likelihood(fit.table, d, se), abs=1e-3)
         assert fit.log_likelihood > best_log_likelihood(fit.family, d, se) - 1e-3
 
@@ -60,7 +61,7 @@ def test_no_family_is_beaten_by_differential_evolution(effects, errors, rows):
 )
 def test_a_long_archive_is_searched_whole(effects, errors, rows):
     d, se = archive(effects, errors, rows, seed=7)
-    for fit in fit_families(d, se):
+    for fit in fit_families(NormalCurves(d, se)):
         if fit.family in ("Normal", "Mixture"):  # the others' independent integrals are too slow
             assert fit.log_likelihood > best_log_likelihood(fit.family, d, se) - 1e-3
 
@@ -68,7 +69,7 @@ def test_a_long_archive_is_searched_whole(effects, errors, rows):
 @pytest.mark.parametrize(("effects", "errors"), KINDS)
 def test_the_nonparametric_bound_holds_on_a_dense_grid(effects, errors):
     d, se = archive(effects, errors, 200, seed=1)
-    fit = fit_nonparametric(d, se)
+    fit = fit_nonparametric(NormalCurves(d, se))
     density = stats.norm.pdf(d[:, None], fit.places, se[:, None]) @ fit.weights
     assert fit.weights.sum() == pytest.approx(1) and len(fit.places) < 30
     assert fit.log_likelihood == pytest.approx(np.log(density).sum(), abs=1e-8)
@@ -78,4 +79,4 @@ def test_the_nonparametric_bound_holds_on_a_dense_grid(effects, errors):
 
 
 def test_there_is_no_nonparametric_prior_that_a_scenario_could_not_hold():
-    assert fit_nonparametric(np.arange(5000.0), np.full(5000, 0.01)) is None
+    assert fit_nonparametric(NormalCurves(np.arange(5000.0), np.full(5000, 0.01))) is None

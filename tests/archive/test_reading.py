@@ -7,7 +7,6 @@ import openpyxl
 import pandas as pd
 import pytest
 from scipy import stats
-from statsmodels.stats.contingency_tables import Table2x2
 
 import patro_sim
 from patro_sim import InputError
@@ -39,7 +38,7 @@ def changed(column, value):
 @pytest.mark.parametrize("roles", ["se", "variance", "lower upper", "p_value"])
 def test_each_form_gives_the_standard_errors(roles):
     found = read(FRAME, f"effect {roles}")
-    np.testing.assert_allclose([found.effect, found.se], [D, SE])
+    np.testing.assert_allclose([found.curves.effect, found.curves.se], [D, SE])
     assert found.notes == []
 
 
@@ -48,7 +47,7 @@ def test_percent_cells_are_read_in_percent(style):
     frame = FRAME.assign(p_value=100 * FRAME["p_value"]).map(style)
     for roles in "effect se", "effect lower upper", "effect p_value":
         found = read(frame, roles, sep=";")
-        np.testing.assert_allclose([found.effect, found.se], [D, SE])
+        np.testing.assert_allclose([found.curves.effect, found.curves.se], [D, SE])
         assert (found.units, found.notes) == ("percent", [])
 
 
@@ -67,23 +66,14 @@ def test_a_sheet_that_shows_fractions_as_percent_is_noted():
             cell.number_format = "0.000%"
     book.save("book.xlsx")
     found = read_archive(Path("book.xlsx"), {"effect": "d", "se": "s"}, 0.95, None, None)
-    assert found.effect == pytest.approx(D / 100) and "stores 1% as 0.01" in found.notes[0]
-
-
-def test_counts_are_log_odds_ratios_with_a_half_added():
-    found = read(FRAME, COUNTS)
-    for k, (n0, y0, n1, y1) in enumerate(FRAME[COUNTS.split()].values):
-        twin = Table2x2(np.array([[y1, n1 - y1], [y0, n0 - y0]]) + 0.5)
-        assert [found.effect[k], found.se[k]] == pytest.approx(
-            [twin.log_oddsratio, twin.log_oddsratio_se]
-        )
+    assert found.curves.effect == pytest.approx(D / 100) and "stores 1% as 0.01" in found.notes[0]
 
 
 @pytest.mark.parametrize(("written", "bound"), [("<0.001", 0.001), ("0.000", 0.0005)])
 def test_a_p_value_known_only_to_be_small_keeps_its_row(written, bound):
     frame = FRAME.assign(p_value=[written, "0.134", "0.016", "0.096", "0.689", "0.437"])
     found = read(frame, "effect p_value")
-    assert found.se[0] == pytest.approx(D[0] / stats.norm.isf(bound / 2))
+    assert found.curves.se[0] == pytest.approx(D[0] / stats.norm.isf(bound / 2))
     assert f"row 2 ({written})" in found.notes[0]
 
 

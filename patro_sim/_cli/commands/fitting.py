@@ -32,6 +32,10 @@ def fit_prior(
     where: Where = None,
     decimal: Decimal = None,
     out: Figure = None,
+    rivals: Annotated[
+        str | None,
+        Option(metavar="DIR", help="Write each prior that is not ruled out here, for hedge."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Fit a prior to past experiments."""
@@ -52,6 +56,7 @@ def fit_prior(
             where=options.conditions(where),
             decimal=decimal,
             out=out or options.default_folder(archive),
+            rivals=rivals,
             progress=advance,
         )
     from patro_sim._cli.views import fitted_priors

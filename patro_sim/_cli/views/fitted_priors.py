@@ -16,13 +16,14 @@ _UNITS = {"percent": ", with effects in percent", "log odds ratio": ", as log od
 
 
 def document(result: xr.Dataset) -> dict[str, Any]:
-    keys = ["prior", "log_likelihood", "below_nonparametric", "parameters", "bic"]
+    keys = ["prior", "log_likelihood", "below_nonparametric", "parameters", "bic", "ruled_out"]
     fits = by(result, "family", keys)
     return {
         **{name: result[name] for name in ("rows", "rows_left_out", "units", "best")},
         "warnings": warnings_of(result),
         "fits": {name: fit | {"prior": json.loads(fit["prior"])} for name, fit in fits.items()},
         "nonparametric": _nonparametric(result),
+        "rivals": result["rivals"].values.tolist() if "rivals" in result else [],
     }
 
 
@@ -63,6 +64,8 @@ def screen(result: xr.Dataset) -> None:
             say("To use it, make these the keys of the prior table:", *_keys(free["prior"], 7), "")
         else:
             say("--json prints it.", "")
+    if found["rivals"]:
+        say("Not ruled out, and written for hedge --rival:", *found["rivals"], "")
     warn(found["warnings"])
     say(*[""] * bool(found["warnings"]), "The best by BIC, to paste into a scenario:", "[prior]")
     say(*_keys(found["fits"][result["best"].item()]["prior"], 6))
