@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
-from patro_sim._archive.curves import Curves
-from patro_sim._archive.families import LAPLACE, NORMAL, STUDENT, Family, Real
+from patro_sim._archive.curves import RowCurves
+from patro_sim._archive.families import LAPLACE, NORMAL, STUDENT, LocationScale, Real
 from patro_sim._numerics.arrays import Array
 
 LEAST_NU = 0.5
@@ -16,26 +16,26 @@ MOST_NU = 100.0
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidatePrior:
     """A prior with a location, a scale and, if it has `shapes` to start from, one shape."""
 
-    family: Family
+    family: LocationScale
     table: Callable[..., dict[str, Any]]  # (location, scale, *shape) -> a [prior] table
     shapes: tuple[float, ...] = ()
     shape_bounds: tuple[float, float] = (0, 0)
 
     def log_marginal(
-        self, curves: Curves, location: Real, scale: float, *shape: float
+        self, curves: RowCurves, location: Real, scale: float, *shape: float
     ) -> tuple[Array, ...]:
         """Each row's log likelihood, then its derivatives in location, log scale and any shape."""
         return curves.log_marginal(self.family, location, scale, *shape)
 
 
-class _WithNulls(Candidate):
+class _WithNulls(CandidatePrior):
     """The family, and a point mass at zero whose log odds are the shape."""
 
     def log_marginal(
-        self, curves: Curves, location: Real, scale: float, *shape: float
+        self, curves: RowCurves, location: Real, scale: float, *shape: float
     ) -> tuple[Array, ...]:
         (log_odds,) = shape
         slab, in_location, in_scale = curves.log_marginal(self.family, location, scale)
@@ -64,14 +64,14 @@ def _mixture_table(mu: float, sigma: float, log_odds: float) -> dict[str, Any]:
 
 
 CANDIDATES = {
-    "Normal": Candidate(NORMAL, _normal_table),
-    "StudentT": Candidate(
+    "Normal": CandidatePrior(NORMAL, _normal_table),
+    "StudentT": CandidatePrior(
         STUDENT,
         _student_table,
         shapes=(-0.6, 0.7, 3.0),  # ν of about 0.55, 2 and 20
         shape_bounds=(np.log(LEAST_NU), np.log(MOST_NU)),
     ),
-    "Laplace": Candidate(LAPLACE, _laplace_table),
+    "Laplace": CandidatePrior(LAPLACE, _laplace_table),
     "Mixture": _WithNulls(
         NORMAL,
         _mixture_table,

@@ -8,7 +8,7 @@ import numpy as np
 
 from patro_sim._archive import hypergeometric
 from patro_sim._archive.curves import NEGLIGIBLE
-from patro_sim._archive.families import Family, Real
+from patro_sim._archive.families import LocationScale, Real
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 
@@ -68,7 +68,7 @@ class CountCurves:
         return found.reshape(offset.shape)
 
     def log_marginal(
-        self, family: Family, location: Real, scale: float, *shape: float
+        self, family: LocationScale, location: Real, scale: float, *shape: float
     ) -> tuple[Array, ...]:
         rows = np.arange(len(self.mode))
         parts = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
@@ -165,7 +165,11 @@ def _with_normal_stand_ins(curves: CountCurves) -> CountCurves:
 
 
 def _panel_edges(
-    curves: CountCurves, family: Family, location: Real, scale: float, shape: tuple[float, ...]
+    curves: CountCurves,
+    family: LocationScale,
+    location: Real,
+    scale: float,
+    shape: tuple[float, ...],
 ) -> Array:
     """In u, ascending for each row. Every peak of likelihood × prior is at or near an edge."""
     rows = np.arange(len(curves.mode))
@@ -189,7 +193,11 @@ def _panel_edges(
 
 
 def _integrate(
-    curves: CountCurves, family: Family, location: Real, scale: float, shape: tuple[float, ...]
+    curves: CountCurves,
+    family: LocationScale,
+    location: Real,
+    scale: float,
+    shape: tuple[float, ...],
 ) -> Array:
     """∫ L(location + scale·sinh u)·f(sinh u)·cosh u du, by Gauss–Legendre panels.
 

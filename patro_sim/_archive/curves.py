@@ -5,13 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
-from patro_sim._archive.families import Family, Real
+from patro_sim._archive.families import LocationScale, Real
 from patro_sim._numerics.arrays import Array
 
 NEGLIGIBLE = 40.5  # fall in log likelihood, past which a curve counts as 0: nine standard errors
 
 
-class Curves(Protocol):
+class RowCurves(Protocol):
     """Log-concave likelihood curves, one for each row of an archive."""
 
     @property
@@ -33,13 +33,13 @@ class Curves(Protocol):
     def support(self) -> tuple[Array, Array]:
         """The ends of the range outside which each curve is negligible."""
 
-    def take(self, rows: Array) -> "Curves": ...
+    def take(self, rows: Array) -> "RowCurves": ...
 
     def log_relative(self, rows: Array, at: Array, derivative: int = 0) -> Array:
         """log L_i(τ) − `log_height`, or a derivative in τ. `rows` and `at` broadcast."""
 
     def log_marginal(
-        self, family: Family, location: Real, scale: float, *shape: float
+        self, family: LocationScale, location: Real, scale: float, *shape: float
     ) -> tuple[Array, ...]:
         """log ∫ L_i(τ)·π(τ) dτ, then its derivatives in location, log scale and any shape."""
 
@@ -77,6 +77,6 @@ class NormalCurves:
         return error * error * (-0.5 * precision)
 
     def log_marginal(
-        self, family: Family, location: Real, scale: float, *shape: float
+        self, family: LocationScale, location: Real, scale: float, *shape: float
     ) -> tuple[Array, ...]:
         return family.with_normal_error(self.effect - location, self.se, scale, *shape)

@@ -15,7 +15,7 @@ _BELOW = r"^\s*(p\s*)?(<=?|≤)"
 
 
 @dataclass
-class Cells:
+class RoleColumns:
     """The table's columns by role, and what reading them has turned up."""
 
     columns: dict[str, Column]
@@ -37,7 +37,7 @@ class Cells:
             raise self.columns[role].fault(int(faulty.argmax()), problem)
 
 
-def standard_errors(cells: Cells, effect: Array, level: float) -> Array:
+def standard_errors(cells: RoleColumns, effect: Array, level: float) -> Array:
     """NaN or zero for a row that gives none."""
     if "p_value" in cells.columns:
         return _from_p_values(cells, effect)
@@ -53,7 +53,7 @@ def standard_errors(cells: Cells, effect: Array, level: float) -> Array:
     return np.sqrt(values)
 
 
-def _from_intervals(cells: Cells, effect: Array, level: float) -> Array:
+def _from_intervals(cells: RoleColumns, effect: Array, level: float) -> Array:
     lower, upper = cells.numbers("lower"), cells.numbers("upper")
     cells.refuse("lower", lower > upper, "is above the interval's upper end.")
     outside = (effect < lower) | (effect > upper)
@@ -69,7 +69,7 @@ def _from_intervals(cells: Cells, effect: Array, level: float) -> Array:
     return (upper - lower) / (2 * ndtri((1 + level) / 2))
 
 
-def _from_p_values(cells: Cells, effect: Array) -> Array:
+def _from_p_values(cells: RoleColumns, effect: Array) -> Array:
     """Two-sided, from a normal test of no effect."""
     column = cells.columns["p_value"]
     bounded = np.zeros(len(effect), dtype=bool)
@@ -97,7 +97,7 @@ def _last_digit(values: Array) -> float:
     return 10.0 ** -next(rounded, np.inf)
 
 
-def count_tables(cells: Cells) -> Array:
+def count_tables(cells: RoleColumns) -> Array:
     """For each row: treated successes and failures, then control successes and failures."""
     columns = []
     for arm in "treated", "control":
@@ -109,7 +109,7 @@ def count_tables(cells: Cells) -> Array:
     return np.column_stack(columns)
 
 
-def _counts(cells: Cells, role: str) -> Array:
+def _counts(cells: RoleColumns, role: str) -> Array:
     values = cells.numbers(role)
     fractional = (values % 1 > 0) | (cells.in_percent[role] & (values > 0))
     cells.refuse(role, (values < 0) | fractional, "is not a count.")

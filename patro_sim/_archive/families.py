@@ -31,7 +31,7 @@ class LogDensity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class LocationScale:
     log_density: Callable[..., LogDensity]  # of (z, *shape)
     # Of (effect − location, se, scale, *shape): the log density of the effect, followed by its
     # derivatives in location, log scale and any shape.
@@ -127,6 +127,6 @@ def _laplace_with_error(x: Array, se: Array, scale: float) -> tuple[Array, ...]:
     return both - np.log(2 * scale), *np.where(narrow, normal_slopes, slopes)
 
 
-NORMAL = Family(_normal, _normal_with_error)
-STUDENT = Family(_student, _student_with_error)
-LAPLACE = Family(_laplace, _laplace_with_error)
+NORMAL = LocationScale(_normal, _normal_with_error)
+STUDENT = LocationScale(_student, _student_with_error)
+LAPLACE = LocationScale(_laplace, _laplace_with_error)

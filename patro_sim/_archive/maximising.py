@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from patro_sim._archive.candidates import CANDIDATES, Candidate
-from patro_sim._archive.curves import Curves, NormalCurves
+from patro_sim._archive.candidates import CANDIDATES, CandidatePrior
+from patro_sim._archive.curves import NormalCurves, RowCurves
 from patro_sim._numerics.arrays import Array
 
 _LEAST_SCALE = 1e-7  # of the median standard error
@@ -30,7 +30,7 @@ STRONG_EVIDENCE = 6.0  # a difference in BIC, which stands for a Bayes factor of
 
 @dataclass(frozen=True)
 class _Rows:
-    curves: Curves
+    curves: RowCurves
     count: Array  # how many rows of the archive each curve stands for
     unit: float  # the archive's median standard error
 
@@ -72,7 +72,7 @@ def rounded(value: float, digits: int = 4) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
-def fit_families(curves: Curves) -> list[Fit]:
+def fit_families(curves: RowCurves) -> list[Fit]:
     """Every family's fit, best first. The rows are sorted, so their order cannot matter."""
     curves = curves.take(np.lexsort((curves.se, curves.effect)))
     rows = _Rows(curves, np.ones(len(curves.se)), float(np.median(curves.se)))
@@ -116,7 +116,7 @@ def _pooled(rows: _Rows) -> _Rows:
     return _Rows(pairs, np.tile(count / 2, 2), rows.unit)
 
 
-def _maximise(candidate: Candidate, rows: _Rows, pooled: _Rows) -> Peak:
+def _maximise(candidate: CandidatePrior, rows: _Rows, pooled: _Rows) -> Peak:
     starts = _starts(candidate, rows, pooled)
     peaks = sorted((_climb(candidate, pooled, start) for start in starts), reverse=True)
     rivals = peaks[:1]
@@ -139,7 +139,7 @@ def _maximise(candidate: Candidate, rows: _Rows, pooled: _Rows) -> Peak:
     return best
 
 
-def _starts(candidate: Candidate, rows: _Rows, pooled: _Rows) -> list[tuple[float, ...]]:
+def _starts(candidate: CandidatePrior, rows: _Rows, pooled: _Rows) -> list[tuple[float, ...]]:
     """The grid's best point, and the best at each of its other leading scales, shapes, places."""
     effect, se = rows.curves.effect, rows.curves.se
     means = [np.average(effect, weights=se**-2.0), np.mean(effect)]
@@ -164,7 +164,7 @@ def _starts(candidate: Candidate, rows: _Rows, pooled: _Rows) -> list[tuple[floa
     return [tuple(point) for point in ranked[np.unique(np.concatenate(leaders))]]
 
 
-def _climb(candidate: Candidate, rows: _Rows, start: tuple[float, ...]) -> Peak:
+def _climb(candidate: CandidatePrior, rows: _Rows, start: tuple[float, ...]) -> Peak:
     curves = rows.curves
     total = rows.count.sum()
     origin = np.array(start)

@@ -14,7 +14,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from patro_sim import _limits as limits
-from patro_sim._archive.curves import Curves
+from patro_sim._archive.curves import RowCurves
 from patro_sim._numerics.arrays import Array
 
 _BLOCK = 256  # rows worked at once
@@ -36,7 +36,7 @@ class Nonparametric:
 class _Likelihood:
     """Sums over rows, in blocks of like rows so that each meets only the points within reach."""
 
-    def __init__(self, curves: Curves) -> None:
+    def __init__(self, curves: RowCurves) -> None:
         octave = np.floor(np.log2(curves.se))
         order = np.lexsort((curves.effect, octave))
         self.curves = curves.take(order)
@@ -111,7 +111,7 @@ class _Likelihood:
         return places[kept], weights[kept] / weights[kept].sum()
 
 
-def fit_nonparametric(curves: Curves) -> Nonparametric | None:
+def fit_nonparametric(curves: RowCurves) -> Nonparametric | None:
     """None where the effects lie so many errors apart that a scenario could not hold the atoms."""
     curves = curves.take(np.lexsort((curves.se, curves.effect)))
     rows = _Likelihood(curves)
@@ -135,7 +135,7 @@ def fit_nonparametric(curves: Curves) -> Nonparametric | None:
     return fit if len(fit.places) <= limits.MIXTURE_COMPONENTS else None
 
 
-def _grid(curves: Curves) -> Array:
+def _grid(curves: RowCurves) -> Array:
     """Points at most a quarter of an error apart round every row. Like rows share them.
 
     D falls beyond the outermost modes, so the grid ends there.
@@ -148,7 +148,7 @@ def _grid(curves: Curves) -> Array:
     return np.union1d(np.clip(points, *ends), np.linspace(*ends, 200))
 
 
-def _cover(curves: Curves) -> tuple[Array, Array]:
+def _cover(curves: RowCurves) -> tuple[Array, Array]:
     """A first prior, with few atoms but one near the top of every row's curve."""
     # For a normal curve these are an error either side.
     low, high = (curves.mode + (end - curves.mode) / 9 for end in curves.support)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from patro_sim import _limits as limits
-from patro_sim._archive.curves import Curves, NormalCurves
-from patro_sim._archive.estimates import Cells, count_tables, standard_errors
+from patro_sim._archive.curves import NormalCurves, RowCurves
+from patro_sim._archive.estimates import RoleColumns, count_tables, standard_errors
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
@@ -30,7 +30,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Archive:
-    curves: Curves
+    curves: RowCurves
     cells: tuple[Column, Column]  # where each row's effect and error came from
     units: str  # "percent", "log odds ratio", or "" if the table does not say
     left_out: int
@@ -49,7 +49,7 @@ def read_archive(
     table = read_table(_asos(source), [str(names[role]) for role in form], where)
     if len(table.columns[0].rows) > limits.ARCHIVE_ROWS:
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")
-    cells = Cells(dict(zip(form, table.columns, strict=True)), decimal, list(table.notes))
+    cells = RoleColumns(dict(zip(form, table.columns, strict=True)), decimal, list(table.notes))
     if form == _COUNTS:
         curves, usable = _from_counts(cells)
         units = "log odds ratio"
@@ -63,8 +63,8 @@ def read_archive(
 
 
 def _from_estimates(
-    cells: Cells, effect: Array, se: Array, error_role: str
-) -> tuple[Curves, Array]:
+    cells: RoleColumns, effect: Array, se: Array, error_role: str
+) -> tuple[RowCurves, Array]:
     """The usable rows' curves, and which rows those are."""
     usable = (se > 0) & np.isfinite(se) & ~np.isnan(effect)
     typical = np.median(se[usable]) if usable.any() else 0
@@ -78,7 +78,7 @@ def _from_estimates(
     return NormalCurves(effect[usable], se[usable]), usable
 
 
-def _from_counts(cells: Cells) -> tuple[Curves, Array]:
+def _from_counts(cells: RoleColumns) -> tuple[RowCurves, Array]:
     """The usable rows' curves, and which rows those are."""
     from patro_sim._archive.counts import count_curves  # late, since numba is slow to import
 
@@ -114,7 +114,7 @@ def _require_rows(usable: Array, having: str) -> None:
         )
 
 
-def _note_left_out(cells: Cells, role: str, left_out: Array, reason: str) -> None:
+def _note_left_out(cells: RoleColumns, role: str, left_out: Array, reason: str) -> None:
     if count := int(left_out.sum()):
         cells.notes.append(
             f"{count:,} {'rows were' if count > 1 else 'row was'} left out, for {reason}: "
@@ -153,7 +153,7 @@ def _asos(source: PathLike | pd.DataFrame) -> PathLike | pd.DataFrame:
     )
 
 
-def _units(cells: Cells, effect: Array, se: Array) -> str:
+def _units(cells: RoleColumns, effect: Array, se: Array) -> str:
     """Percent signs are dropped, so every column must be in percent or none."""
     marks = {role: mark for role, mark in cells.in_percent.items() if role != "p_value"}
     if shown := [

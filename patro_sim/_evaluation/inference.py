@@ -10,10 +10,10 @@ from patro_sim._numerics.arrays import Estimate
 from patro_sim._payoffs.problem import Problem
 from patro_sim._rules import views
 from patro_sim._rules.base import Entry
-from patro_sim._rules.calling import Decision, ask
+from patro_sim._rules.calling import Choices, ask
 from patro_sim._rules.views import DecisionProblem
 
-type View = tuple[views.Posterior, DecisionProblem]
+type View = tuple[views.PosteriorView, DecisionProblem]
 
 
 @dataclass(frozen=True)
@@ -40,20 +40,22 @@ class Inference:
     @cached_property
     def belief(self) -> View:
         problem = DecisionProblem(self.problem, self.believed, self.crosses_spike)
-        return views.Posterior(self.believed, self.classical), problem
+        return views.PosteriorView(self.believed, self.classical), problem
 
     @cached_property
     def truth(self) -> View:
         if self.true is self.believed:
             return self.belief
-        return views.Posterior(self.true, self.classical), DecisionProblem(self.problem, self.true)
+        return views.PosteriorView(self.true, self.classical), DecisionProblem(
+            self.problem, self.true
+        )
 
     @cached_property
     def normal(self) -> View:
         assert self.as_normal is not None
         posterior = self.as_normal.fit(Summaries(self.classical.value))
         problem = DecisionProblem(replace(self.problem, noise_affects_payoff=False), posterior)
-        return views.Posterior(posterior, self.classical), problem
+        return views.PosteriorView(posterior, self.classical), problem
 
     @cached_property
     def scoring(self) -> DecisionProblem:
@@ -61,5 +63,5 @@ class Inference:
             return self.truth[1]
         return DecisionProblem(self.problem, self.holdout)
 
-    def decide(self, name: str, entry: Entry) -> Decision:
+    def decide(self, name: str, entry: Entry) -> Choices:
         return ask(name, entry.rule, *getattr(self, entry.prior))

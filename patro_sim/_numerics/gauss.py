@@ -42,7 +42,7 @@ def series_at(series: Array, point: float) -> float:
     return series[0] + point * last - before
 
 
-def compress(points: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
+def gauss_rules_of(points: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
     """The Gauss rule of each of many discrete distributions (Golub and Welsch).
 
     Distribution i owns rows starts[i]:starts[i + 1]. Returns its nodes, and a matrix whose

@@ -32,7 +32,7 @@ class Sums:
     error: Array
 
 
-def sum_lines(
+def adaptive_sums(
     integrand: Integrand,
     edges: list[Array],
     allowed: Callable[[Array], Array],

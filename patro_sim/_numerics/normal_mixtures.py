@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.gauss import compress, gauss_rule
+from patro_sim._numerics.gauss import gauss_rule, gauss_rules_of
 
 _REACH = 9.0  # sd, past which a part lies wholly on one side
 _RULE_PANELS = np.array([-14, -11, -8, -4, 0, 4, 8, 11, 14.0])  # sd
@@ -155,7 +155,7 @@ def gauss_cells(
     _, starts, index = np.unique(cell[by_cell], return_index=True, return_inverse=True)
     total = np.logaddexp.reduceat(log_mass, starts)
     low, high = np.minimum.reduceat(place, starts), np.maximum.reduceat(place, starts)
-    nodes, polynomials = compress(
+    nodes, polynomials = gauss_rules_of(
         (place - low[index])[:, None],
         np.exp(log_mass - total[index])[:, None],
         np.append(starts, len(place)),

@@ -38,7 +38,7 @@ class Panels:
     """Panels of several densities ("lines"), sorted by line and then by position."""
 
     rule: GaussRule
-    line: Array
+    owner: Array
     left: Array
     right: Array
     log_density: Array
@@ -51,7 +51,7 @@ class Panels:
     @cached_property
     def _normalised(self) -> tuple[Array, Array]:
         half_widths, count = (self.right - self.left) / 2, len(self.error)
-        return _normalise(self.log_density, half_widths, self.rule.weights, self.line, count)
+        return _normalise(self.log_density, half_widths, self.rule.weights, self.owner, count)
 
     @property
     def weights(self) -> Array:
@@ -68,7 +68,7 @@ class Panels:
             return self
         edges = np.linspace(self.left, self.right, parts + 1, axis=1)
         left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        line = np.repeat(self.line, parts)
+        line = np.repeat(self.owner, parts)
         values = log_density(line, self.rule.points(left, right))
         return Panels(self.rule, line, left, right, values, self.error)
 

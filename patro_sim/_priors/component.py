@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.panels import Accuracy, Panels, Tilt, integrate
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._priors.family import Distribution
@@ -186,8 +186,8 @@ class Component:
     def log_scale_rule(self, order: int) -> tuple[Array, Array]:
         """Nodes and weights of a positive variable's own Gauss rule, on the log scale."""
         mesh = self._panels(Accuracy(order=16, tolerance=1e-9, negligible=1e-20))
-        starts = np.array([0, len(mesh.line)])
-        nodes, polynomials = compress(np.log(mesh.points), mesh.weights, starts, order)
+        starts = np.array([0, len(mesh.owner)])
+        nodes, polynomials = gauss_rules_of(np.log(mesh.points), mesh.weights, starts, order)
         return np.exp(nodes[0]), polynomials[0, 0] ** 2
 
     def split_poles(self) -> tuple["Component", list[tuple[float, float]]]:

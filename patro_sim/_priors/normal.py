@@ -63,4 +63,4 @@ def expect_each(
         FINE,
         tilts,
     )
-    return np.bincount(mesh.line, weighted(function, mesh), len(parts))
+    return np.bincount(mesh.owner, weighted(function, mesh), len(parts))

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from patro_sim._numerics.arrays import Array
 
 if TYPE_CHECKING:
-    from patro_sim._rules.views import DecisionProblem, Posterior
+    from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 TUNE: Any = "tune"
 Probability = Annotated[float, Field(gt=0, lt=1)]
@@ -44,7 +44,7 @@ class Rule(BaseModel):
 
     kind: ClassVar[str] = ""
 
-    def decide(self, posterior: Posterior, problem: DecisionProblem) -> tuple[Array, Array]:
+    def decide(self, posterior: PosteriorView, problem: DecisionProblem) -> tuple[Array, Array]:
         """Decide a batch of datasets, each from its own entries alone and without randomness.
 
         Args:
@@ -70,14 +70,14 @@ class SmoothRule(Rule):
     acts_on_estimate: ClassVar[bool] = False  # then heavy-tailed noise can make regret infinite
     action_keys: ClassVar[tuple[str, ...]] = ()  # `action` reads only these; `margin`, the others
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         """Positive where the rule rolls out."""
         raise NotImplementedError
 
-    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return problem.best_action(posterior.mean)
 
-    def decide(self, posterior: Posterior, problem: DecisionProblem) -> tuple[Array, Array]:
+    def decide(self, posterior: PosteriorView, problem: DecisionProblem) -> tuple[Array, Array]:
         return self.margin(posterior, problem) > 0, self.action(posterior, problem)
 
     def recipe(self, action_name: str | None) -> str:

@@ -4,16 +4,16 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class Bayes(SmoothRule):
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         """The expected net payoff, scaled into [-1, 1] since it may grow exponentially."""
         upside, downside = problem.oracle_gain, np.add(*problem.costs(problem.bayes_action))
         return (upside - downside) / (abs(upside) + abs(downside) + 1e-300)
 
-    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return problem.bayes_action
 
 

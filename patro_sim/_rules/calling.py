@@ -8,7 +8,7 @@ import numpy as np
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Rule, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class RuleError(InputError):
@@ -16,17 +16,17 @@ class RuleError(InputError):
 
 
 @dataclass(frozen=True)
-class Decision:
+class Choices:
     """The rule rolls out where `margin` is positive, and then takes `action`."""
 
     margin: Array  # ±1 for a rule that states no margin
     action: Array
 
 
-def ask(name: str, rule: Rule, posterior: Posterior, problem: DecisionProblem) -> Decision:
+def ask(name: str, rule: Rule, posterior: PosteriorView, problem: DecisionProblem) -> Choices:
     with np.errstate(all="ignore"):
         if isinstance(rule, SmoothRule):
-            return Decision(rule.margin(posterior, problem), rule.action(posterior, problem))
+            return Choices(rule.margin(posterior, problem), rule.action(posterior, problem))
         try:
             answer = rule.decide(posterior, problem)
         except Exception as error:
@@ -38,7 +38,7 @@ def ask(name: str, rule: Rule, posterior: Posterior, problem: DecisionProblem) -
         raise RuleError(f"The rule {name!r} {error}.") from None
 
 
-def _checked(answer: Any, posterior: Posterior, problem: DecisionProblem) -> Decision:
+def _checked(answer: Any, posterior: PosteriorView, problem: DecisionProblem) -> Choices:
     mean = posterior.mean
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise TypeError(f"must return the pair (rollout, action), not {brief(answer)}")
@@ -64,4 +64,4 @@ def _checked(answer: Any, posterior: Posterior, problem: DecisionProblem) -> Dec
         fault = "NaN as its action" if np.isnan(action[k]) else f"the action {action[k]:.6g}"
         bounds = f", out of the bounds [{lower:g}, {upper:g}]," * bool(np.isfinite(action[k]))
         raise ValueError(f"returned {fault}{bounds} where the posterior mean is {mean[k]:.4g}")
-    return Decision(2.0 * rollout - 1, action)
+    return Choices(2.0 * rollout - 1, action)

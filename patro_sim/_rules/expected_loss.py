@@ -7,7 +7,7 @@ import numpy as np
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Positive
 from patro_sim._rules.base import SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class ExpectedLoss(SmoothRule):
@@ -17,7 +17,7 @@ class ExpectedLoss(SmoothRule):
 
     threshold: Positive
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         nodes = posterior.distributions.nodes
         shortfall = nodes.expect(np.maximum(nodes.spread(problem.break_even) - nodes.effect, 0))
         # On the log scale, the margin crosses zero steeply however small the threshold.

@@ -5,7 +5,7 @@ from typing import ClassVar
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Real
 from patro_sim._rules.base import TUNE, Entry, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class MeanVariance(SmoothRule):
@@ -20,10 +20,10 @@ class MeanVariance(SmoothRule):
     k_r: Real = 0.0
     k_o: Real = 0.0
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return posterior.mean + self.k_r * posterior.sd**2 - problem.break_even
 
-    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return problem.best_action(posterior.mean + self.k_o * posterior.sd**2)
 
     def typical_size(self, key: str, posterior_sd: float) -> float:

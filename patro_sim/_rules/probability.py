@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Probability, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class ChanceToWin(SmoothRule):
@@ -14,7 +14,7 @@ class ChanceToWin(SmoothRule):
 
     threshold: Probability = 0.95
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return problem.quantile_margin(posterior, min(1 - self.threshold, 1 - 1e-15))
 
     def recipe(self, action_name: str | None) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import TUNE, Entry, Probability, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class Quantile(SmoothRule):
@@ -21,12 +21,12 @@ class Quantile(SmoothRule):
     q_r: Probability | None = None
     q_o: Probability | None = None
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         if self.q_r is None:
             return posterior.mean - problem.break_even
         return problem.quantile_margin(posterior, self.q_r)
 
-    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         effect = posterior.mean if self.q_o is None else posterior.quantile(self.q_o)
         return problem.best_action(effect)
 

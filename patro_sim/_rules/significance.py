@@ -6,7 +6,7 @@ from pydantic import Field
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, SmoothRule
-from patro_sim._rules.views import DecisionProblem, Posterior
+from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class Significance(SmoothRule):
@@ -17,7 +17,7 @@ class Significance(SmoothRule):
 
     level: Annotated[float, Field(gt=0, le=1)] = 0.05  # two-sided
 
-    def margin(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         from scipy.special import stdtrit  # late, so that checking a scenario stays quick
 
         classical = posterior.classical
@@ -25,7 +25,7 @@ class Significance(SmoothRule):
         break_even = problem.with_sigma(classical.sigma).break_even
         return classical.value - break_even - critical * classical.se
 
-    def action(self, posterior: Posterior, problem: DecisionProblem) -> Array:
+    def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         return problem.with_sigma(posterior.classical.sigma).best_action(posterior.estimate)
 
     def recipe(self, action_name: str | None) -> str:

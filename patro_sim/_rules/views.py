@@ -30,7 +30,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class PosteriorView:
     """The posteriors of the effect. Arrays are copies, so that a rule may change them."""
 
     distributions: Distributions
@@ -118,7 +118,7 @@ class DecisionProblem:
     def _below_break_even(self) -> Array:
         return self.posterior.cdf(self._break_even)
 
-    def quantile_margin(self, posterior: Posterior, level: float) -> Array:
+    def quantile_margin(self, posterior: PosteriorView, level: float) -> Array:
         """Positive where the quantile exceeds τ*, in the form that interpolates best.
 
         A quantile sticks at a point mass, but P(τ ≤ τ*) jumps where τ* moves across one.

@@ -247,7 +247,7 @@ def _by_dataset(solution: Solution, name: str) -> dict[str, Any]:
     assert solution.table is not None
     table, se = solution.table, study.world.se
     everywhere = np.sort(
-        table.coordinates.summaries(*table.tiling[~table.void].points()).difference
+        table.coordinates.summaries(*table.tiling[~table.negligible].points()).difference
     )
     running = np.cumsum(on(everywhere)[1] * np.gradient(everywhere))
     ends = np.full(2, study.problem.break_even())

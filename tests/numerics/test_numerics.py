@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from patro_sim._numerics import normal
 from patro_sim._numerics.arrays import Nodes
-from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
 from patro_sim._numerics.panels import Accuracy, integrate
@@ -23,10 +23,10 @@ def test_panels_find_a_narrow_density_far_from_any_edge():
     assert_allclose(panels.log_mass, -900, atol=1e-8)
 
 
-def test_compress_gives_the_gauss_hermite_rule():
+def test_a_normals_own_rule_gives_the_gauss_hermite_rule():
     points = np.linspace(-12, 12, 4000)[None]
     weights = np.exp(-(points**2) / 2)
-    nodes, vectors = compress(points, weights / weights.sum(), np.array([0, 1]), 6)
+    nodes, vectors = gauss_rules_of(points, weights / weights.sum(), np.array([0, 1]), 6)
     expected, masses = special.roots_hermitenorm(6)
     assert_allclose([nodes[0], vectors[0, 0] ** 2], [expected, masses / masses.sum()], atol=1e-10)
 

@@ -15,7 +15,7 @@ from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._engines.batched.density import Density
 from patro_sim._engines.batched.laplace import Gaussians, laplace
 from patro_sim._engines.exact.quadrature import assemble
-from patro_sim._engines.posteriors.conditional import PRECISE, THRIFTY, Likelihood, condition
+from patro_sim._engines.posteriors.conditional import COARSE, PRECISE, Likelihood, condition
 from patro_sim._experiments.conditioned import BuiltInModel, unbounded, with_prior
 from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._numerics.arrays import Array
@@ -90,7 +90,7 @@ class Nested:
 
         likelihood = Likelihood(log_likelihood, centre, width, normal_tails=False)
         cut = np.full(len(data), self.integrand.cut(np.array(np.nan)))
-        plan = PRECISE if self.integrand.resolution > 8 else THRIFTY
+        plan = PRECISE if self.integrand.resolution > 8 else COARSE
         lines = condition(self.experiment.prior, likelihood, cut, self.integrand, plan)
         everyone, sigma = np.arange(len(data)), np.array(np.nan)
         posterior = assemble(lines, everyone, sigma, np.ones(len(data)), lines.log_evidence)

@@ -10,11 +10,11 @@ from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._engines.exact.corners import variance_corners
 from patro_sim._engines.exact.variance import VarianceMeasure, rough_log_evidence
 from patro_sim._engines.posteriors.conditional import (
+    COARSE,
     PRECISE,
-    THRIFTY,
     Conditionals,
     Likelihood,
-    Rows,
+    PanelRows,
     condition,
 )
 from patro_sim._experiments.normal import Normal, Summaries
@@ -32,7 +32,7 @@ _OVER_VARIANCE, _ROUGHLY = Accuracy(12, 1e-5, 1e-13), Accuracy(10, 3e-3, 1e-8)
 
 @dataclass(frozen=True)
 class PanelPosterior(Posterior):
-    rows: Rows
+    rows: PanelRows
     nodes: Nodes
     log_evidence: Array
     by_part: Array
@@ -127,7 +127,7 @@ class Quadrature:
         likelihood = Likelihood(
             log_likelihood, difference, se, experiment.normal_errors, conjugate=uneven
         )
-        plan = THRIFTY if uneven and self.integrand.resolution <= 8 else PRECISE
+        plan = COARSE if uneven and self.integrand.resolution <= 8 else PRECISE
         cut = integrand.cut(np.sqrt(variance))
         return condition(experiment.prior, likelihood, cut, integrand, plan)
 
@@ -181,7 +181,7 @@ def _gauss_error(posterior: PanelPosterior, polynomials: Array) -> Array:
     """The error, in posterior sd, from how unevenly the effect moves with the variance."""
     nodes = posterior.nodes
     scores = (nodes.effect - nodes.spread(nodes.mean)) / nodes.spread(nodes.sd + 1e-300)
-    by_line = np.bincount(posterior.rows.line, (nodes.weight * scores).sum(axis=1))
+    by_line = np.bincount(posterior.rows.owner, (nodes.weight * scores).sum(axis=1))
     rooted = by_line.reshape(len(polynomials), -1) / (polynomials[:, 0] + 1e-300)
     return np.abs(np.einsum("ikj,ij->ik", polynomials[:, -2:], rooted)).sum(axis=1) ** 2
 
@@ -199,10 +199,10 @@ def _joined(pieces: PanelPosterior, owner: Array) -> PanelPosterior:
 
 
 def _replace_lines(lines: Conditionals, index: Array, better: Conditionals) -> Conditionals:
-    kept = lines.rows[~np.isin(lines.rows.line, index)]
+    kept = lines.rows[~np.isin(lines.rows.owner, index)]
     lines.shares[index], lines.error[index] = better.shares, better.error
     return replace(
-        lines, rows=Rows.merged([kept, replace(better.rows, line=index[better.rows.line])])
+        lines, rows=PanelRows.merged([kept, replace(better.rows, owner=index[better.rows.owner])])
     )
 
 
@@ -213,9 +213,9 @@ def assemble(
     rows = lines.rows
     nodes = Nodes(
         effect=gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right),
-        weight=rows.weight * weight[rows.line, None],
-        sigma=sigma[rows.line, None] if sigma.ndim else sigma,
-        owner=owner[rows.line],
+        weight=rows.weight * weight[rows.owner, None],
+        sigma=sigma[rows.owner, None] if sigma.ndim else sigma,
+        owner=owner[rows.owner],
     )
     shares = np.column_stack([np.bincount(owner, weight * share) for share in lines.shares.T])
     error = np.bincount(owner, weight * lines.error) ** 2  # integrals have twice the degree

@@ -8,7 +8,7 @@ import numpy as np
 from patro_sim._experiments.heterogeneous import VariancePrior
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.panels import Accuracy, Panels, integrate
 from patro_sim._priors.component import Component
 from patro_sim._priors.family import normal_log_density
@@ -64,7 +64,7 @@ class VarianceMeasure:
     def every_node(self) -> tuple[Array, Array, Array]:
         """Each node's dataset, σ1² and weight."""
         panels = self.panels
-        owner = np.repeat(panels.line, panels.weights.shape[1])
+        owner = np.repeat(panels.owner, panels.weights.shape[1])
         return owner, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
 
     @property
@@ -81,7 +81,7 @@ class VarianceMeasure:
         """Cut each posterior at the corners that it straddles: each piece's dataset and ends."""
         panels, mass = self.panels, self._mixed[0].sum(axis=1)
         middle, ends = np.exp((panels.left + panels.right) / 2), np.r_[0, corners, np.inf]
-        below = np.column_stack([np.bincount(panels.line, mass * (middle < end)) for end in ends])
+        below = np.column_stack([np.bincount(panels.owner, mass * (middle < end)) for end in ends])
         kept = np.minimum(below, 1 - below) > _SLIGHT
         kept[:, [0, -1]] = True
         owner, first = np.nonzero(kept[:, :-1])
@@ -94,8 +94,8 @@ class VarianceMeasure:
         nodes lie wherever either has mass. The factor turns that back into the posterior.
         """
         panels, (weights, log_mean) = self.panels, self._mixed
-        starts = np.searchsorted(panels.line, np.arange(len(panels.error) + 1))
-        nodes, polynomials = compress(panels.points, weights, starts, order)
+        starts = np.searchsorted(panels.owner, np.arange(len(panels.error) + 1))
+        nodes, polynomials = gauss_rules_of(panels.points, weights, starts, order)
         free = np.exp(nodes)
         log_factor = np.log(2) - np.logaddexp(0, self.rate * free - log_mean[:, None])
         return self.offset + free, polynomials, log_factor

@@ -24,7 +24,7 @@ class Plan:
 
 
 PRECISE = Plan(Accuracy(16, 1e-9, 1e-16), (-9, -6, -3, 0, 3, 6, 9))
-THRIFTY = Plan(Accuracy(10, 4e-4, 1e-9), (-6.5, -2.6, 0, 2.6, 6.5))
+COARSE = Plan(Accuracy(10, 4e-4, 1e-9), (-6.5, -2.6, 0, 2.6, 6.5))
 
 
 @dataclass(frozen=True)
@@ -39,28 +39,30 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
-class Rows:
+class PanelRows:
     """Panels of several posteriors ("lines"). A point mass is a panel of no width."""
 
-    line: Array
+    owner: Array
     left: Array
     right: Array
     weight: Array  # (panels, points); sums to 1 over a line
 
-    def __getitem__(self, index: Array) -> "Rows":
-        return Rows(self.line[index], self.left[index], self.right[index], self.weight[index])
+    def __getitem__(self, index: Array) -> "PanelRows":
+        return PanelRows(self.owner[index], self.left[index], self.right[index], self.weight[index])
 
     @staticmethod
-    def merged(pieces: list["Rows"]) -> "Rows":
+    def merged(pieces: list["PanelRows"]) -> "PanelRows":
         if len(pieces) == 1:
             return pieces[0]
-        rows = Rows(*(np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(Rows)))
-        return rows[np.argsort(rows.line, kind="stable")]
+        rows = PanelRows(
+            *(np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(PanelRows))
+        )
+        return rows[np.argsort(rows.owner, kind="stable")]
 
 
 @dataclass(frozen=True)
 class Conditionals:
-    rows: Rows
+    rows: PanelRows
     log_evidence: Array  # for each line
     shares: Array  # (lines, parts): the posterior probability of each part of the prior
     error: Array
@@ -80,13 +82,13 @@ def condition(
             errors.append(np.zeros(count))
         elif isinstance(part, Component):
             panels = _integrate(part, likelihood, cut, integrand, plan)
-            pieces.append(Rows(panels.line, panels.left, panels.right, panels.weights))
+            pieces.append(PanelRows(panels.owner, panels.left, panels.right, panels.weights))
             masses.append(panels.log_mass)
             errors.append(panels.error)
         else:
             place = np.full(count, part)
             pieces.append(
-                Rows(np.arange(count), place, place, np.tile(rule.weights / 2, (count, 1)))
+                PanelRows(np.arange(count), place, place, np.tile(rule.weights / 2, (count, 1)))
             )
             masses.append(likelihood.log(np.arange(count), place[:, None])[:, 0])
             errors.append(np.zeros(count))
@@ -95,14 +97,14 @@ def condition(
     shares /= shares.sum(axis=1, keepdims=True)
     if len(pieces) > 1:
         for rows, share in zip(pieces, shares.T, strict=True):
-            np.multiply(rows.weight, share[rows.line, None], out=rows.weight)
+            np.multiply(rows.weight, share[rows.owner, None], out=rows.weight)
     error = (shares * np.column_stack(errors)).sum(axis=1)
-    return Conditionals(Rows.merged(pieces), logsumexp(joint, axis=1), shares, error)
+    return Conditionals(PanelRows.merged(pieces), logsumexp(joint, axis=1), shares, error)
 
 
 def _conjugate(
     part: NormalComponent, likelihood: Likelihood, cut: Array, integrand: Integrand, plan: Plan
-) -> tuple[Rows, Array]:
+) -> tuple[PanelRows, Array]:
     """The plan's panels over each line's normal posterior, and its log evidence."""
     spread, rule = np.hypot(part.sd, likelihood.se), gauss_rule(plan.accuracy.order)
     mean = part.mean + (part.sd / spread) ** 2 * (likelihood.centre - part.mean)
@@ -121,7 +123,7 @@ def _conjugate(
     np.exp(np.multiply(weight, -0.5, out=weight), out=weight)
     weight *= rule.weights
     weight *= ((right - left) / np.bincount(line, (right - left) * weight.sum(1))[line])[:, None]
-    rows = Rows(line, mean[line] + sd[line] * left, mean[line] + sd[line] * right, weight)
+    rows = PanelRows(line, mean[line] + sd[line] * left, mean[line] + sd[line] * right, weight)
     return rows, normal_log_density(likelihood.centre, part.mean, spread)
 
 

@@ -10,7 +10,7 @@ from patro_sim._evaluation.existence import check_regret, infinite_regrets
 from patro_sim._evaluation.integration.grids import Grid
 from patro_sim._evaluation.integration.summation import sum_scores
 from patro_sim._evaluation.integration.table import (
-    Table,
+    ScoreTable,
     Tolerances,
     refine,
     tabulate,
@@ -43,7 +43,7 @@ class Solution:
     measures: Array  # (rule, measure)
     error: Array  # of each rule's regret
     unscored: dict[str, str]  # rules left out, each with what is wrong with its regret
-    table: Table | None = None
+    table: ScoreTable | None = None
 
     @property
     def regret(self) -> Array:
@@ -113,7 +113,9 @@ def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
     )
 
 
-def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, str]) -> Solution:
+def _from_table(
+    study: Study, lineup: Lineup, table: ScoreTable, unscored: dict[str, str]
+) -> Solution:
     measures = _integrate(table, table.scores)
     coarse = _integrate(table, _coarsened(table))
     regret = measures[:, :3].sum(axis=1)
@@ -129,16 +131,18 @@ def _from_table(study: Study, lineup: Lineup, table: Table, unscored: dict[str, 
     return Solution(study, lineup, _with_remainder(measures, table), error, unscored, table)
 
 
-def _with_remainder(measures: Array, table: Table, rules: Array | slice = slice(None)) -> Array:
+def _with_remainder(
+    measures: Array, table: ScoreTable, rules: Array | slice = slice(None)
+) -> Array:
     measures = np.maximum(measures + table.outside.amount[rules], 0)
     measures[:, 3:] = np.minimum(measures[:, 3:], 1)
     return measures
 
 
-def _decided_directly(solution: Solution, table: Table, chosen: Array) -> Solution:
+def _decided_directly(solution: Solution, table: ScoreTable, chosen: Array) -> Solution:
     """With the chosen rules summed over the table's region, and no decision interpolated."""
     study, flat = solution.study, len(table.tiling.axes) == 1
-    bounds, coordinates = table.tiling.bounds[~table.void], table.coordinates
+    bounds, coordinates = table.tiling.bounds[~table.negligible], table.coordinates
 
     def x_edges(y: float) -> Array:
         crossed = (bounds[:, Y, 0] <= y) & (y <= bounds[:, Y, 1])
@@ -146,7 +150,9 @@ def _decided_directly(solution: Solution, table: Table, chosen: Array) -> Soluti
         if not flat:
             return edges
         # A window in a rule is found only if a node falls in it, so nodes are dense where data are.
-        size = np.sqrt(table.node_mass.sum(axis=(1, 2)) * table.tiling.halves[:, X])[~table.void]
+        size = np.sqrt(table.node_mass.sum(axis=(1, 2)) * table.tiling.halves[:, X])[
+            ~table.negligible
+        ]
         counts = 17 + (0 if table.smooth.all() else _PANELS) * size / size.sum()
         return np.unique(np.concatenate([*map(np.linspace, *bounds[:, X].T, counts.astype(int))]))
 
@@ -164,14 +170,14 @@ def _decided_directly(solution: Solution, table: Table, chosen: Array) -> Soluti
     return replace(solution, measures=measures, error=error)
 
 
-def _diverging(table: Table, names: list[str]) -> list[str]:
+def _diverging(table: ScoreTable, names: list[str]) -> list[str]:
     """Rules whose regret has not died away at the farthest datasets that can be computed."""
     outside, scale = table.outside, table.regret_scale
     hopeless = (outside.undecayed > 1e-4 * scale) | (outside.error > 0.05 * scale)
     return [name for name, bad in zip(names, hopeless, strict=True) if bad]
 
 
-def _coarsened(table: Table) -> Scores:
+def _coarsened(table: ScoreTable) -> Scores:
     """The scores by interpolants of lower degree. How far the integrals move shows their error."""
     scores = replace(table.scores, values=table.tiling.coarsened(table.scores.values))
     # A log density that falls by thousands across a tile would swing a nil mass into a huge one.
@@ -180,7 +186,7 @@ def _coarsened(table: Table) -> Scores:
     return scores
 
 
-def _integrate(table: Table, scores: Scores) -> Array:
+def _integrate(table: ScoreTable, scores: Scores) -> Array:
     measure = table.measure if scores is table.scores else Measure(table.tiling, scores.log_density)
     flat = Scores(scores.values.reshape(-1, scores.values.shape[-1]), scores.rules)
     acts, holds = (

@@ -11,7 +11,7 @@ from patro_sim._evaluation.scores import MEASURES, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.lattice import sum_lines
+from patro_sim._numerics.lattice import adaptive_sums
 from patro_sim._numerics.stratified import sum_cells
 from patro_sim._rules.base import Entry, SmoothRule
 
@@ -100,7 +100,7 @@ class _Sum:
                 return self.terms(*grid.datasets_at(x, y[line]))
 
             edges, most = [*map(grid.x_edges, y)], 100_000 if len(y) == 1 else 1200 * len(y)
-            sums = sum_lines(along, edges, across_lines, grid.discrete, most)
+            sums = adaptive_sums(along, edges, across_lines, grid.discrete, most)
             return np.hstack([sums.total, self.regret(sums.error)])
 
         def overall(totals: Array) -> Array:
@@ -109,7 +109,7 @@ class _Sum:
         if grid.y_edges is None:
             total = lines(None, np.array([0.5]))[0]
             return total[:-rules], total[-rules:]
-        sums = sum_lines(lines, [grid.y_edges], overall, grid.discrete, 160)
+        sums = adaptive_sums(lines, [grid.y_edges], overall, grid.discrete, 160)
         # The lines' errors are unrelated, so those of some dozens largely cancel. Across lines
         # the bound is for a jump, and the sums have at most small steps.
         errors = self.regret(sums.error[0]) + sums.total[0, -rules:]

@@ -60,13 +60,13 @@ class Remainder:
 
 
 @dataclass(frozen=True)
-class Table:
+class ScoreTable:
     coordinates: Coordinates
     tiling: Tiling
     scores: Scores
     engine_error: Array  # by node
     stake: float  # what the oracle gains one standard error above break-even
-    void_share: float
+    negligible_share: float
     smooth: Array  # by rule: whether it can be interpolated. The others do not refine the tiling.
     totals_only: bool
 
@@ -95,18 +95,18 @@ class Table:
         return np.exp(np.clip(rise, 0, 600))
 
     @cached_property
-    def void(self) -> Array:
+    def negligible(self) -> Array:
         """Tiles that hold next to no mass and next to no regret."""
         share = (self.tile_regret / self.regret_scale).max(axis=1) + self.node_mass.sum(axis=(1, 2))
-        return share * self._hidden < self.void_share
+        return share * self._hidden < self.negligible_share
 
-    def tamed(self) -> "Table":
+    def tamed(self) -> "ScoreTable":
         """With no costs in void tiles.
 
         There a cost may span a hundred orders of magnitude against a density that falls faster
         still. The product is nil, but that of their interpolants would be anything at all.
         """
-        return replace(self, scores=self.scores.without_costs(self.void))
+        return replace(self, scores=self.scores.without_costs(self.negligible))
 
     def errors(self, axis: int, rare_emphasis: float = 1.0) -> Array:
         """Each tile's error along an axis, relative to the regret at stake."""
@@ -228,24 +228,24 @@ def first_tiling(coordinates: Coordinates, tolerances: Tolerances) -> tuple[Tili
     return Tiling.grid(edges[X], edges[Y], tolerances.orders), edges
 
 
-def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Tolerances) -> Table:
+def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Tolerances) -> ScoreTable:
     """Solve on a first tiling, and refine it."""
     coordinates = Coordinates.of(study)
     tiling, edges = first_tiling(coordinates, tolerances)
     smooth = np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()])
     scores, error = _solve(study, rules, coordinates, tiling)
     scales = study.problem.stake, tolerances.negligible / 100
-    table = Table(coordinates, tiling, scores, error, *scales, smooth, tolerances.totals_only)
+    table = ScoreTable(coordinates, tiling, scores, error, *scales, smooth, tolerances.totals_only)
     return refine(table.tamed(), study, rules, tolerances, edges)
 
 
 def refine(
-    table: Table,
+    table: ScoreTable,
     study: Study[Normal],
     rules: dict[str, Entry],
     tolerances: Tolerances,
     edges: list[Array] | None = None,
-) -> Table:
+) -> ScoreTable:
     """Halve tiles until the scores are resolved. Given its first `edges`, extend the tiling too."""
     for _ in range(_MOST_ROUNDS):
         fresh = _extension(table, edges, tolerances) if edges else table.tiling[np.arange(0)]
@@ -274,7 +274,7 @@ def refine(
     return table
 
 
-def _extension(table: Table, edges: list[Array], tolerances: Tolerances) -> Tiling:
+def _extension(table: ScoreTable, edges: list[Array], tolerances: Tolerances) -> Tiling:
     """New tiles past each edge where too much lies outside. Grows `edges` to match."""
     fresh = table.tiling[np.arange(0)]
     for axis in table.tiling.axes:

@@ -69,9 +69,9 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
         del guesses["guess"]  # its corners are not those of the levels to come
     entries = {name: Entry(rule, "") for name, rule in guesses.items()}
     table = tabulate(_for_tuning(study), entries, tolerances)
-    tiling = table.tiling[~table.void]
+    tiling = table.tiling[~table.negligible]
     # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
-    share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.void]
+    share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.negligible]
     for _ in range(1 * fine if world.variance else 5 * (mixture or fine)):
         heavy = share > (0.01 if world.variance else 0.004)
         tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))

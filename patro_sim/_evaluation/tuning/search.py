@@ -19,7 +19,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimise_along
 from patro_sim._payoffs.base import LARGEST
 from patro_sim._rules.base import Rule, SmoothRule, number_type, tuned_keys
-from patro_sim._rules.calling import Decision, RuleError, ask
+from patro_sim._rules.calling import Choices, RuleError, ask
 from patro_sim._rules.views import Memory
 
 type Scores = tuple[float, ...]
@@ -93,7 +93,7 @@ class Population:
         """Of rolling out. It is kept finite, since it does no harm where it has no weight."""
         return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
 
-    def regret(self, decision: Decision, rough: bool = False) -> float:
+    def regret(self, decision: Choices, rough: bool = False) -> float:
         with np.errstate(all="ignore"):
             return self.rollout(decision.margin, rough)(self.cost(decision.action))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._numerics.gauss import compress
+from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.maximise import maximise
 from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
 from patro_sim._payoffs.problem import Problem
@@ -208,7 +208,7 @@ def _gauss_rules(effect: Array, weight: Array, sigma: Array | None) -> Iterator[
         mass = np.add.reduceat(weight, starts[:-1])
         shares = weight / mass.repeat(np.diff(starts))
         with suppress(np.linalg.LinAlgError):  # a stretch may hold too few distinct effects
-            places, vectors = compress(effect[:, None], shares[:, None], starts, nodes)
+            places, vectors = gauss_rules_of(effect[:, None], shares[:, None], starts, nodes)
             weights = (mass[:, None] * vectors[:, 0] ** 2).ravel()
             each_sd = None if sigma is None else sds[starts[:-1]].repeat(nodes)
             yield np.clip(places.ravel(), effect.min(), effect.max()), weights, each_sd
