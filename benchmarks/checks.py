@@ -18,7 +18,7 @@ from patro_sim._checks import diagnostics, run
 from patro_sim._checks.audit import audit, audit_status
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, uniformity_p_value
 from patro_sim._checks.fits import fit_dataset
-from patro_sim._checks.predictive import LeaveOneOut, arm_names, largest_discrepancy
+from patro_sim._checks.predictive import loo_pit_status, predictive_status
 from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._experiments.user import UserModel
@@ -54,13 +54,8 @@ def calibration(rng):
 
 
 def _model_checks(rng, outcomes, model):
-    replicated, density = stand_ins.fitted(rng, outcomes, model)
-    treated = arm_names(np.repeat([0, 1], len(outcomes) // 2))
-    found = (
-        diagnostics.predictive_status(largest_discrepancy(outcomes, replicated, treated)),
-        diagnostics.loo_status(LeaveOneOut.of(outcomes, replicated, density)),
-    )
-    return [status.state == "fail" for status in found]
+    fit = stand_ins.fitted(rng, outcomes, model)
+    return [check(fit).state == "fail" for check in (predictive_status, loo_pit_status)]
 
 
 def predictive(rng):

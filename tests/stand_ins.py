@@ -60,6 +60,23 @@ def pits(rng, count, source):
 
 
 def fitted(rng, outcomes, model, draws=4000):
+    """ArviZ's groups for a conjugate fit of two equal arms."""
+    replicated, density = _predictions(rng, outcomes, model, draws)
+    by_draw = {"posterior_predictive": replicated, "log_likelihood": density}
+    groups = {
+        name: xr.Dataset({"outcome": (("chain", "draw", "unit"), v.reshape(4, -1, len(outcomes)))})
+        for name, v in by_draw.items()
+    }
+    # ArviZ reads the posterior only for the efficiency of its draws, which are independent.
+    groups["posterior"] = xr.Dataset({"any": (("chain", "draw"), rng.normal(size=(4, draws // 4)))})
+    groups["observed_data"] = xr.Dataset({"outcome": ("unit", outcomes)})
+    groups["constant_data"] = xr.Dataset(
+        {"treated": ("unit", np.repeat([0, 1], len(outcomes) // 2))}
+    )
+    return xr.DataTree.from_dict(groups)
+
+
+def _predictions(rng, outcomes, model, draws):
     """Replicates and log likelihoods, by draw and unit, from a conjugate fit of two equal arms."""
     arms = outcomes.reshape(2, -1)
     size, totals = arms.shape[1], arms.sum(axis=1)

@@ -57,12 +57,6 @@ def uniformity_p_value(values: Array, exact: bool = False, fitted: float = 0.0) 
     return float(min(1, _TESTS * min(p_values)))
 
 
-def largest_distance(count: int, level: float, exact: bool = False) -> float:
-    """How far the ECDF of `count` values may stray from uniform before the test fails."""
-    allowed = _ALLOWED_DISTANCE * (_SHARE_WHEN_EXACT if exact else 1.0)
-    return float(np.sqrt(np.log(2 * _TESTS / level) / (2 * count)) + allowed)
-
-
 def calibration_status(pit: Array, p_value: float, level: float, wrong_belief: bool) -> Status:
     """Simulation-based calibration, from the PIT values and `uniformity_p_value` of them."""
     if np.isnan(p_value):

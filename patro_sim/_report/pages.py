@@ -6,19 +6,20 @@ from typing import Any
 
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 from patro_sim._checks.status import Status
-from patro_sim._report.common import digits, statuses
-from patro_sim._report.common.tables import TextTable
+from patro_sim._report.common import digits, statuses, style
 
-_MOST_VARIABLES = 12
+_MOST_ROWS = 30  # of ArviZ's summary
+_FIT_DPI = 100  # lower than that of other figures, since a page has over twenty of these
 
 
 @dataclass(frozen=True)
 class Picture:
     title: str
     caption: str
-    png: bytes
+    png: bytes  # empty where it could not be drawn
     status: Status | None = None
 
     @property
@@ -28,9 +29,11 @@ class Picture:
 
 @dataclass(frozen=True)
 class FitSection:
+    """One NUTS fit on a page: ArviZ's summary, and a plot for each check, failures first."""
+
     name: str
     about: str
-    summary: TextTable
+    summary: Markup
     convergence: Status
     pictures: list[Picture]
     overall: Status
@@ -38,46 +41,46 @@ class FitSection:
     @classmethod
     def of(cls, name: str, fit: xr.DataTree, found: list[Status]) -> "FitSection":
         """`found` is what `diagnose` gave for the fit. Call this inside `style.drawing()`."""
-        from patro_sim._report.common.diagnostic_figures import OF_CHECK
-        from patro_sim._report.common.style import render
+        convergence, *plotted = found
+        plotted.sort(key=lambda status: status.state != "fail")
+        pictures = [_picture(fit, status) for status in plotted]
+        return cls(name, _about(fit), _summary(fit), convergence, pictures, statuses.overall(found))
 
-        about = []
-        if "difference" in fit.attrs:
-            about.append(f"Its observed effect is {digits.number(fit.attrs['difference'], 3)}.")
-        if fit.attrs.get("share", 1) < 1:
-            about.append(
-                "NUTS cannot sample a point mass or cross between modes, so this fit is of the "
-                "prior's likeliest continuous part, whose posterior probability is "
-                f"{digits.percent(fit.attrs['share'])}."
-            )
-        if "posterior_predictive" not in fit.children:
-            about.append("Checks on single units are left out, since this fit does not hold them.")
-        pictures = []
-        for status in sorted(found[1:], key=lambda status: status.state != "fail"):
-            draw, how_to_read = OF_CHECK[status.check]
-            pictures.append(Picture(status.check, how_to_read, render(draw(fit), dpi=100), status))
-        return cls(
-            name, " ".join(about), _summary(fit), found[0], pictures, statuses.overall(found)
+
+def _about(fit: xr.DataTree) -> str:
+    about = []
+    if "difference" in fit.attrs:
+        about.append(f"Its observed effect is {digits.number(fit.attrs['difference'], 3)}.")
+    if fit.attrs.get("share", 1) < 1:
+        about.append(
+            "NUTS cannot sample a point mass or cross between modes, so this fit is of the "
+            "prior's likeliest continuous part, whose posterior probability is "
+            f"{digits.percent(fit.attrs['share'])}."
         )
+    if "posterior_predictive" not in fit.children:
+        about.append("Checks on single units are left out, since this fit does not hold them.")
+    return " ".join(about)
 
 
-def _summary(fit: xr.DataTree) -> TextTable:
-    from arviz_stats.base import array_stats
+def _summary(fit: xr.DataTree) -> Markup:
+    """The effect comes first, and vectors last, so that a long one crowds out no scalar."""
+    import arviz as az  # slow to import, and a page of `stress` has no fit
 
-    rows, axes = [], {"chain_axis": 0, "draw_axis": 1}
-    scalars = {k: v.values for k, v in fit["posterior"].data_vars.items() if v.ndim == 2}
-    for name, draws in list(scalars.items())[:_MOST_VARIABLES]:
-        places = digits.places_for(draws.std(), 3)
-        moments = draws.mean(), draws.std(), array_stats.mcse(draws, **axes)
-        sizes = (
-            array_stats.ess(draws, **axes),
-            array_stats.ess(draws, **axes, method="tail", prob=(0.05, 0.95)),
-        )
-        texts = [digits.fixed(value, places) for value in moments]
-        texts += [digits.fixed(size, 0) for size in sizes]
-        rows.append([str(name), *texts, digits.fixed(array_stats.rhat(draws, **axes), 3)])
-    header = ["Variable", "Mean", "SD", "MCSE of mean", "Bulk ESS", "Tail ESS", "R-hat"]
-    return TextTable(header, rows)
+    posterior = fit["posterior"].data_vars
+    names = sorted(posterior, key=lambda name: (name != "effect", posterior[name].ndim))
+    table = az.summary(fit, var_names=names)
+    return Markup(table.to_html(border=0, max_rows=_MOST_ROWS, escape=True))
+
+
+def _picture(fit: xr.DataTree, status: Status) -> Picture:
+    from patro_sim._report.common.arviz_figures import OF_CHECK
+
+    draw, how_to_read = OF_CHECK[status.check]
+    try:
+        png = style.render(draw(fit), dpi=_FIT_DPI)
+    except Exception as error:  # as on chains that never moved, when the page is needed most
+        return Picture(status.check, f"ArviZ could not draw this: {error}.", b"", status)
+    return Picture(status.check, how_to_read, png, status)
 
 
 def fill(template: str, **content: Any) -> str:

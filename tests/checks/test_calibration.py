@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
-from patro_sim._checks.calibration import FALSE_ALARM_RATE, largest_distance, uniformity_p_value
+from patro_sim._checks.calibration import FALSE_ALARM_RATE, uniformity_p_value
 from tests.stand_ins import pits
 
 
@@ -39,9 +39,9 @@ def test_a_real_fault_fails(fault):
     assert uniformity_p_value(fault(values)) < FALSE_ALARM_RATE
 
 
-def test_the_band_that_is_drawn_is_the_one_that_is_tested():
+def test_a_gap_in_the_middle_fails_once_it_passes_the_kolmogorov_bound():
     even = (np.arange(4000) + 0.5) / 4000
-    edge = largest_distance(len(even), FALSE_ALARM_RATE)
+    edge = 0.02 + np.sqrt(np.log(6 / FALSE_ALARM_RATE) / 8000)
     inside, outside = (np.where(abs(even - 0.5) < k * edge, 0.5, even) for k in (0.98, 1.02))
     assert uniformity_p_value(outside) < FALSE_ALARM_RATE < uniformity_p_value(inside)
 

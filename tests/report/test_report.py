@@ -2,8 +2,10 @@ import csv
 import json
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -91,21 +93,31 @@ def test_a_users_rule_is_in_the_terminal_the_json_and_the_figures(folder, capsys
         assert len(whole.lines) == len(apart.lines)
 
 
+def test_the_page_has_arviz_s_own_table_and_plots_and_leaves_pyplot_as_it_was(monkeypatch):
+    names = "trace", "rank", "energy", "ecdf_pit", "ppc_dist", "loo_pit", "psense_dist"
+    spies = {name: Mock(wraps=getattr(az, f"plot_{name}")) for name in names}
+    for name, spy in spies.items():
+        monkeypatch.setattr(az, f"plot_{name}", spy)
+    users = plt.figure()
+    Path("old").mkdir()
+    stored = Path(shutil.copy(ROOT / "tests/stored/format_1.nc", "old/results.nc"))
+    monkeypatch.delattr(sampling, "sample")  # a report only reads
+    page = patro_sim.report("old").read_text()
+    assert stored.read_bytes() == (ROOT / "tests/stored/format_1.nc").read_bytes()
+    assert all(spy.called for spy in spies.values()) and "could not draw" not in page
+    assert plt.get_fignums() == [users.number]
+    plt.close(users)
+    fit = xr.load_datatree(stored, group="fits/typical")
+    assert az.summary(fit).to_html(border=0) in page
+
+
 def test_stored_fits_open_in_arviz(folder):
     fit = xr.load_datatree(folder / "results.nc", group="fits/extreme")
     assert az.summary(fit, round_to="none").loc["effect", "r_hat"] < 1.01
     assert np.isfinite(az.loo(fit).elpd)
 
 
-def test_a_report_only_reads_even_from_the_first_format(monkeypatch, cli):
-    monkeypatch.delattr(sampling, "sample")
-    Path("old").mkdir()
-    stored = Path(shutil.copy(ROOT / "tests/stored/format_1.nc", "old/results.nc"))
-    before = stored.read_bytes()
-    assert cli.json("report", "old")["cells"][0]["rules"]["patro"]["parameters"]["q_r"] > 0
-    assert stored.read_bytes() == before and "Calibration" in Path("old/report.html").read_text()
-
-
+@pytest.mark.slow
 def test_a_bad_sampler_run_reaches_the_page_the_terminal_and_the_json(cli, monkeypatch):
     sample = sampling.sample
     monkeypatch.setattr(sampling, "sample", lambda model, rng, **_: sample(model, rng, **CRIPPLED))
@@ -128,4 +140,4 @@ def test_a_users_model_gets_every_check():
     page = Path("out/report.html").read_text()
     assert cell["methods"] == json.loads(results["methods"].item())
     assert sum(cell["methods"].values()) == 400 and all(name in page for name in cell["methods"])
-    assert Path("out/figures/batched_engine.pdf").exists()
+    assert Path("out/figures/batched_engine.pdf").exists() and "could not draw" not in page

@@ -11,6 +11,7 @@ from patro_sim._cli.views.documents import by, warnings_of, without_absent_quant
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report.common import rules, statuses, tables, words
 from patro_sim._report.run import theory_words
+from patro_sim._results.featured import featured_cell
 from patro_sim._results.variables import VARIABLES
 
 _MOST_CELLS_IN_FULL = 6
@@ -65,7 +66,7 @@ def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
 def screen(results: xr.Dataset, theory: bool) -> None:
     """`theory` adds the parts of regret and the paper's theory, for one cell."""
     say(results.attrs["title"], "", style="bold")
-    count, featured = results.sizes["cell"], words.featured_cell(results)
+    count, featured = results.sizes["cell"], featured_cell(results)
     for k in range(count) if count <= _MOST_CELLS_IN_FULL else [featured]:
         if not results["error"].values[k]:
             _show_cell(results.isel(cell=k), theory and k == featured)

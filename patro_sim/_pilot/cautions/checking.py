@@ -5,18 +5,22 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from patro_sim._checks.diagnostics import diagnose
+from patro_sim._checks.agreement import NO_VERDICT
+from patro_sim._checks.diagnostics import ENGINE_CHECK, MODEL_CHECKS, SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
 from patro_sim._experiments.totals import Totals
-from patro_sim._experiments.user import UserModel
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.observation import Observation, uses_sigma
 
-_OF_THE_MODEL = "Posterior predictive", "LOO-PIT"
-_AGAINST_NUTS = "Fast engine"
+_EXACT_ENGINES = "conjugate", "quadrature"
+_DISPUTED = "Do not rely on the decision: two methods disagree on the posterior."
+_UNCONFIRMED = (
+    "The decision is unconfirmed: this posterior is hard to sample, so reparameterise the model "
+    "before you rely on it."
+)
 
 
 @dataclass(frozen=True)
@@ -33,29 +37,28 @@ def check(decision: Decision) -> Checks:
         return Checks(warnings=[f"The decision stands unchecked: NUTS could not be run. {error}"])
     if fit is None:
         return Checks()
-    statuses = diagnose(fit)
-    failed = [status for status in statuses if status.state == "fail"]
-    misfit = [status for status in failed if status.check in _OF_THE_MODEL]
-    unmixed = [status for status in failed if status.check not in (*_OF_THE_MODEL, _AGAINST_NUTS)]
+    # As in `run`: where another engine gave the posterior, NUTS is only a witness to it.
+    statuses = diagnose(fit, relied_on="exact" not in fit.children)
     warnings = []
+    misfit = [s for s in statuses if s.check in MODEL_CHECKS and s.state == "fail"]
     if misfit and not decision.misfits:  # which already say it, from all of the data
         warnings.append(f"{_named(misfit)} {_despite_misfit(decision)}")
-    if unmixed:
-        exact = not isinstance(decision.observation.study.firm, UserModel)
-        warnings.append(
-            f"{_named(unmixed)} "
-            + (
-                "The decision stands: it comes from quadrature, which NUTS only checks."
-                if exact
-                else "The decision is unconfirmed: this posterior is hard to sample, so "
-                "reparameterise the model before you rely on it."
-            )
-        )
-    elif apart := [status for status in failed if status.check == _AGAINST_NUTS]:
-        warnings.append(
-            f"{_named(apart)} Do not rely on the decision: two methods disagree on the posterior."
-        )
-    return Checks(fit, statuses, warnings)
+    return Checks(fit, statuses, warnings + _about_posterior(fit, statuses))
+
+
+def _about_posterior(fit: xr.DataTree, statuses: list[Status]) -> list[str]:
+    """Chains that stay in separate modes, and match the engine in each, need no warning."""
+    poor = [s for s in statuses if s.check in SAMPLER_CHECKS and s.state != "pass"]
+    engine = next((s for s in statuses if s.check == ENGINE_CHECK), None)
+    if engine is None:
+        return [f"{_named(poor)} {_UNCONFIRMED}"] if poor else []
+    if engine.state == "fail":
+        return [f"{_named([engine])} {_DISPUTED}"]
+    if engine.detail != NO_VERDICT["NUTS unreliable"]:
+        return []
+    exact = fit["exact"].attrs["engine"] in _EXACT_ENGINES
+    meaning = "The decision stands: it comes from quadrature." if exact else _UNCONFIRMED
+    return [f"{engine.detail}. {meaning}"]
 
 
 def _fit(observation: Observation, rng: np.random.Generator) -> xr.DataTree | None:

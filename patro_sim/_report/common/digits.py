@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-Z95 = 1.959964
-NO_GAP_PCT = 0.005  # a smaller difference in regret is called none
+from patro_sim._results.featured import NO_GAP_PCT
+
+Z95 = 1.959964  # standard errors in half of a 95% interval
 _MOST_PLACES = 9
 _LARGEST = 1e15
 

@@ -31,6 +31,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^Dv*"
+FIGURE_WIDTH = 5.6  # inches: half a page
 _PRINT_DPI = 160
 
 # Each rule has its own marker and dashes too, for print.
@@ -98,7 +99,7 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def canvas(height: float = 3.8, width: float = 5.6, **panels: Any) -> tuple[Figure, Any]:
+def canvas(height: float = 3.8, width: float = FIGURE_WIDTH, **panels: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(**panels)
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._results.featured import featured_cell
 from patro_sim._results.store import label
 
 _GAP, _SAVING = "gap_to_bayes_pct", "improvement_over_pto_pct"
@@ -27,13 +28,6 @@ def settings(cell: xr.Dataset) -> str:
 
 def _settings(text: str) -> str:
     return ", ".join(f"{key} = {label(value)}" for key, value in json.loads(text).items())
-
-
-def featured_cell(results: xr.Dataset) -> int:
-    """The cell to show in detail: where PATRO is farthest from Bayes."""
-    gap = results[_GAP].sel(rule="patro").values
-    gap = np.where(gap >= digits.NO_GAP_PCT, gap, np.where(np.isnan(gap), -0.5, 0))
-    return int(np.where(results["error"].values == "", gap, -1).argmax())
 
 
 def notes(results: xr.Dataset) -> list[str]:

@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from patro_sim._checks.calibration import LEAST_VALUES
 from patro_sim._files import writable_folder, write
 from patro_sim._jobs.folder import REPORT_FILES, remove_report
-from patro_sim._report.common import diagnostic_figures, digits, rules, statuses, tables, words
+from patro_sim._report.common import arviz_figures, digits, rules, statuses, tables, words
 from patro_sim._report.common.style import drawing, render_for_page_and_print
 from patro_sim._report.pages import FitSection, Picture, fill
-from patro_sim._report.run import figures, sweep_figures, theory_words
+from patro_sim._report.run import engine_figures, figures, sweep_figures, theory_words
+from patro_sim._results.featured import featured_cell
 from patro_sim._results.store import label
 
 type _Plot = tuple[str, str, Callable[[], Figure]]
@@ -35,7 +36,7 @@ def write_report(folder: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]
 def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
     """The page, the tables and the figures, by their paths in the run's folder."""
     featured, checked = statuses.of_examples(results)
-    cell = results.isel(cell=words.featured_cell(results) if featured is None else featured)
+    cell = results.isel(cell=featured_cell(results) if featured is None else featured)
     swept, title, groups = results.sizes["cell"] > 1, results.attrs["title"], rules.distinct(cell)
 
     of_rules = {"rules": tables.by_rule, "parts": tables.parts, "checks": tables.cross_checks}
@@ -129,25 +130,25 @@ def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
         caption = "Each point is a dataset. Rules far from the Bayes rule run off the plot."
         found["actions"] = "Actions", caption, partial(figures.sampled_actions, cell)
     if _has(cell, "pit", LEAST_VALUES):
-        level = float(cell["calibration_level"])
         found["calibration"] = (
             "Simulation-based calibration",
             "If the posteriors are right, true effects fall uniformly in them and the line stays "
-            "near zero. Their mean and spread are tested too, which finds smaller faults.",
-            partial(diagnostic_figures.uniformity, cell["pit"].values, level),
+            "near zero. The plot shows ArviZ's pointwise test. The verdict is by a test of their "
+            "mean, spread and shape, which raises far fewer false alarms.",
+            partial(arviz_figures.calibration, cell["pit"].values),
         )
     if _has(cell, "diagnostic"):
         found["batched_engine"] = (
             "The first method's diagnostic",
             "A dataset on which it shows that method to be unreliable goes on to the next.",
-            partial(diagnostic_figures.engine_diagnostic, cell),
+            partial(engine_figures.diagnostic, cell),
         )
     if _has(cell, "fit_distance"):
         audited = cell["engine"].item() != "nuts"
         found["nuts_audit" if audited else "sampler"] = (
             "NUTS against the " + ("batched" if audited else "fastest") + " engine",
             "The largest difference between their distribution functions, at five quantiles.",
-            partial(diagnostic_figures.distances, cell),
+            partial(engine_figures.distances, cell),
         )
     if results.sizes["cell"] > 1:
         for name, heading, caption in (

@@ -1,0 +1,174 @@
+"""ArviZ's plots of a NUTS fit and of calibration, sized for a page."""
+
+from collections.abc import Callable
+from typing import Any
+
+import arviz as az
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from patro_sim._checks import predictive
+from patro_sim._checks.reweighting import ready_to_reweight
+from patro_sim._numerics.arrays import Array
+from patro_sim._report.common import style
+
+_PANEL_HEIGHT = 1.6  # inches, for each variable
+_MARGINS = 1.3  # inches, above and below all the panels
+_MOST_PANELS = 3
+_BINS = 40
+_LEAST_RANKS = 50  # of each chain, after thinning
+_LEAST_UNITS = 5  # for the outcomes' own distribution to be worth drawing
+_COUNTS = np.arange(61)  # a rootogram has a mark for each count, and more cannot be read
+
+
+def _draw(plot: Callable[..., Any], data: xr.DataTree, panels: int = 1, **options: Any) -> Figure:
+    """ArviZ makes its figures through pyplot, which must neither show them nor keep them."""
+    size = style.FIGURE_WIDTH, _MARGINS + _PANEL_HEIGHT * panels
+    layout = {"figsize": size, "layout": "constrained"}
+    users_figures = set(plt.get_fignums())
+    try:
+        with plt.ioff(), mpl.rc_context({"text.parse_math": False}):  # titles are a user's names
+            collection = plot(data, backend="matplotlib", figure_kwargs=layout, **options)
+        return collection.get_viz("figure")
+    finally:
+        for number in set(plt.get_fignums()) - users_figures:
+            plt.close(number)
+
+
+def calibration(pit: Array) -> Figure:
+    values = xr.Dataset({"effect": ("dataset", pit[np.isfinite(pit)])})
+    data = xr.DataTree.from_dict({"prior_sbc": values})
+    visuals = {"title": False, "ylabel": {}}
+    return _draw(az.plot_ecdf_pit, data, sample_dims=["dataset"], visuals=visuals)
+
+
+def _shown(fit: xr.DataTree) -> list[str]:
+    """The effect, then the first of the other scalars."""
+    scalars = [str(name) for name, draws in fit["posterior"].data_vars.items() if draws.ndim == 2]
+    return sorted(scalars, key=lambda name: name != "effect")[:_MOST_PANELS]
+
+
+def trace(fit: xr.DataTree) -> Figure:
+    names = _shown(fit)
+    visuals = {"trace": {"width": 0.5, "alpha": 0.8}}
+    return _draw(az.plot_trace, fit, len(names), var_names=names, col_wrap=1, visuals=visuals)
+
+
+def rank(fit: xr.DataTree) -> Figure:
+    """ArviZ's test takes draws to be independent, and its own thinning leaves them correlated.
+
+    So one draw is kept in every two autocorrelation times.
+    """
+    names = _shown(fit)
+    chains, draws = fit["posterior/effect"].shape
+    ess = float(az.ess(fit, var_names=names).to_dataset().to_dataarray().min())
+    step = np.fmin(np.ceil(2 * chains * draws / ess), max(draws // _LEAST_RANKS, 1))
+    thinned = fit["posterior"].to_dataset().isel(draw=slice(None, None, int(step)))
+    data = xr.DataTree.from_dict({"posterior": thinned})
+    return _draw(az.plot_rank, data, len(names), var_names=names, col_wrap=1)
+
+
+def energy(fit: xr.DataTree) -> Figure:
+    figure = _draw(
+        az.plot_energy, fit, visuals={"legend": {"loc": "outside lower center", "ncols": 2}}
+    )
+    figure.axes[0].set_yticks(range(fit["posterior"].sizes["chain"]))
+    return figure
+
+
+def against_engine(fit: xr.DataTree) -> Figure:
+    """The engine's density, averaged over the bins of the draws' histogram."""
+    hidden = ("credible_interval", "point_estimate", "point_estimate_text")
+    grid, cdf = np.asarray(fit["exact/effect"]), np.asarray(fit["exact/cdf"])
+    edges = np.histogram_bin_edges(grid, _BINS)
+    figure = _draw(
+        az.plot_dist,
+        fit,
+        var_names=["effect"],
+        kind="hist",
+        stats={"dist": {"bins": edges, "density": True}},
+        visuals=dict.fromkeys(hidden, False) | {"dist": {"color": style.SKY}},
+    )
+    density = np.diff(np.interp(edges, grid, cdf)) / np.diff(edges)
+    label = f"{fit['exact'].attrs['engine']} engine"
+    figure.axes[0].plot((edges[1:] + edges[:-1]) / 2, density, color="black", label=label)
+    figure.legend(loc="outside lower center")
+    return figure
+
+
+def posterior_predictive(fit: xr.DataTree) -> Figure:
+    observed, replicates = predictive.observed(fit), predictive.replicated(fit)
+    kind = predictive.outcome_kind(replicates)
+    if kind == "binary" or len(observed) < _LEAST_UNITS:
+        return _tested_statistic(fit)
+    if kind == "count" and np.isin(observed, _COUNTS).all() and replicates.max() in _COUNTS:
+        groups = "observed_data", "posterior_predictive"
+        counts = xr.DataTree.from_dict({g: fit[g].to_dataset().astype(int) for g in groups})
+        return _draw(az.plot_ppc_rootogram, counts, var_names=["outcome"])
+    return _draw(az.plot_ppc_dist, fit, var_names=["outcome"], kind="ecdf")
+
+
+def _tested_statistic(fit: xr.DataTree) -> Figure:
+    """For outcomes whose distribution shows nothing: the statistic on which the check turned."""
+    found = predictive.largest_discrepancy(fit)
+    replicates = ("chain", "draw", "unit"), found.replicated[None, :, None]
+    groups = {
+        "posterior_predictive": xr.Dataset({"statistic": replicates}),
+        "observed_data": xr.Dataset({"statistic": ("unit", [found.observed])}),
+    }
+    data = xr.DataTree.from_dict(groups)
+    visuals = {"title": False, "observed_tstat": {"size": 80, "zorder": 3, "clip_on": False}}
+    figure = _draw(az.plot_ppc_tstat, data, t_stat="mean", kind="kde", visuals=visuals)
+    figure.axes[0].set_xlabel(style.plain_text(found.statistic[:1].upper() + found.statistic[1:]))
+    return figure
+
+
+def loo_pit(fit: xr.DataTree) -> Figure:
+    continuous = predictive.outcome_kind(predictive.replicated(fit)) == "continuous"
+    return _draw(
+        az.plot_loo_pit,
+        ready_to_reweight(fit),
+        var_names=["outcome"],
+        method="pot_c" if continuous else "prit_c",
+        visuals={"title": False},
+    )
+
+
+def prior_sensitivity(fit: xr.DataTree) -> Figure:
+    """`all` is the log likelihood of the whole dataset, where `outcome` has only some units."""
+    data = ready_to_reweight(fit)
+    data["posterior/spare"] = data["posterior/effect"]  # ArviZ fails on a lone variable
+    options: dict[str, Any] = {}
+    if "log_likelihood" not in fit.children:  # ArviZ insists on one: its panel is dropped below
+        data["log_likelihood"] = data["log_prior"].to_dataset()
+    elif "all" in fit["log_likelihood"]:
+        options["likelihood_var_names"] = ["all"]
+    figure = _draw(az.plot_psense_dist, data, var_names=["effect"], **options)
+    if "log_likelihood" not in fit.children:
+        figure.axes[1].remove()
+        figure.axes[0].set_subplotspec(figure.axes[0].get_gridspec()[:, :])
+    return figure
+
+
+OF_CHECK: dict[str, tuple[Callable[[xr.DataTree], Figure], str]] = {
+    "Trace": (trace, "The chains should overlap as one fuzzy band, with no drift or flat stretch."),
+    "Rank": (rank, "Each chain's ranks should be uniform, so the lines should stay near zero."),
+    "Energy": (energy, "The two distributions should look alike, and each BFMI exceed 0.3."),
+    "Fast engine": (against_engine, "The engine's line should follow the histogram of NUTS draws."),
+    "Posterior predictive": (
+        posterior_predictive,
+        "What was observed, in black, should lie among the replicates.",
+    ),
+    "LOO-PIT": (
+        loo_pit,
+        "Each outcome is predicted from the others. If the model fits, the line stays near zero.",
+    ),
+    "Prior sensitivity": (
+        prior_sensitivity,
+        "If the curves part as the prior is raised to a power, the prior matters.",
+    ),
+}
+"""Check -> its plot, and how to read it."""
