@@ -30,7 +30,6 @@ def test_the_theory_is_checked_on_each_payoff(kind, broken, relation):
     found = theory(kind)
     assert [name for name, item in found["assumptions"].items() if not item["holds"]] == broken
     assert (found["relation"], found["algorithm"]["converged"]) == (relation, True)
-    assert found["derivatives"] == "automatic differentiation"
 
 
 class Kinked(patro_sim.Payoff):
@@ -89,13 +88,11 @@ def test_first_order_shifts_match_their_formulas():
     assert_allclose(shifts, [found["exact"][name] for name in ("delta_r", "delta_o")], rtol=1e-3)
 
 
-def test_differences_agree_with_automatic_differentiation():
+@pytest.mark.parametrize("shortest", [1e-2, 1e-7])
+def test_derivatives_match_their_formulas_however_short_the_first_step(shortest):
     problem = Study.of(load(scenario(payoff="service")).cells[0]).problem
     effect = np.array([-0.5, 0.0, 1.0])
-    exact, rough = (
-        derivatives._automatically(problem, effect),
-        derivatives._by_differences(problem, effect, 0.01),
-    )
-    assert_allclose(exact.d12, 2 * problem.status_quo * np.exp(2 * effect))
-    for name in "d20", "d01", "d02", "d12":
-        assert_allclose(getattr(rough, name), getattr(exact, name), rtol=1e-3)
+    found = derivatives.differentiate(problem, effect, shortest, 0.05)
+    size = 2 * problem.status_quo * np.exp(2 * effect)
+    for name, sign in ("d20", -1), ("d01", 1), ("d02", 1), ("d12", 1):
+        assert_allclose(getattr(found, name), sign * size, rtol=1e-6)

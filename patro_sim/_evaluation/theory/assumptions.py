@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from patro_sim._engines.exact.conjugate import Conjugate
-from patro_sim._evaluation.theory.derivatives import Derivatives, differentiate
+from patro_sim._evaluation.theory.derivatives import METHOD, Derivatives, differentiate
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
@@ -37,7 +37,7 @@ def check_theory(
     tilt = engine.integrand.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
     bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 49)
-    d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.02 * sd)
+    d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.005 * sd, 0.05 * prior_sd)
     region = slice(1, 1 + len(effect))
     curvature, skew = weight @ d.d20[region], weight @ d.d12[region]
     acts = abs(curvature) * sd > 1e-7 * abs(weight @ d.d01[region])
@@ -64,7 +64,7 @@ def check_theory(
             name: {"holds": bool(holds[name]), "statement": text}
             for name, text in _STATEMENTS.items()
         },
-        "derivatives": d.method,
+        "derivatives": METHOD,
         "posterior_variance": variance,
         "first_order": dict.fromkeys(first_order, np.nan) if kinked else first_order,
         "exact": {"delta_r_alone": alone, "delta_r": both, "delta_o": operations},
