@@ -10,9 +10,9 @@ import xarray as xr
 
 import patro_sim
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import estimate
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.records import estimates
 from patro_sim._scenario.loading import load
 from tests import own_models
 from tests.cases import REFERENCE
@@ -36,7 +36,7 @@ def scored_again(path: Path, own: str | None = None) -> xr.Dataset:
         job = Job(0, load(path).cells[0])
     scorer, record = job.prepare()
     tallies = (replace(scorer, seeds=Seeds(seed, 1)).chunk(1, 1000) for seed in range(SEEDS))
-    runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
+    runs = [estimates(record, tally.count, tally.sums) for tally in tallies]
     columns = {name: (("cell", "rule"), np.array([run[name] for run in runs])) for name in runs[0]}
     return xr.Dataset(columns, {"rule": record["rule"]})
 

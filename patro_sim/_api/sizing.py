@@ -58,11 +58,11 @@ def design(
         By `rule`: the best `n`, `n_control` and `n_treated`, with the `expected_gain` there and
         the `error_rate` of the rollout choice. `gain_curve` is by `size` and `rule`. The scalars
         are `perfect_information_gain`, `untested_gain`, their difference
-        `value_of_perfect_information`, and `warnings`.
+        `value_of_perfect_information`, and `warnings`. Where datasets must be drawn, there is
+        `expected_gain_mcse` too.
 
     Raises:
-        InputError: If the input is bad, the expected gain is infinite, or the outcome is
-            `student_t`, whose datasets cannot be summed over.
+        InputError: If the input is bad, or the expected gain is infinite.
 
     Example:
         plan = patro_sim.design("plain", population=100_000)

@@ -140,7 +140,10 @@ def solve(
     plugin: PathLike | None = None,
     progress: Progress = None,
 ) -> xr.Dataset:
-    """Tune the rules and find each one's regret by integration, with no Monte Carlo error.
+    """Tune the rules and find each one's regret by integration.
+
+    Datasets that cannot be listed, such as those of your own experiment, are drawn as in `run`.
+    The result then has standard errors.
 
     Args:
         scenario: A path, a bundled name, or the scenario's tables as a dict.
@@ -157,8 +160,7 @@ def solve(
         place of the standard errors. `parameters` has each rule's constants, as JSON.
 
     Raises:
-        InputError: If an argument or the scenario is invalid, if regret is infinite, or if the
-            datasets cannot be gridded, so that only `run` serves.
+        InputError: If an argument or the scenario is invalid, or if regret is infinite.
 
     Warns:
         Caution: For each failed cell, and whatever else qualifies the numbers.

@@ -14,6 +14,7 @@ from patro_sim._payoffs.problem import Problem
 from patro_sim._rules.base import Entry
 
 MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
+ERROR_RATE = MEASURES.index("error_rate")
 LOG_DENSITY, ORACLE_GAIN, ORACLE_ROLLOUT, SHARED = range(4)
 
 

@@ -51,7 +51,7 @@ class Traits:
     normal_estimate: bool = False
     heterogeneous: bool = False  # the treated variance is unknown
     noise_affects_payoff: bool = False  # and rolled-out units have that variance
-    summarised: bool = False  # each arm's size, mean and variance are sufficient
+    summarised: bool = False  # one or two statistics are sufficient, so datasets can be listed
     robust: bool = False  # outliers get little weight
     least_treated: int = 2
     # Keys that were left out, which only data can supply, each with its meaning.
@@ -142,6 +142,11 @@ class Experiment(BaseModel):
         """With no shortcut, everything is worked out from `model`."""
         from patro_sim._experiments.user import joint_model_of  # late: it imports PyMC
 
+        if sum(arms) > limits.NUTS_UNITS:
+            raise InputError(
+                f"experiment.n: the limit is {limits.NUTS_UNITS:,} for an experiment whose every "
+                "outcome counts."
+            )
         return joint_model_of(resized(self, arms), prior)
 
     def _tables(self) -> dict[str, Any]:

@@ -8,12 +8,13 @@ import numpy as np
 from patro_sim import _limits as limits
 from patro_sim._checks import calibration, comparison, run
 from patro_sim._errors import InputError
+from patro_sim._evaluation.monte_carlo.estimates import error_rate
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import Tally, estimate, most_details
+from patro_sim._evaluation.monte_carlo.tally import Scorer, Tally, most_details
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import records
-from patro_sim._jobs.preparing import Scorer, prepare
+from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import Record
 from patro_sim._scenario.schema import Cell
 
@@ -60,16 +61,16 @@ class Job:
         return prepare(study, seeds, simulation.interpolate is not False)
 
     def stops_early(self, record: Record, tally: Tally) -> bool:
-        return self._target_met(record, tally) or self._too_dear(record, tally)
+        return self._target_met(record, tally) or self._too_slow(record, tally)
 
     def _target_met(self, record: Record, tally: Tally) -> bool:
         target = self.cell.simulation.target_mcse_pct
         if target is None or tally.count < run.LEAST_FOR_A_STANDARD_ERROR:
             return False
-        errors = estimate(tally.count, tally.sums, record)["gap_to_bayes_pct_mcse"]
+        errors = records.estimates(record, tally.count, tally.sums)["gap_to_bayes_pct_mcse"]
         return bool(errors[record["rule"].tolist().index("patro")] <= target)
 
-    def _too_dear(self, record: Record, tally: Tally) -> bool:
+    def _too_slow(self, record: Record, tally: Tally) -> bool:
         if self.cell.simulation.datasets:
             return False
         cost = tally.count * (record["engine"] == "nuts")
@@ -79,11 +80,13 @@ class Job:
 
     def finish(self, record: Record, tally: Tally, cells: int) -> Record:
         """Estimates and warnings. `cells` share one allowance for false alarms."""
-        record = record | estimate(tally.count, tally.sums, record) | _trace(record, tally)
+        record = record | records.estimates(record, tally.count, tally.sums) | _trace(record, tally)
         record |= {name: values[: most_details(name)] for name, values in tally.details.items()}
         if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
             record |= comparison.summarise_realised(tally.totals["realised"])
             record["_residual"] = tally.totals["residual"]
+        if "wrong" in tally.totals:
+            record["error_rate"] = error_rate(tally)
         if "methods" in tally.totals:
             counts = zip(
                 record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False
@@ -101,9 +104,9 @@ class Job:
         found = [*record["_warnings"], *records.about_settled(record)]
         found += run.cautions(record, checked)
         target = self.cell.simulation.target_mcse_pct
-        if self._too_dear(record, tally) and tally.count < self.datasets:
+        if self._too_slow(record, tally) and tally.count < self.datasets:
             found.append(
-                f"Posteriors are so dear here that the run stopped at {tally.count:,} datasets. "
+                f"Posteriors are so slow here that the run stopped at {tally.count:,} datasets. "
                 "Set simulation.datasets for more."
             )
         elif target is not None and not self._target_met(record, tally):
@@ -116,7 +119,7 @@ class Job:
 
 def _trace(record: Record, tally: Tally) -> Record:
     marks = [*tally.trace, (tally.count, tally.sums)]
-    estimates = [estimate(count, sums, record) for count, sums in marks]
+    estimates = [records.estimates(record, count, sums) for count, sums in marks]
     names = "regret", "regret_mcse", "gap_to_bayes", "gap_to_bayes_mcse"
     trace = {f"trace_{name}": np.array([each[name] for each in estimates]) for name in names}
     return trace | {"trace_datasets": np.array([count for count, _ in marks], dtype=float)}

@@ -1,6 +1,7 @@
 """What is kept about one cell, apart from its Monte Carlo sums: a dict of named arrays."""
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from patro_sim._checks.calibration import CALIBRATION_DATASETS
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._evaluation.integration.solution import Solution
+from patro_sim._evaluation.monte_carlo.estimates import Unsampled, compare, estimate
 from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.monte_carlo.tally import SAMPLE_ROWS, compare, reference_of
+from patro_sim._evaluation.monte_carlo.tally import SAMPLE_ROWS, reference_of
 from patro_sim._evaluation.scores import MEASURES, Scores, rows, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.theory.assumptions import check_theory
@@ -28,16 +30,16 @@ def lines(texts: list[str]) -> Array:
     return np.array(texts, dtype=str)
 
 
-def describe(study: Study, lineup: Lineup, unscored: dict[str, str], cautions: list[str]) -> Record:
-    """What `solve` and `run` both report."""
+def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Record:
+    """What `solve` and `run` both report. `cautions` are those of the scoring."""
     problem = study.problem
     record = {
         "rule": lines(lineup.names),
-        "_infinite": lines(list(unscored)),
+        "_infinite": lines(list(lineup.unscored)),
         "engine": np.array(study.engine_name()),
         "break_even": problem.break_even(),
         "standard_error": np.array(study.world.se if study.world.prior else np.nan),
-        "_warnings": lines(cautions),
+        "_warnings": lines([*study.cautions(), *lineup.cautions(), *cautions]),
         "_floor": np.array(problem.least_regret),
         **lineup.describe(problem.payoff.action_name),
     }
@@ -61,6 +63,17 @@ def about_methods(engine: Batched) -> Record:
     }
 
 
+def estimates(record: Record, count: int, sums: Array) -> Record:
+    """From the sums over `count` datasets, and what the record knows of numerical errors."""
+    unsampled = Unsampled(
+        remainder=record.get("_remainder", 0.0),
+        regret_error=record.get("_regret_error", 0.0),
+        gap_error=record.get("_gap_error", 0.0),
+        may_miss=bool(record.get("_may_miss", False)),
+    )
+    return estimate(count, sums, record["rule"].tolist(), float(record["_floor"]), unsampled)
+
+
 def about_settled(record: Record) -> list[str]:
     if record["regret"].min() >= record["_floor"]:
         return []
@@ -71,12 +84,13 @@ def about_settled(record: Record) -> list[str]:
 
 
 def solved(solution: Solution) -> Record:
-    record = describe(solution.study, solution.lineup, solution.unscored, solution.cautions())
+    record = describe(solution.study, solution.lineup, solution.cautions())
     names, regret = solution.lineup.names, solution.regret
     gap = regret - regret[reference_of(names)]
     gap[(gap < 0) & (-gap < solution.error + 1e-9 * regret)] = 0  # rounding, where a rule is Bayes
     record |= compare(regret, gap, names, float(record["_floor"]))
     record |= dict(zip(MEASURES, solution.measures.T, strict=True))
+    record |= solution.estimates or {}
     warnings = lines([*record["_warnings"], *about_settled(record)])
     return record | {"integration_error": solution.error, "_warnings": warnings}
 

@@ -11,11 +11,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from patro_sim._errors import Failure
-from patro_sim._evaluation.monte_carlo.tally import Tally
+from patro_sim._evaluation.monte_carlo.tally import Scorer, Tally
 from patro_sim._jobs.executors import Parcel, Pool, guarded
 from patro_sim._jobs.folder import Checkpoints, Progress
 from patro_sim._jobs.jobs import Job
-from patro_sim._jobs.preparing import Scorer
 from patro_sim._jobs.records import Record
 
 type Reporter = Callable[[float], None]

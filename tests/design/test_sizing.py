@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import patro_sim
 from patro_sim import InputError
-from tests.cases import PAYOFFS, REFERENCE, STUDENT, UNEVEN, by_rule, scenario, slow
+from tests.cases import PAYOFFS, STUDENT, UNEVEN, by_rule, scenario, slow
 from tests.mixtures import Mixture
 
 
@@ -92,11 +92,6 @@ def test_a_binary_test_is_sized_as_plain_enumeration_sizes_it():
     assert float(plan["expected_gain"]) == pytest.approx(gain(int(plan["n"])), rel=1e-4)
     assert float(plan["expected_gain"]) > (1 - 2e-3) * max(map(gain, range(4, 600)))
     assert plan["warnings"].item() == ""
-
-
-def test_an_experiment_that_cannot_be_summed_over_is_sent_to_run(cli):
-    path = REFERENCE / "experiments" / "heavy_noise.toml"
-    assert "Use `run`" in cli.refusal("design", path, "--population", 1000)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from patro_sim._engines.exact.conjugate import NormalPosterior
 from patro_sim._evaluation.integration.solution import solve_study
 from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import estimate
 from patro_sim._evaluation.study import Study
 from patro_sim._jobs import records
+from patro_sim._jobs.records import estimates
 from patro_sim._scenario.loading import load
 from tests.cases import REFERENCE, SPIKE, STUDENT, by_rule, scenario
 
@@ -33,7 +33,7 @@ def test_error_bars_cover_the_exact_values(source):
     record = exact | checks.check_interpolation(solution, simulator)
     record["_remainder"] = solution.table.outside.amount[:, :3].T
     tallies = [replace(simulator, seeds=Seeds(seed, 0)).chunk(0, 2000) for seed in range(600)]
-    runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
+    runs = [estimates(record, tally.count, tally.sums) for tally in tallies]
     for name in "regret", "gap_to_bayes", "gap_to_bayes_pct", "rollout_rate":
         values, errors = (np.array([run[key] for run in runs]) for key in (name, f"{name}_mcse"))
         # A gap that is nil, as that of Bayes is, has nothing to estimate.

@@ -11,9 +11,9 @@ from scipy.special import expit
 import patro_sim
 from patro_sim import InputError
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import estimate
 from patro_sim._evaluation.study import Study
 from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.records import estimates
 from patro_sim._scenario.loading import load
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule, slow
 
@@ -140,7 +140,7 @@ def test_error_bars_cover_the_exact_values_at_a_million_units_an_arm():
     exact = patro_sim.solve("conversions", overrides=settings).isel(cell=0)
     scorer, record = Job(0, load("conversions", settings).cells[0]).prepare()
     tallies = (replace(scorer, seeds=Seeds(seed, 1)).chunk(1, 400) for seed in range(150))
-    runs = [estimate(tally.count, tally.sums, record) for tally in tallies]
+    runs = [estimates(record, tally.count, tally.sums) for tally in tallies]
     values, errors = (np.array([run[key] for run in runs]) for key in ("regret", "regret_mcse"))
     covered = (np.abs(values - exact["regret"].values) < 1.96 * errors).mean(axis=0)
     assert (np.abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 150)).all(), covered

@@ -40,19 +40,24 @@ def by_rule(cell: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def _is_drawn(cell: xr.Dataset) -> bool:
+    """One sweep of `solve` may integrate some cells and draw the datasets of others."""
+    return "datasets" in cell and int(cell["datasets"]) > 0
+
+
 def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
     cell = results.isel(cell=index)
     error = cell["error"].item()
     entry = {
         "settings": json.loads(cell["settings"].item()),
         "engine": cell["engine"].item() or None,
-        **({"datasets": cell["datasets"]} if "datasets" in cell else {}),
+        **({"datasets": cell["datasets"]} if _is_drawn(cell) else {}),
         "warnings": [f"Failed: {error}"] if error else warnings_of(cell),
         "rules": by_rule(cell),
     }
     if error:
         entry["error"] = error
-    elif "datasets" in cell:
+    elif _is_drawn(cell):
         entry["diagnostics"] = statuses.document(results, index)
     if fits := statuses.fit_counts(cell):
         entry["fits"] = fits
@@ -86,12 +91,12 @@ def screen(results: xr.Dataset, theory: bool) -> None:
 
 def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
     how = "integrated"
-    if "datasets" in cell:
+    if _is_drawn(cell):
         how = f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
     say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
     groups = rules.distinct(cell)
     table(tables.by_rule(cell, groups), rules.sameness(groups, rules.parameter_texts(cell)))
-    if "datasets" in cell:
+    if _is_drawn(cell):
         for status in statuses.of_cell(cell):
             if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning
                 say(f"{status.check}: {status.detail}.")

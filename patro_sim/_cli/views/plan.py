@@ -18,10 +18,11 @@ def document(result: xr.Dataset) -> dict[str, Any]:
         "untested_gain",
         "value_of_perfect_information",
     )
+    figures = "n", "n_control", "n_treated", "expected_gain", "expected_gain_mcse", "error_rate"
     return {
         **{name: result[name] for name in scalars},
         "warnings": warnings_of(result),
-        "rules": by(result, "rule", ["n", "n_control", "n_treated", "expected_gain", "error_rate"]),
+        "rules": by(result, "rule", [name for name in figures if name in result]),
     }
 
 
@@ -38,17 +39,24 @@ def screen(result: xr.Dataset) -> None:
     def money(value: Any) -> str:
         return digits.fixed(value, places)
 
+    def gain_of(rule: str) -> str:
+        if "expected_gain_mcse" not in result:
+            return money(values[rule][3])
+        return digits.with_error(values[rule][3], result["expected_gain_mcse"].sel(rule=rule))
+
     rows = [
         [
             rule,
             *(f"{size:,.0f}" for size in values[rule][:3]),
-            money(values[rule][3]),
+            gain_of(rule),
             digits.percent(values[rule][4]),
         ]
         for rule in groups
     ]
     header = ["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"]
     table(TextTable(header, rows), rules.sameness(groups))
+    if "expected_gain_mcse" in result:
+        say("Datasets were drawn, so ± is a 95% interval, and each best size is approximate.")
     warn(warnings_of(result))
     perfect, untested = (
         money(result[f"{name}_gain"]) for name in ("perfect_information", "untested")

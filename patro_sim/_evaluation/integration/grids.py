@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from patro_sim._errors import InputError
 from patro_sim._evaluation.existence import effect_range
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets, Plane
@@ -17,7 +16,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Grid:
+class DatasetGrid:
     """Datasets as points (x, y), with first panels in y and along each line of constant y."""
 
     y_edges: Array | None  # None where a dataset is x alone
@@ -28,13 +27,9 @@ class Grid:
     ridge: Callable[[Array], Array] = np.zeros_like  # the x that points to break-even, by y
 
     @classmethod
-    def of(cls, study: Study) -> "Grid":
+    def of(cls, study: Study) -> "DatasetGrid":
         world, prior = study.world.plane, study.world.prior
-        if world is None:
-            raise InputError(
-                "This experiment's datasets can be neither enumerated nor gridded, so regret "
-                "cannot be integrated. Use `run`, which estimates it by Monte Carlo."
-            )
+        assert world is not None
         features = [(float(study.problem.break_even()), 0.0), *((at, 0.0) for _, at in prior.atoms)]
         features += [(part.centre, part.spread) for _, part in prior.components]
         (places, spreads), ends = np.array(features).T, np.array(effect_range(study, 1e-9))
@@ -77,7 +72,7 @@ def _ridge(world: Plane, effect: float, y: Array) -> Array:
 class Cells:
     """Parallelograms that cover a grid, row by row, leaning as its ridge does."""
 
-    grid: Grid
+    grid: DatasetGrid
     y_edges: Array
     x_edges: list[Array]
 

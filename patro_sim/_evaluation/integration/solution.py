@@ -1,4 +1,8 @@
-"""Every rule's regret by deterministic integration over all datasets."""
+"""Every rule's regret, by the most exact way that the experiment offers.
+
+A likelihood in closed form gets an adaptive table of decisions, and two sufficient statistics get
+a sum over their grid. Datasets that cannot be listed are drawn, and leave a Monte Carlo error.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -6,8 +10,7 @@ from itertools import compress
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import check_regret, infinite_regrets
-from patro_sim._evaluation.integration.grids import Grid
+from patro_sim._evaluation.integration.grids import DatasetGrid
 from patro_sim._evaluation.integration.summation import sum_scores
 from patro_sim._evaluation.integration.table import (
     ScoreTable,
@@ -16,15 +19,24 @@ from patro_sim._evaluation.integration.table import (
     tabulate,
     tolerances_for,
 )
-from patro_sim._evaluation.scores import Scores
+from patro_sim._evaluation.monte_carlo.direct import DirectScorer
+from patro_sim._evaluation.monte_carlo.estimates import Unsampled, error_rate, estimate
+from patro_sim._evaluation.monte_carlo.sampling import Seeds
+from patro_sim._evaluation.monte_carlo.tally import PARTS
+from patro_sim._evaluation.scores import MEASURES, Scores
 from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tuning.lineup import Lineup
+from patro_sim._evaluation.tuning.lineup import Lineup, line_up
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X, Y
 
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
 _PANELS = 5000  # to begin with, for a rule that may jump anywhere along one statistic
+_WORTH_A_WARNING, _USELESS = 1e-3, 0.1  # relative errors of an integrated regret
+# A panel's error as a share of regret: in a plane, and along one statistic.
+_TOLERANCE, _ROUGH_TOLERANCE, _TOLERANCE_ON_A_LINE = 1e-4, 1e-3, 1e-8
+# Datasets to draw for each one that tuning could afford, which is 6,000 at most.
+_DRAWS_PER_TUNING_DATASET = 2
 _TAIL_FIX = "Set or narrow the prior's lower and upper, or heterogeneity.upper"
 _BELIEF_FIX = "A belief with lighter tails than the prior has this effect too."
 _DIVERGES = (
@@ -42,12 +54,20 @@ class Solution:
     lineup: Lineup  # of the rules that could be scored
     measures: Array  # (rule, measure)
     error: Array  # of each rule's regret
-    unscored: dict[str, str]  # rules left out, each with what is wrong with its regret
     table: ScoreTable | None = None
+    estimates: dict[str, Array] | None = None  # with standard errors, if datasets were drawn
 
     @property
     def regret(self) -> Array:
-        return self.measures[:, :3].sum(axis=1)
+        return self.measures[:, PARTS].sum(axis=1)
+
+    @property
+    def drawn(self) -> bool:
+        return self.estimates is not None
+
+    @property
+    def unscored(self) -> dict[str, str]:
+        return self.lineup.unscored
 
     def rougher_than(self, share: float) -> dict[str, float]:
         """The rules whose regret has a larger relative error than this, each with that error."""
@@ -60,49 +80,73 @@ class Solution:
         usual = _tolerances(self.study, for_lookup=True)
         finer = replace(usual, tolerance=usual.tolerance / 10, most_tiles=2 * usual.most_tiles)
         table = refine(self.table, self.study, self.lineup.entries, finer)
-        return _from_table(self.study, self.lineup, table, self.unscored)
+        return _from_table(self.study, self.lineup, table)
 
     def cautions(self) -> list[str]:
-        found = [*self.study.cautions(), *about_unscored(self.unscored)]
-        if rough := self.rougher_than(1e-3):
-            found.append(
-                f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
-                f"{max(rough.values()):.1%}."
-            )
-        return found
+        """About the numerical errors. The study and the lineup have their own."""
+        if self.drawn or not (rough := self.rougher_than(_WORTH_A_WARNING)):
+            return []
+        return [
+            f"The integrals are hard: the regret of {', '.join(rough)} may be off by up to "
+            f"{max(rough.values()):.1%}."
+        ]
 
 
-def about_unscored(unscored: dict[str, str]) -> list[str]:
-    return [f"The regret of {name} {why}." for name, why in unscored.items()]
+def solve_study(
+    study: Study,
+    for_lookup: bool = False,
+    interpolate: bool = True,
+    seeds: Seeds | None = None,
+    datasets: int | None = None,
+) -> Solution:
+    """Tune the rules and score them.
 
-
-def solve_study(study: Study, for_lookup: bool = False, interpolate: bool = True) -> Solution:
-    """`for_lookup` asks for a table that is accurate at each dataset, not only on average."""
-    check_regret(study)
-    grid = None if study.world.closed_form else Grid.of(study)
-    study = study.sharpened()
-    lineup = Lineup.of(study)
-    unscored = infinite_regrets(study, lineup.entries)
+    Args:
+        study: What to solve.
+        for_lookup: Make a table that is accurate at each dataset, not only on average.
+        interpolate: Whether decisions may be read from the table.
+        seeds: For datasets that must be drawn.
+        datasets: How many of those to score; by default, what their cost allows.
+    """
+    seeds = seeds or Seeds(0, 0)
+    study, lineup = line_up(study, seeds)
+    if not (study.world.closed_form or study.world.plane):
+        return _by_drawing(study, lineup, seeds, datasets)
     while True:
-        lineup = lineup.without(unscored)
-        if grid:
-            measures, error = sum_scores(study, lineup.entries, grid, 1e-3 if study.rough else 1e-4)
-            solution, lost = Solution(study, lineup, measures, error, unscored), {}
-        else:
+        if study.world.closed_form:
             table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
+            solution = _from_table(study, lineup, table)
             lost = dict.fromkeys(_diverging(table, lineup.names), _DIVERGES)
-            solution = _from_table(study, lineup, table, unscored)
-            if not lost and (direct := ~table.smooth | (not interpolate)).any():
+            direct = ~table.smooth | (not interpolate)
+            if direct.any() and not lost:
                 solution = _decided_directly(solution, table, direct)
-        if not (lost := lost or dict.fromkeys(solution.rougher_than(0.1), _UNRESOLVED)):
+        else:
+            sums = sum_scores(study, lineup.entries, DatasetGrid.of(study), _panel_tolerance(study))
+            solution = Solution(study, lineup, *sums)
+            lost = {}
+        lost = lost or dict.fromkeys(solution.rougher_than(_USELESS), _UNRESOLVED)
+        if not lost:
             return solution
-        # These go first, since they may have used up the tiles that the others need.
+        # Optional rules go first, since they may have used up the tiles that the others need.
         optional = {name: why for name, why in lost.items() if not lineup.entries[name].required}
         if not optional:
             name, why = next(iter(lost.items()))
             belief = "" if study.believes_truth else f" {_BELIEF_FIX}"
             raise InputError(f"The regret of {name} {why}.{belief}")
-        unscored |= optional
+        lineup = lineup.without(optional)
+
+
+def _by_drawing(study: Study, lineup: Lineup, seeds: Seeds, datasets: int | None) -> Solution:
+    count = datasets or _DRAWS_PER_TUNING_DATASET * lineup.tuning_datasets
+    tally = DirectScorer.of(study, lineup, seeds).chunk(0, count)
+    found = estimate(count, tally.sums, lineup.names, study.problem.least_regret, Unsampled())
+    found["error_rate"] = error_rate(tally)
+    measures = np.column_stack([found[name] for name in MEASURES])
+    return Solution(study, lineup, measures, found["regret_mcse"], estimates=found)
+
+
+def _panel_tolerance(study: Study) -> float:
+    return _ROUGH_TOLERANCE if study.rough else _TOLERANCE
 
 
 def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
@@ -113,9 +157,7 @@ def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
     )
 
 
-def _from_table(
-    study: Study, lineup: Lineup, table: ScoreTable, unscored: dict[str, str]
-) -> Solution:
+def _from_table(study: Study, lineup: Lineup, table: ScoreTable) -> Solution:
     measures = _integrate(table, table.scores)
     coarse = _integrate(table, _coarsened(table))
     regret = measures[:, :3].sum(axis=1)
@@ -128,7 +170,7 @@ def _from_table(
     # A coarser interpolant misses a boundary's corner, or an action's jump, in much the same way.
     if study.crosses_spike or (len(table.tiling.axes) == 1 and len(study.firm.prior.parts) > 1):
         error += np.linalg.norm([table.errors(axis) for axis in table.tiling.axes]) * regret
-    return Solution(study, lineup, _with_remainder(measures, table), error, unscored, table)
+    return Solution(study, lineup, _with_remainder(measures, table), error, table)
 
 
 def _with_remainder(
@@ -159,10 +201,10 @@ def _decided_directly(solution: Solution, table: ScoreTable, chosen: Array) -> S
     def datasets_at(x: Array, y: Array) -> tuple[Summaries, Array]:
         return coordinates.summaries(x, y), coordinates.log_jacobian(x, y)
 
-    grid = Grid(None if flat else np.unique(bounds[:, Y]), x_edges, datasets_at, whole=False)
+    grid = DatasetGrid(None if flat else np.unique(bounds[:, Y]), x_edges, datasets_at, whole=False)
     entries = dict(compress(solution.lineup.entries.items(), chosen))
     direct, direct_error = sum_scores(
-        study, entries, grid, 1e-8 if flat else 1e-3 if study.rough else 1e-4
+        study, entries, grid, _TOLERANCE_ON_A_LINE if flat else _panel_tolerance(study)
     )
     measures, error = solution.measures.copy(), solution.error.copy()
     measures[chosen] = _with_remainder(direct, table, chosen)

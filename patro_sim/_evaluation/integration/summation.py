@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.integration.grids import Grid
+from patro_sim._evaluation.integration.grids import DatasetGrid
 from patro_sim._evaluation.scores import MEASURES, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets
@@ -19,7 +19,7 @@ _SAMPLING_TOLERANCE = 1e-3
 
 
 def sum_scores(
-    study: Study, entries: dict[str, Entry], grid: Grid, tolerance: float
+    study: Study, entries: dict[str, Entry], grid: DatasetGrid, tolerance: float
 ) -> tuple[Array, Array]:
     """Measures by rule, and the error of each rule's regret.
 
@@ -45,7 +45,7 @@ class _Sum:
 
     study: Study
     entries: dict[str, Entry]
-    grid: Grid
+    grid: DatasetGrid
     tolerance: float
 
     @property

@@ -1,4 +1,4 @@
-"""The general path of a run: draw datasets, infer, and let every rule decide each one."""
+"""The general way to a regret: draw datasets, find their posteriors, and let every rule decide."""
 
 from dataclasses import dataclass
 
@@ -6,80 +6,135 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.inference import Inference
-from patro_sim._evaluation.monte_carlo.sampling import Sample, Sampler, Seeds, Stream
+from patro_sim._evaluation.monte_carlo.sampling import (
+    DatasetSampler,
+    EffectSampler,
+    GridSampler,
+    Sample,
+    Seeds,
+    Stream,
+)
 from patro_sim._evaluation.monte_carlo.tally import (
     EMPTY,
     GAP,
     GAP_BIAS,
+    PARTS,
     REGRET_BIAS,
     Tally,
     add_up,
     blocks,
 )
-from patro_sim._evaluation.scores import Scores, batch_size, moments, realised_regret, rows, score
+from patro_sim._evaluation.scores import (
+    ERROR_RATE,
+    Scores,
+    batch_size,
+    moments,
+    realised_regret,
+    rows,
+    score,
+)
 from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry
+
+_NEGLIGIBLE_WEIGHT = 1e-30  # of a dataset, on which the payoff may overflow without harm
+_MOST_METHODS = 16  # of the batched engine, so that all their counts have one length
+# Datasets in a chunk, and in the trial that finds where regret arises.
+_CHUNK, _TRIAL = 2048, 1000
+_CHUNK_IF_SLOW, _TRIAL_IF_SLOW = 64, 200
 
 
 @dataclass(frozen=True)
 class DirectScorer:
+    """Scores every dataset on a posterior of its own, from the engine of that name."""
+
     study: Study
     entries: dict[str, Entry]
-    sampler: Sampler
+    sampler: DatasetSampler
     seeds: Seeds
     engine: str
     chunk_size: int
 
+    @classmethod
+    def of(cls, study: Study, lineup: Lineup, seeds: Seeds) -> "DirectScorer":
+        """With half the datasets drawn from where these rules' regret arises."""
+        slow = lineup.tuned_on_few
+        sampler: DatasetSampler
+        if study.world.plane:
+            sampler = GridSampler.of(study, lineup.entries)
+        else:
+            trial = _TRIAL_IF_SLOW if slow or study.rough else _TRIAL
+            sampler = EffectSampler.of(study, lineup.entries, seeds.rng(Stream.PILOT), trial)
+        chunk_size = _CHUNK_IF_SLOW if slow else _CHUNK
+        return cls(study, lineup.entries, sampler, seeds, study.requested_engine, chunk_size)
+
     def chunk(self, index: int, size: int) -> Tally:
-        rng, tally = self.seeds.rng(Stream.SCORING, index), EMPTY
+        rng = self.seeds.rng(Stream.SCORING, index)
+        tally = EMPTY
         for count in blocks(size, batch_size(self.study), small_first=index == 0):
             tally += self._block(self.sampler.draw(rng, count), rng)
         return tally
 
+    def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:
+        inference = self.study.infer(sample.data, rng, self.engine).held_out()
+        sample = sample.weighed(inference.true.log_evidence)
+        scores = self._scored(inference, sample)
+        details, totals = _for_checks(inference, sample, scores, rng)
+        totals["wrong"] = sample.weight @ scores.measures()[..., ERROR_RATE]
+        return Tally(len(sample.weight), self._sums(inference, sample, scores), (), details, totals)
+
     def _scored(self, inference: Inference, sample: Sample) -> Scores:
         scores = score(inference, self.entries)
         broken = ~np.isfinite(scores.without_actions).all(axis=1)
-        if (broken & sample.counted & (sample.weight > 1e-30)).any():
+        if (broken & sample.counted & (sample.weight > _NEGLIGIBLE_WEIGHT)).any():
             raise InputError(
                 "The payoff or a rule's action is not finite for some datasets. Bound the prior."
             )
         scores.values[broken] = 0
         return scores
 
-    def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:
-        inference, names = (
-            self.study.infer(sample.data, rng, self.engine).held_out(),
-            list(self.entries),
-        )
-        sample = sample.weighed(inference.true.log_evidence)
-        scores = self._scored(inference, sample)
+    def _sums(self, inference: Inference, sample: Sample, scores: Scores) -> Array:
+        """The sums of the scores, with bounds on the bias that inexact posteriors leave in them."""
+        names = list(self.entries)
         sums = add_up(scores.values, sample.weight, sample.counted, names)
         # Noise in a posterior handicaps the rules that use it. That goes as one over the number
         # of draws at least, so what halving them adds is at least as much as was there.
         if noisier := inference.noisier():
             halved = self._scored(noisier, sample).values
-            bias = add_up(halved, sample.weight, sample.counted, names) - sums
-            sums[REGRET_BIAS], sums[GAP_BIAS] = bias[:3].sum(axis=0), bias[GAP]
-        error = sample.weight * np.minimum(inference.true.error, 1)
-        own = add_up(scores.values, error, sample.counted, names)
-        sums[REGRET_BIAS] += own[:3].sum(axis=0)
-        sums[GAP_BIAS] += own[GAP]
+            handicap = add_up(halved, sample.weight, sample.counted, names) - sums
+            sums[REGRET_BIAS] = handicap[PARTS].sum(axis=0)
+            sums[GAP_BIAS] = handicap[GAP]
+        relative_error = np.minimum(inference.true.error, 1)
+        error = add_up(scores.values, sample.weight * relative_error, sample.counted, names)
+        sums[REGRET_BIAS] += error[PARTS].sum(axis=0)
+        sums[GAP_BIAS] += error[GAP]
+        return sums
 
-        truth, plain = sample.truth, len(sample.truth.effect)
-        first = Scores(scores.values[:plain], len(names))
-        effect = np.append(truth.effect, np.zeros(len(sample.weight) - plain))
-        details = rows(truth, sample.data[:plain], inference.classical.value[:plain], first)
-        details["pit"] = inference.believed.pit(effect, rng)[:plain]
-        details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
-        realised = realised_regret(inference.problem, truth, first.margin > 0, first.action)
-        totals = {"realised": moments(realised), "residual": moments(realised - first.regret)}
 
-        found = _worst(inference.believed.diagnostics, inference.true.diagnostics)
-        if "method" in found:
-            totals["methods"] = np.bincount(found.pop("method").astype(int), minlength=5)
-            totals["unresolved"] = found.pop("unresolved").sum(keepdims=True)
-        return Tally(len(sample.weight), sums, details=details | found, totals=totals)
+def _for_checks(
+    inference: Inference, sample: Sample, scores: Scores, rng: np.random.Generator
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """What the checks read: figures of single datasets, and totals.
+
+    Only the plain draws from the model, which come first, have a true effect to check against.
+    """
+    truth = sample.truth
+    plain = len(truth.effect)
+    of_plain = Scores(scores.values[:plain], scores.rules)
+    details = rows(truth, sample.data[:plain], inference.classical.value[:plain], of_plain)
+    effect = np.append(truth.effect, np.zeros(len(sample.weight) - plain))
+    details["pit"] = inference.believed.pit(effect, rng)[:plain]
+    details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
+    realised = realised_regret(inference.problem, truth, of_plain.margin > 0, of_plain.action)
+    totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
+
+    diagnostics = _worst(inference.believed.diagnostics, inference.true.diagnostics)
+    if "method" in diagnostics:
+        method = diagnostics.pop("method").astype(int)
+        totals["methods"] = np.bincount(method, minlength=_MOST_METHODS)
+        totals["unresolved"] = diagnostics.pop("unresolved").sum(keepdims=True)
+    return details | diagnostics, totals
 
 
 def _worst(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:

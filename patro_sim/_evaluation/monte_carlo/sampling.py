@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from patro_sim._evaluation.existence import effect_range
-from patro_sim._evaluation.integration.grids import Cells, Grid
+from patro_sim._evaluation.integration.grids import Cells, DatasetGrid
 from patro_sim._evaluation.monte_carlo.tally import reference_of
 from patro_sim._evaluation.scores import score, score_directly
 from patro_sim._evaluation.study import Study
@@ -57,7 +57,7 @@ class Sample:
         return replace(self, weight=2 * expit(log_evidence - self.log_proposal))
 
 
-class Sampler(Protocol):
+class DatasetSampler(Protocol):
     def draw(self, rng: np.random.Generator, size: int) -> Sample: ...
 
 
@@ -131,7 +131,7 @@ class GridSampler:
 
     @classmethod
     def of(cls, study: Study, entries: dict[str, Entry]) -> "GridSampler":
-        cells = Grid.of(study).cells(4)
+        cells = DatasetGrid.of(study).cells(4)
         kept, data, log_volume = cells.representatives()
         scores, _ = score_directly(study, entries, data)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -1,7 +1,8 @@
-"""Running sums over datasets, and the estimates and standard errors that they give."""
+"""Running sums of scores over datasets."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numba
 import numpy as np
@@ -31,6 +32,8 @@ from patro_sim._numerics.arrays import Array
     GAP_BIAS,
     ROWS,
 ) = range(19)
+PARTS = slice(TYPE_1, OPERATIONAL + 1)  # of regret
+PARTS_SQUARED = slice(TYPE_1_SQUARED, OPERATIONAL_SQUARED + 1)
 
 SAMPLE_ROWS = 500
 _FIRST_BLOCK = 2**7
@@ -59,6 +62,16 @@ class Tally:
         totals = {name: values + other.totals[name] for name, values in self.totals.items()}
         count, sums = self.count + other.count, self.sums + other.sums
         return Tally(count, sums, self.trace + mark, details, totals)
+
+
+class Scorer(Protocol):
+    """Weighted datasets and decisions to sums of scores. It does not know which rules there are."""
+
+    @property
+    def chunk_size(self) -> int: ...
+
+    def chunk(self, index: int, size: int) -> Tally:
+        """Sums over the datasets of one chunk, which depend on nothing but its seed."""
 
 
 def most_details(name: str) -> int | None:
@@ -129,69 +142,3 @@ def _accumulate(
         sums[GAP, k], sums[GAP_SQUARED, k], sums[REGRET_SQUARED, k] = gaps, gaps_squared, squares
         sums[GAP_BY_REFERENCE, k] = gap_cross
         sums[SAVING_SQUARED, k], sums[SAVING_BY_PTO, k] = savings_squared, saving_cross
-
-
-def compare(regret: Array, gap: Array, names: list[str], floor: float) -> dict[str, Array]:
-    """Regrets, and their percentages. A regret under `floor` is too small to divide by."""
-    best, usual = (
-        value if value > floor else np.nan
-        for value in (regret[reference_of(names)], regret[names.index("pto")])
-    )
-    return {
-        "regret": regret,
-        "gap_to_bayes": gap,
-        "gap_to_bayes_pct": 100 * gap / best,
-        "improvement_over_pto_pct": 100 * (gap[names.index("pto")] - gap) / usual,
-    }
-
-
-def estimate(count: int, sums: Array, record: dict[str, Array]) -> dict[str, Array]:
-    """Every estimate, with a standard error that takes in the known numerical errors too."""
-    names = record["rule"].tolist()
-    best, usual, mean = reference_of(names), names.index("pto"), sums / count
-    sampled = mean[TYPE_1] + mean[TYPE_2] + mean[OPERATIONAL]
-    remainder = record["_remainder"]
-    tail = remainder.sum(axis=0)
-    gap = mean[GAP] + tail - tail[best]
-    result = compare(np.maximum(sampled + tail, 0), gap, names, float(record["_floor"]))
-    regret_error = np.hypot(record["_regret_error"], mean[REGRET_BIAS])
-    gap_error = np.hypot(record["_gap_error"], mean[GAP_BIAS])
-    if record.get("_may_miss", False):
-        # Rules that part on a share p of datasets differ by about p² of the regret, and the draws
-        # can miss a share of several in `count` altogether.
-        unseen = sampled[best] * min(10 / count, 0.3) ** 2 * (np.arange(len(names)) != best)
-        gap_error = np.hypot(gap_error, unseen)
-
-    def error(first: Array, second: Array, known: Array) -> Array:
-        return np.sqrt(np.maximum(second - first**2, 0) / (count - 1) + known**2)
-
-    def ratio_error(top: Array, square: Array, cross: Array, k: int, known: Array) -> Array:
-        """The delta method for the ratio of two paired means, in percentage points."""
-        with np.errstate(all="ignore"):
-            ratio = top / sampled[k]
-            residual = square - 2 * ratio * cross + ratio**2 * mean[REGRET_SQUARED, k]
-            return 100 * error(np.zeros(1), residual, known) / result["regret"][k]
-
-    for row, name in enumerate(("type_1", "type_2", "operational")):
-        result[name] = np.maximum(mean[row] + remainder[row], 0)  # rounding, where it is nil
-        result[f"{name}_mcse"] = error(mean[row], mean[TYPE_1_SQUARED + row], regret_error)
-    result["regret_mcse"] = error(sampled, mean[REGRET_SQUARED], regret_error)
-    result["gap_to_bayes_mcse"] = error(mean[GAP], mean[GAP_SQUARED], gap_error)
-    saving = mean[GAP, usual] - mean[GAP]
-    saving_error = np.hypot(gap_error, gap_error[usual]) * (np.arange(len(names)) != usual)
-    for name, inputs in {
-        "gap_to_bayes_pct": (mean[GAP], mean[GAP_SQUARED], mean[GAP_BY_REFERENCE], best, gap_error),
-        "improvement_over_pto_pct": (
-            saving,
-            mean[SAVING_SQUARED],
-            mean[SAVING_BY_PTO],
-            usual,
-            saving_error,
-        ),
-    }.items():
-        result[f"{name}_mcse"] = np.where(np.isnan(result[name]), np.nan, ratio_error(*inputs))
-    # Dividing by the weights' own sum keeps a rate within [0, 1].
-    rate = result["rollout_rate"] = np.minimum(sums[ROLLOUT] / sums[WEIGHT], 1)
-    scatter = sums[ROLLOUT_SQUARED] * (1 - 2 * rate) + rate**2 * sums[WEIGHT_SQUARED]
-    result["rollout_rate_mcse"] = np.sqrt(np.maximum(scatter, 0)) / sums[WEIGHT]
-    return result

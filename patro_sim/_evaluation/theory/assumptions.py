@@ -37,7 +37,9 @@ def check_theory(
     tilt = engine.integrand.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
     bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 49)
-    d = differentiate(problem, np.concatenate([[break_even], effect, bulk]), 0.005 * sd, 0.05 * prior_sd)
+    d = differentiate(
+        problem, np.concatenate([[break_even], effect, bulk]), 0.005 * sd, 0.05 * prior_sd
+    )
     region = slice(1, 1 + len(effect))
     curvature, skew = weight @ d.d20[region], weight @ d.d12[region]
     acts = abs(curvature) * sd > 1e-7 * abs(weight @ d.d01[region])

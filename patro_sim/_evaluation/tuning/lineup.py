@@ -1,7 +1,6 @@
 """The rules that compete in a study, with their keys tuned before any dataset is scored."""
 
 import json
-from collections.abc import Container
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,24 +8,44 @@ from scipy.special import ndtri
 
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
+from patro_sim._evaluation.existence import check_regret, infinite_regrets, own_model_cautions
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.populations import around_jumps, population_of
 from patro_sim._evaluation.tuning.search import Population, Scores, retune, tune
 from patro_sim._numerics.arrays import Array
-from patro_sim._rules.base import Entry, SmoothRule, parameters, tuned_keys
+from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
 from patro_sim._rules.registry import STANDARD, entry_for
+
+_ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
+
+
+def line_up(study: Study, seeds: Seeds | None = None) -> tuple[Study, "Lineup"]:
+    """The first step of every comparison: refuse an infinite regret, and tune the rules.
+
+    Returns the study with as many nodes as its payoff needs, and the rules that can be scored.
+    """
+    check_regret(study)
+    about_tails = own_model_cautions(study)
+    study = study.sharpened()
+    lineup = replace(Lineup.of(study, seeds=seeds), about_tails=about_tails)
+    return study, lineup.without(infinite_regrets(study, lineup.entries))
 
 
 @dataclass(frozen=True)
 class Lineup:
+    """The rules of a comparison by name, and how they were tuned."""
+
     entries: dict[str, Entry]
     # For each prior that gives every dataset the same normal posterior, that posterior's sd.
     normal_sd: dict[str, float] = field(default_factory=dict)
     path: list[Scores] = field(default_factory=list)  # of PATRO's levels, as normal scores
     tuning_datasets: int = 0
     tuned_on_sample: bool = False
+    # Rules that were left out, each with what is wrong with its regret.
+    unscored: dict[str, str] = field(default_factory=dict)
+    about_tails: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -40,37 +59,47 @@ class Lineup:
 
         `stand_in` is a cheaper study with nearly the same posteriors, to tune on.
         """
-        firm, entries, normal_sd = study.firm, _applicable(study), {}
-        if firm.closed_form and (moments := study.normal_moments):
-            sd = float((1 / moments[1] + 1 / firm.se**2) ** -0.5)
-            normal_sd = {"normal": sd} | ({"belief": sd} if is_conjugate(study.firm) else {})
-        if not tuned:
-            return cls({n: e for n, e in entries.items() if not tuned_keys(e.rule)}, normal_sd)
-
-        seeds = seeds or Seeds(0, 0)
-        path: list[Scores] = []
+        entries = _applicable(study)
         pending = {name: entry for name, entry in entries.items() if tuned_keys(entry.rule)}
-        fine = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
-        populations: dict[str, Population] = {}
+        if not tuned:
+            fixed = {name: entry for name, entry in entries.items() if name not in pending}
+            return cls(fixed, _normal_sds(study))
+        seeds = seeds or Seeds(0, 0)
+        may_jump = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         believed = stand_in or study.as_believed()
+        populations: dict[str, Population] = {}
+        path: list[Scores] = []
         for name, entry in pending.items():
             imagined = study.as_normal() if entry.prior == "normal" else believed
             if entry.prior not in populations:
-                populations[entry.prior] = population_of(imagined, seeds, fine)
-            found = tune(name, entry.rule, populations[entry.prior])
+                populations[entry.prior] = population_of(imagined, seeds, may_jump)
+            population = populations[entry.prior]
+            found = tune(name, entry.rule, population)
             if name == "patro" and study.crosses_spike:
                 # The rollout boundary then has corners, which move with the level.
-                finer = population_of(imagined, seeds, fine, found.rule)
+                finer = population_of(imagined, seeds, may_jump, found.rule)
                 found = retune(name, entry.rule, finer, found.path)
-            action_keys = entry.rule.action_keys if isinstance(entry.rule, SmoothRule) else ()
-            if set(action_keys) & set(tuned_keys(entry.rule)) and (
-                local := around_jumps(imagined, populations[entry.prior], found)
-            ):
+            if _tunes_action(entry.rule) and (local := around_jumps(imagined, population, found)):
                 found = tune(name, entry.rule, local)
-            path = found.path if name == "patro" else path
+            if name == "patro":
+                path = found.path
             entries[name] = replace(entry, rule=found.rule)
-        population = populations["belief"]
-        return cls(entries, normal_sd, path, len(population.measure.mass), population.sampled)
+        usual = populations["belief"]
+        return cls(entries, _normal_sds(study), path, len(usual.measure.mass), usual.sampled)
+
+    @property
+    def tuned_on_few(self) -> bool:
+        """Tuning stops short only where each posterior is slow to find."""
+        return self.tuned_on_sample and self.tuning_datasets < _ENOUGH_TO_TUNE
+
+    def cautions(self) -> list[str]:
+        found = [f"The regret of {name} {why}." for name, why in self.unscored.items()]
+        if self.tuned_on_few:
+            found.append(
+                f"Posteriors are slow here, so rules were tuned on only {self.tuning_datasets:,} "
+                "separate datasets. A tuned rule's gap may be a little above its least."
+            )
+        return found + self.about_tails
 
     @property
     def names(self) -> list[str]:
@@ -81,8 +110,9 @@ class Lineup:
         """Whether a table can interpolate every rule."""
         return all(isinstance(entry.rule, SmoothRule) for entry in self.entries.values())
 
-    def without(self, names: Container[str]) -> "Lineup":
-        return replace(self, entries={n: e for n, e in self.entries.items() if n not in names})
+    def without(self, unscored: dict[str, str]) -> "Lineup":
+        kept = {name: entry for name, entry in self.entries.items() if name not in unscored}
+        return replace(self, entries=kept, unscored=self.unscored | unscored)
 
     def describe(self, action_name: str | None) -> dict[str, Array]:
         """What is stored about each rule. Levels and shifts are NaN where it has none."""
@@ -101,7 +131,20 @@ class Lineup:
         return dict(zip(names, columns, strict=True))
 
 
+def _tunes_action(rule: Rule) -> bool:
+    return isinstance(rule, SmoothRule) and bool(set(rule.action_keys) & set(tuned_keys(rule)))
+
+
+def _normal_sds(study: Study) -> dict[str, float]:
+    """By the prior that a rule sees: √v, with 1/v = 1/v0 + 1/se²."""
+    if not (study.firm.closed_form and study.normal_moments):
+        return {}
+    sd = float((1 / study.normal_moments[1] + 1 / study.firm.se**2) ** -0.5)
+    return {"normal": sd} | ({"belief": sd} if is_conjugate(study.firm) else {})
+
+
 def _applicable(study: Study) -> dict[str, Entry]:
+    """The standard rules that mean something of their own here, and then the scenario's."""
     has_estimate = study.firm.has_estimate
     differs = {
         "belief": True,

@@ -8,7 +8,7 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._engines.posteriors.merged import Merged
 from patro_sim._evaluation.integration.coordinates import Coordinates
-from patro_sim._evaluation.integration.grids import Grid
+from patro_sim._evaluation.integration.grids import DatasetGrid
 from patro_sim._evaluation.integration.table import first_tiling, tabulate, tolerances_for
 from patro_sim._evaluation.monte_carlo.sampling import EffectSampler, Seeds, Stream
 from patro_sim._evaluation.study import Study
@@ -19,8 +19,10 @@ from patro_sim._numerics.tiling import Measure, Tiling, X
 from patro_sim._rules.base import Entry, Rule
 from patro_sim._rules.quantile import Quantile
 
-_SAMPLED_DATASETS = 6000
-_MOST_OBSERVATIONS = 3_000_000  # in all the sampled datasets together
+# Tuning on N drawn datasets costs a rule about 1/N of its regret.
+_SAMPLED_DATASETS, _ROUGHLY_SAMPLED_DATASETS, _FEWEST_SAMPLED_DATASETS = 6000, 2000, 300
+_OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
+_FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _JUMP = 2e-5  # a tile's interpolation error, as a share of regret
 _MOST_NUTS_FITS = 300  # or their cost in other methods
 
@@ -42,7 +44,7 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     if study.world.closed_form:
         return _on_tiling(study, _tiling(study, fine, guess))
     if study.world.plane:
-        _, data, log_volume = Grid.of(study).cells(8).representatives()
+        _, data, log_volume = DatasetGrid.of(study).cells(8).representatives()
         inference = study.infer(data, engine="grid")
         return Population(
             inference, Masses(np.exp(inference.true.log_evidence + log_volume)), 1e-3, scan
@@ -124,8 +126,12 @@ def _on_tiling(study: Study[Normal], tiling: Tiling) -> Population:
 def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) -> Population:
     """As many datasets as can be afforded, which is few if most of them need NUTS."""
     sampler, engine = EffectSampler.even(study), study.world_engine
-    wanted = int(np.clip(_MOST_OBSERVATIONS // study.world.observations, 300, _SAMPLED_DATASETS))
-    batches, weights, size, cost = [], [], 50, 0
+    most = _ROUGHLY_SAMPLED_DATASETS if study.rough else _SAMPLED_DATASETS
+    affordable = most * _OBSERVATIONS_A_DATASET // study.world.observations
+    wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
+    batches, weights = [], []
+    size = _FIRST_BATCH
+    cost = 0.0  # in fits by NUTS
     while size:
         sample = sampler.draw(rng, size)
         batches.append(study.infer(sample.data, rng))
@@ -135,9 +141,8 @@ def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) 
         else:
             cost += size
         done = sum(map(len, weights))
-        size = int(
-            max(min(done, 1000, wanted - done, _MOST_NUTS_FITS * done / (cost + 1) - done), 0)
-        )
+        left_in_budget = _MOST_NUTS_FITS * done / (cost + 1) - done
+        size = int(max(min(done, _LARGEST_BATCH, wanted - done, left_in_budget), 0))
     first, posterior = batches[0], Merged.end_to_end([batch.true for batch in batches])
     value, se = (
         np.concatenate([getattr(b.classical, key) for b in batches]) for key in ("value", "se")

@@ -1,0 +1,132 @@
+"""What a test of a given size earns: test on n units of a population, and roll out to the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._design.gains import oracle_gain, tested_gain
+from patro_sim._engines.choice import has_normal_likelihood
+from patro_sim._evaluation.existence import check_gain, check_regret
+from patro_sim._evaluation.integration.solution import Solution, solve_study
+from patro_sim._evaluation.monte_carlo.sampling import Seeds
+from patro_sim._evaluation.scores import ERROR_RATE
+from patro_sim._evaluation.study import Study
+from patro_sim._experiments.base import Arms
+from patro_sim._scenario.schema import Cell
+
+SMALL_TEST = 50  # units, under which the rounding of the arms changes the gain noticeably
+_MODEST_TEST = 100  # units, for a study of which only the prior and the payoff are used
+_WORTH_A_WARNING = 1e-3  # an integration error, as a share of the gain
+# How many sizes a search usually solves, for the progress bar.
+_USUAL_SIZES, _USUAL_SIZES_IF_QUICK = 6, 20
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one size, by rule. A rule's expected gain is the oracle's less its regret."""
+
+    oracle: float
+    regret: dict[str, float]
+    error: dict[str, float]  # of the regret: a standard error, if datasets were drawn
+    error_rate: dict[str, float]
+    cautions: list[str]
+
+    def gain(self, rule: str) -> float:
+        return self.oracle - self.regret[rule]
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Whole sizes are ints. A float stands for arms in the exact ratio, which is smooth in n."""
+
+    cell: Cell
+    population: int
+    unit_cost: float
+    least: int  # the smallest test
+    report: Callable[[float], None]
+    _known: dict[tuple[Arms, bool], Outcome] = field(default_factory=dict)
+
+    @cached_property
+    def quick(self) -> bool:
+        """Whether a size takes a fraction of a second, and need not be whole."""
+        return has_normal_likelihood(self.everyone.world)
+
+    @property
+    def drawn(self) -> bool:
+        return not self.cell.traits.summarised
+
+    def arms(self, n: float) -> Arms:
+        if isinstance(n, int):
+            return self.cell.arms(n)
+        gamma = self.cell.experiment.gamma
+        return n / (1 + gamma), n * gamma / (1 + gamma)
+
+    def whole_sizes(self, n: float, steps: range) -> list[int]:
+        """The allowed sizes that lie these steps from ⌊n⌋."""
+        return sorted({min(max(int(n) + step, self.least), self.population - 1) for step in steps})
+
+    def most_even(self, n: float) -> int:
+        """The whole size near n whose arms are nearest their ratio."""
+        reach = 1 if n > SMALL_TEST or self.drawn else 0
+        near = self.whole_sizes(n + 0.5, range(-reach, reach + 1))
+        return min(near, key=lambda k: (abs(self.arms(k)[1] - self.arms(float(k))[1]), abs(k - n)))
+
+    def _study(self, n: float, rollout_units: float) -> Study:
+        payoff = self.cell.payoff.model_copy(update={"rollout_units": float(rollout_units)})
+        return Study.of(replace(self.cell, payoff=payoff), self.arms(n))
+
+    @cached_property
+    def everyone(self) -> Study:
+        """With the whole population to roll out to."""
+        middle = float(np.sqrt(self.least * (self.population - 1)))
+        n = (self.cell.experiment.n or _MODEST_TEST) if self.drawn else middle
+        study = self._study(n, self.population)
+        check_regret(study)
+        check_gain(study)
+        return study
+
+    @cached_property
+    def perfect_information_gain(self) -> float:
+        return oracle_gain(self.everyone)
+
+    @cached_property
+    def _gain_of_a_tested_unit(self) -> float:
+        return tested_gain(self.everyone)
+
+    def outcome(self, n: float, afresh: bool = False) -> Outcome:
+        """Drawn datasets have the same seeds at every size, and other seeds if drawn `afresh`."""
+        key = self.arms(n), afresh and self.drawn
+        if key not in self._known:
+            self._known[key] = self._solve(n, Seeds(self.cell.simulation.seed, int(key[1])))
+            usual = _USUAL_SIZES_IF_QUICK if self.quick else _USUAL_SIZES
+            self.report(1 - np.exp(-len(self._known) / usual))
+        return self._known[key]
+
+    def _solve(self, n: float, seeds: Seeds) -> Outcome:
+        rest = self.population - n
+        study = replace(self._study(n, rest), rough=not self.quick)
+        solution = solve_study(study, seeds=seeds, datasets=self.cell.simulation.datasets)
+        if self.cell.payoff.rollout_cost:
+            oracle = oracle_gain(study)
+        else:  # then the gain is in proportion to the units
+            oracle = self.perfect_information_gain * rest / self.population
+        oracle += self.arms(n)[1] * self._gain_of_a_tested_unit - self.unit_cost * n
+        figures = solution.regret, solution.error, solution.measures[:, ERROR_RATE]
+        regret, error, error_rate = (
+            dict(zip(solution.lineup.names, values, strict=True)) for values in figures
+        )
+        return Outcome(oracle, regret, error, error_rate, self._cautions(solution))
+
+    def _cautions(self, solution: Solution) -> list[str]:
+        found = [*solution.study.cautions(), *solution.lineup.cautions()]
+        stake = np.maximum(self.perfect_information_gain, solution.regret)
+        rough = solution.error > _WORTH_A_WARNING * stake
+        if rough.any() and not solution.drawn:
+            found.append(
+                "The integrals are hard: the gain of "
+                f"{', '.join(np.compress(rough, solution.lineup.names))} may be off by up to "
+                f"{solution.error[rough].max():.2g}."
+            )
+        return found
