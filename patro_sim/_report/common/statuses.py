@@ -36,7 +36,7 @@ def overall(found: Iterable[Status]) -> Status:
 def of_cell(cell: xr.Dataset) -> list[Status]:
     """The checks of one cell. Results in format 1 hold only what calibration needs."""
     if "checks" in cell:
-        return [Status(**status) for status in json.loads(cell["checks"].item())]
+        return [Status(**status) for status in json.loads(cell["checks"].item() or "[]")]
     p_value, level = (float(cell[f"calibration_{name}"]) for name in ("p_value", "level"))
     return [calibration_status(cell["pit"].values, p_value, level, rules.wrong_belief(cell))]
 
