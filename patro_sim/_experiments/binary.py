@@ -11,6 +11,7 @@ from pydantic import Field
 from patro_sim._experiments.base import Arms, Link, Traits, whole_arms
 from patro_sim._experiments.built_in import BuiltIn, RealOrPrior, parameter, random_variable
 from patro_sim._experiments.deferred import pm, pt, special
+from patro_sim._experiments.joint import Draws, Predictive
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
 
@@ -60,6 +61,12 @@ class Binary(Totals):
     @staticmethod
     def allows(outcomes: Array) -> Array:
         return (outcomes == 0) | (outcomes == 1)
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        """Zeros and ones tell nothing that their totals do not."""
+        return super().predictive(data, None, draws, rng)
 
     @property
     def most(self) -> Array:

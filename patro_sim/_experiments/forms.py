@@ -55,15 +55,6 @@ def sample_variance_log_density() -> Any:
 
 
 @cache
-def unit_log_density() -> Any:
-    """(y, b, τ, σ1², σ, w) -> log density by draw and unit; y and w are rows."""
-    inputs = [pt.drow(), pt.dcol(), pt.dcol(), pt.dcol(), pt.dscalar(), pt.drow()]
-    with pm.Model(model=None):
-        variable = unit_outcomes(*inputs[1:])
-    return compiling.compile_graph(inputs, pm.logp(variable, inputs[0]))
-
-
-@cache
 def summary_sampler(heterogeneous: bool) -> Any:
     """(τ, σ1², σ, n0, n1) -> d, and s² if heterogeneous, along a dataset dimension."""
     variance = (pt.dvector if heterogeneous else pt.dscalar)("treated_variance")

@@ -14,6 +14,7 @@ from patro_sim._experiments.base import Arms, Traits
 from patro_sim._experiments.built_in import random_variable
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
 from patro_sim._experiments.deferred import component, pm, priors
+from patro_sim._experiments.joint import Draws
 from patro_sim._experiments.normal import Normal, NormalExperiment, Summaries
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._payoffs.base import Positive
@@ -134,6 +135,10 @@ class Heterogeneous(Normal):
 
     def _draw_treated_variance(self, rng: np.random.Generator, size: int) -> Array:
         return self.variance.offset + self.variance.component.draw(rng, size)
+
+    def log_priors(self, draws: Draws) -> Draws:
+        inverse_gamma = draws["treated_variance"] - self.variance.offset
+        return {"treated_variance": self.variance.component.log_density(inverse_gamma)}
 
     def model_of(self, part: Part | None, data: Summaries, outcomes: Array | None) -> BuiltInModel:
         assert data.sample_variance is not None

@@ -58,6 +58,28 @@ class Conditioned(Protocol):
 DATASET = "patro_sim_dataset"
 
 
+type Draws = dict[str, Array]
+"""Posterior draws by parameter, with the chains end to end along the first axis."""
+
+CHECKED_UNITS = 100  # the most that are checked one by one, which keeps a stored fit small
+
+
+def checked_units(count: int, rng: np.random.Generator) -> Array:
+    return np.sort(rng.permutation(count)[:CHECKED_UNITS])
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A PyMC model of some outcomes, for checking a fit against them."""
+
+    model: Any
+    observed: dict[str, Array]  # by the outcomes' names
+    draws: Draws  # of all its other random variables
+    constants: dict[str, Array] = field(default_factory=dict)  # one for each observed number
+    units: Array | None = None  # which units these are, if the dataset has more
+    pointwise: bool = True  # whether it makes sense to leave one of them out
+
+
 class Plane(Protocol):
     """Datasets that are pairs of statistics (x, y), with x the one that follows the effect."""
 
@@ -139,6 +161,43 @@ class JointModel:
     ) -> Conditioned:
         """The model of a batch of one dataset, under one part of `prior`; None is flat."""
         raise NotImplementedError
+
+    # What the checks of one dataset's full NUTS fit need.
+
+    @property
+    def units(self) -> float:
+        """How many outcomes a dataset has, or stands for."""
+        return self.observations
+
+    def draw_with_units(
+        self, rng: np.random.Generator, truth: Truth
+    ) -> tuple[Datasets, Array | None]:
+        """Datasets, and their units' outcomes where a dataset only summarises those."""
+        return self.draw_data(rng, truth), None
+
+    def model_of(self, part: Part | None, data: Datasets, outcomes: Array | None) -> Conditioned:
+        """As `conditioned`, with these `outcomes` of the units if they are at hand."""
+        return self.conditioned(part, data, np.random.default_rng(0))
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The variables worth showing, where the model has them."""
+        return ["effect", "treated_variance", "sigma", "baseline"]
+
+    def log_priors(self, draws: Draws) -> Draws:
+        """The log density of each draw under each prior that is stated outright, but `prior`."""
+        return {}
+
+    def predictive(
+        self, data: Datasets, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        return None
+
+    def dataset_log_likelihood(self, data: Datasets, draws: Draws) -> Array | None:
+        """Of each draw; None if the outcomes of `predictive` are the whole dataset."""
+        return None
+
+    # What it offers.
 
     @property
     def has_estimate(self) -> bool:

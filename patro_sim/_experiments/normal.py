@@ -14,7 +14,7 @@ from patro_sim._experiments.base import Arms, Traits
 from patro_sim._experiments.built_in import MISSING_SIGMA, FlatBaseline
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
 from patro_sim._experiments.deferred import component, pm
-from patro_sim._experiments.joint import JointModel, Truth
+from patro_sim._experiments.joint import Draws, JointModel, Predictive, Truth, checked_units
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._payoffs.base import LARGEST, Positive
 
@@ -154,10 +154,43 @@ class Normal(JointModel):
         treated += (control.mean(axis=1) + data.difference)[:, None]
         return outcomes
 
+    @property
+    def units(self) -> float:
+        return self.n_control + self.n_treated
+
+    def draw_with_units(self, rng: np.random.Generator, truth: Truth) -> tuple[Summaries, Array]:
+        data = self.draw_data(rng, truth)
+        return data, self.units_given(rng, data)
+
+    def _treated_variance(self, draws: Draws) -> Array:
+        return draws.get("treated_variance", np.full(len(draws["effect"]), self.sigma**2))
+
+    def predictive(
+        self, data: Summaries, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        if outcomes is None:
+            return None
+        units = checked_units(len(outcomes), rng)
+        treated = self.treated[units]
+        given = {name: draws[name] for name in ("baseline", "effect")}
+        given["treated_variance"] = self._treated_variance(draws)
+        with pm.Model(model=None) as model:
+            baseline, effect, variance = map(pm.Flat, given)
+            forms.unit_outcomes(baseline, effect, variance, float(self.sigma), treated)
+        return Predictive(model, {"outcome": outcomes[units]}, given, {"treated": treated}, units)
+
+    def dataset_log_likelihood(self, data: Summaries, draws: Draws) -> Array:
+        effect = draws["effect"]
+        variance = self._treated_variance(draws)
+        total = self.log_likelihood(data.difference.repeat(len(effect)), effect[:, None], variance)
+        if data.sample_variance is not None:
+            total += self.variance_log_likelihood(data.sample_variance, variance[None]).T
+        return total.ravel()
+
     def conditioned(
         self, part: Part | None, data: Summaries, rng: np.random.Generator
     ) -> BuiltInModel:
-        small = self.n_control + self.n_treated <= limits.NUTS_UNITS
+        small = self.units <= limits.NUTS_UNITS
         return self.model_of(part, data, self.units_given(rng, data)[0] if small else None)
 
     def model_of(self, part: Part | None, data: Summaries, outcomes: Array | None) -> BuiltInModel:

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from patro_sim._experiments.conditioned import Variables, with_prior
-from patro_sim._experiments.deferred import component
-from patro_sim._experiments.joint import DATASET
+from patro_sim._experiments.deferred import component, pm
+from patro_sim._experiments.joint import DATASET, Draws, Predictive
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
 
@@ -65,6 +65,18 @@ class Totals(TwoArms):
     def observe_units(cls, given: Variables) -> list[Any]:
         level = given["baseline"] + given["sign"] * given["effect"] * given["treated"]
         return [cls.total(level, 1, None)]
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        """Of the units if they are at hand, and otherwise of the two totals."""
+        if outcomes is not None:
+            return super().predictive(data, outcomes, draws, rng)
+        draws = self.with_known_values(draws)
+        with pm.Model(model=None) as model:
+            self.observe({name: pm.Flat(name) for name in draws} | self.constants)
+        constants = {"treated": np.arange(2.0), "size": self.sizes}
+        return Predictive(model, {"outcome": data[0]}, draws, constants, pointwise=False)
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return np.stack([control.sum(axis=-1), treated.sum(axis=-1)], axis=-1)

@@ -11,12 +11,21 @@ import numpy as np
 
 from patro_sim._experiments.conditioned import BuiltInModel, Variables
 from patro_sim._experiments.deferred import compiling, component, pm, pt
-from patro_sim._experiments.joint import DATASET, JointModel, Truth
+from patro_sim._experiments.joint import (
+    DATASET,
+    Draws,
+    JointModel,
+    Predictive,
+    Truth,
+    checked_units,
+)
 from patro_sim._numerics.arrays import Array
 
 if TYPE_CHECKING:
     from patro_sim._priors.component import Tail
     from patro_sim._priors.prior import Part, Prior
+
+_OUTCOMES_A_BLOCK = 500  # in a dataset, for all 4,000 draws of a fit to be evaluated together
 
 type Guess = tuple[Array, Array]
 """The centre and width of a parameter's likelihood, roughly, for each dataset."""
@@ -111,6 +120,53 @@ class TwoArms(JointModel):
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> Array:
         """Outcomes by dataset and unit."""
         return _draw(self.observe_units, rng, truth, self.constants | {"treated": self.treated})
+
+    @property
+    def units(self) -> float:
+        return self.n_control + self.n_treated
+
+    def draw_with_units(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Array]:
+        units = self.draw_units(rng, truth)
+        return self.summarise(*np.split(units, [self.n_control], axis=1)), units
+
+    def log_priors(self, draws: Draws) -> Draws:
+        return {
+            name: part.log_density(draws[name])
+            for name, part in self.parameters.items()
+            if isinstance(part, component.Component)
+        }
+
+    def with_known_values(self, draws: Draws) -> Draws:
+        """Draws of the effect and of every other parameter, whether or not it was sampled."""
+        count = len(draws["effect"])
+        others = {
+            name: draws[name] if name in draws else np.full(count, part)
+            for name, part in self.parameters.items()
+        }
+        return {"effect": draws["effect"]} | others
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        if outcomes is None:
+            return None
+        units = checked_units(len(outcomes), rng)
+        constants = {"treated": self.treated[units]}
+        draws = self.with_known_values(draws)
+        with pm.Model(model=None) as model:
+            self.observe_units({name: pm.Flat(name) for name in draws} | self.constants | constants)
+        return Predictive(model, {"outcome": outcomes[units]}, draws, constants, units)
+
+    def dataset_log_likelihood(self, data: Array, draws: Draws) -> Array:
+        draws = self.with_known_values(draws)
+        columns = {name: pt.dcol(name) for name in draws}
+        with pm.Model(model=None):
+            variables = self.observe(columns | self.constants)
+        values = np.array_split(data[0], len(variables))
+        total = sum(pm.logp(*pair).sum(axis=1) for pair in zip(variables, values, strict=True))
+        density = compiling.compile_graph(list(columns.values()), total, compiling.INTERPRETED)
+        blocks = np.array_split(np.c_[*draws.values()], 1 + data.size // _OUTCOMES_A_BLOCK)
+        return np.concatenate([density(*block.T[..., None]) for block in blocks])
 
     def conditioned(
         self, part: Part | None, data: Array, rng: np.random.Generator | None = None

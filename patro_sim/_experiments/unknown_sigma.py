@@ -14,7 +14,7 @@ from patro_sim._experiments.base import Arms, Traits, whole_arms
 from patro_sim._experiments.built_in import FlatBaseline, noise_scale, parameter, random_variable
 from patro_sim._experiments.conditioned import Variables
 from patro_sim._experiments.deferred import component, pm, special
-from patro_sim._experiments.joint import DATASET
+from patro_sim._experiments.joint import DATASET, Draws, Predictive
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.spec import PriorSpec
@@ -70,6 +70,16 @@ class UnknownSigma(TwoArms):
     def observe_units(given: Variables) -> list[Any]:
         baseline, effect, sigma = (given[name] for name in ("baseline", "effect", "sigma"))
         return [forms.unit_outcomes(baseline, effect, sigma**2, sigma, given["treated"])]
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        """The fit has no baseline. Given τ and σ it is N(ȳ − τ·w̄, σ²/n)."""
+        if outcomes is None:
+            return None
+        centre = outcomes.mean() - draws["effect"] * self.treated.mean()
+        baseline = rng.normal(centre, draws["sigma"] / np.sqrt(len(outcomes)))
+        return super().predictive(data, outcomes, draws | {"baseline": baseline}, rng)
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return np.stack(pooled(control, treated), axis=-1)

@@ -16,8 +16,6 @@ from patro_sim._errors import Failure
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets
-from patro_sim._experiments.normal import Normal, Summaries
-from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._jobs.executors import guarded
 from patro_sim._jobs.jobs import Job
 from patro_sim._numerics.arrays import Array
@@ -58,9 +56,8 @@ def _fit_and_check(
 ) -> tuple[dict[str, xr.DataTree], dict[str, list[Status]]]:
     study, engine = Study.of(job.cell, model=job.model), cell["engine"].item()
     rng = Seeds(job.cell.simulation.seed, job.index).rng(Stream.DIAGNOSTICS)
-    paper = isinstance(study.world, Normal)
     fits, checked = {}, {}
-    for name, data, outcomes in (_stored_rows if paper else _fresh_draws)(study, cell, rng):
+    for name, data, outcomes in _examples(study, float(cell["break_even"]), rng):
         if (fit := fit_dataset(study.firm, data, outcomes, rng, engine)) is not None:
             # Under a wrong belief the data are meant not to fit the model.
             unusual = name == "extreme" or not study.believes_truth
@@ -79,31 +76,19 @@ def choose(values: Array, threshold: float) -> dict[str, int]:
     return chosen | {"extreme": int(ends[-1])}
 
 
-def _stored_rows(study: Study, cell: xr.Dataset, rng: np.random.Generator) -> Iterator[_Example]:
-    world, rows = study.world, np.isfinite(cell["row_difference"].values)
-    assert isinstance(world, Normal)
-    if not rows.any():
-        return
-    variance = cell["row_sample_variance"].values[rows] if world.variance else None
-    data = Summaries(cell["row_difference"].values[rows], variance)
-    threshold = np.nan_to_num(cell["threshold"].sel(rule="bayes"), nan=float(cell["break_even"]))
-    small = world.n_control + world.n_treated <= MOST_UNITS
-    for name, k in choose(data.difference, float(threshold)).items():
-        yield name, data[k : k + 1], world.units_given(rng, data[k : k + 1])[0] if small else None
-
-
-def _fresh_draws(study: Study, cell: xr.Dataset, rng: np.random.Generator) -> Iterator[_Example]:
+def _examples(study: Study, break_even: float, rng: np.random.Generator) -> Iterator[_Example]:
     """Chosen by their posterior means, since a user's model may have no classical estimate."""
-    world, units = study.world, None
+    world, engine = study.world, study.firm_engine
     truth = world.draw_truth(rng, _CANDIDATES)
-    if isinstance(world, TwoArms) and world.sizes.sum() <= MOST_UNITS:
-        units = world.draw_units(rng, truth)
-        data = world.summarise(*np.split(units, [world.n_control], axis=1))
+    if world.units <= MOST_UNITS:
+        data, units = world.draw_with_units(rng, truth)
     else:
-        data = world.draw_data(rng, truth)
-    effects = truth.effect  # where there is only NUTS, which is too dear for so many
-    if isinstance(engine := study.firm_engine, Batched):
-        nodes = engine.methods[0].attempt(data, rng)[0].nodes
-        effects = nodes.expect(nodes.effect)
-    for name, k in choose(effects, float(cell["break_even"])).items():
+        data, units = world.draw_data(rng, truth), None
+    if isinstance(engine, Batched):
+        effects = engine.methods[0].attempt(data, rng)[0].nodes.mean
+    elif engine.name == "nuts":  # too slow for so many
+        effects = truth.effect
+    else:
+        effects = engine.fit(data, rng).nodes.mean
+    for name, k in choose(effects, break_even).items():
         yield name, data[k : k + 1], None if units is None else units[k]

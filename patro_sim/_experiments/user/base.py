@@ -6,9 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import ancestors, vectorize_graph
 
+from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
 from patro_sim._errors import InputError
-from patro_sim._experiments.joint import JointModel
+from patro_sim._experiments.joint import Draws, JointModel, Predictive
 from patro_sim._experiments.user.stated import PriorDraws, StatedModel
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Tail
@@ -63,6 +67,34 @@ class PyMCJointModel(JointModel):
         """One dataset's outcomes by name."""
         return self.stated.unpack(dataset)
 
+    @property
+    def parameter_names(self) -> list[str]:
+        return list(dict.fromkeys([self.effect_name, *self.stated.parameters]))
+
+    def log_priors(self, draws: Draws) -> Draws:
+        """Of the parameters that depend on no other: the rest are the model's structure."""
+        parameters = [self.model[name] for name in self.stated.parameters]
+        return {
+            parameter.name: _log_prior(parameter, draws[parameter.name])
+            for parameter in parameters[self.stated.effect_is_given :]
+            if not set(ancestors(parameter.owner.inputs)) & set(parameters)
+        }
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Draws, rng: np.random.Generator
+    ) -> Predictive | None:
+        if not self.outcomes:  # the likelihood is a Potential
+            return None
+        observed = self.unpack(data[0])
+        constants = {}
+        if len(observed) > 1:
+            sizes = [values.size for values in observed.values()]
+            constants["variable"] = np.repeat(list(observed), sizes).astype(object)
+        elif self.prior and data[0].shape[:1] == self.treated.shape:  # a row for each unit
+            constants["treated"] = self.treated.repeat(data[0][0].size)
+        given = {name: draws[name] for name in self.stated.parameters}
+        return Predictive(self.model, observed, given, constants)
+
     def draw_jointly(self, rng: np.random.Generator, size: int) -> PriorDraws:
         """Effects from their prior, each with the other parameters and a dataset."""
         raise NotImplementedError
@@ -78,6 +110,15 @@ class PyMCJointModel(JointModel):
                 "a parameter. Build the restriction into its prior."
             )
         return draws
+
+
+def _log_prior(parameter: Any, draws: Array) -> Array:
+    one = parameter.type()
+    batch = pt.tensor(dtype=parameter.dtype, shape=(None, *parameter.type.shape))
+    with compiler_settings():
+        terms = vectorize_graph(pm.logp(parameter, one), {one: batch})
+    logs = compile_graph([batch], terms, INTERPRETED)(draws.astype(batch.dtype))
+    return logs.reshape(len(logs), -1).sum(axis=1)
 
 
 def estimates(estimate: Estimator | None, datasets: Any, count: int) -> Estimate:
