@@ -64,7 +64,10 @@ def fit_dataset(
         replicates = replicate(predictive, rng)
         groups |= replicates.groups(posterior)
         coordinates["unit"] = replicates.kept
-        total = replicates.total if total is None else total
+        if replicates.log_likelihood is not None and len(replicates.kept) == joint.units:
+            total = None  # the pointwise values add up to it
+        elif total is None:
+            total = replicates.total
     if total is not None:
         whole = _by_draw({"all": total}, posterior)
         groups["log_likelihood"] = whole.merge(groups.get("log_likelihood", {}))
