@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,13 @@ from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
-from pytensor.graph import clone_replace, node_rewriter, rewrite_graph, vectorize_graph
+from pytensor.graph import (
+    clone_replace,
+    graph_replace,
+    node_rewriter,
+    rewrite_graph,
+    vectorize_graph,
+)
 from pytensor.graph.rewriting.basic import dfs_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
@@ -50,6 +57,18 @@ def parameter_shapes(model: Any) -> list[tuple[int, ...]]:
             found = model.eval_rv_shapes()
         shapes = [tuple(map(int, found[value.name])) for value in model.value_vars]
     return shapes
+
+
+def of_a_point(model: Any, graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """A vector that stands for the model's value variables end to end, and the graphs of it."""
+    point = pt.dvector("point")
+    pieces = {}
+    start = 0
+    for value, shape in zip(model.value_vars, parameter_shapes(model), strict=True):
+        stop = start + prod(shape)
+        pieces[value] = point[start:stop].reshape(shape).astype(value.dtype)
+        start = stop
+    return point, graph_replace(list(graphs), pieces, strict=False)
 
 
 def first_line(error: Exception) -> str:

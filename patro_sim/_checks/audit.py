@@ -16,13 +16,23 @@ from patro_sim._checks.status import Status
 from patro_sim._engines.base import Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
-from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, failed_fits
+from patro_sim._engines.nuts.engine import MOST_DISTANCE, Fit, Nuts, variance_of_a_difference
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._numerics.arrays import Array
 
 AUDITED_DATASETS = 12
-_MOST_POOLED = 4.5  # standard errors
+_CANDIDATES = 100  # datasets, among which the hardest are sought
+_MOST_POOLED = 4.5  # standard errors, in the sum over the fits
+_TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posterior's width
+
+# A smooth posterior takes NUTS some 30,000 leapfrog steps. One with a jump, such as a threshold
+# that stands for a point mass, can take millions, and gives few effective draws even then. So
+# trajectories are cut short, and the audit ends early where its steps are spent.
+_FIRST_FIT = {"maxdepth": 7}
+_SECOND_FIT = sampling.CAREFUL | {"maxdepth": 8}
+_MOST_STEPS = 800_000
+_FEWEST_DATASETS = 4
 
 _NO_VERDICT = NO_VERDICT | {
     "escalated": "the engine itself used NUTS",
@@ -31,71 +41,90 @@ _NO_VERDICT = NO_VERDICT | {
 
 
 def audit(world: JointModel, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
-    """The `fit_…` variables. Half the datasets are the hardest that the first method accepts."""
-    data = world.draw_data(rng, world.draw_truth(rng, 100))
+    """The `fit_…` variables. Every other dataset is among the hardest that a first try accepts."""
+    data = world.draw_data(rng, world.draw_truth(rng, _CANDIDATES))
     _, diagnostic, passed = engine.methods[0].attempt(data, rng)
     hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
-    others = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
-    found = [_audit_one(engine, data[k : k + 1], rng) for k in (*others, *hardest)]
-    return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
+    plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
+    rows: list[dict[str, Array]] = []
+    steps_left = _MOST_STEPS
+    for k in np.column_stack([plain, hardest]).ravel():
+        if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
+            break
+        row, steps = _audit_one(engine, data[k : k + 1], rng, steps_left)
+        rows.append(row)
+        steps_left -= steps
+    return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
-def _audit_one(engine: Batched, data: Datasets, rng: np.random.Generator) -> dict[str, Array]:
-    experiment, other = engine.experiment, engine.fit(data, rng)
+def _audit_one(
+    engine: Batched, data: Datasets, rng: np.random.Generator, steps_left: int
+) -> tuple[dict[str, Array], int]:
+    """One dataset's figures, and the leapfrog steps that they took."""
+    joint = engine.experiment
+    other = engine.fit(data, rng)
+    if engine.names[int(other.diagnostics["method"][0])] == "NUTS":
+        return _row(Fit(other), "escalated"), 0
     try:
-        sampled = Nuts(experiment, lambda *_: other).fit(data, rng)
-        figures = sampled.diagnostics
+        fit = Nuts(joint, None, settings=_FIRST_FIT).fit_one(data, other, rng)
     except InputError:  # NUTS cannot compile the model
-        sampled, figures = other, failed_fits(1)
-    reliable = figures["fit_r_hat"] <= MIXED_R_HAT
-    reliable &= figures["fit_divergences"] <= MOST_DIVERGENT * sampling.CHAINS * sampling.DRAWS
-    if figures["fit_failed"]:
-        finding = "failed"
-    elif engine.names[int(other.diagnostics["method"][0])] == "NUTS":
-        finding = "escalated"
-    elif reliable and figures["fit_distance"] <= MOST_DISTANCE:
-        finding = "agrees"
-    elif experiment.prior is None or len(experiment.prior.parts) == 1:
-        finding = _second_opinion(experiment, data, other, rng)
-        sampled = other  # the first fit is no guide to small differences
-    else:
-        finding = "differs" if reliable else "NUTS unreliable"
-    poolable = finding == "agrees" and sampled is not other
-    shift, spread = _differences(sampled, other) if poolable else np.full((2, 1), np.nan)
-    return figures | {"fit_finding": np.array([finding]), "fit_shift": shift, "fit_spread": spread}
+        fit = Fit(other, failed=True)
+    if fit.failed:
+        return _row(fit, "failed"), 0
+
+    steps = fit.convergence.steps
+    most_divergences = MOST_DIVERGENT * sampling.CHAINS * sampling.DRAWS
+    mixed = fit.convergence.r_hat <= MIXED_R_HAT
+    reliable = mixed and fit.convergence.divergences <= most_divergences
+    close = fit.distance <= MOST_DISTANCE
+    if reliable and close:
+        return _row(fit, "agrees", *_differences(fit.posterior, other)), steps
+    one_part = joint.prior is None or len(joint.prior.parts) == 1
+    if one_part and (not close or steps < steps_left):
+        finding, more = _second_opinion(joint, data, other, rng)
+        return _row(fit, finding), steps + more
+    return _row(fit, "differs" if reliable else "NUTS unreliable"), steps
+
+
+def _row(fit: Fit, finding: str, shift: float = np.nan, spread: float = np.nan) -> dict[str, Array]:
+    verdict = {"fit_finding": finding, "fit_shift": shift, "fit_spread": spread}
+    return fit.figures | {name: np.array([value]) for name, value in verdict.items()}
 
 
 def _second_opinion(
-    experiment: JointModel, data: Datasets, other: Posterior, rng: np.random.Generator
-) -> Finding:
-    """A new fit with shorter steps, judged chain by chain."""
-    part = experiment.prior.parts[0] if experiment.prior else None
-    model = sampling.with_dataset(experiment.conditioned(part, data, rng))
+    joint: JointModel, data: Datasets, other: Posterior, rng: np.random.Generator
+) -> tuple[Finding, int]:
+    """A new fit with shorter steps, judged chain by chain; and the number of those steps."""
+    part = joint.prior.parts[0] if joint.prior else None
     try:
-        fit = sampling.sample(model, rng, **sampling.CAREFUL)
+        fit = sampling.sample(joint.conditioned(part, data, rng), rng, **_SECOND_FIT)
     except RuntimeError:
-        return "NUTS unreliable"
-    draws, statistics = np.asarray(fit["posterior"][experiment.effect_name]), fit["sample_stats"]
-    return agreement(
+        return "NUTS unreliable", 0
+    draws = np.asarray(fit["posterior"][joint.effect_name])
+    statistics = fit["sample_stats"]
+    verdict = agreement(
         draws,
         np.asarray(statistics["logp"]),
         int(statistics["diverging"].sum()),
         distribution_function(other, draws),
-    ).finding
-
-
-def _differences(sampled: Posterior, other: Posterior) -> Array:
-    """How far the engine's posterior lies above NUTS's, and is wider, in standard errors."""
-    places = [other.quantile(level) for level in (0.08, 0.5, 0.92)]
-    low, middle, high = (sampled.cdf(place) - other.cdf(place) for place in places)
-    inverse = 2 / sampled.effective_draws + 1 / other.effective_draws
-    return np.array(
-        [middle / np.sqrt(0.25 * inverse), (high - low) / np.sqrt(0.16 * 0.84 * inverse)]
     )
+    return verdict.finding, int(statistics["n_steps"].sum())
+
+
+def _differences(sampled: Posterior, other: Posterior) -> tuple[float, float]:
+    """How far the engine's posterior lies above NUTS's, and is wider, in standard errors."""
+    places = [other.quantile(level) for level in (_TAIL, 0.5, 1 - _TAIL)]
+    low, middle, high = (sampled.cdf(place) - other.cdf(place) for place in places)
+    # A share p of the draws has the variance p(1 − p) times this.
+    variance = variance_of_a_difference(sampled, other)
+    shift = middle / np.sqrt(0.5 * 0.5 * variance)
+    spread = (high - low) / np.sqrt(2 * _TAIL * (1 - 2 * _TAIL) * variance)
+    return shift.item(), spread.item()
 
 
 def audit_status(record: dict[str, Array]) -> Status:
-    check, counts = "NUTS audit", Counter(record["fit_finding"].tolist())
+    check = "NUTS audit"
+    counts = Counter(record["fit_finding"].tolist())
     total = counts.total()
     if counts["differs"]:
         detail = (
@@ -114,6 +143,10 @@ def audit_status(record: dict[str, Array]) -> Status:
             return Status(check, "fail", detail)
     said = [f"NUTS agrees with the batched engine on {counts['agrees']} of {total} datasets"]
     said += [f"On {counts[name]}, {text}" for name, text in _NO_VERDICT.items() if counts[name]]
+    if total < AUDITED_DATASETS:
+        said.append(
+            f"NUTS is so slow on this model that {total} were fitted, not {AUDITED_DATASETS}"
+        )
     if counts["agrees"] > total / 2:
         return Status(check, "pass", ". ".join(said))
     return Status(check, "note", ". ".join([*said, "So the audit says little: see calibration"]))

@@ -42,7 +42,7 @@ def fit_dataset(
         share, part = likeliest
         joint = replace(joint, prior=Prior((1.0,), (part,)))  # type: ignore[type-var]
 
-    model = sampling.with_dataset(joint.model_of(part, data, outcomes))
+    model = joint.model_of(part, data, outcomes)
     fit = sampling.sample(model, rng, **settings)
     if fit["sample_stats"]["diverging"].any():
         fit = sampling.sample(model, rng, **sampling.CAREFUL | settings)

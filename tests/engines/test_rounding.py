@@ -1,6 +1,7 @@
 """Compiled graphs round as NumPy does, so that no process can differ from another."""
 
 import numpy as np
+import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -23,5 +24,5 @@ def test_a_compiled_density_keeps_the_order_of_its_operations():
 def test_a_model_compiled_for_nuts_does_too():
     with pm.Model() as model:
         pm.Deterministic("y", rearrangeable(pm.Normal("x"), pm.Data("scale", 2.1)))
-    fit = nuts.sample(nuts.compile_model(model), np.random.default_rng(1)).posterior
+    fit = nutpie.sample(nuts.compile_model(model), seed=1, cores=1, progress_bar=False).posterior
     np.testing.assert_array_equal(fit["y"], rearrangeable(fit["x"], 2.1))

@@ -79,6 +79,18 @@ class Density:
         return results if self.effect_name else results[0]
 
 
+def batchable(outputs: list[Any], checked: bool) -> list[Any]:
+    """Graphs of log densities, rewritten so that they can be vectorised.
+
+    If `checked`, an invalid parameter gives −inf for its own point, where PyMC's check would give
+    it for the whole batch. Otherwise the checks are dropped.
+    """
+    checks = local_check_parameter_to_ninf_switch if checked else local_remove_check_parameter
+    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(checks), clone=True)
+    # This folds away operations on shapes, which would be batched as loops in Python.
+    return rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
+
+
 def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     model = example.model()
     if effect_name:
@@ -87,13 +99,9 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
         terms = [term.sum() for term in model.logp(variables, sum=False)]
         prior = pt.add(*terms[: len(model.free_RVs)], 0.0)
         outputs = [pt.add(prior, *terms[len(model.free_RVs) :]), prior, effect.astype("float64")]
-        # Otherwise one invalid point would make the whole batch −inf.
-        checks = local_check_parameter_to_ninf_switch
+        outputs = batchable(outputs, checked=True)
     else:  # the built-in models keep their parameters valid
-        outputs, checks = [model.logp()], local_remove_check_parameter
-    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(checks), clone=True)
-    # This folds away operations on shapes, which would be batched as loops in Python.
-    outputs = rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
+        outputs = batchable([model.logp()], checked=False)
 
     shared = {v.name: v for v in ancestors(outputs) if isinstance(v, SharedVariable)}
     shapes = parameter_shapes(model)

@@ -1,7 +1,8 @@
 """Posteriors by NUTS, one dataset at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +13,38 @@ from patro_sim._engines.posteriors.draws import Draws
 from patro_sim._engines.posteriors.merged import Merged
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Datasets, JointModel
-from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
 
-_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95  # at which NUTS is set against the other engine
-MOST_DISTANCE = 6.0  # standard errors
-_FIGURES = [
-    f"fit_{name}" for name in ("r_hat", "ess", "divergences", "failed", "flagged", "distance")
-]
+MOST_DISTANCE = 6.0  # between NUTS and the other engine, in standard errors
+_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95  # the quantiles at which the two are compared
+_LEAST_VARIANCE = 0.04  # p(1 − p) near the outer levels; a point mass could make it zero
+_NEGLIGIBLE_SHARE = 1e-12  # of the posterior, for a part of the prior not to be sampled
+_MOST_ERROR_OF_SHARES = 0.1  # relative, in the weights that the other engine gives the parts
 
 
-def failed_fits(count: int) -> dict[str, Array]:
-    return dict(
-        zip(_FIGURES, np.tile([np.nan, np.nan, 0, 1, 1, np.nan], (count, 1)).T, strict=True)
-    )
+@dataclass(frozen=True)
+class Fit:
+    """One dataset's posterior, and how far to trust it."""
+
+    posterior: Posterior
+    convergence: Convergence = field(default_factory=lambda: Convergence(np.nan, np.nan))
+    failed: bool = False  # NUTS did not run, and the other engine's posterior stands in
+    flagged: bool = False
+    distance: float = np.nan  # from the other engine's posterior, in standard errors
+
+    @property
+    def figures(self) -> dict[str, Array]:
+        """The stored `fit_…` variables."""
+        figures = {
+            "fit_r_hat": self.convergence.r_hat,
+            "fit_ess": self.convergence.ess,
+            "fit_divergences": self.convergence.divergences,
+            "fit_failed": self.failed,
+            "fit_flagged": self.flagged or self.failed,
+            "fit_distance": self.distance,
+        }
+        return {name: np.array([value], dtype=float) for name, value in figures.items()}
 
 
 @dataclass(frozen=True)
@@ -42,44 +60,53 @@ class Nuts:
     other: Callable[[Datasets, np.random.Generator], Posterior] | None
     careful: bool = False  # shorter steps, for a posterior that other methods found hard
     many: bool = False  # whether hundreds of fits are to come
+    settings: dict[str, Any] = field(default_factory=dict)  # for nutpie
     name = "nuts"
 
     def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
         rng = rng or np.random.default_rng(0)
-        pieces: list[Posterior] = []
-        rows = []
+        fits = []
         for k in range(len(data)):
-            other = self.other(data[k : k + 1], rng) if self.other else None
-            try:
-                posterior, convergence = self.sample(data[k : k + 1], other, rng)
-                pieces.append(posterior)
-                failed, distance = False, _distance(posterior, other) if other else np.nan
-            except RuntimeError as error:
-                if other is None:
-                    raise InputError(f"NUTS failed on a dataset: {error}") from error
-                pieces.append(other)
-                failed, distance, convergence = True, np.nan, Convergence(np.nan, np.nan, 0)
-            astray = distance > MOST_DISTANCE and not self.careful
-            rows.append(
-                [*vars(convergence).values(), failed, astray or not convergence.good, distance]
+            dataset = data[k : k + 1]
+            fits.append(
+                self.fit_one(dataset, self.other(dataset, rng) if self.other else None, rng)
             )
-        columns = dict(zip(_FIGURES, np.array(rows, float).T, strict=True))
-        return Merged(tuple(pieces), tuple(np.arange(len(data))[:, None]), columns)
+        rows = [fit.figures for fit in fits]
+        figures = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+        places = np.arange(len(data))[:, None]
+        return Merged(tuple(fit.posterior for fit in fits), tuple(places), figures)
+
+    def fit_one(self, data: Datasets, other: Posterior | None, rng: np.random.Generator) -> Fit:
+        """A batch of one, beside the other engine's posterior of it."""
+        try:
+            draws, convergence = self.sample(data, other, rng)
+        except RuntimeError as error:
+            if other is None:
+                raise InputError(f"NUTS failed on a dataset: {error}") from error
+            return Fit(other, failed=True)
+        distance = _distance(draws, other) if other else np.nan
+        # A careful fit is made because the other engine failed, so that is no witness against it.
+        astray = distance > MOST_DISTANCE and not self.careful
+        flagged = astray or not convergence.good or draws.error[0] > _MOST_ERROR_OF_SHARES
+        return Fit(draws, convergence, flagged=bool(flagged), distance=distance)
 
     def sample(
         self, data: Datasets, other: Posterior | None, rng: np.random.Generator
     ) -> tuple[Draws, Convergence]:
         """One dataset, with the weights of the prior's parts and the evidence from `other`."""
-        experiment, shape = self.experiment, (sampling.CHAINS, sampling.DRAWS)
-        uneven = isinstance(experiment, Normal) and experiment.variance is not None
+        experiment = self.experiment
+        shape = sampling.CHAINS, sampling.DRAWS
+        settings = (sampling.CAREFUL if self.careful else {}) | self.settings
         parts = experiment.prior.parts if experiment.prior else (None,)
-        settings = sampling.CAREFUL if self.careful else {}
-        effects, variances, weights, worst = [], [], [], Convergence()
-        for part, share in zip(parts, other.shares[0] if other else [1.0], strict=True):
-            if share < 1e-12:
+        shares = other.shares[0] if other else [1.0]
+        effects, variances, weights = [], [], []
+        worst = Convergence()
+        for part, share in zip(parts, shares, strict=True):
+            if share < _NEGLIGIBLE_SHARE:
                 continue
-            known = part is not None and not isinstance(part, Component)
-            names = [experiment.effect_name] * (not known) + ["treated_variance"] * uneven
+            point_mass = part is not None and not isinstance(part, Component)
+            names = [] if point_mass else [experiment.effect_name]
+            names += ["treated_variance"] if experiment.variance else []
             draws: dict[str, Array] = {}
             if names:
                 model = experiment.conditioned(part, data, rng)
@@ -87,21 +114,35 @@ class Nuts:
                     model, rng, names, self.many, **settings
                 )
                 worst |= convergence
-            effects.append(np.full(shape, part) if known else draws[experiment.effect_name])
-            variances.append(draws.get("treated_variance", np.full(shape, np.nan)))
+            effects.append(np.full(shape, part) if point_mass else draws[experiment.effect_name])
+            variances.append(draws.get("treated_variance"))
             weights.append(np.full(shape, share))
-        sigma = np.sqrt(np.hstack(variances))[None] if uneven else np.array(np.nan)
-        ess = np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0)
-        effect, weight = np.hstack(effects)[None], np.hstack(weights)[None]
-        log_evidence = other.log_evidence if other else np.full(1, np.nan)
-        return Draws(effect, weight, sigma, np.zeros(1), log_evidence, ess), worst
+        # The parts' weights are only as good as the engine that found them.
+        weighed = other is not None and len(weights) > 1
+        posterior = Draws(
+            effect=np.hstack(effects)[None],
+            weight=np.hstack(weights)[None],
+            sigma=np.sqrt(np.hstack(variances))[None] if experiment.variance else np.array(np.nan),
+            error=other.error + other.effective_draws**-0.5 if other and weighed else np.zeros(1),
+            log_evidence=other.log_evidence if other else np.full(1, np.nan),
+            ess=np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0),
+        )
+        return posterior, worst
+
+
+def variance_of_a_difference(sampled: Posterior, other: Posterior) -> Array:
+    """That of two distribution functions at a level p is this times p(1 − p).
+
+    A tail's effective sample size under NUTS is often half of the bulk's.
+    """
+    return 2 / sampled.effective_draws + 1 / other.effective_draws
 
 
 def _distance(draws: Posterior, other: Posterior) -> float:
     """The largest difference between the distribution functions, in its standard errors."""
     places = [other.quantile(level) for level in _LEVELS]
-    ours, theirs = (np.concatenate([p.cdf(x) for x in places]) for p in (draws, other))
-    # A tail's effective sample size is often half of the bulk's.
-    count = 1 / (2 / draws.effective_draws + 1 / other.effective_draws)
-    variance = np.maximum(theirs * (1 - theirs), 0.04) / count
-    return float((np.abs(ours - theirs) / np.sqrt(variance)).max())
+    sampled = np.concatenate([draws.cdf(place) for place in places])
+    expected = np.concatenate([other.cdf(place) for place in places])
+    variance = np.maximum(expected * (1 - expected), _LEAST_VARIANCE)
+    variance *= variance_of_a_difference(draws, other)
+    return float((np.abs(sampled - expected) / np.sqrt(variance)).max())

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from patro_sim._compiling import compiler_settings
+from patro_sim._compiling import compiler_settings, first_line
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Conditioned
 from patro_sim._numerics.arrays import Array
 
 CHAINS = 4
 DRAWS = 1000
+# The thresholds of Vehtari and others (2021), for four chains.
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
-CAREFUL = {"target_accept": 0.97, "tune": 1000}  # shorter steps, for a hard posterior
+_USUAL: dict[str, Any] = {"draws": DRAWS, "tune": 400, "target_accept": 0.85}
+CAREFUL: dict[str, Any] = {"target_accept": 0.97, "tune": 1000}  # for a hard posterior
 
 _compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
 
@@ -31,6 +33,7 @@ class Convergence:
     r_hat: float = 1.0
     ess: float = np.inf
     divergences: int = 0
+    steps: int = 0  # leapfrog steps after warm-up, each an evaluation of the gradient
 
     @classmethod
     def of(cls, draws: dict[str, Array], divergences: int) -> "Convergence":
@@ -48,6 +51,7 @@ class Convergence:
             float(np.maximum(self.r_hat, other.r_hat)),
             float(np.minimum(self.ess, other.ess)),
             self.divergences + other.divergences,
+            self.steps + other.steps,
         )
 
     @property
@@ -68,33 +72,37 @@ def compile_model(model: Any, many: bool = True) -> Any:
         with compiler_settings():
             return nutpie.compile_pymc_model(model) if many else CallbackModel(model)
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]}"
-        raise InputError(f"NUTS cannot sample this model ({cause}).") from error
+        raise InputError(f"NUTS cannot sample this model ({first_line(error)}).") from error
 
 
 def _compiled_for(conditioned: Conditioned, many: bool) -> tuple[Any, list[str]]:
     """The compiled model, and the names of its parameters."""
-    if (key := (conditioned.structure, many)) not in _compiled:
+    key = conditioned.structure, many
+    if key not in _compiled:
         model = conditioned.model()
         _compiled[key] = compile_model(model, many), [value.name for value in model.free_RVs]
     return _compiled[key]
 
 
-def with_dataset(conditioned: Conditioned, many: bool = False) -> Any:
+def _with_dataset(conditioned: Conditioned, many: bool, chain_length: int) -> Any:
     """The compiled model for this structure, holding this dataset."""
-    model, start = _compiled_for(conditioned, many)[0], conditioned.starting_point
+    model, _ = _compiled_for(conditioned, many)
+    start = conditioned.starting_point
     if not many:
-        return model.holding(conditioned.values, start)
+        return model.holding(conditioned.values, chain_length, start)
     used = {variable.name for variable in model.shared_var_keys}
     model = model.with_data(**{k: value for k, value in conditioned.values.items() if k in used})
     return replace(model, initial_point_func=start) if start else model
 
 
-def sample(model: Any, rng: np.random.Generator, **settings: Any) -> Any:
+def sample(
+    conditioned: Conditioned, rng: np.random.Generator, many: bool = False, **settings: Any
+) -> Any:
     """Run the chains on one core. The result is a DataTree unless `settings` ask otherwise."""
     import nutpie
 
-    settings = {"draws": DRAWS, "tune": 400, "target_accept": 0.85, **settings}
+    settings = _USUAL | settings
+    model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
     # A blocking call would swallow Ctrl-C and hand back short chains as if they were whole.
     running = nutpie.sample(
         model,
@@ -121,13 +129,17 @@ def sample_arrays(
     **settings: Any,
 ) -> tuple[dict[str, Array], Convergence]:
     """Draws of `names`, and how all parameters converged, without the cost of a DataTree."""
-    model, free = with_dataset(conditioned, many), _compiled_for(conditioned, many)[1]
-    draws, statistics = sample(model, rng, return_raw_trace=True, **settings).get_arrow_trace()
+    trace = sample(conditioned, rng, many, return_raw_trace=True, **settings)
+    draws, statistics = trace.get_arrow_trace()
 
     def column(chains: list[Any], name: str) -> Array:
         kept = [pa.chunked_array(chain.column(name)).to_numpy()[-DRAWS:] for chain in chains]
         return np.array([np.stack(part) if part.dtype == object else part for part in kept])
 
-    values = {name: column(draws, name).astype(float) for name in {*names, *free}}
-    divergences = int(column(statistics, "diverging").sum())
-    return values, Convergence.of({name: values[name] for name in free}, divergences)
+    _, parameters = _compiled_for(conditioned, many)
+    values = {name: column(draws, name).astype(float) for name in {*names, *parameters}}
+    convergence = Convergence.of(
+        {name: values[name] for name in parameters},
+        divergences=int(column(statistics, "diverging").sum()),
+    )
+    return values, replace(convergence, steps=int(column(statistics, "n_steps").sum()))

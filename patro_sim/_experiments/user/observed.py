@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
+from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings, of_a_point
 from patro_sim._errors import InputError
-from patro_sim._experiments.user.points import of_a_point
 from patro_sim._experiments.user.stated import StatedModel
 from patro_sim._numerics.arrays import Array
 

@@ -10,10 +10,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import ancestors
 from scipy.sparse.linalg import LinearOperator, minres
 
-from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
+from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings, of_a_point
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import DATASET
-from patro_sim._experiments.user.points import of_a_point
 from patro_sim._experiments.user.stated import PriorDraws, StatedModel, robust_sd
 from patro_sim._numerics.arrays import Array
 
