@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ from patro_sim._evaluation.monte_carlo.tally import EMPTY, Tally
 from patro_sim._files import replacing, writable_folder, write
 from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.own_code import FileDigests, code_digest, file_digest, has_own_code
 from patro_sim._jobs.records import Record
+from patro_sim._jobs.replay import Replay
+from patro_sim._jobs.software import SOFTWARE
 from patro_sim._results.store import RESULTS_FILE, read_results
 
 PROGRESS = ".progress"
 REPORT_FILES = ".report-files"  # lists what the report wrote, to tell it from a user's files
-# Raise this when a seed gives other datasets or sums: old progress is then left unused.
-_PROGRESS_VERSION = 2
 _ELSEWHERE = "Choose another folder, or pass --overwrite to replace it."
 
 
@@ -60,23 +62,36 @@ def remove_report(folder: Path) -> None:
 
 
 class Checkpoints:
-    """Saved progress. Nothing old is touched until there is something new to save."""
+    """Saved progress. Nothing old is touched until there is something new to save.
+
+    Progress saved by other software is left unused, since a seed may have given it other sums.
+    """
 
     def __init__(self, folder: Path, jobs: list[Job], overwrite: bool) -> None:
-        self._place, self._jobs = folder / PROGRESS, jobs
         self.fingerprint = fingerprint(jobs)
-        self._identity = {"fingerprint": self.fingerprint, "version": _PROGRESS_VERSION}
-        self._claimed = False
-        if overwrite:
-            return
+        self.files: FileDigests = {}  # that the user's code has read in this run
+        self._folder = folder
+        self._place = folder / PROGRESS
+        self._cells = len(jobs)
+        # Taken before the code runs, which may fill caches of its own.
+        self._code = {job.index: code_digest(job) for job in jobs if has_own_code(job)}
+        self._file_digest = cache(file_digest)
+        self._identity = {"fingerprint": self.fingerprint, "software": SOFTWARE}
+        self._records_saved: set[int] = set()
+        self._claimed = False  # whether the saved progress is this run's
+        if not overwrite:
+            self._refuse_another_run(jobs)
+
+    def _refuse_another_run(self, jobs: list[Job]) -> None:
         try:
             saved = json.loads((self._place / "run.json").read_text())
-            owner, self._claimed = saved["fingerprint"], saved == self._identity
+            owner = saved["fingerprint"]
+            self._claimed = saved == self._identity
         except (OSError, ValueError, KeyError, TypeError):
             owner = None
-        if (folder / RESULTS_FILE).exists():
+        if (self._folder / RESULTS_FILE).exists():
             try:
-                results, _ = read_results(folder)
+                results, _ = read_results(self._folder)
             except InputError as error:
                 raise InputError(f"{error} {_ELSEWHERE}") from error
             owner = owner or results.attrs["fingerprint"]
@@ -84,33 +99,54 @@ class Checkpoints:
                 for job, count in zip(jobs, results["datasets"].values, strict=True):
                     self._keep_longer_run(job, int(count))
         if owner not in (None, self.fingerprint):
-            raise InputError(f"The folder {folder} holds a different scenario. {_ELSEWHERE}")
+            raise InputError(f"The folder {self._folder} holds a different scenario. {_ELSEWHERE}")
 
     def _keep_longer_run(self, job: Job, count: int) -> None:
         if count > job.datasets:
             raise InputError(
-                f"The folder {self._place.parent} already holds {count:,} datasets of this "
+                f"The folder {self._folder} already holds {count:,} datasets of this "
                 f"scenario, more than the {job.datasets:,} asked for. {_ELSEWHERE}"
             )
 
-    def load(self, index: int) -> Progress:
-        if not self._claimed:
-            return Progress()
-        try:
-            record, sums = (_read(self._place / f"{name}-{index}.npz") for name in ("cell", "sums"))
-            progress = Progress(record, _unpack(sums, "whole"), _unpack(sums, "final"))
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            return Progress()  # starting the cell again gives the same numbers
-        self._keep_longer_run(self._jobs[index], progress.whole.count)
-        return progress
-
-    def save_record(self, index: int, record: Record) -> None:
-        self._write(f"cell-{index}.npz", record)
-
-    def save_sums(self, index: int, progress: Progress) -> None:
-        self._write(
-            f"sums-{index}.npz", _pack(progress.whole, "whole") | _pack(progress.final, "final")
+    def other_code(self) -> InputError:
+        return InputError(
+            f"The folder {self._folder} holds a different scenario: your own code no longer gives "
+            "the results saved there. It has changed, or data that it reads have, or it draws "
+            f"random numbers of its own. {_ELSEWHERE}"
         )
+
+    def load(self, job: Job) -> tuple[Progress, Replay | None]:
+        """Progress to build on; or, under a user's code, none yet and sums to reproduce."""
+        if not self._claimed:
+            return Progress(), None
+        try:
+            record = _read(self._place / f"cell-{job.index}.npz")
+            sums = _read(self._place / f"sums-{job.index}.npz")
+            saved = Progress(record, _unpack(sums, "whole"), _unpack(sums, "final"))
+            code, files = json.loads(sums["own_code"].item())
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return Progress(), None  # starting the cell again gives the same numbers
+        self._keep_longer_run(job, saved.whole.count)
+        # A user's subclass may bear the kind of a built-in part, so either side may be the user's.
+        if job.index not in self._code and not sums["by_own_code"]:
+            return saved, None
+        same_files = all(self._file_digest(path) == digest for path, digest in files.items())
+        unchanged = code is not None and code == self._code.get(job.index) and same_files
+        if unchanged:
+            self.files |= files
+        return Progress(), Replay(saved.whole, saved.final, unchanged, self._cells)
+
+    def save(self, job: Job, progress: Progress) -> None:
+        if job.index not in self._records_saved:
+            assert progress.record is not None
+            self._write(f"cell-{job.index}.npz", progress.record)
+            self._records_saved.add(job.index)
+        origin = {
+            "by_own_code": job.index in self._code,
+            "own_code": json.dumps([self._code.get(job.index), self.files]),
+        }
+        sums = _pack(progress.whole, "whole") | _pack(progress.final, "final")
+        self._write(f"sums-{job.index}.npz", sums | origin)
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         if not self._claimed:

@@ -3,8 +3,9 @@
 from patro_sim._errors import Failure
 from patro_sim._evaluation.integration.solution import solve_study
 from patro_sim._evaluation.study import Study
-from patro_sim._jobs.executors import Parcel, Pool, guarded
+from patro_sim._jobs.executors import Pool, guarded
 from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.parcels import Parcel
 from patro_sim._jobs.records import Record, solved
 from patro_sim._jobs.runner import Reporter, run_jobs
 from patro_sim._results.store import Tabular, assemble

@@ -1,16 +1,23 @@
 import asyncio
+import os
+import shutil
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._jobs import runner
+from patro_sim._jobs import cluster as dask_cluster
+from patro_sim._jobs import runner, software
 from patro_sim._jobs.executors import open_pool
-from tests.cases import scenario, slow
+from tests.cases import NORMAL, ROOT, scenario, slow
 
 dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
 
@@ -89,3 +96,113 @@ def test_a_users_own_client_is_told_the_same_and_is_refused_afterwards(cluster):
             waiting.result()
         with pytest.raises(InputError, match="lost its scheduler"), open_pool(scheduler=client):
             pass
+
+
+def test_a_run_whose_workers_have_all_gone_says_so(cluster, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "_SECONDS_WITHOUT_WORKERS", 1)
+    monkeypatch.setattr(dask_cluster, "_SECONDS_BETWEEN_COUNTS", 0.1)
+    monkeypatch.setattr(runner, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    options = {"scheduler": cluster.scheduler_address, "progress": lambda _: cluster.scale(0)}
+    with pytest.raises(BrokenExecutor, match="All the Dask workers have gone"):
+        patro_sim.run(scenario(simulation={"datasets": 10**9}), **options)
+
+
+def test_a_worker_is_checked_at_every_task_since_it_may_have_joined_late(cluster, monkeypatch):
+    def upgrade(share):
+        monkeypatch.setitem(software.SOFTWARE, "numpy", "0.0")
+
+    with pytest.raises(InputError, match=r"other code.*numpy 0\.0, not "):
+        document = scenario(simulation={"datasets": 10**7})
+        patro_sim.run(document, scheduler=cluster.scheduler_address, progress=upgrade)
+
+
+@contextmanager
+def only_worker(cluster, package_folder):
+    """A process of its own, which sees no file of the test's but those in that folder."""
+    cluster.scale(0)
+    Path("elsewhere").mkdir()
+    command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address]
+    command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+    environment = os.environ | {"PYTHONPATH": str(package_folder)}
+    worker = subprocess.Popen(command, cwd="elsewhere", env=environment, stderr=subprocess.DEVNULL)
+    try:
+        while not any(str(name).startswith("tcp") for name in cluster.scheduler.aliases):
+            assert worker.poll() is None
+            time.sleep(0.1)
+        yield cluster.scheduler_address
+    finally:
+        worker.kill()
+        worker.wait()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("older", [False, True], ids=["edited", "older"])
+def test_a_worker_with_other_code_is_refused(cluster, cli, tmp_path, older):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(ROOT / "patro_sim", tmp_path / "other/patro_sim", ignore=ignored)
+    if older:
+        (package / "_jobs/software.py").unlink()
+    else:
+        (package / "_payoffs/plain.py").write_text("# edited\n")
+    with only_worker(cluster, package.parent) as address:
+        said = cli.refusal("run", "plain", "--scheduler", address, "--out", "out")
+    assert "worker has other code" in said and "patro-sim" in said
+
+
+OWN_FILE = """
+import numpy as np
+import pymc as pm
+import patro_sim
+import own_helpers
+
+def model(symbolic):
+    with pm.Model() as model:
+        draw = {"dist": own_helpers.dist} if symbolic else {"random": own_helpers.random}
+        effect = pm.Normal("effect")
+        pm.CustomDist("y", effect, logp=own_helpers.logp, **draw, observed=np.zeros(4))
+    return model
+
+class Pairs(patro_sim.Experiment):
+    kind = "pairs"
+
+    def model(self, effect):
+        mean = effect * self.treated
+        return pm.CustomDist("y", mean, logp=own_helpers.logp, random=own_helpers.random)
+"""
+HELPERS = """
+import pymc as pm
+SD = {"noise": 2.0}
+def logp(value, mean): return -0.5 * ((value - mean) / SD["noise"]) ** 2
+def random(mean, rng=None, size=None): return rng.normal(mean, SD["noise"], size)
+def dist(mean, size): return pm.Normal.dist(mean, SD["noise"], size=size)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("place", "part"),
+    [("workers", "model"), ("dask", "symbolic"), ("workers", "experiment"), ("dask", "experiment")],
+)
+def test_a_custom_distribution_from_a_users_files_gives_the_same_numbers_elsewhere(
+    place, part, request, monkeypatch
+):
+    Path("own_file.py").write_text(OWN_FILE)
+    Path("own_helpers.py").write_text(HELPERS)
+    monkeypatch.syspath_prepend(Path.cwd())
+    for name in "own_file", "own_helpers":
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    import own_file
+
+    document = {"payoff": {"kind": "plain", "rollout_units": 1}, "simulation": {"datasets": 300}}
+    if part == "experiment":
+        document["prior"] = NORMAL
+        own = {"experiment": own_file.Pairs(n=8)}
+    else:
+        own = {"model": own_file.model(symbolic=part == "symbolic")}
+    Path("own_helpers.py").write_text("raise SystemExit('a worker must not import this')")
+    if place == "dask":
+        with only_worker(request.getfixturevalue("cluster"), ROOT) as address:
+            there = patro_sim.run(document, **own, scheduler=address)
+    else:
+        there = patro_sim.run(document, **own, workers=2)
+    np.testing.assert_array_equal(there["regret"], patro_sim.run(document, **own)["regret"])
