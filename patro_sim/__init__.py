@@ -4,7 +4,7 @@ from patro_sim._api.deciding import decide
 from patro_sim._api.fitting import fit_prior
 from patro_sim._api.publications import findings, reproduce
 from patro_sim._api.sizing import design
-from patro_sim._api.stressing import stress
+from patro_sim._api.stressing import hedge, stress
 from patro_sim._api.studies import load, report, run, scenarios, simulate, solve
 from patro_sim._errors import Caution, InputError
 from patro_sim._experiments.base import Experiment
@@ -21,6 +21,7 @@ __all__ = [
     "design",
     "findings",
     "fit_prior",
+    "hedge",
     "load",
     "report",
     "reproduce",

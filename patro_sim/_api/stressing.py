@@ -1,16 +1,27 @@
-"""Searching for the prior that hurts a rule most."""
+"""Searching for the prior that hurts a rule most, and hedging against it."""
 
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
-from patro_sim._api.shared import Overrides, OwnPayoff, OwnRules, Progress, caution, reporter
+from patro_sim._api.shared import (
+    Overrides,
+    OwnExperiment,
+    OwnPayoff,
+    OwnRules,
+    Progress,
+    caution,
+    reporter,
+)
 from patro_sim._files import writable_folder, write
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
+from patro_sim._scenario.schema import Cell
 from patro_sim._scenario.writing import to_toml
-from patro_sim._stress.request import Request
+from patro_sim._stress.request import Doubts, Request
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +38,7 @@ def stress(
     seed: int | None = None,
     out: PathLike | None = None,
     overrides: Overrides = None,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -35,37 +47,35 @@ def stress(
     """Find the prior under which a rule's regret is furthest above the Bayes rule's, in money.
 
     Args:
-        scenario: One cell, with a normal outcome and a known sigma.
+        scenario: A file, a bundled name or a dict, of one cell.
         rule: The name of a built-in rule, or of one in the scenario or in `rules`.
         among: Search priors with the scenario prior's mean and at most its variance, tuning the
             rule to each: "bell" (the default) for scale mixtures of normals, or "any".
         contaminate: Instead, keep the rule tuned to the scenario's prior, and put this share of
-            the true effects wherever between `lower` and `upper` it hurts most.
+            the true effects wherever between `lower` and `upper` it hurts most. It may be 1.
         lower: The least effect allowed.
         upper: The greatest effect allowed.
         seed: In place of `simulation.seed`.
         out: A folder for `report.html` and `worst.toml`, the scenario with the worst prior.
-        overrides: As in `run`, like `payoff`, `rules`, `plugin` and `progress`.
+        overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
 
     Returns:
-        `worst_gap` and `worst_gap_pct`; `exact`, which is false for a lower bound; `prior`, the
+        `worst_gap` and `worst_gap_pct`; `exact`, which is false for a lower bound and where
+        datasets are drawn (`worst_gap_mcse` is then the Monte Carlo error); `prior`, the
         worst prior as JSON; and every rule's figures under it, as in one cell of `solve`.
 
     Raises:
-        InputError: For bad input, another kind of experiment, or a class of priors in which
-            regret is infinite.
+        InputError: For bad input, or a class of priors in which regret is infinite.
 
     Example:
         worst = patro_sim.stress("newsvendor", contaminate=0.1, lower=-3, upper=3)
         print(worst["worst_gap"].item(), worst["worst_place"].item())
     """
-    changes = {**(overrides or {}), **({} if seed is None else {"simulation.seed": seed})}
-    study = loading.load(scenario, changes, payoff, rules, plugin)
-    cell, request = study.only_cell("stress"), Request(rule, among, contaminate, lower, upper)
+    study = loading.load(scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment)
+    cell = study.only_cell("stress")
+    request = Request(rule, among, contaminate, lower, upper)
     request.check(cell)
-    cell.require("experiment.n", "experiment.sigma", "prior")
-    if folder := None if out is None else writable_folder(out):
-        to_toml(cell.describe())  # a rule's key that no file can hold is better known now
+    folder = _ready(cell, out)
 
     from threadpoolctl import threadpool_limits
 
@@ -82,3 +92,86 @@ def stress(
         result.attrs["written"] = f"{folder / 'report.html'} and {folder / 'worst.toml'}"
     caution(result["warnings"].item().splitlines())
     return result
+
+
+def hedge(
+    scenario: Source,
+    *,
+    contaminate: float | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
+    rival: Sequence[PathLike | Mapping[str, Any]] | None = None,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    overrides: Overrides = None,
+    experiment: OwnExperiment = None,
+    payoff: OwnPayoff = None,
+    rules: OwnRules = None,
+    plugin: PathLike | None = None,
+    progress: Progress = None,
+) -> xr.Dataset:
+    """Find the belief whose Bayes rule has the least worst gap, when the prior may be wrong.
+
+    A rule's gap in a world is its regret less that of the world's own Bayes rule, in money.
+
+    Args:
+        scenario: A file, a bundled name or a dict, of one cell.
+        contaminate: The share of effects, up to 1, that may lie anywhere between `lower` and
+            `upper`, whatever the prior says.
+        lower: The least stray effect.
+        upper: The greatest stray effect.
+        rival: Instead, other priors that may be the true one: TOML files with a `[prior]` table,
+            or such tables. The scenario's own prior is always one more.
+        seed: In place of `simulation.seed`.
+        out: A folder for `report.html` and `hedged.toml`, the scenario with the `[belief]` found.
+        overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
+
+    Returns:
+        `belief`, as JSON; `gap_to_bayes`, the worst gap of its Bayes rule; `lower_bound`, which
+        no rule's worst gap is below; `unhedged_gap_to_bayes`, that of the Bayes rule of the
+        scenario's prior; and `premium`, the hedged rule's gap if that prior is right. By rule,
+        tuned to the belief: `parameters` and the worst gap, `rule_gap`. Where datasets are
+        drawn, each figure has a Monte Carlo error, whose name ends in `_mcse`.
+
+    Raises:
+        InputError: For bad input, a rival without a prior, or a world with infinite regret.
+
+    Example:
+        hedged = patro_sim.hedge("newsvendor", contaminate=0.1, lower=-3, upper=3)
+        print(hedged["unhedged_gap_to_bayes"].item(), hedged["gap_to_bayes"].item())
+    """
+    study = loading.load(scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment)
+    cell = study.only_cell("hedge")
+    cell.require("prior")
+    doubts = Doubts.of(cell, Request("bayes", None, contaminate, lower, upper), rival)
+    folder = _ready(cell, out)
+
+    from threadpoolctl import threadpool_limits
+
+    from patro_sim._stress.hedging import find_hedge
+
+    with threadpool_limits(1):
+        result = find_hedge(study, doubts, reporter(progress))
+    if folder:
+        write(folder / "hedged.toml", to_toml(json.loads(result.attrs["scenario"])))
+
+        from patro_sim._report.hedge.page import hedge_page
+
+        write(folder / "report.html", hedge_page(result))
+        result.attrs["written"] = f"{folder / 'report.html'} and {folder / 'hedged.toml'}"
+    caution(result["warnings"].item().splitlines())
+    return result
+
+
+def _seeded(overrides: Overrides, seed: int | None) -> dict[str, Any]:
+    return {**(overrides or {}), **({} if seed is None else {"simulation.seed": seed})}
+
+
+def _ready(cell: Cell, out: PathLike | None) -> Path | None:
+    """The folder to write to, once all that would stop the work later has been refused."""
+    cell.require("experiment.n", "experiment.sigma", "prior")
+    if out is None:
+        return None
+    folder = writable_folder(out)
+    to_toml(cell.describe())  # a rule may have a key that no file can hold
+    return folder

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -18,10 +19,31 @@ app = typer.Typer(
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version  # late, since it is slow to import
+
+        print(f"patro-sim {version('patro-sim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version and exit.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """The options that come before any command."""
+
+
 for command in (
     studies.run,
     studies.solve,
     stressing.stress,
+    stressing.hedge,
     studies.simulate,
     deciding.decide,
     fitting.fit_prior,

@@ -16,7 +16,7 @@ from patro_sim._stress.worst import find_worst
 
 RULES = "patro", "mean_variance", "pto"
 SERVICE_BOUND = 3.0
-SHORT = Budget(starts=3, steps=20, finest=4)
+SHORT = Budget(starts=3, steps=20)
 
 
 def scenario_of(payoff: str, size: int, prior: dict[str, Any] = NORMAL) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Worst cases: the prior under which a rule falls furthest behind the Bayes rule."""
+"""Worst cases: the prior under which a rule falls furthest behind Bayes, and a hedge against it."""

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from patro_sim._evaluation.tuning.search import Scores, retune, tune
+from patro_sim._evaluation.tuning.search import Population, Scores, retune, tune
 from patro_sim._numerics.evolution import Steps
-from patro_sim._priors.prior import build_prior
-from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Entry, SmoothRule, tuned_keys
-from patro_sim._stress import gaps
 from patro_sim._stress.classes import Candidate, PriorClass
+from patro_sim._stress.weighted.covering import USUAL, Detail, covering
+from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret, with_prior
 
 _MOST_COMPONENTS = 8
 _WORTH_A_COMPONENT = 0.01  # of the gap
@@ -25,7 +25,6 @@ class Budget:
 
     starts: int = 6
     steps: int = 40  # of one climb, for each component
-    finest: int = 12  # a limit on the last climb's grid
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,21 @@ class Search:
     name: str
     entry: Entry
     budget: Budget
-    fineness: int = 1
+    detail: Detail
+    seed: int
 
-    def run(self, seed: int, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
+    @cached_property
+    def _datasets(self) -> WeightedDatasets:
+        """Found once, and reweighted for every candidate."""
+        detail = self.detail
+        if not isinstance(self.entry.rule, SmoothRule):  # its jumps are not interpolated
+            detail = replace(detail, line=detail.line / 2)
+        rng = np.random.default_rng([self.seed, detail.draws])
+        return covering(self.priors.study, self.priors.cover(), detail, rng)
+
+    def run(self, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
         """The worst member found, and the gap that each independent start reached."""
-        *streams, rng = np.random.default_rng(seed).spawn(self.budget.starts + 1)
+        *streams, rng = np.random.default_rng(self.seed).spawn(self.budget.starts + 1)
         ends = []
         for k, stream in enumerate(streams):
             ends.append(self._climb(self._start(k, stream), stream, 0.4))
@@ -57,7 +66,7 @@ class Search:
         report(0.8)
         best = self._pruned(best, rng)
         report(0.9)
-        fine = replace(self, fineness=min(self.priors.finest, self.budget.finest))
+        fine = replace(self, detail=self.priors.fine)
         best = fine._climb(fine._judge(best.candidate, best.keys, -np.inf), rng, 0.05)
         return best, reached
 
@@ -67,25 +76,28 @@ class Search:
         Any keys bound the tuned gap from above, so most candidates fall to the last ones used.
         """
         priors, entry = self.priors, self.entry
-        prior = build_prior(PriorSpec.model_validate(priors.table(candidate)))
-        study = gaps.in_world(priors.study, prior, known=True)
+        prior = priors.prior(candidate)
+        study = with_prior(priors.study, prior)
         if not study.normal_moments:
             return Trial(candidate, 0.0, keys)
-        jumps = not isinstance(entry.rule, SmoothRule)
-        tiling = priors.tiling(candidate, self.fineness * (1 + jumps))
-        population = taught = gaps.population_on(study, tiling)
-        least = gaps.least_regret(population)
+        datasets = self._datasets.produced_by(prior)
+        if datasets is None:
+            return Trial(candidate, 0.0, keys)
+        population = taught = datasets.under(prior)
+        least = least_regret(population)
         if tuned_keys(entry.rule):
             if entry.prior == "normal":
-                taught = gaps.population_on(study.as_normal(), gaps.tiles_of_normal(study))
+                imagined = study.as_normal()
+                normal = imagined.world.prior
+                taught = covering(imagined, normal, USUAL, np.random.default_rng(0)).under(normal)
             enough = least + beat if beat is not None and taught is population else -np.inf
             found = [retune(self.name, entry.rule, taught, keys, enough)] if keys else []
             if beat is None or not keys:
                 found.append(tune(self.name, entry.rule, taught))
-            best = min(found, key=lambda t: gaps.regret(taught, self.name, Entry(t.rule, "")))
+            best = min(found, key=lambda t: _regret(taught, self.name, Entry(t.rule, "")))
             entry, latest = replace(entry, rule=best.rule), best.path[-1]
             keys = [latest, *(k for k in keys if np.abs(np.subtract(k, latest)).max() > 0.25)][:4]
-        gap = gaps.regret(population, self.name, entry) - least
+        gap = _regret(population, self.name, entry) - least
         counts = _NO_GAP * least + priors.study.problem.least_regret < gap < np.inf
         return Trial(candidate, gap if counts else 0.0, keys)
 
@@ -149,3 +161,7 @@ class Search:
                 break
             best = smaller
         return best
+
+
+def _regret(population: Population, name: str, entry: Entry) -> float:
+    return population.regret(population.inference.decide(name, entry))

@@ -4,22 +4,29 @@ Each maps any vector of numbers to one of its members, so that a search needs no
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc, softmax
 
+from patro_sim._engines.posteriors.conditional import Plan
 from patro_sim._evaluation.existence import largest_effect
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.tiling import Tiling
+from patro_sim._numerics.panels import Accuracy
 from patro_sim._payoffs.base import ClosedForms
-from patro_sim._stress.gaps import REACH, tiles_between, tiles_near
+from patro_sim._priors.prior import Prior, build_prior
+from patro_sim._priors.spec import PriorSpec
+from patro_sim._stress.weighted.covering import Detail, is_line, point_masses
 
 _FARTHEST = 30.0  # standard errors or prior sd; the variance leaves next to no weight beyond
 _WIDEST_LOGIT = 25.0
+_MOST_ON_A_LINE = 200.0  # standard errors that a point mass may lie from the mean or break-even
+_FARTHEST_OTHERWISE = 6.0  # in place of `_FARTHEST`, where datasets are many and each costs more
+_MOST_OTHERWISE = 40.0
+_SPARSE = Plan(Accuracy(6, 3e-2, 1e-6), (-5.5, -1.9, 1.9, 5.5))  # for some four digits
 
 
 @dataclass(frozen=True)
@@ -44,14 +51,15 @@ class Candidate:
 
 @dataclass(frozen=True)
 class PriorClass:
-    study: Study[Normal]
+    study: Study
     mean: float
     variance: float
     lower: float
     upper: float
 
     sizes: ClassVar[tuple[int, ...]]  # the fewest components, and then those to start from
-    finest: ClassVar[int]  # the `fineness` of a tiling whose error no longer moves the answer
+    rough: ClassVar[Detail]  # of the datasets that the starts climb on
+    fine: ClassVar[Detail]  # and of those for the last climb
 
     def decode(self, vector: Array) -> Candidate:
         raise NotImplementedError
@@ -70,9 +78,12 @@ class PriorClass:
     def component(self, value: float) -> dict[str, Any]:
         raise NotImplementedError
 
-    def tiling(self, candidate: Candidate, fineness: int) -> Tiling:
-        """Over the data that the candidate produces."""
+    def cover(self) -> Prior:
+        """A prior whose datasets serve every member."""
         raise NotImplementedError
+
+    def prior(self, candidate: Candidate) -> Prior:
+        return build_prior(PriorSpec.model_validate(self.table(candidate)))
 
     def draw(self, rng: np.random.Generator, start: int) -> Candidate:
         """A rough candidate, not yet in the class. Each start has a size of its own."""
@@ -96,7 +107,10 @@ class PriorClass:
 
     @property
     def _farthest(self) -> float:
-        return _FARTHEST * max(self._se, self.variance**0.5) + abs(self.mean - self._break_even)
+        sd = self.variance**0.5
+        if is_line(self.study):
+            return _FARTHEST * max(self._se, sd) + abs(self.mean - self._break_even)
+        return _FARTHEST_OTHERWISE * max(2 * self._se, sd) + abs(self.mean - self._break_even)
 
 
 def _weights(logits: Array) -> Array:
@@ -110,7 +124,9 @@ def _logits(weights: Array) -> Array:
 class Bell(PriorClass):
     """Normals centred on the mean, cut off on both sides at the distance of the nearer bound."""
 
-    sizes, finest = (1, 2, 3), 12
+    sizes = 1, 2, 3
+    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=3, draws=2000, plan=_SPARSE)
+    fine = Detail(0.04, plane=0.8, bands=1, order=3, variances=4, parts=6, draws=5000, plan=_SPARSE)
 
     @property
     def _half_width(self) -> float:
@@ -166,20 +182,10 @@ class Bell(PriorClass):
         }
         return normal | ends if np.isfinite(half) else normal
 
-    def tiling(self, candidate: Candidate, fineness: int) -> Tiling:
-        se, rates = self._se, np.array(self.study.integrand.rate_range)
-
-        def reach(sd: float) -> Array:
-            return np.array([-REACH, REACH]) * sd + rates * sd**2
-
-        low, high = reach(se) + np.array([-1, 1]) * self._half_width
-        ends = self.mean + np.clip(reach(np.hypot(candidate.values.max(), se)), low, high)
-        ends = np.clip(ends, -largest_effect(self.study, -1), largest_effect(self.study, 1))
-        edges, step = [ends], 0.25 / fineness
-        for centre in {self.mean, self._break_even}:
-            low, high = np.arcsinh((ends - centre) / se) / step
-            edges.append(centre + se * np.sinh(step * np.arange(np.ceil(low), high)))
-        return tiles_between(np.unique(np.concatenate(edges)), 4)
+    def cover(self) -> Prior:
+        count = int(np.log(self._widest / self._unit + 1)) + 2
+        sds = np.append(0, np.geomspace(min(self._unit, self._widest / 2), self._widest, count))
+        return self.prior(Candidate(np.full(len(sds), 1 / len(sds)), sds))
 
 
 class Unrestricted(PriorClass):
@@ -188,15 +194,21 @@ class Unrestricted(PriorClass):
     A vector places all but one of them, and the last is put where it makes the mean right.
     """
 
-    sizes, finest = (2, 3, 4), 4
+    sizes = 2, 3, 4
+    rough = Detail(1 / 12, plane=0.6, bands=1, order=3, variances=3, parts=8, draws=6000)
+    fine = Detail(1 / 48, plane=0.25, bands=1, order=3, variances=5, parts=16, draws=24_000)
 
     @property
+    def _reach(self) -> float:
+        return (_MOST_ON_A_LINE if is_line(self.study) else _MOST_OTHERWISE) * self._se
+
+    @cached_property
     def _ends(self) -> tuple[float, float]:
         payoff, study = self.study.problem.payoff, self.study
         least = payoff.valid_above() if isinstance(payoff, ClosedForms) else -np.inf
+        room = min(self._farthest, self._reach + abs(self.mean - self._break_even))
         low, high = (
-            side
-            * min(side * bound, side * self.mean + self._farthest, largest_effect(study, side) / 2)
+            side * min(side * bound, side * self.mean + room, largest_effect(study, side) / 2)
             for side, bound in ((-1, self.lower), (1, self.upper))
         )
         return max(low, least) if least < self.mean else low, high
@@ -253,8 +265,15 @@ class Unrestricted(PriorClass):
     def component(self, value: float) -> dict[str, Any]:
         return {"dist": "DiracDelta", "c": value}
 
-    def tiling(self, candidate: Candidate, fineness: int) -> Tiling:
-        return tiles_near(self.study, candidate.values, 1 / (12 * fineness))
+    def cover(self) -> Prior:
+        """Point masses a standard error apart, within reach of the mean or of break-even."""
+        steps = np.arange(-self._reach, self._reach + self._se, self._se)
+        near_mean = np.round((self.mean - self._break_even) / self._se) * self._se + steps
+        places = self._break_even + self._se * np.round(np.append(steps, near_mean) / self._se)
+        return point_masses(np.unique(np.clip(places, *self._ends)))
+
+    def prior(self, candidate: Candidate) -> Prior:
+        return point_masses(candidate.values, candidate.weights)
 
 
 CLASSES: dict[str, type[PriorClass]] = {"bell": Bell, "any": Unrestricted}

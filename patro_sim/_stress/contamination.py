@@ -5,77 +5,109 @@ concave. So the gap is convex, and is greatest at a point mass, whose place is a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from patro_sim._evaluation.integration.coordinates import Coordinates
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.prior import Prior
 from patro_sim._rules.base import Entry, SmoothRule
-from patro_sim._stress import gaps
+from patro_sim._rules.calling import Choices
+from patro_sim._stress.weighted.covering import USUAL, covering, is_line, point_masses
+from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret
+from patro_sim._stress.worlds import Contaminated
 
 _STEP = 0.5  # standard errors. The noise smooths the gap over one, so no peak is narrower.
-_FEWEST_PLACES, _MOST_PLACES = 25, 240
+_FEWEST_PLACES = 25
+_MOST_ON_A_LINE = 240  # places, where a dataset is one number
+_MOST_OTHERWISE = 60
+_STRETCH = 24.0  # standard errors of places that share their datasets
 _PEAKS = 3
 _RIVAL = 0.9  # a peak this high on the scan may yet be the highest
+_FOR_JUMPS = 0.025  # a tile's width on a line, for a user's rule
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """The datasets of some neighbouring places, with what does not depend on the place."""
+
+    datasets: WeightedDatasets
+    decision: Choices
+    own_gap: float  # the part of the uncontaminated gap that arises on these datasets
 
 
 @dataclass(frozen=True)
 class Contamination:
-    study: Study[Normal]
+    study: Study
     name: str
     entry: Entry  # as tuned to the firm's prior
     own_gap: float  # with no contamination
     lower: float
     upper: float
+    seed: int
+    _stretches: dict[int, _Stretch] = field(default_factory=dict, repr=False)
 
-    def gap(self, share: float, place: float, fineness: int = 1) -> float:
+    def gap(self, share: float, place: float) -> float:
         """Data far from the stray mass add what they did before, so only the rest are solved."""
-        study, prior = self.study, self.study.world.prior
-        mixed = Prior((*((1 - share) * w for w in prior.weights), share), (*prior.parts, place))
-        tiling = gaps.tiles_near(study, np.array([place]), self._width / fineness)
-        nearby = []
-        for world in gaps.in_world(study, mixed, known=False), study:
-            population = gaps.population_on(world, tiling)
-            regret = gaps.regret(population, self.name, self.entry)
-            nearby.append(regret - gaps.least_regret(population))
-        return max(nearby[0] + (1 - share) * (self.own_gap - nearby[1]), 0.0)
+        stretch = self._stretch(place)
+        world = Contaminated(stretch.datasets, np.array([place]), self.study.world.prior, share)
+        population = world.population(place)
+        nearby = population.regret(stretch.decision) - least_regret(population)
+        return max(nearby + (1 - share) * (self.own_gap - stretch.own_gap), 0.0)
+
+    def _stretch(self, place: float) -> _Stretch:
+        study, se = self.study, self.study.world.se
+        count = int(np.ceil((self.upper - self.lower) / (_STRETCH * se)))
+        length = (self.upper - self.lower) / count
+        k = min(int((place - self.lower) / length), count - 1)
+        if k not in self._stretches:
+            if len(self._stretches) > _PEAKS:
+                del self._stretches[next(iter(self._stretches))]
+            places = self.lower + length * np.linspace(k, k + 1, int(length / se) + 3)
+            detail = USUAL if self._smooth else replace(USUAL, line=_FOR_JUMPS)
+            rng = np.random.default_rng([self.seed, k])
+            datasets = covering(study, point_masses(places), detail, rng)
+            decision = datasets.under(study.firm.prior).inference.decide(self.name, self.entry)
+            own = datasets.under(study.world.prior)
+            self._stretches[k] = _Stretch(
+                datasets, decision, own.regret(decision) - least_regret(own)
+            )
+        return self._stretches[k]
 
     @property
     def _smooth(self) -> bool:
         return isinstance(self.entry.rule, SmoothRule)
 
     @property
-    def _width(self) -> float:
-        """Of a tile. Narrow where a decision may jump, as a quantile does between two modes."""
-        return 0.4 if self._smooth and len(self.study.firm.prior.parts) == 1 else 0.1
-
-    @property
     def _needed(self) -> float:
         return (self.upper - self.lower) / (_STEP * self.study.world.se) + 1
 
     @property
+    def _most(self) -> int:
+        return _MOST_ON_A_LINE if is_line(self.study) else _MOST_OTHERWISE
+
+    @property
     def is_exhaustive(self) -> bool:
         """A built-in rule changes only where a prior does; a user's may do so anywhere."""
-        return self._smooth or self._needed <= 2 * _MOST_PLACES
+        return self._smooth or self._needed <= 2 * self._most
 
     def places(self) -> Array:
         """Even steps; if those must be long, short ones too about break-even and the modes."""
-        count = int(np.clip(np.ceil(self._needed), _FEWEST_PLACES, _MOST_PLACES))
+        count = int(np.clip(np.ceil(self._needed), _FEWEST_PLACES, self._most))
         even = np.linspace(self.lower, self.upper, count)
-        if self._needed <= _MOST_PLACES:
+        if self._needed <= self._most:
             return even
-        extra = []
-        for study in self.study, self.study.as_believed():
-            coordinates = Coordinates.of(study)
-            edges = coordinates.x_edges()
-            x = np.linspace(edges[:-1], edges[1:], int(np.clip(_MOST_PLACES / len(edges), 2, 9)))
-            extra.append(coordinates.summaries(x.ravel(), 0 * x.ravel()).difference)
-        return np.union1d(even, np.clip(np.concatenate(extra), self.lower, self.upper))
+        se = self.study.world.se
+        features = {(float(self.study.problem.break_even()), se)}
+        for prior in self.study.world.prior, self.study.firm.prior:
+            features |= {(place, se) for _, place in prior.atoms}
+            features |= {(part.centre, max(part.spread, se)) for _, part in prior.components}
+        # Half a scale apart near a feature, and further in proportion to the distance from it.
+        offsets = 4 * np.sinh(_STEP * np.arange(-24, 25) / 4)
+        extra = np.concatenate([centre + scale * offsets for centre, scale in features])
+        extra = _STEP * se * np.round(extra / (_STEP * se))
+        return np.union1d(even, np.clip(extra, self.lower, self.upper))
 
     def scan(self, share: float, report: Callable[[float], None]) -> tuple[Array, Array]:
         """Places, and the gap with the stray mass at each."""
@@ -87,18 +119,23 @@ class Contamination:
 
     def worst(self, share: float, places: Array, found: Array) -> tuple[float, float]:
         """The place and the gap at the top of the scan's highest peaks."""
-        padded = np.pad(found, 1, constant_values=-np.inf)
-        high = (found > padded[:-2]) & (found >= padded[2:]) & (found >= _RIVAL * found.max())
         tried = {}
 
         def depth(place: float) -> float:
-            tried[float(place)] = self.gap(share, float(place), 4)
+            tried[float(place)] = self.gap(share, float(place))
             return -tried[float(place)]
 
-        for k in np.flatnonzero(high)[np.argsort(-found[high])[:_PEAKS]].tolist():
+        for k in peaks(found, _RIVAL)[:_PEAKS].tolist():
             low, top = places[max(k - 1, 0)], places[min(k + 1, len(places) - 1)]
-            if k in (0, len(places) - 1):  # a bounded search never quite reaches its ends
-                depth(places[k])
+            tried[float(places[k])] = found[k]  # a bounded search never quite reaches its ends
             options = {"xatol": 1e-3 * min(top - low, self.study.world.se), "maxiter": 14}
             minimize_scalar(depth, bounds=(low, top), method="bounded", options=options)
         return max(tried.items(), key=lambda item: item[1])
+
+
+def peaks(values: Array, share: float) -> Array:
+    """The positions of the local maxima that reach this share of the highest, highest first."""
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    high = (values > padded[:-2]) & (values >= padded[2:])
+    high &= values >= min(share * values.max(), values.max())
+    return np.flatnonzero(high)[np.argsort(-values[high])]

@@ -1,15 +1,25 @@
-"""What a stress test is asked, checked before any work is done."""
+"""What a stress test or a hedge is asked, checked before any work is done."""
 
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
+from pathlib import Path
+from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import LARGEST
+from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.registry import STANDARD
+from patro_sim._scenario.editing import plain
+from patro_sim._scenario.reading import read_toml
 from patro_sim._scenario.schema import Cell
+from patro_sim._scenario.validation import validate_prior
 
 CLASS_NAMES = "bell", "any"
+OWN_PRIOR = "your prior"  # its name among the rivals
+_MOST_RIVALS = 50
 
 
 @dataclass(frozen=True)
@@ -22,13 +32,11 @@ class Request:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        lower, upper = self.lower, self.upper
-        return -math.inf if lower is None else float(lower), math.inf if upper is None else float(
-            upper
-        )
+        lower = -math.inf if self.lower is None else float(self.lower)
+        upper = math.inf if self.upper is None else float(self.upper)
+        return lower, upper
 
     def check(self, cell: Cell) -> None:
-        _check_experiment(cell)
         names = [*(name for name, entry in STANDARD.items() if entry.prior != "truth"), *cell.rules]
         if self.rule not in names:
             known = isinstance(self.rule, str) and self.rule in STANDARD
@@ -53,8 +61,8 @@ class Request:
                 "Give either --contaminate, for a prior that is wrong, or --among, for one that "
                 "is right."
             )
-        if not 0 < share < 1:
-            hint = f" For {share:g}%, write {share / 100:g}." if 1 < share < 100 else ""
+        if not 0 < share <= 1:
+            hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
             raise InputError(
                 f"--contaminate: the share must be between 0 and 1, not {share:g}.{hint}"
             )
@@ -65,17 +73,64 @@ class Request:
             )
 
 
-def _check_experiment(cell: Cell) -> None:
-    experiment = cell.experiment
-    if cell.heterogeneity:
-        key, found = "heterogeneity", "a treated variance that is unknown"
-    elif experiment.outcome not in (None, "normal"):
-        key, found = "experiment.outcome", f'outcome = "{experiment.outcome}"'
-    elif not experiment.is_the_papers:
-        key, found = "experiment.sigma", "a prior on sigma"
+@dataclass(frozen=True)
+class Doubts:
+    """What a hedge is to guard against: stray effects, or else rival priors by name."""
+
+    strays: Request | None = None
+    rivals: dict[str, PriorSpec] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, cell: Cell, strays: Request, rival: Any) -> "Doubts":
+        single = isinstance(rival, str | os.PathLike | Mapping)
+        sources = [rival] if single else [] if rival is None else rival
+        if not isinstance(sources, Sequence):
+            raise InputError(f"rival: must be a list of paths or tables, not {brief(rival)}.")
+        if strays.share is not None and sources:
+            raise InputError(
+                "Give either --contaminate, for stray effects, or --rival, for other priors, "
+                "not both."
+            )
+        if strays.share is not None:
+            strays.check(cell)
+            return cls(strays)
+        if not sources:
+            raise InputError(
+                "hedge needs to know what you doubt: give --contaminate with --lower and --upper, "
+                "or one --rival or more."
+            )
+        if strays.lower is not None or strays.upper is not None:
+            raise InputError(
+                "--lower and --upper are the range of the stray effects, so they go with "
+                "--contaminate. To bound a rival, set lower and upper in its [prior]."
+            )
+        if len(sources) > _MOST_RIVALS:
+            raise InputError(f"--rival: the limit is {_MOST_RIVALS}, not {len(sources)}.")
+        assert cell.prior is not None
+        rivals = {OWN_PRIOR: cell.prior}
+        for position, source in enumerate(sources, 1):
+            name, prior = _rival(source, position)
+            rivals[f"{name} ({position})" if name in rivals else name] = prior
+        return cls(None, rivals)
+
+
+def _rival(source: object, position: int) -> tuple[str, PriorSpec]:
+    """From a file with a [prior] table, from such a document, or from the table itself."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        name, where = path.stem, f"--rival {path}"
+        if not path.is_file():
+            raise InputError(f"{where}: {'a folder, not a' if path.is_dir() else 'no such'} file.")
+        table = read_toml(path).get("prior")
+    elif isinstance(source, Mapping):
+        name = where = f"rival {position}"
+        table = source if "dist" in source else source.get("prior")
     else:
-        return
-    raise InputError(
-        f"{key}: stress needs a normal outcome with a known sigma, and this scenario has {found}. "
-        "Sweep a list of priors with `solve` or `run` instead."
-    )
+        raise InputError(f"rival {position}: must be a path or a table, not {brief(source)}.")
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where}: it has no [prior] table.")
+    try:
+        prior = validate_prior(plain(table))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return "".join(c if c.isprintable() else " " for c in name), prior

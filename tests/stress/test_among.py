@@ -16,7 +16,7 @@ from patro_sim._stress.classes import CLASSES
 from patro_sim._stress.request import Request
 from patro_sim._stress.worst import find_worst
 from tests import brute_force, mixtures
-from tests.cases import NORMAL, PAYOFFS, STUDENT, UNEVEN, scenario, slow
+from tests.cases import NORMAL, PAYOFFS, STUDENT, scenario, slow
 from tests.own_payoffs import OwnNewsvendor
 from tests.stress.witness import EXPECTED, SCENARIO, confirm
 
@@ -32,7 +32,7 @@ class Cautious(patro_sim.Rule):
 
 
 def briefly(document, request, **keywords):
-    return find_worst(load(document, **keywords), request, lambda done: None, Budget(2, 10, 2))
+    return find_worst(load(document, **keywords), request, lambda done: None, Budget(2, 10))
 
 
 def moments(prior):
@@ -130,9 +130,6 @@ def test_a_rule_that_is_bayes_is_said_to_be(among):
         (scenario(DELTA), {}, "no variance"),
         (scenario(STUDENT | {"nu": 2}), {}, "no finite variance"),
         (scenario(payoff="service"), {"lower": -3}, "infinite in this class.*--upper"),
-        (scenario(heterogeneity=UNEVEN), {}, "heterogeneity: stress needs"),
-        (scenario(sigma={"dist": "HalfNormal"}), {}, "experiment.sigma: stress needs"),
-        (scenario(), {"overrides": {"experiment.outcome": "student_t", "experiment.nu": 3}}, "_t"),
         (scenario(NORMAL, sweep={"experiment.n": [10, 20]}), {}, "stress needs one cell"),
     ],
 )

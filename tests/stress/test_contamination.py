@@ -9,7 +9,7 @@ from scipy import stats
 import patro_sim
 from patro_sim._stress.contamination import Contamination
 from tests import brute_force
-from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, scenario
+from tests.cases import NORMAL, PAYOFFS, REFERENCE, SPIKE, STUDENT, scenario, slow
 from tests.stress.witness import EXPECTED, SCENARIO, confirm
 
 PLUGIN = """
@@ -34,6 +34,36 @@ def test_the_reference_values_hold(cli, case):
     assert found["prior"]["components"][-1]["c"] == pytest.approx(case["at"], abs=2e-3)
     confirm(cli, found, "out")
     assert Path("out/report.html").read_text().count("<img") == 5
+
+
+@pytest.mark.parametrize("name", ["binary", "heterogeneous", slow("count"), slow("unknown_sigma")])
+def test_the_reference_values_hold_for_other_experiments(name):
+    folder = REFERENCE / "wrong_prior"
+    case = json.loads((folder / "expected.json").read_text())[name]
+    bounds = {"lower": case["lower"], "upper": case["upper"]}
+    found = patro_sim.stress(
+        folder / f"{name}.toml", rule="bayes", contaminate=case["share"], **bounds
+    )
+    assert found["exact"] and found["worst_place"] == pytest.approx(case["at"], abs=0.03)
+    # The scan is by reweighting, and the gap reported is by `solve`.
+    for gap in found["worst_gap"], found["gap_by_place"].max():
+        assert gap == pytest.approx(case["gap_to_bayes"], rel=0.01)
+    area = np.trapezoid(found["gap_density"], found["data_difference"])
+    assert area == pytest.approx(case["gap_to_bayes"], rel=0.05)
+
+
+def test_with_every_effect_astray_the_gap_is_the_rules_worst_regret():
+    """Rolling out when d > 0 forgoes τ·Φ(−τ/se), which is greatest at 0.751792·se."""
+    found = patro_sim.stress(
+        scenario(payoff="plain", n=16), contaminate=1, lower=0, upper=2, out="out"
+    )
+    assert found["worst_gap"] == pytest.approx(0.169971 * 0.5 * 16, rel=1e-4) and found["exact"]
+    assert found["worst_place"] == pytest.approx(0.751792 * 0.5, abs=1e-3)
+
+
+def test_a_range_of_thousands_of_standard_errors_is_scanned_where_it_matters():
+    found = patro_sim.stress(scenario(payoff="plain", n=16), contaminate=1, lower=-900, upper=900)
+    assert found["worst_gap"] == pytest.approx(0.169971 * 0.5 * 16, rel=1e-4)
 
 
 def test_the_curves_match_a_dense_grid():

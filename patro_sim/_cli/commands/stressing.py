@@ -1,4 +1,4 @@
-"""Searching for the prior that hurts a rule most."""
+"""Searching for the prior that hurts a rule most, and hedging against it."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -55,3 +55,42 @@ def stress(
     from patro_sim._cli.views import worst_case
 
     show(worst_case, result, as_json)
+
+
+def hedge(
+    scenario: Scenario,
+    contaminate: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="This share of effects, up to 1, may stray from the prior."),
+    ] = None,
+    lower: Annotated[float | None, Option(metavar="X", help="The least stray effect.")] = None,
+    upper: Annotated[float | None, Option(metavar="X", help="The greatest stray effect.")] = None,
+    rival: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="A TOML file whose [prior] may be true; may be repeated."),
+    ] = None,
+    seed: Annotated[int | None, Option(help="In place of simulation.seed.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The folder to write; reports/<name>/hedge by default.")
+    ] = None,
+    set_: Set = None,
+    plugin: Plugin = None,
+    as_json: Json = False,
+) -> None:
+    """Find the belief that is safest if the prior is wrong."""
+    with working("Hedging") as progress:
+        result = patro_sim.hedge(
+            scenario,
+            contaminate=contaminate,
+            lower=lower,
+            upper=upper,
+            rival=rival,
+            seed=seed,
+            out=out or options.default_folder(scenario) / "hedge",
+            overrides=options.overrides(set_),
+            plugin=plugin,
+            progress=progress,
+        )
+    from patro_sim._cli.views import hedged
+
+    show(hedged, result, as_json)

@@ -10,23 +10,32 @@ from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.style import canvas, legend
 from patro_sim._report.stress import words as stress_words
 
-_GAP = "Regret over Bayes, in money"
+GAP_AXIS = "Regret over Bayes, in money"
 
 
 def priors(result: xr.Dataset) -> Figure:
-    """Side by side, on the same axes."""
+    return side_by_side(
+        result, {"belief": ("Yours", style.BLUE), "prior": ("The worst", style.RED)}
+    )
+
+
+def side_by_side(result: xr.Dataset, looks: dict[str, tuple[str, str]]) -> Figure:
+    """Two priors on the same axes. `looks` gives each a title and a colour."""
     figure, panels = canvas(ncols=2, sharex=True, sharey=True)
-    effect, both = result["prior_effect"].values, ("belief", "prior")
-    looks = zip(panels, both, ("Yours", "The worst"), (style.BLUE, style.RED), strict=True)
-    for axes, name, title, colour in looks:
+    effect = result["prior_effect"].values
+    tallest = max(float(result.get(f"{name}_atom_weight", np.zeros(1)).max()) for name in looks)
+    for axes, (name, (title, colour)) in zip(panels, looks.items(), strict=True):
         axes.fill_between(effect, result[f"{name}_density"], color=colour, alpha=0.35, linewidth=0)
         if f"{name}_atom_place" in result:
             place, weight = (result[f"{name}_atom_{part}"].values for part in ("place", "weight"))
             masses = axes.twinx()
             masses.vlines(place, 0, weight, colour)
             masses.plot(place, weight, "o", color=colour)
-            masses.set(ylim=(0, 1.1), yticks=[])
-            clear = (np.abs(place[:, None] - place) < 0.1 * np.ptp(effect)).sum(axis=1) == 1
+            masses.set(ylim=(0, min(2.5 * tallest, 1.1)), yticks=[])
+            # A label goes to each mass that no heavier one crowds.
+            crowds = np.abs(place[:, None] - place) < 0.17 * np.ptp(effect)
+            rank = np.argsort(np.argsort(weight))
+            clear = ~(crowds & (rank > rank[:, None])).any(axis=1)
             for x, y in zip(place[clear], weight[clear], strict=True):
                 beside = {"textcoords": "offset points", "ha": "center", "size": 9}
                 masses.annotate(f"{digits.number(100 * y, 2)}%", (x, y), (0, 5), **beside)
@@ -52,7 +61,7 @@ def gaps(result: xr.Dataset) -> Figure:
     texts = [text + " →" * bool(v > edge) for text, v in zip(texts, lengths, strict=True)]
     axes.bar_label(bars, texts, padding=4, size=9.5)
     axes.set_yticks(range(len(groups)), [style.group_text(*g) for g in groups.items()], size=9.5)
-    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=_GAP)
+    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=GAP_AXIS)
     axes.locator_params("x", nbins=5)
     return figure
 
@@ -80,8 +89,9 @@ def parting(result: xr.Dataset) -> Figure:
             difference, 0, 1, split, color=style.ORANGE, label="only one rolls out", **band
         )
     density = result["gap_density"].values
+    along = result["data_name"].item()
     cost.fill_between(difference, density, color=style.RED, alpha=0.6, linewidth=0)
-    cost.set(xlabel="Observed effect", ylabel="Gap per unit of\nobserved effect", ylim=(0, None))
+    cost.set(xlabel=along, ylabel=f"Gap per unit of\n{along.lower()}", ylim=(0, None))
     if not stress_words.has_gap(result):
         cost.set(ylim=(0, rules.regret_scale(result) / np.ptp(difference)), yticks=[0])
     legend(figure)
@@ -95,7 +105,7 @@ def _curve(result: xr.Dataset, over: str, values: Any, mark: float, title: str) 
         mark, result["worst_gap"], "o", color="black", label="the case reported", clip_on=False
     )
     top = max(axes.get_ylim()[1], 1e-3 * rules.regret_scale(result))
-    axes.set(xlabel=title, ylabel=_GAP, ylim=(0, top))
+    axes.set(xlabel=title, ylabel=GAP_AXIS, ylim=(0, top))
     legend(figure)
     return figure
 

@@ -1,6 +1,7 @@
 """The page of a stress test."""
 
 import json
+from dataclasses import replace
 
 import xarray as xr
 
@@ -24,6 +25,7 @@ _FIGURES = {
     "by_place": ("The gap by place", "With all the stray effects at one place."),
     "by_share": ("The gap by share", "With the stray effects at the worst place for your share."),
 }
+_AVERAGED = "Datasets with about the same estimate are averaged; a line means that most roll out."
 
 
 def stress_page(result: xr.Dataset) -> str:
@@ -33,6 +35,9 @@ def stress_page(result: xr.Dataset) -> str:
             for name, texts in _FIGURES.items()
             if "share" in result or not name.startswith("by_")
         }
+    if result["data_averaged"]:
+        parting = pictures["parting"]
+        pictures["parting"] = replace(parting, caption=f"{parting.caption} {_AVERAGED}")
     groups, scenario = stress_words.distinct(result), json.loads(result["scenario"].item())
     return fill(
         "stress.html",

@@ -25,8 +25,9 @@ def has_gap(result: xr.Dataset, which: str = "worst") -> bool:
 
 def _gap(result: xr.Dataset, which: str) -> str:
     gap, percent = (float(result[f"{which}_gap{end}"]) for end in ("", "_pct"))
-    share = f" ({digits.percentage(percent, unit='%')})" if np.isfinite(percent) else ""
-    return digits.number(gap) + share
+    error, of_percent = (result.get(f"{which}_gap{end}_mcse", np.nan) for end in ("", "_pct"))
+    share = f" ({digits.percentage(percent, of_percent, '%')})" if np.isfinite(percent) else ""
+    return digits.with_error(gap, error) + share
 
 
 def _range(result: xr.Dataset) -> str:
@@ -43,6 +44,7 @@ def verdict(result: xr.Dataset) -> str:
         if not has_gap(result):
             return f"{given}, {rule} is still the same as Bayes."
         limit = "at most" if result["exact"] else "in the worst case at least"
+        limit = "in the worst case found" if "worst_gap_mcse" in result else limit
         money, _, percent = gap.partition(" (")
         there = f" (in that case, {percent}" if percent else ""
         return f"{given}, the regret of {rule} is {limit} {money} above Bayes{there}."
@@ -55,6 +57,11 @@ def verdict(result: xr.Dataset) -> str:
 def reasons(result: xr.Dataset) -> list[str]:
     """What was searched, and how far to trust it."""
     found = _about_contamination(result) if "share" in result else _about_class(result)
+    if "worst_gap_mcse" in result:
+        found.append(
+            "Datasets were drawn, so this is not exact. The gap comes from fresh ones, which the "
+            "search did not see, and ± is a 95% interval."
+        )
     if np.isfinite(result["own_gap"]):
         own = f"the gap is {_gap(result, 'own')}" if has_gap(result, "own") else "there is no gap"
         found.append(f"Under the scenario's own prior {own}.")
@@ -94,13 +101,13 @@ def _about_class(result: xr.Dataset) -> list[str]:
 def components(result: xr.Dataset) -> TextTable:
     prior = json.loads(result["prior"].item())
     pairs = list(zip(prior["w"], prior["components"], strict=True))
-    rows = [[_component(part), digits.number(weight)] for weight, part in pairs]
+    rows = [[component_text(part), digits.number(weight)] for weight, part in pairs]
     if len(rows) > _MOST_COMPONENTS:
         rows = [["the scenario's prior", digits.number(sum(prior["w"][:-1]))], rows[-1]]
     return TextTable(["Part of the worst prior", "Weight"], rows)
 
 
-def _component(part: dict) -> str:
+def component_text(part: dict) -> str:
     if part["dist"] == "DiracDelta":
         return f"point mass at {digits.number(part['c'])}"
     return label({k: digits.number(v) if isinstance(v, float) else v for k, v in part.items()})
