@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-STORES, PILOT, WEEKS, LIFT = 240, 24, 26, 0.025
+STORES, PILOT, WEEKS, LIFT = 240, 48, 26, 0.025
 MARGIN = 1.5  # on one meal
 REGIONS = np.array(["North", "South", "East", "West"])
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from patro_sim._api.shared import (
     Overrides,
+    OwnExperiment,
     OwnPayoff,
     OwnRules,
     Progress,
@@ -21,6 +22,7 @@ from patro_sim._api.shared import (
 )
 from patro_sim._errors import InputError, brief
 from patro_sim._files import write
+from patro_sim._pilot.data.arrays import as_table, units_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario import loading
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import pymc as pm
     import xarray as xr
+    from numpy.typing import ArrayLike
 
 _LARGE_FILE = 30_000_000  # bytes
 
@@ -44,6 +47,7 @@ def decide(
     control: object = None,
     treated: object = None,
     unit: str | None = None,
+    sum: bool = False,
     covariate: str | Sequence[str] | None = None,
     stratum: str | Sequence[str] | None = None,
     n: str | None = None,
@@ -52,6 +56,8 @@ def decide(
     successes: str | None = None,
     effect: float | str | None = None,
     se: float | None = None,
+    df: float | None = None,
+    observed: ArrayLike | tuple[ArrayLike, ...] | None = None,
     model: pm.Model | None = None,
     estimate: Callable[[np.ndarray], tuple[float, float]] | None = None,
     lower_is_better: bool = False,
@@ -59,9 +65,11 @@ def decide(
     where: Mapping[str, object] | None = None,
     decimal: str | None = None,
     sites: PathLike | pd.DataFrame | None = None,
+    site: str | None = None,
     sites_out: PathLike | None = None,
     out: PathLike | None = None,
     overrides: Overrides = None,
+    experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -69,8 +77,8 @@ def decide(
 ) -> xr.Dataset:
     """Each rule's decision for one real experiment, with the posterior behind it.
 
-    Give the experiment in one of three ways: `data` with its columns, `effect` and `se`, or a
-    `model` that observes the data.
+    Give the experiment in one of four ways: `data` with its columns, `effect` and `se`, the
+    `observed` array of the scenario's experiment or your own, or a `model` that observes the data.
 
     Args:
         scenario: A path, a bundled name, or the scenario's tables as a dict.
@@ -80,7 +88,8 @@ def decide(
         control: The control arm's label, where convention does not tell.
         treated: The treated arm's label, likewise.
         unit: The column of what was randomised, where a unit has several rows.
-        covariate: Columns to adjust for, measured before the test. Text is a set of categories.
+        sum: Add up each unit's rows first, as for revenue per user from a file of orders.
+        covariate: Columns to adjust for, measured before the test: numbers, dates or categories.
         stratum: Columns of groups within which units were randomised.
         n: For summaries in place of `outcome`, the column of each row's number of units.
         mean: With `n` and `sd`, the column of means.
@@ -89,6 +98,9 @@ def decide(
         effect: The observed effect, treated less control. With `model`, the effect's name there,
             which is "effect" by default.
         se: The observed effect's standard error.
+        df: Their degrees of freedom, if `se` was estimated. The likelihood is then Student's t.
+        observed: One dataset of the experiment, whose first axis is the units, controls first. It
+            is a tuple of arrays if the experiment's model returns a tuple.
         model: Your own PyMC model, in place of the scenario's prior and experiment.
         estimate: Maps the outcome of `model` to an effect and its standard error, which adds the
             rules `naive` and `significance`.
@@ -96,21 +108,23 @@ def decide(
         transform: "log" or "neg-log", applied to the outcome.
         where: Use only the rows in which these columns have these values.
         decimal: "." or ",", where a file leaves it unclear.
-        sites: A table with a row for each site: its name, then any keys of `[payoff]`.
+        sites: A table with a row for each site: its name, and any keys of `[payoff]`.
+        site: The column of `sites` that names them, where it is not the first.
         sites_out: A CSV file for each site's answer.
         out: An HTML file, or a folder for `decision.html`, for a page to hand on.
         overrides: Values by dotted key, such as `{"payoff.rollout_units": 5000}`.
+        experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: Further rules by name: each a `Rule`, or a table as under `[rules.NAME]`.
-        plugin: A Python file that defines payoffs or rules.
+        plugin: A Python file that defines experiments, payoffs or rules.
         progress: Called with the share of the work that is done.
 
     Returns:
         By `rule`: `rollout`, and the `action` and `expected_gain` of rolling out; `parameters`
         and `recipe`. By `site`, for the Bayes rule: `site_rollout`, `site_action`,
-        `site_status_quo_action` and `site_expected_gain`. Scalars: `effect`, `se`, `n_control`,
-        `n_treated`, `mean_control`, `mean_treated`, the `posterior_…`, `expected_loss_…` and
-        `tipping_…` figures, and `warnings` and `notes` with a line for each.
+        `site_status_quo_action` and `site_expected_gain`. Scalars: `effect`, `se`, `df`, `se_cr1`,
+        `n_control`, `n_treated`, `mean_control`, `mean_treated`, the `posterior_…`,
+        `expected_loss_…` and `tipping_…` figures, and `warnings` and `notes` with a line for each.
 
     Raises:
         InputError: The scenario, a table or the options are at fault; the message says where.
@@ -123,61 +137,93 @@ def decide(
         >>> bool(result["rollout"].sel(rule="bayes"))
         True
     """
-    study, advance = loading.load(scenario, overrides, payoff, rules, plugin), reporter(progress)
-    cell, remarks = study.only_cell("decide"), Remarks()
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
+    advance = reporter(progress)
+    remarks = Remarks()
+    if model is not None and experiment is not None:
+        raise InputError("experiment: it does not combine with `model`. Give one or the other.")
+    cell = study.only_cell("decide")
     cell.require(*(["prior"] if model is None else []))
     layout = Layout(
-        *(treatment, outcome if model is None else None, n, mean, sd, successes, unit),
-        *(_names(covariate), _names(stratum), control, treated, transform, where or {}),
-        decimal if data is not None or sites is None else None,
+        treatment=treatment,
+        outcome=outcome if model is None else None,
+        n=n,
+        mean=mean,
+        sd=sd,
+        successes=successes,
+        unit=unit,
+        sum=bool(sum),
+        covariate=_names(covariate),
+        stratum=_names(stratum),
+        control=control,
+        treated=treated,
+        transform=transform,
+        where=where or {},
+        decimal=decimal if data is not None or sites is None else None,
     )
+    others = {"data": data, "se": se, "df": df, "observed": observed}
     if model is not None:
-        others = {"data": data, "se": se, "lower_is_better": lower_is_better or None}
-        _check_for_model(layout, effect, others)
+        _refuse_beside("model", layout, others | {"lower_is_better": lower_is_better or None})
+        if not isinstance(effect, str | None):
+            raise InputError(f"effect: with `model` it is a variable's name, not {brief(effect)}.")
     elif estimate is not None:
         raise InputError("estimate: it belongs with `model`. For a number, give `effect` and `se`.")
+    elif observed is not None:
+        _refuse_beside("observed", layout, others | {"effect": effect})
+        if cell.traits.has_shortcut:
+            data, layout = as_table(cell, observed)
+        layout.check_experiment(cell, lower_is_better)
     elif data is None:
-        _check_for_estimate(layout, effect, se)
+        _check_for_estimate(layout, effect, se, df)
     elif effect is not None or se is not None:
         raise InputError("Give either DATA, or --effect and --se, but not both.")
+    elif df is not None:
+        raise InputError("--df goes with --effect and --se. With DATA it is worked out.")
     else:
         layout.check(cell, lower_is_better)
+    if site is not None and sites is None:
+        raise InputError("--site needs --sites, the table whose column it names.")
     page = None if out is None else output_file(out, (".html", ".htm"), "decision.html")
     answers = None if sites_out is None else _sites_file(sites_out, sites, data)
 
     from patro_sim._pilot.data.reading import read_data
     from patro_sim._pilot.sites.reading import read_sites, sites_csv
 
-    by_site = None if sites is None else read_sites(sites, cell.payoff, decimal, remarks)
-    events = cell.experiment.outcome == "count"
+    by_site = None if sites is None else read_sites(sites, site, cell.payoff, decimal, remarks)
+    link = cell.traits.link
+    events = bool(link and not link.at_most_one)
     with _loading_meanwhile(data):
         table = None if data is None else read_data(data, layout, remarks, events)
     advance(0.3)
 
     from patro_sim._experiments.user import UserModel
-    from patro_sim._pilot.decision import as_dataset, on_data, on_estimate, on_model
+    from patro_sim._pilot.decision import as_dataset, on_array, on_data, on_estimate, on_model
 
     if table:
         decision = on_data(cell, table, lower_is_better, remarks)
     elif model is not None:
         own = UserModel.checked(model, str(effect or "effect"), outcome, estimate)
-        decision = on_model(cell, own, remarks)
+        decision = on_model(cell, own, own.observed, remarks)
+    elif observed is not None:
+        decision = on_array(cell, observed, units_in(observed), remarks)
     else:
-        decision = on_estimate(cell, float(effect or 0), float(se or 0), lower_is_better, remarks)
+        given = float(effect or 0), float(se or 0), float("inf" if df is None else df)
+        decision = on_estimate(cell, *given, lower_is_better, remarks)
     advance(0.6 if page else 0.9)
-    if page or model is not None:  # nothing else checks a user's model against its data
+    firm = decision.observation.study.firm
+    if page or not (firm.closed_form or firm.guesses):  # nothing else checks a user's model
         from patro_sim._pilot.cautions.checking import check
 
         checks = check(decision)
         remarks.warn(*checks.warnings)
     result = as_dataset(decision, study.title, by_site)
-    if answers:
-        write(answers, sites_csv(result))
+    if answers and by_site:
+        write(answers, sites_csv(result, by_site))
         result.attrs["sites_written"] = str(answers)
     if page:
         from patro_sim._report.decision.page import decision_page
 
-        tables = {"Data": data, "Sites": sites}
+        tables = {"Data": data if observed is None else None, "Sites": sites}
         files = {role: _title(table) for role, table in tables.items() if table is not None}
         write(page, decision_page(decision, result, checks, files))
         result.attrs["written"] = str(page)
@@ -219,23 +265,19 @@ def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
 
 
-def _check_for_model(layout: Layout, effect: object, others: dict[str, Any]) -> None:
-    given = [name for name, value in others.items() if value is not None]
+def _refuse_beside(source: str, layout: Layout, others: dict[str, Any]) -> None:
+    given = [name for name, value in others.items() if value is not None and name != source]
     if given := given + [flag.removeprefix("--") for flag in layout.given]:
-        raise InputError(
-            f"{given[0]}: it does not combine with `model`, which states the data and the effect."
-        )
-    if not isinstance(effect, str | None):
-        raise InputError(f"effect: with `model` it is a variable's name, not {brief(effect)}.")
+        raise InputError(f"{given[0]}: it does not combine with `{source}`, which holds the data.")
 
 
-def _check_for_estimate(layout: Layout, effect: object, se: object) -> None:
+def _check_for_estimate(layout: Layout, effect: object, se: object, df: object) -> None:
     if effect is None or se is None:
         raise InputError("Give DATA with --treatment and --outcome, or both --effect and --se.")
     if layout.given:
         raise InputError(f"{layout.given[0]} needs DATA, and does not combine with --effect.")
-    for name, value in ("effect", effect), ("se", se):
-        if isinstance(value, str) or not hasattr(value, "__float__"):
+    for name, value in ("effect", effect), ("se", se), ("df", df):
+        if value is not None and (isinstance(value, str) or not hasattr(value, "__float__")):
             raise InputError(f"{name}: must be a number, not {brief(value)}.")
 
 

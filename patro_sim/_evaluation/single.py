@@ -75,6 +75,11 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
             # Aim the nodes at the payoff of a fixed action, whose mean exists.
             fixed, losses_exist = study.growth.fixed_action, False
             study = replace(study, growth=replace(study.growth, stakes=fixed, near_miss=fixed))
+    formula = study.firm.closed_form
+    if formula and formula.prior.normal and not formula.normal_errors:
+        # The paper's model would differ from the firm's only by ignoring the degrees of freedom.
+        kept = {name: entry for name, entry in lineup.entries.items() if entry.prior != "normal"}
+        lineup = replace(lineup, entries=kept)
 
     inference, rows = at_full_resolution(study).infer(data, seeds.rng(Stream.SCORING)), []
     believed = inference.belief[1]

@@ -57,6 +57,11 @@ class Traits:
     # Keys that were left out, which only data can supply, each with its meaning.
     missing: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def has_shortcut(self) -> bool:
+        """Whether a dataset is two arms' outcomes in any order, as it is not in a user's model."""
+        return self.summarised or self.robust
+
 
 class Experiment(BaseModel):
     """How data arise from an effect. Subclass it to state your own.

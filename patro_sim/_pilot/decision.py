@@ -1,26 +1,36 @@
 """Every rule's decision for one real experiment, with what is to be said about it."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_dataset
-from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.user import UserModel
+from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._payoffs.newsvendor import Newsvendor
-from patro_sim._pilot.cautions import conflicts, mistakes, what_ifs
-from patro_sim._pilot.cautions.refits import Answer, plain
+from patro_sim._pilot.cautions import conflicts, duplicates, imbalance, mistakes, what_ifs
+from patro_sim._pilot.cautions.refits import Answer, Curve, likelihood_of, plain
 from patro_sim._pilot.data.reading import Data, refuse_impossible
-from patro_sim._pilot.data.records import ARMS, Records
-from patro_sim._pilot.observation import Observation, from_estimate, from_model, from_records
+from patro_sim._pilot.data.records import ARMS
+from patro_sim._pilot.observation import (
+    Observation,
+    from_array,
+    from_estimate,
+    from_model,
+    from_records,
+)
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._pilot.sites.decisions import decide_sites, negative_orders
 from patro_sim._pilot.sites.reading import Sites
 from patro_sim._pilot.tipping import tipping_points
 from patro_sim._results.store import Tabular
 from patro_sim._scenario.schema import Cell
+
+_FARTHEST = 1e8  # standard errors from zero
+_ROUNDING = 1e-13  # of the stakes
+_OPEN_SIGN = 3  # Monte Carlo standard errors
 
 
 @dataclass(frozen=True)
@@ -36,12 +46,14 @@ class Decision:
     @classmethod
     def of(cls, cell: Cell, observation: Observation, remarks: Remarks) -> "Decision":
         study = observation.study
-        if isinstance(study.firm, Normal) and abs(observation.effect) > 1e8 * observation.se:
+        if study.firm.closed_form and abs(observation.effect) > _FARTHEST * observation.se:
             raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
         found = decide_dataset(study, observation.data, cell.simulation.seed)
+        if not observation.losses_exist:
+            found = replace(found, expected_loss=(np.nan, np.nan))
         bayes = Answer.of(study.problem, found.inference.believed)
-        if abs(bayes.gain) < 1e-13 * abs(study.problem.stake):  # a tie, but for rounding
-            tied = np.abs(found.gain) < 1e-13 * abs(study.problem.stake)
+        if abs(bayes.gain) < _ROUNDING * abs(study.problem.stake):  # a tie
+            tied = np.abs(found.gain) < _ROUNDING * abs(study.problem.stake)
             rollout = found.rollout & (np.array(found.lineup.names) != "bayes")
             found = replace(found, gain=np.where(tied, 0.0, found.gain), rollout=rollout)
             bayes = replace(bayes, gain=0.0)
@@ -51,99 +63,135 @@ class Decision:
             remarks.warn(
                 "The best order is negative: normal demand is a poor model this close to zero."
             )
-        return cls(cell, observation, found, bayes, remarks)
+        decision = cls(cell, observation, found, bayes, remarks)
+        decision._note_sampling_error()
+        return decision
+
+    @cached_property
+    def likelihood(self) -> Curve | None:
+        return likelihood_of(self.observation, self.found.inference.believed.nodes)
+
+    def _note_sampling_error(self) -> None:
+        posterior = self.found.inference.believed
+        if not np.isfinite(draws := float(posterior.effective_draws[0])):
+            return
+        nodes = posterior.nodes
+        net = self.observation.study.problem.net(np.array(self.bayes.action), nodes.effect)
+        error = float(np.sqrt(nodes.expect((net - self.bayes.gain) ** 2)[0] / draws))
+        too_close = abs(self.bayes.gain) < _OPEN_SIGN * error
+        self.remarks.add(
+            f"The posterior is sampled, with about {draws:,.0f} effective draws, so the expected "
+            f"gain has a Monte Carlo standard error of about {plain(error, 2)}."
+            + " That leaves its sign, and so the decision, open."
+            * too_close,
+            too_close,
+        )
 
 
 def on_estimate(
-    cell: Cell, effect: float, se: float, lower_is_better: bool, remarks: Remarks
+    cell: Cell, effect: float, se: float, df: float, lower_is_better: bool, remarks: Remarks
 ) -> Decision:
-    observation = from_estimate(cell, effect, se, lower_is_better)
+    observation = from_estimate(cell, effect, se, df, lower_is_better)
     remarks.warn(
-        _scales_apart(cell, observation),
-        None if cell.heterogeneity else conflicts.given_se(cell.experiment, se),
+        _scales_apart(cell, observation), None if df < np.inf else conflicts.given_se(cell, se)
     )
     return Decision.of(cell, observation, remarks)
 
 
-def on_model(cell: Cell, model: UserModel, remarks: Remarks) -> Decision:
-    decision = Decision.of(cell, from_model(cell, model), remarks)
-    posterior, problem = decision.found.inference.believed, decision.observation.study.problem
-    nodes, draws = posterior.nodes, float(posterior.effective_draws[0])
-    net = problem.net(np.array(decision.bayes.action), nodes.effect)
-    error = float(np.sqrt(nodes.expect((net - decision.bayes.gain) ** 2)[0] / draws))
-    too_close = abs(decision.bayes.gain) < 3 * error
-    remarks.add(
-        f"The posterior is sampled, with about {draws:,.0f} effective draws, so the expected gain "
-        f"has a Monte Carlo standard error of about {plain(error, 2)}."
-        + " That leaves its sign, and so the decision, open."
-        * too_close,
-        too_close,
-    )
-    return decision
+def on_model(cell: Cell, model: JointModel, observed: Datasets, remarks: Remarks) -> Decision:
+    return Decision.of(cell, from_model(cell, model, observed), remarks)
+
+
+def on_array(cell: Cell, observed: Any, units: int, remarks: Remarks) -> Decision:
+    return Decision.of(cell, from_array(cell, observed, units), remarks)
 
 
 def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> Decision:
-    def observe(records: Records) -> Observation:
-        return from_records(cell, records, lower_is_better)
-
-    spec = cell.experiment
-    refuse_impossible(data, spec.outcome)
-    wild, tame = what_ifs.wild_rows(data)
-    hints = [mistakes.like_summaries(data)]
-    hints += [] if spec.on_link_scale else [mistakes.raw_outcomes(cell, data)]
+    traits = cell.traits
+    refuse_impossible(data, traits)
+    wild, is_wild = what_ifs.wild_rows(data)
+    summaries = mistakes.like_summaries(data)
+    raw = None if traits.link or not traits.has_shortcut else mistakes.raw_outcomes(cell, data)
     own = Remarks()
     try:
-        seen = observe(data.records)
+        seen = from_records(cell, data.records, lower_is_better)
         decision = Decision.of(cell, seen, own)
     except InputError as error:  # a likely mistake is then the likely cause
-        if not any([wild, *hints]):
+        if not (summaries or raw or wild):
             raise
-        raise InputError(" ".join(filter(None, [*hints, wild, str(error)]))) from error
+        raise InputError(" ".join(filter(None, [summaries, raw, wild, str(error)]))) from error
 
-    usual, misfits = decision.bayes, []
-    remarks.warn(*hints, what_ifs.repeated_units(data, observe, seen, usual))
+    pilot = what_ifs.WhatIf(cell, data, seen, decision.bayes)
+    repeats = duplicates.duplicated_rows(pilot) or what_ifs.repeated_units(pilot)
+    remarks.warn(summaries, raw, repeats)
+    if not (summaries or repeats):  # these tests take the units to be the right ones
+        remarks.warn(imbalance.moved_covariates(pilot), imbalance.unnamed_stratum(pilot))
+        imbalance.rows_per_unit(pilot, remarks)
+    misfits = []
     if wild:
-        text = what_ifs.without_wild_rows(data, wild, tame, observe, seen, usual)
-        remarks.add(text, spec.outcome != "student_t")  # which gives outliers little weight
-    elif not any(hints):  # what follows would only echo those faults
-        tests = conflicts.sigma_misfit, conflicts.nuisance_misfit, conflicts.overdispersion
-        misfits = [found for test in tests if (found := test(seen, usual))]
+        remarks.add(what_ifs.without_wild_rows(pilot, wild, is_wild), not traits.robust)
+    elif not (summaries or raw):  # what follows would only echo those faults
+        misfits = conflicts.misfits(seen, traits.link, decision.bayes)
         remarks.warn(_scales_apart(cell, seen), *misfits)
-    remarks.warn(conflicts.few_units(seen, usual), conflicts.few_events(seen), *own.warnings)
-    conflicts.arm_ratio(spec, data.assigned, remarks)
+    remarks.warn(conflicts.few_events(seen), *own.warnings)
+    conflicts.arm_ratio(cell.experiment, data.assigned, remarks)
     remarks.notes += own.notes
-    if not lower_is_better:
+    if traits.has_shortcut and not lower_is_better:
         remarks.warn(mistakes.reads_as_a_cost(data))
     return replace(decision, remarks=remarks, data=data, misfits=misfits)
 
 
 def _scales_apart(cell: Cell, seen: Observation) -> str | None:
-    if cell.experiment.on_link_scale:
+    if cell.traits.link or not cell.traits.has_shortcut:  # the effect has a scale of its own
         return None
-    in_percent = cell.experiment.scale == "percent_lift"
-    return mistakes.scales_apart(
-        seen.study.firm.prior, seen.effect, seen.se, in_percent, seen.records
-    )
+    prior = seen.study.firm.prior
+    return mistakes.scales_apart(prior, seen.effect, seen.se, cell.traits.in_percent, seen.records)
 
 
 def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
-    observation, found, bayes = decision.observation, decision.found, decision.bayes
-    study, posterior, payoff = observation.study, found.inference.believed, decision.cell.payoff
-    acts = 1.0 if payoff.action_name else np.nan
-    tipping = tipping_points(observation, posterior.nodes, bayes.gain)
+    found, payoff = decision.found, decision.cell.payoff
+    problem = decision.observation.study.problem
+    by_rule = {
+        "rollout": found.rollout,
+        "action": found.action if payoff.action_name else np.full(len(found.action), np.nan),
+        "expected_gain": found.gain,
+        **found.lineup.describe(payoff.action_name),
+    }
+    variables: dict[str, Any] = {
+        name: ("rule", values) for name, values in by_rule.items() if not name.startswith("delta_")
+    }
+    coordinates = {"rule": found.lineup.names}
+    if sites:
+        by_site = decide_sites(sites, problem, found.inference.believed.nodes)
+        if isinstance(payoff, Newsvendor):
+            decision.remarks.warn(negative_orders(sites, by_site))
+        variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
+        coordinates["site"] = sites.names
+    variables |= _about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
+    attrs = {"title": title, "headline": "rollout action expected_gain"}
+    return Tabular(variables, coordinates, attrs)
+
+
+def _scalars(decision: Decision) -> dict[str, Any]:
+    seen, found, bayes = decision.observation, decision.found, decision.bayes
+    firm, problem = seen.study.firm, seen.study.problem
+    traits, payoff = decision.cell.traits, decision.cell.payoff
+    posterior = found.inference.believed
     break_even = found.inference.belief[1].break_even
-    known = isinstance(study.firm, Normal) and decision.cell.experiment.is_the_papers
-    scalars = {
-        **_about_the_arms(decision.data),
-        "effect": observation.effect,
-        "se": observation.se,
-        "method": observation.method,
-        "scale": decision.cell.experiment.scale or "difference",
-        "sigma": study.firm.sigma if known else decision.cell.experiment.known_sigma or np.nan,
-        "rollout_units": study.problem.units,
+    tipping = tipping_points(seen, decision.likelihood, posterior.nodes, bayes.gain)
+    takes_sigma = firm.closed_form and traits.normal_estimate
+    return {
+        "effect": seen.effect,
+        "se": seen.se,
+        "df": seen.df if seen.df < np.inf else np.nan,
+        "se_cr1": seen.own.se_cr1 if seen.own else np.nan,
+        "method": seen.method,
+        "scale": "percent_lift" if traits.in_percent else "difference",
+        "sigma": firm.sigma if takes_sigma else traits.known_sigma or np.nan,
+        "rollout_units": problem.units,
         "rollout_cost": payoff.rollout_cost,
         "break_even": break_even[0],
-        "status_quo_action": acts * study.problem.status_quo_action[0],
+        "status_quo_action": problem.status_quo_action[0] if payoff.action_name else np.nan,
         "posterior_mean": bayes.mean,
         "posterior_sd": posterior.nodes.sd[0],
         "posterior_lower": bayes.lower,
@@ -153,23 +201,10 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
         "expected_loss_rollout": found.expected_loss[0],
         "expected_loss_hold": found.expected_loss[1],
         **{f"tipping_{name}": value for name, value in tipping.items()},
-        "has_prior": study.firm.prior is not None,
+        "has_prior": firm.prior is not None,
+        "has_likelihood": decision.likelihood is not None,
         "action_name": payoff.action_name or "",
     }
-    by_rule = {"rollout": found.rollout, "action": acts * found.action, "expected_gain": found.gain}
-    by_rule |= found.lineup.describe(payoff.action_name)
-    variables: dict[str, Any] = {
-        name: ("rule", values) for name, values in by_rule.items() if not name.startswith("delta_")
-    }
-    coordinates = {"rule": found.lineup.names}
-    if sites:
-        by_site = decide_sites(sites, study.problem, posterior.nodes)
-        if isinstance(payoff, Newsvendor):
-            decision.remarks.warn(negative_orders(sites, by_site))
-        variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
-        coordinates["site"] = sites.names
-    attrs = {"title": title, "headline": "rollout action expected_gain"}
-    return Tabular(variables | scalars | decision.remarks.as_text(), coordinates, attrs)
 
 
 def _about_the_arms(data: Data | None) -> dict[str, float]:

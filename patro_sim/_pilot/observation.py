@@ -1,22 +1,25 @@
 """A real experiment set into a scenario, with what the scenario leaves out taken from the data."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.joint import Datasets
+from patro_sim._evaluation.study import Study, uses_sigma
+from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import NormalExperiment, Summaries
-from patro_sim._experiments.student_t import StudentT
-from patro_sim._experiments.totals import Totals
-from patro_sim._experiments.user import UserModel
 from patro_sim._payoffs.base import noise_of
 from patro_sim._payoffs.problem import stand_in_sigma
 from patro_sim._pilot.data.records import ARMS, Arm, Records
-from patro_sim._pilot.estimation.estimate import Estimate, percent_lift, welch
+from patro_sim._pilot.estimation.estimate import Estimate, difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
+from patro_sim._pilot.student import with_finite_payoff, with_student_errors
 from patro_sim._scenario.schema import Cell
+
+_OTHER_SIZE = 0.1  # the data's units differ from the scenario's n by more than this share
+_OTHER_ERROR = 1.1  # a ratio of standard errors that a reader would notice
+_LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,9 @@ class Observation:
     records: Records | None = None
     # From the data alone, where that is a difference or a lift and both arms show a variance.
     own: Estimate | None = None
-    takes_own_se: bool = False
+    df: float = np.inf  # finite where the likelihood is Student's t
     sign: float = 1.0  # −1 where lower is better
+    losses_exist: bool = True
 
     @property
     def effect(self) -> float:
@@ -41,38 +45,53 @@ class Observation:
     def se(self) -> float:
         return float(self.study.firm.classical(self.data).se[0])
 
+    @property
+    def takes_own_se(self) -> bool:
+        return self.own is not None and self.df < np.inf
+
+    def under_student(self, df: float) -> "Observation":
+        """With the estimate and its standard error as all that is known of the data."""
+        if df == np.inf:
+            return self
+        found = with_finite_payoff(with_student_errors(self.study, self.se, df), self.effect)
+        return replace(
+            self,
+            study=found.study,
+            notes=[*self.notes, *filter(None, [found.note])],
+            df=df,
+            losses_exist=found.losses_exist,
+        )
+
 
 def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observation:
     control, treated = records.arms
-    spec, notes, sign = cell.experiment, [], -1.0 if lower_is_better else 1.0
-    if control.variance == treated.variance == 0 and not spec.on_link_scale:  # noqa: SIM102
-        if control.mean == treated.mean:
+    traits = cell.traits
+    sign = -1.0 if lower_is_better else 1.0
+    if control.variance == treated.variance == 0 and control.mean == treated.mean:  # noqa: SIM102
+        if not traits.link:
             raise InputError("The outcome is constant, so it says nothing of an effect.")
-    units = control.units + treated.units
-    if spec.n is None and not cell.payoff.rollout_units:
-        notes.append(f"The scenario has no n or rollout_units, so both are the data's {units:,}.")
-    elif spec.n and abs(units / spec.n - 1) > 0.1:
-        also = "" if cell.payoff.rollout_units else " The number of rollout units is still that n."
-        notes.append(f"The data have {units:,} units, not the scenario's n = {spec.n:,}.{also}")
-    cell = _with(cell, n=spec.n or units)
-    if not spec.is_the_papers:
+    notes = _about_the_size(cell, control.units + treated.units)
+    cell = _with(cell, n=cell.experiment.n or control.units + treated.units)
+    if not traits.has_shortcut:
+        return _under_own_experiment(cell, records, notes)
+    if not traits.normal_estimate:
         return _under_its_model(cell, records, sign, notes)
-    in_percent = spec.scale == "percent_lift"
-    if records.needs_regression or in_percent or not (spec.sigma or cell.heterogeneity):
+    sigma_gives_se = traits.known_sigma or traits.heterogeneous
+    if records.needs_regression or traits.in_percent or not sigma_gives_se:
         return _with_own_se(cell, records, sign, notes)
 
-    if cell.heterogeneity:
+    if traits.heterogeneous:
         _need_spread("treated", treated, "heterogeneity needs its variance")
-        if spec.sigma is None:  # only the controls have sd sigma
+        if traits.known_sigma is None:  # only the controls have sd sigma
             _need_spread("control", control, "experiment.sigma must come from the data")
             cell = _with(cell, sigma=control.variance**0.5)
             notes.append(
                 "The scenario has no sigma, so it is the control sd of the data, "
-                f"{cell.experiment.sigma:.6g}, treated as known."
+                f"{control.variance**0.5:.6g}, treated as known."
             )
-    own = welch(control, treated)
+    own = difference(control, treated)
     own = own.negated() if lower_is_better else own
-    variance = np.array([treated.variance]) if cell.heterogeneity else None
+    variance = np.array([treated.variance]) if traits.heterogeneous else None
     return Observation(
         Study.of(cell, (control.size, treated.size)),
         Summaries(np.array([own.effect]), variance),
@@ -82,6 +101,16 @@ def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observa
         own if min(control.size, treated.size) > 1 else None,
         sign=sign,
     )
+
+
+def _about_the_size(cell: Cell, units: int) -> list[str]:
+    planned = cell.experiment.n
+    if planned is None and not cell.payoff.rollout_units:
+        return [f"The scenario has no n or rollout_units, so both are the data's {units:,}."]
+    if planned and abs(units / planned - 1) > _OTHER_SIZE:
+        also = "" if cell.payoff.rollout_units else " The number of rollout units is still that n."
+        return [f"The data have {units:,} units, not the scenario's n = {planned:,}.{also}"]
+    return []
 
 
 def _with(cell: Cell, **keys: float) -> Cell:
@@ -107,57 +136,57 @@ def estimate_from(records: Records, in_percent: bool) -> tuple[Estimate, str]:
         vary = control.variance == treated.variance
         _need_spread(name, arm, "the standard error must come from the data", vary)
     if records.needs_regression:
-        errors = f"clustered by {records.unit.name!r}" if records.unit else "robust"
+        errors = f"CR2, clustered by {records.unit.name!r}" if records.unit else "robust (HC2)"
         lift = ", in percent of the control mean" * in_percent
         return regress(records, in_percent), f"least squares{lift}; the standard error is {errors}"
     if not in_percent:
-        return welch(control, treated), "the difference in means, with Welch's standard error"
+        return difference(control, treated), "the difference in means, with Welch's standard error"
     if not (lift_found := percent_lift(control, treated, records.binary)).se:
         raise InputError(
-            "Every treated outcome is 0, so a percent lift has no standard error. Set "
-            'experiment.outcome = "binary" or "count", for which such data are ordinary.'
+            "Every treated outcome is 0, so a percent lift has no standard error. Such data are "
+            'ordinary under experiment.outcome = "binary" or "count", which need a baseline, no '
+            "scale, and a prior and payoff for a log ratio."
         )
     return lift_found, "the lift in percent of the control mean, with the delta method's error"
 
 
 def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) -> Observation:
     """The estimate and its standard error go into the posterior; sigma only into the payoff."""
-    (control, treated), in_percent = records.arms, cell.experiment.scale == "percent_lift"
+    control, treated = records.arms
+    in_percent = cell.traits.in_percent
     own, method = estimate_from(records, in_percent)
     own = own.negated() if sign < 0 else own
-    raw = sign * (treated.mean - control.mean) * (100 / abs(control.mean) if in_percent else 1)
+    scale = 100 / abs(control.mean) if in_percent else 1.0
+    unit = "%" * in_percent
+    raw = sign * scale * (treated.mean - control.mean)
     if abs(raw - own.effect) > own.se:
         notes.append(
-            f"The arms' means alone give {raw:,.4g}{'%' * in_percent}. The effect differs "
-            "because the arms also differ in their covariates or strata."
+            f"The arms' means alone give {raw:,.4g}{unit}. The effect differs because of the "
+            "covariates or strata."
         )
-    if (sigma := cell.experiment.known_sigma) is not None:
+    if own.se > _OTHER_ERROR * own.se_cr1:
+        notes.append(
+            f"The usual standard error of a regression, {own.se_cr1:,.4g}{unit}, is too small for "
+            "this design, and is not used."
+        )
+    if (sigma := cell.traits.known_sigma) is not None:
         notes.append("The standard error is the data's own, not one from experiment.sigma.")
     else:
-        sigma = _pooled_variance(control, treated) ** 0.5
-        sigma *= 100 / abs(control.mean) if in_percent else 1
-        if noise_of(cell.payoff) is None and uses_sigma(cell, sigma):
+        sigma = scale * _pooled_variance(control, treated) ** 0.5
+        if noise_of(cell.payoff) is None and uses_sigma(cell.payoff):
             notes.append(
                 f"The scenario has no sigma, so the payoff takes the pooled sd of the outcomes, "
-                f"{sigma:.6g}{'%' * in_percent}."
+                f"{sigma:.6g}{unit}."
             )
     study = _matching(_with(cell, sigma=sigma), own.se, treated.units / control.units)
     data = Summaries(np.array([own.effect]))
-    return Observation(study, data, method, notes + own.notes, records, own, True, sign)
-
-
-def uses_sigma(cell: Cell, sigma: float) -> bool:
-    """Whether the payoff depends on the sd of a unit's noise."""
-    try:
-        stand_in_sigma(cell.payoff, sigma)
-    except InputError:
-        return True
-    return False
+    seen = Observation(study, data, method, notes + own.notes, records, own, sign=sign)
+    return seen.under_student(own.df)
 
 
 def _matching(cell: Cell, se: float, ratio: float) -> Study:
     """The study whose arms, in this ratio, give exactly this standard error."""
-    controls = (1 + 1 / ratio) * ((cell.experiment.known_sigma or 0.0) / se) ** 2
+    controls = (1 + 1 / ratio) * ((cell.traits.known_sigma or 0.0) / se) ** 2
     return Study.of(cell, (controls, controls * ratio))
 
 
@@ -165,16 +194,15 @@ def _under_its_model(cell: Cell, records: Records, sign: float, notes: list[str]
     """An outcome other than the paper's, whose whole likelihood goes into the posterior."""
     control, treated = records.arms
     study = Study.of(cell, (control.size, treated.size))
-    if isinstance(study.firm, Totals):
+    if link := cell.traits.link:
         world = replace(study.world, sign=sign)
         firm = world if study.believes_truth else replace(study.firm, sign=sign)
         study = replace(study, world=world, firm=firm)
         data = np.round([[arm.size * arm.mean for arm in records.arms]])
-        link = "odds" if cell.experiment.outcome == "binary" else "rate"
-        method = f"the log {link} ratio; the posterior is from each arm's total"
-    elif isinstance(study.firm, StudentT):
+        method = f"the {link.effect}; the posterior is from each arm's total"
+    elif every_outcome := study.firm.independent_arms:
         arms = (sign * records.outcome[records.treated == k] for k in (False, True))
-        data = study.firm.summarise(*arms)[None]
+        data = every_outcome.summarise(*arms)[None]
         method = "the difference in means; the posterior is from every outcome, with t noise"
     else:
         if not (variance := _pooled_variance(control, treated)):
@@ -186,55 +214,110 @@ def _under_its_model(cell: Cell, records: Records, sign: float, notes: list[str]
     return Observation(study, data, method, notes, records, sign=sign)
 
 
-def from_estimate(cell: Cell, effect: float, se: float, lower_is_better: bool) -> Observation:
-    """`effect` is treated less control, with normal errors whatever the outcome."""
-    if not abs(effect) < 1e30:
-        raise InputError(f"effect: must be a finite number, not {brief(effect)}.")
-    if not 1e-30 < se < 1e30:
-        raise InputError(f"se: must be a finite number greater than 0, not {brief(se)}.")
-    spec, notes, sign = cell.experiment, [], -1.0 if lower_is_better else 1.0
-    data = Summaries(np.array([sign * effect + 0.0]))
-    if cell.heterogeneity:
-        cell.require("experiment.n", "experiment.sigma")
-        sizes, sigma = spec.arms(spec.n or 0), spec.known_sigma or 0.0
-        variance = sizes[1] * (se**2 - sigma**2 / sizes[0])
-        if variance <= 0:
-            raise InputError(
-                f"se: {se:g} is below the {sigma / np.sqrt(sizes[0]):.4g} that the controls alone "
-                "give, so it implies no treated variance. Give the unit-level data instead."
-            )
-        notes.append(
-            f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma."
+def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Observation:
+    """A table as the array that a user's model returns: by unit, and by row within a unit."""
+    study = Study.of(cell, tuple(arm.units for arm in records.arms))  # type: ignore[arg-type]
+    if (unit := records.unit) is None:
+        outcomes = records.outcome[np.argsort(records.treated, stable=True)]
+    elif np.ptp(rows := np.bincount(unit.codes)):
+        raise InputError(
+            f"The units of {unit.name!r} have from {rows.min():,} to {rows.max():,} outcomes, but "
+            f"under {cell.traits.stated} a dataset is an array, with as many for each."
         )
-        data = replace(data, sample_variance=np.array([variance]))
-        return Observation(
-            Study.of(cell, sizes), data, "given, with its standard error", notes, sign=sign
+    else:
+        order = np.lexsort((unit.firsts[unit.codes], records.treated))
+        outcomes = records.outcome[order].reshape(unit.count, -1)
+    shapes = list(study.firm.stated.shapes.values())
+    if [tuple(size for size in shape if size > 1) for shape in shapes] != [
+        outcomes.squeeze().shape
+    ]:
+        raise InputError(
+            f"Under {cell.traits.stated} a dataset has the shape {' and '.join(map(str, shapes))}, "
+            f"but the table gives {outcomes.shape}. A table serves for one outcome with a number "
+            "for each unit, or with --unit a row of them. For others, pass `observed` from Python."
         )
+    notes = [*notes, "The model gets the controls and then the treated, each in the file's order."]
+    return replace(_given_whole(study, outcomes.reshape(shapes[0]), notes), records=records)
 
-    per_unit = (1 + spec.gamma) ** 2 / spec.gamma  # se² = σ²·per_unit/n
-    sigma = spec.known_sigma or 0.0
-    if not (spec.n or cell.payoff.rollout_units or (sigma and spec.is_the_papers)):
-        raise InputError("payoff.rollout_units: missing; without data or n it has no default.")
-    if not spec.is_the_papers:
-        notes.append(
-            "The estimate's error is taken as normal. Give the data, and the posterior comes from "
-            "the outcome's own likelihood."
+
+def from_array(cell: Cell, observed: Any, units: int) -> Observation:
+    """One dataset of a user's experiment, whose first axis is `units` long."""
+    notes = [] if cell.experiment.n else _about_the_size(cell, units)
+    return _given_whole(Study.of(cell, cell.arms(cell.experiment.n or units)), observed, notes)
+
+
+def _given_whole(study: Study, observed: Any, notes: list[str]) -> Observation:
+    method = "the posterior is from your experiment's model of every outcome"
+    method = "your experiment's own estimate; " * study.firm.has_estimate + method
+    return Observation(study, study.firm.dataset(observed), method, notes)
+
+
+def from_estimate(
+    cell: Cell, effect: float, se: float, df: float, lower_is_better: bool
+) -> Observation:
+    """`effect` is treated less control. Its error is t, or normal if `df` is infinite."""
+    if not abs(effect) < _LARGEST:
+        raise InputError(f"effect: must be a finite number, not {brief(effect)}.")
+    if not 1 / _LARGEST < se < _LARGEST:
+        raise InputError(f"se: must be a finite number greater than 0, not {brief(se)}.")
+    if not df >= 1:
+        raise InputError(f"df: must be at least 1, not {brief(df)}.")
+    sign = -1.0 if lower_is_better else 1.0
+    data = Summaries(np.array([sign * effect + 0.0]))
+    if not cell.traits.heterogeneous:
+        study, notes = _with_given_se(cell, se)
+    elif df < np.inf:
+        raise InputError(
+            "--df does not combine with [heterogeneity], which has its own account of the unknown "
+            "variance. Leave one out."
         )
-        cell = replace(cell, experiment=NormalExperiment(n=spec.n, gamma=spec.gamma))
-    elif spec.n and not sigma:
-        sigma = float(se * np.sqrt(spec.n / per_unit))
+    else:
+        variance = _treated_variance(cell, se)
+        notes = [f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma."]
+        data = replace(data, sample_variance=np.array([variance]))
+        study = Study.of(cell, cell.arms())
+    seen = Observation(study, data, "given, with its standard error", notes, sign=sign)
+    return seen.under_student(df)
+
+
+def _treated_variance(cell: Cell, se: float) -> float:
+    cell.require("experiment.n", "experiment.sigma")
+    control, treated = cell.arms()
+    of_controls = (cell.traits.known_sigma or 0.0) / np.sqrt(control)
+    if se <= of_controls:
+        raise InputError(
+            f"se: {se:g} is below the {of_controls:.4g} that the controls alone give, so it "
+            "implies no treated variance. Give the unit-level data instead."
+        )
+    return float(treated * (se**2 - of_controls**2))
+
+
+def _with_given_se(cell: Cell, se: float) -> tuple[Study, list[str]]:
+    n, gamma = cell.experiment.n, cell.experiment.gamma
+    normal = cell.traits.normal_estimate
+    sigma = cell.traits.known_sigma or 0.0
+    per_unit = (1 + gamma) ** 2 / gamma  # se² = σ²·per_unit/n
+    notes = []
+    if not (n or cell.payoff.rollout_units or (sigma and normal)):
+        raise InputError("payoff.rollout_units: missing; without data or n it has no default.")
+    if not normal:
+        notes.append(
+            "Only the estimate and its standard error are used. Give the data, and the posterior "
+            "comes from the outcome's own likelihood."
+        )
+        cell = replace(cell, experiment=NormalExperiment(n=n, gamma=gamma))
+    elif n and not sigma:
+        sigma = float(se * np.sqrt(n / per_unit))
         notes.append(f"The scenario has no sigma, so it is {sigma:.6g}, from se and n.")
-    elif sigma and not (spec.n or cell.payoff.rollout_units):
+    elif sigma and not (n or cell.payoff.rollout_units):
         implied = per_unit * (sigma / se) ** 2
         notes.append(f"The scenario has no n, so it is {implied:,.0f}, from se and sigma.")
     if not sigma:
-        key = "experiment.sigma" if spec.is_the_papers else "payoff.sigma"
+        key = "experiment.sigma" if normal else "payoff.sigma"
         sigma = se if noise_of(cell.payoff) is not None else stand_in_sigma(cell.payoff, se, key)
-    study = _matching(_with(cell, sigma=sigma), se, spec.gamma)
-    return Observation(study, data, "given, with its standard error", notes, sign=sign)
+    return _matching(_with(cell, sigma=sigma), se, gamma), notes
 
 
-def from_model(cell: Cell, model: UserModel) -> Observation:
-    observed = model.observed
+def from_model(cell: Cell, model: JointModel, observed: Datasets) -> Observation:
     method = f"the variable {model.effect_name!r} of your model, given the data that it observes"
     return Observation(Study.of(cell, model=model), observed, method, [])

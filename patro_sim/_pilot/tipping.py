@@ -9,13 +9,14 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._pilot.cautions.refits import best, shifter
+from patro_sim._pilot.cautions.refits import Curve, best, shifter
 from patro_sim._pilot.observation import Observation
 
 
-def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> dict[str, float]:
+def tipping_points(
+    observation: Observation, likelihood: Curve | None, posterior: Nodes, gain: float
+) -> dict[str, float]:
     """The values at which the expected gain is zero; NaN where none is in reach.
 
     `treated_total` is for counts of events. `prior_shift` moves the whole prior, and `null_share`
@@ -25,24 +26,33 @@ def tipping_points(observation: Observation, posterior: Nodes, gain: float) -> d
     cost, toward = problem.payoff.rollout_cost + gain, -1.0 if gain > 0 else 1.0
     found = dict.fromkeys(["effect", "treated_total", "prior_shift", "null_share"], np.nan)
     found["rollout_cost"] = cost if cost >= 0 else np.nan
-    if prior is None:
+    if prior is None or likelihood is None:
         return found
 
-    shifted = shifter(observation)
+    shifted = shifter(observation, likelihood)
 
     def under_moved_prior(shift: float) -> Nodes:
         # Moving the prior up is moving the data down, and then the posterior up.
         nodes = shifted(-shift)
         return replace(nodes, effect=nodes.effect + shift)
 
-    def crossing(refit: Callable[[float], Nodes], step: float, doublings: int) -> float:
-        return _crossing(lambda x: best(problem, refit(x))[1], step, doublings, gain)
+    # A Student-t likelihood discounts an estimate far from the prior, so the gain may rise and
+    # then fall. A long step could pass over both zeros.
+    student = observation.df < np.inf
 
-    se, spread = observation.se or observation.study.firm.se, np.ptp(prior.span(0.16)) / 2
-    if isinstance(observation.study.firm, Totals):
+    def crossing(refit: Callable[[float], Nodes], step: float, doublings: int) -> float:
+        steps = step * 2.0 ** np.linspace(0, doublings, 1 + doublings * (3 if student else 1))
+        return _crossing(lambda x: best(problem, refit(x))[1], steps, gain)
+
+    se = likelihood.width
+    spread = np.ptp(prior.span(0.16)) / 2
+    if observation.study.firm.totals:
         found |= _in_events(observation, gain)
-    else:
-        found["effect"] = observation.effect + crossing(shifted, toward * se, 14)
+    elif observation.study.firm.has_estimate:
+        shift = crossing(shifted, toward * se, 14)
+        if np.isnan(shift) and student:
+            shift = crossing(shifted, -toward * se, 14)
+        found["effect"] = observation.effect + shift
     found["prior_shift"] = crossing(under_moved_prior, toward * (spread or se) / 2, 7)
     null, share = posterior.effect == 0, sum(w for w, place in prior.atoms if place == 0)
     if 0 < share < 1:
@@ -77,13 +87,13 @@ def _in_events(observation: Observation, gain: float) -> dict[str, float]:
     return {"effect": study.firm.classical(data).value[0], "treated_total": data[0, 1]}
 
 
-def _crossing(gain: Callable[[float], float], step: float, doublings: int, now: float) -> float:
+def _crossing(gain: Callable[[float], float], steps: Array, now: float) -> float:
     """The first zero of `gain`, going out from 0 in ever longer steps."""
     near, known = 0.0, cache(lambda x: gain(x) if x else now)
-    for far in step * 2.0 ** np.arange(doublings + 1):
+    for far in steps:
         if not np.isfinite(known(far)):
             break
         if (known(far) > 0) != (now > 0):
-            return float(brentq(known, near, far, xtol=1e-10 * abs(step), rtol=1e-6))
+            return float(brentq(known, near, far, xtol=1e-10 * abs(steps[0]), rtol=1e-6))
         near = far
     return np.nan

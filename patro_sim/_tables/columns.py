@@ -34,6 +34,14 @@ class Column:
         exact = None if self.exact is None else self.exact[chosen]
         return replace(self, values=values, rows=self.rows[chosen], exact=exact)
 
+    def take(self, indices: Array) -> "Column":
+        exact = None if self.exact is None else self.exact[indices]
+        return replace(self, values=self.values.take(indices), rows=self.rows[indices], exact=exact)
+
+    def holding(self, numbers: Array) -> "Column":
+        """The same rows with values that were computed, for a message to cite."""
+        return Column(self.name, pa.array(numbers), self.rows)
+
     @property
     def is_text(self) -> bool:
         return pa.types.is_large_string(self.values.type)

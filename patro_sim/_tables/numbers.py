@@ -1,5 +1,6 @@
 """Numbers as people write them. A column's marks are settled by its own unambiguous values."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -32,6 +33,48 @@ def to_numbers(column: Column, decimal: str | None = None) -> Array:
         index = int(huge.argmax())
         raise column.fault(index, "is infinite." if np.isinf(values[index]) else "is too large.")
     return values
+
+
+def to_counts(column: Column, decimal: str | None = None, beside: Sequence[Column] = ()) -> Array:
+    """As `to_numbers`, for a column of whole numbers, in which 11,950 can only be one thing.
+
+    12,000 alone could still be twelve, so the decimal mark of the columns `beside` it decides.
+    """
+    if decimal or not column.is_text:
+        return to_numbers(column, decimal)
+    group = _thousands_mark(column)
+    if group is None:
+        return to_numbers(column)
+    if not _groups_thousands(column, group):
+        shown = {_mark_shown(other) for other in beside} - {None}
+        return to_numbers(column, shown.pop() if len(shown) == 1 else None)
+    return to_numbers(column, _OTHER[group])
+
+
+def _thousands_mark(column: Column) -> str | None:
+    """The column's one mark, if it always stands where a mark of thousands would."""
+    marks = [mark for mark in _OTHER if holds(column.values, mark)]
+    if len(marks) != 1:
+        return None
+    marked = matches(column.values, f"[{marks[0]}]")
+    grouped = matches(column.values, rf"^\D*[1-9]\d{{0,2}}([{marks[0]}]\d{{3}})+\D*$")
+    return marks[0] if (marked == grouped).all() else None
+
+
+def _groups_thousands(column: Column, mark: str) -> bool:
+    """Whether, as a decimal mark, it would leave a fraction or be missing from some numbers."""
+    has_digit = matches(column.values, r"\d")
+    return bool((has_digit & ~matches(column.values, rf"^\D*\d+[{mark}]000\D*$")).any())
+
+
+def _mark_shown(column: Column) -> str | None:
+    """The decimal mark that a column of means or counts shows, if any."""
+    if not column.is_text:
+        return None
+    for mark in _OTHER:
+        if matches(pc.utf8_trim_whitespace(column.values), _PLAINLY.format(f"[{mark}]")).any():
+            return mark
+    return None
 
 
 def without_percent(column: Column) -> tuple[Column, Array]:

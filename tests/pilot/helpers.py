@@ -23,6 +23,14 @@ def decide(document, frame, **options):
     return patro_sim.decide(document, frame, treatment="w", **outcome | options)
 
 
+def under_t(effect, se, df, prior=stats.norm):
+    """Effects, and their posterior weights under a Student-t likelihood."""
+    grid = effect + se * np.sinh(np.linspace(-9, 9, 60_001))
+    log = prior.logpdf(grid) + stats.t.logpdf(effect, df, grid, se)
+    weight = np.exp(log - log.max()) * np.gradient(grid)
+    return grid, weight / weight.sum()
+
+
 def lines(result, name="warnings"):
     return result[name].item().splitlines()
 

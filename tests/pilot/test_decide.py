@@ -7,7 +7,7 @@ from scipy import stats
 import patro_sim
 from patro_sim import InputError
 from tests.cases import EXPECTED, FAULTS, NORMAL, PAYOFFS, REFERENCE, STUDENT, UNEVEN, scenario
-from tests.pilot.helpers import PLAIN, decide, figures, lines, sample, units
+from tests.pilot.helpers import PLAIN, decide, figures, lines, sample, under_t, units
 
 
 @pytest.mark.parametrize("name", EXPECTED["decide"])
@@ -93,7 +93,8 @@ def test_welchs_error_goes_into_the_posterior(cli):
     files = FAULTS / "plain.toml", FAULTS / "uneven_arms.csv"
     found = cli.json("decide", *files, "--treatment", "arm", "--outcome", "y")
     assert found["se"] == pytest.approx(0.6179, abs=5e-5) and found["warnings"] == []
-    assert found["posterior"]["sd"] == pytest.approx((1 + found["se"] ** -2) ** -0.5)
+    grid, weight = under_t(found["effect"], found["se"], found["df"])
+    assert found["posterior"]["mean"] == pytest.approx(grid @ weight) and found["se_cr1"] is None
     assert found["effect"] == pytest.approx(found["mean_treated"] - found["mean_control"])
 
 

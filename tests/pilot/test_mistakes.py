@@ -16,7 +16,7 @@ def on_file(cli, toml, csv, treatment, outcome):
 
 def test_a_repeating_id_is_named_with_the_error_that_it_would_give(cli):
     (warning,) = on_file(cli, "stores", "store_weeks", "group", "sales")["warnings"]
-    assert "add --unit store_id" in warning and "standard error 2,421" in warning
+    assert "add --unit store_id" in warning and "standard error 2,485" in warning
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -7,7 +7,7 @@ from scipy import stats
 import patro_sim
 from patro_sim import InputError
 from tests.cases import FAULTS, NORMAL, STUDENT, UNEVEN, scenario
-from tests.pilot.helpers import IN_PERCENT, PLAIN, decide, figures, lines, sample, units
+from tests.pilot.helpers import IN_PERCENT, PLAIN, decide, figures, under_t, units
 from tests.pilot.test_estimates import panel
 
 ANSWER = "effect", "se", "posterior_mean", "posterior_sd", "expected_gain"
@@ -23,7 +23,8 @@ def test_the_bogota_vendors(shared_data):
         stratum="b_pair",
         covariate=["b_dayscorab", "miss_b_dayscorab", "round2", "round3"],
     )
-    assert figures(result, "effect", "se") == pytest.approx([-0.180738, 0.078174], abs=5e-7)
+    assert figures(result, "effect", "se_cr1") == pytest.approx([-0.180738, 0.078174], abs=5e-7)
+    assert figures(result, "se", "df") == pytest.approx([0.1080475, 27.61098], rel=1e-6)
     assert result["n_control"] + result["n_treated"] == 63
 
 
@@ -72,47 +73,34 @@ def test_lower_is_better_is_the_negated_outcome(document, options):
 def test_repeated_rows_count_as_their_unit(cli):
     files = FAULTS / "plain.toml", FAULTS / "repeated_users.csv"
     found = cli.json("decide", *files, "--treatment=arm", "--outcome=y", "--unit=user_id")
-    assert found["se"] == pytest.approx(0.99906, abs=5e-6)
+    assert found["se_cr1"] == pytest.approx(0.99906, abs=5e-6)
     assert (found["n_control"] + found["n_treated"], found["warnings"]) == (400, [])
 
 
 def test_the_payoff_keeps_the_scenarios_sigma_when_the_error_is_the_datas():
     result = decide(scenario(n=None, sigma=3.0), panel(2), unit="store")
-    mean, sd, action = figures(result, "posterior_mean", "posterior_sd", "action")
-    assert action == pytest.approx(stats.norm.ppf(1 / 6, 10 + mean, np.hypot(3, sd)))
-    assert sd == pytest.approx((1 + float(result["se"]) ** -2) ** -0.5)
+    grid, weight = under_t(*figures(result, "effect", "se", "df"))
+    (order,) = figures(result, "action")
+    assert weight @ stats.norm.cdf(order, 10 + grid, 3) == pytest.approx(1 / 6)
     assert result["rollout_units"] == 24
 
 
-def test_few_units_get_the_answer_under_students_t():
-    document = PLAIN | {"payoff": PLAIN["payoff"] | {"rollout_cost": 1150}}
-    result = decide(document, units(sample(3, 0, 0.6), sample(3, 1.5, 0.6)))
-    effect = np.linspace(-9, 9, 20_001)
-    weight = stats.norm.pdf(effect) * stats.t.pdf(1.5, 4, effect, 0.6 * (2 / 3) ** 0.5)
-    gain = 1000 * np.average(effect, weights=weight) - 1150
-    (warning,) = lines(result)
-    assert result["rollout"].sel(rule="bayes") and "would change to: do not roll out" in warning
-    assert f"the expected gain {gain:.4g}, not" in warning
-
-
-def test_matched_pairs_warn_of_the_sandwichs_bias_however_many():
-    frame = panel(3, stores=400, weeks=10, ragged=False)
-    assert "too small" in decide(PLAIN, frame, unit="store", stratum="pair")["warnings"].item()
-    assert lines(decide(PLAIN, frame, unit="store", stratum="week")) == []
-
-
-def test_rows_without_a_covariate_are_counted():
+def test_a_row_without_a_covariate_stays_and_one_without_a_stratum_is_counted():
     frame = panel(4, stores=60, ragged=False)
     gaps = frame.assign(rain=frame["rain"].mask(frame.index % 50 == 0))
+    filled = gaps.assign(rain=gaps["rain"].fillna(7), gap=gaps["rain"].isna())
     result = decide(PLAIN, gaps, covariate="rain", unit="store")
-    assert result["rows_left_out"] == 8 and "8 rows in which 'rain'" in result["notes"].item()
-    assert (
-        result["effect"] == decide(PLAIN, gaps.dropna(), covariate="rain", unit="store")["effect"]
+    expected = decide(PLAIN, filled, covariate=["rain", "gap"], unit="store")
+    assert figures(result, *ANSWER) == pytest.approx(figures(expected, *ANSWER))
+    assert result["rows_left_out"] == 0 and "missing in 8 rows" in result["notes"].item()
+    result = decide(
+        PLAIN, frame.assign(week=frame["week"].mask(filled["gap"])), stratum="week", unit="store"
     )
+    assert result["rows_left_out"] == 8 and "8 rows in which 'week'" in result["notes"].item()
 
 
 def test_a_text_covariate_is_a_set_of_categories():
-    frame = panel(5).assign(name=lambda f: "region " + f["region"].astype(str))
+    frame = panel(5, ragged=False).assign(name=lambda f: "region " + f["region"].astype(str))
     found, expected = decide(PLAIN, frame, covariate="name"), decide(PLAIN, frame, stratum="region")
     assert figures(found, *ANSWER) == pytest.approx(figures(expected, *ANSWER))
 
@@ -140,6 +128,11 @@ HEAVY = PLAIN | {"experiment": {"outcome": "student_t", "nu": 3, "sigma": 1.0}}
         (BINARY, {"stratum": "region"}, '--stratum does not combine with outcome = "binary"'),
         (HEAVY, SUMMARIES, "Summaries .* do not combine"),
         (PLAIN, {"sites_out": "sites.csv"}, "--sites-out needs --sites"),
+        (PLAIN, {"site": "store"}, "--site needs --sites"),
+        (PLAIN, {"sum": True}, "--sum needs --unit"),
+        (PLAIN, SUMMARIES | {"unit": "store", "sum": True}, "--sum does not combine"),
+        (PLAIN, {"unit": "store", "sum": True, "stratum": "week"}, "'week'.*of the same 'store'"),
+        (PLAIN, {"df": 3}, "--df goes with --effect"),
         (PLAIN, {"effect": 1.0}, "not both"),
     ],
 )

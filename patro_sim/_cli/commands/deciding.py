@@ -23,6 +23,9 @@ def decide(
     control: Annotated[str | None, Option(metavar="LABEL", help="The control arm.")] = None,
     treated: Annotated[str | None, Option(metavar="LABEL", help="The treated arm.")] = None,
     unit: Annotated[str | None, _column("What was randomised, if it has several rows.")] = None,
+    sum_: Annotated[
+        bool, Option("--sum", help="With --unit: add up each unit's rows first.")
+    ] = False,
     covariate: Annotated[list[str] | None, _column("Adjust for this; may be repeated.")] = None,
     stratum: Annotated[list[str] | None, _column("Randomised within; may be repeated.")] = None,
     n: Annotated[str | None, _column("For summaries by arm: the number of units.")] = None,
@@ -31,6 +34,9 @@ def decide(
     successes: Annotated[str | None, _column("With --n: the successes, or events.")] = None,
     effect: Annotated[float | None, Option(help="The observed effect, in place of DATA.")] = None,
     se: Annotated[float | None, Option(help="Its standard error.")] = None,
+    df: Annotated[
+        float | None, Option(help="Their degrees of freedom, if the error was estimated.")
+    ] = None,
     lower_is_better: Annotated[
         bool, Option("--lower-is-better", help="Take the effect as control less treated.")
     ] = False,
@@ -38,8 +44,9 @@ def decide(
     where: Where = None,
     decimal: Decimal = None,
     sites: Annotated[
-        Path | None, Option(metavar="FILE", help="A row a site: its name, then [payoff] keys.")
+        Path | None, Option(metavar="FILE", help="A row a site: its name, and [payoff] keys.")
     ] = None,
+    site: Annotated[str | None, _column("The sites' names, if not the first column.")] = None,
     sites_out: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Where to write each site's answer.")
     ] = None,
@@ -58,6 +65,7 @@ def decide(
             control=control,
             treated=treated,
             unit=unit,
+            sum=sum_,
             covariate=covariate,
             stratum=stratum,
             n=n,
@@ -66,11 +74,13 @@ def decide(
             successes=successes,
             effect=effect,
             se=se,
+            df=df,
             lower_is_better=lower_is_better,
             transform=transform,
             where=options.conditions(where),
             decimal=decimal,
             sites=sites,
+            site=site,
             sites_out=sites_out,
             out=out,
             overrides=options.overrides(set_),

@@ -15,8 +15,8 @@ _MOST_SITES = 20
 
 def document(result: xr.Dataset) -> dict[str, Any]:
     counts = "n_control", "n_treated", "missing_control", "missing_treated", "rows_left_out"
-    scalars = ["mean_control", "mean_treated", "effect", "se", "method", "scale", "sigma"]
-    scalars += ["rollout_units", "break_even", "status_quo_action"]
+    scalars = ["mean_control", "mean_treated", "effect", "se", "df", "se_cr1", "method"]
+    scalars += ["scale", "sigma", "rollout_units", "break_even", "status_quo_action"]
     names = ["rollout", "action", "expected_gain", "q_r", "q_o", "parameters", "recipe"]
     rules = {
         rule: without_absent_quantiles(entry) | {"parameters": json.loads(entry["parameters"])}

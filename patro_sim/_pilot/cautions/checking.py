@@ -10,10 +10,11 @@ from patro_sim._checks.diagnostics import ENGINE_CHECK, MODEL_CHECKS, SAMPLER_CH
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
+from patro_sim._evaluation.study import uses_sigma
 from patro_sim._experiments.totals import Totals
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
-from patro_sim._pilot.observation import Observation, uses_sigma
+from patro_sim._pilot.observation import Observation
 
 _EXACT_ENGINES = "conjugate", "quadrature"
 _DISPUTED = "Do not rely on the decision: two methods disagree on the posterior."
@@ -88,7 +89,7 @@ def _despite_misfit(decision: Decision) -> str:
         f"standard error alone, {other.against(usual)}."
     )
     payoff = decision.cell.payoff
-    if uses_sigma(decision.cell, observation.study.problem.control_sigma):
+    if uses_sigma(payoff):
         amounts = f"{payoff.action_name} and gain are" if payoff.action_name else "gain is"
         text += f" The payoff still takes the noise as the model has it, so the {amounts} rough."
     return text

@@ -4,34 +4,31 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import betaincc, chdtr, chdtrc, ndtr, ndtri, pdtr, stdtrit
+from scipy.special import betaincc, chdtr, chdtrc, ndtr, pdtr, stdtr, stdtrit
 
-from patro_sim._experiments.count import Count
-from patro_sim._experiments.normal import Normal
-from patro_sim._experiments.student_t import StudentT
+from patro_sim._experiments.base import Experiment, Link
 from patro_sim._experiments.totals import Totals
-from patro_sim._experiments.two_arms import TwoArms
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import Answer, plain, under_t
+from patro_sim._pilot.estimation.estimate import satterthwaite
 from patro_sim._pilot.observation import Observation
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Part
-from patro_sim._scenario.schema import ExperimentSpec
+from patro_sim._scenario.schema import Cell
 
 _RARE = 1e-3  # in either tail
 _MATTERS = 1.1  # a ratio of standard errors
-_BARELY_WIDER, _MUCH_WIDER = 1.005, 1.05  # ratios of 95% intervals
 _FEW_EVENTS = 10
 
 
 def surprise(observation: Observation) -> str | None:
     """A warning if the prior all but rules the observed effect out."""
     prior, effect, se = observation.study.firm.prior, observation.effect, observation.se
-    if prior is None or not se:
+    if prior is None or not se > 0:
         return None
     cuts = [effect + k * se for k in (-8, -3, 0, 3, 8)]
-    above = prior.expect(lambda points: ndtr((points - effect) / se), cuts=cuts)
+    above = prior.expect(lambda points: stdtr(observation.df, (points - effect) / se), cuts=cuts)
     if min(above, 1 - above) > _RARE / 2:
         return None
     return (
@@ -41,10 +38,11 @@ def surprise(observation: Observation) -> str | None:
     )
 
 
-def given_se(spec: ExperimentSpec, se: float) -> str | None:
-    if not (spec.n and spec.known_sigma and spec.is_the_papers):
+def given_se(cell: Cell, se: float) -> str | None:
+    n, gamma, traits = cell.experiment.n, cell.experiment.gamma, cell.traits
+    if not (n and traits.known_sigma and traits.normal_estimate) or traits.heterogeneous:
         return None
-    planned = spec.known_sigma * (1 + spec.gamma) / np.sqrt(spec.gamma * spec.n)
+    planned = traits.known_sigma * (1 + gamma) / np.sqrt(gamma * n)
     if 0.8 < planned / se < 1.25:
         return None
     return (
@@ -56,21 +54,33 @@ def given_se(spec: ExperimentSpec, se: float) -> str | None:
 def by_own_se(observation: Observation) -> Answer | None:
     """The answer from the data's own standard error, with its uncertainty allowed for."""
     own, firm = observation.own, observation.study.firm
-    if isinstance(firm, TwoArms) and not isinstance(firm, Totals) and observation.se:
+    if firm.guesses and not firm.totals and observation.se:
         df = firm.n_control + firm.n_treated - 2
         return under_t(observation.study, observation.effect, observation.se, df)
-    if own is None or not own.se or (isinstance(firm, Normal) and firm.variance):
+    if own is None or not own.se or firm.variance:
         return None
-    return under_t(observation.study, own.effect, own.unbiased_se, own.df)
+    return under_t(observation.study, own.effect, own.se, own.df)
 
 
-def sigma_misfit(observation: Observation, usual: Answer) -> str | None:
+def misfits(observation: Observation, link: Link | None, usual: Answer) -> list[str]:
+    """Warnings that the data are not as the experiment's model has them."""
+    found = (
+        _sigma_misfit(observation, usual),
+        _nuisance_misfit(observation, link, usual),
+        _overdispersion(observation, link, usual),
+    )
+    return list(filter(None, found))
+
+
+def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     """A warning if sigma gives another standard error than the data do."""
     own, firm, records = observation.own, observation.study.firm, observation.records
     if own is None or records is None or observation.takes_own_se:
         return None
     ratio, (control, treated) = own.se / observation.se, records.arms
-    below = chdtr(own.df, own.df * ratio**2)
+    parts = np.array([arm.variance / arm.size for arm in records.arms])
+    df = satterthwaite(parts, control, treated)
+    below = chdtr(df, df * ratio**2)
     if min(below, 1 - below) > _RARE or 1 / _MATTERS < ratio < _MATTERS:
         return None
     uneven = treated.variance > 1.5 * control.variance and not firm.variance
@@ -84,38 +94,21 @@ def sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     )
 
 
-def few_units(observation: Observation, usual: Answer) -> str | None:
-    """A warning if the standard error, taken as known, is itself too uncertain for that."""
-    own, records = observation.own, observation.records
-    if own is None or records is None or not observation.takes_own_se:
-        return None
-    wider = own.unbiased_se / own.se * stdtrit(own.df, 0.975) / ndtri(0.975)
-    other = by_own_se(observation) if wider > _BARELY_WIDER else None
-    if other is None or not (wider > _MUCH_WIDER or other.reverses(usual)):
-        return None
-    terms = " for these strata and covariates" * bool(records.strata or records.covariates)
-    return (
-        f"With so few units ({sum(arm.units for arm in records.arms):,}){terms}, the standard "
-        f"error is uncertain{' and too small' * (own.unbiased_se > 1.05 * own.se)}. Allowing for "
-        f"that (Student's t, with scale {plain(own.unbiased_se, 3)}, on {own.df:,.0f} degrees of "
-        f"freedom), {other.against(usual)}."
-    )
-
-
 def few_events(observation: Observation) -> str | None:
     records = observation.records
-    if not (records and isinstance(observation.study.firm, Normal) and records.binary):
+    if not (records and observation.study.firm.closed_form and records.binary):
         return None
     fewest = min(round(arm.size * min(arm.mean, 1 - arm.mean)) for arm in records.arms)
     if fewest >= _FEW_EVENTS:
         return None
     return (
         f"The outcome is 0 or 1, and one arm has only {fewest} of the rarer value, so the normal "
-        'approximation is rough. experiment.outcome = "binary" is exact.'
+        'approximation is rough. experiment.outcome = "binary" is exact, but needs a baseline, '
+        "and a prior and payoff for the log odds ratio."
     )
 
 
-def arm_ratio(spec: ExperimentSpec, sizes: tuple[int, int], remarks: Remarks) -> None:
+def arm_ratio(spec: Experiment, sizes: tuple[int, int], remarks: Remarks) -> None:
     """It is a warning only if the arms are both surely and materially off a known plan."""
     total, share = sum(sizes), spec.gamma / (1 + spec.gamma)
     score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))
@@ -132,23 +125,22 @@ def arm_ratio(spec: ExperimentSpec, sizes: tuple[int, int], remarks: Remarks) ->
     )
 
 
-def nuisance_misfit(observation: Observation, usual: Answer) -> str | None:
+def _nuisance_misfit(observation: Observation, link: Link | None, usual: Answer) -> str | None:
     """A warning if the baseline or sigma, as a number or a prior, all but rules the data out."""
     firm, data = observation.study.firm, observation.data
-    if isinstance(firm, Totals):
+    if link:
         level, variance = (float(each[0]) for each in firm.levels(data[:, 0], firm.sizes[0]))
-        if _expected(firm.parameters["baseline"], partial(_below, firm, data[0, 0]), level):
+        if _expected(firm.parameters["baseline"], partial(_below, firm, link, data[0, 0]), level):
             return None
-        link = "log mean count" if isinstance(firm, Count) else "log odds"
         return (
-            f"The controls' {link} is {level:.3g} (standard error {variance**0.5:.2g}), which "
-            "experiment.baseline all but rules out. That biases the effect, so correct it or give "
-            f"it a wider prior. {_by_estimate(observation, usual)}"
+            f"The controls' {link.baseline} is {level:.3g} (standard error {variance**0.5:.2g}), "
+            "which experiment.baseline all but rules out. That biases the effect, so correct it or "
+            f"give it a wider prior. {_by_estimate(observation, usual)}"
         )
-    if not isinstance(firm, TwoArms):
+    if not firm.guesses:
         return None
     df: float = firm.n_control + firm.n_treated - 2
-    if isinstance(firm, StudentT):
+    if firm.independent_arms:
         arms = np.split(data[0], [firm.n_control])
         residuals = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
         # As precise as the sd of a fifth as many normal outcomes, or more so.
@@ -176,12 +168,12 @@ def _by_estimate(observation: Observation, usual: Answer) -> str:
     return f"By the estimate and its standard error alone, {other.against(usual)}."
 
 
-def _below(firm: Totals, total: float, baseline: Array) -> Array:
+def _below(firm: Totals, link: Link, total: float, baseline: Array) -> Array:
     """The chance of a lower control total, with half of the chance of this one."""
     mean, size = firm.moments(baseline, firm.sizes[0])[0], firm.sizes[0]
 
     def up_to(k: float) -> Array:
-        return pdtr(k, mean) if isinstance(firm, Count) else betaincc(k + 1, size - k, mean / size)
+        return betaincc(k + 1, size - k, mean / size) if link.at_most_one else pdtr(k, mean)
 
     lower = up_to(total - 1) if total else np.zeros_like(mean)
     return (lower + (up_to(total) if total < firm.most[0] else 1)) / 2
@@ -193,10 +185,10 @@ def _expected(part: Part, below: Callable[[Array], Array], cut: float) -> bool:
     return bool(min(place, 1 - place) > _RARE / 2)
 
 
-def overdispersion(observation: Observation, usual: Answer) -> str | None:
+def _overdispersion(observation: Observation, link: Link | None, usual: Answer) -> str | None:
     """A warning if counts vary more than Poisson's do."""
     records = observation.records
-    if not (records and isinstance(observation.study.firm, Count)):
+    if not (records and link and not link.at_most_one):
         return None
     arms = [arm for arm in records.arms if arm.mean]
     df = sum(arm.size - 1 for arm in arms)

@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,7 +10,7 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.loglinear_pricing import LoglinearPricing
 from patro_sim._payoffs.service import Service
-from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
+from patro_sim._pilot.data.layout import SUMMARY_OPTIONS, option
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Categories, Records
 from patro_sim._priors.prior import Prior
@@ -22,8 +21,10 @@ from patro_sim._tables.numbers import to_numbers
 
 _IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
 _COUNTS = "n count size users visitors units trials customers participants impressions nobs"
-_SPREADS = "sd std stdev stddev deviation variance var"
-_AVERAGES = "mean avg average total sum"
+_SDS = "sd std stdev stddev deviation"
+_VARIANCES = "variance var"
+_MEANS = "mean avg average"
+_TOTALS = "total sum"
 _EVENTS = "rate conversions successes converted clicks"
 _COSTS = "wait waiting delay latency churn defects errors complaints"
 _SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
@@ -31,18 +32,19 @@ _SCALES_APART = 30
 _REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
 
 
-def _named(header: str, words: str) -> bool:
+def named_as(header: str, words: str) -> bool:
+    """Whether the header has one of these words, as `userId` has "id"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
     return not set(words.split()).isdisjoint(re.findall(r"[a-z]+", spaced.casefold()))
 
 
 def repeating_id(data: Data) -> str | None:
     """The column that was probably randomised: its values repeat, and keep to one arm."""
-    if data.records.unit or data.layout.n:
+    if data.layout.unit or data.layout.n:
         return None
     found = []
     for column in data.others:
-        treated, is_id = data.records.treated[: len(column.rows)], _named(column.name, _IDS)
+        treated, is_id = data.records.treated[: len(column.rows)], named_as(column.name, _IDS)
         # Only the first rows of a very long table are read, and fewer of those repeat.
         seen = len(treated) / len(data.records.rows)
         repeats = len(treated) - len(pc.unique(column.values))
@@ -74,33 +76,27 @@ def _keeps_to_arms(groups: Categories, treated: Array, is_id: bool) -> bool:
     return bool(rare and repeats.sum() - kept <= 0.2 * (repeats.sum() - expected))
 
 
-def by_unit(data: Data, name: str) -> Records | None:
-    """The records as `--unit name` would give them, if that column was read whole."""
-    column = next(column for column in data.others if column.name == name)
-    if len(column.rows) < len(data.records.rows):
-        return None
-    labels = Labels.of(column)
-    return replace(data.records, unit=Categories(name, labels.codes))[~labels.rows("")]
-
-
 def like_summaries(data: Data) -> str | None:
     """A warning if each row seems to stand for many units."""
     layout, records = data.layout, data.records
     if layout.n or layout.unit:
         return None
     others = [column for column in data.others if column.name]
-    counts = [c.name for c in others if _named(c.name, _COUNTS) and _holds_counts(c)]
-    spreads = [c.name for c in others if _named(c.name, _SPREADS)]
+    counts = [c.name for c in others if named_as(c.name, _COUNTS) and _holds_counts(c)]
+    spreads = [c.name for c in others if named_as(c.name, f"{_SDS} {_VARIANCES}")]
     # A row for each user or store may well have a count beside a total, so it takes more than that.
-    rows, events = len(records.rows), _named(layout.measure, _EVENTS)
-    few = rows <= 6 and _named(layout.measure, _AVERAGES)
+    rows, events = len(records.rows), named_as(layout.measure, _EVENTS)
+    few = rows <= 6 and named_as(layout.measure, f"{_MEANS} {_TOTALS}")
     if rows > 2 and not (counts and (spreads or few or (events and rows <= 200))):
         return None
     options = SUMMARY_OPTIONS
-    if counts and spreads:
-        options = f"--n {counts[0]} --mean {layout.measure} --sd {spreads[0]}"
+    sds = [name for name in spreads if named_as(name, _SDS)]
+    if counts and sds and not named_as(layout.measure, _TOTALS):
+        flags = {"--n": counts[0], "--mean": layout.measure, "--sd": sds[0]}
+        options = " ".join(option(flag, name) for flag, name in flags.items())
     elif counts:
         options += f" ({counts[0]!r} may be the column for --n)"
+        options += ". --sd takes the square root of a variance" * bool(spreads and not sds)
     return (
         f"The file looks like summaries by arm, but each of its {len(records.rows):,} rows was "
         f"read as one unit. In place of --outcome, give {options}."
@@ -127,21 +123,31 @@ def raw_outcomes(cell: Cell, data: Data) -> str | None:
             return (
                 f"{layout.measure!r} looks like raw times: it is never negative, and its control "
                 f"mean is {mean:.4g}. The service payoff takes minus the log of the time, which "
-                f"the scenario puts near {0.0 - usual:.4g}. Add --transform neg-log"
-                + (", with a row for each unit." if layout.n else ".")
+                f"the scenario puts near {0.0 - usual:.4g}. " + _to_transform("neg-log", cell, data)
             )
     if isinstance(payoff, LoglinearPricing) and mean > max(payoff.market_potential, 0) + 10:
         return (
             f"{layout.measure!r} looks like raw demand: its control mean is {mean:.4g}. The "
-            "loglinear_pricing payoff takes the log of demand. Add --transform log."
+            "loglinear_pricing payoff takes the log of demand. " + _to_transform("log", cell, data)
         )
     return None
 
 
+def _to_transform(transform: str, cell: Cell, data: Data) -> str:
+    """The advice, with whatever else must change for it to be accepted."""
+    needs = {
+        "give a row for each unit": data.layout.n,
+        "replace or leave out the zeros, which have no log": not data.records.outcome.all(),
+        'remove scale = "percent_lift"': cell.traits.in_percent,
+    }
+    also = "".join(f", and {change}" for change, needed in needs.items() if needed)
+    return f"Add --transform {transform}{also}."
+
+
 def reads_as_a_cost(data: Data) -> str | None:
-    if data.layout.transform == "neg-log" or not _named(data.layout.measure, _COSTS):
+    if data.layout.transform == "neg-log" or not named_as(data.layout.measure, _COSTS):
         return None
-    if _named(data.layout.measure, _SAVINGS):
+    if named_as(data.layout.measure, _SAVINGS):
         return None
     return f"A higher {data.layout.measure!r} counts as better. If not, add --lower-is-better."
 

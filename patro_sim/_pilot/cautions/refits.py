@@ -7,18 +7,22 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from patro_sim._engines.base import Posterior
-from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.batched.nested import Nested
+from patro_sim._engines.batched.likelihood import log_likelihood
 from patro_sim._engines.exact.quadrature import assemble
 from patro_sim._engines.posteriors.conditional import PRECISE, Likelihood, condition
+from patro_sim._errors import InputError
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Normal
+from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._numerics.panels import LogDensity
 from patro_sim._payoffs.problem import Problem
 from patro_sim._pilot.observation import Observation
+from patro_sim._pilot.student import with_finite_payoff, with_student_errors
 
-_MANY_OUTCOMES = 200
+_MANY_OUTCOMES = 200  # with more, each value of the likelihood is slow, so take fewer
+_FEW_KNOTS = 15
+_MANY_KNOTS = 81
+_REACH = 5  # of the knots, as the inverse hyperbolic sine of standard errors: about 74
+_ROUGHEST = 0.05  # error of a log likelihood that is still of use
 
 
 @dataclass(frozen=True)
@@ -82,61 +86,94 @@ def best(problem: Problem, nodes: Nodes) -> tuple[float, float]:
 
 def answer(observation: Observation) -> Answer:
     study = observation.study
-    return Answer.of(study.problem, study.firm_engine.fit(observation.data))
+    return Answer.of(
+        study.problem, study.firm_engine.fit(observation.data, np.random.default_rng(0))
+    )
 
 
 def under_t(study: Study, effect: float, se: float, df: float) -> Answer:
     """With (effect − τ)/se as Student's t, which allows for se being an estimate."""
-
-    def log(line: Array, points: Array) -> Array:
-        return -(df + 1) / 2 * np.log1p(((points - effect) / se) ** 2 / df)
-
-    found = Answer.of(study.problem, _posterior(study, log, effect, se))
-    prior, growth = study.firm.prior, study.growth.fixed_action
-    if any(growth[side].rate and prior.tail(side).rate <= growth[side].rate for side in growth):
-        return replace(found, action=np.nan, gain=np.nan)  # t's tail cannot hold the payoff down
-    return found
-
-
-def log_likelihood(observation: Observation) -> Callable[[Array], Array]:
-    """Of the effect, up to a constant; under heterogeneity, at the plug-in variance."""
-    firm, engine, data = observation.study.firm, observation.study.firm_engine, observation.data
-    if isinstance(firm, Normal):
-        return lambda effect: -0.5 * ((effect - observation.effect) / observation.se) ** 2
-    assert isinstance(engine, Batched)
-    many = firm.observations > _MANY_OUTCOMES
-    method = engine.methods[0 if many else 1]
-    assert isinstance(method, Nested)
-
-    def exact(effect: Array) -> Array:
-        return method.log_likelihood(data, effect.reshape(1, -1)).reshape(effect.shape)
-
-    if not many:
-        return exact
-    centre, width = _located(observation)
-    knots = centre + width * np.sinh(np.linspace(-5, 5, 15))
-    # Each value is dear, and the curve is near a parabola, which it is taken for past the knots.
-    spline = CubicSpline(knots, exact(knots) + 0.5 * ((knots - centre) / width) ** 2)
-    return lambda at: spline(np.clip(at, *knots[[0, -1]])) - 0.5 * ((at - centre) / width) ** 2
+    study = with_student_errors(study, se, df)
+    data = Summaries(np.array([effect]))
+    try:
+        study = with_finite_payoff(study, effect).study
+    except InputError:
+        found = Answer.of(study.problem, study.firm_engine.fit(data))
+        return replace(found, action=np.nan, gain=np.nan)
+    return Answer.of(study.problem, study.firm_engine.fit(data))
 
 
-def _located(observation: Observation) -> tuple[float, float]:
-    centre, width = observation.study.firm.guess(observation.data)["effect"]
-    return float(centre[0]), float(width[0])
+@dataclass(frozen=True)
+class Curve:
+    """The log likelihood of the effect, up to a constant, and roughly where it lies."""
+
+    log: Callable[[Array], Array]
+    centre: float
+    width: float
 
 
-def shifter(observation: Observation) -> Callable[[float], Nodes]:
+def likelihood_of(observation: Observation, posterior: Nodes) -> Curve | None:
+    """Under heterogeneity it is at the plug-in variance. None where it cannot be had."""
+    firm, data = observation.study.firm, observation.data
+    if firm.prior is None:
+        return None
+    if formula := firm.closed_form:
+        sigma = formula.classical(data).sigma
+        variance = np.reshape(formula.sigma if sigma is None else sigma, 1) ** 2
+
+        def log(effect: Array) -> Array:
+            found = formula.log_likelihood(data.difference, effect.reshape(1, -1), variance)
+            return found.reshape(effect.shape)
+
+        return Curve(log, observation.effect, observation.se)
+    if firm.guesses:
+        centre, width = (float(each[0]) for each in firm.guesses.guess(data)["effect"])
+    else:
+        centre, width = float(posterior.mean[0]), firm.se
+    try:
+        return _interpolated(observation, centre, width)
+    except InputError:  # only NUTS can fit this model
+        return None
+
+
+def _interpolated(observation: Observation, centre: float, width: float) -> Curve | None:
+    firm = observation.study.firm
+    count = _FEW_KNOTS if firm.guesses and firm.observations > _MANY_OUTCOMES else _MANY_KNOTS
+    knots = centre + width * np.sinh(np.linspace(-_REACH, _REACH, count))
+    (logs,), (errors,) = log_likelihood(firm, observation.data, knots, np.random.default_rng(0))
+    # Keep the run of good values about the peak.
+    top = int(np.where(errors < _ROUGHEST, logs, -np.inf).argmax())
+    runs = np.cumsum(~((errors < _ROUGHEST) & (logs > logs[top] - 1e6)))
+    kept = (runs == runs[top]) & (np.diff(runs, prepend=0) == 0)
+    if kept.sum() < count / 3:
+        return None
+    spline = CubicSpline(knots[kept], logs[kept] - logs[top])
+    ends = knots[kept][[0, -1]]
+
+    def log(effect: Array) -> Array:
+        """Past the last knots it falls in a straight line, or stays level."""
+        inside = np.clip(effect, *ends)
+        return spline(inside) + np.minimum(spline(inside, 1) * (effect - inside), 0)
+
+    return Curve(log, float(knots[top]), width)
+
+
+def shifter(observation: Observation, curve: Curve) -> Callable[[float], Nodes]:
     """From a shift to the posterior, had the likelihood lain that much higher."""
     study, data = observation.study, observation.data
-    if isinstance(study.firm, Normal):
+    if study.firm.closed_form:
         return lambda x: study.firm_engine.fit(replace(data, difference=data.difference + x)).nodes
-    log, (centre, width) = log_likelihood(observation), _located(observation)
-    return lambda x: _posterior(study, lambda _, at: log(at - x), centre + x, width).nodes
-
-
-def _posterior(study: Study, log: LogDensity, centre: float, width: float) -> Posterior:
-    likelihood = Likelihood(log, np.array([centre]), np.array([width]), normal_tails=False)
     cut = np.reshape(study.problem.break_even(), 1)
-    lines = condition(study.firm.prior, likelihood, cut, study.integrand, PRECISE)
     sigma = np.array(study.problem.control_sigma)
-    return assemble(lines, np.arange(1), sigma, np.ones(1), lines.log_evidence)
+
+    def shifted(shift: float) -> Nodes:
+        likelihood = Likelihood(
+            lambda _, effect: curve.log(effect - shift),
+            np.array([curve.centre + shift]),
+            np.array([curve.width]),
+            normal_tails=False,
+        )
+        found = condition(study.firm.prior, likelihood, cut, study.integrand, PRECISE)
+        return assemble(found, np.arange(1), sigma, np.ones(1), found.log_evidence).nodes
+
+    return shifted

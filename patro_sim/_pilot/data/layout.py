@@ -1,13 +1,20 @@
 """Which column of a data file plays which part, and which options go together."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._scenario.schema import Cell, ExperimentSpec
+from patro_sim._experiments.base import Traits
+from patro_sim._scenario.schema import Cell
 
 TRANSFORMS = {"log": 1.0, "neg-log": -1.0}
 SUMMARY_OPTIONS = "--n with --mean and --sd, or --n with --successes"
+
+
+def option(flag: str, name: str) -> str:
+    """An option as it must be typed."""
+    return f"{flag}{'=' if name.startswith('-') else ' '}{shlex.quote(name)}"
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Layout:
     transform: str | None = None
     where: Mapping[str, object] = field(default_factory=dict)
     decimal: str | None = None
+    sum: bool = False
 
     @property
     def given(self) -> list[str]:
@@ -55,13 +63,23 @@ class Layout:
     def check(self, cell: Cell, lower_is_better: bool) -> None:
         """Refuse options that are incomplete, or that the statistics cannot combine."""
         self._check_columns()
+        self.check_experiment(cell, lower_is_better)
+
+    def check_experiment(self, cell: Cell, lower_is_better: bool) -> None:
         if self.transform is not None and self.transform not in TRANSFORMS:
             allowed = choices(self.transform, TRANSFORMS)
             raise InputError(f"transform: {brief(self.transform)} is unknown. {allowed}")
-        in_percent = cell.experiment.scale == "percent_lift"
-        adjusting = self.among("--unit", "--covariate", "--stratum")
-        if not cell.experiment.is_the_papers:
-            self._check_for_outcome(cell.experiment, adjusting)
+        in_percent = cell.traits.in_percent
+        # Once its rows are added up, a unit is a row like any other.
+        adjusting = self.among("--covariate", "--stratum", *["--unit"] * (not self.sum))
+        if self.sum and not self.unit:
+            raise InputError("--sum needs --unit, the column that says whose rows to add up.")
+        if self.sum and self.n:
+            raise InputError("--sum does not combine with summaries (--n). Give --outcome.")
+        if not cell.traits.has_shortcut:
+            self._check_for_own_experiment(cell.traits, lower_is_better)
+        elif not cell.traits.normal_estimate:
+            self._check_for_outcome(cell.traits, adjusting)
         if self.transform and self.n:
             raise InputError(
                 "--transform does not combine with summaries (--n): the log of a mean is not the "
@@ -83,24 +101,33 @@ class Layout:
                 "--lower-is-better does not combine with --transform neg-log, which already "
                 "counts lower as better: the two would cancel. Leave one out."
             )
-        if cell.heterogeneity and (adjusting or in_percent):
+        if cell.traits.heterogeneous and (adjusting or in_percent):
             other = adjusting[0] if adjusting else 'experiment.scale = "percent_lift"'
             raise InputError(
                 f"{other} does not combine with [heterogeneity], which models each unit's own "
                 f"outcome. Remove that table: under {other} the arms' variances may differ anyway."
             )
 
-    def _check_for_outcome(self, spec: ExperimentSpec, adjusting: list[str]) -> None:
-        normal = spec.outcome in (None, "normal")
-        stated = "a prior on experiment.sigma" if normal else f'outcome = "{spec.outcome}"'
+    def _check_for_own_experiment(self, traits: Traits, lower_is_better: bool) -> None:
+        refused = self.among("--covariate", "--stratum", "--n")
+        if refused := refused + ["--lower-is-better"] * lower_is_better:
+            raise InputError(
+                f"{refused[0]} does not combine with {traits.stated}, whose model says how each "
+                "outcome arises from the effect. State it there, or leave the experiment out."
+            )
+
+    def _check_for_outcome(self, traits: Traits, adjusting: list[str]) -> None:
+        stated = traits.stated
         if adjusting:
             raise InputError(
                 f"{adjusting[0]} does not combine with {stated}, whose model has only two arms of "
-                "independent units. Leave that key out, and the effect is estimated by regression."
+                "independent units. Leave that out, and the effect is estimated by regression."
+                + " Leave out the baseline too, and state the prior and payoff for a difference "
+                "or a percent lift." * bool(traits.link)
             )
-        if self.transform and spec.on_link_scale:
+        if self.transform and traits.link:
             raise InputError(f"--transform does not combine with {stated}, which has its own link.")
-        if self.n and spec.outcome == "student_t":
+        if self.n and not traits.summarised:
             raise InputError(
                 f"Summaries (--n) do not combine with {stated}, under which every outcome "
                 "matters. Give a row for each unit."

@@ -1,9 +1,11 @@
 """The rows of a real experiment, as numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from patro_sim._numerics.arrays import Array
 
@@ -17,6 +19,14 @@ class Categories:
     name: str
     codes: Array
 
+    @staticmethod
+    def crossed(sets: Sequence["Categories"], rows: int) -> "Categories":
+        """A category for each combination that occurs; one for all rows, if there are no sets."""
+        codes = sets[0].codes if sets else np.zeros(rows, dtype=np.intp)
+        for each in sets[1:]:
+            codes = pd.factorize(codes.astype(np.int64) * each.count + each.codes)[0]
+        return Categories("", codes)
+
     @cached_property
     def count(self) -> int:
         return int(self.codes.max()) + 1
@@ -27,6 +37,17 @@ class Categories:
 
     def sums(self, values: Array) -> Array:
         return np.bincount(self.codes, values, self.count)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The first row of each category."""
+        firsts = np.empty(self.count, dtype=np.intp)
+        firsts[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return firsts
+
+    def differs(self, values: Array) -> Array:
+        """The rows whose value is not that of their category's first row."""
+        return values != values[self.firsts][self.codes]
 
 
 @dataclass(frozen=True)
@@ -49,7 +70,7 @@ class Records:
     successes: bool = False  # the summaries are of 0/1 outcomes
     unit: Categories | None = None
     strata: list[Categories] = field(default_factory=list)
-    covariates: dict[str, Array | Categories] = field(default_factory=dict)
+    covariates: dict[str, Array | Categories] = field(default_factory=dict)  # NaN if missing
 
     def __getitem__(self, chosen: Array) -> "Records":
         return Records(
@@ -67,6 +88,21 @@ class Records:
     @property
     def needs_regression(self) -> bool:
         return bool(self.unit or self.strata or self.covariates)
+
+    @property
+    def sizes(self) -> Array:
+        """The number of outcomes in each row."""
+        return np.ones(len(self.rows)) if self.size is None else self.size
+
+    def units_by_row(self, groups: Categories) -> Array:
+        """What each row adds to its group's units: a unit counts once in each group it is in."""
+        if self.unit is None:
+            return self.sizes
+        nested = not self.unit.differs(groups.codes).any()
+        members = self.unit if nested else Categories.crossed([self.unit, groups], len(self.rows))
+        counts = np.zeros(len(self.rows))
+        counts[members.firsts] = 1
+        return counts
 
     @cached_property
     def binary(self) -> bool:

@@ -13,23 +13,20 @@ _CLEAR_OF_ZERO = 4  # standard errors of the control mean
 
 @dataclass(frozen=True)
 class Estimate:
-    """(effect − τ)/`unbiased_se` is near Student's t with `df` degrees of freedom.
-
-    `se` is the conventional standard error, which with few clusters is smaller.
-    """
+    """(effect − τ)/se is near Student's t with `df` degrees of freedom."""
 
     effect: float
     se: float
-    unbiased_se: float
     df: float
+    se_cr1: float = np.nan  # of a regression: the usual sandwich, too small with few units
     notes: list[str] = field(default_factory=list)
 
     def negated(self) -> "Estimate":
         return replace(self, effect=0.0 - self.effect)
 
 
-def welch(control: Arm, treated: Arm) -> Estimate:
-    """The difference in means. Each arm has its own variance."""
+def difference(control: Arm, treated: Arm) -> Estimate:
+    """The difference in means, with Welch's standard error: each arm has its own variance."""
     parts = np.array([arm.variance / arm.size for arm in (control, treated)])
     return _from_parts(treated.mean - control.mean, parts, control, treated)
 
@@ -58,14 +55,15 @@ def to_percent(control_mean: float, se: float) -> float:
     return 100 / abs(control_mean)
 
 
-def satterthwaite(parts: Array, df: Array) -> float:
-    """The degrees of freedom of a sum of variances, each with its own."""
+def satterthwaite(parts: Array, control: Arm, treated: Arm) -> float:
+    """The degrees of freedom of a sum of the arms' estimated variances, of these true sizes."""
+    df = np.maximum([control.size - 1, treated.size - 1], 1)
     if not parts.any():
         return float(df.sum())
-    return float(1 / ((parts / parts.sum()) ** 2 / np.maximum(df, 1)).sum())
+    return float(1 / ((parts / parts.sum()) ** 2 / df).sum())
 
 
 def _from_parts(effect: float, parts: Array, control: Arm, treated: Arm) -> Estimate:
-    se = float(np.sqrt(parts.sum()))
-    df = satterthwaite(parts, np.array([control.size, treated.size]) - 1)
-    return Estimate(effect, se, se, df)
+    # Bell and McCaffrey's degrees of freedom are those of arms that vary alike.
+    df = satterthwaite(1 / np.array([control.size, treated.size]), control, treated)
+    return Estimate(effect, float(np.sqrt(parts.sum())), df)

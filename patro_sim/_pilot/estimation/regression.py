@@ -1,179 +1,120 @@
-"""Least squares on treatment, covariates and strata, with errors clustered by unit."""
-
-from dataclasses import dataclass
+"""Least squares on treatment, covariates and strata, with CR2 errors clustered by unit."""
 
 import numpy as np
-from scipy import sparse
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.records import Categories, Records
-from patro_sim._pilot.estimation.absorbing import Absorber, indicators
-from patro_sim._pilot.estimation.estimate import Estimate, satterthwaite, to_percent
+from patro_sim._pilot.estimation.copies import copies_the_outcome
+from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
+from patro_sim._pilot.estimation.differing_effects import arms_within_strata
+from patro_sim._pilot.estimation.estimate import Estimate, to_percent
 
-_NOTHING_LEFT = 1e-12  # of a column's sum of squares
-_NEARLY_A_COPY = 0.02  # of the treatment's sum of squares
+_LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
 
-
-@dataclass(frozen=True)
-class _Fit:
-    effect: float
-    residual: Array
-    treatment: Array  # what the other terms leave of it
-    coefficients: int
-    unit_coefficients: float  # how many of them are spent on differences between units
-    notes: list[str]
+type _Term = tuple[Array, Array]
+"""A contrast and its residuals, by row. Their product is how far the row moves an estimate."""
 
 
 def regress(records: Records, in_percent: bool = False) -> Estimate:
     """The treatment's coefficient. Rows of summaries give what their outcomes would."""
-    weight = np.ones(len(records.rows)) if records.size is None else records.size
-    fit = _fit(records, weight)
-    control, treated = records.arms
-    units, size = control.units + treated.units, control.size + treated.size
-    if size <= fit.coefficients:
+    design = Design(records)
+    units = sum(arm.units for arm in records.arms)
+    size = sum(arm.size for arm in records.arms)
+    if size <= design.span.rank:
         raise InputError(
-            f"{size:,} outcomes are too few for the {fit.coefficients:,} coefficients of the "
+            f"{size:,} outcomes are too few for the {design.span.rank:,} coefficients of the "
             "treatment, --covariate and --stratum. A text covariate has one for each value."
         )
-    correction = units / (units - 1) * (size - 1) / (size - fit.coefficients)
+    _refuse_a_copy_of_the_outcome(records)
+    effect, residual = design.fit(records.outcome)
+    usual = [(design.contrast, residual)]
+    notes = design.notes + _about_the_strata(design)
+    if design.reweighted and (groups := arms_within_strata(design, residual)):
+        span = design.with_finer_strata(groups)
+        adjustment = span.adjust(design.contrast, records)
+        residual = span.residual(records.outcome)
+        notes.append("The effect differs between strata. Its error is that of their average.")
+    else:
+        adjustment = design.adjustment
+    adjusted = [(adjustment.contrast, residual)]
+    _refuse_without_residuals(records, adjustment.visible, sandwich(records, *adjusted))
 
-    # An outcome moves the estimate by `slope`; the sandwich sums the squared moves by unit.
-    slope = fit.treatment / (weight @ fit.treatment**2)
-    effect, move = fit.effect, slope * fit.residual
-    if not _squares(records, weight, move, slope).sum() > _NOTHING_LEFT * _raw_variance(records):
+    factor = 1.0
+    if in_percent:  # the control mean is estimated too, so by the delta method it adds a term
+        shares = design.weight * ~records.treated
+        shares /= shares.sum()
+        mean = shares @ records.outcome
+        deviation = records.outcome - mean
+        factor = to_percent(mean, np.sqrt(sandwich(records, (shares, deviation))))
+        usual.append((-effect / mean * shares, deviation))
+        inflated = shares / np.sqrt(1 - _leverage(records, shares))
+        adjusted.append((-effect / mean * inflated, deviation))
+    correction = units / (units - 1) * (size - 1) / (size - design.span.rank)
+    return Estimate(
+        effect=float(factor * effect),
+        se=float(factor * np.sqrt(sandwich(records, *adjusted))),
+        df=adjustment.df,
+        se_cr1=float(factor * np.sqrt(correction * sandwich(records, *usual))),
+        notes=notes,
+    )
+
+
+def sandwich(records: Records, *terms: _Term) -> float:
+    """The sum over units of the square of how far each moves the estimate."""
+    move = sum(contrast * residual for contrast, residual in terms)
+    if records.unit:
+        return float((records.unit.sums(move) ** 2).sum())
+    if records.size is None:
+        return float(move @ move)
+    slope = sum(contrast for contrast, _ in terms) / records.size  # of one of the row's outcomes
+    return float((move**2 / records.size + slope**2 * records.scatter).sum())
+
+
+def _leverage(records: Records, shares: Array) -> Array:
+    """That of each row's unit on a mean in which the rows have these shares."""
+    if records.unit:
+        return records.unit.sums(shares)[records.unit.codes]
+    return shares / records.sizes
+
+
+def _refuse_a_copy_of_the_outcome(records: Records) -> None:
+    for name, values in records.covariates.items():
+        if not isinstance(values, Categories) and copies_the_outcome(values, records.outcome):
+            raise InputError(
+                f"Column {name!r} is a copy of the outcome, but for its units or rounding, so "
+                "adjusting for it would remove the effect. Leave it out: a covariate must date "
+                "from before the test."
+            )
+
+
+def _refuse_without_residuals(records: Records, visible: float, variance: float) -> None:
+    if visible < _LEAST_VISIBLE:
+        raise InputError(
+            "The units are too few for these terms: the fit passes exactly through one that the "
+            "effect rests on, so no standard error can be had. Leave out a --covariate or "
+            "--stratum."
+        )
+    unadjusted = sum(arm.variance / arm.size for arm in records.arms) or np.inf
+    if not variance > NOTHING_LEFT * unadjusted:
         raise InputError(
             "nothing varies once the treatment, --covariate and --stratum are fitted, so the "
             "standard error is 0. Is a covariate a copy of the outcome, or are the units too few?"
         )
-    if in_percent:  # the control mean is estimated too
-        base_slope = ~records.treated / control.size
-        base_move = base_slope * (records.outcome - control.mean)
-        base_variance = correction * _squares(records, weight, base_move, base_slope).sum()
-        factor, ratio = to_percent(control.mean, np.sqrt(base_variance)), effect / control.mean
-        effect *= factor
-        move, slope = factor * (move - ratio * base_move), factor * (slope - ratio * base_slope)
-    squares = _squares(records, weight, move, slope)
-    se = float(np.sqrt(correction * squares.sum()))
-    unbiased_se, df = _for_few_units(records, weight, fit, squares, units)
-    return Estimate(effect, se, max(se, unbiased_se), df, fit.notes)
 
 
-def _raw_variance(records: Records) -> float:
-    return sum(arm.variance / arm.size for arm in records.arms) or np.inf
-
-
-def _fit(records: Records, weight: Array) -> _Fit:
-    from statsmodels.regression.linear_model import WLS
-
-    terms = records.covariates | {stratum.name: stratum for stratum in records.strata}
-    sets = [term for term in terms.values() if isinstance(term, Categories)]
-    absorb, centre = Absorber(sets, weight), Absorber([], weight)
-    columns, notes = [], []
-    for name, term in terms.items():
-        if not isinstance(term, Categories):
-            left = absorb(centre(term))
-            if np.ptp(term) and _share(left, centre(term), weight) > _NOTHING_LEFT:
-                columns.append(left / np.sqrt(weight @ left**2))
-            else:
-                within = " within the categories" if sets else ""
-                notes.append(f"The covariate {name!r} is constant{within}, so it adds nothing.")
-
-    # By Frisch, Waugh and Lovell, the effect is the slope between these two residuals.
-    assigned = centre(1.0 * records.treated)
-    treatment, outcome, rank = absorb(assigned), absorb(centre(records.outcome)), 0
-    if columns:
-        basis = _independent(np.column_stack(columns), weight)
-        treatment, outcome = (WLS(y, basis, weight).fit("qr").resid for y in (treatment, outcome))
-        columns, rank = list(basis.T), basis.shape[1]
-    if (share := _share(treatment, assigned, weight)) < _NEARLY_A_COPY:
-        _refuse_a_copy(terms, assigned, weight, exact=share < _NOTHING_LEFT)
-    effect = float((weight * treatment) @ outcome / (weight @ treatment**2))
-    coefficients = absorb.rank + rank + 1
-    between: float = coefficients
-    if records.unit:
-        between = min(between, _between_units(records.unit, sets, [treatment, *columns], weight))
-    for stratum in records.strata:
-        share_treated = stratum.sums(records.treated) / np.bincount(stratum.codes)
-        if lone := np.count_nonzero(share_treated % 1 == 0):
+def _about_the_strata(design: Design) -> list[str]:
+    notes = []
+    for stratum in design.records.strata:
+        treated = stratum.sums(design.records.treated) / np.bincount(stratum.codes)
+        if lone := np.count_nonzero(treated % 1 == 0):
             notes.append(
                 f"{lone:,} of the {stratum.count:,} strata in {stratum.name!r} hold one arm only, "
                 "so they compare nothing."
             )
-    return _Fit(effect, outcome - effect * treatment, treatment, coefficients, between, notes)
-
-
-def _share(left: Array, whole: Array, weight: Array) -> float:
-    return float(weight @ left**2 / (weight @ whole**2))
-
-
-def _independent(columns: Array, weight: Array) -> Array:
-    """Orthonormal columns that span the same space, so that doubled covariates count once."""
-    values, vectors = np.linalg.eigh(columns.T @ (weight[:, None] * columns))
-    kept = values > _NOTHING_LEFT * values.max()
-    return columns @ (vectors[:, kept] / np.sqrt(values[kept]))
-
-
-def _refuse_a_copy(
-    terms: dict[str, Array | Categories], assigned: Array, weight: Array, exact: bool
-) -> None:
-    """Name the term that leaves nothing of the treatment to compare."""
-    for name, term in terms.items():
-        if isinstance(term, Categories):
-            if _share(Absorber([term], weight)(assigned), assigned, weight) < _NOTHING_LEFT:
-                raise InputError(
-                    f"Column {name!r} copies the treatment: none of its values is found in both "
-                    "arms. Leave it out or, if it is what was randomised, give it as --unit."
-                )
-        elif np.ptp(term) and 1 - np.corrcoef(term, assigned)[0, 1] ** 2 < _NEARLY_A_COPY:
-            raise InputError(
-                f"Column {name!r} copies the treatment{'' if exact else ' almost exactly'}, so "
-                "their effects cannot be told apart. A covariate must date from before the test."
-            )
-    if exact:
-        raise InputError(
-            f"Together, the columns {', '.join(map(repr, terms))} copy the treatment, so its "
-            "effect cannot be told from theirs. Leave one out."
+    if design.reweighted:
+        notes.append(
+            "The treated share differs between strata, so rows are weighted for each stratum to "
+            "count by its size."
         )
-
-
-def _squares(records: Records, weight: Array, move: Array, slope: Array) -> Array:
-    """Squared moves of the estimate: one for each unit, or summed over each row's units."""
-    if records.unit:
-        return records.unit.sums(weight * move) ** 2
-    return weight * move**2 + (0 if records.scatter is None else slope**2 * records.scatter)
-
-
-def _between_units(
-    unit: Categories, sets: list[Categories], columns: list[Array], weight: Array
-) -> float:
-    """The trace of the terms' projections onto unit means. Nested sets are counted twice."""
-    totals = unit.sums(weight)
-    trace = 1 + sum(unit.sums(weight * x) ** 2 @ (1 / totals) / (weight @ x**2) for x in columns)
-    for each in sets:
-        cross = indicators(unit).T @ sparse.diags_array(weight) @ indicators(each)
-        trace += (1 / totals) @ cross.power(2) @ (1 / each.sums(weight)) - 1
-    return float(trace)
-
-
-def _for_few_units(
-    records: Records, weight: Array, fit: _Fit, squares: Array, units: int
-) -> tuple[float, float]:
-    """The standard error without the sandwich's downward bias, and its degrees of freedom.
-
-    Residuals are too small by each unit's leverage within its arm, and by the share of the units
-    that other terms use up: half, for matched pairs. With no such terms this is Welch's test.
-    """
-    information = variance = fit.treatment**2
-    copies, treated = weight, records.treated
-    if records.unit:
-        variance = records.unit.sums(weight * fit.treatment) ** 2  # were its rows all alike
-        information = records.unit.sums(weight * information)
-        copies, treated = np.ones(len(information)), records.unit.sums(treated) > 0
-    parts, df = np.zeros((2, 2))
-    for k, arm in enumerate([~treated, treated]):
-        leverage = information[arm] / (copies[arm] @ information[arm])
-        parts[k] = (squares[arm] / np.maximum(1 - leverage, 1e-6)).sum()
-        df[k] = (copies[arm] @ variance[arm]) ** 2 / (copies[arm] @ variance[arm] ** 2) - 1
-    left = min(max(units - fit.unit_coefficients, 1) / (units - 2), 1)
-    return float(np.sqrt(parts.sum() / left)), max(left * satterthwaite(parts, df), 1.0)
+    return notes

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.cautions.refits import log_likelihood
 from patro_sim._pilot.decision import Decision
 from patro_sim._report.common import style
 from patro_sim._report.common.digits import percent
@@ -48,22 +48,23 @@ class Curves:
 
         atoms, likelihood = np.zeros((3, 0)), None
         if firm.prior is None:
-            draws = firm.survey.effect if firm.generative else np.array([np.inf])
+            draws = firm.prior_draws if firm.generative else np.array([np.inf])
             prior = gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / step, 2)
         else:
             prior = np.exp(firm.prior.log_density(middles))
-            logs = log_likelihood(seen)(np.append(middles, seen.effect))
-            height = 1 / (np.sqrt(2 * np.pi) * (seen.se or firm.se))
-            likelihood = height * np.exp(logs[:-1] - logs.max())
+            if curve := decision.likelihood:
+                logs = curve.log(np.append(middles, curve.centre))
+                height = stats.t.pdf(0, seen.df) / curve.width
+                likelihood = height * np.exp(logs[:-1] - logs.max())
             for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
                 before = sum(weight for weight, at in firm.prior.atoms if at == place)
                 after = posterior.cdf(np.array([place])) - posterior.cdf(np.array([place]), True)
                 atoms = np.column_stack([atoms, [place, before, after[0]]])
         mass = np.diff(cdf)
         np.subtract.at(mass, np.searchsorted(edges, atoms[0]) - 1, atoms[2])
-        spec = decision.cell.experiment
-        unit = {"binary": " (log odds ratio)", "count": " (log rate ratio)"}.get(spec.outcome or "")
-        label = "Effect" + (unit or " (% lift)" * (spec.scale == "percent_lift"))
+        traits = decision.cell.traits
+        unit = traits.link.effect if traits.link else "% lift" * traits.in_percent
+        label = f"Effect ({unit})" if unit else "Effect"
         density = np.maximum(mass, 0) / step
         mean = decision.bayes.mean
         return cls(edges, cdf, density, prior, likelihood, atoms, mean, break_even, label)

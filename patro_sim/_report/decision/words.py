@@ -8,6 +8,8 @@ from patro_sim._report.common.digits import fixed, number, percent, places_for
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.common.words import counted, joined
 
+_MANY_DF = 100  # with more, a Student-t likelihood is all but normal
+
 
 def _effects(result: xr.Dataset, spread: str, *names: str) -> list[str]:
     """Effects, to the digits that the variable `spread` supports."""
@@ -33,6 +35,8 @@ def explain(result: xr.Dataset) -> list[str]:
     summaries = "posterior_mean", "posterior_lower", "posterior_upper"
     mean, lower, upper = _effects(result, "posterior_sd", *summaries)
     break_even = number(result["break_even"], 3) + _unit(result)
+    df = float(result["df"])
+    se += f", on {number(df, 3 if df > 10 else 2)} degrees of freedom" if df < _MANY_DF else ""
     observed = f"The observed effect is {effect} (standard error {se}). With the prior it is"
     pays = f", and that it is above break-even ({break_even}) is {percent(result['prob_pays'])}"
     lines.append(
@@ -93,7 +97,7 @@ def tipping_points(result: xr.Dataset) -> list[str]:
         if np.isfinite(cost)
         else "No cut in the rollout cost would do: rolling out would not pay even if it were free."
     ]
-    if not result["has_prior"]:
+    if not result["has_likelihood"]:
         return lines
     tipping, effect = _effects(result, "se", "tipping_effect", "effect")
     if np.isfinite(total := float(result["tipping_treated_total"])):
@@ -104,11 +108,14 @@ def tipping_points(result: xr.Dataset) -> list[str]:
             f"{seen:,.0f}."
         )
     elif np.isfinite(result["tipping_effect"]):
+        side = "below" if result["tipping_effect"] < result["effect"] else "above"
         lines.append(
-            f"The observed effect would have to be {worse} {tipping}, with the same standard "
+            f"The observed effect would have to be {side} {tipping}, with the same standard "
             f"error; it is {effect}."
+            + " With so few units, one this far from the prior is put down to chance."
+            * (side != worse)
         )
-    else:
+    elif np.isfinite(result["effect"]):
         lines.append("No result of a test of this size would do: the prior settles the decision.")
     lines.append(
         f"The whole prior would have to lie {number(abs(shift), 3)}"

@@ -1,0 +1,88 @@
+"""Rows that were copied, as by a join or a second paste, told from rows that agree by chance."""
+
+import numpy as np
+from scipy.special import pdtr
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.cautions.what_ifs import WhatIf
+from patro_sim._pilot.data.reading import Data
+from patro_sim._pilot.data.records import Categories
+from patro_sim._pilot.remarks import counted
+
+_RARE = 1e-3
+_MATTERS = 0.05  # of the rows; fewer copies hardly change the standard error
+_FEWEST_DISTINCT = 20  # rows of an arm; fewer could all occur an even number of times by chance
+_COMMON = 0.02  # of the rows: a value shared by more, such as 0, tells no rows apart
+_MOST_COPIES = 4
+
+
+def duplicated_rows(pilot: WhatIf) -> str | None:
+    data = pilot.data
+    if data.records.unit:  # copies then fall within their unit, and change little
+        return None
+    alike = _alike(data)
+    if alike is None or not _are_copies(data, alike):
+        return None
+    copy = np.ones(len(alike.codes), dtype=bool)
+    copy[alike.firsts] = False
+    rows = data.table[0].rows
+    first = int(copy.argmax())
+    return (
+        f"The file has {counted(int(copy.sum()), 'row')} that repeat an earlier row in every "
+        f"column, too regularly for chance: row {rows[first]} repeats row "
+        f"{rows[alike.firsts[alike.codes[first]]]}, for one. Each was counted as new data. If they "
+        "are copies, remove them." + pilot.following(data.layout, ~copy)
+    )
+
+
+def _alike(data: Data) -> Categories | None:
+    """The table's rows, grouped by all their values; None if too few agree."""
+    rows = len(data.table[0].rows)
+    if any(len(column.rows) < rows for column in data.table):
+        return None  # what was not read may tell the rows apart
+    alike = Categories.crossed([], rows)
+    for column in data.table:
+        codes = column.values.dictionary_encode(null_encoding="encode").indices.to_numpy()
+        alike = Categories.crossed([alike, Categories(column.name, codes)], rows)
+        if alike.count > (1 - _MATTERS) * rows:
+            return None
+    return alike
+
+
+def _are_copies(data: Data, alike: Categories) -> bool:
+    times = np.bincount(alike.codes)
+    arm = data.table[0].values.dictionary_encode(null_encoding="encode").indices.to_numpy()
+    fewest = 1 if data.layout.n else _FEWEST_DISTINCT
+    for code in np.unique(arm):
+        within = times[arm[alike.firsts] == code]
+        if len(within) >= fewest and np.gcd.reduce(within) > 1:
+            return True
+    if data.layout.sum or data.layout.n:  # a unit may well buy the same thing twice
+        return False
+    records = data.records
+    measured = [each for each in records.covariates.values() if not isinstance(each, Categories)]
+    telling = np.any([_uncommon(values) for values in (records.outcome, *measured)], axis=0)
+    places = np.searchsorted(data.table[0].rows, records.rows[telling])
+    return _too_few_triples(np.bincount(alike.codes[places]))
+
+
+def _uncommon(values: Array) -> Array:
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[codes] <= max(_COMMON * len(values), _MOST_COPIES)
+
+
+def _too_few_triples(times: Array) -> bool:
+    """Whether rows occur k times far too often, beside those that occur once more or less.
+
+    Let f(k) be the number of distinct rows that occur k times. For independent rows from any
+    distribution, Cauchy and Schwarz give E f(k + 1) ≥ k/(k + 1)·E f(k)²/E f(k − 1).
+    """
+    f = np.bincount(times, minlength=_MOST_COPIES + 2)
+    for k in range(2, _MOST_COPIES + 1):
+        # Each count is moved two standard errors the way that lowers the bound.
+        these = max(f[k] - 2 * np.sqrt(f[k]), 0)
+        fewer = (np.sqrt(f[k - 1]) + 1) ** 2 + 2
+        least = k / (k + 1) * these**2 / fewer
+        if (k - 1) * f[k] > _MATTERS * times.sum() and pdtr(2 * f[k + 1], least) < _RARE:
+            return True
+    return False

@@ -1,0 +1,199 @@
+"""Where the file itself shows that the arms are not comparable, with the answer that allows for it.
+
+Each is a test at a level so strict that a sound pilot seldom fails any.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, ndtr, stdtr
+
+from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.cautions.mistakes import named_as
+from patro_sim._pilot.cautions.refits import plain
+from patro_sim._pilot.cautions.what_ifs import WhatIf
+from patro_sim._pilot.data.covariates import categories_of
+from patro_sim._pilot.data.layout import option
+from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
+from patro_sim._pilot.estimation.regression import sandwich
+from patro_sim._pilot.estimation.weights import treated_shares
+from patro_sim._pilot.remarks import Remarks
+from patro_sim._tables.columns import Column
+from patro_sim._tables.dates import to_days
+from patro_sim._tables.numbers import to_numbers
+
+_RARE = 1e-3  # for all the covariates together, and for all the other columns together
+_UNITS_A_GROUP = 10  # on average; with fewer, the chi-squared test of shares does not hold
+_SHARES_APART = 0.01  # the sd of groups' treated shares beyond chance; less can bias little
+_GROUPINGS = (
+    "date day week month quarter year period wave phase batch cohort round stage stratum strata "
+    "block region site store market country segment"
+)
+
+
+def moved_covariates(pilot: WhatIf) -> str | None:
+    """A warning if the arms differ in a covariate by more than randomisation allows."""
+    records = pilot.data.records
+    if not records.covariates:
+        return None
+    design = Design(replace(records, covariates={}))
+    level = _RARE / len(records.covariates)
+    moved = {}
+    for name, term in records.covariates.items():
+        scores = (_score(design, values, level / tried) for values, tried in _aspects(design, term))
+        if score := max(scores, default=0.0):
+            moved[name] = score
+    if not moved:
+        return None
+    layout = pilot.data.layout
+    kept = tuple(name for name in layout.covariate if name not in moved)
+    listed = " and ".join(
+        f"in {name!r} by {score:.3g} standard errors" for name, score in moved.items()
+    )
+    return (
+        f"The arms differ {listed}, which chance does not explain. A covariate must date from "
+        "before the test: adjusting for what the treatment moved hides part of its effect. Unless "
+        "the arms were assigned by it, leave it out."
+        + pilot.following(replace(layout, covariate=kept))
+    )
+
+
+def _aspects(design: Design, term: Array | Categories) -> Iterator[tuple[Array, int]]:
+    """Numbers in which a covariate may differ by arm, each with how many it was picked from."""
+    if isinstance(term, Categories):
+        imbalance = np.abs(term.sums(design.contrast)) / np.sqrt(term.sums(design.weight))
+        yield 1.0 * (term.codes == imbalance.argmax()), term.count
+    elif (missing := np.isnan(term)).any() and not missing.all():
+        yield np.where(missing, term[~missing].mean(), term), 2
+        yield 1.0 * missing, 2
+    elif not missing.any():
+        yield term, 1
+
+
+def _score(design: Design, values: Array, level: float) -> float:
+    """The arms' difference in standard errors, if it is significant at this level; or else 0."""
+    records = design.records
+    if records.scatter is not None:
+        records = replace(records, scatter=np.zeros(len(values)))
+    difference, residual = design.fit(values)
+    # The plain sandwich is smaller than CR2's and far quicker, so it goes first.
+    variance = sandwich(records, (design.contrast, residual))
+    if difference**2 <= NOTHING_LEFT * values.var() or not np.ptp(values):
+        return 0.0
+    if not variance or 2 * ndtr(-abs(difference) / np.sqrt(variance)) > level:
+        return 0.0
+    score = abs(difference) / np.sqrt(sandwich(records, (design.adjustment.contrast, residual)))
+    return float(score) if 2 * stdtr(design.adjustment.df, -score) < level else 0.0
+
+
+def rows_per_unit(pilot: WhatIf, remarks: Remarks) -> None:
+    """The effect is on a row, which is not what a unit gains if the treatment adds rows."""
+    records, layout = pilot.data.records, pilot.data.layout
+    if (unit := records.unit) is None or layout.n or unit.count == len(records.rows):
+        return
+    counts = 1.0 * np.bincount(unit.codes)
+    treated = records.treated[unit.firsts]
+    nested = [each[unit.firsts] for each in records.strata if not unit.differs(each.codes).any()]
+    by_unit = Records(records.rows[unit.firsts], treated, counts, strata=nested)
+    differs = False
+    with suppress(InputError):
+        differs = bool(np.ptp(counts)) and _differ(by_unit)
+    if differs:
+        remarks.warn(
+            f"A treated unit has {plain(counts[treated].mean(), 3)} rows on average and a control "
+            f"{plain(counts[~treated].mean(), 3)}, which chance does not explain. The effect is on "
+            "one row, so it misses that. For the effect on a unit's total, add --sum."
+            + pilot.following(replace(layout, sum=True))
+        )
+    elif pilot.cell.traits.has_shortcut and not pilot.cell.traits.in_percent:
+        remarks.notes.append(
+            f"The effect is on one row, of which a unit has {plain(counts.mean(), 3)} on average. "
+            "For the effect on a unit's total, add --sum."
+        )
+
+
+def _differ(by_unit: Records) -> bool:
+    if all(arm.variance == 0 for arm in by_unit.arms):  # as with 4 rows each against 5 each
+        return True
+    return _score(Design(by_unit), by_unit.outcome, _RARE) > 0
+
+
+def unnamed_stratum(pilot: WhatIf) -> str | None:
+    """A warning if the treated share changes over another column, as in a ramp-up."""
+    data = pilot.data
+    candidates = list(filter(None, (_grouping(column, data.records) for column in data.others)))
+    tests = [_shares_differ(data.records, groups) for groups, _ in candidates]
+    if not tests or min(tests)[0] > _RARE / len(tests):
+        return None
+    _, _, least, most = min(tests)
+    groups, as_it_stands = candidates[tests.index(min(tests))]
+    name = groups.name
+    text = (
+        f"The treated share differs by {name!r}, from {least:.0%} to {most:.0%}, so the effect is "
+        f"mixed up with whatever else differs by {name!r}. Unless the treatment itself changes "
+        "that column, "
+    )
+    if not as_it_stands:
+        return f"{text}make a column of its days, and give that as --stratum."
+    layout = replace(data.layout, stratum=(*data.layout.stratum, name))
+    return f"{text}add {option('--stratum', name)}.{pilot.following(layout)}"
+
+
+def _grouping(column: Column, records: Records) -> tuple[Categories, bool] | None:
+    """The groups that a column may stand for, and whether they are its values or its days.
+
+    Numbers and yes or no are usually other outcomes, which the treatment may well move. They
+    count only if their name says otherwise, or if the file is in their order.
+    """
+    if not column.name or not len(column.rows):
+        return None
+    most = records.sizes[: len(column.rows)].sum() / _UNITS_A_GROUP
+    with suppress(InputError):
+        if not (named_as(column.name, _GROUPINGS) or _holds_labels(column)):
+            return None
+        groups, _ = categories_of(column)
+        if groups.count <= most:
+            return (groups, True) if groups.count > 1 else None
+        if (days := to_days(column)) is not None:
+            codes = np.unique(np.floor(days), return_inverse=True)[1]
+            return (Categories(column.name, codes), False) if 0 < codes.max() < most else None
+    return None
+
+
+def _holds_labels(column: Column) -> bool:
+    try:
+        to_numbers(column[:1000])
+        return bool((np.diff(to_numbers(column)) >= 0).all())
+    except InputError:
+        return True
+
+
+def _shares_differ(records: Records, groups: Categories) -> tuple[float, float, float, float]:
+    """A chi-squared test of the groups' treated shares against those of the named strata.
+
+    Returns the p-value, minus the statistic's size (to break ties), and the extreme shares.
+    """
+    if len(groups.codes) < len(records.rows):
+        records = records[np.arange(len(records.rows)) < len(groups.codes)]
+    cells, _, shares = treated_shares(records)
+    expected = shares[cells.codes]
+    units = records.units_by_row(groups)
+    sizes = groups.sums(units)
+    share = groups.sums(units * records.treated) / sizes
+    excess = groups.sums(units * (records.treated - expected))
+    variance = groups.sums(units * expected * (1 - expected))
+    compares = (share > 0) & (share < 1)
+    # A column whose groups keep to one arm is a copy of the treatment, or was randomised.
+    if sizes[compares].sum() < sizes.sum() / 4:
+        return 1.0, 0.0, 0.0, 0.0
+    # A unit or two in a rare arm would make a large statistic by chance.
+    tested = variance >= 1
+    statistic = float((excess[tested] ** 2 / variance[tested]).sum())
+    df = int(tested.sum()) - 1
+    if df < 1 or (statistic - df) * variance.sum() / sizes.sum() ** 2 < _SHARES_APART**2:
+        return 1.0, 0.0, 0.0, 0.0
+    return float(chdtrc(df, statistic)), -statistic / df, share[tested].min(), share[tested].max()

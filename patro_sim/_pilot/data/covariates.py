@@ -1,0 +1,113 @@
+"""A covariate's column as its author meant it: numbers, dates or categories."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from patro_sim._errors import InputError, brief
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.data.records import Categories
+from patro_sim._pilot.remarks import Remarks, counted
+from patro_sim._tables.columns import Column, matches
+from patro_sim._tables.dates import AmbiguousDates, compact_days, to_days
+from patro_sim._tables.labels import Labels
+from patro_sim._tables.numbers import to_numbers
+
+_FEW_LABELS = 12  # so few, such as 1, 2, 3 and 4+, are bands and not measurements
+_NUMBERS_A_WORD = 3  # distinct numbers for each distinct word, where words stand in for numbers
+_MOSTLY = 0.75  # of the values with digits: if so many are numbers, the others are slips
+_SAMPLE = 50  # distinct values, tried one at a time
+
+
+def categories_of(column: Column) -> tuple[Categories, Array]:
+    """The column's labels, with one for an empty cell, and the rows that have that one."""
+    labels = Labels.of(column)
+    return Categories(column.name, labels.codes.astype(np.intp)), labels.rows("")
+
+
+def read_covariate(column: Column, decimal: str | None, remarks: Remarks) -> Array | Categories:
+    """Numbers have NaN where they are missing. Among categories, the missing are one more."""
+    try:
+        values = to_numbers(column, decimal)
+    except InputError:
+        if not column.is_text:
+            raise
+        found = _from_text(column, decimal, remarks)
+        if isinstance(found, Categories):
+            remarks.notes.append(f"{column.name!r} is read as {found.count:,} categories.")
+            return found
+        values = found
+    if (days := compact_days(values)) is not None:
+        values = days
+        remarks.notes.append(_as_days(column))
+    if missing := int(np.isnan(values).sum()):
+        remarks.notes.append(
+            f"{column.name!r} is missing in {counted(missing, 'row')}. They stay in, with a term "
+            "of their own."
+        )
+    return values
+
+
+def _as_days(column: Column) -> str:
+    return f"The dates in {column.name!r} are read as numbers of days."
+
+
+def _from_text(column: Column, decimal: str | None, remarks: Remarks) -> Array | Categories:
+    """Dates or numbers, with any word among them taken for missing; or else categories."""
+    categories, blank = categories_of(column)
+    distinct = column.take(categories.firsts[~blank[categories.firsts]])
+    has_digit = matches(distinct.values, r"\d")
+    words = distinct[~has_digit].values.to_pylist()
+    if has_digit.sum() < _NUMBERS_A_WORD * max(len(words), 1):
+        return categories
+
+    known = matches(column.values, r"\d")
+    few = categories.count <= _FEW_LABELS
+    values = np.full(len(known), np.nan)
+    try:
+        days = to_days(column[known])
+    except AmbiguousDates:
+        if few:
+            return categories
+        raise
+    if days is not None:
+        values[known] = days
+        remarks.notes.append(_as_days(column))
+    else:
+        unit = _unit_of(distinct[has_digit])
+        numbers = _share_of_numbers(_without(unit, distinct[has_digit]), decimal)
+        if numbers < _MOSTLY or (few and numbers < 1):
+            return categories
+        values[known] = to_numbers(_without(unit, column[known]), decimal)  # names any slip
+    if words:
+        listed = ", ".join(brief(word.strip()) for word in words[:5])
+        remarks.notes.append(f"In {column.name!r}, a word is read as a missing value: {listed}.")
+    return values
+
+
+def _unit_of(distinct: Column) -> str:
+    """What follows the last digit in every value, such as "%" or " kg"."""
+    endings = pc.unique(pc.replace_substring_regex(distinct.values, r"^.*\d", ""))
+    return endings[0].as_py() if len(endings) == 1 and endings[0].as_py() != ")" else ""
+
+
+def _without(unit: str, column: Column) -> Column:
+    if not unit:
+        return column
+    return replace(column, values=pc.utf8_slice_codeunits(column.values, 0, -len(unit)))
+
+
+def _share_of_numbers(distinct: Column, decimal: str | None) -> float:
+    """Of a sample of the values, the share that are numbers under either decimal mark."""
+    count = len(distinct.rows)
+    sample = np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False)
+    numbers = 0
+    for k in sample:
+        for mark in [decimal] if decimal else ".,":
+            with suppress(InputError):
+                to_numbers(distinct[k : k + 1], mark)
+                numbers += 1
+                break
+    return numbers / len(sample)

@@ -1,0 +1,80 @@
+"""Units with several rows: those found in both arms, and adding up each one's rows."""
+
+import numpy as np
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.remarks import Remarks, counted
+from patro_sim._tables.columns import Column
+
+_FEW_IN_BOTH = 0.05  # of the units: slips of the assignment, such as a user with two devices
+
+
+def in_both_arms(
+    column: Column, unit: Categories, treated: Array, named: Array, remarks: Remarks
+) -> Array:
+    """The rows of the few units that got both arms. Many such units are refused."""
+    both = (unit.sums(treated & named) > 0) & (unit.sums(~treated & named) > 0)
+    if not both.any():
+        return both[unit.codes]
+    count = int(both.sum())
+    if count <= _FEW_IN_BOTH * unit.count:
+        remarks.warn(
+            f"Left out: {counted(count, 'unit')} of {unit.name!r} found in both arms, first in "
+            f"{column.cite(np.sort(unit.firsts[both]))}. Check how the arms were assigned."
+        )
+        return both[unit.codes]
+    rows = np.flatnonzero(unit.codes == unit.codes[both[unit.codes].argmax()])
+    clash = rows[(treated[rows] != treated[rows[0]]).argmax()]
+    repeated = np.count_nonzero(np.bincount(unit.codes) > 1)
+    # Were the rows randomised singly, half of the units with two rows would be in both arms.
+    as_strata = count > repeated / 3
+    raise column.fault(
+        clash,
+        f"is in both arms: row {column.rows[rows[0]]} has it in the other. "
+        + f"So are {count - 1:,} more of the {unit.count:,}. " * (count > 1)
+        + "--unit names what was randomised, and each unit has one arm. "
+        + "If rows were randomised within these groups, use --stratum. " * bool(as_strata)
+        + "If some rows date from before the test, leave them out with --where."
+        + " If the arm was recorded wrongly, give every row its unit's assigned arm."
+        * (not as_strata),
+    )
+
+
+def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Records:
+    """A row for each unit, with the sum of its outcomes."""
+    unit = records.unit
+    assert unit is not None
+
+    def one_each(term: Categories) -> Categories:
+        if (differs := unit.differs(term.codes)).any():
+            raise columns[term.name].fault(
+                int(differs.argmax()),
+                f"differs from an earlier row of the same {unit.name!r}. --sum makes one row of "
+                "each unit, so leave this column out.",
+            )
+        return term[unit.firsts]
+
+    def averaged(name: str, values: Array) -> Array:
+        known = ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            means = unit.sums(np.where(known, values, 0)) / unit.sums(known)
+        if not np.allclose(values[known], means[unit.codes[known]], rtol=1e-9, atol=0):
+            remarks.notes.append(f"{name!r} varies within units, so each takes its mean.")
+        return means
+
+    covariates = {
+        name: one_each(term) if isinstance(term, Categories) else averaged(name, term)
+        for name, term in records.covariates.items()
+    }
+    remarks.notes.append(
+        f"The {len(records.rows):,} rows are added up into {counted(unit.count, 'unit')}. A unit "
+        "that has no row is not counted, so give it a row of 0."
+    )
+    return Records(
+        records.rows[unit.firsts],
+        records.treated[unit.firsts],
+        unit.sums(records.outcome),
+        strata=[one_each(stratum) for stratum in records.strata],
+        covariates=covariates,
+    )
