@@ -11,7 +11,8 @@ from patro_sim._engines.exact.corners import variance_corners
 from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Array
 
-_RARE = 1e-3
+_RARE = 1e-3  # of effects
+_VARIANCE_NODES = 20  # between two corners of the integrand
 _TAIL_SHARE = 0.1  # a Student-t prior reaches it near nu = 1.5
 
 
@@ -28,7 +29,8 @@ def prior_mean(study: Study, function: Callable[[Array, Array], Array], *cuts: f
 
     if not problem.noise_affects_payoff:
         return given(problem.control_sigma**2)
-    part, offset, rate = world.variance.component, world.variance.offset, study.growth.variance.rate
+    part, offset = world.variance.component, world.variance.offset
+    rate = study.growth.variance.rate  # the function may grow like exp(rate·σ1²)
     corners = variance_corners(world, problem.break_even)
     if rate:
         at_each = np.vectorize(lambda free: given(offset + free))
@@ -36,13 +38,14 @@ def prior_mean(study: Study, function: Callable[[Array, Array], Array], *cuts: f
     total = 0.0
     for ends in pairwise([0, *corners, np.inf]):
         piece = part.restricted(*ends)
-        nodes, weights = piece.log_scale_rule(20)
+        nodes, weights = piece.log_scale_rule(_VARIANCE_NODES)
         share = np.exp(piece.log_mass - part.log_mass)
         total += share * (weights @ [given(offset + free) for free in nodes])
     return float(total)
 
 
 def oracle_gain(study: Study) -> float:
+    """E[Π(τ|τ)⁺], the gain of one who knows the effect."""
     problem = study.problem
     return prior_mean(study, lambda effect, sigma: np.maximum(problem.best_net(effect, sigma), 0))
 
@@ -56,7 +59,8 @@ def tested_gain(study: Study) -> float:
 
 def untested_gain(study: Study) -> float:
     """The best that can be expected from the prior alone."""
-    problem, (low, high) = study.problem, study.world.prior.span(1e-4)
+    problem = study.problem
+    low, high = study.world.prior.span(1e-4)
 
     def shortfall(effect: float) -> float:
         action = problem.best_action(np.array([effect]))

@@ -1,4 +1,9 @@
-"""Each rule's posterior expected regret on a batch of datasets, as the columns of one array."""
+"""Each rule's posterior expected regret on a batch of datasets, as the columns of one array.
+
+With Π(τ|τ) the oracle's net payoff from rolling out, a rule that holds back has the regret
+E[Π(τ|τ)⁺ | data], which is the oracle's gain. One that rolls out has its type 1 cost, from the
+effects at which the oracle would not, and its operational cost, from those at which it would.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +19,13 @@ from patro_sim._payoffs.problem import Problem
 from patro_sim._rules.base import Entry
 
 MEASURES = ("type_1", "type_2", "operational", "rollout_rate", "error_rate")
+PARTS = slice(3)  # the measures that add up to regret
 ERROR_RATE = MEASURES.index("error_rate")
 LOG_DENSITY, ORACLE_GAIN, ORACLE_ROLLOUT, SHARED = range(4)
+
+# Datasets to infer together: enough to hide Python's overhead, and few enough for the cache.
+_BATCH_IN_CLOSED_FORM, _BATCH, _BATCH_WITH_VARIANCE, _SMALLEST_BATCH = 2048, 512, 256, 16
+_PARTS_A_BATCH = 64  # of the prior, past which batches shrink in proportion
 
 
 @register_jitable
@@ -104,17 +114,18 @@ def score(
 
 
 def batch_size(study: Study) -> int:
-    """Datasets to infer together: enough to hide Python's overhead, few enough for the cache."""
     world = study.world
-    usual = 256 if world.variance else 2048 if world.closed_form else 512
+    usual = _BATCH_IN_CLOSED_FORM if world.closed_form else _BATCH
+    usual = _BATCH_WITH_VARIANCE if world.variance else usual
     usual *= 4 if study.gauss_order else 1  # each search for a user's best action has a fixed cost
     parts = len(world.prior.parts) if world.prior else 1
-    return max(usual // (study.resolution * (1 + parts // 64)), 16)
+    return max(usual // (study.resolution * (1 + parts // _PARTS_A_BATCH)), _SMALLEST_BATCH)
 
 
 def score_directly(study: Study, entries: dict[str, Entry], data: Datasets) -> tuple[Scores, Array]:
     """Scores with each dataset's log density, and the engine's estimate of its own error."""
-    values, errors, step = [], [], batch_size(study)
+    values, errors = [], []
+    step = batch_size(study)
     for start in range(0, len(data), step):
         inference = study.infer(data[start : start + step], engine="grid")
         values.append(score(inference, entries, inference.true.log_evidence).values)
@@ -139,7 +150,8 @@ def rows(truth: Truth, data: Datasets, estimate: Array, scores: Scores) -> dict[
 
 def realised_regret(problem: Problem, truth: Truth, acts: Array, action: Array) -> Array:
     """Regret by dataset and rule, at the effect that really held."""
-    effect, sigma = truth.effect[:, None], np.sqrt(truth.treated_variance)
+    effect = truth.effect[:, None]
+    sigma = np.sqrt(truth.treated_variance)
     sigma = sigma[:, None] if sigma.ndim else sigma
     with np.errstate(over="ignore", invalid="ignore"):
         best = problem.best_net(effect, sigma)

@@ -66,7 +66,9 @@ class BuiltInModel:
         return model
 
     def starting_point(self, seed: int) -> Array:
-        rng, start = np.random.default_rng(seed), []
+        """Within two standard deviations of each guess, so that chains start apart."""
+        rng = np.random.default_rng(seed)
+        start = []
         for name, part in self.unknown.items():
             centre, width = with_prior(*self.guesses[name], part)
             start.append(unbounded(centre + width * rng.uniform(-2, 2), width, part)[0])
@@ -77,15 +79,18 @@ def with_prior(centre: Any, width: Any, part: Component | None) -> tuple[Any, An
     """A rough likelihood and a prior, combined as if both were normal."""
     if part is None:
         return centre, width
-    shrink = part.spread**2 / (part.spread**2 + width**2)
-    return part.centre + shrink * (centre - part.centre), width * np.sqrt(shrink)
+    data_weight = part.spread**2 / (part.spread**2 + width**2)
+    return part.centre + data_weight * (centre - part.centre), width * np.sqrt(data_weight)
 
 
 def unbounded(value: Any, width: Any, part: Component | None) -> tuple[Any, Any]:
-    """A value and a width about it, in the coordinates in which the model is sampled."""
+    """A value and a width about it, in the coordinates in which the model is sampled.
+
+    Those are the log of the distance from a lone bound, and the logit between two.
+    """
     if part is None or part.upper == -part.lower == np.inf:
         return value, width
-    margin = np.minimum(width, part.upper - part.lower) / 20
+    margin = np.minimum(width, part.upper - part.lower) / 20  # to stay off the bounds
     value = np.clip(value, part.lower + margin, part.upper - margin)
     above, below = value - part.lower, part.upper - value
     bounded_twice = part.upper - part.lower < np.inf

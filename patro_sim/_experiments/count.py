@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from patro_sim._priors.prior import Prior
 
 _MOST_EVENTS = 1e11  # in an arm; past this, rounding swamps the Poisson log density
+_USUAL_TAIL, _RARE_TAIL = 0.05, 1e-4  # of the effect and of the baseline, which may reach past that
 
 
 class CountExperiment(BuiltIn):
@@ -51,18 +52,26 @@ class Count(Totals):
     allowed_values: ClassVar[str] = "a whole number, at least 0"
 
     def __post_init__(self) -> None:
-        level = self.typical("baseline") + max(self.prior.span(0.05)[1], 0)
-        if level + np.log(self.sizes.max()) > np.log(_MOST_EVENTS):
+        level = self.typical("baseline") + max(self.prior.span(_USUAL_TAIL)[1], 0)
+        if level > self._highest_level:
             raise InputError(
                 f"experiment.baseline: with the prior it makes over {_MOST_EVENTS:g} events in an "
                 "arm. Both are on the log scale: a unit's mean count is exp(baseline + effect)."
             )
-        baseline, top = self.parameters["baseline"], np.log(_MOST_EVENTS / self.sizes.max())
-        if isinstance(baseline, component.Component) and baseline.quantile([1 - 1e-4])[0] > top:
+        baseline = self.parameters["baseline"]
+        top = self._highest_level
+        if (
+            isinstance(baseline, component.Component)
+            and baseline.quantile([1 - _RARE_TAIL])[0] > top
+        ):
             raise InputError(
                 f"experiment.baseline: its tail reaches over {_MOST_EVENTS:g} events in an arm, "
                 "since it is on the log scale. Give it an `upper`, or a lighter tail."
             )
+
+    @property
+    def _highest_level(self) -> float:
+        return float(np.log(_MOST_EVENTS / self.sizes.max()))
 
     @staticmethod
     def total(level: Any, size: Any, observed: Any) -> Any:
@@ -93,7 +102,7 @@ class Count(Totals):
 
     def _capped(self, truth: Truth) -> Truth:
         """A fat tail reaches rates that cannot be drawn, long after every rule has seen enough."""
-        top = np.log(_MOST_EVENTS / self.sizes.max())
+        top = self._highest_level
         baseline = np.minimum(truth.nuisance["baseline"], top)
         effect = self.sign * np.minimum(self.sign * truth.effect, top - baseline)
         return replace(truth, effect=effect, nuisance={"baseline": baseline})

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 # Past these sizes the likelihood is all but normal, and tuning on every outcome takes long.
 _LARGE_SAMPLE = 1000
 _LARGE_SAMPLE_WITH_UNKNOWN_SIGMA = 100
+_WITHIN_SIGMA = 0.66  # about the share of the noise that is within ±σ, for ν of 3 or more
 
 
 class StudentTExperiment(FlatBaseline):
@@ -119,17 +120,18 @@ class StudentT(TwoArms):
         return self.n_control + self.n_treated
 
     @property
-    def _per_sigma(self) -> Array:
+    def _se_over_sigma(self) -> Array:
         """Each arm's standard error over σ, by Fisher's information."""
         return np.sqrt((self.nu + 3) / (self.nu + 1) / self.sizes)
 
     @property
     def se(self) -> float:
-        return self.typical("sigma") * float(np.hypot(*self._per_sigma))
+        return self.typical("sigma") * float(np.hypot(*self._se_over_sigma))
 
     @property
     def noise_tail(self) -> Tail:
-        sigma, own = self.parameters["sigma"], component.Tail(0.0, self.nu)
+        sigma = self.parameters["sigma"]
+        own = component.Tail(rate=0.0, index=self.nu)
         return (
             min(own, scale_mixture_tail(sigma)) if isinstance(sigma, component.Component) else own
         )
@@ -140,23 +142,23 @@ class StudentT(TwoArms):
 
     def arm_guesses(self, data: Array) -> tuple[Array, Array, Array]:
         """Roughly: the arms' means and their standard errors, by dataset and arm; and σ."""
-        arms, part = np.split(data, [self.n_control], axis=1), self.parameters["sigma"]
+        arms = np.split(data, [self.n_control], axis=1)
         means = np.column_stack([np.median(arm, axis=1) for arm in arms])
         sigma = np.full(len(data), self.typical("sigma"))
-        if isinstance(part, component.Component):
+        if isinstance(prior := self.parameters["sigma"], component.Component):
             residuals = np.abs(data - means[:, self.treated.astype(int)])
-            sigma = sigma_guess(np.quantile(residuals, 0.66, axis=1), self.observations / 2, part)
-        return means, sigma[:, None] * self._per_sigma, sigma
+            spread = np.quantile(residuals, _WITHIN_SIGMA, axis=1)
+            sigma = sigma_guess(spread, self.observations / 2, prior)  # a quantile is less precise
+        return means, sigma[:, None] * self._se_over_sigma, sigma
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
-        means, _, sigma = self.arm_guesses(data)
-        control, treated, sigma = means[:, :1], means[:, 1:], sigma[:, None]
+        means, standard_errors, sigma = self.arm_guesses(data)
         if effect is None:
-            width = sigma[:, 0] * np.hypot(*self._per_sigma)
-            return {"effect": ((treated - control)[:, 0], width)}
-        pull = self.n_treated / self.observations
-        baseline = control + pull * (treated - effect - control)
+            return {"effect": (means[:, 1] - means[:, 0], np.hypot(*standard_errors.T))}
+        # Given the effect, both arms measure the baseline.
+        treated_share = self.n_treated / self.observations
+        baseline = (1 - treated_share) * means[:, :1] + treated_share * (means[:, 1:] - effect)
         return {
-            "baseline": (baseline, sigma * self._per_sigma[1] * np.sqrt(pull)),
-            "sigma": (sigma, sigma / np.sqrt(self.observations)),
+            "baseline": (baseline, standard_errors[:, 1:] * np.sqrt(treated_share)),
+            "sigma": (sigma[:, None], sigma[:, None] / np.sqrt(self.observations)),
         }

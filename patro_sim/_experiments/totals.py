@@ -13,7 +13,9 @@ from patro_sim._experiments.joint import DATASET, Draws, Predictive
 from patro_sim._experiments.two_arms import Guess, TwoArms
 from patro_sim._numerics.arrays import Array, Estimate
 
-_REACH = 6.5  # sd
+_REACH = 6.5  # sd, past which a normal has a mass of 1e-10
+_SKEW_ROOM = 8  # events more, since a small total has a longer tail than a normal
+_BASELINE_LEVELS = [1e-9, 0.16, 0.5, 0.84, 1 - 1e-9]  # its extremes, its median, and 1 sd each side
 
 
 @dataclass(frozen=True)
@@ -87,50 +89,62 @@ class Totals(TwoArms):
 
     def _baseline(self, control_total: Array) -> Guess:
         """From its prior and the controls alone."""
-        part, (level, variance) = (
-            self.parameters["baseline"],
-            self.levels(control_total, self.sizes[0]),
-        )
+        part = self.parameters["baseline"]
+        level, variance = self.levels(control_total, self.sizes[0])
         if isinstance(part, component.Component):
             return with_prior(level, np.sqrt(variance), part)
         return np.full_like(level, part), np.zeros_like(level)
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
-        baseline, width = self._baseline(data[:, 0])
+        """With each arm's estimated level taken as normal."""
+        baseline, baseline_sd = self._baseline(data[:, 0])
         level, variance = self.levels(data[:, 1], self.sizes[1])
+        total_variance = baseline_sd**2 + variance
         if effect is None:
-            return {"effect": (self.sign * (level - baseline), np.sqrt(width**2 + variance))}
-        pull = (width**2 / (width**2 + variance))[:, None]
-        centre = baseline[:, None] + pull * ((level - baseline)[:, None] - self.sign * effect)
-        return {"baseline": (centre, np.sqrt(pull * variance[:, None]))}
+            return {"effect": (self.sign * (level - baseline), np.sqrt(total_variance))}
+        # Given the effect, the treated arm measures the baseline too.
+        treated_weight = (baseline_sd**2 / total_variance)[:, None]
+        surprise = (level - baseline)[:, None] - self.sign * effect
+        centre = baseline[:, None] + treated_weight * surprise
+        return {"baseline": (centre, np.sqrt(treated_weight * variance[:, None]))}
 
     @property
     def se(self) -> float:
         mean, _ = self.moments(np.array(self.typical("baseline")), self.sizes)
         return float(self.classical(mean[None]).se[0])
 
+    # As a plane: y is the control total, and x the treated total, signed to rise with the effect.
+
     def _limits(self, low: Array, high: Array, arm: int) -> tuple[Array, Array]:
-        """The totals that levels from `low` to `high` can give."""
-        (least, at_least), (most, at_most) = (self.moments(v, self.sizes[arm]) for v in (low, high))
-        least, most = least - _REACH * np.sqrt(at_least) - 8, most + _REACH * np.sqrt(at_most) + 8
-        return np.clip(least, 0, self.most[arm]), np.clip(most, 0, self.most[arm])
+        """The least and greatest totals that levels from `low` to `high` can give."""
+        limits = []
+        for side, level in (-1, low), (1, high):
+            mean, variance = self.moments(level, self.sizes[arm])
+            limit = mean + side * _REACH * np.sqrt(variance) + side * _SKEW_ROOM
+            limits.append(np.clip(limit, 0, self.most[arm]))
+        return limits[0], limits[1]
 
     def y_range(self) -> tuple[float, float, float, float]:
         part = self.parameters["baseline"]
-        shares = [1e-9, 0.16, 0.5, 0.84, 1 - 1e-9]
-        level = part.quantile(shares) if isinstance(part, component.Component) else np.full(5, part)
+        if isinstance(part, component.Component):
+            level = part.quantile(_BASELINE_LEVELS)
+        else:
+            level = np.full(len(_BASELINE_LEVELS), part)
         mean, variance = self.moments(level, self.sizes[0])
-        spread = np.hypot(np.diff(mean[1:4]).min(), np.sqrt(variance[2]))
+        from_baseline = np.diff(mean[1:4]).min()
+        spread = np.hypot(from_baseline, np.sqrt(variance[2]))
         low, high = self._limits(level[0], level[-1], 0)
         return float(low), float(high), mean[2], spread
 
     def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
-        baseline, width = self._baseline(np.clip(y, 0, self.most[0]))
+        baseline, baseline_sd = self._baseline(np.clip(y, 0, self.most[0]))
         level = baseline + self.sign * effect
-        variance = self.moments(level, self.sizes[1])[1]
-        low, high = self._limits(level - _REACH * width, level + _REACH * width, 1)
-        low, high = (low, high) if self.sign > 0 else (-high, -low)
-        return low, high, np.sqrt(variance + (variance * width) ** 2)
+        low, high = self._limits(level - _REACH * baseline_sd, level + _REACH * baseline_sd, 1)
+        if self.sign < 0:
+            low, high = -high, -low
+        # Under either link, a total's variance is also the slope of its mean in the level.
+        _, variance = self.moments(level, self.sizes[1])
+        return low, high, np.sqrt(variance + (variance * baseline_sd) ** 2)
 
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
         data = np.column_stack([y, self.sign * x + 0.0])

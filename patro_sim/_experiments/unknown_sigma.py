@@ -24,6 +24,12 @@ if TYPE_CHECKING:
     from patro_sim._priors.prior import Prior
 
 
+_LEVELS = np.array([1e-8, 0.16, 0.5, 0.84, 1 - 1e-8])  # the extremes, the median, 1 sd each side
+_REACH = 7.0  # standard errors, past which a normal has a mass of 1e-12
+_T_WIDENING = 30.0  # Student's t reaches about 1 + this/df times as far
+_FAR = 1e4  # widths of a prior's bulk, past which a bound is as good as none
+
+
 class UnknownSigmaExperiment(FlatBaseline):
     """y ~ N(b + τ·w, σ²), with a prior on σ."""
 
@@ -91,16 +97,16 @@ class UnknownSigma(TwoArms):
         return part
 
     @property
-    def _freedom(self) -> int:
+    def _degrees_of_freedom(self) -> int:
         return self.n_control + self.n_treated - 2
 
     @property
-    def _per_sigma(self) -> float:
+    def _se_over_sigma(self) -> float:
         return float(np.sqrt((1 / self.sizes).sum()))
 
     @property
     def se(self) -> float:
-        return self._sigma.centre * self._per_sigma
+        return self._sigma.centre * self._se_over_sigma
 
     @property
     def noise_tail(self) -> Tail:
@@ -111,32 +117,38 @@ class UnknownSigma(TwoArms):
         return self.noise_tail.rate < np.inf
 
     def classical(self, data: Array) -> Estimate:
-        return Estimate(data[:, 0], np.sqrt(data[:, 1]) * self._per_sigma, self._freedom)
+        return Estimate(
+            data[:, 0], np.sqrt(data[:, 1]) * self._se_over_sigma, self._degrees_of_freedom
+        )
 
     def _sigma_given(self, variance: Array) -> Array:
-        return sigma_guess(np.sqrt(variance), self._freedom, self._sigma)
+        return sigma_guess(np.sqrt(variance), self._degrees_of_freedom, self._sigma)
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
+        difference, variance = data.T
         if effect is None:
-            return {"effect": (data[:, 0], self._sigma_given(data[:, 1]) * self._per_sigma)}
-        squares = self._freedom * data[:, 1:] + ((data[:, :1] - effect) / self._per_sigma) ** 2
-        sigma = self._sigma_given(squares / (self._freedom + 1))
-        return {
-            "sigma": (sigma, np.minimum(sigma / np.sqrt(2 * self._freedom), self._sigma.spread))
-        }
+            return {"effect": (difference, self._sigma_given(variance) * self._se_over_sigma)}
+        # Given the effect, d's distance from it adds a degree of freedom.
+        df = self._degrees_of_freedom
+        squares = (
+            df * variance[:, None] + ((difference[:, None] - effect) / self._se_over_sigma) ** 2
+        )
+        sigma = self._sigma_given(squares / (df + 1))
+        return {"sigma": (sigma, np.minimum(sigma / np.sqrt(2 * df), self._sigma.spread))}
+
+    # As a plane: x is d, and y is log s² = log σ² + log(χ²/df).
 
     def y_range(self) -> tuple[float, float, float, float]:
-        shares, shape = np.array([1e-8, 0.16, 0.5, 0.84, 1 - 1e-8]), self._freedom / 2
-        true, noise = (
-            2 * np.log(self._sigma.quantile(shares)),
-            np.log(special.gammaincinv(shape, shares) / shape),
-        )
-        y = true + noise
-        return y[0], y[-1], y[2], float(np.hypot(true[3] - true[2], noise[3] - noise[2]))
+        shape = self._degrees_of_freedom / 2
+        log_variance = 2 * np.log(self._sigma.quantile(_LEVELS))
+        noise = np.log(special.gammaincinv(shape, _LEVELS) / shape)
+        y = log_variance + noise
+        spread = np.hypot(log_variance[3] - log_variance[2], noise[3] - noise[2])
+        return y[0], y[-1], y[2], float(spread)
 
     def x_given(self, y: Any, effect: Array) -> tuple[Array, Array, Array]:
-        se = self._sigma_given(np.exp(y)) * self._per_sigma
-        reach = 7 * se * (1 + 30 / self._freedom)
+        se = self._sigma_given(np.exp(y)) * self._se_over_sigma
+        reach = _REACH * se * (1 + _T_WIDENING / self._degrees_of_freedom)
         return effect - reach, effect + reach, np.full(len(effect), se)
 
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -153,13 +165,13 @@ def pooled(control: Array, treated: Array) -> tuple[Array, Array]:
     return treated.mean(axis=-1) - control.mean(axis=-1), squares / freedom
 
 
-def sigma_guess(spread: Array, freedom: float, prior: Component) -> Array:
-    """σ's posterior median, roughly, from the data's spread: both taken as log-normal."""
+def sigma_guess(spread: Array, degrees_of_freedom: float, prior: Component) -> Array:
+    """σ's posterior median, roughly: with log σ's prior normal, and log s ~ N(log σ, 1/(2·df))."""
     low, centre, high = np.log(prior.bulk[1:4])
-    pull = 1 / (1 + 2 / (freedom * (high - low) ** 2))
-    return np.clip(
-        np.exp(centre + pull * (np.log(spread + 1e-300) - centre)), prior.lower, prior.upper
-    )
+    prior_variance = ((high - low) / 2) ** 2
+    data_weight = prior_variance / (prior_variance + 1 / (2 * degrees_of_freedom))
+    log_sigma = centre + data_weight * (np.log(spread + 1e-300) - centre)
+    return np.clip(np.exp(log_sigma), prior.lower, prior.upper)
 
 
 def scale_mixture_tail(sigma: Component) -> Tail:
@@ -167,5 +179,5 @@ def scale_mixture_tail(sigma: Component) -> Tail:
     tail = sigma.tails[1]
     if tail.rate < np.inf:
         return component.Tail(0.0, tail.index)
-    bounded = sigma.upper < sigma.centre + 1e4 * np.ptp(sigma.bulk)
+    bounded = sigma.upper < sigma.centre + _FAR * np.ptp(sigma.bulk)
     return component.Tail() if bounded else component.Tail(rate=3 / np.ptp(sigma.bulk[2:]))

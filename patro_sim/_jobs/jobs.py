@@ -18,18 +18,22 @@ from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import Record
 from patro_sim._scenario.schema import Cell
 
-_DEFAULT_DATASETS = {"nuts": 200, "batched": 20_000}
+_DEFAULT_DATASETS = {"nuts": 200, "batched": 20_000}  # by engine
+_DEFAULT_DATASETS_IF_EXACT = 100_000
 _MOST_NUTS_FITS = 1000  # or their cost, in a run that was given no number of datasets
 
 
 @dataclass(frozen=True)
 class Job:
+    """`model` is the user's `model=`, which takes the place of the cell's experiment and prior."""
+
     index: int
     cell: Cell
     model: UserModel | None = None
 
     def __post_init__(self) -> None:
-        by_nuts, units = self.engine == "nuts", self.cell.experiment.n or 0
+        by_nuts = self.engine == "nuts"
+        units = self.cell.experiment.n or 0
         if self.datasets < 2:
             raise InputError("simulation.datasets: a standard error needs at least 2.")
         if by_nuts and self.datasets > limits.NUTS_DATASETS:
@@ -53,12 +57,16 @@ class Job:
 
     @property
     def datasets(self) -> int:
-        return self.cell.simulation.datasets or _DEFAULT_DATASETS.get(self.engine, 100_000)
+        return self.cell.simulation.datasets or _DEFAULT_DATASETS.get(
+            self.engine, _DEFAULT_DATASETS_IF_EXACT
+        )
 
     def prepare(self) -> tuple[Scorer, Record]:
         simulation = self.cell.simulation
-        study, seeds = Study.of(self.cell, model=self.model), Seeds(simulation.seed, self.index)
-        return prepare(study, seeds, simulation.interpolate is not False)
+        study = Study.of(self.cell, model=self.model)
+        return prepare(
+            study, Seeds(simulation.seed, self.index), simulation.interpolate is not False
+        )
 
     def stops_early(self, record: Record, tally: Tally) -> bool:
         return self._target_met(record, tally) or self._too_slow(record, tally)

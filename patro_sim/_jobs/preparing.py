@@ -11,11 +11,11 @@ from patro_sim._evaluation.integration.solution import solve_study
 from patro_sim._evaluation.monte_carlo.direct import DirectScorer
 from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.monte_carlo.tally import PARTS, Scorer
-from patro_sim._evaluation.scores import batch_size
+from patro_sim._evaluation.monte_carlo.tally import Scorer
+from patro_sim._evaluation.scores import PARTS, batch_size
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import line_up
-from patro_sim._jobs import records
+from patro_sim._jobs import curves, records
 from patro_sim._jobs.records import Record
 
 _FITS_A_CHUNK = 8  # by NUTS
@@ -33,7 +33,7 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
     else:
         study, lineup = line_up(study, seeds)
         scorer = DirectScorer.of(study, lineup, seeds)
-        record = records.describe(study, lineup) | records.priors(study)
+        record = records.describe(study, lineup) | curves.of_priors(study)
     if not isinstance(scorer, DirectScorer):
         return scorer, record
 
@@ -73,7 +73,7 @@ def _with_table(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, 
         )
     assert solution.table is not None
     record = records.describe(solution.study, solution.lineup, solution.cautions())
-    record |= records.priors(study) | records.curves(solution, simulator)
+    record |= curves.of_priors(study) | curves.of_rules(solution, simulator)
     record["exact_regret"] = solution.regret
     record["_remainder"] = solution.table.outside.amount[:, PARTS].T
     return scorer, record | checked

@@ -10,20 +10,20 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._evaluation.integration.solution import Solution
 from patro_sim._evaluation.monte_carlo.estimates import Unsampled, compare, estimate
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._evaluation.monte_carlo.tally import SAMPLE_ROWS, reference_of
-from patro_sim._evaluation.scores import MEASURES, Scores, rows, score_directly
+from patro_sim._evaluation.scores import MEASURES, rows, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.theory.assumptions import check_theory
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.bisection import first_true
-from patro_sim._numerics.tiling import X
 
 type Record = dict[str, Array]
 """Names that begin with an underscore are working state, and are not stored in results."""
+
+
+_PIT_BATCH = 250  # datasets
+_ROUNDING = 1e-9  # of a regret
 
 
 def lines(texts: list[str]) -> Array:
@@ -87,7 +87,8 @@ def solved(solution: Solution) -> Record:
     record = describe(solution.study, solution.lineup, solution.cautions())
     names, regret = solution.lineup.names, solution.regret
     gap = regret - regret[reference_of(names)]
-    gap[(gap < 0) & (-gap < solution.error + 1e-9 * regret)] = 0  # rounding, where a rule is Bayes
+    # No rule beats Bayes, so a gap that is negative within the error is nil.
+    gap[(gap < 0) & (-gap < solution.error + _ROUNDING * regret)] = 0
     record |= compare(regret, gap, names, float(record["_floor"]))
     record |= dict(zip(MEASURES, solution.measures.T, strict=True))
     record |= solution.estimates or {}
@@ -97,77 +98,13 @@ def solved(solution: Solution) -> Record:
 
 def sample(solution: Solution, seeds: Seeds) -> Record:
     """Plain draws from the model: some solved directly as rows, and all used for calibration."""
-    study, rng = solution.study, seeds.rng(Stream.SAMPLE)
+    study = solution.study
+    rng = seeds.rng(Stream.SAMPLE)
     truth = study.world.draw_truth(rng, CALIBRATION_DATASETS)
     data = study.world.draw_data(rng, truth)
-    batches = [slice(start, start + 250) for start in range(0, len(data), 250)]
+    batches = [slice(start, start + _PIT_BATCH) for start in range(0, len(data), _PIT_BATCH)]
     pits = [study.firm_engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
     first = data[:SAMPLE_ROWS]
     scores, _ = score_directly(study, solution.lineup.entries, first)
-    return rows(truth[:SAMPLE_ROWS], first, first.difference, scores) | {
-        "pit": np.concatenate(pits)
-    }
-
-
-def curves(solution: Solution, simulator: Simulator) -> Record:
-    """Each rule's threshold and action against d, at the usual sample variance."""
-    coordinates, (left, right) = simulator.coordinates, simulator.extent[X]
-    variance = coordinates.usual_sample_variance
-    (y,) = coordinates.locate(Summaries(np.zeros(1), variance))[1]
-
-    def acts(x: Array) -> Array:
-        points = x, np.full(len(x), y)
-        if solution.lineup.smooth:
-            return Scores(simulator.weigh(*points)[0], len(simulator.names)).margin > 0
-        data = coordinates.summaries(*points)
-        return score_directly(solution.study, solution.lineup.entries, data)[0].margin > 0
-
-    grid = np.linspace(left, right, 2001)
-    starts = np.diff(acts(grid).astype(int), axis=0) > 0
-    step = starts.argmax(axis=0)
-    start = first_true(lambda x: acts(x).diagonal(), grid[step], grid[step + 1])
-    threshold = coordinates.summaries(start, np.full(len(start), y)).difference
-    threshold[~starts.any(axis=0)] = np.nan  # the rule always rolls out, or never
-
-    se = (
-        coordinates.experiment.se if variance is None else coordinates.experiment.se_at(variance)[0]
-    )
-    marks = np.append(threshold[np.isfinite(threshold)], coordinates.centre[-1])
-    difference = np.linspace(marks.min() - se, marks.max() + 3 * se, 121)
-    data = Summaries(difference, None if variance is None else variance.repeat(len(difference)))
-    scores, _ = score_directly(solution.study, solution.lineup.entries, data)
-    return {
-        "threshold": threshold,
-        "curve_difference": difference,
-        "curve_rollout": 1.0 * (scores.margin > 0),
-        "curve_action": scores.action,
-    }
-
-
-def priors(study: Study) -> Record:
-    """The prior and the belief on a grid, for drawing."""
-    if study.world.prior is None:
-        effects = study.world.prior_draws
-        places, counts = np.unique(effects, return_counts=True)
-        atoms = counts > 0.01 * len(effects)
-        rest = effects[~np.isin(effects, places[atoms])]
-        heights, edges = np.histogram(rest, 40, tuple(np.quantile(effects, [0.005, 0.995])))
-        record = {"prior_effect": (edges[1:] + edges[:-1]) / 2}
-        record["prior_density"] = heights / len(effects) / np.diff(edges)
-        masses = {
-            "prior_atom_weight": counts[atoms] / len(effects),
-            "prior_atom_place": places[atoms],
-        }
-        return record | (masses if atoms.any() else {})
-    both = {"prior": study.world.prior} | (
-        {} if study.believes_truth else {"belief": study.firm.prior}
-    )
-    ends = np.array([prior.span(0.02) for prior in both.values()])
-    room = max(0.35 * np.ptp(ends), 0.1 * study.world.se * (np.ptp(ends) == 0))
-    grid = np.linspace(ends.min() - room, ends.max() + room, 401)
-    record = {"prior_effect": grid}
-    for name, prior in both.items():
-        record[f"{name}_density"] = np.exp(prior.log_density(grid))
-        if prior.atoms:
-            record[f"{name}_atom_weight"], record[f"{name}_atom_place"] = np.array(prior.atoms).T
-    return record
+    record = rows(truth[:SAMPLE_ROWS], first, first.difference, scores)
+    return record | {"pit": np.concatenate(pits)}

@@ -22,8 +22,7 @@ from patro_sim._evaluation.integration.table import (
 from patro_sim._evaluation.monte_carlo.direct import DirectScorer
 from patro_sim._evaluation.monte_carlo.estimates import Unsampled, error_rate, estimate
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import PARTS
-from patro_sim._evaluation.scores import MEASURES, Scores
+from patro_sim._evaluation.scores import MEASURES, PARTS, Scores
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup, line_up
 from patro_sim._experiments.normal import Summaries
@@ -31,6 +30,10 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X, Y
 
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
+_PANELS_A_TILE = 17
+# Shares of regret past the table's edge that show it to diverge: not falling, and uncertain.
+_MOST_UNDECAYED, _MOST_UNCERTAIN = 1e-4, 0.05
+_RARE_EMPHASIS = 1000  # see `Tolerances`
 _PANELS = 5000  # to begin with, for a rule that may jump anywhere along one statistic
 _WORTH_A_WARNING, _USELESS = 1e-3, 0.1  # relative errors of an integrated regret
 # A panel's error as a share of regret: in a plane, and along one statistic.
@@ -151,7 +154,7 @@ def _panel_tolerance(study: Study) -> float:
 
 def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
     if for_lookup:
-        return replace(tolerances_for(study), rare_emphasis=1000)
+        return replace(tolerances_for(study), rare_emphasis=_RARE_EMPHASIS)
     return replace(
         tolerances_for(study), totals_only=bool(study.world.variance and study.integrand.rates)
     )
@@ -160,12 +163,12 @@ def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
 def _from_table(study: Study, lineup: Lineup, table: ScoreTable) -> Solution:
     measures = _integrate(table, table.scores)
     coarse = _integrate(table, _coarsened(table))
-    regret = measures[:, :3].sum(axis=1)
+    regret = measures[:, PARTS].sum(axis=1)
     engine = np.einsum("pji,pjik->k", table.node_mass * table.engine_error, table.scores.regret)
     lost_mass = abs(
         table.measure.weights(np.ones(table.tiling.shape)).sum() + table.outside.mass - 1
     )
-    error = np.abs(regret - coarse[:, :3].sum(axis=1)) + table.outside.error + np.abs(engine)
+    error = np.abs(regret - coarse[:, PARTS].sum(axis=1)) + table.outside.error + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
     # A coarser interpolant misses a boundary's corner, or an action's jump, in much the same way.
     if study.crosses_spike or (len(table.tiling.axes) == 1 and len(study.firm.prior.parts) > 1):
@@ -183,7 +186,8 @@ def _with_remainder(
 
 def _decided_directly(solution: Solution, table: ScoreTable, chosen: Array) -> Solution:
     """With the chosen rules summed over the table's region, and no decision interpolated."""
-    study, flat = solution.study, len(table.tiling.axes) == 1
+    study = solution.study
+    flat = len(table.tiling.axes) == 1  # a dataset is one number
     bounds, coordinates = table.tiling.bounds[~table.negligible], table.coordinates
 
     def x_edges(y: float) -> Array:
@@ -195,7 +199,7 @@ def _decided_directly(solution: Solution, table: ScoreTable, chosen: Array) -> S
         size = np.sqrt(table.node_mass.sum(axis=(1, 2)) * table.tiling.halves[:, X])[
             ~table.negligible
         ]
-        counts = 17 + (0 if table.smooth.all() else _PANELS) * size / size.sum()
+        counts = _PANELS_A_TILE + (0 if table.smooth.all() else _PANELS) * size / size.sum()
         return np.unique(np.concatenate([*map(np.linspace, *bounds[:, X].T, counts.astype(int))]))
 
     def datasets_at(x: Array, y: Array) -> tuple[Summaries, Array]:
@@ -215,7 +219,9 @@ def _decided_directly(solution: Solution, table: ScoreTable, chosen: Array) -> S
 def _diverging(table: ScoreTable, names: list[str]) -> list[str]:
     """Rules whose regret has not died away at the farthest datasets that can be computed."""
     outside, scale = table.outside, table.regret_scale
-    hopeless = (outside.undecayed > 1e-4 * scale) | (outside.error > 0.05 * scale)
+    hopeless = (outside.undecayed > _MOST_UNDECAYED * scale) | (
+        outside.error > _MOST_UNCERTAIN * scale
+    )
     return [name for name, bad in zip(names, hopeless, strict=True) if bad]
 
 
@@ -229,6 +235,7 @@ def _coarsened(table: ScoreTable) -> Scores:
 
 
 def _integrate(table: ScoreTable, scores: Scores) -> Array:
+    """By rule and measure: ∫ density·cost where it rolls out, and ∫ density·gain where not."""
     measure = table.measure if scores is table.scores else Measure(table.tiling, scores.log_density)
     flat = Scores(scores.values.reshape(-1, scores.values.shape[-1]), scores.rules)
     acts, holds = (

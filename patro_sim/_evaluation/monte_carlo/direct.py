@@ -18,7 +18,6 @@ from patro_sim._evaluation.monte_carlo.tally import (
     EMPTY,
     GAP,
     GAP_BIAS,
-    PARTS,
     REGRET_BIAS,
     Tally,
     add_up,
@@ -26,6 +25,7 @@ from patro_sim._evaluation.monte_carlo.tally import (
 )
 from patro_sim._evaluation.scores import (
     ERROR_RATE,
+    PARTS,
     Scores,
     batch_size,
     moments,

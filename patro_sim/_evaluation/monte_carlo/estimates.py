@@ -6,7 +6,7 @@ import numpy as np
 
 from patro_sim._evaluation.monte_carlo import tally as row
 from patro_sim._evaluation.monte_carlo.tally import reference_of
-from patro_sim._evaluation.scores import MEASURES
+from patro_sim._evaluation.scores import MEASURES, PARTS
 from patro_sim._numerics.arrays import Array
 
 # N draws can miss altogether a kind of dataset whose share is under about this many in N.
@@ -43,8 +43,8 @@ def estimate(
     bayes, pto = reference_of(names), names.index("pto")
     rules = np.arange(len(names))
     mean = sums / count
-    sampled = mean[row.PARTS].sum(axis=0)
-    remainder = np.broadcast_to(unsampled.remainder, mean[row.PARTS].shape)
+    sampled = mean[PARTS].sum(axis=0)
+    remainder = np.broadcast_to(unsampled.remainder, mean[PARTS].shape)
     outside = remainder.sum(axis=0)
     gap = mean[row.GAP] + outside - outside[bayes]
     result = compare(np.maximum(sampled + outside, 0), gap, names, floor)
@@ -66,8 +66,8 @@ def estimate(
             variance = xx - 2 * ratio * xy + ratio**2 * mean[row.REGRET_SQUARED, rule]
             return 100 * standard_error(variance, numerical) / result["regret"][rule]
 
-    variances = mean[row.PARTS_SQUARED] - mean[row.PARTS] ** 2
-    for k, name in enumerate(MEASURES[row.PARTS]):
+    variances = mean[row.PARTS_SQUARED] - mean[PARTS] ** 2
+    for k, name in enumerate(MEASURES[PARTS]):
         result[name] = np.maximum(mean[k] + remainder[k], 0)  # rounding, where it is nil
         result[f"{name}_mcse"] = standard_error(variances[k], regret_error)
     result["regret_mcse"] = standard_error(mean[row.REGRET_SQUARED] - sampled**2, regret_error)

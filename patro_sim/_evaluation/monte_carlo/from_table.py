@@ -13,18 +13,29 @@ from patro_sim._evaluation.integration.coordinates import Coordinates
 from patro_sim._evaluation.integration.solution import Solution
 from patro_sim._evaluation.monte_carlo.sampling import Sample, Seeds, Stream
 from patro_sim._evaluation.monte_carlo.tally import EMPTY, Tally, add_up, blocks, reference_of
-from patro_sim._evaluation.scores import LOG_DENSITY, Scores
+from patro_sim._evaluation.scores import LOG_DENSITY, PARTS, Scores
 from patro_sim._experiments.joint import Truth
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.tiling import X, Y
 
-_BLOCK, _SLICE = 2**16, 2**12
+_BLOCK = 2**16  # datasets drawn together
+_SLICE = 2**12  # datasets scored together, which stay in the cache
+_BOXES_A_TILE = 12  # along x
+_LEAST_LOG, _LARGEST_LOG = -700.0, 50.0  # of a density, which is wild outside the table
+# Where in a box its regret is probed, as shares of its width and height.
+_PROBES = (0.2, 0.2), (0.5, 0.5), (0.8, 0.8), (0.2, 0.8), (0.8, 0.2)
+# A part of regret, or a gap, under these shares of a rule's regret is not worth aiming at.
+_LEAST_PART, _LEAST_GAP = 0.01, 1e-7
+# How much each counts beside a whole regret. PATRO's gap is the headline.
+_PART_EMPHASIS, _PATRO_EMPHASIS = 0.25, 4
 
 
 @dataclass(frozen=True)
 class Simulator:
+    """Draws datasets in the table's coordinates, and looks their scores up in it."""
+
     names: list[str]
     seeds: Seeds
     coordinates: Coordinates
@@ -43,7 +54,7 @@ class Simulator:
         interpolant = _without_waste(
             Interpolant.of(tiling, table.scores.without_actions), len(names)
         )
-        boxes = Boxes.of(tiling, 12, len(tiling.axes))
+        boxes = Boxes.of(tiling, _BOXES_A_TILE, len(tiling.axes))
         boxes = boxes.cut(*_crossings(boxes, interpolant, len(names)))
         area = np.diff(boxes.bounds, axis=2).prod(axis=(1, 2))
         probability = _importance(boxes, area, interpolant, names, table.regret_scale)
@@ -73,6 +84,7 @@ class Simulator:
         return np.concatenate([x, within(X)]), y, truth
 
     def holds(self, x: Array, y: Array) -> Array:
+        """Whether each dataset lies within the table."""
         (left, right), (bottom, top) = self.extent.tolist()
         return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
 
@@ -85,7 +97,8 @@ class Simulator:
         return values, _weights(values[:, LOG_DENSITY], inside, box, self.box_density), inside
 
     def chunk(self, index: int, size: int) -> Tally:
-        rng, tally = self.seeds.rng(Stream.SCORING, index), EMPTY
+        rng = self.seeds.rng(Stream.SCORING, index)
+        tally = EMPTY
         for count in blocks(size, _BLOCK, small_first=index == 0):
             x, y, _ = self.draw_points(rng, count)
             points = self.boxes.by_tile(x, y)
@@ -100,7 +113,7 @@ def _weights(log_density: Array, inside: Array, box: Array, box_density: Array) 
     """The model's density over the even mixture of it and the boxes'."""
     weight = np.empty(len(box))
     for i in range(len(box)):
-        density = np.exp(min(max(log_density[i], -700.0), 50.0))
+        density = np.exp(min(max(log_density[i], _LEAST_LOG), _LARGEST_LOG))
         weight[i] = 2 * density / (density + inside[i] * box_density[box[i]])
     return weight
 
@@ -141,18 +154,21 @@ def _importance(
 
     For one integral, the proposal of least variance is proportional to density·|integrand|. A sum
     of such proposals, each normalised, serves all the integrals at once: none has its variance
-    raised by more than the number of terms. PATRO's gap is the headline, so it counts fourfold.
+    raised by more than the number of terms.
     """
     parts = gaps = np.zeros(1)
-    for across, up in (0.2, 0.2), (0.5, 0.5), (0.8, 0.8), (0.2, 0.8), (0.8, 0.2):
-        x, y = boxes.bounds[:, X] @ [1 - across, across], boxes.bounds[:, Y] @ [1 - up, up]
+    for across, up in _PROBES:
+        x = boxes.bounds[:, X] @ [1 - across, across]
+        y = boxes.bounds[:, Y] @ [1 - up, up]
         scores = Scores(interpolant(boxes.tile, x, y), len(names))
-        mass = area[:, None] * np.exp(np.minimum(scores.log_density, 50))[:, None] / 5
-        parts = parts + np.abs(mass[..., None] * scores.measures()[..., :3])
+        density = np.exp(np.minimum(scores.log_density, _LARGEST_LOG))
+        mass = (area * density)[:, None] / len(_PROBES)
+        parts = parts + np.abs(mass[..., None] * scores.measures()[..., PARTS])
         gaps = gaps + np.abs(mass * (scores.regret - scores.regret[:, [reference_of(names)]]))
     shares = parts.sum(axis=2) / scale
-    shares += (parts / np.maximum(parts.sum(axis=0), 0.01 * scale[:, None])).sum(axis=2) / 4
-    emphasis = np.where(np.array(names) == "patro", 4, 1)
-    shares += emphasis * gaps / np.maximum(gaps.sum(axis=0), 1e-7 * scale)
+    part_totals = np.maximum(parts.sum(axis=0), _LEAST_PART * scale[:, None])
+    shares += _PART_EMPHASIS * (parts / part_totals).sum(axis=2)
+    emphasis = np.where(np.array(names) == "patro", _PATRO_EMPHASIS, 1)
+    shares += emphasis * gaps / np.maximum(gaps.sum(axis=0), _LEAST_GAP * scale)
     total = shares.sum(axis=1) + 1e-12 / len(area)
     return total / total.sum()

@@ -1,8 +1,13 @@
-"""Streams of random numbers, and weighted datasets drawn with them."""
+"""Streams of random numbers, and weighted datasets drawn with them.
+
+Regret can come from datasets that plain draws all but miss. So half the datasets come from the
+model, with density p, and half from a proposal q that favours regret. The importance weight
+2p/(p + q) undoes the difference, and is never above 2.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
@@ -16,7 +21,17 @@ from patro_sim._experiments.joint import Datasets, JointModel, Truth
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry
 
+_TINY = 1e-300  # keeps 0/0 at 0
+_LARGEST_LOG = 600.0  # whose exponential can still be added to
+
 _BINS = 40
+_TAIL_MASS = 1e-7  # of the prior, beyond the bins
+_NEAR_BREAK_EVEN = 2.0  # on the asinh scale, which is 3.6 standard errors
+_NEAR_EMPHASIS = 4  # how many times as often a bin there is drawn, before any trial
+_KEPT_EVEN = 0.15  # of the proposal after a trial, for the regret that the trial missed
+
+_CELLS_A_PANEL = 4
+_LEAST_GAP = 1e-6  # of a rule's regret; a smaller gap is not worth aiming at
 
 
 class Stream(IntEnum):
@@ -34,6 +49,8 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Seeds:
+    """Every stream and chunk of a cell has a generator of its own, so order cannot matter."""
+
     seed: int
     cell: int
 
@@ -44,12 +61,14 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Sample:
+    """Weighted datasets. The first are plain draws from the model, and only they have a `truth`."""
+
     data: Datasets
     weight: Array  # importance weights, whose mean is 1
     counted: Array  # false where the regret is taken from an extrapolation instead
-    truth: Truth  # of the first datasets, which are plain draws from the model
+    truth: Truth
     effect: Array | None = None  # of every dataset, where each has one
-    log_proposal: Array | None = None  # where the weights wait for each dataset's evidence
+    log_proposal: Array | None = None  # log q, where the weights wait for each dataset's log p
 
     def weighed(self, log_evidence: Array) -> "Sample":
         if self.log_proposal is None:
@@ -63,98 +82,124 @@ class DatasetSampler(Protocol):
 
 @dataclass(frozen=True)
 class EffectSampler:
-    """Half the effects come from the prior, and half from bins where regret arises.
+    """The proposal is of the effect: bins of equal width in x = asinh((τ − τ*)/se).
 
-    The bins are even in asinh((τ − τ*)/se). Without a stated prior, all draws are plain.
+    It serves any experiment. Where a user's model states the prior, all draws are plain.
     """
 
     experiment: JointModel
     break_even: float
-    edges: Array
-    probability: Array
+    edges: Array  # in x
+    probability: Array  # of each bin
+
+    @classmethod
+    def between(
+        cls, experiment: JointModel, break_even: float, low: float, high: float
+    ) -> "EffectSampler":
+        """Over these effects, and most densely near break-even."""
+        first, last = np.arcsinh((np.array([low, high]) - break_even) / experiment.se)
+        edges = np.linspace(first - 1e-3, last + 1e-3, _BINS + 1)  # never of no width
+        near = np.abs(edges[1:] + edges[:-1]) / 2 < _NEAR_BREAK_EVEN
+        density = np.where(near, _NEAR_EMPHASIS, 1)
+        return cls(experiment, break_even, edges, density / density.sum())
 
     @classmethod
     def even(cls, study: Study) -> "EffectSampler":
-        """Over every effect that matters, and most densely near break-even."""
-        world, centre = study.world, float(study.problem.break_even())
-        low, high = effect_range(study, 1e-7) if world.prior else (centre, centre)
-        ends = np.arcsinh((np.array([low, high]) - centre) / world.se)
-        edges = np.linspace(ends[0] - 1e-3, ends[1] + 1e-3, _BINS + 1)
-        density = 1 + 3 * (np.abs(edges[1:] + edges[:-1]) < 4)
-        return cls(world, centre, edges, density / density.sum())
-
-    def _place(self, effect: Array) -> Array:
-        return np.arcsinh((effect - self.break_even) / self.experiment.se)
-
-    def draw(self, rng: np.random.Generator, size: int) -> Sample:
-        world, prior = self.experiment, self.experiment.prior
-        truth, plain, weight = world.draw_truth(rng, size), size, np.ones(size)
-        if prior and prior.components:
-            plain, width = rng.binomial(size, 0.5), self.edges[1] - self.edges[0]
-            place = rng.choice(self.edges[:-1], size - plain, p=self.probability)
-            place += width * rng.random(size - plain)
-            truth.effect[plain:] = self.break_even + world.se * np.sinh(place)
-            place = self._place(truth.effect)
-            binned = np.pad(self.probability, 1)[np.searchsorted(self.edges, place)]
-            binned /= width * world.se * np.cosh(place)
-            binned[np.isin(truth.effect, [atom for _, atom in prior.atoms])] = 0
-            density = np.exp(np.minimum(prior.log_density(truth.effect), 600))
-            weight = np.where(binned > 0, 2 * density / (density + binned + 1e-300), 2)
-            truth.effect[weight == 0] = truth.effect[weight.argmax()]  # none that cannot happen
-        data = world.draw_data(rng, truth)
-        return Sample(data, weight, np.ones(size, dtype=bool), truth[:plain], truth.effect)
+        """Over every effect that matters."""
+        break_even = float(study.problem.break_even())
+        ends = effect_range(study, _TAIL_MASS) if study.world.prior else (break_even, break_even)
+        return cls.between(study.world, break_even, *ends)
 
     @classmethod
     def of(
         cls, study: Study, entries: dict[str, Entry], rng: np.random.Generator, size: int
     ) -> "EffectSampler":
-        """Bins in proportion to the regret that a pilot of this size finds in them."""
+        """Bins in proportion to the regret that a trial of this size finds in them."""
         even = cls.even(study)
         if not study.world.prior:
             return even
-        pilot = even.draw(rng, size)
-        assert pilot.effect is not None
-        terms = np.abs(score(study.infer(pilot.data, rng), entries).regret) * pilot.weight[:, None]
-        terms = np.nan_to_num(terms / (np.nansum(terms, axis=0) + 1e-300)).sum(axis=1)
-        found = np.histogram(even._place(pilot.effect), even.edges, weights=terms)[0]
-        found = np.convolve(found, [0.25, 0.5, 0.25], "same") + 1e-300
-        return replace(even, probability=0.85 * found / found.sum() + 0.15 * even.probability)
+        trial = even.draw(rng, size)
+        assert trial.effect is not None
+        regret = np.abs(score(study.infer(trial.data, rng), entries).regret) * trial.weight[:, None]
+        shares = np.nan_to_num(regret / (np.nansum(regret, axis=0) + _TINY)).sum(axis=1)
+        by_bin, _ = np.histogram(even._x(trial.effect), even.edges, weights=shares)
+        by_bin = np.convolve(by_bin, [0.25, 0.5, 0.25], "same") + _TINY
+        probability = (1 - _KEPT_EVEN) * by_bin / by_bin.sum() + _KEPT_EVEN * even.probability
+        return replace(even, probability=probability)
+
+    def _x(self, effect: Array) -> Array:
+        return np.arcsinh((effect - self.break_even) / self.experiment.se)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Sample:
+        world, prior = self.experiment, self.experiment.prior
+        truth = world.draw_truth(rng, size)
+        plain = size
+        weight = np.ones(size)
+        if prior and prior.components:
+            plain = rng.binomial(size, 0.5)
+            x = rng.choice(self.edges[:-1], size - plain, p=self.probability)
+            x += (self.edges[1] - self.edges[0]) * rng.random(size - plain)
+            truth.effect[plain:] = self.break_even + world.se * np.sinh(x)
+            weight = self._weights(truth.effect)
+            # The model need not be able to draw data for an effect that its prior rules out.
+            truth.effect[weight == 0] = truth.effect[weight.argmax()]
+        data = world.draw_data(rng, truth)
+        return Sample(data, weight, np.ones(size, dtype=bool), truth[:plain], truth.effect)
+
+    def _weights(self, effect: Array) -> Array:
+        prior = self.experiment.prior
+        assert prior is not None
+        x = self._x(effect)
+        proposal = np.pad(self.probability, 1)[np.searchsorted(self.edges, x)]
+        proposal /= (self.edges[1] - self.edges[0]) * self.experiment.se * np.cosh(x)
+        proposal[np.isin(effect, [place for _, place in prior.atoms])] = 0
+        density = np.exp(np.minimum(prior.log_density(effect), _LARGEST_LOG))
+        return np.where(proposal > 0, 2 * density / (density + proposal + _TINY), 2)
 
 
 @dataclass(frozen=True)
 class GridSampler:
-    """Half the datasets come from the model, and half from cells where regret and gaps arise."""
+    """The proposal is of the dataset itself, from the cells of a grid over its two statistics.
 
-    experiment: Any  # a gridded one
+    It can aim at the few datasets on which two rules part, which the effect alone cannot.
+    """
+
+    experiment: JointModel
     cells: Cells
-    probability: Array
+    probability: Array  # of each cell
 
     @classmethod
     def of(cls, study: Study, entries: dict[str, Entry]) -> "GridSampler":
-        cells = DatasetGrid.of(study).cells(4)
+        """Each cell in proportion to its shares of every rule's regret and gap, added up."""
+        cells = DatasetGrid.of(study).cells(_CELLS_A_PANEL)
         kept, data, log_volume = cells.representatives()
         scores, _ = score_directly(study, entries, data)
         with np.errstate(invalid="ignore", over="ignore"):
             regret = np.nan_to_num(np.exp(scores.log_density + log_volume)[:, None] * scores.regret)
-        gaps, total = np.abs(regret - regret[:, [reference_of(list(entries))]]), regret.sum(axis=0)
+        total = regret.sum(axis=0)
+        gaps = np.abs(regret - regret[:, [reference_of(list(entries))]])
+        total_gap = np.maximum(gaps.sum(axis=0), _LEAST_GAP * total + _TINY)
         share = np.zeros(len(cells.log_area))
-        share[kept] = (np.abs(regret) / (total + 1e-300)).sum(axis=1) + 1e-300
-        share[kept] += (gaps / np.maximum(gaps.sum(axis=0), 1e-6 * total + 1e-300)).sum(axis=1)
+        share[kept] = (np.abs(regret) / (total + _TINY) + gaps / total_gap).sum(axis=1) + _TINY
         share = np.convolve(share, [0.2, 0.6, 0.2], "same")  # a boundary may cross a neighbour
         return cls(study.world, cells, share / share.sum())
 
     def draw(self, rng: np.random.Generator, size: int) -> Sample:
-        world, cells = self.experiment, self.cells
-        truth = world.draw_truth(rng, rng.binomial(size, 0.5))
-        chosen = rng.choice(len(self.probability), size - len(truth.effect), p=self.probability)
+        world, plane, cells = self.experiment, self.experiment.plane, self.cells
+        assert plane is not None
+        plain = rng.binomial(size, 0.5)
+        truth = world.draw_truth(rng, plain)
+        chosen = rng.choice(len(self.probability), size - plain, p=self.probability)
         proposed, log_volume = cells.datasets(chosen, *rng.random((2, len(chosen))))
-        # A cell may overhang the datasets that can occur. A draw there has no weight.
-        void = np.append(np.zeros(len(truth.effect), dtype=bool), log_volume == -np.inf)
         data = np.concatenate([world.draw_data(rng, truth), proposed])
-        data[void] = world.draw_data(rng, world.draw_truth(rng, 1))
-        x, y = world.locate(data)
+        # A cell may overhang the datasets that can occur. A draw there gets no weight.
+        impossible = np.append(np.zeros(plain, dtype=bool), log_volume == -np.inf)
+        data[impossible] = world.draw_data(rng, world.draw_truth(rng, 1))
+
+        x, y = plane.locate(data)
         cell = cells.locate(x, y)
         with np.errstate(divide="ignore"):
-            logs = np.log(self.probability[cell] * (cell >= 0)) - cells.log_area[cell]
-        logs = np.where(void, np.inf, logs - world.datasets_at(x, y)[1])
-        return Sample(data, np.ones(size), np.ones(size, dtype=bool), truth, log_proposal=logs)
+            log_proposal = np.log(self.probability[cell] * (cell >= 0)) - cells.log_area[cell]
+        log_proposal = np.where(impossible, np.inf, log_proposal - plane.datasets_at(x, y)[1])
+        everyone = np.ones(size, dtype=bool)
+        return Sample(data, np.ones(size), everyone, truth, log_proposal=log_proposal)

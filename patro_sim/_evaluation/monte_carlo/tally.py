@@ -10,7 +10,8 @@ import numpy as np
 from patro_sim._evaluation.scores import ORACLE_GAIN, SHARED, split_regret
 from patro_sim._numerics.arrays import Array
 
-# Rows of a table of sums, which has a column for each rule. Terms carry importance weights.
+# Rows of a table of sums, which has a column for each rule. Terms carry importance weights. The
+# gap is to the reference rule and the saving is against PTO; the products serve the delta method.
 (
     TYPE_1,
     TYPE_2,
@@ -32,11 +33,10 @@ from patro_sim._numerics.arrays import Array
     GAP_BIAS,
     ROWS,
 ) = range(19)
-PARTS = slice(TYPE_1, OPERATIONAL + 1)  # of regret
 PARTS_SQUARED = slice(TYPE_1_SQUARED, OPERATIONAL_SQUARED + 1)
 
 SAMPLE_ROWS = 500
-_FIRST_BLOCK = 2**7
+_FIRST_BLOCK = 2**7  # datasets; the first point of the trace
 # How many datasets' details are kept, by the start of their name, so that memory stays flat.
 _MOST_DETAILS = {"row_": SAMPLE_ROWS, "fit_": None, "_regret": 20_000, "": 4000}
 
@@ -108,10 +108,11 @@ def reference_of(names: list[str]) -> int:
 def _accumulate(
     columns: Array, weight: Array, regret_weight: Array, reference: int, pto: int, sums: Array
 ) -> None:
+    """Fill `sums` in one pass, with no arrays in between: this is the cost of a further dataset."""
     rules, count = sums.shape[1], len(weight)
     regret = np.empty((rules, count))
     for k in range(rules):
-        s1 = s2 = s3 = q1 = q2 = q3 = rollout = rollout_squared = 0.0
+        sum_1 = sum_2 = sum_3 = squares_1 = squares_2 = squares_3 = rollout = rollout_squared = 0.0
         for i in range(count):
             acts = 1.0 if columns[SHARED + k, i] > 0 else 0.0
             type_1, type_2, operational = split_regret(
@@ -122,17 +123,23 @@ def _accumulate(
                 columns[ORACLE_GAIN, i],
             )
             regret[k, i] = type_1 + type_2 + operational
-            s1, s2, s3 = s1 + type_1, s2 + type_2, s3 + operational
-            q1, q2, q3 = q1 + type_1**2, q2 + type_2**2, q3 + operational**2
+            sum_1 += type_1
+            sum_2 += type_2
+            sum_3 += operational
+            squares_1 += type_1**2
+            squares_2 += type_2**2
+            squares_3 += operational**2
             rollout += acts * weight[i]
             rollout_squared += acts * weight[i] ** 2
-        sums[TYPE_1, k], sums[TYPE_2, k], sums[OPERATIONAL, k] = s1, s2, s3
-        sums[TYPE_1_SQUARED, k], sums[TYPE_2_SQUARED, k], sums[OPERATIONAL_SQUARED, k] = q1, q2, q3
+        sums[TYPE_1, k], sums[TYPE_1_SQUARED, k] = sum_1, squares_1
+        sums[TYPE_2, k], sums[TYPE_2_SQUARED, k] = sum_2, squares_2
+        sums[OPERATIONAL, k], sums[OPERATIONAL_SQUARED, k] = sum_3, squares_3
         sums[ROLLOUT, k], sums[ROLLOUT_SQUARED, k] = rollout, rollout_squared
     for k in range(rules):
         gaps = gaps_squared = squares = gap_cross = savings_squared = saving_cross = 0.0
         for i in range(count):
-            gap, saving = regret[k, i] - regret[reference, i], regret[pto, i] - regret[k, i]
+            gap = regret[k, i] - regret[reference, i]
+            saving = regret[pto, i] - regret[k, i]
             gaps += gap
             gaps_squared += gap**2
             squares += regret[k, i] ** 2
