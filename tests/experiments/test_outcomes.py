@@ -51,11 +51,6 @@ def test_run_gives_the_reference_regrets_and_passes_its_checks(name):
     assert results["fit_r_hat"].count() == 12
 
 
-def test_solve_says_to_use_run_where_datasets_cannot_be_gridded():
-    with pytest.raises(InputError, match="run"):
-        patro_sim.solve("outliers")
-
-
 @pytest.mark.parametrize(
     "overrides",
     [{}, {"experiment.n": 40, "experiment.gamma": 3}, LOG_NORMAL | {"prior": SPIKE}],

@@ -63,9 +63,7 @@ def run_plugin(place, value, **options):
     return patro_sim.run(document, plugin="mine.py", out="out", report=False, **options)
 
 
-@pytest.mark.parametrize(
-    "place", [p if p == "array" else slow(p) for p in PLACES]
-)
+@pytest.mark.parametrize("place", [p if p == "array" else slow(p) for p in PLACES])
 def test_an_edit_is_refused_and_one_too_small_to_show_at_once_is_redone_in_full(place, scored):
     first = run_plugin(place, 0.5)
     assert run_plugin(place, 0.5).identical(first)
