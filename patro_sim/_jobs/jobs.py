@@ -93,6 +93,8 @@ class Job:
         if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
             record |= comparison.summarise_realised(tally.totals["realised"])
             record["_residual"] = tally.totals["residual"]
+        if "stray" in tally.totals:
+            record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
         if "wrong" in tally.totals:
             record["error_rate"] = error_rate(tally)
         if "methods" in tally.totals:

@@ -14,6 +14,7 @@ from patro_sim._evaluation.monte_carlo.sampling import (
     Seeds,
     Stream,
 )
+from patro_sim._evaluation.monte_carlo.strays import stray_regret
 from patro_sim._evaluation.monte_carlo.tally import (
     EMPTY,
     GAP,
@@ -128,6 +129,7 @@ def _for_checks(
     details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
     realised = realised_regret(inference.problem, truth, of_plain.margin > 0, of_plain.action)
     totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
+    totals["stray"] = stray_regret(inference.true, effect, realised)
 
     diagnostics = _worst(inference.believed.diagnostics, inference.true.diagnostics)
     if "method" in diagnostics:

@@ -44,6 +44,8 @@ class UserModel(PyMCJointModel):
         variables = [self.model[name] for name in self.outcomes]
         if missing := [v.name for v in variables if v not in self.model.observed_RVs]:
             raise InputError(f"The model does not observe {missing[0]!r}: give it `observed=`.")
+        if not variables:
+            return np.empty((1, 0))
         values = self.model.rvs_to_values
         outcomes = [extract_obs_data(values[v])[None].astype(v.dtype) for v in variables]
         return self.stated.pack(outcomes)
@@ -105,7 +107,8 @@ def _outcomes(model: Any, outcome: str | None) -> list[str]:
     observed = [variable.name for variable in model.observed_RVs]
     random = observed + [variable.name for variable in model.free_RVs]
     if outcome in (None, "outcome"):
-        if observed and "outcome" not in random:
+        # A likelihood that is only a Potential has no outcome, and holds its data itself.
+        if (observed or model.potentials) and "outcome" not in random:
             return observed
         outcome = "outcome"
     if outcome not in random:

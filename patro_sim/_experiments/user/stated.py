@@ -21,6 +21,8 @@ from patro_sim._compiling import (
 )
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import DATASET
+from patro_sim._experiments.user.feedback import feedback_in
+from patro_sim._experiments.user.named_dimensions import has_named_dimensions, in_tensors
 from patro_sim._numerics.arrays import Array
 
 
@@ -46,6 +48,7 @@ class StatedModel:
     outcomes: tuple[str, ...]
     effect_is_given: bool  # whether the caller supplies the effects, rather than the model's prior
     initial_values: dict[str, Any]
+    obstacle: str | None  # why datasets cannot be drawn from it, where its graph shows that
     # The name under which each process keeps the compiled forms.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -60,6 +63,8 @@ class StatedModel:
             model.rvs_to_initial_values.update(dict.fromkeys(initial))
             with compiler_settings():
                 frozen = freeze_dims_and_data(model)
+                if has_named_dimensions(frozen):
+                    frozen = in_tensors(frozen)
         finally:
             model.rvs_to_initial_values.update(initial)
         constants = {
@@ -67,7 +72,9 @@ class StatedModel:
             for variable, value in initial.items()
             if value is not None and not hasattr(value, "owner") and variable.name not in outcomes
         }
-        return cls(frozen, effect_name, tuple(outcomes), effect_is_given, constants)
+        return cls(
+            frozen, effect_name, tuple(outcomes), effect_is_given, constants, _obstacle(model)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "sampler"}
@@ -150,11 +157,8 @@ class StatedModel:
 
     def draw(self, rng: np.random.Generator, size: int, effect: Array | None = None) -> PriorDraws:
         """`effect` holds the effect of each draw, where that is given."""
-        if self.model.potentials:
-            raise InputError(
-                f"Draws from the model would ignore {self.model.potentials[0].name}, a Potential "
-                "that the posterior uses. State it as a prior or as an observed variable."
-            )
+        if self.obstacle:
+            raise InputError(self.obstacle)
         question = "are its priors proper?"
         if effect is not None:
             question = f"is it valid for effects from {effect.min():.3g} to {effect.max():.3g}?"
@@ -165,10 +169,21 @@ class StatedModel:
                 f"Cannot draw from the model; {question} {first_line(error)}"
             ) from error
         count = len(self.outcomes)
-        data = self.pack(draws[:count]) if count else np.empty((size, 0))
+        data = self.pack(draws[:count])
         if not np.isfinite(data).all():
             raise InputError(f"The model draws outcomes that are not finite; {question}")
         return PriorDraws(effects.astype(float), data, _side_by_side(draws[count:]))
+
+
+def _obstacle(model: Any) -> str | None:
+    if model.potentials:
+        return (
+            f"Draws from the model would ignore {model.potentials[0].name}, a Potential that the "
+            "posterior uses. State it as a prior, or as an observed variable: a pm.CustomDist "
+            "that can be drawn from will do. `decide` needs no draws."
+        )
+    with compiler_settings():
+        return feedback_in(model)
 
 
 def _refuse_discrete_parameters(model: Any, outcomes: Sequence[str]) -> None:
