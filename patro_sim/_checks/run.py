@@ -12,11 +12,21 @@ from patro_sim._engines.nuts.engine import MOST_DISTANCE
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 
-LEAST_FOR_A_STANDARD_ERROR = 100
-_HEAVIEST_TAIL = 0.6  # a Pareto k; the variance is infinite above 0.5
+LEAST_FOR_A_STANDARD_ERROR = 100  # datasets
+_MANY_DATASETS = 1000  # enough to fit a Pareto tail, and to meet the datasets that carry a gap
+_FEWEST_PARTINGS = 10  # datasets on which PATRO and Bayes differ, for their gap to have an error
+_ROUNDING = 1e-9  # relative to the Bayes regret
+
 _MOST_UNRESOLVED = 0.01  # share of the datasets
 _MOST_FLAGGED = 0.05  # share of NUTS fits: a sound sampler misses a threshold now and then
 
+_MOST_APART = 5  # standard errors, between the realised regret and the estimate
+# Weighted draws end somewhere, so a heavy-tailed posterior leaves the odd true effect far beyond.
+_FEWEST_STRAYS = 3
+
+_HEAVIEST_TAIL = 0.6  # a Pareto k; the variance is infinite above 0.5
+_DOMINANT_SHARE = 0.2  # of a rule's regret, in one dataset
+_NOTABLE_SHARE = 0.01  # likewise, below which a fitted tail cannot matter
 
 type _Record = dict[str, Array]
 
@@ -36,15 +46,17 @@ def cautions(record: _Record, found: list[Status]) -> list[str]:
 
 
 def _about_size(record: _Record) -> list[str]:
-    if (count := int(record["datasets"])) < LEAST_FOR_A_STANDARD_ERROR:
+    count = int(record["datasets"])
+    if count < LEAST_FOR_A_STANDARD_ERROR:
         return [f"With only {count} datasets the standard errors are themselves rough."]
-    if "_regret" not in record or count > 1000 or "exact_regret" in record:
+    if "_regret" not in record or count > _MANY_DATASETS or "exact_regret" in record:
         return []
-    regret = record["_regret"]
-    gaps = regret[:, record["rule"].tolist().index("patro")] - regret[:, 0]
-    if (carrying := int((np.abs(gaps) > 1e-9 * regret[:, 0].mean()).sum())) >= 10:
+    bayes = record["_regret"][:, 0]
+    patro = record["_regret"][:, record["rule"].tolist().index("patro")]
+    partings = int((np.abs(patro - bayes) > _ROUNDING * bayes.mean()).sum())
+    if partings >= _FEWEST_PARTINGS:
         return []
-    some = f"only {carrying}" if carrying else "none"
+    some = f"only {partings}" if partings else "none"
     return [
         f"PATRO parted from the Bayes rule on {some} of the {count:,} datasets, so the standard "
         "error of its gap is rough, and may be too small."
@@ -52,14 +64,19 @@ def _about_size(record: _Record) -> list[str]:
 
 
 def _calibration(record: _Record) -> Status:
-    p_value, level = (float(record[f"calibration_{name}"]) for name in ("p_value", "level"))
-    return calibration_status(record["pit"], p_value, level, "bayes_true" in record["rule"])
+    return calibration_status(
+        record["pit"],
+        float(record["calibration_p_value"]),
+        float(record["calibration_level"]),
+        wrong_belief="bayes_true" in record["rule"],
+    )
 
 
 def _methods(record: _Record) -> Status | None:
     if "methods" not in record:
         return None
-    check, total = "Batched engine", int(record["datasets"])
+    check = "Batched engine"
+    total = int(record["datasets"])
     first, *_, by_nuts = json.loads(str(record["methods"])).values()
     if unresolved := int(record["unresolved"]):
         detail = (
@@ -77,8 +94,10 @@ def _fits(record: _Record) -> Status | None:
         return None
     if "fit_finding" in record:
         return audit_status(record)
-    total, failed = len(record["fit_failed"]), int(record["fit_failed"].sum())
-    flagged, said = int(record["fit_flagged"].sum()) - failed, []
+    total = len(record["fit_failed"])
+    failed = int(record["fit_failed"].sum())
+    flagged = int(record["fit_flagged"].sum()) - failed
+    said = []
     if flagged:
         said.append(
             f"{flagged} of {total} NUTS fits were flagged and kept: R-hat up to "
@@ -109,24 +128,50 @@ def _interpolation(record: _Record) -> Status | None:
 
 
 def _realised(record: _Record) -> Status | None:
+    """The regret at each dataset's true effect takes no posterior, so it can test the estimate."""
     if "realised_regret" not in record:
         return None
-    check, tested = "Regret at the true effect", record["_realised_support"] > 100
-    if not tested.any():
-        return Status(check, "note", "too few datasets carry it for a test")
-    spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
+    check = "Regret at the true effect"
+    if lost := _lost_mass(record):
+        return Status(check, "fail", lost)
     excess = record["realised_regret"] - record["regret"]
-    apart = np.abs(excess) > 5 * spread + record["_floor"]
+    spread = np.hypot(record["realised_regret_mcse"], record["regret_mcse"])
+    apart = np.abs(excess) > _MOST_APART * spread + record["_floor"]
+    # A sum of k positive terms lies at most √k of its own standard errors above zero. So a few
+    # costly datasets cannot fake an excess, though their absence can fake a shortfall.
+    too_high = apart & (excess > 0)
     if "_residual" in record:
         # Plain draws miss rare and costly datasets that the estimate weighs in. So a shortfall
         # counts only against the regret that was expected of those same draws.
         paired = summarise_realised(record["_residual"])
-        allowed = 5 * paired["realised_regret_mcse"] + record["_floor"]
-        apart = (apart & (excess > 0)) | (np.abs(paired["realised_regret"]) > allowed)
-    if not (apart := apart & tested).any():
-        return Status(check, "pass", "it agrees with the estimate, within 5 standard errors")
-    names = ", ".join(record["rule"][apart])
-    return Status(check, "fail", f"for {names} it is over 5 standard errors from the estimate")
+        allowed = _MOST_APART * paired["realised_regret_mcse"] + record["_floor"]
+        apart = np.abs(paired["realised_regret"]) > allowed
+    supported = record["_realised_support"] > LEAST_FOR_A_STANDARD_ERROR
+    failing = too_high | (apart & supported)
+    if failing.any():
+        names = ", ".join(record["rule"][failing])
+        detail = f"for {names} it is over {_MOST_APART} standard errors from the estimate"
+        return Status(check, "fail", detail)
+    if not supported.any():
+        return Status(check, "note", "too few datasets carry it for a full test")
+    detail = f"it agrees with the estimate, within {_MOST_APART} standard errors"
+    return Status(check, "pass", detail)
+
+
+def _lost_mass(record: _Record) -> str | None:
+    """Whether true effects that lie where their posteriors have no mass cost more than an error."""
+    if "_stray" not in record:
+        return None
+    counts, regret = record["_stray"]
+    failing = (counts >= _FEWEST_STRAYS) & (regret > record["regret_mcse"] + record["_floor"])
+    if not failing.any():
+        return None
+    first = failing.argmax()
+    return (
+        f"in {counts[first]:,.0f} datasets the true effect lies where the posterior has no mass, "
+        f"as if a mode were lost. They add {regret[first]:.2g} to the regret of "
+        f"{record['rule'][first]}, which its estimate leaves out. Do not trust these results"
+    )
 
 
 def tails_status(record: _Record) -> Status | None:
@@ -134,11 +179,12 @@ def tails_status(record: _Record) -> Status | None:
     regret = record.get("_regret", np.zeros((0, 0)))
     if len(regret) < LEAST_FOR_A_STANDARD_ERROR or "exact_regret" in record:
         return None
-    largest = regret.max(axis=0) / (regret.sum(axis=0) + 1e-300)
-    heavy = (largest > 0.2) | (
-        (pareto_k(regret.T) > _HEAVIEST_TAIL) & (largest > 0.01) & (len(regret) >= 1000)
-    )
-    if not (heavy := heavy & (record["regret"] > record["_floor"])).any():
+    largest = regret.max(axis=0) / (regret.sum(axis=0) + np.finfo(float).tiny)
+    heavy = largest > _DOMINANT_SHARE
+    if len(regret) >= _MANY_DATASETS:
+        heavy |= (pareto_k(regret.T) > _HEAVIEST_TAIL) & (largest > _NOTABLE_SHARE)
+    heavy &= record["regret"] > record["_floor"]
+    if not heavy.any():
         return Status("Tails of regret", "pass", "no rule's regret rests on a few datasets")
     detail = (
         f"a few datasets carry much of the regret of {', '.join(record['rule'][heavy])}: it is "

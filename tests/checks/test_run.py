@@ -29,8 +29,12 @@ def test_a_sound_run_passes():
 
 
 def test_a_table_that_is_read_wrongly_fails(monkeypatch):
-    weigh = Simulator.weigh
-    monkeypatch.setattr(Simulator, "weigh", lambda self, x, y: weigh(self, x + 0.01, y))
+    def regret():
+        return patro_sim.run("newsvendor", overrides={"simulation.datasets": 20_000})["regret"]
+
+    sound, read = regret(), Simulator._weigh
+    monkeypatch.setattr(Simulator, "_weigh", lambda self, box, x, y: read(self, box, x + 0.01, y))
+    assert (abs(regret() / sound - 1) > 1e-4).any(), "the fault must reach the scores"
     assert "Interpolation" in failures()
 
 
