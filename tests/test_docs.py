@@ -10,10 +10,8 @@ from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # An example, and the `text` block that follows it directly, which is its output.
-EXAMPLE = re.compile(
-    r"^```(sh|python|toml)(?: file=(\S+))?\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?",
-    re.MULTILINE,
-)
+BODY = r"((?:(?!```).*\n)*)```"
+EXAMPLE = re.compile(rf"(?m)^```(sh|python|toml)(?: file=(\S+))?\n{BODY}\n(?:\n```text\n{BODY})?")
 NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 

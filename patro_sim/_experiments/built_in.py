@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Discriminator, Tag, model_validator
 
 from patro_sim._errors import InputError
-from patro_sim._experiments.base import Arms, Experiment, arm_sizes
+from patro_sim._experiments.base import Arms, Experiment
 from patro_sim._experiments.deferred import component, pm, priors
 from patro_sim._payoffs.base import Positive, Real
 from patro_sim._priors.spec import KeyProblem, PriorSpec
@@ -55,22 +55,6 @@ class BuiltIn(Experiment):
         keys = self.model_dump(exclude_none=True)
         own = {name: keys.pop(name) for name in self.own_tables}
         return {"experiment": keys, **own}
-
-    # TRANSITIONAL
-    @property
-    def known_sigma(self) -> float | None:
-        return self._traits().known_sigma
-
-    @property
-    def on_link_scale(self) -> bool:
-        return bool(self._traits().link)
-
-    @property
-    def is_the_papers(self) -> bool:
-        return self._traits().normal_estimate
-
-    def arms(self, n: int) -> tuple[int, int]:
-        return arm_sizes(n, self.gamma)
 
 
 class FlatBaseline(BuiltIn):

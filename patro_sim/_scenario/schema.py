@@ -8,7 +8,6 @@ from pydantic import BaseModel, ConfigDict, Field
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Arms, Experiment, Traits, WholeNumber, arm_sizes
-from patro_sim._experiments.built_in import BuiltIn as ExperimentSpec  # noqa: F401  TRANSITIONAL
 from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._plugins import kind_of
@@ -62,10 +61,6 @@ class Cell:
     @property
     def traits(self) -> Traits:
         return self.experiment._traits()
-
-    @property
-    def heterogeneity(self) -> Any:  # TRANSITIONAL
-        return getattr(self.experiment, "heterogeneity", None)
 
     def arms(self, n: int | None = None) -> tuple[int, int]:
         """Controls and treated among `n` units; by default the experiment's own n."""
