@@ -100,8 +100,9 @@ def run(
     from patro_sim._jobs.jobs import Job
     from patro_sim._jobs.runner import run_jobs
     from patro_sim._report.common.words import notes
+    from patro_sim._results.dataset import assemble
     from patro_sim._results.featured import featured_cell
-    from patro_sim._results.store import RESULTS_FILE, assemble, write_results
+    from patro_sim._results.store import RESULTS_FILE, write_results
 
     own = None if model is None else UserModel.checked(model, effect, outcome, estimate)
     jobs = [Job(index, cell, own) for index, cell in enumerate(study.cells)]

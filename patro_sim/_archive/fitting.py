@@ -14,13 +14,13 @@ from patro_sim._archive.nonparametric import Nonparametric, fit_nonparametric
 from patro_sim._archive.reading import Archive
 from patro_sim._archive.reservations import reservations
 from patro_sim._numerics.arrays import Array
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 
 _GRID_POINTS = 200  # in each of the three grids that the figure's curves share
 _ERROR_BINS = 40
 
 
-def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
+def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Results:
     """Every family's fit and the nonparametric one, with warnings and the curves to plot."""
     effect, se = archive.curves.effect, archive.curves.se
     with threadpool_limits(1):  # on a busy machine, threads make small products 30 times slower
@@ -54,7 +54,7 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Tabular:
         variables |= _nonparametric(free, grid, errors, shares)
     coords = {"family": [fit.family for fit in fits], "grid": grid}
     headline = "summary log_likelihood below_nonparametric parameters bic prior"
-    return Tabular(variables, coords, {"headline": headline})
+    return Results(variables, coords, {"headline": headline})
 
 
 def _plot_grid(effect: Array, unit: float) -> Array:

@@ -9,13 +9,13 @@ from patro_sim._design.gains import about_the_tail, untested_gain
 from patro_sim._design.planner import Planner
 from patro_sim._design.search import Search
 from patro_sim._errors import InputError, brief
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
 
 
 def size_experiment(
     cell: Cell, population: int, unit_cost: float, title: str, report: Callable[[float], None]
-) -> Tabular:
+) -> Results:
     gamma, least_treated = cell.experiment.gamma, cell.traits.least_treated
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
     whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
@@ -63,4 +63,4 @@ def size_experiment(
         errors = [outcome.error[rule] for rule, outcome in chosen.items()]
         variables["expected_gain_mcse"] = "rule", errors
     attrs = {"title": title, "headline": "n expected_gain error_rate"}
-    return Tabular(variables, {"rule": list(best), "size": np.array(sizes, dtype=float)}, attrs)
+    return Results(variables, {"rule": list(best), "size": np.array(sizes, dtype=float)}, attrs)

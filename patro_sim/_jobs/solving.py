@@ -8,11 +8,11 @@ from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.parcels import Parcel
 from patro_sim._jobs.records import Record, solved
 from patro_sim._jobs.runner import Reporter, run_jobs
-from patro_sim._results.store import Tabular, assemble
+from patro_sim._results.dataset import Results, assemble
 from patro_sim._scenario.schema import Cell, Scenario
 
 
-def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Tabular:
+def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
     cells = dict(enumerate(scenario.cells))
     listed = {index: cell for index, cell in cells.items() if cell.traits.summarised}
     drawn = [Job(index, cell) for index, cell in cells.items() if index not in listed]

@@ -13,13 +13,13 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell, Scenario
 
 _DEFAULT_DATASETS = 100
 
 
-def draw_units(scenario: Scenario) -> Tabular:
+def draw_units(scenario: Scenario) -> Results:
     counts = [cell.simulation.datasets or _DEFAULT_DATASETS for cell in scenario.cells]
     rows = sum(
         count * (c.experiment.n or 0) for count, c in zip(counts, scenario.cells, strict=True)
@@ -35,7 +35,7 @@ def draw_units(scenario: Scenario) -> Tabular:
         name: ("row", np.concatenate([p.get(name, np.nan * p["true_effect"]) for p in pieces]))
         for name in names
     }
-    return Tabular(columns, attrs={"title": scenario.title, "headline": " ".join(names)})
+    return Results(columns, attrs={"title": scenario.title, "headline": " ".join(names)})
 
 
 def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
@@ -58,7 +58,7 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
     return {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
 
 
-def write_csv(path: Path, units: Tabular) -> None:
+def write_csv(path: Path, units: Results) -> None:
     table = pa.table({name: units[name].values for name in units.data_vars})
     with replacing(path) as scratch, scratch.open("wb") as file:
         file.write(",".join(table.column_names).encode() + b"\n")

@@ -25,7 +25,7 @@ from patro_sim._pilot.remarks import Remarks
 from patro_sim._pilot.sites.decisions import decide_sites, negative_orders
 from patro_sim._pilot.sites.reading import Sites
 from patro_sim._pilot.tipping import tipping_points
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
 
 _FARTHEST = 1e8  # standard errors from zero
@@ -148,7 +148,7 @@ def _scales_apart(cell: Cell, seen: Observation) -> str | None:
     return mistakes.scales_apart(prior, seen.effect, seen.se, cell.traits.in_percent, seen.records)
 
 
-def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
+def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
     found, payoff = decision.found, decision.cell.payoff
     problem = decision.observation.study.problem
     by_rule = {
@@ -169,7 +169,7 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Tabular:
         coordinates["site"] = sites.names
     variables |= _about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
     attrs = {"title": title, "headline": "rollout action expected_gain"}
-    return Tabular(variables, coordinates, attrs)
+    return Results(variables, coordinates, attrs)
 
 
 def _scalars(decision: Decision) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from patro_sim._report.common import digits
 from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.stress.words import AGREEMENT
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 from patro_sim._scenario.writing import to_toml
 
 _MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
@@ -25,7 +25,7 @@ _NO_SHIFT = 0.005  # of a quantile from the median
 _CLASSES = {"bell": "bell-shaped", "any": "any shape"}
 
 
-def write_findings(folder: Path, workers: int, report: Callable[[float], None]) -> Tabular:
+def write_findings(folder: Path, workers: int, report: Callable[[float], None]) -> Results:
     with open_pool(workers) as pool:
         cases = listed_cases.solve_cases(pool, lambda done: report(0.2 * done))
         outcomes = outcome_cases.score_cases(pool, lambda done: report(0.2 + 0.2 * done))
@@ -35,7 +35,7 @@ def write_findings(folder: Path, workers: int, report: Callable[[float], None]) 
 
 def present(
     folder: Path, cases: pd.DataFrame, worst: pd.DataFrame, outcomes: pd.DataFrame
-) -> Tabular:
+) -> Results:
     """The page, its figures and its tables. Returns the listed cases."""
     for name, table in ("cases", cases), ("worst", worst), ("outcomes", outcomes):
         write(folder / f"{name}.csv", "\ufeff" + table.to_csv(index=False, float_format="%.6g"))
@@ -58,7 +58,7 @@ def present(
     page = fill_markdown("findings.md", summary=summary, sizes=SIZES, **content)
     write(folder / "README.md", page)
     variables = {name: ("case", column.to_numpy()) for name, column in cases.items()}
-    return Tabular(variables, attrs={"summary": summary, "headline": " ".join(cases.columns)})
+    return Results(variables, attrs={"summary": summary, "headline": " ".join(cases.columns)})
 
 
 def _in_question(cases: pd.DataFrame, rule: str) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from patro_sim._report.common import digits
 from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.run import theory_words
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 
 _DATASETS = 1_000_000
 _LEAST_FITTED_SIZE = 200
@@ -25,7 +25,7 @@ _RATIOS = [k / 20 for k in range(1, 20)]
 _SAVING = "improvement_over_pto_pct"
 
 
-def write_paper(folder: Path, report: Callable[[float], None]) -> Tabular:
+def write_paper(folder: Path, report: Callable[[float], None]) -> Results:
     table = _table_one(report)
     examples = {case.kind: solve_whole(case.scenario(FIGURE_SIZES)) for case in FIGURES}
     costs = {"payoff": [newsvendor(10 * ratio, 10 * (1 - ratio)) for ratio in _RATIOS]}
@@ -75,7 +75,7 @@ def _at_most(percentages: xr.DataArray) -> str:
     return f"under {digits.number(10**power)}%"
 
 
-def _table_one(report: Callable[[float], None]) -> Tabular:
+def _table_one(report: Callable[[float], None]) -> Results:
     rows = []
     for number, case in enumerate(TABLE, 1):
         scenario = case.scenario(TABLE_SIZES, simulation={"datasets": _DATASETS, "seed": number})
@@ -99,7 +99,7 @@ def _table_one(report: Callable[[float], None]) -> Tabular:
         rows.append({name: np.broadcast_to(v, len(TABLE_SIZES)) for name, v in columns.items()})
         report(0.8 * number / len(TABLE))
     variables = {name: ("case", np.concatenate([row[name] for row in rows])) for name in rows[0]}
-    return Tabular(variables, attrs={"headline": " ".join(variables)})
+    return Results(variables, attrs={"headline": " ".join(variables)})
 
 
 def _as_text(table: xr.Dataset) -> TextTable:

@@ -12,7 +12,7 @@ from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.runner import run_jobs
 from patro_sim._jobs.solving import solve_scenario
 from patro_sim._report.common import digits
-from patro_sim._results.store import assemble
+from patro_sim._results.dataset import assemble
 from patro_sim._scenario.schema import Scenario
 
 

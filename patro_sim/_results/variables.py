@@ -1,5 +1,8 @@
 """Every variable that results can hold: its dimensions after `cell`, and its meaning."""
 
+# Raise this when a stored variable changes its meaning or shape, and convert in `store`.
+FORMAT_VERSION = 2
+
 _ESTIMATES = {
     "regret": "expected regret, in total over the rollout units",
     "type_1": "regret from rolling out when the oracle would not",

@@ -17,7 +17,7 @@ from patro_sim._evaluation.tuning.search import Population
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.prior import Prior, build_prior
 from patro_sim._priors.spec import PriorSpec
-from patro_sim._results.store import Tabular
+from patro_sim._results.dataset import Results
 from patro_sim._rules.calling import Choices
 from patro_sim._scenario.editing import plain
 from patro_sim._scenario.schema import Cell, Scenario
@@ -64,7 +64,7 @@ class Figure:
     error: float = 0.0  # by Monte Carlo
 
 
-def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Tabular:
+def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     """The least favourable belief, its two bounds, and each rule's worst gap under it."""
     cell = scenarios.simplified(scenario.cells[0], keep_belief=False)
     study = Study.of(cell)
@@ -116,7 +116,7 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Tabular:
     report(1.0)
     result = xr.Dataset(variables, {"rule": lineup.names})
     attrs = {"title": title, "scenario": json.dumps(document)}
-    return Tabular(result.data_vars, result.coords, attrs)
+    return Results(result.data_vars, result.coords, attrs)
 
 
 def _contaminated(study: Study, strays: Request, rng: np.random.Generator) -> tuple[Worlds, Prior]:

@@ -14,7 +14,7 @@ from patro_sim._evaluation.study import Study
 from patro_sim._jobs import records
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.spec import PriorSpec
-from patro_sim._results.store import Tabular, assemble
+from patro_sim._results.dataset import Results, assemble
 from patro_sim._rules.base import SmoothRule, tuned_keys
 from patro_sim._rules.registry import STANDARD, entry_for
 from patro_sim._scenario.editing import plain
@@ -46,7 +46,7 @@ class Found:
 
 def find_worst(
     scenario: Scenario, request: Request, report: Report, budget: Budget | None = None
-) -> Tabular:
+) -> Results:
     """One cell of `solve`'s results, under the worst prior, with what the search learned."""
     cell = scenarios.simplified(scenario.cells[0], keep_belief=request.share is not None)
     study = Study.of(cell)
@@ -101,7 +101,7 @@ def find_worst(
     }
     report(1.0)
     result = result.drop_vars("cell").assign(variables)
-    return Tabular(result.data_vars, result.coords, result.attrs)
+    return Results(result.data_vars, result.coords, result.attrs)
 
 
 def _solved(cell: Cell) -> Solution:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
-from patro_sim._results.store import label
+from patro_sim._results.dataset import label
 
 ESTIMATES = (
     "regret",

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._results.dataset import label
 from patro_sim._results.featured import featured_cell
-from patro_sim._results.store import label
 
 _GAP, _SAVING = "gap_to_bayes_pct", "improvement_over_pto_pct"
 

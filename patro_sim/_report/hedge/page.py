@@ -7,7 +7,7 @@ import xarray as xr
 from patro_sim._report.common.style import drawing, render
 from patro_sim._report.hedge import figures, words
 from patro_sim._report.pages import Picture, fill
-from patro_sim._results.store import label
+from patro_sim._results.dataset import label
 
 
 def hedge_page(result: xr.Dataset) -> str:

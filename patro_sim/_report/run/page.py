@@ -16,8 +16,8 @@ from patro_sim._report.common import arviz_figures, digits, rules, statuses, tab
 from patro_sim._report.common.style import drawing, render_for_page_and_print
 from patro_sim._report.pages import FitSection, Picture, fill
 from patro_sim._report.run import engine_figures, figures, sweep_figures, theory_words
+from patro_sim._results.dataset import label
 from patro_sim._results.featured import featured_cell
-from patro_sim._results.store import label
 
 type _Plot = tuple[str, str, Callable[[], Figure]]
 """A heading, how to read the figure, and how to draw it."""

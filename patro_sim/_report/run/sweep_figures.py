@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from patro_sim._numerics.arrays import Array
 from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.style import canvas, legend, plain_text, rule_style
-from patro_sim._results.store import label
+from patro_sim._results.dataset import label
 
 TITLES = {
     "gap_to_bayes_pct": "Regret over Bayes, %",

@@ -10,7 +10,7 @@ from patro_sim._report.common.style import drawing, render
 from patro_sim._report.pages import Picture, fill
 from patro_sim._report.stress import figures as stress_figures
 from patro_sim._report.stress import words as stress_words
-from patro_sim._results.store import label
+from patro_sim._results.dataset import label
 
 _FIGURES = {
     "priors": (

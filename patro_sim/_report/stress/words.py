@@ -7,7 +7,7 @@ import xarray as xr
 
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.tables import TextTable
-from patro_sim._results.store import label
+from patro_sim._results.dataset import label
 
 AGREEMENT = 0.05  # a start that ends this near the best agrees with it
 _MOST_COMPONENTS = 12
