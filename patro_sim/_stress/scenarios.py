@@ -7,7 +7,7 @@ from typing import Any
 from patro_sim._errors import InputError
 from patro_sim._evaluation.existence import largest_effect
 from patro_sim._evaluation.study import Study
-from patro_sim._jobs import records
+from patro_sim._jobs import curves
 from patro_sim._payoffs.growth import SIDES
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._scenario.schema import Cell
@@ -59,7 +59,7 @@ def check_strays(study: Study, bounds: tuple[float, float]) -> None:
 
 def for_drawing(prior: Study, belief: Study) -> dict[str, Any]:
     """The priors of two studies' worlds on one grid, as `prior_*` and `belief_*` variables."""
-    record = records.priors(replace(prior, firm=replace(belief.world)))  # type: ignore[type-var]
+    record = curves.of_priors(replace(prior, firm=replace(belief.world)))  # type: ignore[type-var]
     dims = {"effect": "prior_point", "density": "prior_point"}
     return {
         name: (dims.get(name.partition("_")[2], name.rpartition("_")[0]), values)
