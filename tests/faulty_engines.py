@@ -5,6 +5,7 @@ from dataclasses import replace
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.importance import Importance
+from patro_sim._engines.batched.targets import Target
 from patro_sim._experiments.user import UserModel
 from patro_sim._scenario.loading import load
 from tests import own_models
@@ -30,7 +31,7 @@ def _inferring_from(wrong):
 def _blind_to_a_mode():
     """One search for a mode, one Laplace fit, and no dataset refused."""
     model = users(own_models.two_modes)
-    return Batched(model, (Importance(model, "blind", 1, 1, 0, 512, 1),))
+    return Batched(model, (Importance(Target.of(model), "blind", 1, 1, 0, 512, 1),))
 
 
 SOUND = {

@@ -70,8 +70,10 @@ def two_modes_posterior(outcomes, effect):
     return np.exp(logs - logs.max(axis=1, keepdims=True))
 
 
-def funnel(stores=4):
-    """Each store's effect scatters about the mean one, in the centred form."""
+def funnel(stores=3):
+    """Each store's effect scatters about the mean one, in the centred form. Three are too few to
+    be integrated out one by one.
+    """
     with pm.Model() as model:
         effect, spread = pm.Normal("effect", 0, 1), pm.HalfNormal("spread", 1)
         by_store = pm.Normal("by_store", effect, spread, shape=stores)

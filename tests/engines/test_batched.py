@@ -9,6 +9,7 @@ from scipy import stats
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.importance import Importance
+from patro_sim._engines.batched.targets import Target
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from tests import own_models
@@ -42,7 +43,7 @@ def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     assert any("adaptive" in method for method in used)
     # Four standard errors of independent draws; a plain Laplace fit is far outside that.
     assert (errors_in_sd(name, posterior, data) < 4 / np.sqrt(posterior.effective_draws)).all()
-    plain, _, passed = Importance(model, "", 2, 1, 0, 512, 460).attempt(data, rng)
+    plain, _, passed = Importance(Target(model, None), "", 2, 1, 0, 512, 460).attempt(data, rng)
     assert errors_in_sd(name, plain, data).max() > 0.2 and not passed.all()
 
 

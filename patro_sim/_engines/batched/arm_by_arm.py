@@ -10,9 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 
+from patro_sim._engines.batched.curves import STRETCH, SinhGrid, interpolation_error, quintic
 from patro_sim._engines.batched.density import Density
 from patro_sim._engines.batched.laplace import Gaussians, laplace
-from patro_sim._engines.batched.nested import STRETCH, Grid, Nested, interpolation_error, quintic
+from patro_sim._engines.batched.nested import Nested
 from patro_sim._experiments.conditioned import unbounded
 from patro_sim._experiments.student_t import StudentT
 from patro_sim._numerics.arrays import Array
@@ -23,13 +24,10 @@ class ArmByArm(Nested):
     """`inner` is the grid over an arm's mean, and `noise` that over σ if it is unknown."""
 
     experiment: StudentT
-    noise: Grid
+    noise: SinhGrid
 
+    name = "quadrature arm by arm"
     limit = 3e-3  # this method's estimate runs ten times its error or more
-
-    @property
-    def name(self) -> str:
-        return f"quadrature arm by arm on {len(self.inner.u)} means"
 
     def _marginal(self, data: Array, effect: Array) -> Array:
         centres, widths, sigma = self.experiment.arm_guesses(data)

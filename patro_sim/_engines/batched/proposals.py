@@ -29,6 +29,25 @@ def draw(fit: Gaussians, draws: int, rng: np.random.Generator) -> tuple[Array, A
     return points.reshape(size, count, -1), log_bank[chosen].reshape(count, -1)
 
 
+def standard_draws(
+    shape: tuple[int, int], size: int, draws: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Scores by dataset, coordinate and draw, in `shape` = (datasets, sets) of `draws` each.
+
+    Also their log densities.
+    """
+    bank, log_bank = _sobol_scores(size, draws)
+    chosen = rng.integers(len(bank), size=shape)
+    scores = bank[chosen] * rng.choice([-1.0, 1.0], (*shape, size, 1))
+    log_density = log_bank[chosen].reshape(shape[0], -1) + _log_constant(size)
+    return scores.swapaxes(1, 2).reshape(shape[0], size, -1), log_density
+
+
+def _log_constant(size: int) -> float:
+    nu = _freedom(size)
+    return lgamma((nu + size) / 2) - lgamma(nu / 2) - size / 2 * log(nu * pi)
+
+
 @cache
 def _sobol_scores(size: int, draws: int) -> tuple[Array, Array]:
     """Independent scramblings by set, coordinate and draw, and their log densities."""
@@ -48,8 +67,7 @@ def _sobol_scores(size: int, draws: int) -> tuple[Array, Array]:
 def mixture_density(fit: Gaussians, points: Array, log_other: Array) -> tuple[Array, Array]:
     """The log of the sum of the components' densities and another; and each component's share."""
     size, nu = len(points), _freedom(len(points))
-    constant = lgamma((nu + size) / 2) - lgamma(nu / 2) - size / 2 * log(nu * pi)
-    log_scale = constant - np.linalg.slogdet(fit.root)[1]
+    log_scale = _log_constant(size) - np.linalg.slogdet(fit.root)[1]
     return _mixture_density(fit.centre, fit.inverse, log_scale, nu, points, log_other)
 
 

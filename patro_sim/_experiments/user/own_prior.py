@@ -75,12 +75,6 @@ class UserModel(PyMCJointModel):
         pairs = np.c_[found.value, found.se].tolist() if self.estimate else [None] * 3
         return [list(zip(effect.astype(float).tolist(), data.tolist(), strict=True)), pairs]
 
-    def prior_points(self, rng: np.random.Generator, size: int) -> Array:
-        """Parameters in unbounded coordinates. They are fresh draws unless those are slow."""
-        if self.stated.sampler.vectorised:
-            return self.draw_jointly(rng, size).points
-        return rng.choice(self.survey.points, size)
-
     @cached_property
     def generative(self) -> bool:
         """Whether datasets can be drawn. If not, only the data that it observes can be decided."""

@@ -1,0 +1,231 @@
+"""A hierarchical model's log density, compiled so that it comes out unit by unit."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import log, pi, prod
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+
+from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
+from patro_sim._engines.batched.density import batchable
+from patro_sim._engines.batched.hierarchy import SHARED, Hierarchy, Probe, Values, find_hierarchy
+from patro_sim._experiments.joint import DATASET
+from patro_sim._experiments.user import PyMCJointModel
+from patro_sim._numerics.arrays import Array
+
+_PROBES = 4  # draws at which dependence is sought, since a `switch` may hide it at one
+_CHECKS = 16  # further draws, at which the units found must be independent
+_EFFECT = "the effect"  # among the owners of terms; no value variable has a space in its name
+
+_found: dict[str, "UnitTerms | None"] = {}
+
+
+@dataclass(frozen=True)
+class UnitTerms:
+    """Latent values are arrays by node, dataset, point, slot and unit.
+
+    Each unit has a slot for each of its latent values. A slot that it does not need holds a
+    standard normal variable, which integrates to 1.
+    """
+
+    shared_columns: Array  # of a whole point
+    latent_columns: Array  # by slot and unit; −1 where the slot is not needed
+    units_of_terms: list[Array]  # for each array that `by_unit` returns
+    by_unit: Any  # (shared, latents, data) -> the terms that depend on latent values
+    of_shared: Any  # (shared, data) -> the other terms' sum, the shared log prior, and the effect
+
+    def __call__(self, shared: Array, latents: Array, data: Array) -> Array:
+        """Each unit's log density, by node, dataset and point together, and unit."""
+        nodes, datasets, points, _, units = latents.shape
+        with np.errstate(all="ignore"):
+            flat = latents.reshape(nodes, datasets, points, -1)
+            terms = self.by_unit(shared[:, None], flat, data[None, :, None])
+        total = np.zeros((nodes * datasets * points, units))
+        for term, unit in zip(terms, self.units_of_terms, strict=True):
+            term = np.broadcast_to(term, (nodes, datasets, points, len(unit)))
+            _add_by_unit(total, np.ascontiguousarray(term).reshape(len(total), -1), unit)
+        return total.reshape(nodes, -1, units)
+
+    def shared_terms(self, shared: Array, data: Array) -> Array:
+        with np.errstate(all="ignore"):
+            outputs = self.of_shared(shared[:, None], data[None, :, None])
+        return np.array([np.broadcast_to(each[0], shared.shape[1:]) for each in outputs])
+
+
+@numba.njit(cache=True)
+def _add_by_unit(total: Array, terms: Array, unit: Array) -> None:
+    for row in range(len(total)):
+        for k in range(len(unit)):
+            total[row, unit[k]] += terms[row, k]
+
+
+def unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
+    """None if the model has no such units."""
+    if joint.token not in _found:
+        with compiler_settings():
+            _found[joint.token] = _unit_terms(joint)
+    return _found[joint.token]
+
+
+def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
+    if not any(joint.stated.coordinates.values()):
+        return None
+    model = joint.conditioned(None, joint.survey.data).model()
+    terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
+    terms += model.replace_rvs_by_values([model[joint.effect_name]])
+    # A check joins all units in one condition. Where one would fail, the density is NaN instead.
+    terms = rewrite_graph(batchable(terms, checked=False), include=("stabilize",))
+    terms = rewrite_graph(terms, include=(), custom_rewrite=in2out(_one_softplus))
+    (dataset,) = {variable for variable in ancestors(terms) if variable.name == DATASET}
+    values = {value.name: value for value in model.value_vars}
+    owners = [*values, *[""] * len(model.observed_RVs), _EFFECT]
+    function = compile_graph([*values.values()], terms, INTERPRETED)
+
+    def evaluate(data: Array, point: Values) -> list[Array]:
+        dataset.set_value(data)
+        with np.errstate(all="ignore"):
+            return function(*(np.asarray(point[name], values[name].dtype) for name in values))
+
+    probes = _probes(joint, evaluate)
+    shapes = [np.shape(term) for term in evaluate(joint.survey.data[0], probes[0].values)]
+    sizes = [prod(shape) for shape in shapes]
+    hierarchy = find_hierarchy(probes[:_PROBES], np.repeat(owners, sizes))
+    rng = np.random.default_rng(0)
+    if hierarchy is None or not all(hierarchy.holds_for(each, rng) for each in probes[_PROBES:]):
+        return None
+    pieces = np.split(hierarchy.unit_of_term, np.cumsum(sizes)[:-1])
+    units = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    return _compiled(joint.stated.coordinates, hierarchy, values, dataset, terms, units)
+
+
+@node_rewriter([pt.softplus])
+def _one_softplus(graph: Any, node: Any) -> list[Any] | None:
+    """softplus(x) = max(x, 0) + log(1 + exp(−|x|)), with the sign of x taken out of |x|.
+
+    A binary outcome needs it at both x and −x, which then share their only slow part.
+    """
+    (x,) = node.inputs
+    size = x
+    if x.owner and x.owner.op == pt.neg:
+        (size,) = x.owner.inputs
+    elif x.owner and x.owner.op == pt.mul and len(x.owner.inputs) == 2:
+        factor, other = x.owner.inputs
+        if isinstance(factor, pt.TensorConstant) and (factor.data == -1).all():
+            size = other
+    return [(pt.maximum(x, 0) + pt.log(1 + pt.exp(-pt.abs(size)))).astype(x.dtype)]
+
+
+def _probes(joint: PyMCJointModel, evaluate: Any) -> list[Probe]:
+    survey = joint.survey
+    (sound,) = np.nonzero(np.isfinite(survey.points).all(axis=1))
+    chosen = sound[: _PROBES + _CHECKS + 1]
+    points = survey.points[chosen]
+    if joint.stated.effect_is_given:
+        points[::2, 0] += joint.se / 2  # an effect of exactly 0 would hide what it multiplies
+    draws = joint.stated.by_name(points)
+    values = [{name: draws[name][k] for name in draws} for k in range(len(points))]
+
+    def end_to_end(data: Array, point: Values) -> Array:
+        return np.concatenate([np.ravel(term) for term in evaluate(data, point)], dtype=float)
+
+    return [
+        Probe(partial(end_to_end, data), own, other)
+        for data, own, other in zip(survey.data[chosen], values, values[1:], strict=False)
+    ]
+
+
+def _compiled(
+    coordinates: dict[str, tuple[int, ...]],
+    hierarchy: Hierarchy,
+    values: dict[str, Any],
+    dataset: Any,
+    terms: list[Any],
+    units: list[Array],
+) -> UnitTerms:
+    """`terms` are each parameter's prior, then the outcomes', and last the effect itself."""
+    unit_of_column = np.concatenate(
+        [
+            hierarchy.unit_of_latent.get(name, np.full(shape, SHARED)).ravel()
+            for name, shape in coordinates.items()
+        ]
+    )
+    latent_columns = _slots(unit_of_column)
+    (shared_columns,) = np.nonzero(unit_of_column == SHARED)
+    shared = pt.tensor(shape=(len(shared_columns), 1, None, None))
+    latents = pt.tensor(shape=(None, None, None, latent_columns.size))
+    data = pt.tensor(dtype=dataset.dtype, shape=(1, None, 1, *dataset.type.shape))
+
+    batched = {dataset: data}
+    start = 0
+    for name, shape in coordinates.items():
+        own = start + np.arange(prod(shape))
+        start += len(own)
+        if name in hierarchy.unit_of_latent:
+            flat = _take(latents, _places(own, latent_columns.ravel()))
+        else:
+            flat = _take(pt.moveaxis(shared, 0, -1), _places(own, shared_columns))
+        value = flat.reshape((*tuple(flat.shape)[:3], *shape)) if shape else flat[..., 0]
+        value = pt.specify_shape(value, (*flat.type.shape[:3], *shape))
+        batched[values[name]] = value.astype(values[name].dtype)
+
+    pairs = list(zip(terms[:-1], units[:-1], strict=True))
+    summed = [_summed_within_units(term, unit) for term, unit in pairs if (unit != SHARED).any()]
+    by_unit = vectorize_graph([term for term, _ in summed], batched)
+    units_of_terms = [unit for _, unit in summed]
+    (unneeded,) = np.nonzero(latent_columns.ravel() < 0)
+    if len(unneeded):
+        by_unit.append(-0.5 * (latents[..., unneeded] ** 2 + log(2 * pi)))
+        units_of_terms.append(unneeded % hierarchy.units)
+
+    rest = [term.sum() for term, unit in pairs if (unit == SHARED).all()]
+    prior = rest[: len(coordinates) - len(hierarchy.unit_of_latent)]
+    outputs = [pt.add(*rest, 0.0, 0.0), pt.add(*prior, 0.0, 0.0), terms[-1]]
+    # These do not depend on the latent values, but their graphs may still mention them.
+    for name in hierarchy.unit_of_latent:
+        batched[values[name]] = pt.zeros(coordinates[name], values[name].dtype)
+    outputs = [pt.atleast_Nd(each, n=3).astype(float) for each in vectorize_graph(outputs, batched)]
+    return UnitTerms(
+        shared_columns,
+        latent_columns,
+        units_of_terms,
+        compile_graph([shared, latents, data], by_unit),
+        compile_graph([shared, data], outputs),
+    )
+
+
+def _slots(unit_of_column: Array) -> Array:
+    """The columns of a point that each unit holds, by slot and unit."""
+    (columns,) = np.nonzero(unit_of_column != SHARED)
+    columns = columns[np.argsort(unit_of_column[columns], kind="stable")]
+    unit = unit_of_column[columns]
+    slot = np.arange(len(unit)) - np.searchsorted(unit, unit)
+    table = np.full((slot.max() + 1, unit.max() + 1), -1)
+    table[slot, unit] = columns
+    return table
+
+
+def _places(wanted: Array, among: Array) -> Array:
+    order = np.argsort(among)
+    return order[np.searchsorted(among, wanted, sorter=order)]
+
+
+def _take(tensor: Any, places: Array) -> Any:
+    """Along the last axis; by a slice, which copies nothing, where that will do."""
+    if (np.diff(places) == 1).all():
+        return tensor[..., int(places[0]) : int(places[-1]) + 1]
+    return tensor[..., places]
+
+
+def _summed_within_units(term: Any, unit: Array) -> tuple[Any, Array]:
+    """The term as a vector, summed along each axis that stays in one unit; and their units."""
+    for axis in reversed(range(unit.ndim)):
+        if not np.ptp(unit, axis=axis).any():
+            term = term.sum(axis=axis)
+            unit = unit.take(0, axis=axis)
+    # An entry with no latent value is a constant in any unit's integral, so the first takes it.
+    return term.ravel().astype(float), np.maximum(unit.ravel(), 0)
