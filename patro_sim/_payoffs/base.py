@@ -101,12 +101,12 @@ def _keep_own_sigma(cls: type[Payoff]) -> None:
 
 def noise_of(payoff: Payoff) -> float | None:
     """`payoff.sigma`, unless a user's class gives that name a meaning of its own."""
-    return payoff.sigma if "sigma" in shared_keys(payoff) else None
+    return payoff.sigma if "sigma" in shared_keys(type(payoff)) else None
 
 
-def shared_keys(payoff: Payoff) -> list[str]:
-    """The keys that mean for this payoff what they mean for every kind."""
-    own = type(payoff) is not Payoff and "sigma" in _annotations(type(payoff))
+def shared_keys(kind: type[Payoff]) -> list[str]:
+    """The keys that mean for this kind what they mean for every other."""
+    own = kind is not Payoff and "sigma" in _annotations(kind)
     return [key for key in Payoff.model_fields if not (own and key == "sigma")]
 
 

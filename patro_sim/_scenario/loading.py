@@ -91,7 +91,7 @@ def _add_payoff(document: dict[str, Any], payoff: object, kinds: dict[str, type[
     if not isinstance(payoff, Payoff):
         raise InputError(f"payoff must be a Payoff instance or a plugin's path: {brief(payoff)}.")
     kinds[kind := kind_of(type(payoff))] = type(payoff)
-    shared = _keys_of(document, "payoff", shared_keys(payoff))
+    shared = _keys_of(document, "payoff", shared_keys(type(payoff)))
     own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
     document["payoff"] = {"kind": kind, **shared, **own}
 
@@ -105,20 +105,19 @@ def _add_experiment(document: dict[str, Any], experiment: object, kinds: Kinds) 
         )
     own_class = type(experiment)
     kinds.experiments[kind := kind_of(own_class)] = own_class
-    sigma = _keys_of(document, "experiment", ["sigma"]).get("sigma")
-    payoff = document.get("payoff")
-    if isinstance(sigma, int | float) and not experiment._traits().known_sigma:
-        payoff_class = kinds.payoffs.get(str(_keys_of(document, "payoff", ["kind"]).get("kind")))
-        if (
-            isinstance(payoff, dict)
-            and payoff_class
-            and "sigma" in shared_keys(payoff_class.model_construct())
-        ):
-            payoff.setdefault("sigma", sigma)
+    if not experiment._traits().known_sigma:
+        _move_sigma_to_payoff(document, kinds.payoffs)
     same_kind = _keys_of(document, "experiment", ["kind"]).get("kind") == kind
     shared = [key for key in Experiment.model_fields if _has_usual_default(own_class, key)]
     kept = _keys_of(document, "experiment", own_class.model_fields if same_kind else shared)
     document["experiment"] = {"kind": kind, **kept, **keys_given(experiment)}
+
+
+def _move_sigma_to_payoff(document: dict[str, Any], kinds: dict[str, type[Payoff]]) -> None:
+    sigma = _keys_of(document, "experiment", ["sigma"]).get("sigma")
+    kind = kinds.get(str(_keys_of(document, "payoff", ["kind"]).get("kind")))
+    if isinstance(sigma, int | float) and kind and "sigma" in shared_keys(kind):
+        document["payoff"].setdefault("sigma", sigma)
 
 
 def _has_usual_default(own_class: type[Experiment], key: str) -> bool:

@@ -1,190 +1,137 @@
-"""The joint model of a user's `Experiment`."""
+"""An experiment written outside the package works wherever a built-in one does."""
 
-from dataclasses import replace
-
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
+import patro_sim
+from examples.switchback import Switchback, exact_bayes_regret
 from patro_sim import InputError
-from patro_sim._engines.batched.density import Density
-from patro_sim._engines.nuts import sampling
-from patro_sim._experiments.base import Experiment
-from patro_sim._experiments.joint import Truth
-from patro_sim._experiments.user import joint_model_of
-from patro_sim._priors.prior import Prior, normal_prior
+from patro_sim._scenario.loading import load
+from tests.cases import NORMAL, REFERENCE, ROOT, SPIKE, UNEVEN, by_rule, scenario
 
-PRIOR = normal_prior(0.2, 0.25)
+PLUGIN = ROOT / "examples" / "switchback.py"
+PLAIN = {"prior": NORMAL | {"sigma": 0.5}, "payoff": {"kind": "plain", "rollout_units": 1}}
 
 
-class Stores(Experiment):
-    weeks: int = 4
+class Paper(patro_sim.Experiment):
+    """The paper's experiment with no shortcut. Its baseline's prior is as good as flat."""
+
+    noise: float = 1.0
 
     def model(self, effect):
-        baseline = pm.Normal("baseline", 0, 10)
-        level = baseline + 0.6 * pm.Normal("store", shape=self.n) + effect * self.treated
-        return pm.Normal("sales", level[:, None], 1.0, shape=(self.n, self.weeks))
-
-    def exact_se(self):
-        means = 100 + (0.36 + 1 / self.weeks) * np.eye(self.n)
-        return (self.treated @ np.linalg.solve(means, self.treated)) ** -0.5
-
-
-class Orders(Experiment):
-    def model(self, effect):
-        orders = pm.Poisson("orders", pm.math.exp(pm.Normal("rate") + effect * self.treated))
-        return orders, pm.LogNormal("spend", 0, pm.HalfNormal("sigma"), shape=(self.n, 2))
+        return pm.Normal("y", pm.Normal("b", 0, 100) + effect * self.treated, self.noise)
 
     def estimate(self, outcome):
-        orders, spend = outcome
-        return orders[-1], spend[0, 1]
+        treated = self.treated == 1
+        se = self.noise * np.sqrt(1 / treated.sum() + 1 / (~treated).sum())
+        return outcome[treated].mean() - outcome[~treated].mean(), se
 
 
-def stating(function):
-    class Own(Experiment):
-        def model(self, effect):
-            return function(effect)
-
-    return joint_model_of(Own(n=4), PRIOR)
-
-
-@pytest.mark.parametrize("n", [4, 2000])
-def test_se_is_exact_for_a_linear_normal_model(n):
-    assert joint_model_of(Stores(n=n), PRIOR).se == pytest.approx(Stores(n=n).exact_se(), rel=1e-3)
+def test_a_switchback_from_a_scenario_file_matches_its_closed_form(cli):
+    swept = "sweep.experiment.block=[1, 12]"
+    found = cli.json("solve", PLUGIN.with_suffix(".toml"), "--plugin", PLUGIN, "--set", swept)
+    for cell, block in zip(found["cells"], (1, 12), strict=True):
+        bayes = cell["rules"]["bayes"]
+        exact = 1000 * exact_bayes_regret(Switchback(n=24, block=block), 0.5)
+        assert abs(bayes["regret"] - exact) < 4 * bayes["regret_mcse"] < 0.03 * exact
+        assert cell["warnings"] == []
 
 
-@pytest.mark.parametrize(
-    ("outcome", "se"),
-    [
-        (lambda effect: pm.Laplace("y", effect, 1e-4, shape=400), 1e-4 / 20),
-        (lambda effect: pm.Gamma("y", 1, effect, shape=400), 1 / 20),
-    ],
-    ids=["no curvature", "no zero effect"],
-)
-def test_se_is_the_right_scale_for_an_awkward_model(outcome, se):
-    assert 0.7 < stating(outcome).se / se < 1.4
+def test_a_point_mass_and_a_wrong_belief_give_the_built_in_answer():
+    document = scenario(SPIKE, belief=NORMAL | {"mu": 0.3})
+    exact = patro_sim.solve(document)
+    drawn = patro_sim.solve(document, experiment=Paper())  # it takes the scenario's n
+    errors = by_rule(drawn, "regret_mcse")
+    for rule, regret in by_rule(exact).items():
+        assert abs(by_rule(drawn)[rule] - regret) < 4 * errors[rule] < 0.04 * regret
+    assert by_rule(drawn, "error_rate") == pytest.approx(by_rule(exact, "error_rate"), abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "outcome",
-    [
-        lambda effect: pm.Normal("y", pm.Normal("level", effect, 0.6), 0.8, shape=1),
-        lambda effect: pm.CustomDist(
-            "y", effect, random=lambda mean, rng, size: rng.normal(mean, 1, size), shape=1
-        ),
-    ],
-    ids=["together", "one at a time"],
-)
-def test_datasets_are_drawn_given_the_effects(outcome):
-    effect = np.linspace(-50, 50, 2000)
-    data = stating(outcome).draw_data(np.random.default_rng(0), Truth(effect))
-    assert stats.kstest(data[:, 0] - effect, "norm").pvalue > 1e-3
+@pytest.mark.slow
+def test_design_finds_a_size_that_is_all_but_the_best():
+    def gain(n):  # 2,000 units in all, and the Bayes rule earns E[m⁺] on each one left
+        return (2000 - n) * 0.25 / np.sqrt(0.25 + 4 / n) * stats.norm.pdf(0)
+
+    plan = patro_sim.design(PLAIN, experiment=Paper(), population=2000).sel(rule="bayes")
+    n, error = int(plan["n"]), float(plan["expected_gain_mcse"])
+    assert abs(float(plan["expected_gain"]) - gain(n)) < 4 * error < 0.01 * gain(n)
+    assert gain(n) > 0.998 * max(map(gain, range(2, 1000)))
 
 
-def test_compiled_graphs_are_shared_by_equal_experiments_under_any_prior():
-    joint = joint_model_of(Stores(n=4), PRIOR)
-    data = joint.survey.data
-    same = [
-        joint_model_of(Stores(n=4), normal_prior(0, 1)),
-        replace(joint, prior=Prior((1.0,), (0.0,))),
-        cloudpickle.loads(cloudpickle.dumps(joint)),
-    ]
-    structure = joint.conditioned(None, data).structure
-    assert all(other.conditioned(None, data).structure == structure for other in same)
-    assert joint_model_of(Stores(n=4, weeks=2), PRIOR).token != joint.token
+def test_design_draws_datasets_that_cannot_be_listed(cli):
+    """Student-t noise with a million degrees of freedom is normal, whose answer is exact."""
+    path = REFERENCE / "experiments" / "heavy_noise.toml"
+    drawn = cli.json("design", path, "--population", 300, "--set", "experiment.nu=1e6")["rules"]
+    normal = {"experiment.outcome": "normal", "experiment.nu": {}}
+    best = patro_sim.design(path, population=300, overrides=normal).sel(rule="bayes")
+    error = drawn["bayes"]["expected_gain_mcse"]
+    assert abs(drawn["bayes"]["expected_gain"] - float(best["expected_gain"])) < 4 * error
+    assert drawn["bayes"]["n"] == pytest.approx(int(best["n"]), rel=0.2)
 
 
-def test_an_edit_to_what_the_model_reads_is_seen():
-    noise = np.ones(4)
-
-    class Own(Experiment):
-        def model(self, effect):
-            return pm.Normal("y", effect, noise.copy())
-
-    before = joint_model_of(Own(n=4), PRIOR).se
-    noise *= 3
-    assert (before, joint_model_of(Own(n=4), PRIOR).se) == pytest.approx((0.5, 1.5))
+def test_one_sweep_may_integrate_some_cells_and_draw_others(cli):
+    tables = '[{n=10, sigma=1}, {n=10, sigma=1, kind="student_t", nu=3}]'
+    arguments = "--set", f"sweep.experiment={tables}", "--set", "simulation.datasets=500"
+    integrated, drawn = cli.json("solve", "newsvendor", *arguments)["cells"]
+    assert ("datasets" in integrated, drawn["datasets"]) == (False, 500)
+    assert integrated["rules"]["bayes"]["regret_mcse"] is None
+    assert "± is a 95% interval" in cli("solve", "newsvendor", *arguments).stdout
 
 
-def test_the_density_of_a_point_is_that_of_its_named_parameters():
-    joint = joint_model_of(Orders(n=4), PRIOR)
-    draws = joint.draw_given(np.random.default_rng(0), np.array([0.3]))
-    density = Density(joint.conditioned(None, draws.data), "effect")
-    named = dict(zip(density.shapes, draws.points[0], strict=True))
-    assert joint.stated.by_name(draws.points)["sigma_log__"] == named["sigma"]
-    orders, spend = joint.unpack(draws.data[0]).values()
-    sigma = np.exp(named["sigma"])
-    expected = (
-        stats.norm.logpdf(named["rate"])
-        + stats.halfnorm.logpdf(sigma)
-        + named["sigma"]
-        + stats.poisson.logpmf(orders, np.exp(named["rate"] + 0.3 * joint.treated)).sum()
-        + stats.lognorm.logpdf(spend, sigma).sum()
-    )
-    assert density(draws.points.T[..., None], draws.data)[0, 0, 0] == pytest.approx(expected)
-    estimate = joint.classical(draws.data)
-    assert (estimate.value[0], estimate.se[0]) == (orders[-1], spend[0, 1])
-    columns = joint.draw_units(np.random.default_rng(0), Truth(np.zeros(3)))
-    assert {name: v.shape for name, v in columns.items()} == dict.fromkeys(
-        ["orders", "spend_0", "spend_1"], (3, 4)
-    )
+def test_simulate_follows_the_experiments_own_assignment():
+    units = patro_sim.simulate(PLAIN, experiment=Switchback(n=6, block=1, sigma=1e-3))
+    first = units.to_dataframe().query("dataset == 0")
+    assert first["treatment"].tolist() == [0, 1] * 3
+    assert first["outcome"].diff().iloc[1] == pytest.approx(first["true_effect"].iloc[0], abs=0.01)
 
 
-@pytest.mark.parametrize("kind", ["flat", "normal", "truncated", "fixed"])
-def test_nuts_finds_the_exact_posterior_under_each_kind_of_part(kind):
-    joint = stating(lambda effect: pm.Normal("y", effect + pm.Normal("level", 0, 0.6), 0.8))
-    normal = PRIOR.parts[0]
-    part, name, exact = {
-        "flat": (None, "effect", stats.norm(1, 1)),
-        "normal": (normal, "effect", stats.norm(0.36, 0.2**0.5)),
-        "truncated": (
-            normal.restricted(0.36, np.inf),
-            "effect",
-            stats.halfnorm(0.36, 0.2**0.5),
-        ),
-        "fixed": (3.0, "level", stats.norm(-0.72, 0.48)),
-    }[kind]
-    model = joint.conditioned(part, joint.dataset(1.0))
-    draws, convergence = sampling.sample_arrays(model, np.random.default_rng(0), [name], False)
-    assert abs(draws[name].mean() - exact.mean()) < 4 * exact.std() / np.sqrt(convergence.ess)
+def test_an_instance_replaces_the_experiment_but_not_the_size_or_the_payoffs_noise():
+    (cell,) = load(scenario(n=14, sigma=2.0), {"experiment.noise": 3}, experiment=Paper()).cells
+    assert (cell.experiment, cell.payoff.sigma) == (Paper(n=14, noise=3.0), 2.0)
+    cells = load(scenario(), {"sweep.experiment.n": [4, 6]}, experiment=Paper(n=20)).cells
+    assert [len(cell.experiment.treated) for cell in cells] == [4, 6]
 
 
 @pytest.mark.parametrize(
-    ("outcome", "message"),
+    ("keys", "start"),
     [
-        (lambda effect: None, "returned nothing"),
-        (lambda effect: 3.0, "must return PyMC variables, not 3.0"),
-        (lambda effect: 2 * pm.Normal("y", effect), "an expression, which is not a named"),
-        (lambda effect: pm.Normal("y", effect, observed=[1.0]), "observes 'y'"),
-        (lambda effect: pm.Normal("y", effect + pm.Flat("level")), "'level' an improper prior"),
-        (lambda effect: pm.Normal("y"), "does not use `effect`"),
-        (lambda effect: pm.Normal("y", effect * pm.Bernoulli("on", 0.5)), "'on' is discrete"),
-        (lambda effect: pm.Normal("y", pm.Normal("effect")), "a variable named 'effect'"),
-        (lambda effect: {}["weeks"], r"line \d+ of test_own_experiment.py.*KeyError: 'weeks'"),
-        (lambda effect: pm.Normal("y", effect * np.random.default_rng().random()), "different"),
-        (lambda effect: (pm.Potential("p", effect), pm.Normal("y", effect))[1], "a Potential, 'p'"),
+        ({"experiment": Paper}, "experiment must be an instance"),
+        ({"overrides": {"experiment.nois": 2}}, "experiment.nois: unknown key. Did you mean"),
+        ({"overrides": {"experiment.outcome": "binary"}}, "experiment.outcome: unknown key"),
+        ({"overrides": {"heterogeneity": UNEVEN}}, "heterogeneity: it needs a normal outcome"),
+        ({"overrides": {"experiment.n": {}}}, "experiment.n: missing"),
+        ({"overrides": {"experiment.n": 10**7}}, "experiment.n: the limit is 100,000"),
+        ({"model": pm.Model()}, "Give either `experiment` or `model`"),
     ],
 )
-def test_a_wrong_model_is_refused_with_its_cause(outcome, message):
-    with pytest.raises(InputError, match=message):
-        stating(outcome)
+def test_what_does_not_fit_is_refused_by_name(keys, start):
+    with pytest.raises(InputError, match=f"^{start}"):
+        patro_sim.run(PLAIN, **{"experiment": Paper(n=10)} | keys)
+
+
+def test_an_unknown_kind_points_to_the_plugin(cli):
+    assert "--plugin" in cli.refusal("solve", PLUGIN.with_suffix(".toml"))
 
 
 @pytest.mark.parametrize(
-    ("observed", "message"),
+    "overrides",
     [
-        (np.ones(4), "a tuple of 2 arrays.*orders, spend"),
-        ((np.ones(5), np.ones((4, 2))), r"shape \(5,\), but the model's 'orders' has \(4,\)"),
-        ((np.ones(4), np.ones((2, 4))), "Transpose"),
-        (([1, 2, None, 1], np.ones((4, 2))), r"orders\[2\] = nan is missing"),
-        (([1, 2.5, 1, 1], np.ones((4, 2))), r"orders\[1\] = 2.5 must be a whole"),
-        (([1, 2, -1, 1], np.ones((4, 2))), r"orders\[2\] = -1 is impossible"),
-        ((np.ones(4), -np.ones((4, 2))), r"spend\[0, 0\].*impossible.*7 more"),
-        ((list("abcd"), np.ones((4, 2))), "an array of numbers"),
+        {"experiment.n": 50},
+        {"sweep.experiment.n": [10, 100], "payoff": {"kind": "plain"}},
+        {"experiment.n": 50, "payoff": {"kind": "plain"}},
+        {"experiment.gamma": 2},
+        {"experiment.sigma": 2},
+        {"experiment.baseline": 2},
+        {"experiment.scale": "percent_lift"},
+        {"belief": NORMAL},
     ],
 )
-def test_wrong_observations_are_refused_with_their_cause(observed, message):
-    with pytest.raises(InputError, match=message):
-        joint_model_of(Orders(n=4), PRIOR).dataset(observed)
+def test_a_key_that_a_whole_model_would_ignore_is_refused(overrides):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("effect"), observed=0.3)
+    key = next(iter(overrides)).removeprefix("sweep.")
+    for command in patro_sim.run, patro_sim.decide:
+        with pytest.raises(InputError, match=key):
+            command({"payoff": PLAIN["payoff"]}, model=model, overrides=overrides)
