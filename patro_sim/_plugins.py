@@ -1,4 +1,4 @@
-"""A user's Python file of payoffs and rules."""
+"""A user's Python file of experiments, payoffs and rules."""
 
 import hashlib
 import sys
@@ -11,7 +11,7 @@ from patro_sim._files import decode, read_bytes
 
 
 def kind_of(cls: type) -> str:
-    """The name that selects a payoff or a rule in a scenario."""
+    """The name that selects an experiment, a payoff or a rule in a scenario."""
     return getattr(cls, "kind", "") or cls.__name__
 
 

@@ -17,10 +17,13 @@ FALSE_ALARM_RATE = 1e-4
 LEAST_VALUES = 5
 
 _TESTS = 3
+_ENOUGH_VALUES = 1000  # with fewer, an sd that is a tenth too small is seldom found
 _LARGEST_SCORE = 4.0  # a rank among draws says little about how far out a value lies
 # A PIT from correlated or weighted draws is not quite uniform, and enough values would show it.
 # These cover 100 effective draws: `benchmarks/checks.py` measures that.
-_ALLOWED_SHIFT, _ALLOWED_VARIANCE, _ALLOWED_DISTANCE = 0.03, 0.08, 0.02
+_ALLOWED_SHIFT = 0.03
+_ALLOWED_VARIANCE = 0.08
+_ALLOWED_DISTANCE = 0.02
 _SHARE_WHEN_EXACT = 0.05  # for rounding, and for the cap on the scores
 
 
@@ -40,31 +43,41 @@ def uniformity_p_value(values: Array, exact: bool = False, fitted: float = 0.0) 
         fitted: The number of parameters fitted to these same values, as in LOO-PIT.
     """
     values = np.sort(values[np.isfinite(values)].astype(float))
-    count, freedom = len(values), len(values) - fitted
+    count = len(values)
+    freedom = count - fitted
     if count < LEAST_VALUES or freedom < 1:
         return float("nan")
-    scores, share = normal_scores(values), _SHARE_WHEN_EXACT if exact else 1.0
+    scores = normal_scores(values)
+    share = _SHARE_WHEN_EXACT if exact else 1.0  # of each allowance
+    variance_ratio = 1 + share * _ALLOWED_VARIANCE
 
+    # The mean of n scores is Normal(0, 1/n).
     shift = max(abs(scores.mean()) - share * _ALLOWED_SHIFT, 0)
-    squares, room = freedom * np.mean(scores**2), 1 + share * _ALLOWED_VARIANCE
+    of_mean = 2 * ndtr(-shift * np.sqrt(count / variance_ratio))
+
+    # Their sum of squares is chi-squared, and may be too large or too small.
+    squares = freedom * np.mean(scores**2)
+    too_wide = chdtrc(freedom, squares / variance_ratio)
+    too_narrow = chdtr(freedom, squares * variance_ratio)
+    of_spread = 2 * min(too_wide, too_narrow)
+
+    # By Dvoretzky, Kiefer and Wolfowitz, P(Kolmogorov distance > d) ≤ 2 exp(−2 n d²).
     middles = (np.arange(count) + 0.5) / count
-    distance = max(np.abs(values - middles).max() + 0.5 / count - share * _ALLOWED_DISTANCE, 0)
-    p_values = (
-        2 * ndtr(-shift * np.sqrt(count / room)),
-        2 * min(chdtrc(freedom, squares / room), chdtr(freedom, squares * room)),
-        2 * np.exp(-2 * count * distance**2),  # the Dvoretzky-Kiefer-Wolfowitz bound
-    )
-    return float(min(1, _TESTS * min(p_values)))
+    distance = np.abs(values - middles).max() + 0.5 / count
+    of_shape = 2 * np.exp(-2 * count * max(distance - share * _ALLOWED_DISTANCE, 0) ** 2)
+
+    return float(min(1, _TESTS * min(of_mean, of_spread, of_shape)))
 
 
 def calibration_status(pit: Array, p_value: float, level: float, wrong_belief: bool) -> Status:
     """Simulation-based calibration, from the PIT values and `uniformity_p_value` of them."""
     if np.isnan(p_value):
         return Status("Calibration", "note", "too few datasets to test")
-    count, passed = int(np.isfinite(pit).sum()), p_value >= level
+    count = int(np.isfinite(pit).sum())
+    passed = p_value >= level
     detail = f"{p_text(p_value)} on {count:,} datasets"
     if passed:
-        detail += ", which is too few to show a small fault" * (count < 1000)
+        detail += ", which is too few to show a small fault" * (count < _ENOUGH_VALUES)
     elif wrong_belief:
         detail += ". That is the expected result, since the firm's belief is not the true prior"
     else:

@@ -11,7 +11,7 @@ from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
 from patro_sim._evaluation.study import uses_sigma
-from patro_sim._experiments.totals import Totals
+from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.observation import Observation
@@ -32,8 +32,11 @@ class Checks:
 
 
 def check(decision: Decision) -> Checks:
+    """Fit the real dataset by NUTS, and say what each failed check means for the decision."""
+    seen = decision.observation
+    rng = np.random.default_rng(decision.cell.simulation.seed)
     try:
-        fit = _fit(decision.observation, np.random.default_rng(decision.cell.simulation.seed))
+        fit = fit_dataset(seen.study.firm, seen.data, _single_outcomes(seen), rng)
     except (InputError, RuntimeError) as error:
         return Checks(warnings=[f"The decision stands unchecked: NUTS could not be run. {error}"])
     if fit is None:
@@ -62,15 +65,20 @@ def _about_posterior(fit: xr.DataTree, statuses: list[Status]) -> list[str]:
     return [f"{engine.detail}. {meaning}"]
 
 
-def _fit(observation: Observation, rng: np.random.Generator) -> xr.DataTree | None:
-    firm, records = observation.study.firm, observation.records
-    outcomes = None
-    # With the data's own standard error, nothing is assumed of single outcomes.
-    if records and records.size is None and not observation.takes_own_se:  # noqa: SIM102
-        if len(records.rows) <= MOST_UNITS:
-            sign = 1 if isinstance(firm, Totals) else observation.sign  # those have their own
-            outcomes = sign * records.outcome[np.argsort(records.treated, stable=True)]
-    return fit_dataset(firm, observation.data, outcomes, rng)
+def _single_outcomes(observation: Observation) -> Array | None:
+    """Controls first, where the model makes a claim about them that its dataset leaves out.
+
+    A user's experiment has them all in its dataset. With the data's own standard error, nothing
+    is assumed of them.
+    """
+    firm = observation.study.firm
+    records = observation.records
+    if not (firm.closed_form or firm.guesses) or observation.takes_own_se:
+        return None
+    if not records or records.size is not None or len(records.rows) > MOST_UNITS:
+        return None
+    sign = 1 if firm.totals else observation.sign  # totals have their own
+    return sign * records.outcome[np.argsort(records.treated, stable=True)]
 
 
 def _named(failed: list[Status]) -> str:
@@ -78,15 +86,15 @@ def _named(failed: list[Status]) -> str:
 
 
 def _despite_misfit(decision: Decision) -> str:
-    observation, usual = decision.observation, decision.bayes
-    if (other := by_own_se(observation)) is None or not np.isfinite(other.gain):
+    other = by_own_se(decision.observation)
+    if other is None or not np.isfinite(other.gain):
         return (
             "The decision is in doubt: it rests on a model of single outcomes that these data do "
             "not follow."
         )
     text = (
         "Single outcomes do not follow the model. Going by the arms' means and the data's own "
-        f"standard error alone, {other.against(usual)}."
+        f"standard error alone, {other.against(decision.bayes)}."
     )
     payoff = decision.cell.payoff
     if uses_sigma(payoff):

@@ -12,6 +12,9 @@ from patro_sim._report.common import digits
 
 _ACTION_KEYS = "q_o", "k_o"
 _NO_TEST = "naive", "level"  # a test at level 1 is only how that rule is built
+_SAME_RATE = 1e-4  # of rolling out: under the three decimals that are shown
+_REAL_OVER_ROUNDING = 1e4  # how many times rounding a regret must be, to set the digits shown
+_LEAST_REAL_REGRET = 1e-9
 
 
 def column(cell: xr.Dataset, name: str) -> dict[str, Any]:
@@ -73,25 +76,22 @@ def parameter_texts(cell: xr.Dataset) -> dict[str, str]:
 
 def recipes(cell: xr.Dataset) -> dict[str, str]:
     """PATRO's, and those of rules with several constants of another kind to put together."""
-    texts, used = column(cell, "recipe"), parameters(cell)
+    texts = column(cell, "recipe")
+    used = parameters(cell)
     others = [r for r in scored(cell) if len(used[r].keys() - used["patro"].keys()) > 1]
     return {rule: texts[rule] for rule in ["patro", *others] if texts[rule]}
 
 
 def descriptions(cell: xr.Dataset) -> dict[str, str]:
     """What each rule is, and how to follow it."""
-    what, how, constants = (
-        column(cell, "description"),
-        column(cell, "recipe"),
-        parameter_texts(cell),
-    )
-    return {
-        rule: f"{what[rule][:1].upper()}{what[rule][1:]}. {how[rule] or constants[rule]}".strip(
-            ". "
-        )
-        + "."
-        for rule in listed(cell)
-    }
+    what = column(cell, "description")
+    how = column(cell, "recipe")
+    constants = parameter_texts(cell)
+    found = {}
+    for rule in listed(cell):
+        text = f"{what[rule][:1].upper()}{what[rule][1:]}. {how[rule] or constants[rule]}"
+        found[rule] = text.strip(". ") + "."
+    return found
 
 
 def alike(
@@ -117,12 +117,15 @@ def distinct(cell: xr.Dataset) -> dict[str, list[str]]:
     """The rules that deserve a row, each with those that score the same in every part."""
     parts = [column(cell, name) for name in ("type_1", "type_2", "operational", "rollout_rate")]
     values = {rule: np.array([part[rule] for part in parts]) for rule in listed(cell)}
-    money = digits.NO_GAP_PCT / 300 * regret_scale(cell)
+    # Each of regret's three parts may take a third of a negligible difference.
+    same_part = digits.NO_GAP_PCT / 100 / 3 * regret_scale(cell)
+    tolerance = np.array([same_part, same_part, same_part, _SAME_RATE])
     infinite = set(values) - set(scored(cell))
-    return alike(values, np.array([money] * 3 + [1e-4]), ["patro", *own(cell), *infinite])
+    return alike(values, tolerance, ["patro", *own(cell), *infinite])
 
 
 def sameness(groups: dict[str, list[str]], constants: Mapping[str, str] = {}) -> list[str]:
+    """A sentence for each group of `distinct` that has more than one rule."""
     named = {rule: f"{rule} ({text})" for rule, text in constants.items() if text}
     return [
         f"The same as {first}: {', '.join(named.get(rule, rule) for rule in rest)}."
@@ -142,5 +145,6 @@ def regret_scale(cell: xr.Dataset) -> float:
     rounding = regrets.min()
     if np.isnan(column(cell, "improvement_over_pto_pct")["patro"]):
         rounding = max(rounding, column(cell, "regret")["pto"])
-    real = regrets[regrets > max(1e4 * rounding, 1e-4 * regrets.max(), 1e-9)]
-    return float(real.min()) if len(real) else max(1.0, 1e4 * rounding)
+    least = max(_REAL_OVER_ROUNDING * rounding, regrets.max() / _REAL_OVER_ROUNDING)
+    real = regrets[regrets > max(least, _LEAST_REAL_REGRET)]
+    return float(real.min()) if len(real) else max(1.0, _REAL_OVER_ROUNDING * rounding)

@@ -61,7 +61,7 @@ def of_run(results: xr.Dataset) -> Status:
     """Every check of every cell, in one sentence."""
     found = [status for each in of_examples(results)[1].values() for status in each]
     found = [s for s in found if s.state != "note" or s.check not in _MINOR]
-    expected = False
+    expected = False  # whether calibration failed under a wrong belief
     for k in np.flatnonzero(results["error"].values == ""):
         cell = results.isel(cell=k)
         for status in of_cell(cell):
@@ -85,6 +85,7 @@ def fit_counts(cell: xr.Dataset) -> dict[str, int]:
     """How the NUTS fits of a run went; empty for the exact engines."""
     if "fit_failed" not in cell or not (total := int(cell["fit_failed"].count())):
         return {}
-    failed, divergences = int(cell["fit_failed"].sum()), int(cell["fit_divergences"].sum())
+    failed = int(cell["fit_failed"].sum())
+    divergences = int(cell["fit_divergences"].sum())
     flagged = int(cell["fit_flagged"].sum()) - failed
     return {"total": total, "flagged": flagged, "failed": failed, "divergences": divergences}

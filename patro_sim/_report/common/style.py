@@ -20,22 +20,28 @@ from patro_sim._report.common import digits
 from patro_sim._rules.registry import STANDARD
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+RED = "#D55E00"
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^Dv*"
 FIGURE_WIDTH = 5.6  # inches: half a page
 _PRINT_DPI = 160
+_TICKS_A_DECADE = {2: (1,), 1.2: (1, 3), 0.7: (1, 2, 5)}  # by the least decades that an axis spans
+# Sizes of text, in inches.
+_LEGEND_CHARACTER = 0.075
+_LEGEND_HANDLE = 0.55
+_LEGEND_ROW = 0.2
+_TITLE_FIRST_LINE = 0.25
+_TITLE_NEXT_LINE = 0.17
 
 # Each rule has its own marker and dashes too, for print.
 _HEADLINE = {"bayes": ("#000000", "o", "-"), "patro": (RED, "s", "--"), "pto": (BLUE, "^", "-.")}
+_ON_TOP = {"patro": 2.2, "bayes": 2.1, "pto": 2.1}  # of other lines, whose z-order is 2
 _OTHER_COLOURS = ORANGE, SKY, GREEN, GREY, PURPLE, "#5D3A9B", "#8C510A"
 _OTHER_MARKERS = "<>vxD*P+hXd"
 _OTHER_DASHES: tuple[Any, ...] = ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1))
@@ -51,7 +57,7 @@ def rule_style(rule: str, markers: bool = True, among: Iterable[str] = ()) -> di
         "color": colour,
         "linestyle": dashes,
         "label": name_text(rule),
-        "zorder": 2.2 if rule == "patro" else 2.1 if rule in _HEADLINE else 2,
+        "zorder": _ON_TOP.get(rule, 2),
         "marker": marker if markers else "",
     }
 
@@ -112,8 +118,10 @@ def legend(figure: Figure, columns: int = 3) -> None:
         entries |= dict(zip(names, handles, strict=True))
     lines = [line for name in entries for line in name.splitlines()]
     widest = max(map(len, lines), default=1)
-    columns = max(1, min(columns, int(figure.get_figwidth() / (0.075 * widest + 0.55))))
-    figure.set_figheight(figure.get_figheight() + 0.2 * max(len(lines) / columns - 2, 0))
+    fitting = int(figure.get_figwidth() / (_LEGEND_CHARACTER * widest + _LEGEND_HANDLE))
+    columns = max(1, min(columns, fitting))
+    extra_rows = max(len(lines) / columns - 2, 0)  # a figure has room for two
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * extra_rows)
     look: dict[str, Any] = {"ncols": columns, "fontsize": 9.5, "columnspacing": 1.2}
     figure.legend(entries.values(), entries, loc="outside lower center", **look)
 
@@ -123,7 +131,7 @@ def log_axis(axes: Any, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    steps = (1,) if decades > 2 else (1, 3) if decades > 1.2 else (1, 2, 5) if decades > 0.7 else ()
+    steps = next((steps for least, steps in _TICKS_A_DECADE.items() if decades > least), ())
     axis.set_major_locator(LogLocator(subs=steps, numticks=6) if steps else MaxNLocator(5))
     axis.set_major_formatter(lambda value, _: digits.number(value) if value < 1e8 else f"{value:g}")
     axis.set_minor_locator(NullLocator())
@@ -158,8 +166,9 @@ def _png(image: Image.Image) -> bytes:
 def render_for_page_and_print(figure: Figure, title: str) -> tuple[bytes, dict[str, bytes]]:
     """A PNG for a page, and a titled PNG and PDF. The first is cut from the second."""
     text = plain_text(title, 60, 2)
-    room = 0.25 + 0.17 * text.count("\n")  # inches
-    figure.set_figheight(height := figure.get_figheight() + room)
+    room = _TITLE_FIRST_LINE + _TITLE_NEXT_LINE * text.count("\n")
+    height = figure.get_figheight() + room
+    figure.set_figheight(height)
     figure.text(0.5, 1 - 0.05 / height, text, ha="center", va="top", size=10)
     figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - room / height))
     image = _pixels(figure, _PRINT_DPI)

@@ -24,6 +24,7 @@ ESTIMATES = (
     "realised_regret",
 )
 QUANTILES = ("q_r", "q_o", "delta_r", "delta_o")
+_LONGEST_UNWRAPPED = 28  # characters, in a LaTeX column of text
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -65,7 +66,7 @@ class TextTable:
         return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
 
     def _latex_column(self, k: int) -> str:
-        long = any(len(row[k]) > 28 for row in self.rows)
+        long = any(len(row[k]) > _LONGEST_UNWRAPPED for row in self.rows)
         return "r" if not self.is_text(k) else r"p{0.25\linewidth}" if long else "l"
 
 
@@ -78,21 +79,21 @@ _COMPARISON = {
 
 def _texts(cell: xr.Dataset, name: str, shown: Iterable[str]) -> list[str]:
     """One estimate of each rule shown, with its interval."""
-    values, errors = rules.column(cell, name), rules.column(cell, f"{name}_mcse")
+    values = rules.column(cell, name)
+    errors = rules.column(cell, f"{name}_mcse")
     if name.endswith("_pct"):
         return [digits.percentage(values[rule], errors[rule]) for rule in shown]
     places = 3 if name.endswith("_rate") else digits.places_for(rules.regret_scale(cell), 4)
-    infinite = rules.column(cell, "infinite" if name == "regret" else "")
-    return [
-        "infinite"
-        if infinite[rule] == 1
-        else digits.with_error(
-            values[rule],
-            errors[rule],
-            places=min(places, digits.places_for(values[rule] or 1e-300, 6)),
-        )
-        for rule in shown
-    ]
+    infinite = rules.column(cell, "infinite")
+
+    def text(rule: str) -> str:
+        if name == "regret" and infinite[rule] == 1:
+            return "infinite"
+        # A rule with a huge regret gets six digits, not the decimals that the best one needs.
+        most = digits.places_for(values[rule], 6) if values[rule] else places
+        return digits.with_error(values[rule], errors[rule], places=min(places, most))
+
+    return [text(rule) for rule in shown]
 
 
 def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -> TextTable:
@@ -106,7 +107,8 @@ def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -
 
 
 def by_rule(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
-    table, constants = _estimates(cell, _COMPARISON, shown), rules.parameter_texts(cell)
+    table = _estimates(cell, _COMPARISON, shown)
+    constants = rules.parameter_texts(cell)
     rows = [[*row, constants[row[0]]] for row in table.rows]
     return TextTable([*table.header, "Parameters"], rows, remarks=1)
 
@@ -137,22 +139,19 @@ def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
 
 def methods(cell: xr.Dataset) -> TextTable:
     """How many datasets each method of the batched engine answered, in the order tried."""
-    counts, total = json.loads(cell["methods"].item()), int(cell["datasets"])
-    rows = [
-        [
-            name,
-            f"{count:,}",
-            digits.percent(count / total) if 0 < count < total else f"{count / total:.0%}",
-        ]
-        for name, count in counts.items()
-    ]
+    total = int(cell["datasets"])
+    rows = []
+    for name, count in json.loads(cell["methods"].item()).items():
+        share = digits.percent(count / total) if 0 < count < total else f"{count / total:.0%}"
+        rows.append([name, f"{count:,}", share])
     return TextTable(["Method", "Datasets", "Share"], rows)
 
 
 def audit(cell: xr.Dataset) -> TextTable:
-    shown = {"distance": 1, "r_hat": 3, "ess": 0, "divergences": 0}
+    """A row for each dataset that NUTS fitted."""
+    places = {"distance": 1, "r_hat": 3, "ess": 0, "divergences": 0}
     columns = [
-        [digits.fixed(v, k) for v in cell[f"fit_{name}"].values] for name, k in shown.items()
+        [digits.fixed(v, k) for v in cell[f"fit_{name}"].values] for name, k in places.items()
     ]
     rows = zip(*columns, cell["fit_finding"].values, strict=True)
     header = ["Dataset", "Standard errors apart", "R-hat", "Bulk ESS", "Divergences", "Finding"]
@@ -166,7 +165,9 @@ def _settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
 
 def by_cell(results: xr.Dataset) -> TextTable:
     """PATRO in each cell of a sweep, or the rule whose keys are swept."""
-    (keys, settings), rule, rows = _settings(results), rules.followed(results), []
+    keys, settings = _settings(results)
+    rule = rules.followed(results)
+    rows = []
     for k, lead in enumerate(settings):
         cell = results.isel(cell=k)
         if cell["error"].item():
@@ -201,7 +202,8 @@ def as_csv(results: xr.Dataset) -> str:
     writer = csv.writer(output, lineterminator="\n")
     keys = map(_as_text, json.loads(results["settings"].values[0]))
     writer.writerow(["title", "cell", *keys, "datasets", "rule", *names, "parameters"])
-    counts, constants = results["datasets"].values, results["parameters"].values
+    counts = results["datasets"].values
+    constants = results["parameters"].values
     for k, text in enumerate(results["settings"].values):
         settings = [
             v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()

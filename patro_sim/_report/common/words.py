@@ -11,7 +11,8 @@ from patro_sim._report.common import digits, rules
 from patro_sim._results.dataset import label
 from patro_sim._results.featured import featured_cell
 
-_GAP, _SAVING = "gap_to_bayes_pct", "improvement_over_pto_pct"
+_GAP = "gap_to_bayes_pct"
+_SAVING = "improvement_over_pto_pct"
 
 
 def joined(items: Sequence[str]) -> str:
@@ -32,17 +33,20 @@ def _settings(text: str) -> str:
 
 def notes(results: xr.Dataset) -> list[str]:
     """Failures and warnings, each once, with the cells that it concerns."""
-    found: dict[str, list[str]] = {}
+    cells_of: dict[str, list[str]] = {}  # each cell by its settings
     columns = (results[name].values for name in ("error", "warnings", "settings"))
-    for error, warnings, at in zip(*columns, strict=True):
+    for error, warnings, cell in zip(*columns, strict=True):
         for text in [f"Failed: {error}"] if error else warnings.splitlines():
-            found.setdefault(text, []).append(at)
-    return [
-        text
-        if len(at) == results.sizes["cell"]
-        else f"[{_settings(at[0])}{f', and {len(at) - 1} more' * (len(at) > 1)}] {text}"
-        for text, at in sorted(found.items(), key=lambda item: not item[0].startswith("Failed"))
-    ]
+            cells_of.setdefault(text, []).append(cell)
+    found = []
+    for text in sorted(cells_of, key=lambda text: not text.startswith("Failed")):
+        first, *others = cells_of[text]
+        if 1 + len(others) == results.sizes["cell"]:
+            found.append(text)
+        else:
+            more = f", and {len(others)} more" if others else ""
+            found.append(f"[{_settings(first)}{more}] {text}")
+    return found
 
 
 def _of_patro(cell: xr.Dataset, name: str) -> tuple[float, float]:
@@ -63,16 +67,16 @@ def verdict(results: xr.Dataset) -> str:
     """One sentence: what PATRO costs against Bayes, and gains over PTO."""
     cell = results.isel(cell=featured_cell(results))
     bayes = "Bayes under the true prior" if rules.wrong_belief(cell) else "Bayes"
-    gap, (saving, error) = _of_patro(cell, _GAP), _of_patro(cell, _SAVING)
+    gap = _of_patro(cell, _GAP)
     if np.isnan(gap[0]):
         places = digits.places_for(rules.regret_scale(cell), 4)
         regret = digits.with_error(*_of_patro(cell, "regret"), places=places)
         patro = "nor has PATRO" if regret == "0" else f"and PATRO's is {regret}"
         return f"The Bayes rule has no regret to speak of here, {patro}."
     if results.sizes["cell"] == 1:
-        return (
-            f"PATRO {_against(bayes, *gap)}, and {_against('PTO', -np.nan_to_num(saving), error)}."
-        )
+        saving, error = _of_patro(cell, _SAVING)
+        against_pto = _against("PTO", -np.nan_to_num(saving), error)
+        return f"PATRO {_against(bayes, *gap)}, and {against_pto}."
     cells = counted(int((results["error"] == "").sum()), "cell")
     where = "throughout" if digits.negligible(*gap) else "at its worst"
     return (
@@ -95,21 +99,26 @@ def _range_against_pto(results: xr.Dataset) -> str:
     if low < 0 < high:
         more, less = (digits.percentage(end, unit="%") for end in (-low, high))
         return f"has from {more} more regret than PTO to {less} less"
-    size = f"up to {far}" if 0 in (low, high) else far if near == far else f"{near} to {far}"
+    both_ends = far if near == far else f"{near} to {far}"
+    size = f"up to {far}" if 0 in (low, high) else both_ends
     return f"has {size} {'less' if high > 0 else 'more'} regret than PTO"
 
 
 def remarks(results: xr.Dataset) -> list[str]:
     """What a reader of a sweep could misread."""
-    series: dict[str, list[tuple[float, float]]] = {}
+    series: dict[str, list[tuple[float, float]]] = {}  # (n, regret), by the rest of the scenario
     regrets = results["regret"].sel(rule="patro").values
     for text, regret in zip(results["scenario"].values, regrets, strict=True):
         scenario = json.loads(text)
         n = scenario.get("experiment", {}).pop("n", None)
         if n and np.isfinite(regret) and scenario["payoff"].get("rollout_units") is None:
             series.setdefault(json.dumps(scenario), []).append((n, regret))
-    steps = (step for points in series.values() for step in pairwise(sorted(points)))
-    if not any(1 < after / (before or np.inf) < n / m for (m, before), (n, after) in steps):
+    grows_more_slowly_than_n = (
+        1 < after / (before or np.inf) < larger / smaller
+        for points in series.values()
+        for (smaller, before), (larger, after) in pairwise(sorted(points))
+    )
+    if not any(grows_more_slowly_than_n):
         return []
     return [
         "Regret grows with n here only because payoff.rollout_units follows n: for each unit "

@@ -9,6 +9,14 @@ from matplotlib.figure import Figure
 from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.style import canvas, legend, rule_style
 
+_LONGEST_BAR = 10  # times the median regret; a longer one is cut
+_ROOM_FOR_NUMBERS = 1.25  # the axis's length over that of the longest bar
+_MOST_POINTS = 120  # datasets in a scatter plot
+# Shares of the range of the actions: closer curves are drawn as one, and no axis magnifies more.
+_SAME_ACTION = 1e-3
+_LEAST_MAGNIFIED = 0.02
+_NEAR = 3  # times PATRO's or PTO's distance from Bayes, for a rule to set the magnified scale
+
 
 def _row_for_each(groups: dict[str, list[str]]) -> tuple[Figure, Any]:
     labels = [style.group_text(first, rest) for first, rest in groups.items()]
@@ -26,9 +34,11 @@ def _distinct(cell: xr.Dataset) -> dict[str, list[str]]:
 
 def regret(cell: xr.Dataset) -> Figure:
     """A bar too long for the others to be compared is cut, and keeps its number."""
-    groups, scale = _distinct(cell), rules.regret_scale(cell)
+    groups = _distinct(cell)
+    scale = rules.regret_scale(cell)
     figure, axes = _row_for_each(groups)
-    cell, rows = cell.sel(rule=list(groups)), range(len(groups))
+    cell = cell.sel(rule=list(groups))
+    rows = range(len(groups))
     left = np.zeros(len(groups))
     for name, title, colour, hatch in (
         ("type_1", "wrong rollout", style.ORANGE, "///"),
@@ -41,17 +51,20 @@ def regret(cell: xr.Dataset) -> Figure:
         left = left + cell[name].values
     errors = np.nan_to_num(digits.Z95 * cell["regret_mcse"].values)
     axes.errorbar(left, rows, xerr=errors, fmt="none", ecolor="black", capsize=3)
-    edge = np.clip((left + errors).max(), scale, 10 * max(scale, np.median(left)))
+    edge = np.clip((left + errors).max(), scale, _LONGEST_BAR * max(scale, np.median(left)))
     for row, value, error in zip(rows, left, errors, strict=True):
-        places, end = min(digits.places_for(v, 4) for v in (scale, value or scale)), value + error
+        end = value + error
+        places = min(digits.places_for(v, 4) for v in (scale, value or scale))
         text = digits.fixed(value, min(places, digits.places_for(error, 2)) if error else places)
         place = {"textcoords": "offset points", "va": "center", "size": 9.5}
         if end <= edge:
             axes.annotate(text, (end, row), (4, 0), **place)
         else:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            axes.annotate(f"{text} →", (1.25 * edge, row), (-4, 0), ha="right", bbox=box, **place)
-    axes.set(xlim=(0, 1.25 * edge), xlabel="Expected regret")
+            axes.annotate(
+                f"{text} →", (_ROOM_FOR_NUMBERS * edge, row), (-4, 0), ha="right", bbox=box, **place
+            )
+    axes.set(xlim=(0, _ROOM_FOR_NUMBERS * edge), xlabel="Expected regret")
     axes.locator_params("x", nbins=5)
     legend(figure)
     return figure
@@ -59,12 +72,14 @@ def regret(cell: xr.Dataset) -> Figure:
 
 def thresholds(cell: xr.Dataset) -> Figure:
     """A rule of the user's may roll out on several stretches, so they are read from its curve."""
-    groups, difference = _distinct(cell), cell["curve_difference"].values
+    groups = _distinct(cell)
+    difference = cell["curve_difference"].values
     figure, axes = _row_for_each(groups)
     places = digits.places_for(np.ptp(difference), 3) + 1
     for row, rule in enumerate(groups):
-        one, look = cell.sel(rule=rule), rule_style(rule, among=rules.listed(cell))
-        start, acts = float(one["threshold"]), one["curve_rollout"].values > 0
+        look = rule_style(rule, among=rules.listed(cell))
+        start = float(cell["threshold"].sel(rule=rule))
+        acts = cell["curve_rollout"].sel(rule=rule).values > 0
         reach = np.where(acts, difference, np.nan)
         if np.isnan(start):
             text = "always" if acts.all() else "" if acts.any() else "never"
@@ -84,19 +99,20 @@ def thresholds(cell: xr.Dataset) -> Figure:
 
 def actions(cell: xr.Dataset) -> Figure:
     """Both panels have every rule. The lower one is scaled to the rules that stay near Bayes."""
-    difference, name = cell["curve_difference"].values, cell["action_name"].item()
+    difference = cell["curve_difference"].values
+    name = cell["action_name"].item()
     names = dict.fromkeys(["bayes", "patro", "pto", *rules.scored(cell)])
     curves = {rule: cell["curve_action"].sel(rule=rule).values for rule in names}
     bayes = curves["bayes"]
     span = np.nanmax([np.ptp(curve) for curve in curves.values()]) or np.abs(bayes).max() or 1
     figure, (whole, apart) = canvas(5.0, nrows=2, sharex=True)
-    for rule, rest in rules.alike(curves, 1e-3 * span).items():
+    for rule, rest in rules.alike(curves, _SAME_ACTION * span).items():
         look = rule_style(rule, False, curves) | {"label": style.group_text(rule, rest)}
         whole.plot(difference, curves[rule], **look)
         apart.plot(difference, curves[rule] - bayes, **look)
-    misses = {rule: np.nanmax(np.abs(curve - bayes)) for rule, curve in curves.items()}
-    near = max(3 * misses["patro"], 3 * misses["pto"], 0.02 * span)
-    shown = np.array([curves[rule] - bayes for rule, miss in misses.items() if miss <= near])
+    distances = {rule: np.nanmax(np.abs(curve - bayes)) for rule, curve in curves.items()}
+    near = max(_NEAR * distances["patro"], _NEAR * distances["pto"], _LEAST_MAGNIFIED * span)
+    shown = np.array([curves[rule] - bayes for rule, far in distances.items() if far <= near])
     room = max(0.1 * np.ptp(shown), 0.01 * span)
     apart.set(xlabel="Observed effect", ylabel="Less the Bayes action")
     apart.set_ylim(shown.min() - room, shown.max() + room)
@@ -108,16 +124,19 @@ def actions(cell: xr.Dataset) -> Figure:
 def sampled_actions(cell: xr.Dataset) -> Figure:
     """Where the data are more than one number, so that no curve gives a rule's action."""
     names = dict.fromkeys(["bayes", "patro", "pto", *rules.scored(cell)])
-    rows = np.flatnonzero(np.isfinite(cell["row_action"].sel(rule="bayes").values))[:120]
+    rows = np.flatnonzero(np.isfinite(cell["row_action"].sel(rule="bayes").values))[:_MOST_POINTS]
     taken = {rule: cell["row_action"].sel(rule=rule).values[rows] for rule in names}
-    bayes, name = taken["bayes"], style.plain_text(cell["action_name"].item(), 22, 1)
+    bayes = taken["bayes"]
+    name = style.plain_text(cell["action_name"].item(), 22, 1)
     span = np.ptp(bayes) or np.abs(bayes).max() or 1
     figure, axes = canvas(4.4)
-    for rule, rest in rules.alike(taken, 1e-3 * span).items():
+    for rule, rest in rules.alike(taken, _SAME_ACTION * span).items():
         look = rule_style(rule, rule != "bayes", taken) | {"label": style.group_text(rule, rest)}
         look |= {"linestyle": "-" if rule == "bayes" else "", "markersize": 3}
         axes.plot(bayes, taken[rule] - bayes, **look)
-    reach = max(2 * np.abs([taken["patro"] - bayes, taken["pto"] - bayes]).max(), 0.02 * span)
+    reach = max(
+        2 * np.abs([taken["patro"] - bayes, taken["pto"] - bayes]).max(), _LEAST_MAGNIFIED * span
+    )
     axes.set(xlabel=f"The Bayes rule's {name}", ylabel="Less the Bayes action")
     axes.set_ylim(-reach, reach)
     legend(figure)
@@ -125,8 +144,10 @@ def sampled_actions(cell: xr.Dataset) -> Figure:
 
 
 def prior(cell: xr.Dataset) -> Figure:
+    """With the firm's belief if that differs. Point masses have a second axis."""
     figure, axes = canvas()
-    masses, effect = None, cell["prior_effect"].values
+    masses = None
+    effect = cell["prior_effect"].values
     for name, colour, dashes in ("prior", style.BLUE, "-"), ("belief", style.RED, "--"):
         if f"{name}_density" in cell and np.isfinite(cell[f"{name}_density"]).any():
             axes.plot(effect, cell[f"{name}_density"], dashes, color=colour, label=name)
@@ -151,7 +172,9 @@ def settling(cell: xr.Dataset) -> Figure:
     if digits.negligible(*map(np.nan_to_num, gap)):
         del titles["gap_to_bayes"]
     figure, panels = canvas(1.4 + 1.8 * len(titles), nrows=len(titles), sharex=True, squeeze=False)
-    count, exact = cell["trace_datasets"].values, rules.column(cell, "exact_regret")
+    count = cell["trace_datasets"].values
+    exact = rules.column(cell, "exact_regret")
+    scale = rules.regret_scale(cell)
     for (axes,), (name, title) in zip(panels, titles.items(), strict=True):
         value, error = (
             cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse")
@@ -161,7 +184,7 @@ def settling(cell: xr.Dataset) -> Figure:
         if np.isfinite(exact["patro"]):
             target = exact["patro"] - (0 if name == "regret" else np.nanmin(list(exact.values())))
             axes.axhline(target, color="black", linestyle=":", label="by integration")
-        if np.max(np.abs(axes.get_ylim())) < 1e-4 * (scale := rules.regret_scale(cell)):
+        if np.max(np.abs(axes.get_ylim())) < 1e-4 * scale:  # do not magnify rounding
             axes.set_ylim(-0.01 * scale, 0.1 * scale)
         axes.set_ylabel(f"PATRO's {title}")
         style.log_axis(axes, "x")

@@ -1,7 +1,7 @@
 """The report of a run, made from stored results alone."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
@@ -35,14 +35,13 @@ def write_report(folder: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]
 
 def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
     """The page, the tables and the figures, by their paths in the run's folder."""
-    featured, checked = statuses.of_examples(results)
-    cell = results.isel(cell=featured_cell(results) if featured is None else featured)
-    swept, title, groups = results.sizes["cell"] > 1, results.attrs["title"], rules.distinct(cell)
+    fitted_cell, checks_of_fits = statuses.of_examples(results)
+    cell = results.isel(cell=featured_cell(results) if fitted_cell is None else fitted_cell)
+    title = results.attrs["title"]
 
-    of_rules = {"rules": tables.by_rule, "parts": tables.parts, "checks": tables.cross_checks}
-    of_sweep = {"cells": tables.by_cell(results), "gaps": tables.gaps(results)} if swept else {}
-    in_full = {name: make(cell, rules.listed(cell)) for name, make in of_rules.items()} | of_sweep
-    files: dict[str, str | bytes] = {f"tables/{n}.tex": t.latex(title) for n, t in in_full.items()}
+    files: dict[str, str | bytes] = {}
+    for name, table in _tables(results, cell, rules.listed(cell)).items():
+        files[f"tables/{name}.tex"] = table.latex(title)
     files["tables/results.csv"] = tables.as_csv(results)
 
     pictures = {}
@@ -51,24 +50,48 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
             png, titled = render_for_page_and_print(draw(), title)
             pictures[name] = Picture(heading, caption, png)
             files |= {f"figures/{name}.{kind}": content for kind, content in titled.items()}
-        sections = [FitSection.of(name, fits[name], found) for name, found in checked.items()]
+        sections = [FitSection.of(n, fits[n], found) for n, found in checks_of_fits.items()]
     for section in sections:
         for picture in section.pictures:
-            files[f"figures/{section.name}_{_file_name(picture.title)}.png"] = picture.png
+            if picture.png:
+                files[f"figures/{section.name}_{_file_name(picture.title)}.png"] = picture.png
 
-    files["report.html"] = fill(
+    files["report.html"] = _page(results, cell, pictures, sections)
+    return files
+
+
+def _tables(
+    results: xr.Dataset, cell: xr.Dataset, shown: Collection[str]
+) -> dict[str, tables.TextTable]:
+    """By file name. `shown` are the rules that get a row."""
+    found = {
+        "rules": tables.by_rule(cell, shown),
+        "parts": tables.parts(cell, shown),
+        "checks": tables.cross_checks(cell, shown),
+    }
+    if results.sizes["cell"] > 1:
+        found |= {"cells": tables.by_cell(results), "gaps": tables.gaps(results)}
+    return found
+
+
+def _page(
+    results: xr.Dataset, cell: xr.Dataset, pictures: dict[str, Picture], sections: list[FitSection]
+) -> str:
+    groups = rules.distinct(cell)
+    scenario = json.loads(cell["scenario"].item())
+    return fill(
         "run.html",
-        title=title,
+        title=results.attrs["title"],
         verdict=words.verdict(results),
         recipes={rules.spoken(rule): text for rule, text in rules.recipes(cell).items()},
         checks=statuses.of_run(results),
         warnings=words.notes(results),
         remarks=words.remarks(results),
-        featured=words.settings(cell) if swept else "",
+        featured=words.settings(cell) if results.sizes["cell"] > 1 else "",
         no_gap=digits.negligible(np.nan_to_num(rules.column(cell, "gap_to_bayes_pct")["patro"])),
         datasets=f"{int(cell['datasets']):,}",
         engine=cell["engine"].item(),
-        tables={name: make(cell, groups) for name, make in of_rules.items()} | of_sweep,
+        tables=_tables(results, cell, groups),
         sameness=rules.sameness(groups, rules.parameter_texts(cell)),
         pictures=pictures,
         rules=rules.descriptions(cell),
@@ -77,14 +100,11 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
             (status, pictures.get(_file_name(status.check)), _evidence(status.check, cell))
             for status in statuses.of_cell(cell)
         ],
-        tried_fits=featured is not None,
+        tried_fits=statuses.of_examples(results)[0] is not None,
         sections=sections,
-        scenario={
-            name: label(table) for name, table in json.loads(cell["scenario"].item()).items()
-        },
+        scenario={name: label(table) for name, table in scenario.items()},
         versions=json.loads(results.attrs["versions"]),
     )
-    return files
 
 
 def _file_name(check: str) -> str:
@@ -118,9 +138,9 @@ def _plots(results: xr.Dataset, cell: xr.Dataset) -> dict[str, _Plot]:
         caption = "How true effects are distributed."
         found["prior"] = "The prior", caption, partial(figures.prior, cell)
     if _has(cell, "curve_difference"):
-        held = " The treated sample variance is held at its usual value." * (
-            "heterogeneity" in json.loads(cell["scenario"].item())
-        )
+        held = ""
+        if _has(cell, "row_sample_variance"):
+            held = " The treated sample variance is held at its usual value."
         caption = "Each rule rolls out along its line." + held
         found["thresholds"] = "Rollout thresholds", caption, partial(figures.thresholds, cell)
         if cell["action_name"].item():

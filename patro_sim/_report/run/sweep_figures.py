@@ -18,10 +18,16 @@ TITLES = {
     "gap_to_bayes_pct": "Regret over Bayes, %",
     "improvement_over_pto_pct": "Regret saved against PTO, %",
 }
-_MOST_LABELS = 30
+_MOST_LABELS = 30  # along an axis
+_MOST_MARKERS = 25  # along a curve
+_FAR = 3  # times PATRO's or PTO's gap, and at least 1%, for a rule to go in the second panel
+_WIDE_RANGE = 30  # the ratio of values past which an axis is logarithmic
+_LINEAR_PERCENT = 10  # within which such an axis of percentages stays linear
+_LUMINANCE = 0.3, 0.6, 0.1  # of red, green and blue
 
 
 def sweep(results: xr.Dataset, name: str) -> Figure:
+    """One of `TITLES`, against the keys that vary."""
     settings = [json.loads(text) for text in results["settings"].values]
     keys = [key for key in settings[0] if len({label(each[key]) for each in settings}) > 1]
     if len(keys) > 1:
@@ -36,11 +42,13 @@ def _by_rule(results: xr.Dataset, name: str) -> dict[str, Array]:
 
 def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figure:
     """Rules far from Bayes get a panel of their own, or the rest would look alike."""
-    values, errors = _by_rule(results, name), _by_rule(results, f"{name}_mcse")
+    values = _by_rule(results, name)
+    errors = _by_rule(results, f"{name}_mcse")
     gaps = {r: np.nanmax([0, *gap]) for r, gap in _by_rule(results, "gap_to_bayes_pct").items()}
-    shown = {rule: line for rule, line in values.items() if np.isfinite(line).any()}
+    shown = {rule: curve for rule, curve in values.items() if np.isfinite(curve).any()}
     groups = rules.alike(shown, digits.NO_GAP_PCT, ["patro", rules.followed(results)])
-    far = {rule for rule in groups if gaps[rule] > max(3 * gaps["patro"], 3 * gaps["pto"], 1)}
+    near = max(_FAR * gaps["patro"], _FAR * gaps["pto"], 1)
+    far = {rule for rule in groups if gaps[rule] > near}
     panels = [[rule for rule in groups if (rule in far) == side] for side in (False, True)]
     panels = [each for each in panels if each] or [[]]
     numeric = all(type(place) in (int, float) for place in places)
@@ -51,9 +59,10 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
     axes: Any
     for axes, each in zip(figure.axes, panels, strict=True):
         for k, rule in enumerate(each):
-            look = rule_style(rule, len(places) < 25 or not numeric, values)
+            look = rule_style(rule, len(places) < _MOST_MARKERS or not numeric, values)
             look["label"] = style.group_text(rule, groups[rule])
-            value, error = values[rule], digits.Z95 * errors[rule]
+            value = values[rule]
+            error = digits.Z95 * errors[rule]
             if numeric:
                 order = np.argsort(places)
                 axes.errorbar(np.array(places)[order], value[order], error[order], **look)
@@ -65,7 +74,7 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
             axes.set_yticks(np.arange(len(places)) + 0.5, minor=True)
             axes.grid(axis="y", which="minor", color="0.85")
     if numeric:
-        if min(places) > 0 and max(places) > 30 * min(places):
+        if min(places) > 0 and max(places) > _WIDE_RANGE * min(places):
             style.log_axis(axes, "x")
         axes.set_xlabel(plain_text(key))
         figure.supylabel(TITLES[name], size="medium")
@@ -80,10 +89,11 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
 def _percent_axis(axes: Any, which: str, values: Array) -> None:
     """From zero, never magnifying mere rounding, and logarithmic where sizes differ greatly."""
     sizes = np.abs(values[np.isfinite(values)])
-    axis, set_limits = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}lim")
+    axis = getattr(axes, f"{which}axis")
+    set_limits = getattr(axes, f"set_{which}lim")
     low, high = axis.get_view_interval()
-    if len(sizes) and sizes.max() > 30 * max(np.median(sizes), 10):
-        getattr(axes, f"set_{which}scale")("symlog", linthresh=10)
+    if len(sizes) and sizes.max() > _WIDE_RANGE * max(np.median(sizes), _LINEAR_PERCENT):
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=_LINEAR_PERCENT)
         axis.set_major_formatter(lambda value, _: digits.number(value))
         axes.autoscale(axis=which)
     else:
@@ -132,7 +142,7 @@ def heat_map(axes: Any, grid: Array, rows: list[str], columns: list[str], norm: 
     _label_ticks(axes.set_xticks, [plain_text(column, 20, 2) for column in columns], 15, **turned)
     if len(columns) <= 8 and len(rows) <= _MOST_LABELS:
         for (i, j), value in np.ndenumerate(grid):
-            light = np.isnan(value) or np.dot(image.to_rgba(value)[:3], [0.3, 0.6, 0.1]) > 0.5
+            light = np.isnan(value) or np.dot(image.to_rgba(value)[:3], _LUMINANCE) > 0.5
             text = digits.fixed(value, min(max(digits.places_for(value, 2), 0), 3)) or "n/a"
             axes.text(
                 j, i, text, ha="center", va="center", color="black" if light else "white", size=9

@@ -74,7 +74,8 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
     money = digits.places_for(rules.regret_scale(cell), 4)
     saved = f"{digits.fixed(found['first_order']['operations_saving'], money)} to first order"
     # The rule that adjusts the action alone is known by its one constant.
-    gaps, used = rules.column(cell, "gap_to_bayes"), rules.parameters(cell)
+    gaps = rules.column(cell, "gap_to_bayes")
+    used = rules.parameters(cell)
     if alone := [r for r in rules.scored(cell) if set(used[r]) == {"q_o"}]:
         saved += f"; measured {digits.fixed(gaps['pto'] - gaps[alone[0]], money)}"
     path = found["algorithm"]["path"]
