@@ -78,7 +78,7 @@ class Integrand:
     rates: tuple[float, ...] = ()  # they may grow like exp(rate·τ)
     variance_rate: float = 0.0  # and like exp(variance_rate·σ1²)
     resolution: int = 1  # parts to cut each panel into, for integrands with sharp bends
-    gauss_order: int = 0  # if smooth but dear: effects for each σ1² and side of the cut
+    gauss_order: int = 0  # if smooth but costly: nodes for each σ1² and side of the cut
     rough: bool = False  # whether four digits will do
 
     @property

@@ -10,6 +10,14 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 
 
+def normalised(logs: Array) -> tuple[Array, Array]:
+    """Each row of logs as shares, and the log of its sum. SciPy's two calls take twice as long."""
+    top = logs.max(axis=1, keepdims=True)
+    shares = np.exp(logs - top)
+    total = shares.sum(axis=1, keepdims=True)
+    return shares / total, (top + np.log(total))[:, 0]
+
+
 @dataclass(frozen=True)
 class Nodes:
     """One discrete distribution of (effect, noise sd) for each dataset in a batch.

@@ -1,4 +1,4 @@
-"""Adaptive integrals and sums along many lines, for integrands that may jump anywhere.
+"""Adaptive integrals and sums of many functions at once, which may jump anywhere.
 
 A panel has five equally spaced nodes, its ends among them. So no single jump can hide in it,
 and halving it needs only four new values.
@@ -13,10 +13,11 @@ from numpy.polynomial import polynomial
 from patro_sim._numerics.arrays import Array
 
 type Integrand = Callable[[Array, Array], Array]
-"""(line, x) -> values by point and column."""
+"""(which function each point belongs to, x) -> values by point and column."""
 
 _NODES = np.linspace(0, 1, 5)
 _BASIS = np.linalg.inv(polynomial.polyvander(_NODES, 4))  # Lagrange's polynomials, as columns
+# Over a unit panel: the integral, and the rise in the first and in the third derivative.
 _BOOLE, _FIRST, _THIRD = (
     np.diff(polynomial.polyval(np.array([0.0, 1.0]), series), axis=1)[:, 0]
     for series in (polynomial.polyint(_BASIS), *(polynomial.polyder(_BASIS, k) for k in (1, 3)))
@@ -28,7 +29,7 @@ _MOST_HALVINGS = 40
 
 @dataclass(frozen=True)
 class Sums:
-    total: Array  # (line, column)
+    total: Array  # (function, column)
     error: Array
 
 
@@ -39,44 +40,51 @@ def adaptive_sums(
     discrete: bool,
     most_points: int,
 ) -> Sums:
-    """Integrate each line between its `edges`, or sum it over the integers if `discrete`.
+    """Integrate each function between its `edges`, or sum it over the integers if `discrete`.
 
-    `allowed` maps the totals so far to the error that one panel may have, by line and column.
+    `allowed` maps the totals so far to the error that one panel may have, by function and column.
     Discrete panels are 4·2^k wide, and the integrand must vanish at the outermost edges. Their
     rule sums the interpolating quartic exactly, by the Euler-Maclaurin formula.
     """
-    line = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
-    left, width = np.concatenate([e[:-1] for e in edges]), np.concatenate([*map(np.diff, edges)])
+    owner = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
+    left = np.concatenate([each[:-1] for each in edges])
+    width = np.concatenate([np.diff(each) for each in edges])
 
-    def at(line: Array, points: Array) -> Array:
-        pairs = np.column_stack([line.repeat(points.shape[1]), points.ravel()])
-        distinct, back = np.unique(pairs, axis=0, return_inverse=True)
+    def at(owner: Array, points: Array) -> Array:
+        pairs = np.column_stack([owner.repeat(points.shape[1]), points.ravel()])
+        distinct, back = np.unique(pairs, axis=0, return_inverse=True)  # neighbours share an end
         return integrand(distinct[:, 0].astype(int), distinct[:, 1])[back.reshape(points.shape)]
 
-    def by_line(terms: Array) -> Array:
+    def by_owner(terms: Array) -> Array:
         sums = np.zeros((len(edges), terms.shape[1]))
-        np.add.at(sums, line, terms)
+        np.add.at(sums, owner, terms)
         return sums
 
-    values = at(line, left[:, None] + width[:, None] * _NODES)
+    values = at(owner, left[:, None] + width[:, None] * _NODES)
     for halvings in range(_MOST_HALVINGS + 1):
         w = width[:, None]
+        # Σ f = ∫ f + Δf′/12 − Δf‴/720, with half of each end's term.
         weights = w * _BOOLE + (_FIRST / (12 * w) - _THIRD / (720 * w**3) if discrete else 0)
-        total = by_line(np.einsum("pj,pjm->pm", weights, values))
-        error = w * np.abs(_ERROR @ values) * (w > 4 if discrete else 1)
-        excess = (error / allowed(total)[line]).max(axis=1)
-        room = max(most_points // 4 - len(line), 0)
+        total = by_owner(np.einsum("pj,pjm->pm", weights, values))
+        error = w * np.abs(_ERROR @ values) * (w > 4 if discrete else 1)  # at 4, the sum is exact
+        excess = (error / allowed(total)[owner]).max(axis=1)
+        room = max(most_points // 4 - len(owner), 0)
+        # The worst go first. Half the room is kept for their halves, which may need halving too.
         split = np.argsort(-excess, kind="stable")[: min((excess > 1).sum(), (room + 1) // 2)]
         if not len(split) or halvings == _MOST_HALVINGS:
             break
         finer = np.empty((len(split), 9, values.shape[2]))
         finer[:, ::2] = values[split]
-        finer[:, 1::2] = at(line[split], left[split, None] + w[split] * (_NODES[:-1] + 1 / 8))
-        width[split], values[split] = width[split] / 2, finer[:, :5]
-        line, left = np.append(line, line[split]), np.append(left, left[split] + width[split])
-        width, values = np.append(width, width[split]), np.concatenate([values, finer[:, 4:]])
+        finer[:, 1::2] = at(owner[split], left[split, None] + w[split] * (_NODES[:-1] + 1 / 8))
+        # Each left half takes its panel's place, and each right half joins the end.
+        width[split] /= 2
+        values[split] = finer[:, :5]
+        owner = np.append(owner, owner[split])
+        left = np.append(left, left[split] + width[split])
+        width = np.append(width, width[split])
+        values = np.concatenate([values, finer[:, 4:]])
     # Jumps fall at unrelated places in their panels, so their errors add like random ones.
-    return Sums(total, np.sqrt(by_line(error**2)))
+    return Sums(total, np.sqrt(by_owner(error**2)))
 
 
 def dyadic_edges(low: float, high: float, places: Array, widths: Array, discrete: bool) -> Array:

@@ -1,16 +1,24 @@
-"""Minimising a dear function of one variable, which may have corners, steps and plateaus.
+"""Minimising a costly function of one variable, which may have corners, steps and plateaus.
 
-SciPy's searches cannot start from values already known, and stall on a plateau.
+SciPy's searches cannot start from values already known, and stall on a plateau. The variable is
+a score on ±`WIDEST`, for which a step of 1 is large.
 """
 
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from patro_sim._numerics.arrays import Array
+
 WIDEST = 6.0
-_TIE = 1e-13  # relative
-_FLAT = 3e-4
+# Relative differences between values:
 RIVAL = 0.03  # a valley this much higher than the best on a scan may still be deeper
+_FLAT = 3e-4  # neighbours on a scan that are this close lie on a plateau
+_TIE = 1e-13  # rounding
+
+_STEP_OUT = 0.1, 1.5  # the least and the most, past the points tried
+_MOST_TRIALS = 50
+_NARROWEST_STEP = 1e-3  # beside a plateau, a lower stretch narrower than this is not looked for
 
 
 def local_minima(
@@ -24,20 +32,22 @@ def local_minima(
     points = np.array(list(scan))
     values = np.array([function(point) for point in points])
     for round_ in range(3 * halvings):
-        least, lower = values.min(), np.minimum(values[1:], values[:-1])
+        lower = np.minimum(values[1:], values[:-1])
         sloping = np.maximum(values[1:], values[:-1]) > lower * (1 + _FLAT)
-        beside_flat = np.r_[False, ~sloping[:-1]] | np.r_[~sloping[1:], False]
-        sloping &= beside_flat | (round_ < halvings)
-        k = np.flatnonzero(sloping & (lower <= least * (1 + RIVAL / 3)))
+        if round_ >= halvings:
+            sloping &= np.r_[False, ~sloping[:-1]] | np.r_[~sloping[1:], False]
+        k = np.flatnonzero(sloping & (lower <= values.min() * (1 + RIVAL / 3)))
         middles = (points[k] + points[k + 1]) / 2
         points = np.insert(points, k + 1, middles)
         values = np.insert(values, k + 1, [function(point) for point in middles])
-    if (tied := values <= values.min() + _TIE * abs(values.min())).sum() > 1:
-        first, *_, last = np.flatnonzero(tied)
-        return [list(points[max(first - 1, 0) : last + 2])]
+    least = _tied_for_least(values)
+    if len(least) > 1:
+        return [list(points[max(least[0] - 1, 0) : least[-1] + 2])]
     padded = np.pad(values, 1, constant_values=np.inf)
-    low = (values < padded[:-2]) & (values <= padded[2:]) & (values <= values.min() * (1 + RIVAL))
-    best = sorted(np.flatnonzero(low | tied), key=lambda k: values[k])[:2]
+    valley = (values < padded[:-2]) & (values <= padded[2:])
+    valley &= values <= values.min() * (1 + RIVAL)
+    valley[least] = True
+    best = sorted(np.flatnonzero(valley), key=lambda k: values[k])[:2]
     return [list(points[max(k - 1, 0) : k + 2]) for k in best]
 
 
@@ -49,37 +59,49 @@ def minimise_along(
     while True:
         points = np.array(sorted(known))
         values = np.array([known[point] for point in points])
-        tied = np.flatnonzero(values <= values.min() + _TIE * abs(values.min()))
-        if len(tied) == len(points) > 2 and 0 in known:
+        least = _tied_for_least(values)
+        if len(least) == len(points) > 2 and 0 in known:
             return 0.0
-        trial = _next_point(points, values, tied[0], tied[-1], tolerance)
-        if trial is None or trial in known or len(known) > len(start) + 50:
-            return float(points[tied[len(tied) // 2]] if len(tied) > 2 else points[values.argmin()])
+        trial = _next_point(points, values, least[0], least[-1], tolerance)
+        if trial is None or trial in known or len(known) > len(start) + _MOST_TRIALS:
+            return float(points[least[len(least) // 2] if len(least) > 2 else values.argmin()])
         known[trial] = function(trial)
 
 
+def _tied_for_least(values: Array) -> Array:
+    return np.flatnonzero(values <= values.min() + _TIE * abs(values.min()))
+
+
 def _next_point(
-    points: np.ndarray, values: np.ndarray, first: int, last: int, tolerance: float
+    points: Array, values: Array, first: int, last: int, tolerance: float
 ) -> float | None:
+    """None once the minimum is pinned down. The least values run from `first` to `last`."""
     for end, k, side in (0, first, -1), (len(points) - 1, last, 1):
         if k == end and side * points[k] < WIDEST:
-            step = np.clip(2 * abs(points[k] - points[k - side]), 0.1, 1.5)
+            step = np.clip(2 * abs(points[k] - points[k - side]), *_STEP_OUT)
             return float(np.clip(points[k] + side * step, -WIDEST, WIDEST))
     left = points[first] - points[max(first - 1, 0)]
     right = points[min(last + 1, len(points) - 1)] - points[last]
     if first != last or not left * right or np.isinf(values[[first - 1, last + 1]]).any():
-        # A lower step may hide on either side of a plateau, or between its ends.
-        gaps = np.diff(points)[(span := slice(max(first - 1, 0), last + 1))]
-        if last - first > 1:
-            gaps[1 if first else 0 : last - first + (1 if first else 0)] = 0
-        if gaps.max() < max(np.sqrt(tolerance) / 10, 1e-3):
-            return None
-        return float(points[span][gaps.argmax()] + gaps.max() / 2)
-    rise_left, rise_right = values[first - 1] - values[first], values[last + 1] - values[last]
-    step = (rise_left * right**2 - rise_right * left**2) / (
-        2 * (rise_left * right + rise_right * left)
-    )
-    # A parabola through lopsided points creeps, and its vertex is off by about left·right.
+        return _beside_plateau(points, first, last, tolerance)
+    rise_left = values[first - 1] - values[first]
+    rise_right = values[last + 1] - values[last]
+    to_vertex = rise_left * right**2 - rise_right * left**2
+    step = to_vertex / (2 * (rise_left * right + rise_right * left))
+    # A parabola through lopsided points creeps, and its vertex is off by about left·right. So a
+    # step that is tiny beside the wider gap gives way to a short one into that gap.
     if left * right > tolerance and abs(step) < max(left, right) / 50:
         step = (right if right > left else -left) / 25
     return float(points[first] + step) if abs(step) > tolerance else None
+
+
+def _beside_plateau(points: Array, first: int, last: int, tolerance: float) -> float | None:
+    """The middle of the widest gap that may hide a lower step: at either end, or within a pair."""
+    gaps = np.diff(points)
+    if last - first > 1:
+        gaps[first:last] = 0
+    start = max(first - 1, 0)
+    k = start + gaps[start : last + 1].argmax()
+    if gaps[k] < max(np.sqrt(tolerance) / 10, _NARROWEST_STEP):
+        return None
+    return float(points[k] + gaps[k] / 2)

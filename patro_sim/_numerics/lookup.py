@@ -22,6 +22,7 @@ class Boxes:
 
     @classmethod
     def of(cls, tiling: Tiling, x_parts: int = 1, y_parts: int = 1) -> "Boxes":
+        """Each tile, cut at every band's edge and then into equal parts."""
         edges, tile, band = tiling.bands()
         x = np.linspace(tiling.bounds[tile, X, 0], tiling.bounds[tile, X, 1], x_parts + 1, axis=1)
         y = np.linspace(edges[band], edges[band + 1], y_parts + 1, axis=1)
@@ -108,12 +109,14 @@ def _counting_sort(tile: Array, box: Array, x: Array, y: Array) -> tuple[Array, 
     boxes, xs, ys = np.empty_like(box), np.empty_like(x), np.empty_like(y)
     for i in range(len(box)):
         k = place[tile[box[i]]]
-        boxes[k], xs[k], ys[k], place[tile[box[i]]] = box[i], x[i], y[i], k + 1
+        place[tile[box[i]]] += 1
+        boxes[k], xs[k], ys[k] = box[i], x[i], y[i]
     return boxes, xs, ys
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 def _chebyshev(points: Array, low: float, high: float, basis: Array) -> None:
+    """Fill row k of `basis` with T_k at the points, clipped to [low, high]."""
     for i in range(len(points)):
         basis[0, i] = 1.0
         basis[1, i] = min(max(2 * (points[i] - low) / (high - low) - 1, -1.0), 1.0)
@@ -124,21 +127,22 @@ def _chebyshev(points: Array, low: float, high: float, basis: Array) -> None:
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> Array:
-    """Inner loops run over the points of one tile, so that they vectorise.
+    """Σ c_jk·T_j(y)·T_k(x). Inner loops run over the points of one tile, so that they vectorise.
 
-    The number of x terms must be a multiple of four, which are taken together, or
-    skipped if all are zero.
+    The x terms are taken four at a time, so their number must be a multiple of four.
     """
     _, y_terms, x_terms, functions = series.shape
     out = np.zeros((functions, len(x)))
-    along, across = np.empty((x_terms, _RUN)), np.empty((max(y_terms, 2), _RUN))
+    along = np.empty((x_terms, _RUN))
+    across = np.empty((max(y_terms, 2), _RUN))
     start = 0
     while start < len(x):
-        p, stop = tile[start], start + 1
+        p = tile[start]
+        stop = start + 1
         while stop < min(len(x), start + _RUN) and tile[stop] == p:
             stop += 1
-        _chebyshev(x[start:stop], bounds[p, 0, 0], bounds[p, 0, 1], along)
-        _chebyshev(y[start:stop], bounds[p, 1, 0], bounds[p, 1, 1], across)
+        _chebyshev(x[start:stop], bounds[p, X, 0], bounds[p, X, 1], along)
+        _chebyshev(y[start:stop], bounds[p, Y, 0], bounds[p, Y, 1], across)
         for f in range(functions):
             total = out[f, start:stop]
             for j in range(y_terms):
@@ -149,8 +153,7 @@ def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> 
                         continue
                     for i in range(len(total)):
                         first = a * along[k, i] + b * along[k + 1, i]
-                        total[i] += across[j, i] * (
-                            first + c * along[k + 2, i] + d * along[k + 3, i]
-                        )
+                        four = first + c * along[k + 2, i] + d * along[k + 3, i]
+                        total[i] += across[j, i] * four
         start = stop
     return out

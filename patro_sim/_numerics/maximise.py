@@ -1,6 +1,7 @@
 """Many one-dimensional maximisations at once."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -10,8 +11,22 @@ from patro_sim._numerics.arrays import Array
 type Objective = Callable[[Array, Array], Array]
 """(points, ascending indices of their problems) -> values. Points are (n,) or (n, k)."""
 
-_MOST_STEPS_OUT = 340  # eightfold each, which spans the floats
+_GROWTH = 8  # of each step outward
+_MOST_STEPS_OUT = 340  # enough to span the floats
+_INWARD = 1e-7  # a trial step from a bound, as a share of the way to the next point
 _NEWTON_STEPS = 10
+_ABOVE_ROUNDING = 1e-11  # the second difference that Newton's method aims at, over the height
+_STEADY = 0.1  # relative change in curvature, under which a hill counts as smooth
+
+
+@dataclass(frozen=True)
+class _Brackets:
+    """Each problem's best point so far, and lower points beside it. An open side is infinite."""
+
+    left: Array
+    best: Array
+    right: Array
+    top: Array  # the value at `best`
 
 
 def maximise(objective: Objective, candidates: Array, lower: float, upper: float) -> Array:
@@ -25,93 +40,117 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
         with np.errstate(all="ignore"):
             return np.fmax(objective(points, problems), -np.inf)  # in place of NaN
 
-    everyone = np.arange(len(candidates))
-    points = np.clip(candidates, lower, upper)
+    found = _best_candidates(value, np.clip(candidates, lower, upper))
+    for sign, bound in (1, upper), (-1, lower):
+        _walk_out(value, found, sign * np.ptp(candidates, axis=1) / _GROWTH, sign, bound)
+    _step_in(value, found, lower, upper)
+
+    best = found.best
+    hills = np.flatnonzero(np.isfinite([found.left, found.right, found.top]).all(axis=0))
+    if len(hills):
+        peak = _newton(value, hills, found, lower, upper)
+        smooth = ~np.isnan(peak)
+        best[hills[smooth]] = peak[smooth]
+        if not smooth.all():
+            best[hills[~smooth]] = _chandrupatla(value, hills[~smooth], found)
+    return np.where(np.isfinite(found.top), best, np.nan)
+
+
+def _best_candidates(value: Objective, points: Array) -> _Brackets:
+    everyone = np.arange(len(points))
     values = value(points, everyone)
-    index = values.argmax(axis=1)
-    best, top = points[everyone, index], values[everyone, index]
+    best = points[everyone, values.argmax(axis=1)]
     left = np.where(points < best[:, None], points, -np.inf).max(axis=1)
     right = np.where(points > best[:, None], points, np.inf).min(axis=1)
-    reach = np.ptp(candidates, axis=1) / 8
+    return _Brackets(left, best, right, values.max(axis=1))
 
-    for ahead, behind, sign, bound in ((right, left, 1, upper), (left, right, -1, lower)):
-        step = reach.copy()
-        for _ in range(_MOST_STEPS_OUT):
-            walking = np.flatnonzero(np.isinf(ahead) & (best != bound) & np.isfinite(top))
-            if not len(walking):
-                break
-            with np.errstate(over="ignore"):
-                trial = np.clip(best[walking] + sign * step[walking], lower, upper)
-                step[walking] *= 8
-            height = value(trial, walking)
-            rose = height > top[walking]
-            ahead[walking[~rose]] = trial[~rose]
-            moved = walking[rose]
-            behind[moved], best[moved], top[moved] = best[moved], trial[rose], height[rose]
 
-    # On a bound, a small step inward tells whether the hill's top is really there.
-    for outside, inside, bound in ((left, right, lower), (right, left, upper)):
-        edge = np.flatnonzero((best == bound) & np.isfinite(inside))
-        if len(edge):
-            trial = bound + 1e-7 * (inside[edge] - bound)
-            rose = value(trial, edge) > top[edge]
-            outside[edge[rose]], best[edge[rose]] = bound, trial[rose]
+def _walk_out(value: Objective, found: _Brackets, step: Array, sign: int, bound: float) -> None:
+    """Close one side of each bracket, by growing steps until the value falls or a bound is met."""
+    ahead, behind = (found.right, found.left)[::sign]
+    for _ in range(_MOST_STEPS_OUT):
+        walking = np.flatnonzero(np.isinf(ahead) & (found.best != bound) & np.isfinite(found.top))
+        if not len(walking):
+            return
+        with np.errstate(over="ignore"):
+            trial = sign * np.minimum(sign * (found.best[walking] + step[walking]), sign * bound)
+            step[walking] *= _GROWTH
+        height = value(trial, walking)
+        rose = height > found.top[walking]
+        ahead[walking[~rose]] = trial[~rose]
+        moved = walking[rose]
+        behind[moved] = found.best[moved]
+        found.best[moved] = trial[rose]
+        found.top[moved] = height[rose]
 
-    inner = np.flatnonzero(np.isfinite(left) & np.isfinite(right) & np.isfinite(top))
-    if len(inner):
-        bracket = left[inner], best[inner], right[inner]
-        peak = _newton(value, inner, bracket, top[inner], (lower, upper))
-        best[inner] = np.where(np.isnan(peak), best[inner], peak)
-        inner = inner[np.isnan(peak)]
-    if len(inner):
-        origin, width = best[inner], right[inner] - left[inner]
-        with np.errstate(all="ignore"):
-            found = elementwise.find_minimum(
-                lambda t, i: np.minimum(-value(origin[i] + t * width[i], inner[i]), 1e300),
-                ((left[inner] - origin) / width, 0 * width, (right[inner] - origin) / width),
-                args=(np.arange(len(inner)),),
-                tolerances={"xatol": 1e-13, "xrtol": 0, "frtol": 1e-15},
-            )
-        best[inner] = origin + np.nan_to_num(found.x) * width
-    return np.where(np.isfinite(top), best, np.nan)
+
+def _step_in(value: Objective, found: _Brackets, lower: float, upper: float) -> None:
+    """On a bound, a small step inward tells whether the hill's top is really there."""
+    for outside, inside, bound in (
+        (found.left, found.right, lower),
+        (found.right, found.left, upper),
+    ):
+        on_bound = np.flatnonzero((found.best == bound) & np.isfinite(inside))
+        if len(on_bound):
+            trial = bound + _INWARD * (inside[on_bound] - bound)
+            rose = value(trial, on_bound) > found.top[on_bound]
+            outside[on_bound[rose]] = bound
+            found.best[on_bound[rose]] = trial[rose]
+
+
+def _chandrupatla(value: Objective, problems: Array, found: _Brackets) -> Array:
+    """SciPy's search, which copes with corners. It works in units of each bracket's width."""
+    origin = found.best[problems]
+    left = found.left[problems] - origin
+    right = found.right[problems] - origin
+    width = right - left
+    with np.errstate(all="ignore"):
+        result = elementwise.find_minimum(
+            lambda t, i: np.minimum(-value(origin[i] + t * width[i], problems[i]), 1e300),
+            (left / width, 0 * width, right / width),
+            args=(np.arange(len(problems)),),
+            tolerances={"xatol": 1e-13, "xrtol": 0, "frtol": 1e-15},
+        )
+    return origin + np.nan_to_num(result.x) * width
 
 
 def _newton(
-    value: Objective,
-    problems: Array,
-    bracket: tuple[Array, Array, Array],
-    top: Array,
-    bounds: tuple[float, float],
+    value: Objective, problems: Array, found: _Brackets, lower: float, upper: float
 ) -> Array:
-    """The top of each smooth hill, by Newton's method on differences; NaN for any other.
+    """The top of each smooth hill, by Newton's method on central differences; NaN for any other.
 
-    It takes half the evaluations of SciPy's search, and a tenth of its fixed cost.
+    With SciPy's search alone, solving for a user's payoff takes three times as long.
     """
-    (left, x, right), (lower, upper) = bracket, bounds
-    peak, active = np.full(len(x), np.nan), np.arange(len(x))
-    h, bend, step = np.minimum(x - left, right - x) / 4, peak.copy(), peak.copy()
+    left, x, right, top = (each[problems] for each in vars(found).values())
+    peak, curvature, step = np.full((3, len(x)), np.nan)
+    active = np.arange(len(x))
+    h = np.minimum(x - left, right - x) / 4
     for attempt in range(_NEWTON_STEPS):
         offsets = np.array([-1, 1, 0] if attempt else [-1, 1])
         heights = value(x[:, None] + h[:, None] * offsets, problems[active])
         middle = heights[:, 2] if attempt else top
         with np.errstate(all="ignore"):
-            drop, rise = 2 * middle - heights[:, 0] - heights[:, 1], heights[:, 1] - heights[:, 0]
-            left, right = np.where(rise > 0, x - h, left), np.where(rise < 0, x + h, right)
-            change, bend = np.abs(drop / h**2 / bend - 1), drop / h**2
-            before, step = step, h * rise / (2 * drop)
+            drop = 2 * middle - heights[:, 0] - heights[:, 1]  # −f″·h²
+            rise = heights[:, 1] - heights[:, 0]  # f′·2h
+            left = np.where(rise > 0, x - h, left)
+            right = np.where(rise < 0, x + h, right)
+            change = np.abs(drop / h**2 / curvature - 1)
+            curvature = drop / h**2
+            last_step = step
+            step = h * rise / (2 * drop)
             sound = (drop > 0) & (left < x + step) & (x + step < right)
             x = np.where(sound, x + step, (left + right) / 2)
             # Wide enough to rise above rounding, and no wider. Across a corner, the curvature
             # would then change from one step to the next.
-            h = np.fmin(np.sqrt(1e-11 * (np.abs(middle) + 100 * drop) / bend), (right - left) / 4)
-            h = np.where(drop > 0, h, (right - left) / 100)
-            remaining = np.abs(step) * np.fmin(change * np.abs(step / before), 1)
-            found = sound & (change < 0.1) & (remaining < h / 10) & (np.abs(step) < 100 * h)
-            found &= middle + bend * step**2 >= top[active] - 1e-14 * np.abs(middle)
-            going = ~found & (h > 0) & (h < np.minimum(x - lower, upper - x))
-        peak[active[found]] = x[found]
-        state = active, left, x, right, h, bend, step
-        active, left, x, right, h, bend, step = (each[going] for each in state)
+            h = np.sqrt(_ABOVE_ROUNDING * (np.abs(middle) + 100 * drop) / curvature)
+            h = np.where(drop > 0, np.fmin(h, (right - left) / 4), (right - left) / 100)
+            error = np.abs(step) * np.fmin(change * np.abs(step / last_step), 1)
+            settled = sound & (change < _STEADY) & (error < h / 10) & (np.abs(step) < 100 * h)
+            settled &= middle + curvature * step**2 >= top[active] - 1e-14 * np.abs(middle)
+            going = ~settled & (h > 0) & (h < np.minimum(x - lower, upper - x))
+        peak[active[settled]] = x[settled]
+        state = active, left, x, right, h, curvature, step
+        active, left, x, right, h, curvature, step = (each[going] for each in state)
         if not len(active):
             break
     return peak

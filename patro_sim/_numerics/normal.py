@@ -9,15 +9,19 @@ import numpy as np
 from scipy.special import eval_hermitenorm, factorial, ndtr, ndtri
 
 from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.quantiles import solve
 
-_REACH, _STEPS_A_UNIT, _TERMS = 10, 64, 6
+_REACH = 10  # sd; beyond it Φ is within 1e-23 of 0 or 1
+_KNOTS_PER_SD = 64
+_TERMS = 6  # half a step from a knot, the next term is under 1e-15
 
 
 def _taylor_tables() -> tuple[Array, Array]:
-    knots = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_A_UNIT + 1)
+    """Coefficients by knot, of φ(k) + k·Φ(k) and of its derivative Φ(k)."""
+    knots = np.linspace(-_REACH, _REACH, 2 * _REACH * _KNOTS_PER_SD + 1)
     density = np.exp(-0.5 * knots**2) / np.sqrt(2 * np.pi)
-    slopes = [(-1) ** j * eval_hermitenorm(j, knots) * density for j in range(_TERMS - 1)]
-    derivatives = np.column_stack([density + knots * ndtr(knots), ndtr(knots), *slopes])
+    of_density = [(-1) ** j * eval_hermitenorm(j, knots) * density for j in range(_TERMS - 1)]
+    derivatives = np.column_stack([density + knots * ndtr(knots), ndtr(knots), *of_density])
     factorials = factorial(np.arange(_TERMS))
     return derivatives[:, :-1] / factorials, derivatives[:, 1:] / factorials
 
@@ -26,7 +30,7 @@ _EXCESS, _CDF = _taylor_tables()
 
 
 def excess(score: Array) -> Array:
-    """E[(k − Z)⁺] for a standard normal Z."""
+    """E[(k − Z)⁺] = φ(k) + k·Φ(k), for a standard normal Z."""
     return _excesses(_EXCESS, np.ravel(score)).reshape(np.shape(score))
 
 
@@ -41,20 +45,27 @@ def expected_mismatch(
 
 def predictive_quantile(nodes: Nodes, level: float) -> Array:
     """The quantile of τ + σ·Z under each distribution."""
-    side = 1.0 if level < 0.5 else -1.0  # the lower tail of Φ is the precise one
-    points = nodes.effect, np.broadcast_to(nodes.sigma, nodes.effect.shape), nodes.weight
-    mean, sd, level = side * nodes.mean, np.hypot(nodes.sd, nodes.rms_sigma), min(level, 1 - level)
-    return side * _quantiles(_CDF, points, nodes.starts, mean, sd, side, level, ndtri(level))
+    side = 1.0 if level < 0.5 else -1.0  # mirrored, since the lower tail of Φ is the precise one
+    level = min(level, 1 - level)
+    sigma = np.broadcast_to(nodes.sigma, nodes.effect.shape)
+    mean = side * nodes.mean
+    sd = np.hypot(nodes.sd, nodes.rms_sigma)
+    odds = np.sqrt(level / (1 - level))  # Cantelli's inequality gives a bracket
+    batch = _CDF, nodes.starts, nodes.effect, sigma, nodes.weight, side
+    guess = mean + sd * ndtri(level)
+    return side * _quantiles(batch, level, mean - sd / odds, mean + sd * odds, guess)
 
 
 @numba.njit(cache=True, inline="always")
 def _series(table: Array, score: float) -> tuple[float, float]:
     """A tabulated function and its slope. Past the table's ends, they are those at the end."""
-    place = (min(max(score, -_REACH), _REACH) if score == score else 0.0) + _REACH
-    row = np.uint64(place * _STEPS_A_UNIT + 0.5)
-    step, value, slope = place - row * (1 / _STEPS_A_UNIT), 0.0, 0.0
+    place = (0.0 if np.isnan(score) else min(max(score, -_REACH), _REACH)) + _REACH
+    knot = np.uint64(place * _KNOTS_PER_SD + 0.5)
+    step = place - knot * (1 / _KNOTS_PER_SD)
+    value = slope = 0.0
     for term in range(_TERMS - 1, -1, -1):
-        value, slope = value * step + table[row, term], slope * step + value
+        slope = slope * step + value
+        value = value * step + table[knot, term]
     return value, slope
 
 
@@ -78,7 +89,8 @@ def _mismatches(
     effect, sigma, first_weight, second_weight = points
     result = np.zeros((2, len(level)))
     for row in range(len(owner)):
-        first, second, here = 0.0, 0.0, level[owner[row]]
+        here = level[owner[row]]
+        first = second = 0.0
         for j in range(effect.shape[1]):
             k = (here - effect[row, j]) / sigma[row, j]
             value = sigma[row, j] * (_excess(table, k) - ratio * k - least)
@@ -90,38 +102,22 @@ def _mismatches(
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
-def _quantiles(
-    table: Array,
-    points: tuple[Array, ...],
-    starts: Array,
-    mean: Array,
-    sd: Array,
-    side: float,
-    level: float,
-    score: float,
-) -> Array:
-    """Newton's method on the log of the distribution function, kept within a bracket."""
-    effect, sigma, weight = points
-    result = np.empty(len(mean))
-    for i in range(len(mean)):
-        odds = np.sqrt(level / (1 - level))  # Cantelli's inequality gives the bracket
-        low, x, high = mean[i] - sd[i] / odds, mean[i] + sd[i] * score, mean[i] + sd[i] * odds
-        for attempt in range(200):
-            below = density = 0.0
-            for row in range(starts[i], starts[i + 1]):
-                for j in range(effect.shape[1]):
-                    precision = 1 / sigma[row, j]
-                    value, slope = _series(table, (x - side * effect[row, j]) * precision)
-                    below += weight[row, j] * value
-                    density += weight[row, j] * slope * precision
-            low, high = (x, high) if below < level else (low, x)
-            miss = np.log(below / level)
-            x -= miss * below / density
-            if not low <= x <= high or (attempt > 8 and attempt % 2):
-                x = (low + high) / 2
-                if not low < x < high:
-                    break
-            elif abs(miss) < 1e-5:  # the step just taken leaves about its square
-                break
-        result[i] = x
+def _predictive_cdf(batch: tuple, i: int, x: float) -> tuple[float, float]:
+    """E[Φ((x − τ)/σ)] and its derivative."""
+    table, starts, effect, sigma, weight, side = batch
+    below = density = 0.0
+    for row in range(starts[i], starts[i + 1]):
+        for j in range(effect.shape[1]):
+            precision = 1 / sigma[row, j]
+            value, slope = _series(table, (x - side * effect[row, j]) * precision)
+            below += weight[row, j] * value
+            density += weight[row, j] * slope * precision
+    return below, density
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _quantiles(batch: tuple, level: float, low: Array, high: Array, guess: Array) -> Array:
+    result = np.empty(len(guess))
+    for i in range(len(guess)):
+        result[i] = solve(_predictive_cdf, batch, i, level, low[i], high[i], guess[i])
     return result

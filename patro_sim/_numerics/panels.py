@@ -1,4 +1,7 @@
-"""Adaptive quadrature of many one-dimensional densities at once, in log space."""
+"""Adaptive quadrature of many one-dimensional densities at once, in log space.
+
+A panel is an interval with a Gauss–Legendre rule. Its `owner` is the density that it belongs to.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +20,9 @@ type Tilt = Callable[[Array], Array]
 """The log of a fast-growing factor whose integral against the density must be right too."""
 
 _MOST_HALVINGS = 120
-_MOST_PANELS_A_LINE = 600
+_MOST_SPLITS = 600  # for each density in one round; more means that it is noise
+_ROUNDING = 2e-15  # relative, in a point or a log density
+_NO_MASS = 40.0  # fall in log density, past which a point adds nothing to its panel
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,14 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class Panels:
-    """Panels of several densities ("lines"), sorted by line and then by position."""
+    """Panels of several densities, sorted by owner and then by position."""
 
     rule: GaussRule
     owner: Array
     left: Array
     right: Array
-    log_density: Array
-    error: Array  # of each line, relative to its mass
+    log_density: Array  # (panels, points)
+    error: Array  # of each density, relative to its mass
 
     @property
     def points(self) -> Array:
@@ -50,16 +55,27 @@ class Panels:
 
     @cached_property
     def _normalised(self) -> tuple[Array, Array]:
-        half_widths, count = (self.right - self.left) / 2, len(self.error)
-        return _normalise(self.log_density, half_widths, self.rule.weights, self.owner, count)
+        count = len(self.error)
+        first = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        top = np.full(count, -np.inf)
+        flat = self.log_density.ravel()
+        top[self.owner[first]] = np.maximum.reduceat(flat, first * len(self.rule.nodes))
+        half = (self.right - self.left) / 2
+        with np.errstate(divide="ignore", invalid="ignore"):  # a density may have no mass
+            weights = np.exp(self.log_density - top[self.owner, None])
+            total = np.bincount(self.owner, half * (weights @ self.rule.weights), count)
+            weights *= self.rule.weights
+            weights *= (half / total[self.owner])[:, None]
+            return weights, top + np.log(total)
 
     @property
     def weights(self) -> Array:
-        """Weights at the points that sum to 1 over each line."""
+        """Weights at the points that sum to 1 over each density."""
         return self._normalised[0]
 
     @property
     def log_mass(self) -> Array:
+        """The log of each density's integral."""
         return self._normalised[1]
 
     def subdivided(self, log_density: LogDensity, parts: int) -> "Panels":
@@ -67,10 +83,11 @@ class Panels:
         if parts == 1:
             return self
         edges = np.linspace(self.left, self.right, parts + 1, axis=1)
-        left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        line = np.repeat(self.owner, parts)
-        values = log_density(line, self.rule.points(left, right))
-        return Panels(self.rule, line, left, right, values, self.error)
+        left = edges[:, :-1].ravel()
+        right = edges[:, 1:].ravel()
+        owner = np.repeat(self.owner, parts)
+        values = log_density(owner, self.rule.points(left, right))
+        return Panels(self.rule, owner, left, right, values, self.error)
 
 
 def integrate(
@@ -85,105 +102,88 @@ def integrate(
     `wanted` can rule panels out beforehand. Between two edges a density should have one mode
     at most: then the highest value seen lies in the panel that holds it, so none is missed.
     """
-    rule, count = gauss_rule(accuracy.order), len(edges)
+    rule = gauss_rule(accuracy.order)
+    count = len(edges)
     usable = edges[:, 1:] > edges[:, :-1]
-    line, index = np.nonzero(usable if wanted is None else usable & wanted)
-    left, right = edges[line, index], edges[line, index + 1]
-    grid = np.concatenate([[-1.0], rule.nodes, [1.0]])
-    last_terms = np.ascontiguousarray(rule.to_series[:, -2:].T)
+    owner, index = np.nonzero(usable if wanted is None else usable & wanted)
+    left = edges[owner, index]
+    right = edges[owner, index + 1]
+    # Lower bounds on the log mass of each density, and of each of its tilted forms.
     floors = np.full((1 + len(tilts), count), -np.inf)
     unresolved = np.full(count, -np.inf)
     done = []
     for halvings in range(_MOST_HALVINGS + 1):
-        points = ((left + right) / 2)[:, None] + ((right - left) / 2)[:, None] * grid
-        points[:, 0], points[:, -1] = left, right
-        values = log_density(line, points)
-        matters, rough = np.zeros((2, len(line)), dtype=bool)
+        points = rule.points_and_ends(left, right)
+        values = log_density(owner, points)
+        forms = [values, *(values + tilt(points) for tilt in tilts)]
+        matters, rough = np.zeros((2, len(owner)), dtype=bool)
         errors = []
-        for floor, tilted in zip(
-            floors, [values, *(values + tilt(points) for tilt in tilts)], strict=True
-        ):
-            ceiling, error = _assess(tilted, left, right, line, grid, last_terms, floor)
-            matters |= ceiling > floor[line] + np.log(accuracy.negligible)
-            rough |= error > floor[line] + np.log(accuracy.tolerance)
+        for floor, form in zip(floors, forms, strict=True):
+            ceiling, error = _assess(form, left, right, owner, rule, floor)
+            matters |= ceiling > floor[owner] + np.log(accuracy.negligible)
+            rough |= error > floor[owner] + np.log(accuracy.tolerance)
             errors.append(error)
         middle = (left + right) / 2
         split = matters & rough & (left < middle) & (middle < right)
-        if halvings == _MOST_HALVINGS or split.sum() > _MOST_PANELS_A_LINE * count:
+        if halvings == _MOST_HALVINGS or split.sum() > _MOST_SPLITS * count:
             split[:] = False
         keep = matters & ~split
-        np.maximum.at(unresolved, line[keep], errors[0][keep])
-        done.append((line[keep], left[keep], right[keep], values[keep, 1:-1]))
+        np.fmax.at(unresolved, owner[keep], errors[0][keep])
+        done.append((owner[keep], left[keep], right[keep], values[keep, 1:-1]))
         if not split.any():
             break
-        line = np.tile(line[split], 2)
-        left, right = (
-            np.concatenate([left[split], middle[split]]),
-            np.concatenate([middle[split], right[split]]),
-        )
-    line, left, right, values = map(np.concatenate, zip(*done, strict=True))
-    order = np.lexsort((left, line))
+        owner = np.tile(owner[split], 2)
+        left = np.concatenate([left[split], middle[split]])
+        right = np.concatenate([middle[split], right[split]])
+    owner, left, right, values = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(owner + 1j * left, kind="stable")  # a merge of runs that are nearly sorted
     with np.errstate(invalid="ignore"):
         error = np.nan_to_num(np.exp(unresolved - floors[0]))
-    return Panels(rule, line[order], left[order], right[order], values[order], error)
+    return Panels(rule, owner[order], left[order], right[order], values[order], error)
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _normalise(
-    log_density: Array, half_widths: Array, rule_weights: Array, line: Array, count: int
-) -> tuple[Array, Array]:
-    top, total, weight = np.full(count, -np.inf), np.zeros(count), np.empty(log_density.shape)
-    for p, j in np.ndindex(weight.shape):
-        top[line[p]] = max(top[line[p]], log_density[p, j])
-    for p, j in np.ndindex(weight.shape):
-        weight[p, j] = np.exp(log_density[p, j] - top[line[p]]) * half_widths[p] * rule_weights[j]
-        total[line[p]] += weight[p, j]
-    for p, j in np.ndindex(weight.shape):
-        weight[p, j] /= total[line[p]]
-    return weight, top + np.log(total)
-
-
-@numba.njit(cache=True, error_model="numpy")
 def _assess(
-    values: Array,
-    left: Array,
-    right: Array,
-    line: Array,
-    grid: Array,
-    last_terms: Array,
-    floor: Array,
+    values: Array, left: Array, right: Array, owner: Array, rule: GaussRule, floor: Array
 ) -> tuple[Array, Array]:
-    """Each panel's ceiling on its log mass, and its log error. Raises each line's `floor`."""
-    count, width = values.shape
-    ceiling, error = np.full(count, -np.inf), np.full(count, -np.inf)
-    log_gaps = np.log(grid[1:] - grid[:-1])
-    for p in range(count):
-        half = (right[p] - left[p]) / 2
-        log_half = np.log(half)
-        inner, lowest, least = -np.inf, np.inf, -np.inf
-        for j in range(1, width - 1):
-            inner, lowest = max(inner, values[p, j]), min(lowest, values[p, j])
-        for j in range(width - 1):
-            least = max(least, min(values[p, j], values[p, j + 1]) + log_gaps[j])
-        peak = inner
+    """Each panel's ceiling on its log mass, and its log error. Raises each density's `floor`.
+
+    The error is the size of the last two Chebyshev terms of the density, times the half width.
+    """
+    log_gaps = np.log(np.diff(rule.nodes, prepend=-1, append=1))
+    peak, inner_peak, lowest, least_mass = _extremes(values, log_gaps)
+    half = (right - left) / 2
+    with np.errstate(all="ignore"):
+        # Rounding in the log density, and in the points times its slope, is not worth chasing.
+        noise = _ROUNDING * (np.abs(peak) + np.abs(left) / half * np.minimum(peak - lowest, 10))
+        np.fmax.at(floor, owner, least_mass + np.log(half) - 4 * noise)
+        ceiling = peak + np.log(half) + 1
+        density = values[:, 1:-1] - peak[:, None]
+        np.exp(np.maximum(density, -2 * _NO_MASS, out=density), out=density)
+        roughness = np.abs(density @ rule.to_series[:, -2:]) @ np.ones(2)
+        real = (roughness > noise) | (peak - lowest > _NO_MASS + 50 * noise)
+        error = np.where(real, ceiling - 1 + np.log(roughness), -np.inf)
+        hidden = peak > inner_peak + 1 + noise  # the mass lies between the last node and the edge
+    return ceiling, np.where(hidden, ceiling, error)
+
+
+@numba.njit(cache=True)
+def _extremes(values: Array, log_gaps: Array) -> Array:
+    """By panel: its highest value, the highest and lowest at a node, and a floor on its log mass.
+
+    The floor is for a half width of 1: the best of each gap's width times its lower end.
+    """
+    found = np.empty((4, len(values)))
+    for p in range(len(values)):
+        inner_peak = least_mass = -np.inf
+        lowest = np.inf
+        for j in range(1, len(log_gaps)):
+            inner_peak = max(inner_peak, values[p, j])
+            lowest = min(lowest, values[p, j])
+        for j in range(len(log_gaps)):
+            least_mass = max(least_mass, min(values[p, j], values[p, j + 1]) + log_gaps[j])
+        peak = inner_peak
         for end in (values[p, 0], values[p, -1]):
-            if np.isfinite(end):
+            if np.isfinite(end):  # a pole at a bound holds no mass by itself
                 peak = max(peak, end)
-        if peak == -np.inf:
-            continue
-        # Rounding in the points and in the log density is not worth chasing.
-        noise = 2e-15 * (abs(peak) + abs(left[p]) / half * min(peak - lowest, 10.0))
-        floor[line[p]] = max(floor[line[p]], least + log_half - 4 * noise)
-        ceiling[p] = peak + log_half + 1
-        if peak > inner + 1 + noise:  # the mass hides between the last node and the edge
-            error[p] = ceiling[p]
-            continue
-        first = second = 0.0
-        for j in range(1, width - 1):
-            density = np.exp(values[p, j] - peak)
-            first += density * last_terms[0, j - 1]
-            second += density * last_terms[1, j - 1]
-        roughness = abs(first) + abs(second)
-        if roughness > noise or peak - lowest > 40 + 50 * noise:
-            error[p] = peak + log_half + np.log(roughness)
-    return ceiling, error
+        found[0, p], found[1, p], found[2, p], found[3, p] = peak, inner_peak, lowest, least_mass
+    return found

@@ -9,6 +9,9 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 
+_PRIOR_DRAWS = 10  # the weight of the prior on k, which is centred on ½
+_FACTORS = 12  # multiplied before a log is taken; more could overflow
+
 
 def pareto_k(values: Array) -> Array:
     """Of each row's upper tail. Moments below 1/k exist; a tail of ties gives −inf."""
@@ -19,23 +22,26 @@ def pareto_k(values: Array) -> Array:
         quartile = excess[:, [int(count / 4 + 0.5) - 1]]
         points = 30 + int(np.sqrt(count))
         grid = 1 + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+        # For each θ = −k/σ on the grid, the likeliest k and its log likelihood.
         shapes = _mean_logs(grid, excess)
         likelihood = count * (np.log(-grid / shapes) - shapes - 1)
         weight = np.exp(likelihood - likelihood.max(axis=1, keepdims=True))
         best = (weight * grid).sum(axis=1) / weight.sum(axis=1)
         shape = _mean_logs(best[:, None], excess)[:, 0]
-    shape = np.where(quartile[:, 0] > 0, (count * shape + 5) / (count + 10), -np.inf)
+    shrunk = (count * shape + _PRIOR_DRAWS / 2) / (count + _PRIOR_DRAWS)
+    shape = np.where(quartile[:, 0] > 0, shrunk, -np.inf)
     return np.where(np.isfinite(tail[:, -1]) & ~np.isnan(shape), shape, np.inf)
 
 
 @numba.njit(cache=True, error_model="numpy")
 def _mean_logs(grid: Array, excess: Array) -> Array:
     """The mean of log(1 − θ·x) over each row of x, for each θ; as logs of products, for speed."""
-    result, product = np.zeros(grid.shape), np.ones(grid.shape[1])
+    result = np.zeros(grid.shape)
+    product = np.ones(grid.shape[1])
     for i in range(len(grid)):
-        for start in range(0, excess.shape[1], 12):
+        for start in range(0, excess.shape[1], _FACTORS):
             product[:] = 1.0
-            for x in excess[i, start : start + 12]:
+            for x in excess[i, start : start + _FACTORS]:
                 for k in range(len(product)):
                     product[k] *= 1 - grid[i, k] * x
             result[i] += np.log(product)

@@ -16,7 +16,7 @@ type CellIntegrand = Callable[[Array, Array, Array], Array]
 
 _REPEATS = 4
 _FIBONACCI = np.rint(((1 + 5**0.5) / 2) ** np.arange(1, 26) / 5**0.5).astype(int)
-_BUDGETS = (8_000, 32_000, 100_000)
+_BUDGETS = (8_000, 32_000, 100_000)  # points in each pass; the first only explores
 _STANDARD_ERRORS = 3.5  # few cells may hold most of the variance, so its estimate is itself noisy
 
 
@@ -32,12 +32,15 @@ def sum_cells(
     `watched` maps columns to them linearly; `tolerance` is on their relative error. Where a cell
     is a block of `integers`, given by width and height, a small one is summed exactly.
     """
-    rng, shares = np.random.default_rng(0), np.full(cells, 1 / cells)
+    rng = np.random.default_rng(0)
+    shares = np.full(cells, 1 / cells)
     for budget in _BUDGETS:
-        rank = np.abs(np.log(_FIBONACCI / (budget / _REPEATS * shares[:, None]))).argmin(axis=1)
+        wanted = budget / _REPEATS * shares
+        rank = np.abs(np.log(_FIBONACCI / wanted[:, None])).argmin(axis=1)
         sums = _one_pass(integrand, np.maximum(rank, 1), integers, rng)
         each = watched(sums)
-        scale, variance = np.abs(each.mean(axis=1).sum(axis=0)) + 1e-300, each.var(axis=1, ddof=1)
+        scale = np.abs(each.mean(axis=1).sum(axis=0)) + 1e-300
+        variance = each.var(axis=1, ddof=1)
         error = _STANDARD_ERRORS * np.sqrt(variance.sum(axis=0) / _REPEATS)
         if budget > _BUDGETS[0] and (error < tolerance * scale).all():
             break
@@ -53,12 +56,14 @@ def _one_pass(
     integrand: CellIntegrand, rank: Array, integers: Array | None, rng: np.random.Generator
 ) -> Array:
     """Sums by cell, repeat and column, from a Fibonacci lattice of this rank in each cell."""
-    sizes, exact = _FIBONACCI[rank], np.zeros(len(rank), dtype=bool)
+    sizes = _FIBONACCI[rank]
+    exact = np.zeros(len(rank), dtype=bool)
     if integers is not None:
         exact = integers.prod(axis=0) <= 2 * _REPEATS * sizes
         sizes = np.where(exact, integers.prod(axis=0), sizes).astype(int)
-    cell, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
-    index = np.arange(len(cell)) - starts[cell]
+    cell = np.repeat(np.arange(len(sizes)), sizes)
+    index = np.arange(len(cell)) - (np.cumsum(sizes) - sizes)[cell]
+    # Point i of F_k is (i, i·F_(k−1))/F_k, shifted at random and taken modulo 1.
     lattice = np.array([index, index * _FIBONACCI[rank - 1][cell]]) / sizes[cell]
     sums: list[Array] = []
     for _ in range(_REPEATS):
@@ -67,6 +72,7 @@ def _one_pass(
         if integers is not None:
             middles = (np.array(np.divmod(index, integers[1, cell])) + 0.5) / integers[:, cell]
             points = np.where(exact[cell], middles, points)
+        # An exact sum is the same in every repeat.
         fresh = ~exact[cell] if sums else np.ones(len(cell), dtype=bool)
         values = integrand(cell[fresh], *points[:, fresh])
         total = np.zeros((len(sizes), values.shape[1]))

@@ -8,8 +8,8 @@ from patro_sim._numerics.arrays import Nodes
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
+from patro_sim._numerics.normal_mixtures import NormalMixtures
 from patro_sim._numerics.panels import Accuracy, integrate
-from patro_sim._numerics.thinning import thinned
 from patro_sim._numerics.tiling import Measure, Tiling
 
 
@@ -73,20 +73,34 @@ def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
 
 
 @pytest.mark.parametrize("order", [4, 9])
-def test_thinned_nodes_keep_the_moments_on_each_side_of_the_cut(order):
-    rng, owner = np.random.default_rng(0), np.arange(30).repeat(8)
-    effect = rng.gamma(2, 0.3, (240, 10)) * rng.choice([-1, 1], (240, 1))
-    effect[::5] = effect[::5, :1]  # point masses
-    weight = rng.dirichlet([0.05] * 80, 30).reshape(240, 10)
-    nodes = Nodes(effect, weight, np.tile([1.0, 2], (4, 30)).T.reshape(-1, 1), owner)
-    fewer = thinned(nodes, np.zeros((240, 1)), order)
-    assert fewer.effect.size <= 30 * 4 * order
+def test_a_distributions_own_rule_keeps_its_moments_however_few_its_points(order):
+    rng = np.random.default_rng(0)
+    points = 3 + rng.gamma(2, 0.3, (60, 10))
+    points[:20] = points[:20, :1]  # two point masses each
+    points[:2] = 3.5  # and one
+    weights = rng.dirichlet([0.05] * 20, 30).reshape(60, 10)
+    nodes, vectors = gauss_rules_of(points, 7 * weights, np.arange(0, 61, 2), order)
     for power in range(2 * order):
-        found, expected = (
-            [n.expect((side * n.effect > 0) * n.sigma * n.effect**power) for side in (-1, 1)]
-            for n in (fewer, nodes)
+        expected = (weights * (points - 3) ** power).reshape(30, 20).sum(axis=1)
+        assert_allclose(
+            (vectors[:, 0] ** 2 * (nodes - 3) ** power).sum(axis=1), expected, rtol=1e-7
         )
-        assert_allclose(found, expected, rtol=1e-7, atol=1e-13)
+
+
+@pytest.mark.parametrize("level", [1e-9, 0.05, 0.3, 0.5, 0.8, 1 - 1e-9])
+def test_a_quantile_is_the_least_point_that_reaches_its_level(level):
+    rng = np.random.default_rng(0)
+    sds = np.array([0, 0, 1e-3, 0.5, 4])
+    means = np.column_stack([np.tile([-1.0, 2], (300, 1)), rng.normal(0, 10, (300, 3))])
+    weights = rng.dirichlet([0.5] * 5, 300)
+    found = NormalMixtures(weights, means, sds).quantile(level)
+
+    def cdf(x):
+        scores = (x[:, None] - means) / (sds + 1e-300)
+        return (weights * np.where(sds > 0, special.ndtr(scores), scores >= 0)).sum(axis=1)
+
+    slack = 1e-10 * min(level, 1 - level) + 1e-15
+    assert (cdf(found) > level - slack).all() and (cdf(found - 1e-13) < level + slack).all()
 
 
 @pytest.mark.parametrize(

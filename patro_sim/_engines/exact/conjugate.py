@@ -8,17 +8,22 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from patro_sim._engines.base import Integrand, Posterior
+from patro_sim._engines.posteriors.conditional import Plan, normal_panels
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
+from patro_sim._numerics.panels import Accuracy
 
-REACH = 9.0  # posterior sd
-PANEL_WIDTH = 4.5
+# These integrate a normal density to rounding.
+PANEL_WIDTH = 4.5  # posterior sd
 ORDER = 18
+_PLAN = Plan(Accuracy(ORDER, 0, 0), tuple(PANEL_WIDTH * np.arange(-2, 3)))
 
 
 @dataclass(frozen=True)
 class Conjugate:
+    """τ | d ~ N(m0 + v0/(v0 + se²)·(d − m0), v), where 1/v = 1/v0 + 1/se²."""
+
     prior_mean: float
     prior_variance: float
     se: float | Array  # one for all datasets, or one each
@@ -68,15 +73,9 @@ class NormalPosterior(Posterior):
 
 def normal_nodes(mean: Array, sd: Array | float, integrand: Integrand, sigma: float) -> Nodes:
     """Gauss panels over each of many normal distributions, with an edge at the integrand's cut."""
-    sd, noise = np.broadcast_to(sd, mean.shape), np.array(sigma)
-    down, up = integrand.rate_range
-    low, high = down * sd - REACH, up * sd + REACH
-    panels = int(np.ceil((high - low).max() / PANEL_WIDTH)) * integrand.resolution
-    cut = np.clip((integrand.cut(noise) - mean) / sd, low, high)
-    edges = np.sort(np.column_stack([np.linspace(low, high, panels + 1, axis=1), cut]), axis=1)
-    owner, k = np.nonzero(np.diff(edges, axis=1) > 0)
-    left, right, rule = edges[owner, k], edges[owner, k + 1], gauss_rule(ORDER)
-    scores = rule.points(left, right)
-    weight = np.exp(-0.5 * scores**2) * rule.weights * (right - left)[:, None]
-    weight /= np.bincount(owner, weight.sum(axis=1))[owner, None]
-    return Nodes(mean[owner, None] + sd[owner, None] * scores, weight, noise, owner)
+    noise = np.array(sigma)
+    sd = np.broadcast_to(sd, mean.shape)
+    # Panels are laid round a mean of 0, so that a far-off mean costs their widths no digits.
+    rows = normal_panels(np.zeros(len(mean)), sd, integrand.cut(noise) - mean, integrand, _PLAN)
+    effect = mean[rows.owner, None] + gauss_rule(ORDER).points(rows.left, rows.right)
+    return Nodes(effect, rows.weight, noise, rows.owner)

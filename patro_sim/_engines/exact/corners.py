@@ -15,6 +15,16 @@ from patro_sim._priors.component import Component
 type Cut = Callable[[Array], Array]
 """σ1 -> the break-even effect."""
 
+# The inverse-gamma part v is scanned from below its bulk to far into its long upper tail.
+_SCAN_BELOW = 0.1
+_SCAN_ABOVE = 1e3
+_SCAN_POINTS = 65
+_SAME_CORNER = 1e-5  # in log v
+# A part's spread, over how far the break-even effect moves as σ1² grows by half:
+_SPIKE = 1 / 3  # under this it is nearly a point mass
+_NARROW = 2  # and under this its centre is worth a cut
+_NEAR_BOUND = 4  # spreads from the centre; the density jumps at a bound this close
+
 
 def variance_corners(experiment: Normal, cut: Cut) -> Array:
     """Ascending values of σ1²'s inverse-gamma part."""
@@ -29,6 +39,7 @@ def crosses_a_spike(experiment: Normal, cut: Cut) -> bool:
 def _corners(
     experiment: Normal, cut: Cut, places_in: Callable[[Component, float], list[float]]
 ) -> Array:
+    """Each v at which the cut passes a point mass, or one of `places_in(component, move)`."""
     prior = experiment.variance
     assert prior is not None
     part = prior.component
@@ -36,9 +47,10 @@ def _corners(
     def cut_at(free: Array) -> Array:
         return cut(np.sqrt(prior.offset + free))
 
-    low = max(part.lower * (1 + 1e-6), part.bulk[0] / 10)
-    grid = np.geomspace(low, min(part.upper, 1e3 * part.bulk[-1]), 65)
-    cuts, places = cut_at(grid), [place for _, place in experiment.prior.atoms]
+    low = max(part.lower * (1 + 1e-6), _SCAN_BELOW * part.bulk[0])
+    grid = np.geomspace(low, min(part.upper, _SCAN_ABOVE * part.bulk[-1]), _SCAN_POINTS)
+    cuts = cut_at(grid)
+    places = [place for _, place in experiment.prior.atoms]
     for _, component in experiment.prior.components:
         variance = prior.offset + grid[np.abs(cuts - component.centre).argmin()]
         with np.errstate(invalid="ignore"):  # a payoff may never break even
@@ -46,23 +58,22 @@ def _corners(
         places += places_in(component, move)
     crossings = [(place, k) for place in places for k in np.flatnonzero(np.diff(cuts > place))]
     corners = np.sort([_crossing(cut_at, place, *grid[k : k + 2]) for place, k in crossings])
-    return corners[np.diff(np.log(corners), prepend=-np.inf) > 1e-5]
+    return corners[np.diff(np.log(corners), prepend=-np.inf) > _SAME_CORNER]
 
 
 def _spike_flanks(part: Component, move: float) -> list[float]:
-    """`move` is how far the break-even effect goes as σ1² grows by half."""
-    return [part.bulk[0], part.bulk[-1]] if part.spread < move / 3 else []
+    return [part.bulk[0], part.bulk[-1]] if part.spread < _SPIKE * move else []
 
 
 def _sharp_places(part: Component, move: float) -> list[float]:
-    reach = 4 * part.spread
+    reach = _NEAR_BOUND * part.spread
     bounds = [bound for bound in (part.lower, part.upper) if abs(bound - part.centre) < reach]
-    centre = [part.centre] if part.spread < 2 * move else []
+    centre = [part.centre] if part.spread < _NARROW * move else []
     return bounds + centre + _spike_flanks(part, move)
 
 
 def _crossing(function: Callable[[Array], Array], level: float, low: float, high: float) -> float:
-    """By grids, since a user's payoff costs as much to ask once as many times."""
+    """To 128⁻⁴ of the bracket, by grids: a user's payoff costs as much to ask once as often."""
     for _ in range(4):
         grid = np.linspace(low, high, 129)
         k = np.argmax(np.diff(function(grid) > level))

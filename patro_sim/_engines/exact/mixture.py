@@ -4,6 +4,7 @@ Each part is updated as a conjugate prior, a point mass being a normal with no v
 weighed by its marginal likelihood.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,14 +13,15 @@ import numpy as np
 from patro_sim._engines.base import Integrand, Posterior
 from patro_sim._engines.exact.conjugate import ORDER, PANEL_WIDTH, normal_nodes
 from patro_sim._experiments.normal import Summaries
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import Array, Nodes, normalised
 from patro_sim._numerics.normal_mixtures import NormalMixtures, gauss_cells
 
-_LOG_NEGLIGIBLE = -40.0
+_LOG_NEGLIGIBLE = -40.0  # a share of the posterior that is lost in rounding
+_ROWS_A_NORMAL = 5  # four panels, one of them cut in two
 _MOST_ROWS = 16  # of nodes for a dataset, past which the prior's own Gauss rule is tried
-_RULE_TOLERANCE = 1e-10
+_RULE_TOLERANCE = 1e-10  # relative, against the closed forms
 
-type Rows = tuple[Array, Array, Array]
+type _Rows = tuple[Array, Array, Array]
 """Each row's dataset, effects and weights."""
 
 
@@ -43,21 +45,24 @@ class Mixture:
         return cls(weights[k], means[k], variances[k], np.argsort(k), se, sigma, integrand)
 
     def fit(self, data: Summaries, rng: object = None) -> "MixturePosterior":
-        total, surprise = self.variances + self.se**2, data.difference[:, None] - self.means
+        total = self.variances + self.se**2
+        surprise = data.difference[:, None] - self.means
         joint = np.log(self.weights / np.sqrt(2 * np.pi * total)) - surprise**2 * (0.5 / total)
-        shares, log_evidence = _normalised(joint)
-        pull = self.variances / total
-        parts = NormalMixtures(shares, self.means + pull * surprise, np.sqrt(pull) * self.se)
+        shares, log_evidence = normalised(joint)
+        shrinkage = self.variances / total
+        parts = NormalMixtures(
+            shares, self.means + shrinkage * surprise, np.sqrt(shrinkage) * self.se
+        )
         return MixturePosterior(parts, data.difference, log_evidence, np.zeros(len(data)), self)
 
     @cached_property
     def prior_rule(self) -> tuple[Array, Array]:
         """Nodes and log weights that stand for the prior, in a row for each cell of the axis."""
-        centre, sds = self.weights @ self.means, np.sqrt(self.variances)
+        centre = self.weights @ self.means
         spread = np.sqrt(self.weights @ ((self.means - centre) ** 2 + self.variances))
         width = PANEL_WIDTH * (min(self.se, spread) or self.se) / self.integrand.resolution
         cut = float(self.integrand.cut(np.array(self.sigma)))
-        return gauss_cells(self.weights, self.means, sds, cut, width, ORDER)
+        return gauss_cells(self.weights, self.means, np.sqrt(self.variances), cut, width, ORDER)
 
 
 @dataclass(frozen=True)
@@ -85,43 +90,48 @@ class MixturePosterior(Posterior):
     @cached_property
     def _tilted(self) -> tuple[Array, dict[float, Array]]:
         """Which parts count for each dataset, and log E[exp(rate·τ)] for each rate."""
-        parts, log_means = self.parts, {0.0: np.zeros(self.size)}
+        parts = self.parts
+        log_means = {0.0: np.zeros(self.size)}
         counts = parts.weights > np.exp(_LOG_NEGLIGIBLE)
         for rate in self.engine.integrand.rates:
             with np.errstate(divide="ignore"):
                 logs = np.log(parts.weights) + rate * parts.means + (rate * parts.sds) ** 2 / 2
-            shares, log_means[rate] = _normalised(logs)
+            shares, log_means[rate] = normalised(logs)
             counts |= shares > np.exp(_LOG_NEGLIGIBLE)
         return counts, log_means
 
     @cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
-        counts, pieces = self._tilted[0], []
-        rows = np.where(self.parts.sds > 0, 5, 1 / ORDER)  # that each part takes
-        if (crowded := counts @ rows > _MOST_ROWS).any():
+        """Panels over each part that counts; or, where those are many, the prior's own rule."""
+        counts = self._tilted[0].copy()
+        wide = self.parts.sds > 0
+        pieces = []
+        if (crowded := counts @ np.where(wide, _ROWS_A_NORMAL, 1 / ORDER) > _MOST_ROWS).any():
             pieces.append(self._by_prior_rule(np.flatnonzero(crowded)))
-            counts = counts.copy()
-            counts[pieces[0][0]] = False
-        for part_rows, kind in (self._normals, np.greater), (self._atoms, np.equal):
-            if (chosen := counts & kind(self.parts.sds, 0)).any():
-                pieces.append(part_rows(chosen))
+            served = pieces[0][0]
+            counts[served] = False
+        if (normals := counts & wide).any():
+            pieces.append(self._normals(normals))
+        if (atoms := counts & ~wide).any():
+            pieces.append(self._atoms(atoms))
         owner, effect, weight = pieces[0]
         if len(pieces) > 1:
             order = np.argsort(np.concatenate([piece[0] for piece in pieces]), kind="stable")
             owner, effect, weight = (np.concatenate(a)[order] for a in zip(*pieces, strict=True))
         return Nodes(effect, weight, np.array(self.engine.sigma), owner)
 
-    def _normals(self, chosen: Array) -> Rows:
-        parts, engine, (dataset, k) = self.parts, self.engine, np.nonzero(chosen)
+    def _normals(self, chosen: Array) -> _Rows:
+        parts, engine = self.parts, self.engine
+        dataset, k = np.nonzero(chosen)
         each = normal_nodes(parts.means[dataset, k], parts.sds[k], engine.integrand, engine.sigma)
         weight = each.weight * each.spread(parts.weights[dataset, k])
         return dataset[each.owner], each.effect, weight
 
-    def _atoms(self, chosen: Array) -> Rows:
+    def _atoms(self, chosen: Array) -> _Rows:
         """Neighbouring point masses share a row. The last row is filled up with no weight."""
         atoms = np.flatnonzero(self.parts.sds == 0)
         width = min(ORDER, len(self.parts.sds)) if len(atoms) == len(self.parts.sds) else ORDER
-        slots = np.arange(-(-len(atoms) // width) * width).reshape(-1, width)
+        slots = np.arange(math.ceil(len(atoms) / width) * width).reshape(-1, width)
         k = atoms[np.minimum(slots, len(atoms) - 1)]
         dataset, row = np.nonzero(chosen[:, k].any(axis=2))
         wanted = chosen[dataset[:, None], k[row]] & (slots[row] < len(atoms))
@@ -130,35 +140,34 @@ class MixturePosterior(Posterior):
         stand_in = k[row, wanted.argmax(axis=1), None]
         return dataset, self.engine.means[np.where(wanted, k[row], stand_in)], weight
 
-    def _by_prior_rule(self, datasets: Array) -> Rows:
+    def _by_prior_rule(self, datasets: Array) -> _Rows:
         """The prior's rule times the likelihood, whose size does not grow with the prior's.
 
         Only those datasets are returned for which it reproduces the closed forms of the evidence
         and of each E[exp(rate·τ)]. It fails far from the prior's mass, where few parts count.
         """
-        (points, log_weights), se = self.engine.prior_rule, self.engine.se
-        difference, log_means = self.difference[datasets, None], self._tilted[1]
-        offset = self.log_evidence[datasets, None] + np.log(np.sqrt(2 * np.pi) * se)
+        points, log_weights = self.engine.prior_rule
+        se = self.engine.se
+        difference = self.difference[datasets, None]
+        log_means = {rate: each[datasets, None] for rate, each in self._tilted[1].items()}
+        log_divisor = self.log_evidence[datasets, None] + np.log(np.sqrt(2 * np.pi) * se)
+
         near = np.zeros((len(datasets), len(points)), dtype=bool)
         for rate, log_mean in log_means.items():
             peak = np.clip(difference + rate * se**2, points[:, 0], points[:, -1])
             most = log_weights.max(axis=1) - ((difference - peak) / se) ** 2 / 2 + rate * peak
-            near |= most - offset - log_mean[datasets, None] > _LOG_NEGLIGIBLE
-        line, cell = np.nonzero(near)
-        effect, right = points[cell], np.ones(len(datasets), dtype=bool)
-        logs = log_weights[cell] - ((difference[line] - effect) / se) ** 2 / 2 - offset[line]
+            near |= most - log_divisor - log_mean > _LOG_NEGLIGIBLE
+        owner, cell = np.nonzero(near)
+        effect = points[cell]
+        logs = log_weights[cell] - ((difference[owner] - effect) / se) ** 2 / 2 - log_divisor[owner]
+
+        agrees = np.ones(len(datasets), dtype=bool)
         for rate, log_mean in log_means.items():
-            terms = np.exp(np.minimum(logs + rate * effect - log_mean[datasets[line], None], 1))
-            total = np.bincount(line, terms.sum(axis=1), len(datasets))
-            right &= np.abs(total - 1) < _RULE_TOLERANCE
-        kept = right[line]
-        line, weight = line[kept], np.exp(logs[kept])
-        return datasets[line], effect[kept], weight / np.bincount(line, weight.sum(1))[line, None]
-
-
-def _normalised(logs: Array) -> tuple[Array, Array]:
-    """Each row as shares, and the log of its sum."""
-    top = logs.max(axis=1, keepdims=True)
-    shares = np.exp(logs - top)
-    total = shares.sum(axis=1, keepdims=True)
-    return shares / total, (top + np.log(total))[:, 0]
+            terms = np.exp(np.minimum(logs + rate * effect - log_mean[owner], 1))
+            total = np.bincount(owner, terms.sum(axis=1), len(datasets))
+            agrees &= np.abs(total - 1) < _RULE_TOLERANCE
+        kept = agrees[owner]
+        owner = owner[kept]
+        weight = np.exp(logs[kept])
+        weight /= np.bincount(owner, weight.sum(axis=1))[owner, None]
+        return datasets[owner], effect[kept], weight

@@ -1,7 +1,13 @@
-"""Quadrature over the unknown treated variance, on the log scale of its inverse-gamma part."""
+"""Quadrature over the unknown treated variance σ1² = offset + v, where v is inverse-gamma.
+
+The variable of integration is u = log v, whose posterior density is
+
+    p(u | d, s²) ∝ p(v)·v·p(s² | σ1²)·p(d | σ1²)
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,20 +17,25 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.panels import Accuracy, Panels, integrate
 from patro_sim._priors.component import Component
-from patro_sim._priors.family import normal_log_density
 from patro_sim._priors.normal import NormalComponent
 
 type LogEvidence = Callable[[Array, Array], Array]
-"""(d, σ1²) -> log p(d | σ1²), elementwise."""
+"""(d, a row of σ1² for each) -> log p(d | σ1²)."""
 
-_SLIGHT = 1e-7  # less mass than this past a corner is not worth a rule of its own
+# First edges, in u. Below its bulk the prior falls as exp(−β/v), so at once. Above the highest
+# knot the posterior falls at least as exp(−u/2), so the last edge leaves out under 1e-9.
+_BELOW_KNOTS = np.array([-20, -1.5])
+_ABOVE_KNOTS = np.array([3, 10, 45])
+_AROUND_SAMPLE_VARIANCE = np.array([-8, -3, 3, 8])  # in standard errors of log s²
+_SHARP = 0.2  # a standard error of log s² under which those edges save halvings
+_IN_TAIL = 2  # spreads from a part's centre, beyond which its own density is added to a normal's
 
 
 @dataclass(frozen=True)
 class VarianceMeasure:
     """The posterior of σ1² for each dataset, given some stand-in for p(d | σ1²)."""
 
-    panels: Panels
+    panels: Panels  # in u
     offset: float
     rate: float
 
@@ -40,34 +51,33 @@ class VarianceMeasure:
     ) -> "VarianceMeasure":
         """`rate` asks for integrands that grow like exp(rate·σ1²) to be resolved too.
 
-        A dataset's row of `breaks` holds the ends of the inverse-gamma part, and edges between.
+        A dataset's row of `breaks` holds the least and greatest v, and any edges between.
         """
         prior, observed = experiment.variance, data.sample_variance
         assert prior is not None and observed is not None
         part = prior.component
 
-        def log_posterior(line: Array, log_part: Array) -> Array:
-            free = np.clip(np.exp(log_part), part.lower, part.upper)
-            variance = prior.offset + free
-            difference = np.repeat(data.difference[line], variance.shape[1])
+        def log_posterior(dataset: Array, u: Array) -> Array:
+            v = np.clip(np.exp(u), part.lower, part.upper)
+            variance = prior.offset + v
             return (
-                part.log_density(free)
-                + log_part
-                + experiment.variance_log_likelihood(observed[line], variance)
-                + log_evidence(difference, variance.ravel()).reshape(variance.shape)
+                part.log_density(v)
+                + u
+                + experiment.variance_log_likelihood(observed[dataset], variance)
+                + log_evidence(data.difference[dataset], variance)
             )
 
-        tilts = [lambda log_part: rate * np.exp(log_part)] if rate else []
-        edges = _edges(experiment, prior, data.difference, observed, breaks)
+        tilts = [lambda u: rate * np.exp(u)] if rate else []
+        edges = _first_edges(experiment, prior, data.difference, observed, breaks)
         return cls(integrate(log_posterior, edges, accuracy, tilts), prior.offset, rate)
 
     def every_node(self) -> tuple[Array, Array, Array]:
         """Each node's dataset, σ1² and weight."""
         panels = self.panels
-        owner = np.repeat(panels.owner, panels.weights.shape[1])
-        return owner, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
+        dataset = np.repeat(panels.owner, panels.weights.shape[1])
+        return dataset, self.offset + np.exp(panels.points.ravel()), panels.weights.ravel()
 
-    @property
+    @cached_property
     def _mixed(self) -> tuple[Array, Array]:
         """Weights of an even mixture of the posterior and its tilted form; the tilt's log mean."""
         panels = self.panels
@@ -77,58 +87,95 @@ class VarianceMeasure:
         tilted = replace(panels, log_density=panels.log_density + tilt)
         return (panels.weights + tilted.weights) / 2, tilted.log_mass - panels.log_mass
 
-    def pieces(self, corners: Array) -> tuple[Array, Array]:
-        """Cut each posterior at the corners that it straddles: each piece's dataset and ends."""
-        panels, mass = self.panels, self._mixed[0].sum(axis=1)
-        middle, ends = np.exp((panels.left + panels.right) / 2), np.r_[0, corners, np.inf]
+    def cut_at(self, corners: Array, least_mass: float) -> tuple["VarianceMeasure", Array, Array]:
+        """Each posterior in pieces, cut at those corners that have `least_mass` on both sides.
+
+        The corners are values of v, at which panels end. Returns the pieces as a measure of their
+        own, and each piece's dataset and range of v.
+        """
+        panels = self.panels
+        mass = self._mixed[0].sum(axis=1)
+        middle = np.exp((panels.left + panels.right) / 2)
+        ends = np.array([0, *corners, np.inf])
         below = np.column_stack([np.bincount(panels.owner, mass * (middle < end)) for end in ends])
-        kept = np.minimum(below, 1 - below) > _SLIGHT
+        kept = np.minimum(below, 1 - below) > least_mass
         kept[:, [0, -1]] = True
-        owner, first = np.nonzero(kept[:, :-1])
-        return owner, np.column_stack([ends[first], ends[1:][np.nonzero(kept[:, 1:])[1]]])
+        dataset, first = np.nonzero(kept[:, :-1])
+        last = np.nonzero(kept[:, 1:])[1] + 1
+        piece_from = (np.cumsum(kept[:, :-1]) - 1).reshape(len(kept), -1)
+        piece = piece_from[panels.owner, np.searchsorted(corners, middle)]
+        held, piece = np.unique(
+            piece, return_inverse=True
+        )  # close corners may have no mass between
+        pieces = replace(panels, owner=piece, error=panels.error[dataset[held]])
+        ranges = np.column_stack([ends[first], ends[last]])
+        return replace(self, panels=pieces), dataset[held], ranges[held]
 
     def gauss_nodes(self, order: int) -> tuple[Array, Array, Array]:
         """Each posterior's own Gauss rule: σ1² at its nodes, its polynomials, and a log factor.
 
-        With a `rate`, the rule is for the mixture of the posterior and its tilted form, so that
-        nodes lie wherever either has mass. The factor turns that back into the posterior.
+        Row 0 of the polynomials, squared and times the factor, is each node's share. With a
+        `rate`, the rule is for the mixture of the posterior and its tilted form, so that nodes lie
+        wherever either has mass. The factor, 2/(1 + exp(rate·v)/E[exp(rate·v)]), undoes that.
         """
-        panels, (weights, log_mean) = self.panels, self._mixed
+        panels = self.panels
+        weights, log_mean = self._mixed
         starts = np.searchsorted(panels.owner, np.arange(len(panels.error) + 1))
         nodes, polynomials = gauss_rules_of(panels.points, weights, starts, order)
-        free = np.exp(nodes)
-        log_factor = np.log(2) - np.logaddexp(0, self.rate * free - log_mean[:, None])
-        return self.offset + free, polynomials, log_factor
+        v = np.exp(nodes)
+        untilt = np.log(2) - np.logaddexp(0, self.rate * v - log_mean[:, None])
+        return self.offset + v, polynomials, untilt
 
 
 def rough_log_evidence(experiment: Normal, difference: Array, variance: Array) -> Array:
-    """log p(d | σ1²) with each component taken as normal, plus its own density in the tail."""
-    total, noise = np.full(len(difference), -np.inf), experiment.se_at(variance) ** 2
+    """log p(d | σ1²) ≈ log Σ w·N(d; centre, se² + spread²), over the parts of the prior.
+
+    That is exact for normals and point masses. In the tail of any other part, its own density at d
+    is added, since a normal's would be far too small.
+    """
+    noise = experiment.se_at(variance) ** 2
+    terms = []
     for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
-        centre, spread = (part.centre, part.spread) if isinstance(part, Component) else (part, 0.0)
-        spread = part.sd if isinstance(part, NormalComponent) else spread
-        term = normal_log_density(difference, centre, np.sqrt(noise + spread**2))
-        if isinstance(part, Component) and not isinstance(part, NormalComponent):
-            far = np.abs(difference - centre) > 2 * spread
+        if isinstance(part, NormalComponent):
+            centre, spread = part.mean, part.sd
+        elif isinstance(part, Component):
+            centre, spread = part.centre, part.spread
+            far = np.abs(difference - centre) > _IN_TAIL * spread
             far &= (part.lower < difference) & (difference < part.upper)
-            term[far] = np.logaddexp(term[far], part.log_density(difference[far]))
-        term += np.log(weight)
-        total = np.logaddexp(total, term) if len(experiment.prior.parts) > 1 else term
-    return total
+            own = np.where(far, np.log(weight) + part.log_density(difference), -np.inf)
+            terms.append(np.broadcast_to(own[:, None], noise.shape))
+        else:
+            centre, spread = part, 0.0
+        total = noise + spread**2
+        square = (difference[:, None] - centre) ** 2
+        terms.append(-0.5 * (square / total + np.log(total * (2 * np.pi / weight**2))))
+    if len(terms) == 1:
+        return terms[0]
+    logs = np.array(terms)
+    top = logs.max(axis=0)
+    logs -= top
+    return top + np.log(np.exp(np.maximum(logs, -50, out=logs), out=logs).sum(axis=0))
 
 
-def _edges(
+def _first_edges(
     experiment: Normal, prior: VariancePrior, difference: Array, observed: Array, breaks: Array
 ) -> Array:
-    """Knots at the prior's bulk, at the sample variance, and at the σ1² that would explain d."""
+    """In u, around each place where the posterior may peak.
+
+    Those are the prior's bulk, the sample variance, and the σ1² that would explain a far-off d.
+    """
     part = prior.component
-    usual = np.mean(experiment.prior.span(0.25))
-    explains_d = experiment.n_treated * (difference - usual) ** 2
-    hints = np.column_stack([observed - prior.offset, explains_d])
-    knots = np.tile(part.bulk[[0, 2, 4]], (len(observed), 1))
-    knots = np.log(np.column_stack([knots, np.maximum(hints, part.bulk[2])]))
-    low, high = knots[:, :1], knots.max(axis=1, keepdims=True)
-    edges = np.column_stack([low - 20, low - 1.5, knots, high + 3, high + 10, high + 45])
+    usual_effect = np.mean(experiment.prior.span(0.25))
+    explains_d = experiment.n_treated * (difference - usual_effect) ** 2
+    from_data = np.maximum(np.column_stack([observed - prior.offset, explains_d]), part.centre)
+    from_prior = np.tile([part.bulk[0], part.centre, part.bulk[-1]], (len(observed), 1))
+    knots = np.log(np.column_stack([from_prior, from_data]))
+    lowest = knots[:, :1]
+    highest = knots.max(axis=1, keepdims=True)
+    edges = np.column_stack([lowest + _BELOW_KNOTS, knots, highest + _ABOVE_KNOTS])
+    if (se := np.sqrt(2 / (experiment.n_treated - 1))) < _SHARP:
+        nearby = observed[:, None] * np.exp(se * _AROUND_SAMPLE_VARIANCE) - prior.offset
+        edges = np.column_stack([edges, np.log(np.maximum(nearby, part.bulk[0]))])
     with np.errstate(divide="ignore"):
         breaks = np.log(np.clip(breaks, part.lower, part.upper))
     edges = np.clip(edges, breaks[:, :1], breaks[:, -1:])

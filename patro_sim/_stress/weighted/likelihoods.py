@@ -99,7 +99,7 @@ def _treated_variances(study: Study, data: Summaries, order: int) -> tuple[Array
     measure = VarianceMeasure.integrate(
         world,
         Summaries(np.zeros(len(distinct)), distinct),
-        lambda difference, variance: np.zeros(len(variance)),
+        lambda difference, variance: np.zeros(variance.shape),
         study.integrand.variance_rate if world.variance.bounded else 0.0,
         np.tile([0, np.inf], (len(distinct), 1)),
         _OVER_VARIANCE,

@@ -139,9 +139,7 @@ class Reweighted(Posterior):
         return self._piecewise.cdf(effect, strict)
 
     def quantile(self, level: Array | float) -> Array:
-        score, nodes = ndtri(level), self.nodes
-        normal_density = np.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * nodes.sd + 1e-300)
-        guess = nodes.mean + score * nodes.sd, normal_density
+        guess = self.nodes.mean + ndtri(level) * self.nodes.sd
         return self._piecewise.quantile(np.full(self.size, level), np.arange(self.size), guess)
 
 
