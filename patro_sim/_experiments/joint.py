@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from patro_sim._experiments.student_t import StudentT
     from patro_sim._experiments.totals import Totals
     from patro_sim._experiments.two_arms import TwoArms
+    from patro_sim._experiments.unknown_sigma import UnknownSigma
     from patro_sim._priors.component import Tail
     from patro_sim._priors.prior import Part, Prior
 
@@ -231,6 +232,11 @@ class JointModel:
     @property
     def independent_arms(self) -> StudentT | None:
         """Arms that are independent given σ, with the effect a shift between them."""
+        return None
+
+    @property
+    def sum_of_squares(self) -> UnknownSigma | None:
+        """One sum of squares about the effect, which is all that σ meets of a dataset."""
         return None
 
     @property

@@ -136,6 +136,21 @@ class UnknownSigma(TwoArms):
         sigma = self._sigma_given(squares / (df + 1))
         return {"sigma": (sigma, np.minimum(sigma / np.sqrt(2 * df), self._sigma.spread))}
 
+    @property
+    def sum_of_squares(self) -> UnknownSigma:
+        return self
+
+    def with_squares_pooled(self, data: Array, effect: Array) -> tuple[Array, Array]:
+        """log v and log c, such that p(d, s² | τ) = c·p(0, v | 0), for a row of effects each.
+
+        σ meets a dataset only through df·v = df·s² + (d − τ)²/(1/n0 + 1/n1). The density of s²
+        then gives c = (s²/v)^(df/2 − 1).
+        """
+        difference, variance = data[:, :1], data[:, 1:] + 1e-300
+        df = self._degrees_of_freedom
+        log_ratio = np.log1p(((difference - effect) / self._se_over_sigma) ** 2 / (df * variance))
+        return np.log(variance) + log_ratio, (1 - df / 2) * log_ratio
+
     # As a plane: x is d, and y is log s² = log σ² + log(χ²/df).
 
     def y_range(self) -> tuple[float, float, float, float]:

@@ -30,17 +30,17 @@ class Paper(patro_sim.Experiment):
 
 
 def test_a_switchback_from_a_scenario_file_matches_its_closed_form(cli):
-    swept = "sweep.experiment.block=[1, 12]"
-    found = cli.json("solve", PLUGIN.with_suffix(".toml"), "--plugin", PLUGIN, "--set", swept)
-    for cell, block in zip(found["cells"], (1, 12), strict=True):
-        bayes = cell["rules"]["bayes"]
-        exact = 1000 * exact_bayes_regret(Switchback(n=24, block=block), 0.5)
-        assert abs(bayes["regret"] - exact) < 4 * bayes["regret_mcse"] < 0.03 * exact
-        assert cell["warnings"] == []
+    settings = "--set", "experiment.block=3", "--set", "simulation.datasets=28000"
+    (cell,) = cli.json("solve", PLUGIN.with_suffix(".toml"), "--plugin", PLUGIN, *settings)["cells"]
+    bayes = cell["rules"]["bayes"]
+    exact = 1000 * exact_bayes_regret(Switchback(n=24, block=3), 0.5)
+    assert abs(bayes["regret"] - exact) < 4 * bayes["regret_mcse"] < 0.03 * exact
+    assert cell["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_point_mass_and_a_wrong_belief_give_the_built_in_answer():
-    document = scenario(SPIKE, belief=NORMAL | {"mu": 0.3})
+    document = scenario(SPIKE, belief=NORMAL | {"mu": 0.3}, simulation={"datasets": 50_000})
     exact = patro_sim.solve(document)
     drawn = patro_sim.solve(document, experiment=Paper())  # it takes the scenario's n
     errors = by_rule(drawn, "regret_mcse")

@@ -11,6 +11,9 @@ from scipy.special import logsumexp
 import patro_sim
 from patro_sim._compiling import INTERPRETED, compile_graph
 from patro_sim._engines.base import Integrand
+from patro_sim._engines.batched.curves import SinhGrid
+from patro_sim._engines.batched.nested import Nested
+from patro_sim._engines.batched.tabulated import Tabulated
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._scenario.loading import load
@@ -65,3 +68,16 @@ def test_the_shortcut_gives_the_posterior_of_the_model(kind):
 def test_every_built_in_kind_is_a_public_experiment():
     assert set(CASES) <= set(EXPERIMENTS)
     assert all(issubclass(kind, patro_sim.Experiment) for kind in EXPERIMENTS.values())
+
+
+@pytest.mark.parametrize("n", [3, 8, 400, 10**7])
+@pytest.mark.parametrize("sigma", [NOISE, {"dist": "Uniform", "lower": 0.5, "upper": 2}])
+def test_the_table_over_sigma_is_as_right_as_it_says(sigma, n):
+    (cell,) = load(scenario(payoff="plain", n=n, sigma=sigma)).cells
+    joint, rng = cell.joint_model(), np.random.default_rng(0)
+    data = joint.draw_data(rng, joint.draw_truth(rng, 200))
+    effects = data[:, :1] + joint.se * np.array([-4, -1, 0, 2.5])
+    grid = SinhGrid(100, 0.3)
+    table, direct = (way(joint, grid).integrate(data, effects) for way in (Tabulated, Nested))
+    assert (np.abs(table.log - direct.log) < 3 * (table.error + direct.error) + 1e-6).all()
+    assert np.median(table.error) < 1e-4

@@ -17,6 +17,7 @@ from patro_sim._engines.batched.curves import ByCurve, Cover, Integrator, SinhGr
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, Lattice
 from patro_sim._engines.batched.nested import Nested
+from patro_sim._engines.batched.tabulated import Tabulated
 from patro_sim._engines.batched.targets import Target
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.user import PyMCJointModel
@@ -100,6 +101,14 @@ def _plan(joint: JointModel) -> _Plan:
 
 def _built_in_levels(joint: JointModel) -> list[Level]:
     coarse, fine, finest = SinhGrid(10, 0.7), SinhGrid(24, 0.4), SinhGrid(72, 0.22)
+    if squares := joint.sum_of_squares:
+        table = Tabulated(squares, SinhGrid(100, 0.3))
+        return [
+            (coarse, table),
+            (fine, table),
+            (finest, table),
+            (finest, Nested(squares, table.inner)),
+        ]
     arms = joint.independent_arms
     if arms is None:
         assert joint.guesses
