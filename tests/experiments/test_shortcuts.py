@@ -79,5 +79,6 @@ def test_the_table_over_sigma_is_as_right_as_it_says(sigma, n):
     effects = data[:, :1] + joint.se * np.array([-4, -1, 0, 2.5])
     grid = SinhGrid(100, 0.3)
     table, direct = (way(joint, grid).integrate(data, effects) for way in (Tabulated, Nested))
-    assert (np.abs(table.log - direct.log) < 3 * (table.error + direct.error) + 1e-6).all()
+    close = np.abs(table.log - direct.log) < 3 * (table.error + direct.error) + 1e-6
+    assert (close | (table.error == 1)).all()  # 1 says that the table does not know
     assert np.median(table.error) < 1e-4

@@ -101,23 +101,20 @@ def _plan(joint: JointModel) -> _Plan:
 
 def _built_in_levels(joint: JointModel) -> list[Level]:
     coarse, fine, finest = SinhGrid(10, 0.7), SinhGrid(24, 0.4), SinhGrid(72, 0.22)
-    if squares := joint.sum_of_squares:
-        table = Tabulated(squares, SinhGrid(100, 0.3))
-        return [
-            (coarse, table),
-            (fine, table),
-            (finest, table),
-            (finest, Nested(squares, table.inner)),
-        ]
     arms = joint.independent_arms
     if arms is None:
         assert joint.guesses
         # The last reaches the tail of a Cauchy baseline, which arms with no events leave as it was.
-        return [
+        direct: list[Level] = [
             (coarse, Nested(joint.guesses, SinhGrid(5, 1.0))),
             (fine, Nested(joint.guesses, SinhGrid(14, 0.55))),
             (finest, Nested(joint.guesses, SinhGrid(100, 0.3))),
         ]
+        if not joint.sum_of_squares:
+            return direct
+        # A table fails only beside a cliff, as at a bound of σ in a very large test.
+        table = Tabulated(joint.sum_of_squares, SinhGrid(100, 0.3))
+        return [(coarse, table), (fine, table), (finest, table), *direct[1:]]
     sigma = arms.parameters["sigma"]
     if isinstance(sigma, Component) and sigma.upper < np.inf:  # its logit has long tails
         first = SinhGrid(16, 0.5), SinhGrid(8, 0.8)
