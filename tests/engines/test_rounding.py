@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from patro_sim._compiling import compile_graph
+from patro_sim._engines.batched.density import FOR_MANY_POINTS
 from patro_sim._engines.nuts import sampling as nuts
 
 
@@ -26,3 +27,14 @@ def test_a_model_compiled_for_nuts_does_too():
         pm.Deterministic("y", rearrangeable(pm.Normal("x"), pm.Data("scale", 2.1)))
     fit = nutpie.sample(nuts.compile_model(model), seed=1, cores=1, progress_bar=False).posterior
     np.testing.assert_array_equal(fit["y"], rearrangeable(fit["x"], 2.1))
+
+
+def test_the_quicker_log1p_and_softplus_keep_eleven_digits():
+    x = pt.dvector()
+    compiled = compile_graph([x], [pt.log1p(x), pt.softplus(x)], FOR_MANY_POINTS)
+    sizes = np.geomspace(1e-300, 1, 3001)
+    points = np.concatenate([-sizes, [0, np.inf], sizes, 1 / sizes])
+    with np.errstate(divide="ignore"):
+        np.testing.assert_allclose(compiled(points)[0], np.log1p(points), rtol=1e-11)
+    points = np.linspace(-700, 700, 14_001)
+    np.testing.assert_allclose(compiled(points)[1], np.logaddexp(0, points), rtol=1e-11)

@@ -20,6 +20,8 @@ from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule, slow
 FOLDER = REFERENCE / "experiments"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 LOG_NORMAL = {"experiment.sigma": {"dist": "LogNormal", "sigma": 0.5}, "payoff.sigma": 1.0}
+ON_THE_POSTERIOR = "bayes", "pto", "patro"
+ON_THE_ESTIMATE = "naive", "significance"
 
 pytestmark = pytest.mark.xdist_group("outcomes")  # these share compiled models
 
@@ -35,18 +37,26 @@ def test_solve_gives_the_reference_regrets(name):
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=tolerance)
 
 
-@pytest.mark.parametrize("name", ["binary", "count", "unknown_sigma", slow("heavy_noise")])
-def test_run_gives_the_reference_regrets_and_passes_its_checks(name):
-    results = patro_sim.run(FOLDER / f"{name}.toml", overrides={"simulation.datasets": 8000})
-    expected, found, errors = (
-        dict(EXPECTED[name]),
-        by_rule(results),
-        by_rule(results, "regret_mcse"),
-    )
-    tolerance = expected.pop("tolerance")
-    for rule, regret in expected.items():
-        assert abs(found[rule] - regret) < 4 * errors[rule] + tolerance * regret, rule
-        assert errors[rule] < 0.03 * regret
+@pytest.mark.parametrize(
+    ("name", "datasets", "rules"),
+    [
+        ("binary", 8000, ON_THE_POSTERIOR),
+        ("count", 8000, ON_THE_POSTERIOR),
+        ("unknown_sigma", 8000, ON_THE_POSTERIOR),
+        slow("heavy_noise", 16_000, ON_THE_POSTERIOR),
+        # The regret of rules that act on the estimate varies more from one dataset to the next.
+        slow("binary", 48_000, ON_THE_ESTIMATE),
+        slow("count", 160_000, ON_THE_ESTIMATE),
+        slow("unknown_sigma", 24_000, ON_THE_ESTIMATE),
+    ],
+)
+def test_run_gives_the_reference_regrets_and_passes_its_checks(name, datasets, rules):
+    results = patro_sim.run(FOLDER / f"{name}.toml", overrides={"simulation.datasets": datasets})
+    found, errors = by_rule(results), by_rule(results, "regret_mcse")
+    expected = EXPECTED[name]
+    for rule in rules:
+        allowed = 4 * errors[rule] + expected["tolerance"] * expected[rule]
+        assert abs(found[rule] - expected[rule]) < allowed < 0.03 * expected[rule], rule
     assert (results["engine"].item(), results["warnings"].item()) == ("batched", "")
     assert results["fit_r_hat"].count() == 12
 

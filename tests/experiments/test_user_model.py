@@ -16,6 +16,12 @@ from tests.cases import REFERENCE, ROOT, by_rule, scenario, slow
 pytestmark = pytest.mark.xdist_group("own models")
 
 EXPECTED = json.loads((REFERENCE / "experiments" / "expected.json").read_text())
+DATASETS_FOR_3_PERCENT = {
+    "binary": 24_000,
+    "count": 24_000,
+    "unknown_sigma": 24_000,
+    "heavy_noise": 32_000,
+}
 PLAIN = {"payoff": {"kind": "plain", "rollout_units": 10}}
 
 
@@ -38,14 +44,16 @@ def test_the_conversion_example_matches_a_sum_over_all_its_datasets():
     assert "NUTS audit" in Path("reports/conversion/report.html").read_text()
 
 
-@pytest.mark.parametrize("name", [n if n == "count" else slow(n) for n in EXPECTED])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPECTED)
 def test_a_reference_experiment_holds_as_a_users_own_model(name):
     model, payoff = getattr(own_models, name)()
-    results = patro_sim.run({"payoff": payoff, "simulation": {"datasets": 8000}}, model=model)
+    simulation = {"datasets": DATASETS_FOR_3_PERCENT[name]}
+    results = patro_sim.run({"payoff": payoff, "simulation": simulation}, model=model)
     found, errors, expected = by_rule(results), by_rule(results, "regret_mcse"), EXPECTED[name]
     for rule in "bayes", "pto", "patro":
         allowed = 4 * errors[rule] + expected["tolerance"] * expected[rule]
-        assert abs(found[rule] - expected[rule]) < allowed < 0.1 * expected[rule]
+        assert abs(found[rule] - expected[rule]) < allowed < 0.03 * expected[rule]
 
 
 def two_arms(baseline):

@@ -3,13 +3,15 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
+from pytensor.compile.mode import get_mode
+from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
@@ -18,14 +20,18 @@ from patro_sim._experiments.joint import DATASET, Conditioned
 from patro_sim._numerics.arrays import Array
 
 _BLOCK = 2**17  # numbers evaluated together, so that they stay in the cache
+_SERIES_BELOW = 1e-4  # where three terms of log(1 + x), or else the log itself, give 12 digits
+_BEFORE_FUSION = 48.6  # in PyTensor's order of rewrites, after all that would undo ours
 _compiled: dict[Hashable, "_Graph"] = {}
 
 
 @dataclass(frozen=True)
 class _Graph:
+    """`function` takes each parameter, the datasets, and then the `constants`."""
+
     function: Any
     shapes: dict[str, tuple[int, ...]]  # of the parameters, in unbounded coordinates
-    data: list[str]
+    constants: list[str]  # the model's other data
 
 
 @dataclass(frozen=True)
@@ -55,28 +61,39 @@ class Density:
     @cached_property
     def _constants(self) -> list[Array]:
         values = self.example.values
-        return [values[name] for name in self._graph.data]
+        return [values[name] for name in self._graph.constants]
 
     def __call__(self, points: Array, data: Array) -> Array:
         """The joint log density; or, stacked, that with the log prior and the effect."""
-        graph, (_, count, draws) = self._graph, points.shape
-        ends = np.cumsum([0, *map(np.prod, graph.shapes.values())]).astype(int)
+        size, count, draws = points.shape
+        function = self._graph.function
         results = np.empty((3 if self.effect_name else 1, count, draws))
-        across = max(_BLOCK // (data[0].size + len(points)), 1)
-        down = max(across // draws, 1)
-        for i, j in np.ndindex(-(-count // down), -(-draws // across)):
-            rows, columns = slice(i * down, (i + 1) * down), slice(j * across, (j + 1) * across)
-            block = np.moveaxis(points[:, rows, columns], 0, -1)
-            parameters = [
-                np.ascontiguousarray(block[..., a:b]).reshape(*block.shape[:2], *shape)
-                for a, b, shape in zip(ends, ends[1:], graph.shapes.values(), strict=False)
-            ]
-            with np.errstate(all="ignore"):
-                outputs = graph.function(*parameters, data[rows, None], *self._constants)
-            for result, output in zip(results, outputs, strict=True):
-                result[rows, columns] = output
-        results[:2][~np.isfinite(results[:2])] = -np.inf
+        width = max(_BLOCK // (data[0].size + size), 1)  # draws in a block
+        height = max(width // draws, 1)  # datasets in a block
+        for top in range(0, count, height):
+            rows = slice(top, top + height)
+            for left in range(0, draws, width):
+                columns = slice(left, left + width)
+                parameters = self._parameters(points[:, rows, columns])
+                with np.errstate(all="ignore"):
+                    outputs = function(*parameters, data[rows, None], *self._constants)
+                for result, output in zip(results, outputs, strict=True):
+                    result[rows, columns] = output
+        log_densities = results[:2]
+        log_densities[~np.isfinite(log_densities)] = -np.inf
         return results if self.effect_name else results[0]
+
+    def _parameters(self, points: Array) -> list[Array]:
+        """Each by dataset and draw, and then its own axes."""
+        points = np.moveaxis(points, 0, -1)
+        parameters = []
+        start = 0
+        for shape in self.shapes.values():
+            stop = start + prod(shape)
+            values = np.ascontiguousarray(points[..., start:stop])
+            parameters.append(values.reshape(*points.shape[:2], *shape))
+            start = stop
+        return parameters
 
 
 def batchable(outputs: list[Any], checked: bool) -> list[Any]:
@@ -91,6 +108,29 @@ def batchable(outputs: list[Any], checked: bool) -> list[Any]:
     return rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
 
 
+def _log1p(x: Any) -> Any:
+    series = x * (1 - x * (1 / 2 - x * (1 / 3)))
+    return pt.switch(abs(x) < _SERIES_BELOW, series, pt.log(1 + x))
+
+
+@node_rewriter([pt.log1p, pt.softplus])
+def _through_log(graph: Any, node: Any) -> list[Any] | None:
+    """The C library's log1p takes three times as long as its log.
+
+    It is most of the cost of a Student-t, Cauchy or logistic density.
+    """
+    (x,) = node.inputs
+    if x.dtype != "float64":
+        return None
+    if node.op == pt.log1p:
+        return [_log1p(x)]
+    return [pt.maximum(x, 0) + _log1p(pt.exp(-abs(x)))]
+
+
+FOR_MANY_POINTS = get_mode("NUMBA").register((in2out(_through_log), _BEFORE_FUSION))
+"""The mode in which to compile a density that is evaluated millions of times."""
+
+
 def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     model = example.model()
     if effect_name:
@@ -98,8 +138,8 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
         variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         terms = [term.sum() for term in model.logp(variables, sum=False)]
         prior = pt.add(*terms[: len(model.free_RVs)], 0.0)
-        outputs = [pt.add(prior, *terms[len(model.free_RVs) :]), prior, effect.astype("float64")]
-        outputs = batchable(outputs, checked=True)
+        joint = pt.add(prior, *terms[len(model.free_RVs) :])
+        outputs = batchable([joint, prior, effect.astype("float64")], checked=True)
     else:  # the built-in models keep their parameters valid
         outputs = batchable([model.logp()], checked=False)
 
@@ -111,8 +151,10 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     }
     dataset = shared[DATASET]
     batched[dataset] = pt.tensor(dtype=dataset.dtype, shape=(None, 1, *dataset.type.shape))
-    data = [name for name in example.values if name in shared and name != DATASET]
-    batched |= {shared[name]: shared[name].type() for name in data}
-    function = compile_graph([*batched.values()], vectorize_graph(outputs, batched))
+    constants = [name for name in example.values if name in shared and name != DATASET]
+    batched |= {shared[name]: shared[name].type() for name in constants}
+    function = compile_graph(
+        [*batched.values()], vectorize_graph(outputs, batched), FOR_MANY_POINTS
+    )
     names = [variable.name for variable in model.free_RVs]
-    return _Graph(function, dict(zip(names, shapes, strict=True)), data)
+    return _Graph(function, dict(zip(names, shapes, strict=True)), constants)
