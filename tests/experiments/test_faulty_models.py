@@ -3,9 +3,14 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import patro_sim
+from patro_sim._engines.base import Integrand
+from patro_sim._engines.batched import importance
+from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.user import UserModel
+from tests.cases import by_rule, slow
 from tests.faults import models
 
 pytestmark = pytest.mark.xdist_group("own models")
@@ -104,3 +109,42 @@ def test_only_a_model_that_reads_its_outcomes_cannot_be_drawn_from(state):
         state(pm.Normal("effect"))
     obstacle = UserModel.checked(model, "effect", None).stated.obstacle
     assert "reads the observed data" in obstacle if state in READING else obstacle is None
+
+
+RARE_MODE_REGRET = 0.0016033
+
+
+@pytest.mark.slow
+def test_a_rare_second_mode_is_found():
+    results = patro_sim.run(models.PLAIN, model=models.rare_mode())
+    error = by_rule(results, "regret_mcse")["bayes"]
+    assert abs(by_rule(results)["bayes"] - RARE_MODE_REGRET) < 3 * error < 0.09 * RARE_MODE_REGRET
+    assert "failed" not in results["warnings"].item()
+
+
+@pytest.mark.parametrize("centre", [2.0, 3.0, slow(-3.5)])
+def test_each_dataset_gives_a_faint_mode_its_mass(centre):
+    """The data see the effect's square closely, so the prior alone weighs its two signs."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("effect", centre, 0.8) ** 2, 0.01, observed=1.0)
+    engine = fastest_engine(UserModel.checked(model, "effect", None), Integrand())
+    size = np.linspace(0.3, 1.2, 40)
+    posterior = engine.fit(size**2, np.random.default_rng(0))
+    effect = np.sign(centre) * np.linspace(-1.5, 1.5, 30_001)
+    weight = stats.norm.pdf(effect, centre, 0.8) * stats.norm.pdf(
+        size[:, None] ** 2, effect**2, 0.01
+    )
+    exact = weight[:, :15_000].sum(axis=1) / weight.sum(axis=1)
+    found = posterior.nodes.expect(1.0 * (posterior.nodes.effect * centre < 0))
+    assert exact.min() < 1e-3 and found == pytest.approx(exact, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_mode_that_is_lost_all_the_same_fails_a_check(monkeypatch):
+    def blind(prior, effects, datasets, searches, rng):
+        return np.tile(np.median(prior, axis=0), (datasets, searches, 1))
+
+    monkeypatch.setattr(importance, "starting_points", blind)
+    with pytest.warns(patro_sim.Caution, match="where the posterior has no mass"):
+        results = patro_sim.run(models.PLAIN, model=models.rare_mode())
+    assert by_rule(results)["bayes"] < RARE_MODE_REGRET / 2

@@ -11,7 +11,7 @@ import patro_sim
 from patro_sim import InputError
 from patro_sim._engines.batched import importance
 from tests import own_models
-from tests.cases import REFERENCE, ROOT, by_rule, scenario, slow
+from tests.cases import REFERENCE, ROOT, by_rule, scenario
 
 pytestmark = pytest.mark.xdist_group("own models")
 

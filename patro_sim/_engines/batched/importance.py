@@ -11,7 +11,7 @@ import numpy as np
 
 from patro_sim._engines.batched import proposals
 from patro_sim._engines.batched.laplace import Gaussians
-from patro_sim._engines.batched.modes import find_modes
+from patro_sim._engines.batched.modes import find_modes, starting_points
 from patro_sim._engines.posteriors.draws import Draws
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
@@ -23,6 +23,7 @@ _CHAINS = 4  # the two halves of each of two Sobol samples, which are balanced t
 _LARGEST_SHARE = 0.02  # where no weight is this much of the sum, their tail cannot matter
 _MOST_LATENT_ERROR = 5e-3
 _NO_DENSITY = -1e300
+_STARTING_DRAWS = 512  # of the prior, among which searches for a mode start
 
 
 class Sampled(Protocol):
@@ -45,7 +46,7 @@ class Sampled(Protocol):
 class Importance:
     target: Sampled
     name: str
-    starts: int  # searches for a mode, each from a draw of the prior
+    starts: int  # searches for a mode
     components: int  # of the proposal; where there are several, the prior is one more
     rounds: int  # of adaptation
     draws: int  # from each component, for each of two independent samples; a power of two
@@ -103,7 +104,9 @@ class Importance:
     def first_proposal(self, data: Array, rng: np.random.Generator) -> tuple[Gaussians, Array]:
         """A component at each mode, the heaviest first; and the number of modes found."""
         prior = self.target.typical_points
-        starts = prior[rng.integers(len(prior), size=(len(data), self.starts))]
+        some = prior[:_STARTING_DRAWS]
+        effects = self.target(some.T[:, None], data[:1])[2, 0]
+        starts = starting_points(some, effects, len(data), self.starts, rng)
         modes, distinct = find_modes(lambda *at: self.target(*at)[0], data, starts, prior)
         chosen = np.argsort(~distinct, axis=1, kind="stable")[:, : self.components]
         rows = np.arange(len(data))[:, None]

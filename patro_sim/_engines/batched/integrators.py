@@ -13,7 +13,7 @@ import numpy as np
 from patro_sim._engines.batched import proposals
 from patro_sim._engines.batched.curves import IMPOSSIBLE, Cover, Integrals, log_mean
 from patro_sim._engines.batched.laplace import Gaussians, laplace
-from patro_sim._engines.batched.modes import find_modes
+from patro_sim._engines.batched.modes import find_modes, starting_points
 from patro_sim._engines.batched.targets import Target
 from patro_sim._numerics.arrays import Array
 
@@ -49,8 +49,7 @@ class _FromDensity:
         prior = self.target.typical_points.copy()
         if not np.subtract(*np.quantile(prior[:, 0], [0.84, 0.16])):  # mostly a point mass
             prior[:, 0] += min(cover.sd, self.target.joint.se) * rng.standard_normal(len(prior))
-        starts = prior[rng.integers(len(prior), size=(len(data), self.searches))]
-        starts[:, 0] = np.median(prior, axis=0)
+        starts = starting_points(prior, prior[:, 0], len(data), self.searches, rng)
         return find_modes(partial(self._under, cover), data, starts, prior)
 
     def _under(self, cover: Cover, points: Array, data: Array) -> Array:

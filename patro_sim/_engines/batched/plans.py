@@ -16,6 +16,7 @@ from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.curves import ByCurve, Cover, Integrator, SinhGrid
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, Lattice
+from patro_sim._engines.batched.modes import trial_for_modes
 from patro_sim._engines.batched.nested import Nested
 from patro_sim._engines.batched.tabulated import Tabulated
 from patro_sim._engines.batched.targets import Target
@@ -137,13 +138,15 @@ def _for_experiment(target: Target) -> _Plan:
         return _Plan([], [])
     cover = Cover.of(joint)
     searcher = Lattice(target, _SEARCHES, False, step=1.0, radius=0.0)
-    data = _trial_data(target, searcher.cost(0))
-    _, distinct = searcher.modes(data, cover, np.random.default_rng(0))
-    multimodal = (distinct.sum(axis=1) > 1).mean()
+    multimodal, ever = trial_for_modes(
+        lambda data: searcher.modes(data, cover, np.random.default_rng(0))[1].sum(axis=1),
+        joint.survey,
+        len(_trial_data(target, searcher.cost(0))),
+    )
 
     levels = []
     if multimodal <= _OFTEN_MULTIMODAL:
-        levels = _chosen_levels(target, cover, _SEARCHES if multimodal else 1)
+        levels = _chosen_levels(target, cover, _SEARCHES if ever else 1)
     by_part = [ByPart.of(joint.prior, target.finer(2), each) for each in _samplers(target)[2:]]
     if levels:
         return _Plan(levels, by_part[:1])
@@ -202,11 +205,14 @@ def _for_whole_model(target: Target) -> _Plan:
         return _Plan([], [])
     samplers = _samplers(target)
     thorough = samplers[2]
-    data = _trial_data(target, thorough.starts * target.cost * 4 * target.size**2)
-    multimodal = (thorough.first_proposal(data, np.random.default_rng(0))[1] > 1).mean()
+    multimodal, ever = trial_for_modes(
+        lambda data: thorough.first_proposal(data, np.random.default_rng(0))[1],
+        target.joint.survey,
+        len(_trial_data(target, thorough.starts * target.cost * 4 * target.size**2)),
+    )
     if multimodal > _OFTEN_MULTIMODAL:
         samplers = samplers[2:]
-    elif multimodal:
+    elif ever:
         samplers = [replace(each, starts=max(each.starts, _SEARCHES)) for each in samplers]
     return _Plan([], _from_first_that_serves(target, samplers))
 
