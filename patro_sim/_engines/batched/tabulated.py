@@ -17,7 +17,7 @@ from patro_sim._numerics.arrays import Array
 
 _KNOTS = SinhGrid(400, 0.04)  # in sd of the log variance, out to 100 of them
 _FARTHEST = 60.0  # in the log variance, past which squares could overflow
-_GAIN = 16  # in a cubic spline's accuracy, from halving its step
+_DEEPEST = 700.0  # below the top; past a cliff the spline would ring all along the table
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Tabulated(Nested):
         knots = centre + offsets[np.abs(offsets) < _FARTHEST]
         data, _ = self.experiment.datasets_at(np.zeros(len(knots)), knots)
         found = super().integrate(data, np.zeros((len(knots), 1)))
-        possible = found.log[:, 0] > IMPOSSIBLE
+        possible = found.log[:, 0] > found.log.max() - _DEEPEST
         knots, log, error = knots[possible], found.log[possible, 0], found.error[possible, 0]
-        # A spline through every other knot shows its error at the rest.
+        # A spline through every other knot errs at the rest by more than the full one does.
         miss = np.abs(CubicSpline(knots[::2], log[::2])(knots) - log)
-        return CubicSpline(knots, log), error + np.convolve(miss, np.ones(3), "same") / _GAIN
+        return CubicSpline(knots, log), error + np.convolve(miss, np.ones(3), "same")
 
     def integrate(
         self, data: Array, effects: Array, fit: object = None, rng: object = None
