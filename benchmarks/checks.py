@@ -23,8 +23,9 @@ from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import preparing
+from patro_sim._scenario.loading import load
 from tests import faulty_engines, own_models, stand_ins
-from tests.cases import REFERENCE, scenario
+from tests.cases import NORMAL, REFERENCE, scenario
 
 
 def row(*cells):
@@ -70,6 +71,32 @@ def predictive(rng):
     for name, (model, draw) in stand_ins.FAULTY_OUTCOMES.items():
         failed = np.mean([_model_checks(rng, draw(rng), model) for _ in range(50)], axis=0)
         row(name, *(f"{share:.0%}" for share in failed))
+
+
+class Stores(patro_sim.Experiment):
+    """A latent value for each store, which with one week has a single outcome to go by."""
+
+    weeks: int
+    counts: bool = False
+
+    def model(self, effect):
+        spread = pm.LogNormal("spread", -0.5, 0.4)
+        level = pm.Normal("baseline") + spread * pm.Normal("store", shape=self.n)
+        mean = (level + effect * self.treated)[:, None] + np.zeros(self.weeks)
+        return pm.Poisson("y", pm.math.exp(mean)) if self.counts else pm.Normal("y", mean, 1)
+
+
+def hierarchical(rng):
+    row("Sound data, by NUTS", *diagnostics.MODEL_CHECKS)
+    for keys in {"weeks": 4}, {"weeks": 1}, {"weeks": 2, "counts": True}:
+        document = {"prior": NORMAL, "payoff": {"kind": "plain"}}
+        joint = load(document, experiment=Stores(n=20, **keys)).cells[0].joint_model()
+        states = {check: Counter() for check in diagnostics.MODEL_CHECKS}
+        for _ in range(40):
+            data = joint.draw_data(rng, joint.draw_truth(rng, 1))
+            for status in diagnostics.diagnose(fit_dataset(joint, data, None, rng)):
+                states.get(status.check, Counter())[status.state] += 1
+        row(keys, *map(dict, states.values()))
 
 
 def engine(rng):
@@ -180,7 +207,7 @@ def tails(rng):
 
 PARTS = {
     part.__name__: part
-    for part in (calibration, predictive, engine, sampler, audits, runs, nuts, tails)
+    for part in (calibration, predictive, hierarchical, engine, sampler, audits, runs, nuts, tails)
 }
 
 if __name__ == "__main__":

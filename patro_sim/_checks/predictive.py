@@ -35,6 +35,11 @@ def replicated(fit: xr.DataTree) -> Array:
     return np.asarray(fit["posterior_predictive/outcome"]).reshape(-1, len(observed(fit)))
 
 
+def has_ties(fit: xr.DataTree) -> bool:
+    """Whether any outcome can be replicated exactly, as a discrete or a censored one can."""
+    return bool((replicated(fit) == observed(fit)).any())
+
+
 def outcome_kind(replicates: Array) -> OutcomeKind:
     """Read from the model's own predictions, so that a user's model needs no label."""
     if (replicates != np.round(replicates)).any() or replicates.min() < 0:
@@ -47,6 +52,7 @@ class Discrepancy:
     """The statistic on which the data differ most from their replicates."""
 
     statistic: str
+    units: Array  # True for those that it is of
     observed: float
     replicated: Array
     p_value: float  # allows for the choice among the statistics
@@ -65,26 +71,30 @@ def largest_discrepancy(fit: xr.DataTree) -> Discrepancy:
         datasets /= constants["size"].values
 
     statistics: dict[str, Array] = {}
+    units: list[Array] = []  # of each statistic
     groups = _group_names(constants, datasets.shape[1])
     for group in dict.fromkeys(groups.tolist()):
         outcomes = datasets[:, groups == group]
         kind: OutcomeKind = "rate" if are_totals else outcome_kind(outcomes[1:])
-        statistics |= {f"{group} {name}": v for name, v in _statistics(outcomes, kind).items()}
+        for name, values in _statistics(outcomes, kind).items():
+            statistics[f"{group} {name}"] = values
+            units.append(groups == group)
 
     values = np.array(list(statistics.values()))
     unusual = _distance_from_median(values)
     scores = unusual.max(axis=0)
     worst = unusual[:, 0].argmax()
     p_value = float((scores >= scores[0]).mean())
-    return Discrepancy(list(statistics)[worst], values[worst, 0], values[worst, 1:], p_value)
+    name = list(statistics)[worst]
+    return Discrepancy(name, units[worst], values[worst, 0], values[worst, 1:], p_value)
 
 
 def _group_names(constants: xr.Dataset, units: int) -> Array:
     """For each unit, the possessive name of those with which it is summed up."""
-    if "treated" in constants:
-        return np.where(constants["treated"] == 0, "the control arm's", "the treated arm's")
     if "variable" in constants:
         return np.array([f"{name}'s" for name in constants["variable"].values])
+    if "treated" in constants:
+        return np.where(constants["treated"] == 0, "the control arm's", "the treated arm's")
     return np.full(units, "the outcomes'")
 
 
@@ -154,7 +164,7 @@ def loo_pit_status(fit: xr.DataTree) -> Status:
         pareto_k=loo.pareto_k.to_dataset(name="outcome"),
         random_state=_seed_from_draws(fit),
         # A fitted tail keeps a PIT off 0 and 1, but would undo the breaking of ties.
-        pareto_pit=outcome_kind(replicated(fit)) == "continuous",
+        pareto_pit=not has_ties(fit),
     )["outcome"].values.ravel()
 
     p_value = uniformity_p_value(pit, fitted=min(float(loo.p), len(pit) / 2))

@@ -7,6 +7,7 @@ from unittest.mock import Mock
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
@@ -16,7 +17,7 @@ from patro_sim._engines.nuts import sampling
 from patro_sim._report.common import style
 from patro_sim._report.run import figures
 from tests import own_models
-from tests.cases import ROOT, scenario
+from tests.cases import NORMAL, ROOT, scenario
 from tests.stand_ins import CRIPPLED
 
 pytestmark = [
@@ -141,3 +142,22 @@ def test_a_users_model_gets_every_check():
     assert cell["methods"] == json.loads(results["methods"].item())
     assert sum(cell["methods"].values()) == 400 and all(name in page for name in cell["methods"])
     assert Path("out/figures/batched_engine.pdf").exists() and "could not draw" not in page
+
+
+class Visits(patro_sim.Experiment):
+    """Outcomes of two kinds, and a name that a page or a plot could take for markup."""
+
+    def model(self, effect):
+        baseline = pm.Normal(NAME.replace("_", ""), -2, 0.3)
+        bought = pm.Bernoulli("bought", logit_p=baseline + effect * self.treated)
+        return bought, pm.Normal("minutes", 30 + effect * self.treated, 2)
+
+
+@pytest.mark.slow
+def test_a_users_experiment_gets_every_plot():
+    document = {"prior": NORMAL, "payoff": {"kind": "plain"}, "simulation": {"datasets": 400}}
+    patro_sim.run(document, experiment=Visits(n=40), out="out")
+    page = Path("out/report.html").read_text()
+    assert "All checks passed" in page and "could not draw" not in page and "<img src=x" not in page
+    for title in "Trace", "Rank", "Energy", "Posterior predictive", "LOO-PIT", "Prior sensitivity":
+        assert page.count(f'alt="{title}"') == 3

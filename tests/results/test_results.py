@@ -50,6 +50,15 @@ def test_a_result_stored_in_format_2_opens_whole(cli):
     assert "NUTS agrees with the batched engine" in Path("out/report.html").read_text()
 
 
+@pytest.mark.parametrize("name", ["format_1.nc", "format_2.nc"])
+def test_a_released_folder_is_known_as_that_of_its_scenario(name):
+    Path("out").mkdir()
+    shutil.copy(STORED.with_name(name), "out/results.nc")
+    document = json.loads(patro_sim.load("out").attrs["scenario"])
+    with pytest.raises(patro_sim.InputError, match="datasets of this scenario, more than the 9 "):
+        patro_sim.run(document, overrides={"simulation.datasets": 9}, out="out")
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

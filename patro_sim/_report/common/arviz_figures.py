@@ -100,39 +100,53 @@ def against_engine(fit: xr.DataTree) -> Figure:
 
 
 def posterior_predictive(fit: xr.DataTree) -> Figure:
-    observed, replicates = predictive.observed(fit), predictive.replicated(fit)
-    kind = predictive.outcome_kind(replicates)
-    if kind == "binary" or len(observed) < _LEAST_UNITS:
-        return _tested_statistic(fit)
-    if kind == "count" and np.isin(observed, _COUNTS).all() and replicates.max() in _COUNTS:
-        groups = "observed_data", "posterior_predictive"
-        counts = xr.DataTree.from_dict({g: fit[g].to_dataset().astype(int) for g in groups})
-        return _draw(az.plot_ppc_rootogram, counts, var_names=["outcome"])
-    return _draw(az.plot_ppc_dist, fit, var_names=["outcome"], kind="ecdf")
-
-
-def _tested_statistic(fit: xr.DataTree) -> Figure:
-    """For outcomes whose distribution shows nothing: the statistic on which the check turned."""
+    """Of several observed variables, which may differ in kind and scale, the most unusual."""
     found = predictive.largest_discrepancy(fit)
-    replicates = ("chain", "draw", "unit"), found.replicated[None, :, None]
+    name = "outcome"
+    units = np.arange(len(found.units))
+    if "constant_data" in fit.children and "variable" in fit["constant_data"].data_vars:
+        variables = np.asarray(fit["constant_data/variable"])
+        name = str(variables[found.units][0])
+        units = units[variables == name]
+    observed = predictive.observed(fit)[units]
+    replicates = predictive.replicated(fit)[:, units]
+
+    kind = predictive.outcome_kind(replicates)
+    if kind == "binary" or len(units) < _LEAST_UNITS:
+        return _tested_statistic(found)
+    if kind == "count" and np.isin(observed, _COUNTS).all() and replicates.max() in _COUNTS:
+        data = _outcomes(observed.astype(int), replicates.astype(int))
+        figure = _draw(az.plot_ppc_rootogram, data)
+    else:
+        figure = _draw(az.plot_ppc_dist, _outcomes(observed, replicates), kind="ecdf")
+    figure.axes[0].set_title(style.plain_text(name))
+    return figure
+
+
+def _outcomes(observed: Array, replicates: Array) -> xr.DataTree:
+    """`replicates` are by draw and unit."""
     groups = {
-        "posterior_predictive": xr.Dataset({"statistic": replicates}),
-        "observed_data": xr.Dataset({"statistic": ("unit", [found.observed])}),
+        "observed_data": {"outcome": observed},
+        "posterior_predictive": {"outcome": replicates[None]},
     }
-    data = xr.DataTree.from_dict(groups)
+    return az.from_dict(groups, dims={"outcome": ["unit"]})
+
+
+def _tested_statistic(found: predictive.Discrepancy) -> Figure:
+    """For outcomes whose distribution shows nothing: the statistic on which the check turned."""
+    data = _outcomes(np.array([found.observed]), found.replicated[:, None])
     visuals = {"title": False, "observed_tstat": {"size": 80, "zorder": 3, "clip_on": False}}
-    figure = _draw(az.plot_ppc_tstat, data, t_stat="mean", kind="kde", visuals=visuals)
+    figure = _draw(az.plot_ppc_tstat, data, t_stat="mean", kind="ecdf", visuals=visuals)
     figure.axes[0].set_xlabel(style.plain_text(found.statistic[:1].upper() + found.statistic[1:]))
     return figure
 
 
 def loo_pit(fit: xr.DataTree) -> Figure:
-    continuous = predictive.outcome_kind(predictive.replicated(fit)) == "continuous"
     return _draw(
         az.plot_loo_pit,
         ready_to_reweight(fit),
         var_names=["outcome"],
-        method="pot_c" if continuous else "prit_c",
+        method="prit_c" if predictive.has_ties(fit) else "pot_c",
         visuals={"title": False},
     )
 
