@@ -38,9 +38,10 @@ class Tabulated(Nested):
         found = super().integrate(data, np.zeros((len(knots), 1)))
         possible = found.log[:, 0] > found.log.max() - _DEEPEST
         knots, log, error = knots[possible], found.log[possible, 0], found.error[possible, 0]
-        # A spline through every other knot errs at the rest by more than the full one does.
-        miss = np.abs(CubicSpline(knots[::2], log[::2])(knots) - log)
-        return CubicSpline(knots, log), error + np.convolve(miss, np.ones(3), "same")
+        # The spline goes through every other knot, and the rest show its error.
+        spline = CubicSpline(knots[::2], log[::2])
+        error += np.convolve(np.abs(spline(knots) - log), np.ones(3), "same")
+        return spline, error[::2]
 
     def integrate(
         self, data: Array, effects: Array, fit: object = None, rng: object = None
