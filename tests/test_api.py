@@ -7,6 +7,7 @@ import re
 import textwrap
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import patro_sim
@@ -15,7 +16,7 @@ from tests.cases import ROOT
 PAGE = (ROOT / "docs" / "python.md").read_text()
 PUBLIC = {name: getattr(patro_sim, name) for name in patro_sim.__all__}
 FUNCTIONS = [name for name, each in PUBLIC.items() if inspect.isfunction(each)]
-TOO_DEAR = "findings", "reproduce"  # their own tests run them
+TOO_SLOW = "findings", "reproduce"  # their own tests run them
 
 
 def section(name, title):
@@ -41,17 +42,22 @@ def test_a_docstring_describes_each_argument_and_the_result(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("run", "report", "stress")))
-        for name in (*FUNCTIONS, "Payoff", "Rule")
+        pytest.param(
+            name, marks=[pytest.mark.slow] * (name in ("run", "report", "stress", "Experiment"))
+        )
+        for name in (*FUNCTIONS, "Experiment", "Payoff", "Rule")
     ],
 )
 def test_a_docstrings_example_runs(name):
-    example, names = section(name, "Example"), {"patro_sim": patro_sim, "np": np, "json": json}
+    example, names = (
+        section(name, "Example"),
+        {"patro_sim": patro_sim, "np": np, "pm": pm, "json": json},
+    )
     assert f"patro_sim.{name}" in example
     if example.startswith(">>>"):
         test = doctest.DocTestParser().get_doctest(example, names, name, None, None)
         assert doctest.DocTestRunner().run(test).failed == 0
     else:
         code = compile(example, name, "exec")
-        if name not in TOO_DEAR:
+        if name not in TOO_SLOW:
             exec(code, names)
