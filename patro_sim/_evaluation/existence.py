@@ -12,6 +12,13 @@ from patro_sim._rules.base import Entry
 
 _BOUND = {-1: "lower", 1: "upper"}
 _LARGEST_EXPONENT = 560.0  # exp() of this leaves room for the payoff's other factors
+_POSTERIOR_REACH = 10  # standard errors, from the estimate to the posterior's outermost node
+_DATA_REACH = 8  # standard errors, from a usual effect to the farthest estimate
+_USUAL_TAIL = 0.05  # of the prior, beyond its usual effects
+_MOST_STRETCH = 30  # of an exponential tail, by a payoff that grows nearly as fast as it falls
+# Pareto k of drawn stakes: the usual limit for a mean to be trusted, and one well past 1, where
+# the mean is infinite even allowing for the estimate's own error.
+_DOUBTFUL_K, _INFINITE_K = 0.7, 1.5
 
 
 def check_posterior_expectations(study: Study) -> None:
@@ -41,7 +48,8 @@ def check_regret(study: Study) -> None:
 
 def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
     """The rules that follow the estimate so far into its tail that their regret is infinite."""
-    world, overshoot = study.world, study.growth.wild_guess[1]
+    world = study.world
+    overshoot = study.growth.wild_guess[1]
     if _outweighs(world.noise_tail, overshoot):
         return {}
     cause = (
@@ -63,12 +71,12 @@ def own_model_cautions(study: Study) -> list[str]:
     with np.errstate(all="ignore"):
         action = problem.best_action(effect + problem.scale)
         loss = problem.loss(action, effect, None, problem.best_net(effect))
-    if (shape := pareto_k(np.nan_to_num(loss, nan=np.inf, posinf=np.inf)[None])[0]) < 0.7:
+    if (shape := pareto_k(np.nan_to_num(loss, nan=np.inf, posinf=np.inf)[None])[0]) < _DOUBTFUL_K:
         return []
     cause = (
         f"the stakes have a Pareto tail of k = {shape:.2g} under the model's prior of the effect"
     )
-    if shape > 1.5:
+    if shape > _INFINITE_K:
         raise InputError(
             f"Regret is infinite, or too heavy-tailed to estimate: {cause}. Truncate that prior, "
             "or use a lighter tail."
@@ -94,23 +102,28 @@ def largest_effect(study: Study, side: int) -> float:
     if rate <= 0:
         return float("inf")
     se = study.world.se
-    return _LARGEST_EXPONENT / rate - 10 * se - rate * se**2
+    return _LARGEST_EXPONENT / rate - _POSTERIOR_REACH * se - rate * se**2  # the tilt moves it too
 
 
 def effect_range(study: Study, tail_mass: float) -> tuple[float, float]:
     """Where the prior lies, also when it is tilted by a payoff that grows exponentially."""
-    prior, ends = study.world.prior, []
-    for side, end, rate in zip(
-        SIDES, prior.span(tail_mass), study.integrand.rate_range, strict=True
-    ):
-        reach = [side * end]
-        for _, part in prior.components if rate else ():
-            tail, bound = part.tails[side], side * (part.upper if side > 0 else part.lower)
-            slowed = min(1 / (1 - abs(rate) / tail.rate), 30) if tail.rate > abs(rate) else 1
-            distance = slowed * side * (end - part.centre) + abs(rate) * part.spread**2
-            reach.append(min(side * part.centre + distance, bound))
-        ends.append(side * min(max(reach), largest_effect(study, side)))
-    return ends[0], ends[1]
+    low, high = (_farthest_effect(study, side, tail_mass) for side in SIDES)
+    return low, high
+
+
+def _farthest_effect(study: Study, side: int, tail_mass: float) -> float:
+    """A tilt by exp(r·τ) moves a normal by r·sd², and stretches a tail of rate λ by λ/(λ − r)."""
+    prior, end = study.world.prior, (side + 1) // 2
+    untilted = prior.span(tail_mass)[end]
+    rate = abs(study.integrand.rate_range[end])
+    reach = side * untilted
+    for _, part in prior.components if rate else ():
+        tail_rate = part.tails[side].rate
+        stretch = min(1 / (1 - rate / tail_rate), _MOST_STRETCH) if tail_rate > rate else 1
+        distance = stretch * side * (untilted - part.centre) + rate * part.spread**2
+        bound = side * (part.lower, part.upper)[end]
+        reach = max(reach, min(side * part.centre + distance, bound))
+    return side * min(reach, largest_effect(study, side))
 
 
 def _priors(study: Study) -> list[tuple[str, JointModel]]:
@@ -119,6 +132,7 @@ def _priors(study: Study) -> list[tuple[str, JointModel]]:
 
 
 def _outweighs(tail: Tail, growth: Growth) -> bool:
+    """Whether the tail falls faster than the growth rises, so that their product has a mean."""
     return tail.rate > growth.rate * (1 + 1e-6) or (not growth.rate and tail.index > growth.degree)
 
 
@@ -156,8 +170,12 @@ def _check_range(study: Study) -> None:
     for side, growth in study.growth.stakes.items():
         if growth.rate == float("inf"):
             raise InputError(f"The payoff grows {growth.describe('τ')}, which is not supported.")
-        usual = max(side * end for end in study.world.prior.span(0.05)) if study.world.prior else 0
-        if largest_effect(study, side) < max(usual, 0) + 8 * study.world.se:
+        usual = (
+            max(side * end for end in study.world.prior.span(_USUAL_TAIL))
+            if study.world.prior
+            else 0
+        )
+        if largest_effect(study, side) < max(usual, 0) + _DATA_REACH * study.world.se:
             raise InputError(
                 f"The payoff grows {growth.describe('|τ|')} and overflows at effects that this "
                 "prior and sigma make plausible. It takes the effect and sigma on the log scale."

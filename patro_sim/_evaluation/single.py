@@ -16,12 +16,15 @@ from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._experiments.joint import Datasets
 from patro_sim._numerics.arrays import Array
-from patro_sim._rules.base import tuned_keys
+from patro_sim._rules.base import Entry, tuned_keys
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import RuleError
 
-_RESOLUTION = 64  # one dataset can afford far more nodes than a table can
+# One dataset can afford far more nodes than a table can; but fewer, if each node is slow.
+_RESOLUTION, _RESOLUTION_IF_SLOW = 64, 16
 _MANY_OBSERVATIONS = 100
+# The error of a posterior that gets a warning: under an exact engine, and under any other.
+_MOST_EXACT_ERROR, _MOST_ERROR = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,8 @@ class Decisions:
 
 def at_full_resolution(study: Study) -> Study:
     """With as many nodes as one dataset can afford."""
-    if study.firm.observations > _MANY_OBSERVATIONS:
-        return replace(study, resolution=_RESOLUTION // 4)  # cheap methods first; they escalate
-    return replace(
-        study, resolution=_RESOLUTION // (4 if study.firm.variance else 1), gauss_order=0
-    )
+    slow = study.firm.observations > _MANY_OBSERVATIONS or study.firm.variance
+    return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION, gauss_order=0)
 
 
 def _large_sample_twin(study: Study) -> Study | None:
@@ -54,16 +54,22 @@ def _large_sample_twin(study: Study) -> Study | None:
     return replace(study, world=twin, firm=twin)
 
 
+def _tuned_lineup(study: Study, seeds: Seeds) -> Lineup:
+    check_regret(study.as_believed())
+    own_model_cautions(study)
+    if twin := _large_sample_twin(study):
+        return Lineup.of(study, seeds=seeds, stand_in=twin.sharpened())
+    return Lineup.of(study.sharpened(), seeds=seeds)
+
+
 def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
     """Only posterior expectations must exist. Rules that cannot be tuned are left out."""
     check_posterior_expectations(study)
-    cautions, losses_exist, seeds = [], True, Seeds(seed, 0)
+    seeds = Seeds(seed, 0)
+    cautions = []
+    losses_exist = True
     try:
-        check_regret(study.as_believed())
-        own_model_cautions(study)
-        twin = _large_sample_twin(study)
-        tuned_on = (twin or study).sharpened()
-        lineup = Lineup.of(study if twin else tuned_on, seeds=seeds, stand_in=twin and tuned_on)
+        lineup = _tuned_lineup(study, seeds)
     except RuleError:
         raise
     except InputError as error:
@@ -73,24 +79,19 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
         lineup = Lineup.of(study, tuned=False)
         if study.firm.can_hide_any_effect:
             # Aim the nodes at the payoff of a fixed action, whose mean exists.
-            fixed, losses_exist = study.growth.fixed_action, False
+            fixed = study.growth.fixed_action
             study = replace(study, growth=replace(study.growth, stakes=fixed, near_miss=fixed))
+            losses_exist = False
     formula = study.firm.closed_form
     if formula and formula.prior.normal and not formula.normal_errors:
         # The paper's model would differ from the firm's only by ignoring the degrees of freedom.
         kept = {name: entry for name, entry in lineup.entries.items() if entry.prior != "normal"}
         lineup = replace(lineup, entries=kept)
 
-    inference, rows = at_full_resolution(study).infer(data, seeds.rng(Stream.SCORING)), []
-    believed = inference.belief[1]
+    inference = at_full_resolution(study).infer(data, seeds.rng(Stream.SCORING))
+    _, believed = inference.belief
     with np.errstate(all="ignore"):
-        for name, entry in lineup.entries.items():
-            decision = inference.decide(name, entry)
-            gain = (inference.truth[1] if entry.prior == "truth" else believed).gain(
-                decision.action
-            )
-            margin = gain if isinstance(entry.rule, Bayes) else decision.margin
-            rows.append((margin[0], decision.action[0], gain[0]))
+        rows = [_decide(inference, name, entry) for name, entry in lineup.entries.items()]
         losses = np.add(*believed.costs(believed.bayes_action))[0], believed.oracle_gain[0]
     if not np.isfinite(rows).all():
         raise InputError(
@@ -103,12 +104,22 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
     return Decisions(lineup, inference, margins > 0, actions, gains, losses, cautions)
 
 
+def _decide(inference: Inference, name: str, entry: Entry) -> tuple[float, float, float]:
+    """A rule's margin and action, and the expected gain of rolling out with that action."""
+    choices = inference.decide(name, entry)
+    _, problem = inference.truth if entry.prior == "truth" else inference.belief
+    gain = problem.gain(choices.action)
+    # The Bayes rule's own margin is a ratio of losses, which need not exist here.
+    margin = gain if isinstance(entry.rule, Bayes) else choices.margin
+    return margin[0], choices.action[0], gain[0]
+
+
 def _about_the_posterior(inference: Inference, exact: bool) -> list[str]:
     posterior = inference.believed
     if posterior.diagnostics.get("unresolved", [0])[0]:
         return ["The posterior is hard: it was escalated to NUTS, whose fit was flagged too."]
     if posterior.diagnostics.get("fit_flagged", [0])[0]:
         return ["NUTS had divergences or did not converge, so the posterior may be wrong."]
-    if (error := posterior.error[0]) > (1e-6 if exact else 1e-3):
+    if (error := posterior.error[0]) > (_MOST_EXACT_ERROR if exact else _MOST_ERROR):
         return [f"The posterior is hard to integrate: its error is about {error:.0e}."]
     return []

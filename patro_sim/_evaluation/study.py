@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,31 +10,55 @@ from patro_sim._engines.base import Engine, Integrand, Posterior
 from patro_sim._engines.choice import check_engine, fastest_engine, requested_engine
 from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._engines.exact.corners import crosses_a_spike
-from patro_sim._errors import InputError
 from patro_sim._evaluation.inference import Inference
+from patro_sim._evaluation.refusals import WIDEST_RATIO, check_for_own_model, check_scales
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array, Estimate
-from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
+from patro_sim._payoffs.base import ClosedForms, noise_of
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
 from patro_sim._payoffs.problem import Problem, stand_in_sigma
-from patro_sim._priors.component import Component
 from patro_sim._priors.prior import build_prior, normal_prior
 from patro_sim._rules.base import Rule
 from patro_sim._scenario.schema import Cell
 
-_WIDEST_RATIO = 1e7
+_NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
+_WORTH_A_WARNING = 1e-4  # a relative error in the posterior expectations of the payoff
+_INVALID_MASS = 1e-3  # of the prior, where a payoff's formula does not hold, that gets a warning
+
+# A built-in payoff bends on the scale of its σ. With se under this many σ, the usual nodes serve.
+_SMOOTH_ENOUGH = 1.5
+# Trial datasets: their distance from break-even in standard errors, and their s² over the usual.
+_TRIAL_SCORES = np.array([-0.7, 0.3, 1.1, 2.3, 4])
+_TRIAL_VARIANCES = np.array([1, 4, 0.5, 1, 2])
+_TRIAL_DRAWS = 8
+
+
+class _Trial(NamedTuple):
+    """Resolutions to try, the one that stands for the truth, and the relative error allowed."""
+
+    resolutions: tuple[int, ...]
+    finest: int
+    tolerance: float
+
+
+# The finest is no multiple of the others, so that they cannot agree by sharing their edges.
+_IN_CLOSED_FORM = _Trial((1, 4, 16), 61, 1e-6)
+_WITH_VARIANCE = _Trial((1, 2), 7, 1e-4)
+_BATCHED = _Trial((1, 3, 8), 16, 1e-4)
 
 
 @dataclass(frozen=True)
 class Study[E: JointModel]:
+    """Data come from the `world`, and rules see the posteriors of the `firm`."""
+
     world: E
     firm: E  # the same object as `world`, unless the firm's belief is wrong
     problem: Problem
     growth: PayoffGrowth
     rules: dict[str, Rule] = field(default_factory=dict)  # the scenario's own
     requested_engine: str = "auto"
-    resolution: int = 1
+    resolution: int = 1  # see `Integrand`
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
     gauss_order: int = 0  # see `Integrand`
     rough: bool = False  # whether some three digits of each regret will do
@@ -45,25 +69,24 @@ class Study[E: JointModel]:
     ) -> "Study[Any]":
         """`arms` are the numbers of control and treated units, where the cell's do not hold."""
         if model:
-            _check_for_own_model(cell)
+            check_for_own_model(cell)
         world: Any = model or cell.joint_model(arms)
         firm = world
         if cell.belief and cell.belief != cell.prior:
             firm = replace(world, prior=build_prior(cell.belief, "belief"))
         sigma = noise_of(cell.payoff)
         if sigma is None:
-            key = "payoff.sigma"
-            sigma = cell.traits.known_sigma or stand_in_sigma(cell.payoff, world.se, key)
+            sigma = cell.traits.known_sigma or stand_in_sigma(cell.payoff, world.se, "payoff.sigma")
         problem = Problem(
             cell.payoff,
             units=cell.payoff.rollout_units or cell.experiment.n or sum(arms or ()),
-            control_sigma=sigma or 1e-9 * world.se,  # a payoff may divide by it
+            control_sigma=sigma or _NIL * world.se,
             scale=world.se,
             noise_affects_payoff=cell.traits.noise_affects_payoff,
         )
         growth = measure_growth(problem)
         for table, experiment in ("prior", world), ("belief", firm):
-            _check_scales(table, experiment, float(problem.break_even()))
+            check_scales(table, experiment, float(problem.break_even()))
             check_engine(experiment, cell.simulation.engine)
         return Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
 
@@ -80,13 +103,13 @@ class Study[E: JointModel]:
         """The firm's prior's mean and variance, where a normal prior could have them."""
         moments = self.firm.prior.moments if self.firm.prior else None
         ratio = moments[1] / self.firm.se**2 if moments else 0
-        return moments if _WIDEST_RATIO**-2 < ratio < _WIDEST_RATIO**2 else None
+        return moments if WIDEST_RATIO**-2 < ratio < WIDEST_RATIO**2 else None
 
     def as_normal(self) -> "Study[Normal]":
         """The study as a reader of the paper imagines it."""
         assert self.normal_moments is not None
         sigma, se = self.problem.control_sigma, self.firm.se
-        arm = 2 * (sigma / se) ** 2
+        arm = 2 * (sigma / se) ** 2  # the size of two equal arms that give this standard error
         world = Normal(arm, arm, sigma, normal_prior(*self.normal_moments))
         problem = replace(self.problem, noise_affects_payoff=False)
         plain: Any = replace(self, problem=problem, rules={}, requested_engine="auto")
@@ -94,6 +117,7 @@ class Study[E: JointModel]:
 
     @cached_property
     def integrand(self) -> Integrand:
+        """What the engines must know of the payoff: where it jumps, and how fast it grows."""
         growth = self.growth
         rates = [side * max(growth.stakes[side], growth.near_miss[side]).rate for side in SIDES]
         steep = tuple(rate for rate in rates if rate)
@@ -129,6 +153,7 @@ class Study[E: JointModel]:
     def infer(
         self, data: Datasets, rng: np.random.Generator | None = None, engine: str = "auto"
     ) -> Inference:
+        """The posteriors of a batch of datasets. Every command reaches them through this."""
         posteriors = [each.fit(data, rng) for each in self.engines(engine)]
         return self.inference(self.world.classical(data), posteriors[0], posteriors[-1])
 
@@ -137,38 +162,43 @@ class Study[E: JointModel]:
         as_normal = None
         if self.normal_moments and self.firm.has_estimate:
             # The paper's reader takes σ as known. Without one to take, it is the data's.
-            se = self.firm.se if self.firm.closed_form else classical.se + 1e-9 * self.firm.se
+            se = self.firm.se if self.firm.closed_form else classical.se + _NIL * self.firm.se
             as_normal = Conjugate(*self.normal_moments, se, self.problem.control_sigma)
         return Inference(
             self.problem, classical, believed, true, true, as_normal, self.crosses_spike
         )
 
-    def sharpened(self) -> "Study[E]":
-        """With as many nodes as the payoff's bends need. The built-in ones bend on σ's scale."""
-        world, problem = self.world, self.problem
-        if not world.prior or (problem.has_closed_forms and world.se < 1.5 * problem.control_sigma):
-            return self
-        if world.closed_form:
-            difference = problem.break_even() + world.se * np.array([-0.7, 0.3, 1.1, 2.3, 4])
-            variance = world.variance
-            usual = variance.offset + variance.component.centre if variance else 0
-            data = Summaries(difference, usual * np.array([1, 4, 0.5, 1, 2]) if variance else None)
-            *tried, finest = (1, 2, 7) if world.variance else (1, 4, 16, 61)
-            tolerance = 1e-4 if world.variance else 1e-6
-        else:
+    def _trial_datasets(self) -> Datasets:
+        world = self.world
+        if not world.closed_form:
             rng = np.random.default_rng(0)
-            data = world.draw_data(rng, world.draw_truth(rng, 8))
-            tried, finest, tolerance = [1, 3, 8], 16, 1e-4
+            return world.draw_data(rng, world.draw_truth(rng, _TRIAL_DRAWS))
+        difference = self.problem.break_even() + world.se * _TRIAL_SCORES
+        if not world.variance:
+            return Summaries(difference)
+        usual = world.variance.offset + world.variance.component.centre
+        return Summaries(difference, usual * _TRIAL_VARIANCES)
+
+    def sharpened(self) -> "Study[E]":
+        """With as many nodes as the payoff's bends need, going by a few trial datasets."""
+        world, problem = self.world, self.problem
+        smooth = problem.has_closed_forms and world.se < _SMOOTH_ENOUGH * problem.control_sigma
+        if smooth or not world.prior:
+            return self
+        data = self._trial_datasets()
 
         def regrets(study: Study[E]) -> Array:
             posterior, each = study.infer(data).belief
             return np.add(*each.costs(each.best_action(posterior.mean)))
 
-        trials = [(replace(self, resolution=resolution), tolerance) for resolution in tried]
+        plan = (
+            _WITH_VARIANCE if world.variance else _IN_CLOSED_FORM if world.closed_form else _BATCHED
+        )
+        trials = [(replace(self, resolution=each), plan.tolerance) for each in plan.resolutions]
         if world.variance and not problem.has_closed_forms:
-            # A user's payoff is dear, and often smooth enough for far fewer nodes.
+            # A user's payoff is slow, and often smooth enough for far fewer nodes.
             trials[:0] = [(replace(self, gauss_order=order), 5e-5) for order in (4, 6, 9)]
-        best = regrets(replace(self, resolution=finest))
+        best = regrets(replace(self, resolution=plan.finest))
         for study, allowed in trials:
             error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + 1e-300)
             if error < allowed:
@@ -177,11 +207,12 @@ class Study[E: JointModel]:
 
     def cautions(self) -> list[str]:
         """Warnings about the setting itself."""
-        found, payoff = [], self.problem.payoff
+        found = []
+        payoff = self.problem.payoff
         least = payoff.valid_above() if isinstance(payoff, ClosedForms) else -np.inf
         if least > -np.inf and self.world.prior:
             mass = self.world.prior.expect(lambda effect: 1.0 * (effect < least), cuts=[least])
-            if mass > 1e-3:
+            if mass > _INVALID_MASS:
                 found.append(
                     f"The prior puts {mass:.2%} of its mass below an effect of {least:g}, where "
                     "linear demand is negative at any price and the payoff no longer holds. "
@@ -189,69 +220,9 @@ class Study[E: JointModel]:
                 )
         if isinstance(payoff, ClosedForms):
             found += payoff.cautions(float(self.problem.status_quo_action[0]))
-        if self.roughness > 1e-4:
+        if self.roughness > _WORTH_A_WARNING:
             found.append(
                 "The payoff has sharp corners on the posterior's scale, so its expectations "
                 f"carry a relative error of about {self.roughness:.0e}."
             )
         return found
-
-
-def _check_for_own_model(cell: Cell) -> None:
-    """Refuse every key that `model=` would ignore."""
-    stated = cell.experiment.model_fields_set
-    varied = {*cell.settings, *cell.overridden}
-    # These two change no data. They stand only as the payoff's defaults, where it has need of them.
-    payoff_needs = {
-        "n": not cell.payoff.rollout_units,
-        "sigma": noise_of(cell.payoff) is None and uses_sigma(cell.payoff),
-    }
-    for key, payoff_key in ("n", "rollout_units"), ("sigma", "sigma"):
-        if key in stated and (
-            varied & {"experiment", f"experiment.{key}"} or not payoff_needs[key]
-        ):
-            raise InputError(
-                f"experiment.{key}: it would change no data, since `model` states the experiment "
-                f"and cannot be resized. For the payoff, use payoff.{payoff_key}. To vary the "
-                "data, write the model as a patro_sim.Experiment."
-            )
-    document = cell.describe()
-    keys: list[str] = [table for table in ("prior", "belief", "heterogeneity") if table in document]
-    keys += [f"experiment.{key}" for key in sorted(stated - {"n", "sigma"})]
-    if not cell.traits.normal_estimate:
-        keys.append("experiment.sigma" if "sigma" in stated else "experiment.kind")
-    if keys:
-        raise InputError(
-            f"{keys[0]}: leave it out, since `model` states the experiment and the effect's "
-            "prior. To choose these in the scenario, write the model as a patro_sim.Experiment."
-        )
-    if not (cell.payoff.rollout_units or cell.experiment.n):
-        raise InputError("payoff.rollout_units: missing; with `model` it has no default.")
-
-
-def uses_sigma(payoff: Payoff) -> bool:
-    """Whether the payoff depends on the sd of a unit's noise."""
-    try:
-        stand_in_sigma(payoff, 1.0)
-    except InputError:
-        return True
-    return False
-
-
-def _check_scales(table: str, experiment: JointModel, break_even: float) -> None:
-    """Refuse scales so far apart that rounding would decide the answer."""
-    if experiment.prior is None:
-        return
-    se, advice = experiment.se, "Check that the prior, sigma and the payoff share their units."
-    reach = max(map(abs, (*experiment.prior.span(0.25), break_even)))
-    if not reach < _WIDEST_RATIO * se:
-        raise InputError(
-            f"{table}: typical effects or the break-even effect ({reach:.3g}) are over "
-            f"{_WIDEST_RATIO:g} standard errors ({se:.3g}) from zero. {advice}"
-        )
-    for part in experiment.prior.parts:
-        if isinstance(part, Component) and part.spread < se / _WIDEST_RATIO:
-            raise InputError(
-                f"{table}: its spread ({part.spread:.3g}) is under {1 / _WIDEST_RATIO:g} of the "
-                f"standard error ({se:.3g}). Use DiracDelta for a known effect. {advice}"
-            )

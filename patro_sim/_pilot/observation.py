@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.study import Study, uses_sigma
+from patro_sim._evaluation.refusals import uses_sigma
+from patro_sim._evaluation.study import Study
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import NormalExperiment, Summaries
 from patro_sim._payoffs.base import noise_of

@@ -10,7 +10,7 @@ from patro_sim._checks.diagnostics import ENGINE_CHECK, MODEL_CHECKS, SAMPLER_CH
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
-from patro_sim._evaluation.study import uses_sigma
+from patro_sim._evaluation.refusals import uses_sigma
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
