@@ -48,7 +48,7 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Results:
         "them. With a normal prior and these payoffs PATRO is the Bayes rule in theory; computed "
         f"apart, their regrets differ by {_at_most(table['gap_to_bayes_pct'])}."
     )
-    curvature = differentiate(problems["service"], np.zeros(1), 1e-3).d12[0]
+    curvature = differentiate(problems["service"], np.zeros(1), 1e-3, 0.05).d12[0]
     page = fill_markdown(
         "paper.md",
         summary=table.attrs["summary"],
