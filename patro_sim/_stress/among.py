@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from patro_sim._evaluation.tuning.search import Population, Scores, retune, tune
+from patro_sim._evaluation.tuning.search import KeyScores, Population, retune, tune
 from patro_sim._numerics.evolution import Steps
 from patro_sim._rules.base import Entry, SmoothRule, tuned_keys
 from patro_sim._stress.classes import Candidate, PriorClass
@@ -31,7 +31,9 @@ class Budget:
 class Trial:
     candidate: Candidate
     gap: float
-    keys: list[Scores] = field(default_factory=list)  # tuned values that served, the latest first
+    keys: list[KeyScores] = field(
+        default_factory=list
+    )  # tuned values that served, the latest first
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,9 @@ class Search:
         best = fine._climb(fine._judge(best.candidate, best.keys, -np.inf), rng, 0.05)
         return best, reached
 
-    def _judge(self, candidate: Candidate, keys: list[Scores], beat: float | None = None) -> Trial:
+    def _judge(
+        self, candidate: Candidate, keys: list[KeyScores], beat: float | None = None
+    ) -> Trial:
         """Given a gap to `beat`, the rule is tuned only locally, and only while it is above that.
 
         Any keys bound the tuned gap from above, so most candidates fall to the last ones used.
@@ -101,7 +105,7 @@ class Search:
         counts = _NO_GAP * least + priors.study.problem.least_regret < gap < np.inf
         return Trial(candidate, gap if counts else 0.0, keys)
 
-    def _best_of(self, candidates: list[Candidate], keys: list[Scores]) -> Trial:
+    def _best_of(self, candidates: list[Candidate], keys: list[KeyScores]) -> Trial:
         """Of rough candidates, each first moved into the class."""
         best = Trial(candidates[0], -1.0, keys)
         for rough in candidates:

@@ -1,5 +1,7 @@
 """Regret under an unknown variance, against plain sums that share no code with the package."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +9,8 @@ from scipy.special import ndtr
 
 import patro_sim
 from patro_sim._design.gains import oracle_gain
+from patro_sim._evaluation.integration.solution import solve_study
+from patro_sim._evaluation.scores import MEASURES
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
@@ -141,3 +145,26 @@ def test_a_break_even_effect_that_crosses_a_spike(width):
         after += joint @ gain(mean + pull * (d - mean), pull * noise)
     inference = study.infer(Summaries(np.array([d]), np.array([s2])))
     assert inference.scoring.oracle_gain[0] == pytest.approx(after / total, rel=1e-5)
+
+
+def test_a_point_mass_is_not_lost_in_a_large_rough_table():
+    """Break-even moves by many standard errors with s², and the point mass stays where it is."""
+    n, place = 10_000, 1.5
+    parts = [{"dist": "DiracDelta", "c": place}, NORMAL]
+    prior = {"dist": "Mixture", "w": [0.6, 0.4], "components": parts}
+    document = scenario(prior, "newsvendor", n=n, heterogeneity=UNEVEN)
+    study = Study.of(load(document, {"payoff.price": 4}).cells[0])
+    solution = solve_study(replace(study, rough=True))
+
+    # `naive` rolls out where d > τ*(s), and d and s² are independent given τ and σ1².
+    variance, mass = cells(1, 200, 4000)
+    shape = (n / 2 - 1) / 2
+    noise = stats.gamma.ppf((np.arange(101) + 0.5) / 101, shape)[:, None] / shape
+    break_even = study.problem.break_even(np.sqrt(np.maximum(variance * noise, 1)))
+    se = np.sqrt((variance + 1) / (n / 2))
+    at_atom = ndtr((place - break_even) / se)
+    mean, prior_variance = study.world.prior.parts[1].mean, study.world.prior.parts[1].sd ** 2
+    elsewhere = ndtr((mean - break_even) / np.sqrt(se**2 + prior_variance))
+    expected = (0.6 * at_atom + 0.4 * elsewhere).mean(axis=0) @ mass
+    found = solution.measures[solution.lineup.names.index("naive"), MEASURES.index("rollout_rate")]
+    assert found == pytest.approx(expected, abs=1e-3)

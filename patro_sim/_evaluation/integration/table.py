@@ -7,26 +7,36 @@ thousand direct solves serve both exact integration and any number of simulated 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.integration.coordinates import WIDEST_STEP, Coordinates
-from patro_sim._evaluation.scores import LOG_DENSITY, Scores, score_directly
+from patro_sim._evaluation.integration.remainder import Remainder, past_edge
+from patro_sim._evaluation.scores import LOG_DENSITY, PARTS, Scores, score_directly
 from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Normal
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
-from patro_sim._numerics.tiling import Measure, Tiling, X, Y
+from patro_sim._numerics.tiling import WILD, Measure, Tiling, X, Y
 from patro_sim._rules.base import Entry, SmoothRule
 
 _MOST_ROUNDS = 40
-_COMMON_MASS = 0.02
+_GROSS = 3  # times the tolerance; tiles with such errors may take twice the budget
+_COMMON_MASS = 0.02  # a tile with this much gets no emphasis for being rare
+_ROUNDING = 1e-11  # of the stake; a regret below it is not resolved
+_FOR_RATES = 0.1  # an error in mass counts this much, so that rollout and error rates are right too
+# An interpolant's error changes sign across a tile, so most of it cancels in the integral. Against
+# tables with five times the tiles, no more than 0.15 of it was left.
+_SURVIVING = 0.25
+_OVERFLOW = 1e280
+_NO_DENSITY = -60  # in logs; where datasets are this rare, a score that overflows does no harm
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    orders: tuple[int, int]
+    orders: tuple[int, int]  # nodes of a tile in x and in y
     tolerance: float  # a tile's interpolation error times its mass, over the rule's regret
     negligible: float  # the share of regret or mass that may lie outside the tiling
     most_tiles: int
@@ -40,27 +50,34 @@ def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
     if study.world.variance is None:
         # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
         floor = 1e-4 if study.rough else 1e-8 if study.problem.has_closed_forms else 1e-6
-        return Tolerances((12, 1), max(floor, 3 * study.roughness), 1e-10, 400)
+        return Tolerances(
+            (12, 1), max(floor, 3 * study.roughness), negligible=1e-10, most_tiles=400
+        )
     if tuning or study.rough:
-        return Tolerances((8, 6), 1e-2, 1e-4, 70)
-    return Tolerances((8, 6), 2e-5 if study.crosses_spike else 2e-4, 1e-6, 220)
+        return Tolerances((8, 6), 1e-2, negligible=1e-4, most_tiles=70)
+    # Boundaries that have corners converge slowly, so their error is nearer its bound.
+    return Tolerances(
+        (8, 6), 1e-4 if study.crosses_spike else 2e-4, negligible=1e-6, most_tiles=220
+    )
 
 
-@dataclass(frozen=True)
-class Remainder:
-    """What lies outside one or more edges of the tiling, by rule and measure."""
+class _Errors(NamedTuple):
+    """What interpolating along one axis gets wrong, by tile and rule.
 
-    amount: Array
-    error: Array  # by rule: the uncertainty of the regret in `amount`
-    undecayed: Array  # by rule: regret from an integrand that is not falling at the edge
-    mass: float
+    A tile adds ∫ density·cost over where a rule rolls out, and ∫ density·gain elsewhere. To first
+    order that has three errors, each found from the size of the last two Chebyshev terms.
+    """
 
-    def __add__(self, other: "Remainder") -> "Remainder":
-        return Remainder(*map(add, vars(self).values(), vars(other).values()))
+    mass: Array  # of the tile, by its interpolant
+    in_value: Array  # of the cost or the gain, over the rule's regret
+    misplaced: Array  # mass on the wrong side of the boundary: the margin's error over its range
+    in_mass: Array
 
 
 @dataclass(frozen=True)
 class ScoreTable:
+    """Scores at the nodes of a tiling, with how well they interpolate."""
+
     coordinates: Coordinates
     tiling: Tiling
     scores: Scores
@@ -85,14 +102,15 @@ class ScoreTable:
 
     @property
     def regret_scale(self) -> Array:
-        return np.maximum(self.tile_regret.sum(axis=0), 1e-11 * self.stake)  # less is rounding
+        return np.maximum(self.tile_regret.sum(axis=0), _ROUNDING * self.stake)
 
     @cached_property
     def _hidden(self) -> Array:
         """By what factor the density may top that at the nodes, as near a tile's edge."""
-        logs, ends = self.scores.log_density, np.linspace(-1, 1, 9)
-        rise = self.tiling.resampled(logs, ends, ends).max(axis=(1, 2)) - logs.max(axis=(1, 2))
-        return np.exp(np.clip(rise, 0, 600))
+        logs = self.scores.log_density
+        even = np.linspace(-1, 1, 9)
+        rise = self.tiling.resampled(logs, even, even).max(axis=(1, 2)) - logs.max(axis=(1, 2))
+        return np.exp(np.clip(rise, 0, np.log(_OVERFLOW)))
 
     @cached_property
     def negligible(self) -> Array:
@@ -100,8 +118,8 @@ class ScoreTable:
         share = (self.tile_regret / self.regret_scale).max(axis=1) + self.node_mass.sum(axis=(1, 2))
         return share * self._hidden < self.negligible_share
 
-    def tamed(self) -> "ScoreTable":
-        """With no costs in void tiles.
+    def without_negligible_costs(self) -> "ScoreTable":
+        """With no costs in negligible tiles.
 
         There a cost may span a hundred orders of magnitude against a density that falls faster
         still. The product is nil, but that of their interpolants would be anything at all.
@@ -109,76 +127,102 @@ class ScoreTable:
         return replace(self, scores=self.scores.without_costs(self.negligible))
 
     def errors(self, axis: int, rare_emphasis: float = 1.0) -> Array:
-        """Each tile's error along an axis, relative to the regret at stake."""
+        """Each tile's error along an axis in any measure of any rule, with regret as the unit."""
         errors = self._interpolation_errors(axis, rare_emphasis)
         if self.totals_only:
             errors = np.where(self.summed, self._product_errors(axis), errors)
         return errors[:, self.smooth].max(axis=1)
 
+    @property
+    def regret_error(self) -> Array:
+        """By rule, relative to its regret. The tiles' errors add like random ones.
+
+        Misplaced mass costs only what rolling out gains or loses there.
+        """
+        at_issue = np.einsum("pji,pjik->pk", self.node_mass, np.abs(self.scores.gain))
+        at_issue = self._per_mass(at_issue)
+        usual = self._per_mass(self.tile_regret)
+        squares = 0.0
+        for axis, each in zip(self.tiling.axes, self._errors, strict=True):
+            error = each.misplaced * at_issue
+            error += _SURVIVING * (each.mass * each.in_value + each.in_mass * usual)
+            squares += (np.where(self.summed, self._product_errors(axis), error) ** 2).sum(axis=0)
+        return np.sqrt(squares)
+
+    def _per_mass(self, by_tile: Array) -> Array:
+        """A mean over each tile's datasets, in units of each rule's regret."""
+        return by_tile / (self.node_mass.sum(axis=(1, 2))[:, None] + 1e-300) / self.regret_scale
+
     @cached_property
     def summed(self) -> Array:
         """By tile and rule: whether the plain Gauss rule is surer than integrating interpolants.
 
-        It can be only where no boundary crosses. It is where a cost towers as fast as the density
-        falls, so that their product is tamer than the cost.
+        It can be only where no boundary crosses. It is where a cost rises as fast as the density
+        falls, so that their product is smoother than the cost.
         """
         if not self.totals_only:
             return np.zeros(self.tile_regret.shape, dtype=bool)
-        axes, margin = self.tiling.axes, self.scores.margin
-        rough = sum(self.tiling.roughness(margin, axis) for axis in axes)
+        axes = self.tiling.axes
+        rough = sum(self.tiling.roughness(self.scores.margin, axis) for axis in axes)
         least, most = self._margin_range
-        by_product, by_parts = (
-            sum(map(errors, axes)) for errors in (self._product_errors, self._interpolation_errors)
-        )
+        by_product = sum(map(self._product_errors, axes))
+        by_parts = sum(map(self._interpolation_errors, axes))
         return ((least > rough) | (most < -rough)) & (by_product < by_parts)
 
     @cached_property
     def _margin_range(self) -> tuple[Array, Array]:
-        steps = np.linspace(-1, 1, 17)
-        margin = self.tiling.resampled(self.scores.margin, steps, steps[::4])
+        even = np.linspace(-1, 1, 17)
+        margin = self.tiling.resampled(self.scores.margin, even, even[::4])
         return margin.min(axis=(1, 2)), margin.max(axis=(1, 2))
 
     def _product_errors(self, axis: int) -> Array:
-        density, area = np.exp(self.scores.log_density)[..., None], 4 * self.tiling.halves.prod(1)
-        product = density * (self.scores.regret / self.regret_scale + 0.1)
-        return area[:, None] * self.tiling.roughness(product, axis) * self._hidden[:, None]
+        density = np.exp(self.scores.log_density)[..., None]
+        product = density * (self.scores.regret / self.regret_scale + _FOR_RATES)
+        area = 4 * self.tiling.halves.prod(axis=1)
+        return (area * self._hidden)[:, None] * self.tiling.roughness(product, axis)
 
     def _interpolation_errors(self, axis: int, rare_emphasis: float = 1.0) -> Array:
-        """By tile and rule.
+        each = self._errors[axis]
+        usual = self._per_mass(self.tile_regret)
+        counted = np.maximum(each.mass, np.minimum(each.mass * rare_emphasis, _COMMON_MASS))
+        in_boundary = each.misplaced * (usual + 1)
+        return counted * each.in_value + in_boundary + each.in_mass * (usual + _FOR_RATES)
 
-        A tile adds ∫ density·cost over where a rule rolls out, and ∫ density·gain elsewhere. To
-        first order that has three errors: of the cost or gain, times the tile's mass; of the
-        boundary, which misplaces a share of the mass equal to the margin's error over its range;
-        and of the density, times the usual regret there. Each error is the size of the last two
-        Chebyshev terms.
-        """
-        tiling, scores = self.tiling, self.scores
-        rough = Scores(tiling.roughness(scores.without_actions, axis), scores.rules)
-        if len(tiling.axes) == 1:  # an action may jump, as a quantile does between modes
-            logs = scores.log_density[:, 0]
+    @cached_property
+    def _errors(self) -> list[_Errors]:
+        """By axis."""
+        tiling, logs = self.tiling, self.scores.log_density
+        # The density is the exponential of its interpolant, and needs a finer rule than that.
+        fine = replace(tiling, rules=(gauss_rule(24), gauss_rule(2 * tiling.shape[1] - 1)))
+        finer_logs = tiling.resampled(logs, fine.rules[X].nodes, fine.rules[Y].nodes)
+        density = np.exp(np.minimum(finer_logs, logs.max(axis=(1, 2), keepdims=True) + WILD))
+        mass = (fine.weights() * density).sum(axis=(1, 2))[:, None]
+        area = 4 * tiling.halves.prod(axis=1)
+        least, most = self._margin_range
+        found = []
+        for axis in tiling.axes:
+            rough = self._roughness(axis)
+            acts = most > -rough.margin
+            holds = least <= rough.margin
+            in_value = acts * (rough.type_1 + rough.operational) + holds * rough.oracle_gain
+            misplaced = mass * acts * holds * np.minimum(rough.margin / (most - least + 1e-300), 1)
+            in_mass = (area * fine.roughness(density, axis))[:, None]
+            in_mass = in_mass + mass * np.minimum(rough.log_density[:, None], 1)
+            found.append(_Errors(mass, in_value / self.regret_scale, misplaced, in_mass))
+        return found
+
+    def _roughness(self, axis: int) -> Scores:
+        """Of each score on each tile, but for the actions."""
+        tiling, values = self.tiling, self.scores.without_actions
+        rough = tiling.roughness(values, axis)
+        if len(tiling.axes) == 1:
+            # An action may jump, as a quantile does between modes. Past the last node, that shows
+            # only as a step to the next tile, and touches only the mass out there.
+            logs = self.scores.log_density[:, 0]
             unseen = np.exp(logs[:, [0, -1]] - logs.max(axis=1, keepdims=True))
             unseen *= 1 - tiling.rules[X].nodes[-1]
-            rough.values[...] += np.einsum(
-                "pe,pem->pm", unseen, tiling.steps(scores.without_actions)
-            )
-        fine = replace(tiling, rules=(gauss_rule(24), gauss_rule(2 * tiling.shape[1] - 1)))
-        logs = tiling.resampled(scores.log_density, fine.rules[X].nodes, fine.rules[Y].nodes)
-        ceiling = scores.log_density.max(axis=(1, 2), keepdims=True) + 8
-        density = np.exp(np.minimum(logs, ceiling))
-        mass = (fine.weights() * density).sum(axis=(1, 2))[:, None]
-        mass_error = 4 * tiling.halves.prod(axis=1) * fine.roughness(density, axis)
-        mass_error = mass_error[:, None] + mass * np.minimum(rough.log_density[:, None], 1)
-
-        least, most = self._margin_range
-        acts, holds = most > -rough.margin, least <= rough.margin
-        value_error = acts * (rough.type_1 + rough.operational) + holds * rough.oracle_gain
-        misplaced = acts * holds * np.minimum(rough.margin / (most - least + 1e-300), 1)
-
-        node_mass = self.node_mass.sum(axis=(1, 2))[:, None]
-        usual = self.tile_regret / (node_mass + 1e-300) / self.regret_scale
-        counted = np.maximum(mass, np.minimum(mass * rare_emphasis, _COMMON_MASS))
-        error = counted * value_error / self.regret_scale + mass * misplaced * (usual + 1)
-        return error + mass_error * (usual + 0.1)
+            rough += np.einsum("pe,pem->pm", unseen, tiling.steps(values))
+        return Scores(rough, self.scores.rules)
 
     def steepness(self, axis: int) -> Array:
         """How many factors of e each tile's largest cost spans along an axis."""
@@ -186,44 +230,15 @@ class ScoreTable:
         largest = np.abs(scores.oracle_gain + scores.type_1 + scores.operational).max(axis=-1)
         return np.ptp(np.log(self.stake + largest), axis=2 - axis).max(axis=1)
 
-    def remainder(self, axis: int, side: int) -> Remainder:
-        """Carry the integrands past an edge at the rate at which they fall there."""
-        tiling, end = self.tiling, (side + 1) // 2
-        edges = side * tiling.bounds[:, axis, end]
-        outer = np.flatnonzero(edges == edges.max())
-        scores = Scores(self.scores.values[outer], self.scores.rules)
-        measures = scores.measures().reshape(*scores.log_density.shape, -1)
-        measures = np.concatenate([np.abs(measures), np.ones_like(measures[..., :1])], axis=-1)
-        across = tiling.rules[1 - axis].weights * tiling.halves[outer, 1 - axis, None]
-        density = np.moveaxis(np.exp(scores.log_density)[..., None] * measures, 2 - axis, 1)
-        profile = np.einsum("pabm,pb->pam", density, across)[:, ::side]
-        nodes, half = tiling.rules[axis].nodes, tiling.halves[outer, axis, None]
-
-        def carried(back: int) -> tuple[Array, Array]:
-            with np.errstate(all="ignore"):
-                rate = np.log(profile[:, back] / profile[:, -1]) / (nodes[-1] - nodes[back]) / half
-                falling = rate > 0.004
-                amount = profile[:, -1] * np.exp(-rate * (1 - nodes[-1]) * half) / rate
-            return np.where(falling, amount, 0).sum(0), np.where(falling, 0, profile[:, -1]).sum(0)
-
-        def regret(flat: Array) -> Array:
-            return flat[:-1].reshape(scores.rules, -1)[:, :3].sum(axis=1)
-
-        (amount, undecayed), (other, _) = carried(-2), carried(-4)
-        return Remainder(
-            amount=amount[:-1].reshape(scores.rules, -1),
-            error=regret(np.abs(amount - other)),
-            undecayed=regret(undecayed),
-            mass=float(amount[-1] + undecayed[-1]),
-        )
-
     @cached_property
     def outside(self) -> Remainder:
-        sides = [self.remainder(axis, side) for axis in self.tiling.axes for side in (-1, 1)]
-        return reduce(add, sides)
+        """What lies beyond all the edges."""
+        edges = [(axis, side) for axis in self.tiling.axes for side in (-1, 1)]
+        return reduce(add, (past_edge(self.tiling, self.scores, *edge) for edge in edges))
 
 
 def first_tiling(coordinates: Coordinates, tolerances: Tolerances) -> tuple[Tiling, list[Array]]:
+    """With its edges, by axis."""
     edges = [coordinates.x_edges(), coordinates.y_edges()]
     return Tiling.grid(edges[X], edges[Y], tolerances.orders), edges
 
@@ -232,11 +247,16 @@ def tabulate(study: Study[Normal], rules: dict[str, Entry], tolerances: Toleranc
     """Solve on a first tiling, and refine it."""
     coordinates = Coordinates.of(study)
     tiling, edges = first_tiling(coordinates, tolerances)
-    smooth = np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()])
-    scores, error = _solve(study, rules, coordinates, tiling)
-    scales = study.problem.stake, tolerances.negligible / 100
-    table = ScoreTable(coordinates, tiling, scores, error, *scales, smooth, tolerances.totals_only)
-    return refine(table.tamed(), study, rules, tolerances, edges)
+    table = ScoreTable(
+        coordinates,
+        tiling,
+        *_solve(study, rules, coordinates, tiling),
+        stake=study.problem.stake,
+        negligible_share=tolerances.negligible / 100,  # there may be a hundred such tiles
+        smooth=np.array([isinstance(entry.rule, SmoothRule) for entry in rules.values()]),
+        totals_only=tolerances.totals_only,
+    )
+    return refine(table.without_negligible_costs(), study, rules, tolerances, edges)
 
 
 def refine(
@@ -249,18 +269,8 @@ def refine(
     """Halve tiles until the scores are resolved. Given its first `edges`, extend the tiling too."""
     for _ in range(_MOST_ROUNDS):
         fresh = _extension(table, edges, tolerances) if edges else table.tiling[np.arange(0)]
-        errors = np.stack(
-            [table.errors(axis, tolerances.rare_emphasis) for axis in table.tiling.axes]
-        )
-        worst = errors.max(axis=0)
-        split = np.argsort(-worst, kind="stable")[: (worst > tolerances.tolerance).sum()]
-        room = tolerances.most_tiles - len(table.tiling)
-        # The worst go first, and may need more rounds. Gross errors get room past the budget.
-        gross = min((worst > 5 * tolerances.tolerance).sum(), room + tolerances.most_tiles)
-        split = split[: max((room + 1) // 2, gross, 0)]
-        # A cost that towers in one corner is as rough along either axis, so weigh in its rise.
-        urgency = errors * (1 + np.stack([table.steepness(axis) for axis in table.tiling.axes]))
-        fresh += table.tiling[split].halved(urgency[:, split].argmax(axis=0))
+        split, across = _to_halve(table, tolerances)
+        fresh += table.tiling[split].halved(across)
         if not len(fresh):
             break
         kept = np.setdiff1d(np.arange(len(table.tiling)), split)
@@ -270,8 +280,22 @@ def refine(
             tiling=table.tiling[kept] + fresh,
             scores=Scores(np.concatenate([table.scores.values[kept], scores.values]), len(rules)),
             engine_error=np.concatenate([table.engine_error[kept], error]),
-        ).tamed()
+        ).without_negligible_costs()
     return table
+
+
+def _to_halve(table: ScoreTable, tolerances: Tolerances) -> tuple[Array, Array]:
+    """Which tiles, and across which axis. The worst go first, and leave room for later rounds."""
+    axes = table.tiling.axes
+    errors = np.stack([table.errors(axis, tolerances.rare_emphasis) for axis in axes])
+    worst = errors.max(axis=0)
+    room = tolerances.most_tiles - len(table.tiling)
+    gross = min((worst > _GROSS * tolerances.tolerance).sum(), room + tolerances.most_tiles)
+    count = min((worst > tolerances.tolerance).sum(), max((room + 1) // 2, gross, 0))
+    split = np.argsort(-worst, kind="stable")[:count]
+    # A cost that is huge in one corner is as rough along either axis, so weigh in its rise.
+    urgency = errors * (1 + np.stack([table.steepness(axis) for axis in axes]))
+    return split, urgency[:, split].argmax(axis=0)
 
 
 def _extension(table: ScoreTable, edges: list[Array], tolerances: Tolerances) -> Tiling:
@@ -279,10 +303,11 @@ def _extension(table: ScoreTable, edges: list[Array], tolerances: Tolerances) ->
     fresh = table.tiling[np.arange(0)]
     for axis in table.tiling.axes:
         for side, end in (-1, 0), (1, -1):
-            past, edge = table.remainder(axis, side), edges[axis][end]
-            regret = (past.amount[:, :3].sum(axis=1) + past.undecayed) / table.regret_scale
+            past = past_edge(table.tiling, table.scores, axis, side)
+            regret = (past.amount[:, PARTS].sum(axis=1) + past.undecayed) / table.regret_scale
+            edge = edges[axis][end]
             last_step = abs(edge - edges[axis][end - side])
-            step = min(2 * last_step, WIDEST_STEP * (1 + axis))
+            step = min(2 * last_step, WIDEST_STEP if axis == X else 2 * WIDEST_STEP)
             further = np.clip(edge + side * step, *table.coordinates.limits[axis])
             if max(regret.max(), past.mass) > tolerances.negligible and further != edge:
                 strip = [np.sort([edge, further]) if a == axis else edges[a] for a in (X, Y)]
@@ -294,12 +319,13 @@ def _extension(table: ScoreTable, edges: list[Array], tolerances: Tolerances) ->
 def _solve(
     study: Study[Normal], rules: dict[str, Entry], coordinates: Coordinates, tiling: Tiling
 ) -> tuple[Scores, Array]:
+    """The scores at every node, with the density of (x, y), and the engine's own error."""
     x, y = tiling.points()
     data = coordinates.summaries(x, y)
     scores, error = score_directly(study, rules, data)
     scores.values[:, LOG_DENSITY] += coordinates.log_jacobian(x, y)
-    broken = ~np.isfinite(scores.values) | (np.abs(scores.values) > 1e280)
-    harmful = broken.any(axis=1) & ~(scores.log_density < -60)
+    broken = ~(np.abs(scores.values) <= _OVERFLOW)
+    harmful = broken.any(axis=1) & ~(scores.log_density < _NO_DENSITY)
     if harmful.any():
         raise InputError(
             "The payoff or its best action is not a finite number for datasets with a difference "
@@ -307,5 +333,5 @@ def _solve(
             "upper, the variance with heterogeneity.upper, or the action with action_bounds."
         )
     scores.values[broken] = 0
-    scores.values[broken[:, LOG_DENSITY], LOG_DENSITY] = -1e4
+    scores.values[broken[:, LOG_DENSITY], LOG_DENSITY] = -1e4  # finite, so that it interpolates
     return Scores(scores.values.reshape(*tiling.shape, -1), len(rules)), error.reshape(tiling.shape)

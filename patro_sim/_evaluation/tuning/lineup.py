@@ -12,7 +12,7 @@ from patro_sim._evaluation.existence import check_regret, infinite_regrets, own_
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.populations import around_jumps, population_of
-from patro_sim._evaluation.tuning.search import Population, Scores, retune, tune
+from patro_sim._evaluation.tuning.search import KeyScores, Population, retune, tune
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
@@ -40,7 +40,7 @@ class Lineup:
     entries: dict[str, Entry]
     # For each prior that gives every dataset the same normal posterior, that posterior's sd.
     normal_sd: dict[str, float] = field(default_factory=dict)
-    path: list[Scores] = field(default_factory=list)  # of PATRO's levels, as normal scores
+    path: list[KeyScores] = field(default_factory=list)  # of PATRO's levels, as normal scores
     tuning_datasets: int = 0
     tuned_on_sample: bool = False
     # Rules that were left out, each with what is wrong with its regret.
@@ -68,16 +68,18 @@ class Lineup:
         may_jump = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         believed = stand_in or study.as_believed()
         populations: dict[str, Population] = {}
-        path: list[Scores] = []
+        finer: Population | None = None  # made for PATRO, which comes first
+        path: list[KeyScores] = []
         for name, entry in pending.items():
             imagined = study.as_normal() if entry.prior == "normal" else believed
             if entry.prior not in populations:
                 populations[entry.prior] = population_of(imagined, seeds, may_jump)
             population = populations[entry.prior]
             found = tune(name, entry.rule, population)
-            if name == "patro" and study.crosses_spike:
+            of_quantiles = isinstance(entry.rule, Quantile) and entry.prior == "belief"
+            if of_quantiles and study.crosses_spike and not study.rough:
                 # The rollout boundary then has corners, which move with the level.
-                finer = population_of(imagined, seeds, may_jump, found.rule)
+                finer = finer or population_of(imagined, seeds, may_jump, found.rule)
                 found = retune(name, entry.rule, finer, found.path)
             if _tunes_action(entry.rule) and (local := around_jumps(imagined, population, found)):
                 found = tune(name, entry.rule, local)

@@ -25,6 +25,9 @@ _OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
 _FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _JUMP = 2e-5  # a tile's interpolation error, as a share of regret
 _MOST_NUTS_FITS = 300  # or their cost in other methods
+# Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
+_HEAVY_TILE = 0.004
+_HEAVY_TILE_IN_A_PLANE = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,16 +56,16 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
 
 
 def _for_tuning(study: Study[Normal]) -> Study[Normal]:
-    """Regret is flat in a rule's keys at their best, so dear posteriors may be rougher."""
+    """Regret is flat in a rule's keys at their best, so costly posteriors may be rougher."""
     return replace(study, rough=True) if study.world.variance else study
 
 
 def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
-    world, tolerances = study.world, tolerances_for(study, tuning=True)
+    world = study.world
+    tolerances = tolerances_for(study, tuning=True)
     mixture = len(world.prior.parts) > 1
-    if world.variance and not (
-        (mixture and not study.rough) or fine or guess or study.integrand.rates
-    ):
+    awkward = (mixture and not study.rough) or fine or guess or study.integrand.rates
+    if world.variance and not awkward:
         return first_tiling(Coordinates.of(study), tolerances)[0]  # refining it would gain little
     if guess:
         tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
@@ -75,7 +78,7 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
     share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.negligible]
     for _ in range(1 * fine if world.variance else 5 * (mixture or fine)):
-        heavy = share > (0.01 if world.variance else 0.004)
+        heavy = share > (_HEAVY_TILE_IN_A_PLANE if world.variance else _HEAVY_TILE)
         tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))
         share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
     return tiling
@@ -90,7 +93,8 @@ def around_jumps(study: Study, population: Population, found: Tuned) -> Populati
     measure, rule = population.measure, found.rule
     if population.alternates or not isinstance(measure, Measure) or len(measure.tiling.axes) > 1:
         return None
-    tiling, decision = measure.tiling, population.inference.decide("", Entry(rule, ""))
+    tiling = measure.tiling
+    decision = population.inference.decide("", Entry(rule, ""))
     cost = population.cost(decision.action).reshape(tiling.shape)
     mass = (measure.mass * (decision.margin > 0)).reshape(tiling.shape).sum(axis=(1, 2))
     order = np.argsort(tiling.bounds[:, X, 0])
@@ -106,18 +110,20 @@ def around_jumps(study: Study, population: Population, found: Tuned) -> Populati
 
 
 def _on_tiling(study: Study[Normal], tiling: Tiling) -> Population:
-    world, coordinates = study.world, Coordinates.of(study)
-    mixture, points = len(world.prior.parts) > 1, tiling.points()
+    world = study.world
+    coordinates = Coordinates.of(study)
+    mixture = len(world.prior.parts) > 1
+    points = tiling.points()
     inference = _for_tuning(study).infer(coordinates.summaries(*points))
     log_density = inference.true.log_evidence + coordinates.log_jacobian(*points)
     measure = Measure(tiling, log_density.reshape(tiling.shape))
     if world.variance:
-        centres = [at for _, at in world.prior.atoms] + [
-            c.centre for _, c in world.prior.components
-        ]
+        centres = [at for _, at in world.prior.atoms]
+        centres += [part.centre for _, part in world.prior.components]
         several_modes = np.ptp(centres) > world.se / 2 and not study.rough
         scan = NO_SCAN if world.prior.normal else FINE_SCAN if several_modes else ROUGH_SCAN
         return Population(inference, measure, 1e-2 if study.rough else 2e-3, scan)
+    # The keys are sought no more closely than the table's noise, or a mixture's corners, allow.
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
     scan = NO_SCAN if is_conjugate(world) else FINE_SCAN if mixture else ROUGH_SCAN
     return Population(inference, measure, tolerance, scan, alternates=is_conjugate(world))

@@ -8,28 +8,31 @@ is the fast path: its steps' first-order conditions are the paper's equations fo
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
-from typing import Annotated, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from pydantic import TypeAdapter
-from scipy.special import ndtr
 
 from patro_sim._evaluation.inference import Inference
+from patro_sim._evaluation.tuning.scales import scale_of
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimise_along
-from patro_sim._payoffs.base import LARGEST
-from patro_sim._rules.base import Rule, SmoothRule, number_type, tuned_keys
+from patro_sim._rules.base import Rule, SmoothRule, tuned_keys
 from patro_sim._rules.calling import Choices, RuleError, ask
 from patro_sim._rules.views import Memory
 
-type Scores = tuple[float, ...]
-"""The keys' values, each mapped to the line so that the search spans ±`WIDEST`."""
+type KeyScores = tuple[float, ...]
+"""The keys' values, each as its score: see `scales`."""
 
+# Scores to try first: for one valley, for a few, and for a prior with several modes.
 NO_SCAN = (-0.5, 0.0, 0.5)
 ROUGH_SCAN = (-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0)
 FINE_SCAN = tuple(np.sinh(np.linspace(-1, 1, 19) * np.arcsinh(5)).round(3))
-_UNITLESS_SCAN = tuple(np.linspace(-WIDEST, WIDEST, 37))
-_SCAN_TOLERANCE = 0.03
+_UNITLESS_SCAN = tuple(np.linspace(-WIDEST, WIDEST, 37))  # for a user's key, a factor of e apart
+_CUSP_SCAN = np.linspace(-0.6, 0.6, 61)  # around the best score so far
+
+_SCAN_TOLERANCE = 0.03  # on a score, while only ranking valleys
+_ROLLOUT_PRECISION = 10  # a rollout's key is cheap to try, so it is found this much more closely
+_LOCAL_STEP = 0.1  # the first, in a search from a known answer
 _MOST_ROUNDS = 30
 _OVERFLOW = 1e280
 
@@ -50,9 +53,11 @@ class Population:
     inference: Inference
     measure: Weights
     tolerance: float  # on the scores
-    scan: tuple[float, ...]  # scores to try for a key that sets the action, which are dear
-    alternates: bool = False
-    sampled: bool = False
+    scan: tuple[
+        float, ...
+    ]  # scores to try for a key that sets the action, each of which needs its costs
+    alternates: bool = False  # whether the paper's algorithm applies
+    sampled: bool = False  # whether the datasets were drawn
     _memory: Memory = field(default_factory=Memory, repr=False)
 
     @cached_property
@@ -62,22 +67,27 @@ class Population:
     @cached_property
     def posterior_sd(self) -> float:
         """Typical of the datasets on which the rollout is uncertain, or else the action."""
-        pays, sd = self.inference.scoring.oracle_rollout, self.inference.believed.nodes.sd
+        pays = self.inference.scoring.oracle_rollout
+        sd = self.inference.believed.nodes.sd
         scale = self.inference.problem.scale
-        rollout, action = (
-            float(np.exp(np.average(np.log(sd + 1e-300), weights=self.measure.mass * w + 1e-300)))
-            for w in (np.abs(pays * (1 - pays)), np.minimum(sd / scale, 1) ** 2)
-        )
-        return max(rollout, action / 4, 1e-6 * scale)
+
+        def geometric_mean(emphasis: Array) -> float:
+            weights = self.measure.mass * emphasis + 1e-300
+            return float(np.exp(np.average(np.log(sd + 1e-300), weights=weights)))
+
+        for_rollout = geometric_mean(np.abs(pays * (1 - pays)))
+        for_action = geometric_mean(np.minimum(sd / scale, 1) ** 2)
+        return max(for_rollout, for_action / 4, 1e-6 * scale)
 
     def rollout(self, margin: Array, rough: bool = False) -> Callable[[Array], float]:
         """The regret of rolling out where the margin is positive, as a function of the `cost`.
 
         `rough` never interpolates, so it is safe where costs are too wild for that.
         """
-        mass, gain = self.measure.mass, self.inference.scoring.oracle_gain
+        mass = self.measure.mass
         acts = mass * (margin > 0) if rough else self._memory(self.measure.weights, margin)
-        missed = float(((mass if rough else self._everyone) - acts) @ gain)
+        holds = (mass if rough else self._everyone) - acts
+        missed = float(holds @ self.inference.scoring.oracle_gain)
         negative = np.maximum(-acts, 0)
 
         def regret(cost: Array) -> float:
@@ -93,25 +103,27 @@ class Population:
         """Of rolling out. It is kept finite, since it does no harm where it has no weight."""
         return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
 
-    def regret(self, decision: Choices, rough: bool = False) -> float:
+    def regret(self, choices: Choices, rough: bool = False) -> float:
         with np.errstate(all="ignore"):
-            return self.rollout(decision.margin, rough)(self.cost(decision.action))
+            return self.rollout(choices.margin, rough)(self.cost(choices.action))
 
 
 @dataclass(frozen=True)
 class Tuned:
     rule: Rule
-    path: list[Scores]  # after each round of the alternating algorithm; or the answer alone
+    path: list[KeyScores]  # after each round of the alternating algorithm; or the answer alone
 
 
 def tune(name: str, rule: Rule, population: Population) -> Tuned:
     """The global search."""
     search = _Search(name, rule, population)
     if len(search.keys) == 1:
-        path: list[Scores] = [(search.best_of_one(),)]
+        path: list[KeyScores] = [(search.best_of_one(),)]
     elif len(search.keys) > 2:
         path = [search.simplex()]
-    elif not (population.alternates and search.built_in and (path := search.alternate())):
+    elif population.alternates and search.built_in:
+        path = search.alternate() or [search.nested()]
+    else:
         path = [search.nested()]
     if search.built_in and search.margin_keys == 1 and population.scan == FINE_SCAN:
         path[-1] = search.past_cusps(path[-1])
@@ -121,75 +133,85 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
 
 
 def retune(
-    name: str, rule: Rule, population: Population, starts: list[Scores], enough: float = -np.inf
+    name: str, rule: Rule, population: Population, starts: list[KeyScores], enough: float = -np.inf
 ) -> Tuned:
     """A quick local search from the best of earlier answers. It stops at a regret of `enough`."""
     search = _Search(name, rule, population)
     best = min(starts, key=search.regret)
-    for k in [*reversed(range(len(best))), *range(1, len(best))]:
+    there_and_back = [*reversed(range(len(best))), *range(1, len(best))]
+    for k in there_and_back:
         if search.regret(best) < enough:
             break
-        at, near = partial(_with_entry, best, k), [best[k] - 0.1, best[k], best[k] + 0.1]
+        at = partial(_with_entry, best, k)
+        near = [best[k] - _LOCAL_STEP, best[k], best[k] + _LOCAL_STEP]
         best = min(best, at(search.descend(at, near, population.tolerance)), key=search.regret)
     return Tuned(search.rule_at(best), [best])
 
 
-def _with_entry(scores: Scores, k: int, score: float) -> Scores:
+def _with_entry(scores: KeyScores, k: int, score: float) -> KeyScores:
     return (*scores[:k], score, *scores[k + 1 :])
 
 
 class _Search:
+    """One rule's regret as a function of its keys' scores, with the rollout's keys first."""
+
     def __init__(self, name: str, rule: Rule, population: Population) -> None:
-        self.name, self.rule, self.population = name, rule, population
+        self.name = name
+        self.rule = rule
+        self.population = population
         self.built_in = isinstance(rule, SmoothRule)
         action_keys = rule.action_keys if isinstance(rule, SmoothRule) else ()
         self.keys = sorted(tuned_keys(rule), key=lambda key: key in action_keys)
         self.margin_keys = sum(key not in action_keys for key in self.keys)
-        self.scales = [_scale(rule, key, population.posterior_sd) for key in self.keys]
-        self.cheap_scan = FINE_SCAN if self.built_in else _UNITLESS_SCAN
-        self.dear_scan = population.scan if self.built_in else _UNITLESS_SCAN
-        self.halvings = 2 if len(self.dear_scan) >= len(FINE_SCAN) else 0
+        self.scales = [scale_of(rule, key, population.posterior_sd) for key in self.keys]
+        self.rollout_scan = FINE_SCAN if self.built_in else _UNITLESS_SCAN
+        self.action_scan = population.scan if self.built_in else _UNITLESS_SCAN
+        self.halvings = 2 if len(self.action_scan) >= len(FINE_SCAN) else 0
         self.faults: list[RuleError] = []
-        self._rollouts: dict[tuple[Scores, bool], Callable[[Array], float]] = {}
-        self._costs: dict[Scores, Array] = {}
-        self._known: dict[tuple[Scores, bool], float] = {}
+        self._rollouts: dict[tuple[KeyScores, bool], Callable[[Array], float]] = {}
+        self._costs: dict[KeyScores, Array] = {}
+        self._known: dict[tuple[KeyScores, bool], float] = {}
 
-    def rule_at(self, scores: Scores) -> Any:
+    def rule_at(self, scores: KeyScores) -> Any:
         values = (scale(score) for scale, score in zip(self.scales, scores, strict=True))
         return self.rule.model_copy(update=dict(zip(self.keys, values, strict=True)))
 
-    def regret(self, scores: Scores, rough: bool = False) -> float:
+    def regret(self, scores: KeyScores, rough: bool = False) -> float:
         if (scores, rough) not in self._known:
-            method = self._by_halves if self.built_in else self._by_deciding
+            method = self._by_parts if self.built_in else self._by_deciding
             self._known[scores, rough] = method(scores, rough)
         return self._known[scores, rough]
 
-    def _by_halves(self, scores: Scores, rough: bool) -> float:
+    def _by_parts(self, scores: KeyScores, rough: bool) -> float:
         """A key moves the rollout or the action, so a pair costs a product once each is known."""
-        population, view = self.population, self.population.inference.belief
-        first, second = (scores[: self.margin_keys], rough), scores[self.margin_keys :]
+        population = self.population
+        views = population.inference.belief
+        of_rollout = scores[: self.margin_keys], rough
+        of_action = scores[self.margin_keys :]
         with np.errstate(all="ignore"):
-            if first not in self._rollouts:
-                margin = self.rule_at(scores).margin(*view)
-                self._rollouts[first] = population.rollout(margin, rough)
-            if second not in self._costs:
-                self._costs[second] = population.cost(self.rule_at(scores).action(*view))
-            return self._rollouts[first](self._costs[second])
+            if of_rollout not in self._rollouts:
+                margin = self.rule_at(scores).margin(*views)
+                self._rollouts[of_rollout] = population.rollout(margin, rough)
+            if of_action not in self._costs:
+                self._costs[of_action] = population.cost(self.rule_at(scores).action(*views))
+            return self._rollouts[of_rollout](self._costs[of_action])
 
-    def _by_deciding(self, scores: Scores, rough: bool) -> float:
+    def _by_deciding(self, scores: KeyScores, rough: bool) -> float:
         try:
-            decision = ask(self.name, self.rule_at(scores), *self.population.inference.belief)
+            choices = ask(self.name, self.rule_at(scores), *self.population.inference.belief)
         except RuleError as fault:  # it may be only this value of a key that is unusable
             self.faults.append(fault)
             return np.inf
-        return self.population.regret(decision, rough)
+        return self.population.regret(choices, rough)
 
-    def descend(self, at: Callable[[float], Scores], start: list[float], tolerance: float) -> float:
+    def descend(
+        self, at: Callable[[float], KeyScores], start: list[float], tolerance: float
+    ) -> float:
         return minimise_along(lambda score: self.regret(at(score)), start, tolerance)
 
     def _best(
         self,
-        at: Callable[[float], Scores],
+        at: Callable[[float], KeyScores],
         scan: Iterable[float],
         tolerance: float,
         halvings: int = 0,
@@ -199,13 +221,13 @@ class _Search:
         found = [self.descend(at, start, tolerance) for start in starts]
         return min(found, key=lambda score: self.regret(at(score)))
 
-    def past_cusps(self, best: Scores) -> Scores:
+    def past_cusps(self, best: KeyScores) -> KeyScores:
         """A close scan of the rollout's key, for a prior with several modes.
 
         Regret has a cusp where the rule starts to roll out on a second stretch of the data.
         """
         at = partial(_with_entry, best, 0)
-        scan = np.unique(np.clip(best[0] + np.linspace(-0.6, 0.6, 61), -WIDEST, WIDEST))
+        scan = np.unique(np.clip(best[0] + _CUSP_SCAN, -WIDEST, WIDEST))
         starts = local_minima(lambda score: self.regret(at(score)), scan)
         others = [start for start in starts if not start[0] <= best[0] <= start[-1]]
         found = [at(self.descend(at, start, 1e-6)) for start in others]
@@ -214,34 +236,37 @@ class _Search:
     def best_of_one(self) -> float:
         tolerance = self.population.tolerance
         if self.built_in and self.margin_keys:
-            return self._best(lambda z: (z,), self.cheap_scan, tolerance / 10)
-        return self._best(lambda z: (z,), self.dear_scan, tolerance, self.halvings)
+            return self._best(lambda z: (z,), self.rollout_scan, tolerance / _ROLLOUT_PRECISION)
+        return self._best(lambda z: (z,), self.action_scan, tolerance, self.halvings)
 
     def _first_given(self, second: float, tolerance: float = 0) -> float:
-        tolerance = tolerance or self.population.tolerance / 10
-        return self._best(lambda z: (z, second), self.cheap_scan, tolerance)
+        """The best first score for this second one; by default to full precision."""
+        tolerance = tolerance or self.population.tolerance / _ROLLOUT_PRECISION
+        return self._best(lambda z: (z, second), self.rollout_scan, tolerance)
 
-    def nested(self) -> Scores:
+    def nested(self) -> KeyScores:
+        """Minimise over the second key the regret at the best first one."""
         first_given = cache(self._first_given)
 
         def profile(second: float, tolerance: float = 0) -> float:
             return self.regret((first_given(second, tolerance), second))
 
-        near_best = (1 + RIVAL) * min(profile(z, _SCAN_TOLERANCE) for z in self.dear_scan)
+        near_best = (1 + RIVAL) * min(profile(z, _SCAN_TOLERANCE) for z in self.action_scan)
 
         def scanned(second: float) -> float:
             rough = profile(second, _SCAN_TOLERANCE)
             return profile(second) if self.halvings and rough < near_best else rough
 
-        starts = local_minima(scanned, self.dear_scan, self.halvings)
+        starts = local_minima(scanned, self.action_scan, self.halvings)
         found = [minimise_along(profile, start, self.population.tolerance) for start in starts]
         best = min(found, key=profile)
         return first_given(best, 0), best
 
-    def alternate(self) -> list[Scores]:
-        """Empty if it does not settle."""
-        path: list[Scores] = [(0.0, 0.0)]
-        tolerance, tried = self.population.tolerance, set(NO_SCAN)
+    def alternate(self) -> list[KeyScores]:
+        """The paper's algorithm: each key in turn, given the other. Empty if it does not settle."""
+        path: list[KeyScores] = [(0.0, 0.0)]
+        tolerance = self.population.tolerance
+        tried = set(NO_SCAN)  # their costs are known, so they cost nothing to try again
 
         def given_first(second: float) -> float:
             tried.add(second)
@@ -254,15 +279,17 @@ class _Search:
                 return path
         return []
 
-    def simplex(self) -> Scores:
+    def simplex(self) -> KeyScores:
         """For three keys or more: each scanned in turn, twice over, then Nelder and Mead."""
         from scipy.optimize import minimize  # late, since it is slow to import and seldom needed
 
         best = (0.0,) * len(self.keys)
         for k in 2 * list(range(len(best))):
             at = partial(_with_entry, best, k)
-            best = min(best, at(self._best(at, self.cheap_scan, _SCAN_TOLERANCE)), key=self.regret)
-        simplex = np.vstack([best, best + 0.1 * np.eye(len(best))])
+            best = min(
+                best, at(self._best(at, self.rollout_scan, _SCAN_TOLERANCE)), key=self.regret
+            )
+        simplex = np.vstack([best, best + _LOCAL_STEP * np.eye(len(best))])
         found = minimize(
             lambda scores: self.regret(tuple(scores)),
             best,
@@ -271,30 +298,3 @@ class _Search:
             options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf},
         )
         return tuple(found.x)
-
-
-def _scale(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
-    """From a score to a value within the field's bounds."""
-    lower, upper = _bounds(type(rule), key)
-    size = rule.typical_size(key, posterior_sd) if isinstance(rule, SmoothRule) else None
-
-    def value(score: float) -> float:
-        if lower > -LARGEST and upper < LARGEST:
-            return lower + (upper - lower) * ndtr(score)
-        if lower > -LARGEST or upper < LARGEST:
-            room = (size or 1) * np.exp(3 * score)
-            return lower + room if lower > -LARGEST else upper - room
-        return size * np.sinh(score) if size else 0.02 * np.sinh(3 * score)
-
-    whole = number_type(type(rule), key) is int
-    return lambda score: round(value(score)) if whole else float(value(score))
-
-
-@cache
-def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
-    declared = rule.model_fields[key]
-    constrained: Any = Annotated[declared.annotation, *declared.metadata, None]
-    schema = TypeAdapter(constrained).json_schema()
-    schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
-    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
-    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))

@@ -1,0 +1,45 @@
+"""Each key's values as a function of a score, so that every search spans ±`WIDEST`."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import TypeAdapter
+from scipy.special import ndtr
+
+from patro_sim._payoffs.base import LARGEST
+from patro_sim._rules.base import Rule, SmoothRule, number_type
+
+# A user's key has unknown units, so its scores must span many orders of magnitude: about 10⁻⁸ to
+# 10⁸ from a bound, and 0.02 to 10⁶ either side of zero.
+_E_FOLDS = 3  # for each unit of score
+_LINEAR_WITHIN = 0.02
+
+
+def scale_of(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
+    """From a score to a value within the field's bounds. For a level it is Φ."""
+    lower, upper = _bounds(type(rule), key)
+    size = rule.typical_size(key, posterior_sd) if isinstance(rule, SmoothRule) else None
+
+    def value(score: float) -> float:
+        if lower > -LARGEST and upper < LARGEST:
+            return lower + (upper - lower) * ndtr(score)
+        if lower > -LARGEST or upper < LARGEST:
+            room = (size or 1) * np.exp(_E_FOLDS * score)
+            return lower + room if lower > -LARGEST else upper - room
+        return size * np.sinh(score) if size else _LINEAR_WITHIN * np.sinh(_E_FOLDS * score)
+
+    whole = number_type(type(rule), key) is int
+    return lambda score: round(value(score)) if whole else float(value(score))
+
+
+@cache
+def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
+    """From the field's JSON schema, which gathers them however they were declared."""
+    declared = rule.model_fields[key]
+    constrained: Any = Annotated[declared.annotation, *declared.metadata, None]
+    schema = TypeAdapter(constrained).json_schema()
+    schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
+    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
+    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
