@@ -9,9 +9,10 @@ from scipy.special import ndtri
 from patro_sim import _limits as limits
 from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import Column, matches
-from patro_sim._tables.numbers import to_numbers, without_percent
+from patro_sim._tables.numbers import to_counts, to_numbers, without_percent
 
 _BELOW = r"^\s*(p\s*)?(<=?|≤)"
+_OFF_CENTRE = 0.1  # of an interval's width, between its two arms
 
 
 @dataclass
@@ -59,7 +60,7 @@ def _from_intervals(cells: RoleColumns, effect: Array, level: float) -> Array:
     outside = (effect < lower) | (effect > upper)
     cells.refuse("effect", outside, "lies outside its own interval. Are the units the same?")
     rounding = 2 * _last_digit(np.concatenate([effect, lower, upper]))
-    lopsided = np.abs(lower + upper - 2 * effect) > 0.1 * (upper - lower) + rounding
+    lopsided = np.abs(lower + upper - 2 * effect) > _OFF_CENTRE * (upper - lower) + rounding
     if lopsided.any():
         cells.notes.append(
             "Some intervals are not centred on their effects, so their widths give only rough "
@@ -110,8 +111,9 @@ def count_tables(cells: RoleColumns) -> Array:
 
 
 def _counts(cells: RoleColumns, role: str) -> Array:
-    values = cells.numbers(role)
-    fractional = (values % 1 > 0) | (cells.in_percent[role] & (values > 0))
+    column, in_percent = without_percent(cells.columns[role])
+    values = to_counts(column, cells.decimal, list(cells.columns.values()))
+    fractional = (values % 1 > 0) | (in_percent & (values > 0))
     cells.refuse(role, (values < 0) | fractional, "is not a count.")
     cells.refuse(role, values > limits.UNITS, f"is more than the limit of {limits.UNITS:,}.")
     return values

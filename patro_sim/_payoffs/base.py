@@ -10,12 +10,12 @@ from typing_extensions import Format, get_annotations
 
 from patro_sim._numerics.arrays import Array, Nodes
 
-LARGEST = 1e30
+LARGEST = 1e30  # for any number in a scenario, so that products of a few stay finite
 Real = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 
-type ExpectedLoss = Callable[[Array], Array]
+type LossOfAction = Callable[[Array], Array]
 """An action for each dataset -> its expected loss, by set of weights and dataset."""
 
 
@@ -125,7 +125,7 @@ class ClosedForms(Payoff):
         """G(u#(τ) | τ) − G(u | τ), in a form that does not subtract two large numbers."""
         raise NotImplementedError
 
-    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> ExpectedLoss:
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
         """The mean of `loss`. Many actions will be tried, so it may pay to prepare for them."""
 
         def expected(action: Array) -> Array:

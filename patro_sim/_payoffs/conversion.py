@@ -10,6 +10,8 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Positive
 from patro_sim._payoffs.plain import Plain
 
+_LEAST_EFFECT = -600.0  # no one converts long before this, and the odds against would overflow
+
 
 class Conversion(Plain):
     """G = value·logistic(logit(base_rate) + τ)."""
@@ -20,7 +22,8 @@ class Conversion(Plain):
     base_rate: Annotated[float, Field(ge=1e-9, le=1 - 1e-9)]
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
-        odds_against = (1 - self.base_rate) / self.base_rate * np.exp(-np.maximum(effect, -600.0))
+        effect = np.maximum(effect, _LEAST_EFFECT)
+        odds_against = (1 - self.base_rate) / self.base_rate * np.exp(-effect)
         return self.value / (1 + odds_against) + 0 * action
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:

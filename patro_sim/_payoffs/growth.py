@@ -10,6 +10,11 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.problem import Problem
 
 SIDES = (-1, 1)
+_LADDER = 2.0 ** np.arange(41)  # distances from break-even, in standard errors
+_VARIANCE_LADDER = 2.0 ** np.arange(-12, 29)  # multiples of the control variance
+_NEARBY = 6  # rungs on which the payoff must rise
+_OVERFLOW = 1e290
+_HIGHEST_POWER = 10  # rise in the log at a doubling; it would take t**14 to give this
 
 
 @dataclass(frozen=True, order=True)
@@ -40,9 +45,9 @@ class PayoffGrowth:
 
 def measure_growth(problem: Problem) -> PayoffGrowth:
     """Probe the payoff on a doubling ladder of effects, up to where it overflows."""
-    _ = problem.status_quo
+    _ = problem.status_quo  # raises if it is not finite
     centre = problem.break_even()
-    steps = problem.scale * 2.0 ** np.arange(41)
+    steps = problem.scale * _LADDER
     usual = np.full(len(steps), centre)
 
     def loss(acted_on: Array, effect: Array) -> Array:
@@ -55,10 +60,10 @@ def measure_growth(problem: Problem) -> PayoffGrowth:
         return {side: _classify(steps, function(centre + side * steps)) for side in SIDES}
 
     with np.errstate(all="ignore"):
-        _check_rising(problem, centre + steps[:6], centre - steps[:6])
+        _check_rising(problem, centre + steps[:_NEARBY], centre - steps[:_NEARBY])
         fixed = by_side(lambda effect: problem.net(problem.status_quo_action, effect))
         oracle = by_side(problem.best_net)
-        variances = problem.control_sigma**2 * 2.0 ** np.arange(-12, 29)
+        variances = problem.control_sigma**2 * _VARIANCE_LADDER
         return PayoffGrowth(
             fixed_action=fixed,
             stakes={side: max(fixed[side], oracle[side]) for side in SIDES},
@@ -70,7 +75,8 @@ def measure_growth(problem: Problem) -> PayoffGrowth:
 
 def _check_rising(problem: Problem, above: Array, below: Array) -> None:
     rounding = 1e-9 * problem.units * abs(problem.status_quo)
-    gains, losses = problem.best_net(above), problem.best_net(below)
+    gains = problem.best_net(above)
+    losses = problem.best_net(below)
     if np.isposinf(gains[:3]).any():
         raise InputError(
             f"The payoff overflows at an effect of {above[2]:.4g}, a few standard errors above "
@@ -90,14 +96,18 @@ def _check_rising(problem: Problem, above: Array, below: Array) -> None:
 
 
 def _classify(steps: Array, values: Array) -> Growth:
+    """From the last two doublings before overflow.
+
+    At each doubling, the log of t**k rises by k·log 2, and that of exp(r·t) by twice its last rise.
+    """
     size = np.abs(values)
-    usable = (size > 0) & (size < 1e290)
+    usable = (size > 0) & (size < _OVERFLOW)
     runs = np.flatnonzero(usable[2:] & usable[1:-1] & usable[:-2])
     if not len(runs):
         return Growth()
     k = runs[-1]
     first, second = np.diff(np.log(size[k : k + 3]))
-    if second < 10 or second < 1.5 * first:
+    if second < _HIGHEST_POWER or second < 1.5 * first:
         return Growth(degree=max(round(second / np.log(2), 1), 0.0))
     if second > 2.5 * first:
         return Growth(rate=np.inf)

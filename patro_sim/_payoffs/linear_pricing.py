@@ -25,9 +25,11 @@ class LinearPricing(ClosedForms):
         return 0.0, np.inf
 
     def best_action(self, effect: Array, sigma: Array) -> Array:
+        """u# = (1 + a + τ)⁺/(2b), at which G = b·u#²."""
         return np.maximum(1 + self.market_potential + effect, 0) / (2 * self.price_sensitivity)
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        """b·(u − u#)², and where demand is negative at any price, u times that demand's size."""
         miss = action - self.best_action(effect, sigma)
         no_market = np.minimum(1 + self.market_potential + effect, 0)
         return self.price_sensitivity * miss**2 - action * no_market
@@ -37,6 +39,7 @@ class LinearPricing(ClosedForms):
         return np.full(np.shape(sigma), root - 1 - self.market_potential)
 
     def bayes_action(self, posterior: Nodes) -> Array:
+        """G is linear in τ, so this is u# at its mean."""
         return self.best_action(posterior.mean, posterior.rms_sigma)
 
     def valid_above(self) -> float:

@@ -28,6 +28,7 @@ class LoglinearPricing(ClosedForms):
         return np.full(np.shape(effect), 1 / self.price_sensitivity)
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        """With m = b·u − 1, G is (1 + m)·exp(−m) times its best."""
         miss = self.price_sensitivity * (action - 1 / self.price_sensitivity)
         return (1 - (1 + miss) * np.exp(-miss)) * self.best_payoff(effect, sigma)
 

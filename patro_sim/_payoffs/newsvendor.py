@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Positive, Real
+from patro_sim._payoffs.base import ClosedForms, LossOfAction, Positive, Real
 
 
 def _excess(k: Array) -> Array:
@@ -30,6 +30,7 @@ class Newsvendor(ClosedForms):
 
     @property
     def critical_ratio(self) -> float:
+        """cu/(cu + co): the chance of meeting demand that the best order has."""
         return self.underage_cost / (self.underage_cost + self.overage_cost)
 
     @property
@@ -50,6 +51,7 @@ class Newsvendor(ClosedForms):
         return self.price * demand - sigma * self._mismatch((action - demand) / sigma)
 
     def best_action(self, effect: Array, sigma: Array) -> Array:
+        """u# = μ + τ + σ·z."""
         return self.mean_demand + effect + sigma * self._safety_factor
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
@@ -61,14 +63,19 @@ class Newsvendor(ClosedForms):
         k = (action - self.mean_demand - effect) / sigma
         return sigma * (self._mismatch(k, normal.excess) - self._least_mismatch)
 
-    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> ExpectedLoss:
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
         from patro_sim._numerics import normal
 
         total = self.underage_cost + self.overage_cost
-        keys = self.critical_ratio, self._least_mismatch / total
-        return lambda action: (
-            total * normal.expected_mismatch(nodes, weights, action - self.mean_demand, *keys)
-        )
+        least = self._least_mismatch / total
+
+        def expected(action: Array) -> Array:
+            level = action - self.mean_demand
+            return total * normal.expected_mismatch(
+                nodes, weights, level, self.critical_ratio, least
+            )
+
+        return expected
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         return (payoff + sigma * self._least_mismatch) / self.price - self.mean_demand

@@ -8,10 +8,12 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, ExpectedLoss, Payoff
+from patro_sim._payoffs.base import ClosedForms, LossOfAction, Payoff
 
 if TYPE_CHECKING:
     from patro_sim._payoffs.solver import Solver
+
+_LEAST_REGRET = 1e-8  # of the stake; a numerical maximiser leaves noise of about this size
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Problem:
 
     @cached_property
     def status_quo_action(self) -> Array:
+        """u#(0)."""
         return self.best_action(np.zeros(1))
 
     @cached_property
@@ -77,6 +80,7 @@ class Problem:
         return nodes if same else replace(nodes, sigma=self._noise(None))
 
     def bayes_action(self, posterior: Nodes) -> Array:
+        """The maximiser of E[G(u | τ)] for each dataset."""
         return self._answers.bayes_action(self._with_noise(posterior))
 
     def net(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
@@ -88,6 +92,7 @@ class Problem:
         return self._total(self._answers.best_payoff(effect, self._noise(sigma)))
 
     def _total(self, unit_payoff: Array) -> Array:
+        """Π = N·(G − G(u#(0) | 0)) − c."""
         return self.units * (unit_payoff - self.status_quo) - self.payoff.rollout_cost
 
     def loss(self, action: Array, effect: Array, sigma: Array | None, best_net: Array) -> Array:
@@ -98,7 +103,7 @@ class Problem:
 
     def expected_loss(
         self, nodes: Nodes, weights: tuple[Array, Array], best_net: Array
-    ) -> ExpectedLoss:
+    ) -> LossOfAction:
         """The mean of `loss` under each set of weights, given `best_net` at the nodes."""
         if isinstance(self.payoff, ClosedForms):
             per_unit = self.payoff.expected_loss(self._with_noise(nodes), weights)
@@ -126,10 +131,11 @@ class Problem:
     @property
     def least_regret(self) -> float:
         """A regret under this is too small to take percentages of."""
-        return 1e-8 * self.stake
+        return _LEAST_REGRET * self.stake
 
     @property
     def _hurdle(self) -> float:
+        """The unit payoff at which a rollout just pays for itself."""
         return self.status_quo + self.payoff.rollout_cost / self.units
 
     @cached_property

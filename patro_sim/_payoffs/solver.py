@@ -13,7 +13,12 @@ from patro_sim._payoffs.base import Payoff
 
 _SCANNED = 48  # problems few enough to search from scratch
 _BLOCK = 16_000  # values that a user's arithmetic can work on without leaving the cache
-_LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)
+_LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)  # sizes of an action, from 10⁻¹² to 10¹²
+_ANCHORS = 2048  # best actions to interpolate between, where there are over twice as many effects
+_SORTED_EFFECTS = 20_000  # enough to place the anchors at their quantiles
+_SPLINE_WIDTH = 2  # in log σ
+_MOST_TRIPLINGS = 40  # of the distance to break-even: 10¹⁹ standard errors
+_PLAUSIBLE = np.array([-3.0, 0, 3])  # posterior sd; the Bayes action is sought among their best
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,10 @@ class Solver:
         return lower, upper
 
     def best_action(self, effect: Array, sigma: Array) -> Array:
+        """u#(τ). A few are sought among all actions, and many near those of a few."""
         effect, sigma = np.broadcast_arrays(effect, sigma)
-        effects, sigmas = effect.ravel(), sigma.ravel()
+        effects = effect.ravel()
+        sigmas = sigma.ravel()
 
         def objective(action: Array, i: Array) -> Array:
             i = i if action.ndim == 1 else i[:, None]
@@ -66,24 +73,30 @@ class Solver:
         return maximise(objective, candidates, *self.bounds).reshape(effect.shape)
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
-        if effect.size <= 4096:
+        """G(u#(τ) | τ)."""
+        if effect.size <= 2 * _ANCHORS:
             return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
         # G is flat at its top, so an interpolated action and one parabolic step are enough.
         effect, sigma = np.broadcast_arrays(effect, sigma)
-        a, b, c = self._guesses(effect.ravel(), sigma.ravel(), 2048).T.reshape(3, *effect.shape)
+        a, b, c = self._guesses(effect.ravel(), sigma.ravel(), _ANCHORS).T.reshape(3, *effect.shape)
         fa, fb, fc = (self.expected_payoff(action, effect, sigma) for action in (a, b, c))
         with np.errstate(all="ignore"):
-            p, q = (b - a) * (fb - fc), (b - c) * (fb - fa)
+            p = (b - a) * (fb - fc)
+            q = (b - c) * (fb - fa)
             vertex = b - np.nan_to_num(((b - a) * p - (b - c) * q) / (2 * (p - q)))
         top = self.expected_payoff(np.clip(vertex, *self.bounds), effect, sigma)
         return np.fmax(np.fmax(fa, fb), np.fmax(fc, top))
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+        """The τ at which `best_payoff` equals `payoff`; for many σ, from splines in log σ."""
         if sigma.ndim == 0:
             return self._break_even(payoff, sigma[None])[0]
-        logs, result = np.log(sigma / self.scale), np.empty(sigma.shape)
-        for block in np.unique(blocks := logs // 2):
-            spline, here = self._spline(payoff, int(block)), blocks == block
+        logs = np.log(sigma / self.scale)
+        blocks = logs // _SPLINE_WIDTH
+        result = np.empty(sigma.shape)
+        for block in np.unique(blocks):
+            here = blocks == block
+            spline = self._spline(payoff, int(block))
             if spline is None:
                 distinct, back = np.unique(sigma[here], return_inverse=True)
                 result[here] = self._break_even(payoff, distinct)[back]
@@ -94,7 +107,7 @@ class Solver:
     def _spline(self, payoff: float, block: int) -> BSpline | None:
         """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
         if (payoff, block) not in self._splines:
-            knots = np.linspace(2 * block, 2 * block + 2, _SCANNED)
+            knots = _SPLINE_WIDTH * np.linspace(block, block + 1, _SCANNED)
             try:
                 effects = self._break_even(payoff, self.scale * np.exp(knots))
                 spline = make_interp_spline(knots, effects, k=5)
@@ -104,19 +117,22 @@ class Solver:
         return self._splines[payoff, block]
 
     def _break_even(self, payoff: float, sigma: Array) -> Array:
+        """Walk away from zero until the surplus changes sign, and then find its root."""
+
         def surplus(effect: Array, sigma: Array) -> Array:
             return self.best_payoff(effect, sigma) - payoff
 
         near = np.zeros_like(sigma)
         pays = surplus(near, sigma) > 0
         far = np.where(pays, -self.scale, self.scale)
-        for _ in range(40):
+        for _ in range(_MOST_TRIPLINGS):
             short = np.flatnonzero((surplus(far, sigma) > 0) == pays)
             if not len(short):
                 bracket = np.minimum(near, far), np.maximum(near, far)
                 tolerances = {"xatol": 1e-11 * self.scale, "xrtol": 1e-10}
                 return find_root(surplus, bracket, args=(sigma,), tolerances=tolerances).x
-            near[short], far[short] = far[short], 3 * far[short]
+            near[short] = far[short]
+            far[short] *= 3
         raise InputError(
             "The payoff has no break-even effect: the best payoff must rise with the effect, "
             "and pass the status quo's payoff plus rollout_cost somewhere."
@@ -133,7 +149,7 @@ class Solver:
             ]
             return np.stack(values, axis=1).reshape(action.shape)
 
-        plausible = posterior.mean[:, None] + posterior.sd[:, None] * np.array([-3.0, 0, 3])
+        plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
         span = self.best_action(plausible, posterior.rms_sigma[:, None])
         return maximise(objective, self._padded(span, 13), *self.bounds)
 
@@ -148,8 +164,11 @@ class Solver:
 
     def _guesses(self, effect: Array, sigma: Array, budget: int) -> Array:
         """Best actions at the anchors either side of each effect, and interpolated between."""
-        sigmas = np.geomspace(sigma.min(), sigma.max(), int(budget**0.35) if np.ptp(sigma) else 1)
-        sample = np.sort(effect[:: max(1, len(effect) // 20_000)])
+        count = (
+            int(budget**0.35) if np.ptp(sigma) else 1
+        )  # the action moves more with τ than with σ
+        sigmas = np.geomspace(sigma.min(), sigma.max(), count)
+        sample = np.sort(effect[:: max(1, len(effect) // _SORTED_EFFECTS)])
         picks = np.linspace(0, len(sample) - 1, budget // len(sigmas) - 2).astype(int)
         anchors = np.unique([effect.min(), *sample[picks], np.nextafter(effect.max(), np.inf)])
         solved = self.best_action(anchors[:, None], sigmas)
@@ -157,8 +176,11 @@ class Solver:
         if len(sigmas) == 1:
             below, above = solved[k, 0], solved[k + 1, 0]
         else:
-            table = RegularGridInterpolator((anchors, sigmas), solved, "linear", False, None)
+            table = RegularGridInterpolator(
+                (anchors, sigmas), solved, bounds_error=False, fill_value=None
+            )
             below, above = table((anchors[k], sigma)), table((anchors[k + 1], sigma))
+        # The middle guess stays off the others, since a parabola will go through all three.
         share = np.clip((effect - anchors[k]) / (anchors[k + 1] - anchors[k]), 0.01, 0.99)
         guesses = np.stack([below, below + share * (above - below), above], axis=1)
         return np.clip(guesses, *self.bounds)
@@ -166,6 +188,7 @@ class Solver:
     @staticmethod
     def _padded(actions: Array, count: int) -> Array:
         """Evenly spaced candidates that cover each row of `actions`, with room to spare."""
-        low, high = np.fmin.reduce(actions, axis=1), np.fmax.reduce(actions, axis=1)
+        low = np.fmin.reduce(actions, axis=1)
+        high = np.fmax.reduce(actions, axis=1)
         room = 0.1 * (high - low) + 1e-5 * np.abs(high) + 1e-14
         return np.linspace(low - room, high + room, count, axis=1)

@@ -14,7 +14,15 @@ from patro_sim._priors.family import Distribution
 
 FINE = Accuracy(order=16, tolerance=1e-11, negligible=1e-300)
 _COARSE = Accuracy(order=12, tolerance=1e-4, negligible=1e-12)
-LADDER = 4.0 ** np.arange(51)
+LADDER = 4.0 ** np.arange(51)  # first edges either side of the median, in interquartile ranges
+
+_SURVEY_DRAWS = 2001
+_NO_MASS = 1e-18  # a panel with less cannot hold a quantile that floats can ask for
+_KNOT_REACH = 40  # spreads; further out, the likelihood's own edges serve
+_LEAST_KEPT = 0.1  # of PyMC's draws; with fewer within the bounds, the quantile function is quicker
+_FAR = 1e40  # interquartile ranges, where only a density's leading term is left
+_UNDERFLOW = 1e4  # widths of the bulk; a bound further out may be only where a density underflows
+_SLIVER = 1e-8  # interquartile ranges next to a pole, over which the density is a power law
 
 
 @dataclass(frozen=True, order=True)
@@ -36,13 +44,15 @@ class Tail:
 
 
 def check_spread(median: float, quartile_range: float) -> None:
+    """Refuse a distribution across which floats would have under seven digits."""
     if quartile_range <= 1e-9 * abs(median):
         raise ValueError("its spread is too small beside its location; use DiracDelta")
 
 
 def weighted(function: Callable[[Array], Array], mesh: Panels) -> Array:
     """Each panel's part of E[function]. Where there is no weight, the function may overflow."""
-    values, counts = np.zeros_like(mesh.weights), mesh.weights > 0
+    values = np.zeros_like(mesh.weights)
+    counts = mesh.weights > 0
     with np.errstate(all="ignore"):
         values[counts] = function(mesh.points[counts])
         values[~np.isfinite(values) & (mesh.weights < 1e-200)] = 0
@@ -65,16 +75,17 @@ class Component:
 
     @classmethod
     def survey(cls, distribution: Distribution) -> "Component":
-        draws = distribution.draw(np.random.default_rng(0), 2001)
-        low, median, high = np.sort(draws)[[500, 1000, 1500]]
+        """Find the distribution's place and scale from its draws, and its support from there."""
+        draws = distribution.draw(np.random.default_rng(0), _SURVEY_DRAWS)
+        low, median, high = np.sort(draws)[_SURVEY_DRAWS // 4 * np.arange(1, 4)]
         if not (np.isfinite(distribution.log_density(median)) and high - low < np.inf):
             raise ValueError("these parameters give no valid density")
         check_spread(median, high - low)
         return cls(distribution, *distribution.support(median), median, high - low)
 
     def restricted(self, lower: float, upper: float) -> "Component":
-        lower, upper = max(self.lower, lower), min(self.upper, upper)
-        return Component(self.distribution, lower, upper, self.anchor, self.unit)
+        bounds = max(self.lower, lower), min(self.upper, upper)
+        return Component(self.distribution, *bounds, self.anchor, self.unit)
 
     def _panels(
         self, accuracy: Accuracy, tilts: Sequence[Tilt] = (), cuts: Sequence[float] = ()
@@ -105,7 +116,7 @@ class Component:
     @cached_property
     def _piecewise(self) -> Piecewise:
         mesh = self._mesh
-        heavy = mesh.weights.sum(axis=1) > 1e-18
+        heavy = mesh.weights.sum(axis=1) > _NO_MASS
         starts = np.array([0, heavy.sum()])
         return Piecewise(mesh.left[heavy], mesh.right[heavy], mesh.weights[heavy], starts)
 
@@ -119,6 +130,7 @@ class Component:
 
     @property
     def centre(self) -> float:
+        """The median."""
         return float(self.bulk[2])
 
     @property
@@ -131,22 +143,27 @@ class Component:
         """Edges between which the density is smooth, and close to monotone."""
         coarse = self._panels(_COARSE)
         edges = np.union1d(coarse.left, coarse.right)
-        return edges[np.abs(edges - self.centre) <= 40 * self.spread]
+        return edges[np.abs(edges - self.centre) <= _KNOT_REACH * self.spread]
 
     @cached_property
     def tails(self) -> dict[int, Tail]:
+        """The left (−1) and the right (1)."""
         return {-1: self._tail(-1, self.lower), 1: self._tail(1, self.upper)}
 
     def _tail(self, side: int, bound: float) -> Tail:
-        """Read the tail off the log density, very far out."""
+        """Read the tail off the log density's slope over two decades, very far out.
+
+        A slope that steepens is a light tail, a steady one is exponential, and one that flattens
+        is a power law, which falls by (index + 1)·log 10 a decade.
+        """
         room = abs(bound - self.centre)
         # A density that merely underflows, far beyond its bulk, is not bounded.
         if np.isfinite(bound) and (
-            room < 1e4 * np.ptp(self.bulk)
+            room < _UNDERFLOW * np.ptp(self.bulk)
             or np.isfinite(self.distribution.log_density(np.array([bound + side * room]))[0])
         ):
             return Tail()
-        distances = min(1e40 * self.unit, room / 100) * np.array([0.01, 0.1, 1])
+        distances = min(_FAR * self.unit, room / 100) * np.array([0.01, 0.1, 1])
         with np.errstate(invalid="ignore"):
             drops = -np.diff(self.distribution.log_density(self.centre + side * distances))
             rates = drops / np.diff(distances)
@@ -158,11 +175,12 @@ class Component:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """PyMC's draws, with those out of bounds drawn again."""
-        if self.log_mass < np.log(0.1):  # too few would fall within bounds
+        if self.log_mass < np.log(_LEAST_KEPT):
             return self.quantile(rng.uniform(1e-16, 1, size))
         draws = self.distribution.draw(rng, size)
         while len(outside := np.flatnonzero(~((self.lower <= draws) & (draws <= self.upper)))):
-            spare = self.distribution.draw(rng, int(1.2 * len(outside) / np.exp(self.log_mass)) + 8)
+            needed = len(outside) / np.exp(self.log_mass)
+            spare = self.distribution.draw(rng, int(1.2 * needed) + 8)  # mostly enough at once
             spare = spare[(self.lower <= spare) & (spare <= self.upper)][: len(outside)]
             draws[outside[: len(spare)]] = spare
         return draws
@@ -193,13 +211,17 @@ class Component:
     def split_poles(self) -> tuple["Component", list[tuple[float, float]]]:
         """Where the density is infinite at a bound, the last sliver becomes a point mass.
 
+        A density f ∝ t**slope has the mass f(w)·w/(slope + 1) within w of its pole, with its mean
+        at w·(slope + 1)/(slope + 2).
+
         Returns the rest, and each sliver's log mass and place.
         """
-        rest, slivers = self, []
+        rest = self
+        slivers = []
         for side, bound in ((1, self.lower), (-1, self.upper)):
             if np.isinf(bound):
                 continue
-            width = max(1e-8 * self.unit, 1e-10 * abs(bound))
+            width = max(_SLIVER * self.unit, 1e-10 * abs(bound))
             logs = self.distribution.log_density(bound + side * width * np.array([1, 2, 4]))
             with np.errstate(invalid="ignore"):
                 slope, next_slope = np.diff(logs) / np.log(2)

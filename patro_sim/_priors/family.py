@@ -14,6 +14,8 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._priors.corrected import CORRECTED
 
 _WRAPS_PYTHON = ("Interpolated", "PolyaGamma")  # numba cannot compile their densities
+_UNBOUNDED = 1e100  # a support that reaches this far has no end
+_SECTIONS = 64  # into which each round of the search for an end cuts its bracket
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Family:
 
 @dataclass(frozen=True)
 class Distribution:
+    """A family with values for its parameters."""
+
     family: Family
     values: tuple[float, ...]
 
@@ -76,19 +80,20 @@ class Distribution:
         """The interval around `inside` on which the log density is finite."""
         if self.family.name == "Interpolated":
             return min(self.kinks()), max(self.kinks())
-        return self._edge(inside, -1e100), self._edge(inside, 1e100)
+        return self._edge(inside, -_UNBOUNDED), self._edge(inside, _UNBOUNDED)
 
     def _edge(self, inside: float, outside: float) -> float:
+        """The last float on the way out at which the log density is finite."""
         if np.isfinite(self.log_density(np.array([outside]))[0]):
             return np.inf * outside
         near, far = _rank(inside), _rank(outside)
         while abs(far - near) > 1:
-            ranks = [near + (far - near) * k // 64 for k in range(65)]
+            ranks = [near + (far - near) * k // _SECTIONS for k in range(_SECTIONS + 1)]
             finite = np.isfinite(self.log_density(_unrank(ranks)))
             k = max(int(np.argmin(finite)), 1)
             near, far = ranks[k - 1], ranks[k]
         edge = float(_unrank([near])[0])
-        return 0.0 if abs(edge) < 1e-100 else edge
+        return 0.0 if abs(edge) < 1 / _UNBOUNDED else edge
 
 
 def normal_log_density(points: Array, mean: Array | float, sd: Array | float) -> Array:
@@ -106,6 +111,8 @@ def _unrank(ranks: list[int]) -> Array:
 
 
 class _Compiled:
+    """A family's graphs, with the parameters as inputs so that a sweep compiles each once."""
+
     def __init__(self, family: Family) -> None:
         self._family = family
         self._inputs = [pt.dscalar(name) for name in family.parameters]

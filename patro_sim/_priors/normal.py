@@ -12,11 +12,14 @@ from patro_sim._numerics.panels import Tilt, integrate
 from patro_sim._priors.component import FINE, LADDER, Component, Tail, check_spread, weighted
 from patro_sim._priors.family import Distribution, normal_log_density
 
-_QUARTILE_RANGE = 2 * float(ndtri(0.75))
+_QUARTILE_RANGE = 2 * float(ndtri(0.75))  # of a standard normal
+_REACH = 9  # sd, at which quantiles stop, so that levels of 0 and 1 give finite ones
 
 
 @dataclass(frozen=True)
 class NormalComponent(Component):
+    """A normal, with closed forms in place of a `Component`'s quadrature."""
+
     mean: float
     sd: float
 
@@ -30,7 +33,7 @@ class NormalComponent(Component):
         return 0.0
 
     def quantile(self, levels: Array | Sequence[float]) -> Array:
-        return self.mean + self.sd * np.clip(ndtri(levels), -9, 9)
+        return self.mean + self.sd * np.clip(ndtri(levels), -_REACH, _REACH)
 
     @cached_property
     def knots(self) -> Array:
@@ -58,7 +61,7 @@ def expect_each(
     edges = mean + unit * np.concatenate([-ladder[::-1], [0], ladder])
     corners = np.clip(np.asarray(cuts, dtype=float), edges[:, :1], edges[:, -1:])
     mesh = integrate(
-        lambda line, points: normal_log_density(points, mean[line], sd[line]),
+        lambda part, points: normal_log_density(points, mean[part], sd[part]),
         np.sort(np.hstack([edges, corners])),
         FINE,
         tilts,

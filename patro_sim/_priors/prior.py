@@ -18,9 +18,15 @@ from patro_sim._priors.spec import PriorSpec
 type Part = Component | float
 """A continuous component, or the place of a point mass."""
 
+_FINITE_VARIANCE = 2.001  # a tail's index must top 2, by more than the error of reading it
+_LEAST_LOG_WEIGHT = -700  # a lighter part would underflow
+_MASS_TOLERANCE = 1e-5
+
 
 @dataclass(frozen=True)
 class Prior:
+    """A mixture of parts. `components` and `atoms` give each kind with its weights."""
+
     weights: tuple[float, ...]
     parts: tuple[Part, ...]
 
@@ -53,12 +59,13 @@ class Prior:
         return np.vstack([self.weights, np.array(moments).T])
 
     def tail(self, side: int) -> Tail:
+        """The heaviest of the parts' tails, on the left (−1) or the right (1)."""
         return min((part.tails[side] for _, part in self.components), default=Tail())
 
     @cached_property
     def moments(self) -> tuple[float, float] | None:
         """Mean and variance, if both are finite."""
-        if self.normal or min(self.tail(-1).index, self.tail(1).index) <= 2.001:
+        if self.normal or min(self.tail(-1).index, self.tail(1).index) <= _FINITE_VARIANCE:
             return self.normal
         if (table := self.normal_mixture) is not None:
             weights, means, variances = table
@@ -73,6 +80,7 @@ class Prior:
         tilts: Sequence[Tilt] = (),
         cuts: Sequence[float] = (),
     ) -> float:
+        """E[function], which may grow as fast as the `tilts` and have corners at the `cuts`."""
         normals = [(w, part) for w, part in self.components if isinstance(part, NormalComponent)]
         others = [(w, part) for w, part in self.components if not isinstance(part, NormalComponent)]
         total = sum(w * part.expect(function, tilts, cuts) for w, part in others)
@@ -112,6 +120,7 @@ class Prior:
 
 
 def build_prior(spec: PriorSpec, table: str = "prior") -> Prior:
+    """The prior that a scenario's table states. `table` is its name, for messages."""
     return _build(json.dumps(spec.model_dump(exclude_none=True)), table)
 
 
@@ -146,10 +155,11 @@ def _parts(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
     total = np.logaddexp.reduce([log_weight for log_weight, _ in parts])
     if not np.isfinite(total):
         raise InputError(f"{table}: there is no mass between lower and upper, {spec.bounds}.")
-    return [(weight - total, part) for weight, part in parts if weight - total > -700]
+    return [(weight - total, part) for weight, part in parts if weight - total > _LEAST_LOG_WEIGHT]
 
 
 def _restrict(log_weight: float, part: Part, lower: float, upper: float) -> tuple[float, Part]:
+    """The part within bounds, with the log weight of what is left of it."""
     if not isinstance(part, Component):
         return (log_weight if lower <= part <= upper else -np.inf), part
     if lower <= part.lower and part.upper <= upper:
@@ -170,7 +180,7 @@ def _continuous(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
     rest, slivers = whole.split_poles()
     parts: list[tuple[float, Part]] = [(rest.log_mass, rest), *slivers]
     mass = np.exp(np.logaddexp.reduce([log_weight for log_weight, _ in parts]))
-    if not abs(mass - 1) < 1e-5:
+    if not abs(mass - 1) < _MASS_TOLERANCE:
         raise InputError(
             f"{table}: {spec.dist} with {spec.parameters} is too extreme to integrate "
             f"(its density sums to {mass:.6g}). Use milder parameters."

@@ -8,9 +8,12 @@ from patro_sim._rules.views import DecisionProblem, PosteriorView
 
 
 class Bayes(SmoothRule):
+    """Takes the u that maximises E[Π(u | τ)], and rolls out if that maximum is positive."""
+
     def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
         """The expected net payoff, scaled into [-1, 1] since it may grow exponentially."""
-        upside, downside = problem.oracle_gain, np.add(*problem.costs(problem.bayes_action))
+        upside = problem.oracle_gain
+        downside = np.add(*problem.costs(problem.bayes_action))
         return (upside - downside) / (abs(upside) + abs(downside) + 1e-300)
 
     def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:

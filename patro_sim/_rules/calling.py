@@ -24,6 +24,7 @@ class Choices:
 
 
 def ask(name: str, rule: Rule, posterior: PosteriorView, problem: DecisionProblem) -> Choices:
+    """The rule's choices for a batch of datasets. `name` is for messages."""
     with np.errstate(all="ignore"):
         if isinstance(rule, SmoothRule):
             return Choices(rule.margin(posterior, problem), rule.action(posterior, problem))

@@ -18,13 +18,14 @@ class ExpectedLoss(SmoothRule):
     threshold: Positive
 
     def margin(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
+        """Positive where E[(τ* − τ)⁺] is under the threshold."""
         nodes = posterior.distributions.nodes
         shortfall = nodes.expect(np.maximum(nodes.spread(problem.break_even) - nodes.effect, 0))
         # On the log scale, the margin crosses zero steeply however small the threshold.
         return np.log(2 * self.threshold / (self.threshold + shortfall))
 
     def typical_size(self, key: str, posterior_sd: float) -> float:
-        return 0.4 * posterior_sd
+        return 0.4 * posterior_sd  # φ(0)·sd is the shortfall of a posterior centred on break-even
 
     def recipe(self, action_name: str | None) -> str:
         return (

@@ -4,21 +4,18 @@ Each file defines a `SmoothRule`, whose `kind` a scenario's `[rules]` may name, 
 `ENTRIES` that compete in every comparison.
 """
 
-from importlib import import_module
-
 from patro_sim._plugins import classes_in
+from patro_sim._rules import (
+    bayes,
+    expected_loss,
+    mean_variance,
+    probability,
+    quantile,
+    significance,
+)
 from patro_sim._rules.base import Entry, Rule
 
-_FILES = (
-    "bayes",
-    "quantile",
-    "significance",
-    "mean_variance",
-    "probability",
-    "expected_loss",
-)
-
-_MODULES = [import_module(f"{__package__}.{name}") for name in _FILES]
+_MODULES = bayes, quantile, significance, mean_variance, probability, expected_loss
 _ENTRIES = [item for module in _MODULES for item in getattr(module, "ENTRIES", {}).items()]
 
 KINDS: dict[str, type[Rule]] = {

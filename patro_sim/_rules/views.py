@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from patro_sim._numerics.arrays import Array, Distributions, Estimate
 from patro_sim._payoffs.problem import Problem
 
-_MOST_REMEMBERED = 256
+_MOST_REMEMBERED = 256  # about as many as one rule's tuning asks for
+_EXTREME_LEVEL = 0.01
 
 
 class Memory:
@@ -85,6 +86,7 @@ class DecisionProblem:
         return self.posterior.nodes.rms_sigma
 
     def with_sigma(self, sigma: Array | None) -> Self:
+        """The problem as seen by one who takes this for the treated sd."""
         if sigma is None or not self.problem.noise_affects_payoff:
             return self
         return replace(self, plug_in_sigma=sigma, _memory=Memory())
@@ -112,6 +114,7 @@ class DecisionProblem:
 
     @cached_property
     def bayes_action(self) -> Array:
+        """The action with the highest posterior expected payoff."""
         return self.problem.bayes_action(self.posterior.nodes)
 
     @cached_property
@@ -126,9 +129,10 @@ class DecisionProblem:
         if self.crosses_spike:
             return posterior.quantile(level) - self._break_even
         below = self._below_break_even
-        if 0.01 < level < 0.99:
+        if _EXTREME_LEVEL < level < 1 - _EXTREME_LEVEL:
             return level - below
-        # On the log scale, the margin crosses zero steeply however extreme the level.
+        # On the log scale, the margin crosses zero steeply however extreme the level. It is
+        # logit(level) − logit(the mean of level and P(τ ≤ τ*)), which stays finite.
         return np.log(level / (level + below) * (2 - level - below) / (1 - level))
 
     @cached_property
@@ -155,6 +159,7 @@ class DecisionProblem:
 
     @cached_property
     def _least_harm(self) -> Array:
+        """E[−Π(τ | τ); τ ≤ τ*]: what rolling out in error loses even with the best action."""
         return -self.posterior.nodes.expect(self._best_net, self._weights[0])
 
     @cached_property

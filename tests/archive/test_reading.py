@@ -116,3 +116,10 @@ def test_an_impossible_cell_is_named(roles, column, value, message):
 def test_columns_that_do_not_go_together_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         patro_sim.fit_prior(FRAME, effect="effect", **options)
+
+
+def test_counts_may_have_thousands_marks():
+    frame = FRAME.assign(control_n=[12_000, 11_950, 900, 3000, 1_250_000, 40])
+    plain = read(frame, COUNTS)
+    marked = read(frame.assign(control_n=frame["control_n"].map("{:,}".format)), COUNTS)
+    np.testing.assert_array_equal(marked.curves.effect, plain.curves.effect)
