@@ -4,9 +4,14 @@ import numpy as np
 import nutpie
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
+from pytensor.graph import rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+from scipy import stats
 
-from patro_sim._compiling import compile_graph
-from patro_sim._engines.batched.density import FOR_MANY_POINTS
+from patro_sim._compiling import INTERPRETED, compile_graph
+from patro_sim._engines.batched.density import batchable
+from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS, fewer_logs
 from patro_sim._engines.nuts import sampling as nuts
 
 
@@ -38,3 +43,16 @@ def test_the_quicker_log1p_and_softplus_keep_eleven_digits():
         np.testing.assert_allclose(compiled(points)[0], np.log1p(points), rtol=1e-11)
     points = np.linspace(-700, 700, 14_001)
     np.testing.assert_allclose(compiled(points)[1], np.logaddexp(0, points), rtol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(16,), (45,), (7, 9)])
+def test_grouping_logs_leaves_a_student_t_density_as_it_was(shape):
+    y = np.random.default_rng(0).standard_cauchy(shape)
+    nu, mean, sigma = pt.dscalars("nu", "mean", "sigma")
+    (plain,) = batchable([pm.logp(pm.StudentT.dist(nu, mu=mean, sigma=sigma), y).sum()], True)
+    grouped = rewrite_graph(plain, include=(), custom_rewrite=in2out(fewer_logs), clone=True)
+    assert grouped.owner.op != plain.owner.op
+    density = compile_graph([nu, mean, sigma], grouped, INTERPRETED)
+    for values in (3, 0.5, 2), (0.5, -40, 1e-6), (1e5, 0, 1e9):
+        assert density(*values) == pytest.approx(stats.t.logpdf(y, *values).sum(), rel=1e-9)
+    assert density(-1, 0, 1) == -np.inf

@@ -10,18 +10,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import get_mode
-from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
+from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
+from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS, fewer_logs
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import DATASET, Conditioned
 from patro_sim._numerics.arrays import Array
 
 _BLOCK = 2**17  # numbers evaluated together, so that they stay in the cache
-_SERIES_BELOW = 1e-4  # where three terms of log(1 + x), or else the log itself, give 12 digits
-_BEFORE_FUSION = 48.6  # in PyTensor's order of rewrites, after all that would undo ours
 _compiled: dict[Hashable, "_Graph"] = {}
 
 
@@ -108,29 +106,6 @@ def batchable(outputs: list[Any], checked: bool) -> list[Any]:
     return rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
 
 
-def _log1p(x: Any) -> Any:
-    series = x * (1 - x * (1 / 2 - x * (1 / 3)))
-    return pt.switch(abs(x) < _SERIES_BELOW, series, pt.log(1 + x))
-
-
-@node_rewriter([pt.log1p, pt.softplus])
-def _through_log(graph: Any, node: Any) -> list[Any] | None:
-    """The C library's log1p takes three times as long as its log.
-
-    It is most of the cost of a Student-t, Cauchy or logistic density.
-    """
-    (x,) = node.inputs
-    if x.dtype != "float64":
-        return None
-    if node.op == pt.log1p:
-        return [_log1p(x)]
-    return [pt.maximum(x, 0) + _log1p(pt.exp(-abs(x)))]
-
-
-FOR_MANY_POINTS = get_mode("NUMBA").register((in2out(_through_log), _BEFORE_FUSION))
-"""The mode in which to compile a density that is evaluated millions of times."""
-
-
 def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     model = example.model()
     if effect_name:
@@ -142,6 +117,8 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
         outputs = batchable([joint, prior, effect.astype("float64")], checked=True)
     else:  # the built-in models keep their parameters valid
         outputs = batchable([model.logp()], checked=False)
+
+    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(fewer_logs))
 
     shared = {v.name: v for v in ancestors(outputs) if isinstance(v, SharedVariable)}
     shapes = parameter_shapes(model)
