@@ -9,6 +9,7 @@ from patro_sim._experiments.heterogeneous import HeterogeneousExperiment
 from patro_sim._experiments.normal import NormalExperiment
 from patro_sim._experiments.student_t import StudentTExperiment
 from patro_sim._experiments.unknown_sigma import UnknownSigmaExperiment
+from patro_sim._experiments.varying_stores import VaryingStoresExperiment
 
 EXPERIMENTS: dict[str, type[Experiment]] = {
     experiment.kind: experiment
@@ -19,6 +20,7 @@ EXPERIMENTS: dict[str, type[Experiment]] = {
         StudentTExperiment,
         BinaryExperiment,
         CountExperiment,
+        VaryingStoresExperiment,
     )
 }
 

@@ -19,7 +19,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from patro_sim._engines.batched.unit_terms import UnitTerms
 from patro_sim._numerics.arrays import Array
 
-_BLOCK = 2**16  # numbers evaluated together at each node, so that they stay in the cache
+_BLOCK = 2**17  # numbers evaluated together at each node, so that they stay in the cache
 _MOST_STEPS = 40  # from far above a Poisson mode, a step gains only about 1 in the log rate
 _MOST_STRAGGLERS = 0.4  # of a block's points; fewer are taken out to be stepped alone
 # A step is the last if it is no longer than this many sd, and changes no curvature by more than

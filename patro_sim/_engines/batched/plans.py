@@ -34,10 +34,27 @@ _MOST_CURVES = 3  # to escalate through
 _TRIAL_DATASETS = 6, 48  # the fewest and the most
 _TRIAL_NUMBERS = 4e7  # outcomes times evaluations in one trial, which then takes under a second
 _SEARCHES = 12  # for modes, wherever a trial has seen several
-_USUALLY = 0.75  # the share of trial datasets that must pass for a curve to come first
-_SOMETIMES = 0.3  # and for any method to be worth trying before NUTS
+_NEXT_COST = 2.2  # the least factor by which a curve costs more than the one before it
+_SOMETIMES = (
+    0.3  # the share of trial datasets that must pass for a method to be worth trying before NUTS
+)
 _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
 _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that grows exponentially
+
+# For at most so many other parameters: the effects, the lattice's step and radius, and how many
+# places finer than the coarsest plausible rule the units' latent values may be integrated.
+_LATTICES = (
+    (4, SinhGrid(3, 1.1), 2.3, 3.7, (0, 1)),
+    (4, SinhGrid(4, 0.95), 2.0, 4.2, (0, 1)),
+    (4, SinhGrid(4, 0.9), 1.7, 4.3, (0, 1)),
+    (4, SinhGrid(6, 0.72), 1.5, 4.8, (1, 2)),
+    (3, SinhGrid(10, 0.5), 1.1, 5.2, (2,)),
+    (2, SinhGrid(24, 0.3), 0.75, 6.0, (3,)),
+    (1, SinhGrid(72, 0.2), 0.3, 8.0, (4,)),
+)
+_ALWAYS_A_LATTICE = 3  # other parameters, past which draws are tried too
+_THOROUGH_STEP = 1.2  # a finer lattice is refitted at each effect, and searches more for modes
+_THOROUGH_SEARCHES = 3
 
 
 class Method(Protocol):
@@ -76,6 +93,7 @@ def methods_for(joint: JointModel, integrand: Integrand) -> list[Method]:
         levels, samplers = levels[-1:], samplers[-1:]
     elif integrand.resolution > 8 and not joint.guesses:  # a few datasets, each of which matters
         levels = levels[1:] or levels
+    levels = levels[:_MOST_CURVES]
     reach = _STEEP_REACH if integrand.rates and not joint.guesses else 0.0
     cover = Cover.of(joint) if levels else None
     curves = [ByCurve(joint.prior, cover, integrand, g.reaching(reach), i) for g, i in levels]
@@ -156,47 +174,48 @@ def _for_experiment(target: Target) -> _Plan:
 def _levels(target: Target, searches: int) -> Iterator[Level]:
     """Every way to a curve that suits the number of other parameters."""
     others = target.size - 1
-    more = max(searches, 3)
-    if others <= 4:
-        yield SinhGrid(3, 1.1), Lattice(target, searches, False, step=2.3, radius=3.7)
-        yield SinhGrid(3, 1.1), Lattice(target.finer(), searches, False, step=2.3, radius=3.7)
-        yield SinhGrid(4, 0.95), Lattice(target, searches, False, step=2.0, radius=4.2)
-        yield SinhGrid(4, 0.95), Lattice(target.finer(), searches, False, step=2.0, radius=4.2)
-        yield SinhGrid(6, 0.72), Lattice(target.finer(), searches, False, step=1.5, radius=4.8)
-    if others <= 3:
-        yield SinhGrid(10, 0.5), Lattice(target.finer(2), more, True, step=1.1, radius=5.2)
-    if others <= 2:
-        yield SinhGrid(24, 0.3), Lattice(target.finer(3), more, True, step=0.75, radius=6.0)
-    if others <= 1:
-        yield SinhGrid(72, 0.2), Lattice(target.finer(4), more, True, step=0.3, radius=8.0)
-    if others >= 3:
+    for most, grid, step, radius, finer in _LATTICES:
+        if others <= most:
+            thorough = step < _THOROUGH_STEP
+            starts = max(searches, _THOROUGH_SEARCHES * thorough)
+            for nodes in finer:
+                yield grid, Lattice(target.finer(nodes), starts, thorough, step, radius)
+    if others > _ALWAYS_A_LATTICE:
         rounds = 1 + min(others // 6, 4)
+        starts = max(searches, _THOROUGH_SEARCHES)
         yield SinhGrid(4, 0.95), CommonDraws(target, searches, False, 64, rounds)
         yield SinhGrid(4, 0.95), CommonDraws(target.finer(), searches, False, 256, rounds + 1)
-        yield SinhGrid(6, 0.72), CommonDraws(target.finer(2), more, True, 1024, rounds + 2)
+        yield SinhGrid(6, 0.72), CommonDraws(target.finer(2), starts, True, 1024, rounds + 2)
 
 
 def _chosen_levels(target: Target, cover: Cover, searches: int) -> list[Level]:
-    """The cheapest that most datasets pass, and some after it, each much more thorough."""
-
-    def cost(level: Level) -> float:
-        return level[1].cost(len(level[0].u))
-
-    levels = sorted(dict.fromkeys(_levels(target, searches)), key=cost)
-    levels = levels[max(sum(cost(level) < _NEAR_FREE for level in levels) - 1, 0) :]
-    shares = []
+    """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
+    levels = sorted(dict.fromkeys(_levels(target, searches)), key=_cost)
+    levels = levels[max(sum(_cost(level) < _NEAR_FREE for level in levels) - 1, 0) :]
+    chosen = []
+    least = float(NUTS_EVALUATIONS)
     for level in levels:
-        shares.append(_passing(target, ByCurve(target.joint.prior, cover, Integrand(), *level)))
-        if shares[-1] >= _USUALLY or cost(level) > NUTS_EVALUATIONS:
+        if chosen and _cost(level) > least:
             break
-    first = int(np.argmax(shares))
-    if shares[first] < _SOMETIMES:
-        return []
-    chosen = [levels[first]]
-    for level in levels[first + 1 :]:
-        if cost(level) > 2 * cost(chosen[-1]):
-            chosen.append(level)
-    return [*chosen[:-1][: _MOST_CURVES - 1], chosen[-1]]
+        share = _passing(target, ByCurve(target.joint.prior, cover, Integrand(), *level))
+        later = _escalation(level, levels)[1:]
+        expected = _cost(level) + (1 - share) * (_cost(later[0]) if later else NUTS_EVALUATIONS)
+        if share > _SOMETIMES and (not chosen or expected < least):
+            chosen, least = [level], expected
+    return _escalation(chosen[0], levels) if chosen else []
+
+
+def _escalation(first: Level, levels: list[Level]) -> list[Level]:
+    chain = [first]
+    for level in levels:
+        if _cost(level) > _NEXT_COST * _cost(chain[-1]):
+            chain.append(level)
+    return chain
+
+
+def _cost(level: Level) -> float:
+    grid, integrator = level
+    return integrator.cost(len(grid.u))
 
 
 def _for_whole_model(target: Target) -> _Plan:

@@ -47,7 +47,8 @@ class UnitTerms:
             terms = self.by_unit(shared[:, None], flat, data[None, :, None])
         total = np.zeros((nodes * datasets * points, units))
         for term, unit in zip(terms, self.units_of_terms, strict=True):
-            term = np.broadcast_to(term, (nodes, datasets, points, len(unit)))
+            if term.shape[:3] != latents.shape[:3]:
+                term = np.broadcast_to(term, (nodes, datasets, points, len(unit)))
             _add_by_unit(total, np.ascontiguousarray(term).reshape(len(total), -1), unit)
         return total.reshape(nodes, -1, units)
 
@@ -117,7 +118,9 @@ def _one_softplus(graph: Any, node: Any) -> list[Any] | None:
         factor, other = x.owner.inputs
         if isinstance(factor, pt.TensorConstant) and (factor.data == -1).all():
             size = other
-    return [(pt.maximum(x, 0) + pt.log(1 + pt.exp(-pt.abs(size)))).astype(x.dtype)]
+    # Halved, or PyTensor would restore log1p, which is slower and adds no digit to a sum of terms.
+    slow_part = pt.log(0.5 + 0.5 * pt.exp(-pt.abs(size))) + np.log(2)
+    return [(pt.maximum(x, 0) + slow_part).astype(x.dtype)]
 
 
 def _probes(joint: PyMCJointModel, evaluate: Any) -> list[Probe]:
@@ -189,13 +192,11 @@ def _compiled(
     for name in hierarchy.unit_of_latent:
         batched[values[name]] = pt.zeros(coordinates[name], values[name].dtype)
     outputs = [pt.atleast_Nd(each, n=3).astype(float) for each in vectorize_graph(outputs, batched)]
-    return UnitTerms(
-        shared_columns,
-        latent_columns,
-        units_of_terms,
+    functions = (
         compile_graph([shared, latents, data], by_unit),
         compile_graph([shared, data], outputs),
     )
+    return UnitTerms(shared_columns, latent_columns, units_of_terms, *functions)
 
 
 def _slots(unit_of_column: Array) -> Array:
