@@ -58,13 +58,16 @@ def requested_engine(
 ) -> Engine:
     """A slower engine than the `fastest`, if that is what is `requested`.
 
-    "grid" is for datasets on a grid, whose posteriors must not depend on chance.
+    "grid" is for datasets on a grid, whose posteriors must not depend on chance. "sketch" is for
+    datasets that only tune rules or show where to draw, and may be faster.
     """
     if isinstance(fastest, Nuts):  # there is no other
         return fastest
     if requested == "nuts":
         other = fastest.last_method if isinstance(fastest, Batched) else fastest.fit
         return Nuts(joint, other, many=True)
+    if isinstance(fastest, Batched) and requested == "sketch":
+        return fastest.sketching(integrand)
     if isinstance(fastest, Batched):
         return replace(fastest, on_grid=True) if requested == "grid" else fastest
     return Batched.of(joint, integrand) if requested == "batched" else fastest

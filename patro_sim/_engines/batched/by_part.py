@@ -98,8 +98,10 @@ class ByPart:
     limit = Importance.limit
 
     @classmethod
-    def of(cls, prior: Prior, flat: Target, sampler: Importance) -> "ByPart":
-        """`sampler` must have several components, or it gives no evidence."""
+    def of(cls, prior: Prior, sampler: Importance) -> "ByPart":
+        """`sampler` has a flat effect, and several components, without which it has no evidence."""
+        flat = sampler.target
+        assert isinstance(flat, Target)
         return cls(prior, tuple(replace(sampler, target=UnderPart(flat, p)) for p in prior.parts))
 
     @property

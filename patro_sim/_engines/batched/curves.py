@@ -6,7 +6,7 @@ It then meets any prior, point masses included. See docs/engines.md.
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numba
 import numpy as np
@@ -22,6 +22,7 @@ from patro_sim._priors.prior import Prior
 STRETCH = 4.0  # nodes are evenly spaced out to about this many sd, and geometrically past it
 IMPOSSIBLE = -1e30  # a log density in place of −inf, with which arithmetic still works
 _FARTHEST = 1e3  # sd, past which no curve is extended
+_AT_THE_ENDS = 4, 3, 3, 4  # times a quintic's usual error, where its nodes lie to one side
 _DEEPEST = 700.0  # below a curve's top, past which its exponential underflows
 _FINE_RESOLUTION = 8  # of an integrand, above which the effect is integrated to nine digits
 
@@ -77,7 +78,7 @@ class Integrals:
     noise: Array | float = 0.0  # and the standard error of the log, apart from what is shared
 
 
-class Integrator(Protocol):
+class Integrator[Fit: Gaussians](Protocol):
     """A way to integrate out every parameter but the effect."""
 
     @property
@@ -90,11 +91,11 @@ class Integrator(Protocol):
     def cost(self, effects: int) -> float:
         """Of one dataset, in evaluations of the model's density."""
 
-    def locate(self, data: Datasets, cover: Cover, rng: np.random.Generator) -> Gaussians:
+    def locate(self, data: Datasets, cover: Cover, rng: np.random.Generator) -> Fit:
         """Roughly the posterior under `cover`, with the effect first and a triangular root."""
 
     def integrate(
-        self, data: Datasets, effects: Array, fit: Gaussians, rng: np.random.Generator
+        self, data: Datasets, effects: Array, fit: Fit, rng: np.random.Generator
     ) -> Integrals:
         """At a row of effects for each dataset, which ascend and have `fit` at their middle."""
 
@@ -112,7 +113,7 @@ class Curves:
     @classmethod
     def of(
         cls,
-        integrator: Integrator,
+        integrator: Integrator[Any],
         data: Datasets,
         cover: Cover,
         grid: SinhGrid,
@@ -163,7 +164,9 @@ class Curves:
     @cached_property
     def _errors(self) -> Array:
         """By dataset and node, with a column at each end for what lies past the grid."""
-        inside = self.integrals.error + interpolation_error(self._residual)
+        between = interpolation_error(self._residual)
+        between[:, [0, 1, -2, -1]] *= _AT_THE_ENDS
+        inside = self.integrals.error + between
         inside[self.integrals.log < self._log] = 1
         inside[~(self.integrals.log.max(axis=1) > IMPOSSIBLE)] = 1
         # Past the grid the likelihood is carried on at its last slope, which is sure only if flat.
@@ -247,7 +250,7 @@ class ByCurve:
     cover: Cover
     integrand: Integrand
     grid: SinhGrid
-    integrator: Integrator
+    integrator: Integrator[Any]
 
     diagnostic = "estimated relative error of the posterior"
 

@@ -1,11 +1,11 @@
 """Thousands of datasets at once: a cheap method, a diagnostic for each, and escalation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from patro_sim._engines.base import Integrand, Posterior
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, Method, methods_for
+from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, Method, methods_for, sketch_for
 from patro_sim._engines.exact.quadrature import Quadrature
 from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._engines.posteriors.merged import Merged
@@ -42,6 +42,11 @@ class Batched:
                 "weigh the parts of a mixture. Use a continuous prior, or simplify the model."
             )
         return cls(experiment, tuple(methods))
+
+    def sketching(self, integrand: Integrand) -> "Batched":
+        """With a rough method first, if there is one that will do for tuning."""
+        sketch = sketch_for(self.experiment, integrand)
+        return replace(self, methods=(sketch, *self.methods)) if sketch else self
 
     @property
     def names(self) -> list[str]:

@@ -5,8 +5,9 @@ other parameters given that effect. So their error is mostly common to all the e
 from the posterior. See docs/engines.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _STRETCH = 2.5  # a lattice is even out to about this many sd, and geometric pas
 _MOST_LEAN = 0.95  # at 1 the nodes on the short side would pile up at a bound
 _MOST_GAIN = 10.0  # in accuracy, that the mean of two lattices is credited with over each
 _PAST_THE_RIM = 0.25  # the mass that lies past a lattice, as a share of that at its rim, at most
+_STEP_FOR_VALUES, _RADIUS_FOR_VALUES = 1.7, 4.3
 _FAR = 1.5  # sd between a lattice's centre and the mean that it finds, past which it is refitted
 _INERTIA = 0.1  # the share of a fit's covariance that is kept when it moves to a lattice's moments
 
@@ -37,7 +39,7 @@ _FEWEST_DRAWS = 50  # effective ones, below which the weights cannot be trusted 
 
 
 @dataclass(frozen=True)
-class _FromDensity:
+class FromDensity:
     """What quadrature and sampling share: finding the mode, and following it along the effect."""
 
     target: Target  # whose first coordinate is the effect
@@ -51,6 +53,10 @@ class _FromDensity:
             prior[:, 0] += min(cover.sd, self.target.joint.se) * rng.standard_normal(len(prior))
         starts = starting_points(prior, prior[:, 0], len(data), self.searches, rng)
         return find_modes(partial(self._under, cover), data, starts, prior)
+
+    def for_values(self) -> Self:
+        """For the likelihood's own values, far into its tails, and not just a posterior."""
+        return replace(self, refit=True)
 
     def _under(self, cover: Cover, points: Array, data: Array) -> Array:
         return self.target(points, data)[0] + cover.log_density(points[0])
@@ -134,7 +140,29 @@ def _with_errors(log: Array, changes: list[Array], doubt: Array) -> Integrals:
 
 
 @dataclass(frozen=True)
-class Lattice(_FromDensity):
+class Ridge(FromDensity):
+    """The density along the ridge of its Laplace fit, which is L(τ) up to a factor for a normal.
+
+    It has no estimate of its error, and so scores nothing: it only helps to tune rules.
+    """
+
+    name = "Laplace's method"
+    limit = 0.05
+
+    def cost(self, effects: int) -> float:
+        return self.target.cost * (self._search_cost(effects) + effects)
+
+    def integrate(
+        self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
+    ) -> Integrals:
+        scores = (effects - fit.centre[:, :1]) / fit.root[:, :1, 0]
+        points = Gaussians(fit.centre, fit.root[:, :, :1]).at(scores[:, None])
+        log = np.fmax(self.target(points, data)[0], IMPOSSIBLE)
+        return Integrals(log, np.zeros(log.shape) + fit.several_modes[:, None], level_error=1.0)
+
+
+@dataclass(frozen=True)
+class Lattice(FromDensity):
     """The trapezoid rule on two cubic lattices, each at the centres of the other's cells.
 
     The leading errors of the two are opposite. Their mean is the integral, and half their
@@ -154,6 +182,11 @@ class Lattice(_FromDensity):
     @property
     def _rule(self) -> tuple[Array, Array, Array]:
         return _lattice(self.target.size - 1, self.step, self.radius)
+
+    def for_values(self) -> Self:
+        """A coarse step leaves an error that both lattices share, and so cannot estimate."""
+        step, radius = min(self.step, _STEP_FOR_VALUES), max(self.radius, _RADIUS_FOR_VALUES)
+        return replace(self, refit=True, step=step, radius=radius)
 
     def cost(self, effects: int) -> float:
         return self.target.cost * (self._search_cost(effects) + (effects + 1) * len(self._rule[1]))
@@ -215,7 +248,7 @@ class Lattice(_FromDensity):
         shares = np.exp(logs - top[:, None]) * slopes.prod(axis=1)
         total = shares.sum(axis=1)
         shares /= total[:, None]
-        cell = self.step ** len(u) / (2 if len(u) else 1)
+        cell = self.step ** len(u) / 2 if len(u) else 1.0
         log_integral = top + np.log(cell * total) + np.linalg.slogdet(fit.root)[1]
 
         mean = np.matvec(scores, shares)
@@ -260,7 +293,7 @@ def _lattice(size: int, step: float, radius: float) -> tuple[Array, Array, Array
 
 
 @dataclass(frozen=True)
-class CommonDraws(_FromDensity):
+class CommonDraws(FromDensity):
     """Importance sampling from a multivariate Student-t, with the same draws at every effect."""
 
     draws: int  # in each replicate; a power of two

@@ -1,12 +1,11 @@
 """The likelihood of the effect, with every other parameter integrated out, for any experiment."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from patro_sim._engines.batched.curves import Cover, Curves, SinhGrid
+from patro_sim._engines.batched.integrators import FromDensity
 from patro_sim._engines.batched.nested import Nested
-from patro_sim._engines.batched.plans import levels_for
+from patro_sim._engines.batched.plans import curves_for
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.two_arms import TwoArms
@@ -14,7 +13,7 @@ from patro_sim._numerics.arrays import Array
 
 _GRIDS = SinhGrid(8, 0.68), SinhGrid(50, 0.25)  # for a built-in experiment's other parameters
 _TOLERANCE = 1e-4  # of its log likelihood, past which the second grid is used
-_WIDEST_STEP = 0.7  # between effects; a wider one is too coarse for the tails
+_WIDEST_STEP = 0.6  # between effects; a wider one is too coarse for the tails
 
 
 def log_likelihood(
@@ -46,8 +45,8 @@ def _interpolated(
     joint: JointModel, data: Array, effects: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """From curves that reach all the effects. A dataset that fails goes on to a finer one."""
-    levels = levels_for(joint) if joint.prior else []
-    if not levels:
+    methods = curves_for(joint) if joint.prior else []
+    if not methods:
         raise InputError(
             "This needs the likelihood of the effect as a curve, which cannot be found for this "
             "model: it has several modes, or too many parameters that are not one for each unit."
@@ -56,12 +55,12 @@ def _interpolated(
     log = np.empty(effects.shape)
     error = np.empty(effects.shape)
     pending = np.arange(len(data))
-    for grid, integrator in levels:
+    for method in methods:
+        grid, integrator = method.grid, method.integrator
+        assert isinstance(integrator, FromDensity)
         finer = SinhGrid(0, min(grid.step, _WIDEST_STEP)).reaching(grid.z[-1])
         wanted = effects[pending]
-        curves = Curves.of(
-            replace(integrator, refit=True), data[pending], cover, finer, rng, wanted
-        )
+        curves = Curves.of(integrator.for_values(), data[pending], cover, finer, rng, wanted)
         log[pending] = curves.likelihood.log(np.arange(len(pending)), wanted)
         error[pending] = curves.error_at(wanted)
         pending = pending[~(curves.typical_error <= integrator.limit)]

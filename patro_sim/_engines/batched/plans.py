@@ -4,9 +4,9 @@ A built-in experiment has a fixed list. A user's model is first tried on some of
 which shows whether its posteriors have several modes, and how few nodes or draws will do.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,29 +15,33 @@ from patro_sim._engines.batched.arm_by_arm import ArmByArm
 from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.curves import ByCurve, Cover, Integrator, SinhGrid
 from patro_sim._engines.batched.importance import Importance
-from patro_sim._engines.batched.integrators import CommonDraws, Lattice
+from patro_sim._engines.batched.integrators import CommonDraws, Lattice, Ridge
 from patro_sim._engines.batched.modes import trial_for_modes
 from patro_sim._engines.batched.nested import Nested
 from patro_sim._engines.batched.tabulated import Tabulated
-from patro_sim._engines.batched.targets import Target
+from patro_sim._engines.batched.targets import OverCover, Target
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.user import PyMCJointModel
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
+from patro_sim._priors.prior import Prior, normal_prior
 
 NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
 _MOST_PARAMETERS = 30  # past which sampling them all together costs more than NUTS
 _MOST_WITH_COMMON_DRAWS = 48  # and likewise for a curve
 _NEAR_FREE = 1200  # evaluations of the density, which cost about as much as scoring a dataset
 _MOST_CURVES = 3  # to escalate through
+# Resolutions of an integrand, above which it is for deciding a single dataset.
+_ONE_LARGE_DATASET = 8
+_ONE_DATASET = 16
 
 _TRIAL_DATASETS = 6, 48  # the fewest and the most
 _TRIAL_NUMBERS = 4e7  # outcomes times evaluations in one trial, which then takes under a second
 _SEARCHES = 12  # for modes, wherever a trial has seen several
 _NEXT_COST = 2.2  # the least factor by which a curve costs more than the one before it
-_SOMETIMES = (
-    0.3  # the share of trial datasets that must pass for a method to be worth trying before NUTS
-)
+_SOMETIMES = 0.3  # the share of trial datasets that must pass for a method to be worth trying
+_SLOW = 3e5  # outcomes times evaluations for a dataset, past which tuning takes many seconds
+_SKETCH_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
 _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
 _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that grows exponentially
 
@@ -72,14 +76,17 @@ class Method(Protocol):
         """The posteriors, each one's diagnostic, and whether it is good enough."""
 
 
-type Level = tuple[SinhGrid, Integrator]
+type Level = tuple[SinhGrid, Integrator[Any]]
 """Where a curve is found, and how."""
 
 
 @dataclass(frozen=True)
 class _Plan:
-    levels: list[Level]
-    samplers: list[Importance] | list[ByPart]
+    """Curves come first, and then importance sampling."""
+
+    curves: list[ByCurve]
+    samplers: Sequence[Importance] = ()
+    sketch: ByCurve | None = None
 
 
 _plans: dict[Hashable, _Plan] = {}
@@ -88,33 +95,48 @@ _plans: dict[Hashable, _Plan] = {}
 def methods_for(joint: JointModel, integrand: Integrand) -> list[Method]:
     """From the cheapest to the most thorough. None may serve a large or hard model."""
     plan = _plan(joint)
-    levels, samplers = plan.levels, plan.samplers
-    if integrand.resolution > 16:
-        levels, samplers = levels[-1:], samplers[-1:]
-    elif integrand.resolution > 8 and not joint.guesses:  # a few datasets, each of which matters
-        levels = levels[1:] or levels
-    levels = levels[:_MOST_CURVES]
-    reach = _STEEP_REACH if integrand.rates and not joint.guesses else 0.0
-    cover = Cover.of(joint) if levels else None
-    curves = [ByCurve(joint.prior, cover, integrand, g.reaching(reach), i) for g, i in levels]
-    return [*curves, *samplers]
+    curves, samplers = plan.curves, plan.samplers
+    if integrand.resolution > _ONE_DATASET:
+        curves, samplers = curves[-1:], samplers[-1:]
+    elif not joint.guesses:
+        skipped = integrand.resolution > _ONE_LARGE_DATASET and len(curves) > 1
+        curves = curves[skipped:][:_MOST_CURVES]
+    methods: list[Method] = [_fitted(curve, joint, integrand) for curve in curves]
+    return methods + [ByPart.of(joint.prior, each) if joint.prior else each for each in samplers]
 
 
-def levels_for(joint: JointModel) -> list[Level]:
+def sketch_for(joint: JointModel, integrand: Integrand) -> ByCurve | None:
+    """A much cheaper method that is close enough to tune rules with, where datasets are slow."""
+    sketch = None if joint.closed_form else _plan(joint).sketch
+    return sketch and _fitted(sketch, joint, integrand)
+
+
+def curves_for(joint: JointModel) -> list[ByCurve]:
     """The ways to a likelihood curve that serve the joint model, from the cheapest."""
-    return _plan(joint).levels
+    return _plan(joint).curves
+
+
+def _fitted(curve: ByCurve, joint: JointModel, integrand: Integrand) -> ByCurve:
+    """A plan's curve, for this very prior and payoff."""
+    steep = integrand.rates and not joint.guesses
+    grid = curve.grid.reaching(_STEEP_REACH) if steep else curve.grid
+    return replace(curve, prior=joint.prior or curve.prior, integrand=integrand, grid=grid)
 
 
 def _plan(joint: JointModel) -> _Plan:
     if joint.guesses:
-        return _Plan(_built_in_levels(joint), [])
+        prior, cover = joint.guesses.prior, Cover.of(joint)
+        return _Plan(
+            [ByCurve(prior, cover, Integrand(), *each) for each in _built_in_levels(joint)]
+        )
     assert isinstance(joint, PyMCJointModel)  # all that is left without a shortcut
     if not joint.generative:
-        return _Plan([], [])
-    key = joint.token, joint.survey.effect.tobytes()
+        return _Plan([])
+    key = joint.token, joint.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
         target = Target.of(joint)
-        _plans[key] = _for_experiment(target) if joint.prior else _for_whole_model(target)
+        prior = joint.prior
+        _plans[key] = _for_experiment(target, prior) if prior else _for_whole_model(target)
     return _plans[key]
 
 
@@ -148,27 +170,23 @@ def _built_in_levels(joint: JointModel) -> list[Level]:
     ]
 
 
-def _for_experiment(target: Target) -> _Plan:
+def _for_experiment(target: Target, prior: Prior) -> _Plan:
     """Curves where they serve, and then importance sampling under each part of the prior."""
-    joint = target.joint
-    assert joint.prior is not None
     if target.size > _MOST_WITH_COMMON_DRAWS:
-        return _Plan([], [])
-    cover = Cover.of(joint)
-    searcher = Lattice(target, _SEARCHES, False, step=1.0, radius=0.0)
+        return _Plan([])
+    cover = Cover.of(target.joint)
+    searcher = Ridge(target, _SEARCHES, refit=False)
     multimodal, ever = trial_for_modes(
         lambda data: searcher.modes(data, cover, np.random.default_rng(0))[1].sum(axis=1),
-        joint.survey,
+        target.joint.survey,
         len(_trial_data(target, searcher.cost(0))),
     )
-
-    levels = []
+    adaptive = _samplers(target)[2:]
     if multimodal <= _OFTEN_MULTIMODAL:
-        levels = _chosen_levels(target, cover, _SEARCHES if ever else 1)
-    by_part = [ByPart.of(joint.prior, target.finer(2), each) for each in _samplers(target)[2:]]
-    if levels:
-        return _Plan(levels, by_part[:1])
-    return _Plan([], _from_first_that_serves(target, by_part))
+        plan = _by_curves(target, prior, cover, _SEARCHES if ever else 1)
+        if plan.curves:
+            return replace(plan, samplers=adaptive[:1])
+    return _Plan([], _from_first_that_serves(target, adaptive))
 
 
 def _levels(target: Target, searches: int) -> Iterator[Level]:
@@ -188,40 +206,49 @@ def _levels(target: Target, searches: int) -> Iterator[Level]:
         yield SinhGrid(6, 0.72), CommonDraws(target.finer(2), starts, True, 1024, rounds + 2)
 
 
-def _chosen_levels(target: Target, cover: Cover, searches: int) -> list[Level]:
+def _by_curves(target: Target, prior: Prior, cover: Cover, searches: int) -> _Plan:
     """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
-    levels = sorted(dict.fromkeys(_levels(target, searches)), key=_cost)
-    levels = levels[max(sum(_cost(level) < _NEAR_FREE for level in levels) - 1, 0) :]
-    chosen = []
-    least = float(NUTS_EVALUATIONS)
-    for level in levels:
-        if chosen and _cost(level) > least:
+    curves = [ByCurve(prior, cover, Integrand(), *level) for level in _levels(target, searches)]
+    by_cost = {curve.evaluations: curve for curve in curves}  # exact latent values give twins
+    curves = [by_cost[cost] for cost in sorted(by_cost)]
+    curves = curves[max(sum(cost < _NEAR_FREE for cost in by_cost) - 1, 0) :]
+    chosen: list[ByCurve] = []
+    least = np.inf
+    for curve in curves:
+        if curve.evaluations > least:
             break
-        share = _passing(target, ByCurve(target.joint.prior, cover, Integrand(), *level))
-        later = _escalation(level, levels)[1:]
-        expected = _cost(level) + (1 - share) * (_cost(later[0]) if later else NUTS_EVALUATIONS)
-        if share > _SOMETIMES and (not chosen or expected < least):
-            chosen, least = [level], expected
-    return _escalation(chosen[0], levels) if chosen else []
+        share = _passing(target, curve)
+        chain = _escalation(curve, curves)
+        further = chain[1].evaluations if chain[1:] else NUTS_EVALUATIONS
+        expected = curve.evaluations + (1 - share) * further
+        if share > _SOMETIMES and expected < least:
+            chosen, least = chain, expected
+    return _Plan(chosen, sketch=_sketch(target, chosen[0], searches) if chosen else None)
 
 
-def _escalation(first: Level, levels: list[Level]) -> list[Level]:
+def _escalation(first: ByCurve, curves: list[ByCurve]) -> list[ByCurve]:
     chain = [first]
-    for level in levels:
-        if _cost(level) > _NEXT_COST * _cost(chain[-1]):
-            chain.append(level)
+    for curve in curves:
+        if curve.evaluations > _NEXT_COST * chain[-1].evaluations:
+            chain.append(curve)
     return chain
 
 
-def _cost(level: Level) -> float:
-    grid, integrator = level
-    return integrator.cost(len(grid.u))
+def _sketch(target: Target, usual: ByCurve, searches: int) -> ByCurve | None:
+    """Laplace's method, if the usual one is slow and their posteriors all but agree."""
+    if usual.evaluations * target.joint.observations < _SLOW:
+        return None
+    sketch = replace(usual, integrator=Ridge(target, searches, refit=False))
+    data = _trial_data(target, usual.evaluations)
+    ours, theirs = (m.attempt(data, np.random.default_rng(0))[0].nodes for m in (sketch, usual))
+    misses = np.hypot(ours.mean - theirs.mean, ours.sd - theirs.sd)
+    return sketch if misses.sum() < _SKETCH_ERROR * theirs.sd.sum() else None
 
 
 def _for_whole_model(target: Target) -> _Plan:
-    """A model that states the effect's prior itself has no likelihood apart from that prior."""
+    """Importance sampling. Curves come first where integrating units out makes points slow."""
     if not 0 < target.size <= _MOST_PARAMETERS:
-        return _Plan([], [])
+        return _Plan([])
     samplers = _samplers(target)
     thorough = samplers[2]
     multimodal, ever = trial_for_modes(
@@ -230,8 +257,14 @@ def _for_whole_model(target: Target) -> _Plan:
         len(_trial_data(target, thorough.starts * target.cost * 4 * target.size**2)),
     )
     if multimodal > _OFTEN_MULTIMODAL:
-        samplers = samplers[2:]
-    elif ever:
+        return _Plan([], _from_first_that_serves(target, samplers[2:]))
+    if target.nodes is not None and (reduced := OverCover.of_whole(target)):
+        cover = reduced.cover
+        stand_in = normal_prior(cover.mean, cover.sd**2)
+        plan = _by_curves(reduced, stand_in, cover, _SEARCHES if ever else 1)
+        if plan.curves:
+            return replace(plan, samplers=samplers[2:3])
+    if ever:
         samplers = [replace(each, starts=max(each.starts, _SEARCHES)) for each in samplers]
     return _Plan([], _from_first_that_serves(target, samplers))
 
@@ -252,10 +285,11 @@ def _samplers(target: Target) -> list[Importance]:
     ]
 
 
-def _from_first_that_serves[M: (Importance, ByPart)](target: Target, methods: list[M]) -> list[M]:
-    for k, method in enumerate(methods):
-        if _passing(target, method) > _SOMETIMES:
-            return methods[k:]
+def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[Importance]:
+    prior = target.joint.prior
+    for k, sampler in enumerate(samplers):
+        if _passing(target, ByPart.of(prior, sampler) if prior else sampler) > _SOMETIMES:
+            return samplers[k:]
     return []
 
 

@@ -1,12 +1,13 @@
 """What is left to integrate in a user's model, once any units' latent values are integrated out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from patro_sim._engines.batched.collapsed import Collapsed
+from patro_sim._engines.batched.curves import Cover
 from patro_sim._engines.batched.density import Density
 from patro_sim._engines.batched.unit_terms import unit_terms
 from patro_sim._experiments.user import PyMCJointModel
@@ -22,7 +23,7 @@ _EXACT = 1e-7  # a unit's error in the log, below which its density counts as qu
 _PLAUSIBLE = 1e-2  # and below which a rule is worth trying
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Target:
     """The density of a joint model's shared parameters, in unbounded coordinates."""
 
@@ -48,13 +49,8 @@ class Target:
         return cls(joint, None)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"joint": self.joint, "nodes": self.nodes}  # each process compiles for itself
-
-    def __hash__(self) -> int:
-        return hash((self.joint.token, self.nodes))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Target) and self.joint is other.joint and self.nodes == other.nodes
+        """Without what is compiled, which each process makes for itself."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def finer(self, steps: int = 1) -> "Target":
         """With more nodes for the latent values, unless they are integrated exactly."""
@@ -90,7 +86,8 @@ class Target:
             return np.zeros(points.shape[1:])
         finer = replace(self._collapsed, nodes=_NODES[_NODES.index(self.nodes) + 1])
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(self(points, data)[0] - finer(points, data)[0], nan=0.0)
+            change = self._collapsed(points, data)[0] - finer(points, data)[0]
+        return np.nan_to_num(change, nan=0.0, posinf=1e3, neginf=-1e3)
 
     @property
     def cost(self) -> int:
@@ -128,3 +125,48 @@ class Target:
     @property
     def size(self) -> int:
         return self.typical_points.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class OverCover(Target):
+    """A whole model whose effect is one of its parameters, in the form of an experiment.
+
+    The effect comes first, and the density is divided by that of `cover`. So under the prior
+    `cover` its posterior is the model's own.
+    """
+
+    column: int  # of the effect, among the shared parameters
+    cover: Cover
+
+    @classmethod
+    def of_whole(cls, target: Target) -> "OverCover | None":
+        """None if the effect is a function of the parameters, or is bounded."""
+        effects = target.joint.survey.effect
+        (columns,) = np.nonzero(
+            (effects == target._shared(target.joint.survey.points).T).all(axis=1)
+        )
+        if not len(columns):
+            return None
+        low, high = effects.min(), effects.max()
+        # The range of a few thousand draws is some 7 sd of a normal, so this is half again as wide.
+        return cls(
+            target.joint, target.nodes, columns[0], Cover((low + high) / 2, (high - low) / 5)
+        )
+
+    def _swapped(self, points: Array) -> Array:
+        order = np.arange(len(points))
+        order[[0, self.column]] = self.column, 0
+        return points[order]
+
+    def __call__(self, points: Array, data: Array) -> Array:
+        results = super().__call__(self._swapped(points), data)
+        log_constant = np.log(np.sqrt(2 * np.pi) * self.cover.sd)
+        results[:2] -= self.cover.log_density(points[0]) - log_constant
+        return results
+
+    def latent_error(self, points: Array, data: Array) -> Array:
+        return super().latent_error(self._swapped(points), data)
+
+    @cached_property
+    def typical_points(self) -> Array:
+        return self._swapped(Target(self.joint, self.nodes).typical_points.T).T

@@ -120,7 +120,8 @@ class EffectSampler:
             return even
         trial = even.draw(rng, size)
         assert trial.effect is not None
-        regret = np.abs(score(study.infer(trial.data, rng), entries).regret) * trial.weight[:, None]
+        inference = study.infer(trial.data, rng, "sketch")
+        regret = np.abs(score(inference, entries).regret) * trial.weight[:, None]
         shares = np.nan_to_num(regret / (np.nansum(regret, axis=0) + _TINY)).sum(axis=1)
         by_bin, _ = np.histogram(even._x(trial.effect), even.edges, weights=shares)
         by_bin = np.convolve(by_bin, [0.25, 0.5, 0.25], "same") + _TINY

@@ -131,7 +131,7 @@ def _on_tiling(study: Study[Normal], tiling: Tiling) -> Population:
 
 def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) -> Population:
     """As many datasets as can be afforded, which is few if most of them need NUTS."""
-    sampler, engine = EffectSampler.even(study), study.world_engine
+    sampler, engine = EffectSampler.even(study), study.engines("sketch")[-1]
     most = _ROUGHLY_SAMPLED_DATASETS if study.rough else _SAMPLED_DATASETS
     affordable = most * _OBSERVATIONS_A_DATASET // study.world.observations
     wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
@@ -140,7 +140,7 @@ def _on_sample(study: Study, rng: np.random.Generator, scan: tuple[float, ...]) 
     cost = 0.0  # in fits by NUTS
     while size:
         sample = sampler.draw(rng, size)
-        batches.append(study.infer(sample.data, rng))
+        batches.append(study.infer(sample.data, rng, "sketch"))
         weights.append(sample.weight)
         if isinstance(engine, Batched):
             cost += engine.costs[batches[-1].true.diagnostics["method"].astype(int)].sum()
