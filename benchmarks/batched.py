@@ -51,17 +51,17 @@ OWN = {
     "own: unknown σ, 3 and 8": (own_models.unknown_sigma, 16_000),
     "own: Student-t regression, 5 and 50": (own_models.regression, 10_000),
     "own: binary with a point mass, 3 and 2": (own_models.binary, 6_000),
-    "own: 20 stores, 22 and 80": (own_models.stores, 600),
+    "own: 20 stores, 22 and 80": (own_models.stores, 6_000),
 }
 
 
-def by_nutpie(model: pm.Model) -> float:
+def by_nutpie(model: pm.Model, outcome: str = "outcome", fits: int = FITS) -> float:
     """Seconds a dataset: four chains of 1,000 draws, with nutpie's own defaults."""
-    datasets = pm.draw(model["outcome"], FITS + 1, random_seed=0)
+    datasets = pm.draw(model[outcome], fits + 1, random_seed=0)
     with model.copy() as swappable:
         data = pm.Data("data", datasets[0])
-    data = pt.specify_shape(data.astype(model["outcome"].dtype), datasets[0].shape)
-    compiled = nutpie.compile_pymc_model(pm.observe(swappable, {"outcome": data}))
+    data = pt.specify_shape(data.astype(model[outcome].dtype), datasets[0].shape)
+    compiled = nutpie.compile_pymc_model(pm.observe(swappable, {outcome: data}))
     marks = []
     for dataset in datasets:
         swapped = compiled.with_data(data=dataset)

@@ -21,8 +21,10 @@ from patro_sim._priors.prior import Prior
 
 STRETCH = 4.0  # nodes are evenly spaced out to about this many sd, and geometrically past it
 IMPOSSIBLE = -1e30  # a log density in place of −inf, with which arithmetic still works
+_MARGIN = 1.3  # keeps the effects that are wanted two nodes from a curve's ends
 _FARTHEST = 1e3  # sd, past which no curve is extended
 _AT_THE_ENDS = 4, 3, 3, 4  # times a quintic's usual error, where its nodes lie to one side
+_TINY = 1e-300
 _DEEPEST = 700.0  # below a curve's top, past which its exponential underflows
 _FINE_RESOLUTION = 8  # of an integrand, above which the effect is integrated to nine digits
 
@@ -126,7 +128,7 @@ class Curves:
         width = np.abs(fit.root[:, 0, 0])
         if wanted is not None:
             farthest = np.max(np.abs(wanted - centre[:, None]) / width[:, None])
-            grid = grid.reaching(min(farthest, _FARTHEST))
+            grid = grid.reaching(min(_MARGIN * farthest, _FARTHEST))
         integrals = integrator.integrate(data, centre[:, None] + width[:, None] * grid.z, fit, rng)
         return cls(grid, centre, width, np.maximum(1 - (width / cover.sd) ** 2, 0), integrals)
 
@@ -192,7 +194,12 @@ class Curves:
         lines = condition(prior, self.likelihood, cut, integrand, plan)
         found = assemble(lines, np.arange(count), no_sigma, np.ones(count), lines.log_evidence)
         nodes = found.nodes
-        error = found.error + nodes.expect(self._read(self._errors, nodes.owner, nodes.effect))
+        errors = self._read(self._errors, nodes.owner, nodes.effect)
+        error = nodes.expect(errors)
+        if prior.atoms:  # which may hold most of the mass, and none of the variance or the regret
+            squares = (nodes.effect - nodes.spread(nodes.mean)) ** 2
+            error = np.maximum(error, nodes.expect(errors * squares) / (2 * nodes.sd**2 + _TINY))
+        error += found.error
         if self.integrals.replicates is None:
             return replace(found, error=error)
         noise = self._read(self._padded(self.integrals.noise), nodes.owner, nodes.effect)

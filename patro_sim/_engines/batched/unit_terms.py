@@ -68,8 +68,11 @@ def _add_by_unit(total: Array, terms: Array, unit: Array) -> None:
 def unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
     """None if the model has no such units."""
     if joint.token not in _found:
-        with compiler_settings():
-            _found[joint.token] = _unit_terms(joint)
+        try:
+            with compiler_settings():
+                _found[joint.token] = _unit_terms(joint)
+        except Exception:  # whatever cannot be taken apart is fitted whole
+            _found[joint.token] = None
     return _found[joint.token]
 
 
@@ -101,7 +104,21 @@ def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
         return None
     pieces = np.split(hierarchy.unit_of_term, np.cumsum(sizes)[:-1])
     units = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-    return _compiled(joint.stated.coordinates, hierarchy, values, dataset, terms, units)
+    compiled = _compiled(joint.stated.coordinates, hierarchy, values, dataset, terms, units)
+
+    # Regrouped and batched, the terms must still add up to the model's log density.
+    point, data = joint.survey.points[0], joint.survey.data[:1]
+    whole = sum(term.sum() for term in evaluate(data[0], _values(joint, point))[:-1])
+    shared = point[compiled.shared_columns, None, None]
+    latents = np.where(compiled.latent_columns < 0, 0.0, point[compiled.latent_columns])
+    total = compiled(shared, latents[None, None, None], data).sum()
+    total += compiled.shared_terms(shared, data)[0].item()
+    total += (compiled.latent_columns < 0).sum() * log(2 * pi) / 2
+    return compiled if np.isclose(total, whole) else None
+
+
+def _values(joint: PyMCJointModel, point: Array) -> Values:
+    return {name: draws[0] for name, draws in joint.stated.by_name(point[None]).items()}
 
 
 @node_rewriter([pt.softplus])
@@ -130,8 +147,7 @@ def _probes(joint: PyMCJointModel, evaluate: Any) -> list[Probe]:
     points = survey.points[chosen]
     if joint.stated.effect_is_given:
         points[::2, 0] += joint.se / 2  # an effect of exactly 0 would hide what it multiplies
-    draws = joint.stated.by_name(points)
-    values = [{name: draws[name][k] for name in draws} for k in range(len(points))]
+    values = [_values(joint, point) for point in points]
 
     def end_to_end(data: Array, point: Values) -> Array:
         return np.concatenate([np.ravel(term) for term in evaluate(data, point)], dtype=float)
