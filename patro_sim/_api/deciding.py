@@ -210,8 +210,7 @@ def decide(
         given = float(effect or 0), float(se or 0), float("inf" if df is None else df)
         decision = on_estimate(cell, *given, lower_is_better, remarks)
     advance(0.6 if page else 0.9)
-    firm = decision.observation.study.firm
-    if page or not (firm.closed_form or firm.guesses):  # nothing else checks a user's model
+    if page or decision.observation.takes_own_model:  # nothing else checks that against its data
         from patro_sim._pilot.cautions.checking import check
 
         checks = check(decision)

@@ -50,6 +50,11 @@ class Observation:
     def takes_own_se(self) -> bool:
         return self.own is not None and self.df < np.inf
 
+    @property
+    def takes_own_model(self) -> bool:
+        """Whether the posterior is from a user's model, as an `Experiment` or as `model=`."""
+        return not (self.study.firm.closed_form or self.study.firm.guesses)
+
     def under_student(self, df: float) -> "Observation":
         """With the estimate and its standard error as all that is known of the data."""
         if df == np.inf:
@@ -248,8 +253,8 @@ def from_array(cell: Cell, observed: Any, units: int) -> Observation:
 
 
 def _given_whole(study: Study, observed: Any, notes: list[str]) -> Observation:
-    method = "the posterior is from your experiment's model of every outcome"
-    method = "your experiment's own estimate; " * study.firm.has_estimate + method
+    method = "your experiment's own estimate" if study.firm.has_estimate else "not stated"
+    method += "; the posterior is from your model of every outcome"
     return Observation(study, study.firm.dataset(observed), method, notes)
 
 

@@ -24,13 +24,15 @@ def test_the_page_leads_with_the_decision_and_keeps_text_as_text():
         decision_words.explain(result)[0],
         "All checks passed",
         "sound_data.csv",
-        "Normal(mu = 0, sigma = 1)",
+        "an effect from -1.64 to 1.64",
+        "each unit short costs 5",
         "The rollout cost would have to be above",
         'alt="Posterior"',
         'alt="LOO-PIT"',
     ]
     places = [page.index(text) for text in order]
     assert places == sorted(places) and "<script" not in page and lines(result) == []
+    assert "=" not in page[page.index("<dl>") : page.index("</dl>")]
 
 
 def test_a_failed_check_says_whether_the_decision_stands():
