@@ -1,5 +1,10 @@
-"""`decide`: the cost of sites and of rows, and how often its warnings fire on simulated pilots."""
+"""`decide`: the cost of sites and of rows, and how often its warnings fire on simulated pilots.
 
+python -m benchmarks.pilots [sites] [rows] [alarms]      by default all three
+"""
+
+import resource
+import sys
 import time
 import warnings
 from collections import Counter
@@ -15,7 +20,8 @@ PLAIN = {
     "payoff": {"kind": "plain", "rollout_units": 1000},
 }
 COLUMNS = {"treatment": "w", "outcome": "y"}
-SITES, PILOTS = 5_000, 400
+SITES = 5_000
+PILOTS = 120  # of each kind
 rng = np.random.default_rng(0)
 
 
@@ -36,41 +42,88 @@ def sites() -> None:
 
 
 def rows() -> None:
-    for size in 50_000, 50_000, 500_000, 5_000_000:  # the first warms the caches
-        unit = np.arange(size) // 5
+    """Ten rows a unit and twenty units a stratum, of which a random half or so are treated."""
+    for size in 50_000, 50_000, 2_000_000:  # the first warms the caches
+        unit = np.arange(size) // 10
+        treated = rng.random(size // 10) < 0.5
         x, y = rng.normal(size=(2, size))
-        frame = pd.DataFrame({"u": unit, "w": unit % 2, "s": unit // 2 % 1000, "x": x, "y": y})
+        frame = pd.DataFrame({"u": unit, "w": treated[unit], "s": unit // 20, "x": x, "y": y})
         took = seconds(PLAIN, frame, unit="u", stratum="s", covariate="x", **COLUMNS)
-        print(f"{size:,} rows, {size // 5:,} units, 1,000 strata: {took:.2f} s")
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(
+            f"{size:,} rows, {size // 10:,} units, {size // 200:,} strata: {took:.2f} s, "
+            f"{peak:.2f} GB at most so far"
+        )
 
 
-def pilot(size: int, rows_a_unit: int) -> pd.DataFrame:
-    """Normal, skewed, heavy-tailed or zero-inflated outcomes, among other usual columns."""
-    unit, count = np.arange(size).repeat(rows_a_unit), size * rows_a_unit
-    treated = (rng.random(size) < 0.5)[unit]
+def outcomes(count: int) -> np.ndarray:
+    """Normal, skewed, heavy-tailed, zero-inflated or counted, and rounded to cents."""
     noises = [
         rng.normal(0, 3, count),
         rng.lognormal(0, 1, count),
         rng.standard_t(3, count),
         rng.exponential(5, count) * (rng.random(count) < 0.3),
+        rng.poisson(4, count),
     ]
-    others = {"store": rng.integers(0, 40, count), "visits": rng.poisson(20, count)}
-    outcome = noises[rng.integers(4)] + rng.normal() * treated
-    return pd.DataFrame({"user_id": unit, "w": treated, "y": outcome, **others})
+    return noises[rng.integers(len(noises))].round(2)
+
+
+def users(rows_a_user: float = 1) -> pd.DataFrame:
+    """With the other columns that real files have, among them a second outcome that moves."""
+    size = rng.choice([100, 400, 3000])
+    user = np.arange(size).repeat(1 + rng.poisson(rows_a_user - 1, size))
+    treated = (rng.random(size) < 0.5)[user]
+    before = outcomes(size)[user]
+    columns = {
+        "user_id": user,
+        "w": treated,
+        "y": (outcomes(len(user)) + 0.5 * before + rng.normal() * treated).round(2),
+        "before": np.where(rng.random(size)[user] < 0.1, np.nan, before),
+        "store": rng.integers(0, 40, size)[user],
+        "country": rng.choice(list("ABCDE"), size, p=[0.6, 0.2, 0.1, 0.07, 0.03])[user],
+        "signup": (np.datetime64("2025-01-01") + rng.integers(0, 14, size)[user]).astype(str),
+        "visits": rng.poisson(20 + 2 * treated),
+    }
+    return pd.DataFrame(columns)
+
+
+def stores() -> pd.DataFrame:
+    """Matched pairs, with gaps in the panel."""
+    count = 2 * rng.integers(4, 26)
+    store, week = np.divmod(np.arange(count * 8), 8)
+    treated = store % 2 == rng.integers(2, size=count)[store // 2]
+    usual = np.sort(20 * rng.lognormal(0, 0.5, count))[store]
+    level = usual * rng.normal(1, 0.03, count)[store] + rng.normal() * treated
+    columns = {"pair": store // 2, "week": week, "usual": usual, "y": rng.normal(level).round(2)}
+    return pd.DataFrame({"store": store, "w": treated, **columns}).sample(
+        frac=0.9, random_state=rng
+    )
 
 
 def alarms() -> None:
-    for label, rows_a_unit, count in ("sound", 1, PILOTS), ("two rows a user", 2, PILOTS // 4):
-        found: Counter[str] = Counter()
-        for _ in range(count):
-            frame = pilot(rng.choice([100, 400, 3000]), rows_a_unit)
-            texts = patro_sim.decide(PLAIN, frame, **COLUMNS)["warnings"].item().splitlines()
+    kinds = {
+        "sound, a row a user": (users, {}),
+        "sound, two columns only": (lambda: users()[["w", "y"]], {}),
+        "sound, with covariates": (users, {"covariate": ["before", "country", "signup"]}),
+        "sound, several rows a user": (lambda: users(3), {"unit": "user_id"}),
+        "sound, pairs of stores": (
+            stores,
+            {"unit": "store", "stratum": "pair", "covariate": "usual"},
+        ),
+        "unsound, --unit left out": (lambda: users(2), {}),
+    }
+    for label, (simulate, options) in kinds.items():
+        warned, found = 0, Counter[str]()
+        for _ in range(PILOTS):
+            result = patro_sim.decide(PLAIN, simulate(), **COLUMNS, **options)
+            texts = result["warnings"].item().splitlines()
+            warned += bool(texts)
             found.update(" ".join(text.split()[:5]) for text in texts)
-        print(f"Warnings in {count} pilots, {label}: {dict(found)}")
+        print(f"{label}: {warned} of {PILOTS} drew a warning {dict(found)}", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", patro_sim.Caution)
-    sites()
-    rows()
-    alarms()
+    parts = {"sites": sites, "rows": rows, "alarms": alarms}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

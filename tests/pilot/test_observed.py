@@ -9,7 +9,6 @@ import pytest
 
 import patro_sim
 from patro_sim import InputError
-from tests.cases import scenario
 from tests.pilot.helpers import PLAIN, decide, figures, units
 
 COSTLY = PLAIN | {"payoff": PLAIN["payoff"] | {"rollout_cost": 200}}
@@ -78,10 +77,10 @@ def test_a_table_that_is_not_the_models_array_is_refused(rows, options, message)
 
 
 def test_an_array_serves_a_built_in_experiment_too():
-    outcomes, document = SALES[:, 0], scenario(n=8, gamma=3.0)
+    outcomes, document = SALES[:, 0], PLAIN | {"experiment": {"n": 8, "gamma": 3.0}}
     found = patro_sim.decide(document, observed=outcomes)
     expected = decide(document, units(outcomes[:2], outcomes[2:]))
-    assert figures(found, "effect", "action") == figures(expected, "effect", "action")
+    assert figures(found, "effect", "se") == figures(expected, "effect", "se")
     with pytest.raises(InputError, match="each of the n = 8 units"):
         patro_sim.decide(document, observed=outcomes[:6])
 

@@ -4,19 +4,17 @@ import numpy as np
 from scipy.special import fdtrc
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories
-from patro_sim._pilot.estimation.design import Design
+from patro_sim._pilot.data.records import Categories, Records
 from patro_sim._pilot.estimation.weights import treated_shares
 
 _RARE = 1e-3  # so strict that choosing by the test hardly moves an interval's coverage
 
 
-def arms_within_strata(design: Design, residual: Array) -> Categories | None:
+def arms_within_strata(records: Records, residual: Array) -> Categories | None:
     """The strata split by arm, if an F test of the units' residuals shows their effects to differ.
 
     A stratum is split only if it has two units in each arm, which leaves each a variance.
     """
-    records = design.records
     cells, sizes, shares = treated_shares(records)
     fewer = np.round(sizes * np.minimum(shares, 1 - shares))
     split = fewer >= 2
@@ -31,9 +29,8 @@ def arms_within_strata(design: Design, residual: Array) -> Categories | None:
     tested = split[cells.codes]
     if records.unit:
         members = Categories.crossed([records.unit, groups], rows)
-        residual = (members.sums(records.sizes * residual) / members.sums(records.sizes))[
-            members.codes
-        ]
+        by_member = members.sums(records.sizes * residual) / members.sums(records.sizes)
+        residual = by_member[members.codes]
     units = records.units_by_row(groups) * tested
     means = (groups.sums(units * residual) / np.maximum(groups.sums(units), 1))[groups.codes]
     within = units @ (residual - means) ** 2

@@ -1,5 +1,7 @@
 """Least squares on treatment, covariates and strata, with CR2 errors clustered by unit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from patro_sim._errors import InputError
@@ -28,35 +30,60 @@ def regress(records: Records, in_percent: bool = False) -> Estimate:
         )
     _refuse_a_copy_of_the_outcome(records)
     effect, residual = design.fit(records.outcome)
-    usual = [(design.contrast, residual)]
-    notes = design.notes + _about_the_strata(design)
-    if design.reweighted and (groups := arms_within_strata(design, residual)):
+    correction = units / (units - 1) * (size - 1) / (size - design.span.rank)
+    if in_percent:
+        found = _lift(design, effect, residual)
+    else:
+        usual = sandwich(records, (design.contrast, residual))
+        found = replace(_with_cr2(design, records, effect, residual), se_cr1=np.sqrt(usual))
+    notes = design.notes + _about_the_strata(design) + found.notes
+    return replace(found, se_cr1=float(found.se_cr1 * np.sqrt(correction)), notes=notes)
+
+
+def _with_cr2(design: Design, records: Records, effect: float, residual: Array) -> Estimate:
+    """`records` hold the outcomes whose residuals these are."""
+    notes = []
+    if design.reweighted and (groups := arms_within_strata(records, residual)):
         span = design.with_finer_strata(groups)
         adjustment = span.adjust(design.contrast, records)
         residual = span.residual(records.outcome)
         notes.append("The effect differs between strata. Its error is that of their average.")
     else:
         adjustment = design.adjustment
-    adjusted = [(adjustment.contrast, residual)]
-    _refuse_without_residuals(records, adjustment.visible, sandwich(records, *adjusted))
+    variance = sandwich(records, (adjustment.contrast, residual))
+    _refuse_without_residuals(records, adjustment.visible, variance)
+    return Estimate(effect, float(np.sqrt(variance)), adjustment.df, notes=notes)
 
-    factor = 1.0
-    if in_percent:  # the control mean is estimated too, so by the delta method it adds a term
-        shares = design.weight * ~records.treated
-        shares /= shares.sum()
-        mean = shares @ records.outcome
-        deviation = records.outcome - mean
-        factor = to_percent(mean, np.sqrt(sandwich(records, (shares, deviation))))
-        usual.append((-effect / mean * shares, deviation))
-        inflated = shares / np.sqrt(1 - _leverage(records, shares))
-        adjusted.append((-effect / mean * inflated, deviation))
-    correction = units / (units - 1) * (size - 1) / (size - design.span.rank)
-    return Estimate(
+
+def _lift(design: Design, effect: float, residual: Array) -> Estimate:
+    """The coefficient in percent of the control mean ȳ0, which is an estimate too.
+
+    With r their ratio, the delta method's error is that of (coefficient − r·ȳ0)/ȳ0. The numerator
+    is the coefficient for outcomes whose controls are multiplied by 1 + r, so CR2 applies to those.
+    Imbalance in covariates moves ȳ0 but not the coefficient. It shows as that second coefficient's
+    distance from zero, which is added to the error.
+    """
+    records = design.records
+    shares = design.weight * ~records.treated
+    shares /= shares.sum()
+    mean = shares @ records.outcome
+    deviation = records.outcome - mean
+    # Positive outcomes that differ only as their strata and covariates do are clear of zero.
+    errors = [deviation, residual] if records.outcome.min() > 0 else [deviation]
+    factor = to_percent(mean, np.sqrt(min(sandwich(records, (shares, e)) for e in errors)))
+    ratio = effect / mean
+
+    scale = np.where(records.treated, 1, 1 + ratio)
+    scatter = None if records.scatter is None else scale**2 * records.scatter
+    scaled = replace(records, outcome=scale * records.outcome, scatter=scatter)
+    imbalance, left = design.fit(scaled.outcome)
+    found = _with_cr2(design, scaled, effect, left)
+    usual = sandwich(records, (design.contrast, residual), (-ratio * shares, deviation))
+    return replace(
+        found,
         effect=float(factor * effect),
-        se=float(factor * np.sqrt(sandwich(records, *adjusted))),
-        df=adjustment.df,
-        se_cr1=float(factor * np.sqrt(correction * sandwich(records, *usual))),
-        notes=notes,
+        se=float(factor * np.hypot(found.se, imbalance)),
+        se_cr1=factor * np.sqrt(usual),
     )
 
 
@@ -69,13 +96,6 @@ def sandwich(records: Records, *terms: _Term) -> float:
         return float(move @ move)
     slope = sum(contrast for contrast, _ in terms) / records.size  # of one of the row's outcomes
     return float((move**2 / records.size + slope**2 * records.scatter).sum())
-
-
-def _leverage(records: Records, shares: Array) -> Array:
-    """That of each row's unit on a mean in which the rows have these shares."""
-    if records.unit:
-        return records.unit.sums(shares)[records.unit.codes]
-    return shares / records.sizes
 
 
 def _refuse_a_copy_of_the_outcome(records: Records) -> None:

@@ -135,7 +135,7 @@ def _money(decision: Decision, table: dict[str, Any]) -> str:
     if uses_sigma(problem.payoff) and not problem.noise_affects_payoff:
         clauses.append(f"the outcome varies with an sd of {number(problem.control_sigma)}")
     if clauses:
-        sentences.append(f"for each of them, {joined(clauses)}")
+        sentences.append(f"per unit reached: {joined(clauses)}")
     return " ".join(map(_sentence, sentences))
 
 
