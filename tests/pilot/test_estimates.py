@@ -167,6 +167,14 @@ def test_balanced_clusters_reduce_to_welch_on_their_means():
         )
 
 
+def test_a_lift_is_not_biased_by_a_store_that_the_covariate_fits():
+    frame = panel(9, stores=12, ragged=False)
+    frame["area"] = 100.0 + 5 * frame["store"] + 900 * (frame["store"] == 10)
+    frame["y"] = frame["area"] * (1 + 0.08 * frame["w"]) + frame["rain"] / 100
+    found = regress(records(frame, "store", [], ["area"]), in_percent=True)
+    assert found.effect == pytest.approx(8, abs=0.01) and "The plain mean is" in found.notes[0]
+
+
 def test_the_error_of_an_adjusted_lift_is_the_jackknifes():
     frame = panel(5, stores=160).eval("y = y - 27")
 

@@ -13,6 +13,7 @@ from patro_sim._pilot.estimation.differing_effects import arms_within_strata
 from patro_sim._pilot.estimation.estimate import Estimate, to_percent
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
+_OTHER_MEAN = 0.05  # a share of the control mean; a lift is biased by as much of itself
 
 type _Term = tuple[Array, Array]
 """A contrast and its residuals, by row. Their product is how far the row moves an estimate."""
@@ -64,9 +65,7 @@ def _lift(design: Design, effect: float, residual: Array) -> Estimate:
     distance from zero, which is added to the error.
     """
     records = design.records
-    shares = design.weight * ~records.treated
-    shares /= shares.sum()
-    mean = shares @ records.outcome
+    shares, mean, notes = _control_mean(design)
     deviation = records.outcome - mean
     # Positive outcomes that differ only as their strata and covariates do are clear of zero.
     errors = [deviation, residual] if records.outcome.min() > 0 else [deviation]
@@ -84,7 +83,28 @@ def _lift(design: Design, effect: float, residual: Array) -> Estimate:
         effect=float(factor * effect),
         se=float(factor * np.hypot(found.se, imbalance)),
         se_cr1=factor * np.sqrt(usual),
+        notes=found.notes + notes,
     )
+
+
+def _control_mean(design: Design) -> tuple[Array, float, list[str]]:
+    """Each row's share in the mean that a lift divides by, that mean, and any note on it.
+
+    The coefficient weighs the controls unequally: it gives little weight to a very large store
+    that a covariate fits, say. Where that moves their mean, the plain one would bias the lift.
+    """
+    records = design.records
+    shares = design.weight * ~records.treated
+    shares /= shares.sum()
+    as_compared = -design.contrast * ~records.treated
+    mean, compared = (float(each @ records.outcome) for each in (shares, as_compared))
+    if records.outcome.min() < 0 or compared <= 0 or abs(compared - mean) <= _OTHER_MEAN * mean:
+        return shares, mean, []
+    note = (
+        f"The lift is in percent of {compared:,.5g}, the control mean once the covariates and "
+        f"strata are allowed for. The plain mean is {mean:,.5g}."
+    )
+    return as_compared, compared, [note]
 
 
 def sandwich(records: Records, *terms: _Term) -> float:
