@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import Column, matches
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(\d\d|[12]\d{3})"
 _TIME = r"([t, ]+\d\d?:\d\d.*)?"
-_ISO = rf"[12]\d{{3}}-\d\d(-\d\d{_TIME})?"
+_ISO = rf"[12]\d{{3}}-(0[1-9]|1[0-2])(-\d\d{_TIME})?"
 _YEAR_FIRST = rf"[12]\d{{3}}[-/.]\d\d?[-/.]\d\d?{_TIME}"
-_YEAR_LAST = rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}{_TIME}"
+# 1.2.10 is more likely a version than a date, so with dots a short year needs padded numbers.
+_YEAR_LAST = rf"(\d\d?[-/]\d\d?[-/]{_YEAR}|\d\d?\.\d\d?\.[12]\d{{3}}|\d\d\.\d\d\.\d\d){_TIME}"
 _NAMED_MONTH = (
     rf"([a-z]+day,? |[a-z]{{3}},? )?"
     rf"(\d\d?(st|nd|rd|th)?[-./ ]*{_MONTH}|{_MONTH} \d\d?(st|nd|rd|th)?)[-,/ ]+{_YEAR}{_TIME}"
@@ -25,10 +25,6 @@ _NAMED_MONTH = (
 _ANY = "|".join([_ISO, _YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH])
 _MOSTLY = 0.75  # of the distinct values: if so many are dates, the others are slips
 _MONTHS = 12
-
-
-class AmbiguousDates(InputError):
-    """No value tells the day from the month."""
 
 
 def to_days(column: Column) -> Array | None:
@@ -52,11 +48,10 @@ def to_days(column: Column) -> Array | None:
     if year_last.any():
         day_first = _day_first(texts[year_last])
         if day_first is None:
-            fault = column.fault(
+            raise column.fault(
                 int(year_last[codes].argmax()),
                 "is ambiguous: the day or the month may come first. Write dates as 2025-12-31.",
             )
-            raise AmbiguousDates(str(fault))
         days[year_last] = _parse(texts[year_last], format="mixed", dayfirst=day_first)
     if (wrong := np.isnan(days) & (texts != "")).any():
         raise column.fault(int(wrong[codes].argmax()), "is not a date, as the others are.")

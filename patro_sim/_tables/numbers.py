@@ -35,17 +35,24 @@ def to_numbers(column: Column, decimal: str | None = None) -> Array:
     return values
 
 
-def to_counts(column: Column, decimal: str | None = None, beside: Sequence[Column] = ()) -> Array:
+def to_counts(
+    column: Column,
+    decimal: str | None = None,
+    beside: Sequence[Column] = (),
+    counts: Sequence[Column] = (),
+) -> Array:
     """As `to_numbers`, for a column of whole numbers, in which 11,950 can only be one thing.
 
-    12,000 alone could still be twelve, so the decimal mark of the columns `beside` it decides.
+    12,000 alone could still be twelve, so other `counts` in the table decide, or else the decimal
+    mark of the columns `beside` it.
     """
     if decimal or not column.is_text:
         return to_numbers(column, decimal)
     group = _thousands_mark(column)
     if group is None:
         return to_numbers(column)
-    if not _groups_thousands(column, group):
+    alike = [each for each in (column, *counts) if each.is_text and _thousands_mark(each) == group]
+    if not any(_groups_thousands(each, group) for each in alike):
         shown = {_mark_shown(other) for other in beside} - {None}
         return to_numbers(column, shown.pop() if len(shown) == 1 else None)
     return to_numbers(column, _OTHER[group])

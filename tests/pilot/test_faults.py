@@ -175,6 +175,20 @@ def test_sums_give_what_a_row_for_each_unit_gives(document, options):
     )
 
 
+def test_a_unit_with_nothing_to_add_up_is_named():
+    frame = panel(1, stores=60)
+    frame.loc[frame["store"] == 3, "y"] = np.nan
+    (warning,) = lines(
+        decide(PLAIN | {"prior": NORMAL | {"sigma": 10}}, frame, unit="store", sum=True)
+    )
+    assert "1 unit with no 'y'" in warning
+
+
+def test_versions_are_not_dates():
+    frame = panel(1).assign(app=lambda f: [f"1.{k % 5}.{10 + k % 4}" for k in f.index])
+    assert "20 categories" in decide(PLAIN, frame, covariate="app")["notes"].item()
+
+
 def spelled_dates(spelling):
     frame = pd.read_csv(FAULTS / "signup_date.csv", parse_dates=["signup"])
     dates = frame["signup"].dt.strftime(spelling) if spelling else frame["signup"]
@@ -245,6 +259,13 @@ def test_a_count_has_no_fraction(rows, sizes):
     Path("arms.csv").write_text(f"w,n,mean,sd\n{rows}\n")
     result = decide(PLAIN, "arms.csv", n="n", mean="mean", sd="sd")
     assert figures(result, "n_control", "n_treated") == sizes
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_round_counts_are_settled_by_the_counts_beside_them(mark):
+    rows = f'w,n,y\n0,"90{mark}000","1{mark}800"\n1,"10{mark}000",185\n'
+    Path("arms.csv").write_text(rows)
+    assert decide(PLAIN, "arms.csv", n="n", successes="y")["effect"] == pytest.approx(-0.0015)
 
 
 def test_a_sites_file_with_other_columns(cli):

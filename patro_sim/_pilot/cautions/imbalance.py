@@ -56,8 +56,8 @@ def moved_covariates(pilot: WhatIf) -> str | None:
     )
     return (
         f"The arms differ {listed}, which chance does not explain. A covariate must date from "
-        "before the test: adjusting for what the treatment moved hides part of its effect. Unless "
-        "the arms were assigned by it, leave it out."
+        "before the test: adjusting for what the treatment moved hides part of its effect. If "
+        "the arms were assigned by it, give its groups as --stratum. If not, leave it out."
         + pilot.following(replace(layout, covariate=kept))
     )
 

@@ -11,7 +11,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._tables.columns import Column, matches
-from patro_sim._tables.dates import AmbiguousDates, compact_days, to_days
+from patro_sim._tables.dates import compact_days, to_days
 from patro_sim._tables.labels import Labels
 from patro_sim._tables.numbers import to_numbers
 
@@ -68,7 +68,7 @@ def _from_text(column: Column, decimal: str | None, remarks: Remarks) -> Array |
     values = np.full(len(known), np.nan)
     try:
         days = to_days(column[known])
-    except AmbiguousDates:
+    except InputError:
         if few:
             return categories
         raise

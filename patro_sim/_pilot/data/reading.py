@@ -88,6 +88,13 @@ def _interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bo
         for arm, label, left in zip(ARMS, labels, _by_arm(kept, treated), strict=True):
             if not left:
                 raise InputError(f"The {arm} arm is empty: no row for {label!r} has a {name!r}.")
+    if layout.sum and unit:
+        blank = (unit.sums(~gaps[layout.measure]) == 0) & (unit.sums(gaps[unit.name]) == 0)
+        if lost := int(blank.sum()):
+            remarks.warn(
+                f"Left out of the sums: {counted(lost, 'unit')} with no {layout.measure!r} in any "
+                "row. If a blank means nothing, as for a user who did not buy, write 0."
+            )
     if not kept.all():
         records = records[kept]
         columns, others = _within(columns, others, kept)
@@ -208,13 +215,13 @@ def _summaries(
     counts = columns[layout.n or ""]
     column = columns[layout.measure]
     beside = [columns[name] for name in (layout.n, layout.measure, layout.sd) if name]
-    size = to_counts(counts, layout.decimal, beside)
+    size = to_counts(counts, layout.decimal, beside, [] if layout.sd else [column])
     whole = (size >= 0) & (size <= limits.UNITS) & (size == np.round(size))
     refuse(counts, ~whole, "is not a number of units.")
     if layout.sd:
         value = to_numbers(column, layout.decimal)
     else:
-        value = to_counts(column, layout.decimal, beside)
+        value = to_counts(column, layout.decimal, beside, [counts])
     refuse(column, np.isnan(value) & (size > 0), "is missing, although the row has units.")
     if layout.sd:
         sd = to_numbers(columns[layout.sd], layout.decimal)

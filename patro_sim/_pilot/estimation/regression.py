@@ -1,6 +1,7 @@
 """Least squares on treatment, covariates and strata, with CR2 errors clustered by unit."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -109,10 +110,10 @@ def _control_mean(design: Design) -> tuple[Array, float, list[str]]:
 
 def sandwich(records: Records, *terms: _Term) -> float:
     """The sum over units of the square of how far each moves the estimate."""
-    move = sum(contrast * residual for contrast, residual in terms)
+    move = reduce(np.add, (contrast * residual for contrast, residual in terms))
     if records.unit:
         return float((records.unit.sums(move) ** 2).sum())
-    if records.size is None:
+    if records.size is None or records.scatter is None:
         return float(move @ move)
     slope = sum(contrast for contrast, _ in terms) / records.size  # of one of the row's outcomes
     return float((move**2 / records.size + slope**2 * records.scatter).sum())

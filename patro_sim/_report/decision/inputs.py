@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from patro_sim._evaluation.study import uses_sigma
+from patro_sim._evaluation.refusals import uses_sigma
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
 from patro_sim._priors.prior import Prior
@@ -158,10 +158,10 @@ def _assumptions(decision: Decision, document: dict[str, Any]) -> str:
     if "sigma" in keys and not seen.takes_own_se:
         clauses.append(f"the scale of one unit's noise is {_value(keys['sigma'])}")
     if table := document.get("heterogeneity"):
-        settings = {key: table[key] for key in ("alpha", "beta", "upper") if key in table}
+        shape = {key: table[key] for key in ("alpha", "beta", "upper") if key in table}
         clauses.append(
             f"units respond differently, and the {_words(table['on'])} is "
-            + _distribution({"dist": "inverse-gamma", **settings})
+            + _distribution({"dist": "inverse-gamma", **shape})
         )
     return " ".join(map(_sentence, clauses))
 
