@@ -67,7 +67,7 @@ def untested_gain(study: Study) -> float:
         return -prior_mean(study, partial(problem.net, action))
 
     room = high - low + max(study.world.se, problem.control_sigma)
-    options = {"xatol": 1e-6 * room}
+    options = {"xatol": 1e-4 * room}  # at its top, the gain loses only the square of that
     found = minimize_scalar(
         shortfall, bounds=(low - room, high + room), method="bounded", options=options
     )

@@ -31,7 +31,7 @@ _DRAWN = _Steps(1.2, 0.15)  # whose Monte Carlo error hides smaller differences
 
 
 @dataclass
-class Search:
+class SizeSearch:
     planner: Planner
     sizes: list[float] = field(default_factory=list)  # those solved, ascending
     failures: dict[float, InputError] = field(default_factory=dict)

@@ -7,7 +7,7 @@ import numpy as np
 from patro_sim import _limits as limits
 from patro_sim._design.gains import about_the_tail, untested_gain
 from patro_sim._design.planner import Planner
-from patro_sim._design.search import Search
+from patro_sim._design.search import SizeSearch
 from patro_sim._errors import InputError, brief
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
@@ -29,7 +29,7 @@ def size_experiment(
     planner = Planner(cell, int(population), unit_cost, least, report)
     perfect = planner.perfect_information_gain
     untested = untested_gain(planner.everyone)
-    search = Search(planner)
+    search = SizeSearch(planner)
     best = search.best_sizes()
     sizes = search.sizes
     notes = search.cautions(best["bayes"])
