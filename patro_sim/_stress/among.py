@@ -15,7 +15,12 @@ from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret, 
 
 _MOST_COMPONENTS = 8
 _WORTH_A_COMPONENT = 0.01  # of the gap
-_ROUND = 40  # steps between checks by the full tuner
+_MOST_ROUNDS = 4
+_FINALISTS = 3  # shapes that each start climbs a little, before it keeps to the best
+_LONG_STEP = 0.3  # a climb's first step, from a rough candidate
+_SHORT_STEP = 0.1  # from one that is near a peak
+_LAST_STEP = 0.04  # on the finer datasets
+_SETTLED = 0.1  # of a climb's first step; one this short ends it
 _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 
 
@@ -23,8 +28,8 @@ _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 class Budget:
     """In steps and never in seconds, so that a search repeats exactly."""
 
-    starts: int = 6
-    steps: int = 40  # of one climb, for each component
+    starts: int = 4
+    steps: int = 40  # of a round, after which the full tuner checks a climb
 
 
 @dataclass(frozen=True)
@@ -58,19 +63,17 @@ class Search:
         """The worst member found, and the gap that each independent start reached."""
         *streams, rng = np.random.default_rng(self.seed).spawn(self.budget.starts + 1)
         ends = []
-        for k, stream in enumerate(streams):
-            ends.append(self._climb(self._start(k, stream), stream, 0.4))
-            report(0.6 * len(ends) / len(streams))
+        for stream in streams:
+            ends.append(self._grown(self._start(stream), stream))
+            report(0.8 * len(ends) / len(streams))
         reached = [trial.gap for trial in ends]
         if not max(reached):
             return self._judge(self.priors.plainest(), []), reached
-        best = self._grown(ends[int(np.argmax(reached))], rng)
-        report(0.8)
-        best = self._pruned(best, rng)
+        best = self._pruned(ends[int(np.argmax(reached))], rng)
         report(0.9)
         fine = replace(self, detail=self.priors.fine)
-        best = fine._climb(fine._judge(best.candidate, best.keys, -np.inf), rng, 0.05)
-        return best, reached
+        start = fine._judge(best.candidate, best.keys, -np.inf)
+        return fine._climb(start, rng, _LAST_STEP), reached
 
     def _judge(
         self, candidate: Candidate, keys: list[KeyScores], beat: float | None = None
@@ -113,23 +116,33 @@ class Search:
             best = trial if trial.gap > best.gap else best
         return self._judge(best.candidate, best.keys) if best.gap else best
 
-    def _start(self, index: int, rng: np.random.Generator) -> Trial:
-        """The best of some random members; of more, while none has a gap to climb from."""
-        for _ in range(3):
-            draws = [self.priors.draw(rng, index) for _ in range(self.budget.steps // 2)]
-            if (best := self._best_of(draws, [])).gap:
+    def _start(self, rng: np.random.Generator) -> Trial:
+        """A race: a few members of each shape, then short climbs from the best, then a long one."""
+        count = max(self.budget.steps // 4, 2)
+        trials: list[Trial] = []
+        for _ in range(3):  # more members, while none has a gap to climb from
+            for shape in self.priors.shapes():
+                keys = trials[-1].keys if trials else []
+                trials.append(self._best_of([shape(rng) for _ in range(count)], keys))
+            if any(trial.gap for trial in trials):
                 break
-        return best
+        finalists = sorted(trials, key=_gap, reverse=True)[:_FINALISTS]
+        winner = max((self._climb(t, rng, _LONG_STEP, rounds=1) for t in finalists), key=_gap)
+        return self._climb(winner, rng, _LONG_STEP / 2)
 
-    def _climb(self, best: Trial, rng: np.random.Generator, size: float) -> Trial:
-        """A step can only seem better because local tuning missed, so each round is checked."""
+    def _climb(self, best: Trial, rng: np.random.Generator, size: float, rounds: int = 0) -> Trial:
+        """A step can only seem better because local tuning missed, so each round is checked.
+
+        By default there is a round for each component. It ends sooner once it stops gaining.
+        """
         vector = self.priors.encode(best.candidate)
-        steps, current = Steps(len(vector), size, rng), best
-        for _ in range(-(-self.budget.steps * min(len(best.candidate), 4) // _ROUND)):
-            if not best.gap or steps.size < 1e-3:
+        steps = Steps(len(vector), size, rng)
+        current = best
+        for _ in range(rounds or min(len(best.candidate), _MOST_ROUNDS)):
+            if not best.gap:
                 break
             start = vector
-            for _ in range(_ROUND):
+            for _ in range(self.budget.steps):
                 moved = vector + steps.propose()
                 trial = self._judge(self.priors.decode(moved), current.keys, current.gap)
                 steps.learn(trial.gap > current.gap)
@@ -139,32 +152,40 @@ class Search:
                 current = self._judge(current.candidate, current.keys)
             if current.gap < best.gap:
                 current, vector = replace(best, keys=current.keys), start
+            gained = current.gap > (1 + _WORTH_A_COMPONENT / 5) * best.gap
             best = current
+            if not gained and steps.size < _SETTLED * size:
+                break
         return best
 
     def _grown(self, best: Trial, rng: np.random.Generator) -> Trial:
         """With components added for as long as each is worth it."""
-        while len(best.candidate) < _MOST_COMPONENTS:
+        ways = self.priors.enlargements()
+        while ways and best.gap and len(best.candidate) < _MOST_COMPONENTS:
             count = self.budget.steps // 2
-            parts = zip(
-                rng.uniform(0.02, 0.2, count), self.priors.draw_values(rng, count), strict=True
-            )
-            start = self._best_of([best.candidate.with_part(*part) for part in parts], best.keys)
-            larger = self._climb(start, rng, 0.15)
-            if larger.gap < (1 + 2 * _WORTH_A_COMPONENT) * best.gap:
-                break
-            best = larger
+            drawn = [ways[0](best.candidate, rng) for _ in range(count)]
+            larger = self._climb(self._best_of(drawn, best.keys), rng, 2 * _SHORT_STEP, rounds=2)
+            if larger.gap > (1 + _WORTH_A_COMPONENT) * best.gap:
+                best = self._climb(larger, rng, _SHORT_STEP, rounds=2)
+            else:
+                del ways[0]
         return best
 
     def _pruned(self, best: Trial, rng: np.random.Generator) -> Trial:
         """With as few components as reach the gap."""
         needed = (1 - _WORTH_A_COMPONENT) * best.gap
-        while (size := len(best.candidate)) > self.priors.sizes[0]:
-            start = self._best_of([best.candidate.without(k) for k in range(size)], best.keys)
-            if start.gap < needed / 2 or (smaller := self._climb(start, rng, 0.1)).gap < needed:
+        while (size := len(best.candidate)) > self.priors.fewest:
+            smaller = self._best_of([best.candidate.without(k) for k in range(size)], best.keys)
+            if needed / 2 < smaller.gap < needed:
+                smaller = self._climb(smaller, rng, _SHORT_STEP)
+            if smaller.gap < needed:
                 break
             best = smaller
         return best
+
+
+def _gap(trial: Trial) -> float:
+    return trial.gap
 
 
 def _regret(population: Population, name: str, entry: Entry) -> float:

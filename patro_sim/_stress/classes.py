@@ -3,30 +3,33 @@
 Each maps any vector of numbers to one of its members, so that a search needs no constraints.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc, softmax
 
-from patro_sim._engines.posteriors.conditional import Plan
+from patro_sim._engines.posteriors.conditional import ROUGH
 from patro_sim._evaluation.existence import largest_effect
 from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.panels import Accuracy
 from patro_sim._payoffs.base import ClosedForms
+from patro_sim._payoffs.growth import Growth
 from patro_sim._priors.prior import Prior, build_prior
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._stress.weighted.covering import Detail, is_line, point_masses
 
 _FARTHEST = 30.0  # standard errors or prior sd; the variance leaves next to no weight beyond
 _WIDEST_LOGIT = 25.0
+_STRIDE = 2.5  # standard errors that a point mass moves for a unit of a search's step
+_SPACING = 1.6, 3.6  # standard errors between point masses that the data confuse most
+_LONGEST_ROW = 6
 _MOST_ON_A_LINE = 200.0  # standard errors that a point mass may lie from the mean or break-even
 _FARTHEST_OTHERWISE = 6.0  # in place of `_FARTHEST`, where datasets are many and each costs more
 _MOST_OTHERWISE = 40.0
-_SPARSE = Plan(Accuracy(6, 3e-2, 1e-6), (-5.5, -1.9, 1.9, 5.5))  # for some four digits
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,10 @@ class Candidate:
         return Candidate(np.r_[(1 - weight) * self.weights, weight], np.r_[self.values, value])
 
 
+type Shape = Callable[[np.random.Generator], Candidate]
+type Enlargement = Callable[[Candidate, np.random.Generator], Candidate]
+
+
 @dataclass(frozen=True)
 class PriorClass:
     study: Study
@@ -57,7 +64,7 @@ class PriorClass:
     lower: float
     upper: float
 
-    sizes: ClassVar[tuple[int, ...]]  # the fewest components, and then those to start from
+    fewest: ClassVar[int]  # components
     rough: ClassVar[Detail]  # of the datasets that the starts climb on
     fine: ClassVar[Detail]  # and of those for the last climb
 
@@ -85,11 +92,20 @@ class PriorClass:
     def prior(self, candidate: Candidate) -> Prior:
         return build_prior(PriorSpec.model_validate(self.table(candidate)))
 
-    def draw(self, rng: np.random.Generator, start: int) -> Candidate:
-        """A rough candidate, not yet in the class. Each start has a size of its own."""
-        size = self.sizes[1:][start % len(self.sizes[1:])]
+    def shapes(self) -> list[Shape]:
+        """Ways to draw a rough candidate, not yet in the class. Every start tries them all."""
+        return [partial(self._scattered, size) for size in (self.fewest + 1, self.fewest + 2)]
+
+    def _scattered(self, size: int, rng: np.random.Generator) -> Candidate:
         weights = rng.dirichlet(np.full(size, rng.choice([1, 1, 0.2]))) + 1e-9  # some are rare
         return Candidate(weights, self.draw_values(rng, size))
+
+    def enlargements(self) -> list[Enlargement]:
+        """Ways to draw a candidate with one more component."""
+        return [self._with_another]
+
+    def _with_another(self, candidate: Candidate, rng: np.random.Generator) -> Candidate:
+        return candidate.with_part(rng.uniform(0.02, 0.2), self.draw_values(rng, 1)[0])
 
     def table(self, candidate: Candidate) -> dict[str, Any]:
         """The candidate as a scenario's `[prior]`."""
@@ -124,9 +140,9 @@ def _logits(weights: Array) -> Array:
 class Bell(PriorClass):
     """Normals centred on the mean, cut off on both sides at the distance of the nearer bound."""
 
-    sizes = 1, 2, 3
-    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=3, draws=2000, plan=_SPARSE)
-    fine = Detail(0.04, plane=0.8, bands=1, order=3, variances=4, parts=6, draws=5000, plan=_SPARSE)
+    fewest = 1
+    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=6, draws=2000, plan=ROUGH)
+    fine = Detail(0.04, plane=0.8, bands=1, order=3, variances=4, parts=8, draws=5000, plan=ROUGH)
 
     @property
     def _half_width(self) -> float:
@@ -194,7 +210,7 @@ class Unrestricted(PriorClass):
     A vector places all but one of them, and the last is put where it makes the mean right.
     """
 
-    sizes = 2, 3, 4
+    fewest = 2
     rough = Detail(1 / 12, plane=0.6, bands=1, order=3, variances=3, parts=8, draws=6000)
     fine = Detail(1 / 48, plane=0.25, bands=1, order=3, variances=5, parts=16, draws=24_000)
 
@@ -216,7 +232,7 @@ class Unrestricted(PriorClass):
     def decode(self, vector: Array) -> Candidate:
         spots, logits = np.split(vector, 2)
         ends, weights = self._ends, _weights(logits)
-        places = np.clip(self._break_even + 2 * self._se * np.sinh(np.clip(spots, -30, 30)), *ends)
+        places = np.clip(self._break_even + _STRIDE * self._se * spots, *ends)
         mix, offsets = weights[1:] / weights[1:].sum(), places - self.mean
         pull, square = mix @ offsets, mix @ offsets**2
         # At odds of r to 1 against the last mass, it lies r·pull from the mean, and the variance
@@ -234,7 +250,7 @@ class Unrestricted(PriorClass):
         # Righting the mean disturbs least if it moves a mass that is heavy and on its own.
         apart = np.sort(np.abs(candidate.values[:, None] - candidate.values))[:, 1]
         order = np.argsort(-candidate.weights * np.maximum(apart, self._se))
-        spots = np.arcsinh((candidate.values[order[1:]] - self._break_even) / (2 * self._se))
+        spots = (candidate.values[order[1:]] - self._break_even) / (_STRIDE * self._se)
         return np.r_[spots, _logits(candidate.weights[order])]
 
     def plainest(self) -> Candidate:
@@ -247,16 +263,37 @@ class Unrestricted(PriorClass):
         anywhere = self.mean + 2 * self.variance**0.5 * rng.standard_normal(size)
         return np.clip(np.where(rng.random(size) < 0.7, near, anywhere), *self._ends)
 
-    def draw(self, rng: np.random.Generator, start: int) -> Candidate:
-        """Every third start is an even row from break-even up, and one mass to balance it.
+    def shapes(self) -> list[Shape]:
+        """Also rows, in which each pair of neighbours adds to the gap: see `_row`."""
+        longest = int(np.clip(2 + self.variance**0.5 / self._se / 3, 3, _LONGEST_ROW))
+        rows = [partial(self._row, self._break_even, 1, sizes) for sizes in ((2, 2), (3, longest))]
+        if self.study.growth.stakes[1] > Growth(degree=2):
+            rows.append(partial(self._row, self._ends[1], -1, (2, 3)))
+        return [*super().shapes(), *rows]
 
-        Where the prior is much wider than the noise, each pair of neighbours adds to the gap.
+    def enlargements(self) -> list[Enlargement]:
+        return [self._longer, *super().enlargements()]
+
+    def _longer(self, candidate: Candidate, rng: np.random.Generator) -> Candidate:
+        """With a mass above the highest; or, with no room there, below the second lowest."""
+        order, spacing = np.argsort(candidate.values), rng.uniform(*_SPACING) * self._se
+        k, place = order[-1], candidate.values[order[-1]] + spacing
+        if place > self._ends[1] + self._se:
+            k, place = order[1], candidate.values[order[1]] - spacing
+        weight = rng.uniform(0.1, 0.6) * candidate.weights[k]
+        return candidate.with_part(weight, np.clip(place, *self._ends))
+
+    def _row(
+        self, start: float, side: int, sizes: tuple[int, int], rng: np.random.Generator
+    ) -> Candidate:
+        """Evenly spaced masses, and one more that makes the mean right with all the variance.
+
+        A row runs up from about break-even, or down from the upper end, where stakes are highest.
         """
-        if start % 3 < 2:
-            return super().draw(rng, start)
-        size = int(np.clip(rng.uniform(0.5, 1.5) * self.variance**0.5 / self._se, 2, 7))
-        steps = rng.uniform(-2, 0.5) + rng.uniform(1.5, 4) * np.arange(size)
-        row = Candidate(rng.dirichlet(np.full(size, 8)), self._break_even + self._se * steps)
+        size = rng.integers(*sizes, endpoint=True)
+        steps = rng.uniform(*_SPACING) * np.arange(size) + (side > 0) * rng.uniform(-1.7, 0)
+        places = np.clip(start + side * self._se * steps, *self._ends)
+        row = Candidate(rng.dirichlet(np.full(size, 8)), places)
         offset = row.weights @ row.values - self.mean
         room = max(self.variance - row.weights @ (row.values - self.mean - offset) ** 2, 1e-300)
         share = np.clip(offset**2 / (offset**2 + room), 1e-4, 0.999)

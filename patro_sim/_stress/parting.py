@@ -12,7 +12,7 @@ from patro_sim._stress.weighted.covering import USUAL, covering, is_line
 from patro_sim._stress.weighted.datasets import bayes_decision
 
 _POINTS = 500
-_ON_A_LINE = replace(USUAL, line=0.02)
+_DETAIL = replace(USUAL, line=0.02, draws=3000)
 _SMOOTHING = 0.3  # standard errors, where several datasets share an estimate
 _LEFT_OUT = 0.005  # of the gap, at each end
 _ROOM = 1.5  # standard errors, at least, beyond those ends
@@ -23,7 +23,7 @@ def by_estimate(solution: Solution, name: str, seed: int) -> dict[str, Any]:
     study, line = for_search(solution.study), is_line(solution.study)
     se = study.world.se
     rng = np.random.default_rng(seed)
-    datasets = covering(study, study.world.prior, _ON_A_LINE if line else USUAL, rng)
+    datasets = covering(study, study.world.prior, _DETAIL, rng)
     world = datasets.under(study.world.prior)
     rule = datasets.under(study.firm.prior).inference.decide(name, solution.lineup.entries[name])
     decisions = rule, bayes_decision(world)

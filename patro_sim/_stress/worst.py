@@ -26,10 +26,11 @@ from patro_sim._stress.contamination import Contamination
 from patro_sim._stress.parting import by_estimate
 from patro_sim._stress.request import Request
 from patro_sim._stress.shortcuts import for_search
+from patro_sim._stress.weighted.covering import is_line
 
 type Report = Callable[[float], None]
 
-_DEAR = Budget(starts=4, steps=20)  # for a user's payoff, or their rule with keys to tune
+_HALVED = Budget(steps=20)  # where each step costs much more
 _SHARES = 11  # on the curve of the gap by share
 _NOISE = 5.0  # Monte Carlo errors of the confirmed gap; the search's own are about as large
 _AGREEMENT = 0.03  # between the search's grid and `solve`
@@ -66,7 +67,9 @@ def find_worst(
     gaps = _gaps("worst", worst, request.rule) | _gaps("own", own, request.rule)
     gap = gaps["worst_gap"]
 
-    warnings = [*found.warnings, *record["_warnings"]]
+    # A world of one point mass leaves Bayes no regret, which is no fault of the scenario.
+    expected = records.about_settled(record) if request.share == 1 else []
+    warnings = [*found.warnings, *(text for text in record["_warnings"] if text not in expected)]
     exact = found.exact and not worst.drawn
     noise = _NOISE * gaps.get("worst_gap_mcse", 0.0)
     if scenario.cells[0].belief and request.share is None:
@@ -154,7 +157,8 @@ def _among(
     priors = CLASSES[among](for_search(sharp), mean, variance, lower, upper)
     entry = STANDARD.get(rule) or entry_for(cell.rules[rule])
     quick = isinstance(entry.rule, SmoothRule) or not tuned_keys(entry.rule)
-    budget = budget or (Budget() if quick and study.problem.has_closed_forms else _DEAR)
+    quick &= study.problem.has_closed_forms and (among == "any" or is_line(study))
+    budget = budget or (Budget() if quick else _HALVED)
     best, ends = Search(priors, rule, entry, budget, priors.rough, cell.simulation.seed).run(report)
     variables = {"among": among, "mean": mean, "variance": variance, "start_gap": ("start", ends)}
     prior = PriorSpec.model_validate(priors.table(best.candidate))

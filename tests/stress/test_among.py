@@ -10,13 +10,14 @@ from scipy import stats
 import patro_sim
 from patro_sim._evaluation.study import Study
 from patro_sim._report.stress import words as stress_words
+from patro_sim._rules.registry import STANDARD
 from patro_sim._scenario.loading import load
-from patro_sim._stress.among import Budget
-from patro_sim._stress.classes import CLASSES
+from patro_sim._stress.among import Budget, Search
+from patro_sim._stress.classes import CLASSES, Candidate
 from patro_sim._stress.request import Request
 from patro_sim._stress.worst import find_worst
 from tests import brute_force, mixtures
-from tests.cases import NORMAL, PAYOFFS, STUDENT, scenario, slow
+from tests.cases import NORMAL, PAYOFFS, REFERENCE, STUDENT, scenario, slow
 from tests.own_payoffs import OwnNewsvendor
 from tests.stress.witness import EXPECTED, SCENARIO, confirm
 
@@ -32,7 +33,7 @@ class Cautious(patro_sim.Rule):
 
 
 def briefly(document, request, **keywords):
-    return find_worst(load(document, **keywords), request, lambda done: None, Budget(2, 10))
+    return find_worst(load(document, **keywords), request, lambda done: None, Budget(1, 8))
 
 
 def moments(prior):
@@ -56,6 +57,7 @@ def test_the_reference_values_are_reached_with_few_components(cli, among, size):
     least = EXPECTED[among]["gap_to_bayes_at_least"]
     assert found["gap_to_bayes"] >= least and len(found["prior"]["w"]) == size
     assert (found["exact"], found["warnings"]) == (False, [])
+    assert min(found["starts"]) > 0.95 * least
     assert "lower bound" in Path("out/report.html").read_text()
     mean, variance, *_ = moments(found["prior"])
     assert abs(mean) < 1e-12 and variance <= 1
@@ -89,6 +91,36 @@ def test_a_search_repeats_for_a_seed_and_a_dense_grid_bears_it_out():
     regret = brute_force.regrets(places, np.array(prior["w"]), PAYOFFS["service"], 10)
     assert first["worst_gap"].item() == pytest.approx(regret["pto"] - regret["bayes"], rel=2e-3)
     assert first["worst_gap"] > first["own_gap"] and np.abs(places).max() <= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "among"),
+    [
+        ("binary", "any"),
+        slow("count", "bell"),
+        slow("heterogeneous", "any"),
+        slow("unknown_sigma", "bell"),
+    ],
+)
+def test_other_experiments_are_searched_and_solve_bears_the_search_out(name, among):
+    path = REFERENCE / "wrong_prior" / f"{name}.toml"
+    found = briefly(path, Request("pto", among, None, -2, 2))
+    assert "The search put" not in found["warnings"].item()
+    assert found["worst_gap"] > found["own_gap"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["count", "binary", "heterogeneous", "unknown_sigma"])
+def test_the_datasets_that_the_starts_climb_on_give_nearly_the_true_gap(name):
+    path = REFERENCE / "wrong_prior" / f"{name}.toml"
+    study = Study.of(load(path).cells[0])
+    bell = CLASSES["bell"](study, 0.0, 0.16, -np.inf, np.inf)
+    candidate = Candidate(np.array([0.4, 0.6]), np.array([0.0, 0.5]))
+    search = Search(bell, "naive", STANDARD["naive"], Budget(), bell.rough, 0)
+    prior = {"prior": bell.table(candidate)}
+    solved = patro_sim.solve(path, overrides=prior)
+    true = solved["gap_to_bayes"].sel(rule="naive").item()
+    assert search._judge(candidate, []).gap == pytest.approx(true, rel=0.05)
 
 
 def test_a_users_rule_is_tuned_to_each_prior():

@@ -36,7 +36,9 @@ def test_the_reference_values_hold(cli, case):
     assert Path("out/report.html").read_text().count("<img") == 5
 
 
-@pytest.mark.parametrize("name", ["binary", "heterogeneous", slow("count"), slow("unknown_sigma")])
+@pytest.mark.parametrize(
+    "name", ["binary", slow("heterogeneous"), slow("count"), slow("unknown_sigma")]
+)
 def test_the_reference_values_hold_for_other_experiments(name):
     folder = REFERENCE / "wrong_prior"
     case = json.loads((folder / "expected.json").read_text())[name]

@@ -17,6 +17,7 @@ from patro_sim._stress.weighted.likelihoods import normal_curves, tabulated_curv
 
 _NEGLIGIBLE = 1e-10  # a dataset's mass, times its stakes in units of the usual
 _MOST_OBSERVATIONS = 2_000_000  # in all the drawn datasets together
+_PARTS_AT_ONCE = 16
 _FEWEST_DRAWS = 1000
 _NARROWEST_TABLE = 0.2  # standard errors of the experiment
 
@@ -111,11 +112,12 @@ def covering(
 
 
 def _log_evidence(datasets: WeightedDatasets, prior: Prior) -> Array:
-    """A part at a time, since a cover may have hundreds."""
+    """A few parts at a time, since a cover may have hundreds."""
     total = np.full(len(datasets), -np.inf)
-    for weight, part in zip(prior.weights, prior.parts, strict=True):
-        evidence = datasets.posterior(Prior((1.0,), (part,))).log_evidence
-        total = np.logaddexp(total, np.log(weight) + evidence)
+    for start in range(0, len(prior.parts), _PARTS_AT_ONCE):
+        some = slice(start, start + _PARTS_AT_ONCE)
+        evidence = datasets.posterior(Prior(prior.weights[some], prior.parts[some])).log_evidence
+        total = np.logaddexp(total, evidence)
     return total
 
 

@@ -20,11 +20,12 @@ from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
 from patro_sim._rules.calling import Choices
 from patro_sim._rules.registry import STANDARD
-from patro_sim._stress.weighted.likelihoods import Curves
+from patro_sim._stress.weighted.likelihoods import Likelihoods
 from patro_sim._stress.weighted.posteriors import Reweighted, UnderComponent
 
 _TOLERANCE = 2e-3  # on tuned keys' scores
-_NEGLIGIBLE = 1e-10  # the chance of a dataset, given an effect
+_NEGLIGIBLE = 1e-9  # the chance of a dataset, given an effect
+_ROUGHEST_LIKELIHOOD = 0.02  # the mean error of its log
 _SPARE_COMPONENTS = 8  # remembered beyond those of the latest prior
 
 
@@ -46,7 +47,7 @@ class Rescaled:
 @dataclass(frozen=True)
 class WeightedDatasets:
     study: Study
-    curves: Curves
+    curves: Likelihoods
     classical: Estimate
     plan: Plan
     log_volume: Array  # plus the log evidence, it is a log mass; or a log density on a tiling
@@ -64,6 +65,11 @@ class WeightedDatasets:
         if self.tiling is None:
             return Masses(np.exp(logs))
         return Measure(self.tiling, logs.reshape(self.tiling.shape))
+
+    @cached_property
+    def _log_least(self) -> Array:
+        """The log likelihood below which each dataset's chance is negligible, as a column."""
+        return (np.log(_NEGLIGIBLE / (self.cover.mass + 1e-300)) + self.log_cover)[:, None]
 
     def only(self, chosen: Array) -> "WeightedDatasets":
         """The datasets marked as chosen, and any that share a tile with one."""
@@ -90,8 +96,9 @@ class WeightedDatasets:
         """Without the datasets that a few point masses cannot produce; None if that is all."""
         if prior.components:
             return self
-        ratio = np.exp(self.posterior(prior).log_evidence - self.log_cover)
-        possible = self.cover.mass * ratio > _NEGLIGIBLE * min(prior.weights)
+        possible = np.zeros(len(self), dtype=bool)
+        for _, place in prior.atoms:
+            possible |= (self.curves.at(np.array([place]))[..., 0] > self._log_least).any(axis=1)
         return self.only(possible) if possible.any() else None
 
     def posterior(self, prior: Prior) -> Reweighted:
@@ -113,6 +120,15 @@ class WeightedDatasets:
         inference = with_prior(self.study, prior).inference(self.classical, posterior, posterior)
         weights = Rescaled(self.cover, np.exp(posterior.log_evidence - self.log_cover))
         return Population(inference, weights, _TOLERANCE, FINE_SCAN, sampled=self.drawn > 0)
+
+    def cautions(self) -> list[str]:
+        error = float(np.average(self.curves.error, weights=self.cover.mass))
+        if error <= _ROUGHEST_LIKELIHOOD:
+            return []
+        return [
+            f"The likelihood of the effect is hard to integrate: it is off by about {error:.0%} in "
+            "a typical dataset, and the gaps' Monte Carlo errors leave that out."
+        ]
 
     def standard_error(self, terms: Array) -> float:
         """Of a sum with one term a dataset; zero unless they were drawn."""

@@ -25,11 +25,12 @@ _STRETCH = 3.0  # c: knots are evenly spaced out to about here, and geometricall
 _STEP = 0.45  # leaves a cubic's error in the log likelihood under 1e-3
 _NEAREST_END = 12.0  # widths
 _FARTHEST_END = 100.0  # widths; beyond, the log likelihood goes on at its last slope
+_MANY_TREATED = 50  # then σ1 is known to a tenth, and half as many variances serve
 _OVER_VARIANCE = Accuracy(12, 1e-6, 1e-13)
 
 
 @dataclass(frozen=True)
-class Curves:
+class Likelihoods:
     """Curve k of dataset i is the likelihood's line `lines[i, k]`."""
 
     likelihood: Likelihood
@@ -41,9 +42,9 @@ class Curves:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, chosen: Array) -> "Curves":
+    def __getitem__(self, chosen: Array) -> "Likelihoods":
         sigma = self.sigma[chosen] if self.sigma.ndim else self.sigma
-        return Curves(
+        return Likelihoods(
             self.likelihood, self.lines[chosen], self.log_weight[chosen], sigma, self.error[chosen]
         )
 
@@ -70,7 +71,7 @@ class Curves:
         return logs.reshape(*self.lines.shape, len(effects)) + self.log_weight[..., None]
 
 
-def normal_curves(study: Study, data: Summaries, variances: int) -> Curves:
+def normal_curves(study: Study, data: Summaries, variances: int) -> Likelihoods:
     """In closed form. `variances` is the number of curves a dataset, under heterogeneity."""
     world, count = study.world.closed_form, len(data)
     assert world is not None
@@ -88,13 +89,15 @@ def normal_curves(study: Study, data: Summaries, variances: int) -> Curves:
 
     lines = np.arange(len(se)).reshape(log_weight.shape)
     likelihood = Likelihood(log, centre, se, conjugate=True)
-    return Curves(likelihood, lines, log_weight, sigma, np.zeros(count))
+    return Likelihoods(likelihood, lines, log_weight, sigma, np.zeros(count))
 
 
 def _treated_variances(study: Study, data: Summaries, order: int) -> tuple[Array, Array]:
     """The Gauss rule of p(σ1²)·p(s² | σ1²), which no prior of the effect enters."""
     world = study.world.closed_form
     assert world is not None and world.variance is not None and data.sample_variance is not None
+    if world.n_treated > _MANY_TREATED:
+        order = max(order // 2, 2)
     distinct, back = np.unique(data.sample_variance, return_inverse=True)
     measure = VarianceMeasure.integrate(
         world,
@@ -112,7 +115,7 @@ def _treated_variances(study: Study, data: Summaries, order: int) -> tuple[Array
 
 def tabulated_curves(
     study: Study, data: Datasets, centre: Array, width: Array, span: float, rng: np.random.Generator
-) -> Curves:
+) -> Likelihoods:
     """Interpolated from a table about each `centre`, for effects up to `span` away."""
     end = np.clip(span / np.median(width), _NEAREST_END, _FARTHEST_END)
     half = int(np.ceil(_STRETCH * np.arcsinh(end / _STRETCH) / _STEP))
@@ -125,7 +128,7 @@ def tabulated_curves(
     likelihood = Likelihood(log, centre, width, normal_tails=False)
     lines = np.arange(len(logs))[:, None]
     sigma = np.array(study.problem.control_sigma)
-    return Curves(likelihood, lines, np.zeros(lines.shape), sigma, error)
+    return Likelihoods(likelihood, lines, np.zeros(lines.shape), sigma, error)
 
 
 def _cubics(knots: Array, values: Array) -> Array:

@@ -17,7 +17,7 @@ from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
-from patro_sim._stress.weighted.likelihoods import Curves
+from patro_sim._stress.weighted.likelihoods import Likelihoods
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class UnderComponent:
 
     @classmethod
     def of(
-        cls, part: Component, curves: Curves, integrand: Integrand, plan: Plan
+        cls, part: Component, curves: Likelihoods, integrand: Integrand, plan: Plan
     ) -> "UnderComponent":
         sigma = np.broadcast_to(curves.sigma, curves.lines.shape).ravel()
         found = condition(
@@ -50,20 +50,20 @@ class Reweighted(Posterior):
     """`panels` are the continuous parts and `atom_weight` the point masses, each with its share."""
 
     panels: list[UnderComponent]
-    places: Array
+    places: Array  # ascending
     atom_weight: Array  # (datasets, curves, places)
-    sigma: Array  # as in `Curves`
+    sigma: Array  # as in `Likelihoods`
     log_evidence: Array
     error: Array
 
     @classmethod
     def of(
         cls,
-        curves: Curves,
+        curves: Likelihoods,
         components: Sequence[tuple[float, UnderComponent]],
         atoms: Sequence[tuple[float, float]],
     ) -> "Reweighted":
-        masses, places = np.reshape(atoms, (-1, 2)).T
+        masses, places = np.reshape(sorted(atoms, key=lambda atom: atom[1]), (-1, 2)).T
         at_atoms = curves.at(places) + np.log(masses)
         columns = [np.log(weight) + part.log_evidence for weight, part in components]
         shares, log_evidence = _shares(
@@ -126,25 +126,37 @@ class Reweighted(Posterior):
         """A point mass is a panel of no width."""
         pieces = [part.rows for part in self.panels]
         if len(self.places):
-            rule = gauss_rule(self._order if self.panels else 1)
             places = np.tile(self.places, self.size)
-            weight = self.atom_weight.sum(axis=1).reshape(-1, 1) * rule.weights / 2
+            weight = (
+                self.atom_weight.sum(axis=1).reshape(-1, 1) * gauss_rule(self._order).weights / 2
+            )
             owner = np.repeat(np.arange(self.size), len(self.places))
             pieces.append(PanelRows(owner, places, places, weight))
         rows = PanelRows.merged(pieces)
         starts = np.searchsorted(rows.owner, np.arange(self.size + 1))
         return Piecewise(rows.left, rows.right, rows.weight, starts)
 
+    @cached_property
+    def _steps(self) -> Array:
+        """Where there are only point masses: the mass below each and then all, by dataset."""
+        return np.cumsum(np.vstack([np.zeros(self.size), self.atom_weight.sum(axis=1).T]), axis=0)
+
     def cdf(self, effect: Array, strict: bool = False) -> Array:
+        if not self.panels:
+            below = np.searchsorted(self.places, effect, "left" if strict else "right")
+            return np.minimum(self._steps[below, np.arange(self.size)], 1)
         return self._piecewise.cdf(effect, strict)
 
     def quantile(self, level: Array | float) -> Array:
+        if not self.panels:
+            return self.places[(self._steps[1:-1] < level).sum(axis=0)]
         guess = self.nodes.mean + ndtri(level) * self.nodes.sd
         return self._piecewise.quantile(np.full(self.size, level), np.arange(self.size), guess)
 
 
 def _shares(logs: Array) -> tuple[Array, Array]:
     """Each row as shares, and the log of its sum."""
+    logs = np.asfortranarray(logs)  # rows are short, and NumPy is slow along a short axis
     top = logs.max(axis=1, keepdims=True)
     shares = np.exp(logs - top)
     total = shares.sum(axis=1, keepdims=True)
