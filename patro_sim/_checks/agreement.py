@@ -15,7 +15,7 @@ type Finding = Literal["agrees", "differs", "separate modes", "NUTS unreliable"]
 MIXED_R_HAT = 1.05  # past this, the chains together are no sample of the posterior
 MOST_DIVERGENT = 0.01  # share of the draws, past which NUTS is biased enough to be no witness
 _NO_MASS = 1e-3  # the engine's probability of a chain's range, under which it lacks that mode
-_ALL_MASS = 0.95  # and over which the chain has covered the whole posterior
+ALL_MASS = 0.95  # and over which the chain has covered the whole posterior
 _SETTLED_ESS = 50  # of one chain, for it to have sampled the mode that it is in
 _AS_HIGH = 2.0  # in mean log density, for a chain's mode to rival the best one
 _EVEN_POINTS = 81  # of the grid for an engine's distribution function
@@ -78,7 +78,7 @@ def agreement(draws: Array, log_density: Array, divergences: int, cdf: xr.DataAr
     each_matches, least_mass = _chain_by_chain(draws, log_density, cdf)
     ess_of_each = array_stats.ess(draws[:, None], chain_axis=1, draw_axis=2)
     settled = np.median(ess_of_each) > _SETTLED_ESS
-    if settled and each_matches and least_mass < _ALL_MASS:
+    if settled and each_matches and least_mass < ALL_MASS:
         return Agreement("separate modes", distance, allowed)
     if mixed or (settled and not each_matches):
         return Agreement("differs", distance, allowed)

@@ -4,10 +4,12 @@ import base64
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from patro_sim._checks.agreement import ALL_MASS
 from patro_sim._checks.status import Status
 from patro_sim._report.common import digits, statuses, style
 
@@ -56,6 +58,12 @@ def _about(fit: xr.DataTree) -> str:
             "NUTS cannot sample a point mass or cross between modes, so this fit is of the "
             "prior's likeliest continuous part, whose posterior probability is "
             f"{digits.percent(fit.attrs['share'])}."
+        )
+    covered = np.ptp(np.asarray(fit["exact/cdf"])) if "exact" in fit.children else 1
+    if covered < ALL_MASS:
+        about.append(
+            f"The chains cover only {digits.percent(covered)} of the engine's posterior, so the "
+            "table and plots below are of that part alone."
         )
     if "posterior_predictive" not in fit.children:
         about.append("Checks on single units are left out, since this fit does not hold them.")

@@ -14,8 +14,8 @@ pytestmark = [pytest.mark.xdist_group("nuts"), pytest.mark.slow]
 PLAIN = {"payoff": {"kind": "plain", "rollout_units": 1}}
 
 
-def decide(model):
-    result = patro_sim.decide(PLAIN, model=model, out="page.html")
+def decide(model, seed=1):
+    result = patro_sim.decide(PLAIN | {"simulation": {"seed": seed}}, model=model, out="page.html")
     return result, result["warnings"].item(), Path("page.html").read_text()
 
 
@@ -24,9 +24,10 @@ def test_a_right_answer_with_two_modes_is_not_called_unconfirmed():
         pm.Normal("y", pm.Normal("effect", 0.3, 1) ** 2, 0.1, observed=2.0)
     grid = np.linspace(-3, 3, 60_001)
     density = np.exp(-((grid - 0.3) ** 2) / 2 - (grid**2 - 2) ** 2 / 0.02)
-    result, warnings, page = decide(model)
+    result, warnings, page = decide(model, seed=2)
     gain = float(result["expected_gain"].sel(rule="bayes"))
     assert gain == pytest.approx(np.average(grid, weights=density), rel=0.02)
+    assert "but the results do not rest on NUTS" in page  # R-hat failed: the chains have parted
     assert "unconfirmed" not in warnings and "check failed" not in warnings
     assert "did not mix between the posterior" in page and "could not draw" not in page
 

@@ -162,8 +162,9 @@ def prior_sensitivity(fit: xr.DataTree) -> Figure:
         options["likelihood_var_names"] = ["all"]
     figure = _draw(az.plot_psense_dist, data, var_names=["effect"], **options)
     if "log_likelihood" not in fit.children:
+        of_prior: Any = figure.axes[0]
+        of_prior.set_subplotspec(of_prior.get_gridspec()[:, :])
         figure.axes[1].remove()
-        figure.axes[0].set_subplotspec(figure.axes[0].get_gridspec()[:, :])
     return figure
 
 
