@@ -1,6 +1,7 @@
 """NUTS against the batched engine, on a sample of each cell's datasets."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 # that stands for a point mass, can take millions, and gives few effective draws even then. So
 # trajectories are cut short, and the audit ends early where its steps are spent.
 _FIRST_FIT = {"maxdepth": 7}
-_SECOND_FIT = sampling.CAREFUL | {"maxdepth": 8}
+_SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
 _MOST_STEPS = 800_000
 _FEWEST_DATASETS = 4
 

@@ -115,7 +115,7 @@ class Nuts:
                 )
                 worst |= convergence
             effects.append(np.full(shape, part) if point_mass else draws[experiment.effect_name])
-            variances.append(draws.get("treated_variance"))
+            variances.append(draws.get("treated_variance", np.full(shape, np.nan)))
             weights.append(np.full(shape, share))
         # The parts' weights are only as good as the engine that found them.
         weighed = other is not None and len(weights) > 1

@@ -54,14 +54,15 @@ class Draws(Posterior):
         return self.nodes.expect(compare(self.nodes.effect, effect[:, None]).astype(float))
 
     def quantile(self, level: Array | float) -> Array:
-        (effect, mass), level = self._sorted, np.reshape(level, (-1, 1))
+        """Linear between the two draws whose masses lie on either side of the level."""
+        effect, mass = self._sorted
+        level = np.reshape(level, (-1, 1))
         above = np.clip((mass < level).sum(axis=1, keepdims=True), 1, mass.shape[1] - 1)
-        x0, x1, p0, p1 = (
-            np.take_along_axis(values, k, axis=1)
-            for values in (effect, mass)
-            for k in (above - 1, above)
-        )
-        return (x0 + (x1 - x0) * np.clip((level - p0) / (p1 - p0 + 1e-300), 0, 1))[:, 0]
+        neighbours = np.hstack([above - 1, above])
+        low, high = np.take_along_axis(effect, neighbours, axis=1).T
+        low_mass, high_mass = np.take_along_axis(mass, neighbours, axis=1).T
+        share = (level[:, 0] - low_mass) / (high_mass - low_mass + np.finfo(float).tiny)
+        return low + (high - low) * np.clip(share, 0, 1)
 
     def pit(self, effect: Array, rng: np.random.Generator) -> Array:
         """A rank among draws is discrete, so it is spread at random over its own step."""

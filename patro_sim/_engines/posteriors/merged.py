@@ -25,6 +25,7 @@ class Merged(Posterior):
 
     @classmethod
     def end_to_end(cls, pieces: list[Posterior]) -> "Merged":
+        """Separate batches as one."""
         ends = np.cumsum([0, *(piece.size for piece in pieces)])
         details = {
             name: np.concatenate([piece.diagnostics[name] for piece in pieces])
@@ -37,6 +38,7 @@ class Merged(Posterior):
         return 1 + max(int(place[-1]) for place in self.places)
 
     def _gather(self, ask: Callable[[Posterior, Array], Array | float]) -> Array:
+        """`ask` takes a piece and its places, and answers for those datasets."""
         answers = np.empty(self.size)
         for piece, place in zip(self.pieces, self.places, strict=True):
             answers[place] = ask(piece, place)
@@ -46,20 +48,24 @@ class Merged(Posterior):
     def nodes(self) -> Nodes:  # type: ignore[override]
         if len(self.pieces) == 1:
             return self.pieces[0].nodes
-        source = np.empty(self.size, dtype=int)
+        source = np.empty(self.size, dtype=int)  # the piece that answers for each dataset
         for k, place in enumerate(self.places):
             source[place] = k
-        width, rows = math.gcd(*(piece.nodes.effect.shape[1] for piece in self.pieces)), []
+        # A dataset may own several rows of nodes, so rows are cut to a width that all pieces share.
+        width = math.gcd(*(piece.nodes.effect.shape[1] for piece in self.pieces))
+        rows = []
         for k, (piece, place) in enumerate(zip(self.pieces, self.places, strict=True)):
-            nodes, owner = piece.nodes, place[piece.nodes.owner]
+            nodes = piece.nodes
+            owner = place[nodes.owner]
             arrays = np.broadcast_arrays(nodes.effect, nodes.weight, nodes.sigma)
-            kept, cuts = source[owner] == k, nodes.effect.shape[1] // width
+            kept = source[owner] == k
+            cuts = nodes.effect.shape[1] // width
             rows.append((*(a[kept].reshape(-1, width) for a in arrays), owner[kept].repeat(cuts)))
         effect, weight, sigma, owner = map(np.concatenate, zip(*rows, strict=True))
-        order, first = np.argsort(owner, kind="stable"), self.pieces[0].nodes.sigma
-        return Nodes(
-            effect[order], weight[order], sigma[order] if first.ndim else first, owner[order]
-        )
+        order = np.argsort(owner, kind="stable")
+        common_sigma = self.pieces[0].nodes.sigma
+        sigma = sigma[order] if common_sigma.ndim else common_sigma
+        return Nodes(effect[order], weight[order], sigma, owner[order])
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         return self._gather(lambda piece, place: piece.cdf(effect[place], strict))

@@ -107,9 +107,13 @@ def _outcomes(label: str, model: Any, returned: Any) -> list[Any]:
 def _digest(stated: StatedModel) -> str:
     """Of the operations and constants that lead to the outcomes."""
     digest = hashlib.sha256()
-    for variable in ancestors([stated.model[name] for name in stated.outcomes]):
-        if variable.owner:
-            digest.update(type(variable.owner.op).__name__.encode())
-        elif isinstance(variable, Constant) and isinstance(variable.data, np.ndarray):
-            digest.update(variable.data.tobytes())
+    graphs = [[stated.model[name] for name in stated.outcomes]]
+    for outputs in graphs:  # grows by the inner graphs of loops and compound distributions
+        for variable in ancestors(outputs):
+            if variable.owner:
+                operation = variable.owner.op
+                digest.update(str(operation).encode())
+                graphs.append(getattr(operation, "inner_outputs", []))
+            elif isinstance(variable, Constant) and isinstance(variable.data, np.ndarray):
+                digest.update(variable.data.tobytes())
     return digest.hexdigest()
