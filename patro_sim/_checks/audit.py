@@ -17,7 +17,7 @@ from patro_sim._checks.status import Status
 from patro_sim._engines.base import Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
-from patro_sim._engines.nuts.engine import MOST_DISTANCE, Fit, Nuts, variance_of_a_difference
+from patro_sim._engines.nuts.engine import MOST_DISTANCE, NutsFit, Nuts, variance_of_a_difference
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._numerics.arrays import Array
@@ -65,11 +65,11 @@ def _audit_one(
     joint = engine.experiment
     other = engine.fit(data, rng)
     if engine.names[int(other.diagnostics["method"][0])] == "NUTS":
-        return _row(Fit(other), "escalated"), 0
+        return _row(NutsFit(other), "escalated"), 0
     try:
         fit = Nuts(joint, None, settings=_FIRST_FIT).fit_one(data, other, rng)
     except InputError:  # NUTS cannot compile the model
-        fit = Fit(other, failed=True)
+        fit = NutsFit(other, failed=True)
     if fit.failed:
         return _row(fit, "failed"), 0
 
@@ -87,7 +87,9 @@ def _audit_one(
     return _row(fit, "differs" if reliable else "NUTS unreliable"), steps
 
 
-def _row(fit: Fit, finding: str, shift: float = np.nan, spread: float = np.nan) -> dict[str, Array]:
+def _row(
+    fit: NutsFit, finding: str, shift: float = np.nan, spread: float = np.nan
+) -> dict[str, Array]:
     verdict = {"fit_finding": finding, "fit_shift": shift, "fit_spread": spread}
     return fit.figures | {name: np.array([value]) for name, value in verdict.items()}
 

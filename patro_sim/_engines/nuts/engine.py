@@ -24,7 +24,7 @@ _MOST_ERROR_OF_SHARES = 0.1  # relative, in the weights that the other engine gi
 
 
 @dataclass(frozen=True)
-class Fit:
+class NutsFit:
     """One dataset's posterior, and how far to trust it."""
 
     posterior: Posterior
@@ -76,19 +76,19 @@ class Nuts:
         places = np.arange(len(data))[:, None]
         return Merged(tuple(fit.posterior for fit in fits), tuple(places), figures)
 
-    def fit_one(self, data: Datasets, other: Posterior | None, rng: np.random.Generator) -> Fit:
+    def fit_one(self, data: Datasets, other: Posterior | None, rng: np.random.Generator) -> NutsFit:
         """A batch of one, beside the other engine's posterior of it."""
         try:
             draws, convergence = self.sample(data, other, rng)
         except RuntimeError as error:
             if other is None:
                 raise InputError(f"NUTS failed on a dataset: {error}") from error
-            return Fit(other, failed=True)
+            return NutsFit(other, failed=True)
         distance = _distance(draws, other) if other else np.nan
         # A careful fit is made because the other engine failed, so that is no witness against it.
         astray = distance > MOST_DISTANCE and not self.careful
         flagged = astray or not convergence.good or draws.error[0] > _MOST_ERROR_OF_SHARES
-        return Fit(draws, convergence, flagged=bool(flagged), distance=distance)
+        return NutsFit(draws, convergence, flagged=bool(flagged), distance=distance)
 
     def sample(
         self, data: Datasets, other: Posterior | None, rng: np.random.Generator
