@@ -30,7 +30,6 @@ NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as lon
 _MOST_PARAMETERS = 30  # past which sampling them all together costs more than NUTS
 _MOST_WITH_COMMON_DRAWS = 48  # and likewise for a curve
 _NEAR_FREE = 1200  # evaluations of the density, which cost about as much as scoring a dataset
-_MOST_CURVES = 3  # to escalate through
 # Resolutions of an integrand, above which it is for deciding a single dataset.
 _ONE_LARGE_DATASET = 8
 _ONE_DATASET = 16
@@ -39,6 +38,7 @@ _TRIAL_DATASETS = 6, 48  # the fewest and the most
 _TRIAL_NUMBERS = 4e7  # outcomes times evaluations in one trial, which then takes under a second
 _SEARCHES = 12  # for modes, wherever a trial has seen several
 _NEXT_COST = 2.2  # the least factor by which a curve costs more than the one before it
+_AGAIN = 1.7  # allows for the datasets that fail that one too
 _SOMETIMES = 0.3  # the share of trial datasets that must pass for a method to be worth trying
 _SLOW = 3e5  # outcomes times evaluations for a dataset, past which tuning takes many seconds
 _SKETCH_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
@@ -50,10 +50,10 @@ _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that gr
 _LATTICES = (
     (4, SinhGrid(3, 1.1), 2.3, 3.7, (0, 1)),
     (4, SinhGrid(4, 0.95), 2.0, 4.2, (0, 1)),
-    (4, SinhGrid(4, 0.9), 1.7, 4.3, (0, 1)),
-    (4, SinhGrid(6, 0.72), 1.5, 4.8, (1, 2)),
-    (3, SinhGrid(10, 0.5), 1.1, 5.2, (2,)),
-    (2, SinhGrid(24, 0.3), 0.75, 6.0, (3,)),
+    (4, SinhGrid(4, 0.9), 1.7, 4.3, (1,)),
+    (4, SinhGrid(6, 0.72), 1.5, 4.8, (2,)),
+    (3, SinhGrid(10, 0.5), 1.1, 5.2, (3,)),
+    (2, SinhGrid(24, 0.3), 0.75, 6.0, (4,)),
     (1, SinhGrid(72, 0.2), 0.3, 8.0, (4,)),
 )
 _ALWAYS_A_LATTICE = 3  # other parameters, past which draws are tried too
@@ -98,9 +98,8 @@ def methods_for(joint: JointModel, integrand: Integrand) -> list[Method]:
     curves, samplers = plan.curves, plan.samplers
     if integrand.resolution > _ONE_DATASET:
         curves, samplers = curves[-1:], samplers[-1:]
-    elif not joint.guesses:
-        skipped = integrand.resolution > _ONE_LARGE_DATASET and len(curves) > 1
-        curves = curves[skipped:][:_MOST_CURVES]
+    elif integrand.resolution > _ONE_LARGE_DATASET and not joint.guesses:
+        curves = curves[1:] or curves
     methods: list[Method] = [_fitted(curve, joint, integrand) for curve in curves]
     return methods + [ByPart.of(joint.prior, each) if joint.prior else each for each in samplers]
 
@@ -219,7 +218,7 @@ def _by_curves(target: Target, prior: Prior, cover: Cover, searches: int) -> _Pl
             break
         share = _passing(target, curve)
         chain = _escalation(curve, curves)
-        further = chain[1].evaluations if chain[1:] else NUTS_EVALUATIONS
+        further = _AGAIN * chain[1].evaluations if chain[1:] else NUTS_EVALUATIONS
         expected = curve.evaluations + (1 - share) * further
         if share > _SOMETIMES and expected < least:
             chosen, least = chain, expected
