@@ -33,6 +33,7 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 _FIRST_FIT = {"maxdepth": 7}
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
 _MOST_STEPS = 800_000
+_SMALL_MODEL = 200  # observations, past which a step costs in proportion and so there are fewer
 _FEWEST_DATASETS = 4
 
 _NO_VERDICT = NO_VERDICT | {
@@ -48,7 +49,7 @@ def audit(world: JointModel, engine: Batched, rng: np.random.Generator) -> dict[
     hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
-    steps_left = _MOST_STEPS
+    steps_left = _MOST_STEPS * _SMALL_MODEL // max(world.observations, _SMALL_MODEL)
     for k in np.column_stack([plain, hardest]).ravel():
         if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
             break

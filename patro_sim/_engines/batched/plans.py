@@ -134,8 +134,9 @@ def _plan(joint: JointModel) -> _Plan:
     key = joint.token, joint.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
         target = Target.of(joint)
-        prior = joint.prior
-        _plans[key] = _for_experiment(target, prior) if prior else _for_whole_model(target)
+        _plans[key] = (
+            _for_experiment(target, joint.prior) if joint.prior else _for_whole_model(target)
+        )
     return _plans[key]
 
 

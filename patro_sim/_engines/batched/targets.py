@@ -74,7 +74,8 @@ class Target:
     def _density(self) -> Density | Collapsed:
         if self.nodes is not None:
             return self._collapsed
-        return Density(self.joint.conditioned(None, self.joint.survey.data), self.joint.effect_name)
+        example = self.joint.conditioned(None, self.joint.survey.data, np.random.default_rng(0))
+        return Density(example, self.joint.effect_name)
 
     def __call__(self, points: Array, data: Array) -> Array:
         """The joint log density, the log prior and the effect, each by dataset and draw."""

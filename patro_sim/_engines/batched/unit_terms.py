@@ -14,6 +14,7 @@ from pytensor.graph.rewriting.basic import in2out
 from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
 from patro_sim._engines.batched.density import batchable
 from patro_sim._engines.batched.hierarchy import SHARED, Hierarchy, Probe, Values, find_hierarchy
+from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS
 from patro_sim._experiments.joint import DATASET
 from patro_sim._experiments.user import PyMCJointModel
 from patro_sim._numerics.arrays import Array
@@ -79,7 +80,7 @@ def unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
 def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
     if not any(joint.stated.coordinates.values()):
         return None
-    model = joint.conditioned(None, joint.survey.data).model()
+    model = joint.conditioned(None, joint.survey.data, np.random.default_rng(0)).model()
     terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
     terms += model.replace_rvs_by_values([model[joint.effect_name]])
     # A check joins all units in one condition. Where one would fail, the density is NaN instead.
@@ -135,9 +136,7 @@ def _one_softplus(graph: Any, node: Any) -> list[Any] | None:
         factor, other = x.owner.inputs
         if isinstance(factor, pt.TensorConstant) and (factor.data == -1).all():
             size = other
-    # Halved, or PyTensor would restore log1p, which is slower and adds no digit to a sum of terms.
-    slow_part = pt.log(0.5 + 0.5 * pt.exp(-pt.abs(size))) + np.log(2)
-    return [(pt.maximum(x, 0) + slow_part).astype(x.dtype)]
+    return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(size)))).astype(x.dtype)]
 
 
 def _probes(joint: PyMCJointModel, evaluate: Any) -> list[Probe]:
@@ -209,7 +208,7 @@ def _compiled(
         batched[values[name]] = pt.zeros(coordinates[name], values[name].dtype)
     outputs = [pt.atleast_Nd(each, n=3).astype(float) for each in vectorize_graph(outputs, batched)]
     functions = (
-        compile_graph([shared, latents, data], by_unit),
+        compile_graph([shared, latents, data], by_unit, FOR_MANY_POINTS),
         compile_graph([shared, data], outputs),
     )
     return UnitTerms(shared_columns, latent_columns, units_of_terms, *functions)
