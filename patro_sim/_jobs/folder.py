@@ -134,7 +134,7 @@ class Checkpoints:
         unchanged = code is not None and code == self._code.get(job.index) and same_files
         if unchanged:
             self.files |= files
-        return Progress(), Replay(saved.whole, saved.final, unchanged, self._cells)
+        return Progress(), Replay(record, saved.whole, saved.final, unchanged, self._cells)
 
     def save(self, job: Job, progress: Progress) -> None:
         if job.index not in self._records_saved:

@@ -5,11 +5,14 @@ scored from its first dataset, and the new sums are set against the saved ones w
 a mark. Only if the code also shows no sign of change may the run then skip ahead.
 """
 
+import json
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from patro_sim._evaluation.monte_carlo.tally import Tally
+from patro_sim._jobs.records import Record
 from patro_sim._numerics.arrays import Array
 
 _CHUNKS_REPLAYED = 16  # over all the cells of a run, and at least one of each
@@ -17,13 +20,14 @@ _ROUNDING = 1e-10  # of the largest sum of its kind: another processor may round
 
 
 class NotReproduced(Exception):
-    """The same datasets now give other sums."""
+    """The same datasets now give other sums, or the rules other keys."""
 
 
 @dataclass(frozen=True)
 class Replay:
     """The saved sums of one cell, until new ones have confirmed or passed them."""
 
+    record: Record
     whole: Tally
     final: Tally
     may_skip: bool  # whether the code, and the files that it read, show no sign of change
@@ -32,6 +36,11 @@ class Replay:
     @property
     def count(self) -> int:
         return max(self.whole.count, self.final.count)
+
+    def confirm_tuning(self, new: Record) -> None:
+        """A rule that is tuned anew can undo an edit, and give the same sums with other keys."""
+        if _parameters(new) != _parameters(self.record):
+            raise NotReproduced
 
     def confirmed(self, new: Tally) -> int:
         """The most datasets on which the new sums are seen to be the saved ones."""
@@ -45,6 +54,12 @@ class Replay:
 
     def lets_skip(self, confirmed: int, chunk_size: int) -> bool:
         return self.may_skip and confirmed >= chunk_size * max(_CHUNKS_REPLAYED // self.cells, 1)
+
+
+def _parameters(record: Record) -> list[Any]:
+    """Of each rule, to six digits."""
+    texts = record["parameters"].tolist()
+    return [json.loads(text, parse_float=lambda value: f"{float(value):.6g}") for text in texts]
 
 
 def _marks(tally: Tally) -> dict[int, Array]:

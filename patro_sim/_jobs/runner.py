@@ -74,6 +74,8 @@ class _RunningCell:
         return index, (_score, self.scorer, index, min(self.chunk_size, left))
 
     def start(self, prepared: _Prepared) -> None:
+        if self.replay:
+            self.replay.confirm_tuning(prepared.record)
         self.scorer = prepared.scorer
         self.chunk_size = prepared.chunk_size
         self.progress.record = prepared.record
