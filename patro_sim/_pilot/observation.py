@@ -222,7 +222,8 @@ def _under_its_model(cell: Cell, records: Records, sign: float, notes: list[str]
 
 def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Observation:
     """A table as the array that a user's model returns: by unit, and by row within a unit."""
-    study = Study.of(cell, tuple(arm.units for arm in records.arms))  # type: ignore[arg-type]
+    control, treated = records.arms
+    study = Study.of(cell, (control.units, treated.units))
     if (unit := records.unit) is None:
         outcomes = records.outcome[np.argsort(records.treated, stable=True)]
     elif np.ptp(rows := np.bincount(unit.codes)):

@@ -13,6 +13,13 @@ from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._pilot.cautions.refits import Curve, best, shifter
 from patro_sim._pilot.observation import Observation
 
+# How far each search goes, in doublings of its first step: a standard error, half the prior's
+# spread, and one unit of log odds.
+_OF_THE_EFFECT = 14
+_OF_THE_PRIOR = 7
+_OF_THE_ODDS = 4
+_MOST_EVENTS = 1e4  # times the treated total that was seen
+
 
 def tipping_points(
     observation: Observation, likelihood: Curve | None, posterior: Nodes, gain: float
@@ -23,7 +30,8 @@ def tipping_points(
     is its mass on an effect of zero.
     """
     problem, prior = observation.study.problem, observation.study.firm.prior
-    cost, toward = problem.payoff.rollout_cost + gain, -1.0 if gain > 0 else 1.0
+    cost = problem.payoff.rollout_cost + gain
+    toward = -1.0 if gain > 0 else 1.0
     found = dict.fromkeys(["effect", "treated_total", "prior_shift", "null_share"], np.nan)
     found["rollout_cost"] = cost if cost >= 0 else np.nan
     if prior is None or likelihood is None:
@@ -49,25 +57,29 @@ def tipping_points(
     if observation.study.firm.totals:
         found |= _in_events(observation, gain)
     elif observation.study.firm.has_estimate:
-        shift = crossing(shifted, toward * se, 14)
+        shift = crossing(shifted, toward * se, _OF_THE_EFFECT)
         if np.isnan(shift) and student:
-            shift = crossing(shifted, -toward * se, 14)
+            shift = crossing(shifted, -toward * se, _OF_THE_EFFECT)
         found["effect"] = observation.effect + shift
-    found["prior_shift"] = crossing(under_moved_prior, toward * (spread or se) / 2, 7)
-    null, share = posterior.effect == 0, sum(w for w, place in prior.atoms if place == 0)
+    found["prior_shift"] = crossing(under_moved_prior, toward * (spread or se) / 2, _OF_THE_PRIOR)
+    null = posterior.effect == 0
+    share = sum(w for w, place in prior.atoms if place == 0)
     if 0 < share < 1:
 
         def reweighed(log_odds: float) -> Nodes:
             weight = posterior.weight * np.where(null, np.exp(log_odds), 1)
             return replace(posterior, weight=weight / weight.sum())
 
-        found["null_share"] = float(expit(logit(share) + crossing(reweighed, -toward, 4)))
+        found["null_share"] = float(
+            expit(logit(share) + crossing(reweighed, -toward, _OF_THE_ODDS))
+        )
     return found
 
 
 def _in_events(observation: Observation, gain: float) -> dict[str, float]:
     """The nearest treated total that reverses the decision, and the effect that it shows."""
-    study, (control, total) = observation.study, observation.data[0]
+    study = observation.study
+    control, total = observation.data[0]
     way = study.firm.sign * (-1 if gain > 0 else 1)
     room = int(total if way < 0 else study.firm.most[1] - total)
 
@@ -80,7 +92,7 @@ def _in_events(observation: Observation, gain: float) -> dict[str, float]:
 
     near, far = 0, min(1 + int(total**0.5), room)
     while not reverses(far):
-        if far == room or far > 1e4 * (total + 1):
+        if far == room or far > _MOST_EVENTS * (total + 1):
             return {}
         near, far = far, min(2 * far, room)
     data = dataset(bisect_left(range(far), True, near, key=reverses))
@@ -89,7 +101,8 @@ def _in_events(observation: Observation, gain: float) -> dict[str, float]:
 
 def _crossing(gain: Callable[[float], float], steps: Array, now: float) -> float:
     """The first zero of `gain`, going out from 0 in ever longer steps."""
-    near, known = 0.0, cache(lambda x: gain(x) if x else now)
+    near = 0.0
+    known = cache(lambda x: gain(x) if x else now)
     for far in steps:
         if not np.isfinite(known(far)):
             break

@@ -19,7 +19,13 @@ from patro_sim._scenario.schema import Cell
 
 _RARE = 1e-3  # in either tail
 _MATTERS = 1.1  # a ratio of standard errors
-_FEW_EVENTS = 10
+_FAR_FROM_PLAN = 1.25  # likewise, for a given standard error, which may be an estimate
+_MORE_VARIED = 1.5  # a ratio of the arms' variances that suggests heterogeneous effects
+_FEW_EVENTS = 10  # in an arm: the usual limit of the normal approximation
+# Distances of the arms' ratio from gamma, in logs.
+_MEANT_EVEN = 0.2
+_OFF_PLAN = 0.02
+_MEDIAN_EFFICIENCY = 0.2  # a median deviation is as precise as the sd of this share of the data
 
 
 def surprise(observation: Observation) -> str | None:
@@ -43,7 +49,7 @@ def given_se(cell: Cell, se: float) -> str | None:
     if not (n and traits.known_sigma and traits.normal_estimate) or traits.heterogeneous:
         return None
     planned = traits.known_sigma * (1 + gamma) / np.sqrt(gamma * n)
-    if 0.8 < planned / se < 1.25:
+    if 1 / _FAR_FROM_PLAN < planned / se < _FAR_FROM_PLAN:
         return None
     return (
         f"se = {plain(se)} is far from the {plain(planned)} that the scenario's sigma and n "
@@ -77,20 +83,25 @@ def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     own, firm, records = observation.own, observation.study.firm, observation.records
     if own is None or records is None or observation.takes_own_se:
         return None
-    ratio, (control, treated) = own.se / observation.se, records.arms
+    ratio = own.se / observation.se
+    control, treated = records.arms
     parts = np.array([arm.variance / arm.size for arm in records.arms])
     df = satterthwaite(parts, control, treated)
     below = chdtr(df, df * ratio**2)
     if min(below, 1 - below) > _RARE or 1 / _MATTERS < ratio < _MATTERS:
         return None
-    uneven = treated.variance > 1.5 * control.variance and not firm.variance
+    varies_more = treated.variance > _MORE_VARIED * control.variance and not firm.variance
     other = by_own_se(observation)
     return (
         f"The data's own standard error is {plain(own.se)}, but sigma = {plain(firm.sigma)} gives "
         f"{plain(observation.se)}, so the posterior is too {'narrow' if ratio > 1 else 'wide'}. "
         + (f"With the data's, {other.against(usual)}. " if other else "")
         + "Correct experiment.sigma, or leave it out"
-        + ("; the treated arm varies more, which [heterogeneity] allows for." if uneven else ".")
+        + (
+            "; the treated arm varies more, which [heterogeneity] allows for."
+            if varies_more
+            else "."
+        )
     )
 
 
@@ -110,18 +121,19 @@ def few_events(observation: Observation) -> str | None:
 
 def arm_ratio(spec: Experiment, sizes: tuple[int, int], remarks: Remarks) -> None:
     """It is a warning only if the arms are both surely and materially off a known plan."""
-    total, share = sum(sizes), spec.gamma / (1 + spec.gamma)
+    total = sum(sizes)
+    share = spec.gamma / (1 + spec.gamma)
     score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))
     if 2 * ndtr(-score) > _RARE:
         return
     off = abs(np.log(sizes[1] / sizes[0] / spec.gamma))
     # Where no plan is stated, arms near even were meant to be even, and others were not.
-    planned = spec.n is not None or "gamma" in spec.model_fields_set or off < 0.2
+    planned = spec.n is not None or "gamma" in spec.model_fields_set or off < _MEANT_EVEN
     remarks.add(
         f"The arms have {sizes[0]:,} control and {sizes[1]:,} treated units, further from a "
         f"treated share of {share:.1%} (gamma = {spec.gamma:g}) than chance would put them. "
         "These sizes were used; if that arm ratio was not planned, check the randomisation.",
-        planned and off > 0.02,
+        planned and off > _OFF_PLAN,
     )
 
 
@@ -143,8 +155,8 @@ def _nuisance_misfit(observation: Observation, link: Link | None, usual: Answer)
     if firm.independent_arms:
         arms = np.split(data[0], [firm.n_control])
         residuals = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
-        # As precise as the sd of a fifth as many normal outcomes, or more so.
-        scale, df = float(np.median(residuals) / stdtrit(firm.nu, 0.75)), df / 5
+        scale = float(np.median(residuals) / stdtrit(firm.nu, 0.75))
+        df *= _MEDIAN_EFFICIENCY
     else:
         scale = float(np.sqrt(data[0, 1]))
     part = firm.parameters["sigma"]
@@ -170,7 +182,8 @@ def _by_estimate(observation: Observation, usual: Answer) -> str:
 
 def _below(firm: Totals, link: Link, total: float, baseline: Array) -> Array:
     """The chance of a lower control total, with half of the chance of this one."""
-    mean, size = firm.moments(baseline, firm.sizes[0])[0], firm.sizes[0]
+    size = firm.sizes[0]
+    mean, _ = firm.moments(baseline, size)
 
     def up_to(k: float) -> Array:
         return betaincc(k + 1, size - k, mean / size) if link.at_most_one else pdtr(k, mean)

@@ -28,7 +28,23 @@ _TOTALS = "total sum"
 _EVENTS = "rate conversions successes converted clicks"
 _COSTS = "wait waiting delay latency churn defects errors complaints"
 _SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
+
+# Units are in doubt if the standard error is this many times the prior's spread, or the prior's
+# spread so many times the estimate, or the outcome's size. Percent and fractions differ by 100.
 _SCALES_APART = 30
+_BEYOND_THE_ESTIMATE = 100
+_BEYOND_THE_OUTCOME = 10
+_IMPOSSIBLE_MASS = 0.02  # of the prior, on differences of rates that exceed 1
+
+_LARGEST_LOG = 10  # above the market's potential: demand would be 20,000 times the scenario's
+_FEW_SUMMARIES = 6  # rows, for an outcome named like a mean
+_MOST_SUMMARIES = 200  # rows, for an outcome named like a rate
+_LEAST_COUNT = 10  # the median of a column that may count units
+
+# The chance that groups keep to one arm by luck: for a column named like an id, and for any other.
+_CHANCE_IF_ID = 0.05
+_CHANCE = 1e-4
+_IN_BOTH_ARMS = 0.2  # the most that may, as a share of what randomising single rows would give
 _REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
 
 
@@ -44,7 +60,8 @@ def repeating_id(data: Data) -> str | None:
         return None
     found = []
     for column in data.others:
-        treated, is_id = data.records.treated[: len(column.rows)], named_as(column.name, _IDS)
+        treated = data.records.treated[: len(column.rows)]
+        is_id = named_as(column.name, _IDS)
         # Only the first rows of a very long table are read, and fewer of those repeat.
         seen = len(treated) / len(data.records.rows)
         repeats = len(treated) - len(pc.unique(column.values))
@@ -63,17 +80,19 @@ def repeating_id(data: Data) -> str | None:
 
 
 def _keeps_to_arms(groups: Categories, treated: Array, is_id: bool) -> bool:
-    sizes, share = np.bincount(groups.codes), treated.mean()
+    sizes = np.bincount(groups.codes)
+    share = treated.mean()
     within = groups.sums(treated) / sizes
     by_arm = np.count_nonzero(within == 0), np.count_nonzero(within == 1)
     if min(by_arm) < (2 if is_id else 3):
         return False
     # Were the rows randomised singly, each repeat would share its group's arm only by chance.
-    repeats, chance = sizes - 1, share**2 + (1 - share) ** 2
+    repeats = sizes - 1
+    chance = share**2 + (1 - share) ** 2
     kept = repeats[within % 1 == 0].sum()
-    rare = kept * np.log(chance) < np.log(0.05 if is_id else 1e-4)
+    rare = kept * np.log(chance) < np.log(_CHANCE_IF_ID if is_id else _CHANCE)
     expected = repeats @ (share**sizes + (1 - share) ** sizes)
-    return bool(rare and repeats.sum() - kept <= 0.2 * (repeats.sum() - expected))
+    return bool(rare and repeats.sum() - kept <= _IN_BOTH_ARMS * (repeats.sum() - expected))
 
 
 def like_summaries(data: Data) -> str | None:
@@ -85,9 +104,10 @@ def like_summaries(data: Data) -> str | None:
     counts = [c.name for c in others if named_as(c.name, _COUNTS) and _holds_counts(c)]
     spreads = [c.name for c in others if named_as(c.name, f"{_SDS} {_VARIANCES}")]
     # A row for each user or store may well have a count beside a total, so it takes more than that.
-    rows, events = len(records.rows), named_as(layout.measure, _EVENTS)
-    few = rows <= 6 and named_as(layout.measure, f"{_MEANS} {_TOTALS}")
-    if rows > 2 and not (counts and (spreads or few or (events and rows <= 200))):
+    rows = len(records.rows)
+    events = named_as(layout.measure, _EVENTS)
+    few = rows <= _FEW_SUMMARIES and named_as(layout.measure, f"{_MEANS} {_TOTALS}")
+    if rows > 2 and not (counts and (spreads or few or (events and rows <= _MOST_SUMMARIES))):
         return None
     options = SUMMARY_OPTIONS
     sds = [name for name in spreads if named_as(name, _SDS)]
@@ -109,12 +129,14 @@ def _holds_counts(column: Column) -> bool:
     except InputError:
         return False
     values = values[~np.isnan(values)]
-    return bool(len(values) and (values % 1 == 0).all() and np.median(values) >= 10)
+    return bool(len(values) and (values % 1 == 0).all() and np.median(values) >= _LEAST_COUNT)
 
 
 def raw_outcomes(cell: Cell, data: Data) -> str | None:
     """A warning if the payoff works on logs and the outcomes seem not to."""
-    payoff, layout, mean = cell.payoff, data.layout, data.records.arms[0].mean
+    payoff = cell.payoff
+    layout = data.layout
+    mean = data.records.arms[0].mean
     if layout.transform or data.records.outcome.min() < 0 or mean <= 0:
         return None
     if isinstance(payoff, Service):
@@ -125,7 +147,10 @@ def raw_outcomes(cell: Cell, data: Data) -> str | None:
                 f"mean is {mean:.4g}. The service payoff takes minus the log of the time, which "
                 f"the scenario puts near {0.0 - usual:.4g}. " + _to_transform("neg-log", cell, data)
             )
-    if isinstance(payoff, LoglinearPricing) and mean > max(payoff.market_potential, 0) + 10:
+    if (
+        isinstance(payoff, LoglinearPricing)
+        and mean > max(payoff.market_potential, 0) + _LARGEST_LOG
+    ):
         return (
             f"{layout.measure!r} looks like raw demand: its control mean is {mean:.4g}. The "
             "loglinear_pricing payoff takes the log of demand. " + _to_transform("log", cell, data)
@@ -157,7 +182,8 @@ def scales_apart(
 ) -> str | None:
     """A warning if the prior and the data seem to be in different units."""
     low, high = prior.span(0.025)
-    size, lead = (high - low) / 4, "The prior and the data seem to be in different units:"
+    size = (high - low) / 4  # an sd, were the prior normal
+    lead = "The prior and the data seem to be in different units:"
     advice = (
         'Under experiment.scale = "percent_lift", a lift of 2% is 2, not 0.02.'
         if in_percent
@@ -171,16 +197,16 @@ def scales_apart(
     if in_percent:
         return None
     if records is None:
-        if size < 100 * max(abs(effect), se):
+        if size < _BEYOND_THE_ESTIMATE * max(abs(effect), se):
             return None
         seen = f"the estimate is {effect:.4g} with a standard error of {se:.4g}"
     elif records.outcome.min() >= 0 and records.outcome.max() <= 1:
-        if prior.expect(lambda x: 1.0 * (np.abs(x) > 1), cuts=[-1, 1]) < 0.02:
+        if prior.expect(lambda x: 1.0 * (np.abs(x) > 1), cuts=[-1, 1]) < _IMPOSSIBLE_MASS:
             return None
         seen = f"the outcome lies between 0 and 1, and its difference is {effect:.4g}"
     else:
         scale = max(max(abs(arm.mean), np.sqrt(arm.variance)) for arm in records.arms)
-        if size < 10 * scale:
+        if size < _BEYOND_THE_OUTCOME * scale:
             return None
         seen = f"the outcome's mean and sd are at most {scale:.4g}"
     return f"{lead} the prior allows effects from {low:.4g} to {high:.4g}, but {seen}. {advice}"

@@ -21,9 +21,11 @@ from patro_sim._payoffs.solver import Solver
 from patro_sim._pilot.remarks import counted
 from patro_sim._pilot.sites.reading import Sites
 
-_POINTS_AT_ONCE = 30_000
-_LADDER = 2.0 ** np.arange(-40, 41)
-_TOLERANCE = 1e-7
+_POINTS_AT_ONCE = 30_000  # so that a payoff's arrays stay in cache
+_LADDER = 2.0 ** np.arange(-40, 41)  # sizes of action to try, where nothing tells its units
+_TOLERANCE = 1e-7  # of a site's gain, under a shorter rule than the posterior's own
+_ROUNDING = 1e-13  # of a site's payoff
+_GAUSS_RULES = (1, 6), (1, 12), (1, 28), (12, 8), (48, 8)  # stretches, and nodes in each
 
 type _Points = tuple[Array, Array, Array | None]
 """Effects, their weights, and the treated sd at each where that reaches the payoff."""
@@ -31,7 +33,8 @@ type _Points = tuple[Array, Array, Array | None]
 
 def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, Array]:
     """`rollout`, `action`, `status_quo_action` and `expected_gain`, by site."""
-    payoffs, kept = sites.payoffs, posterior.weight > 0
+    payoffs = sites.payoffs
+    kept = posterior.weight > 0
     sigma = np.broadcast_to(posterior.sigma, kept.shape)[kept]
     varies = problem.noise_affects_payoff
     if varies and "sigma" in sites.keys:
@@ -50,7 +53,7 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
             f"Row {sites.rows[k]} of the sites file ({brief(sites.names[k])}): its payoff has no "
             "finite best value. Check its keys."
         )
-    change = np.where(np.abs(after - before) > 1e-13 * np.abs(before), after - before, 0)
+    change = np.where(np.abs(after - before) > _ROUNDING * np.abs(before), after - before, 0)
     units = np.array([payoff.rollout_units or problem.units for payoff in payoffs])
     gain = units * change - np.array([payoff.rollout_cost for payoff in payoffs])
     acts = 1.0 if problem.payoff.action_name else np.nan
@@ -85,7 +88,8 @@ class _Batch:
 
     @cached_property
     def _sigma(self) -> Array:
-        usual, least = self.problem.control_sigma, 1e-9 * self.problem.scale
+        usual = self.problem.control_sigma
+        least = 1e-9 * self.problem.scale  # in place of 0, which a payoff may divide by
         if "sigma" not in self.keys:
             return np.full(len(self.payoffs), usual)
         return np.array([usual if s is None else s or least for s in map(noise_of, self.payoffs)])
@@ -111,12 +115,15 @@ class _Batch:
         return singly._solve(points)
 
     def _by_closed_forms(self, points: _Points) -> Array:
-        (effect, weight, sigma), zero, found = points, np.zeros(1), []
+        effect, weight, sigma = points
+        zero = np.zeros(1)
+        found = []
         for payoff, usual in zip(self.payoffs, self._sigma, strict=True):
             assert isinstance(payoff, ClosedForms)
             noise = np.asarray(usual) if sigma is None else sigma[None]
             nodes = Nodes(effect[None], weight[None], noise, np.zeros(1, dtype=int))
-            now, action = payoff.best_action(zero, usual), payoff.bayes_action(nodes)
+            now = payoff.best_action(zero, usual)
+            action = payoff.bayes_action(nodes)
             after = payoff.expected_payoff(action, nodes.effect, noise) @ weight
             found.append([now, action, payoff.expected_payoff(now, zero, usual), after])
         return np.array(found)[..., 0].T
@@ -124,7 +131,8 @@ class _Batch:
     def _solve(self, points: _Points) -> Array:
         """The best action and its payoff, without the change and with it."""
         effect, weight, _ = points
-        mean, everyone = weight @ effect, np.arange(len(self.payoffs))
+        mean = weight @ effect
+        everyone = np.arange(len(self.payoffs))
         reach = 3 * np.sqrt(weight @ (effect - mean) ** 2)
         known = [(np.array([x]), np.ones(1), None) for x in (0, mean - reach, mean + reach)]
         now, action = np.zeros((2, len(everyone)))
@@ -164,11 +172,14 @@ class _Batch:
         """E[G] for one action of each site, or a row of them."""
         effect, weight, sigma = points
         rows = action.reshape(len(sites), -1)
-        count, found = rows.shape[1], np.empty(rows.shape)
+        count = rows.shape[1]
+        found = np.empty(rows.shape)
         step = max(1, _POINTS_AT_ONCE // (count * len(effect))) if self.stacked else 1
-        effects, sigmas = np.tile(effect, count), None if sigma is None else np.tile(sigma, count)
+        effects = np.tile(effect, count)
+        sigmas = None if sigma is None else np.tile(sigma, count)
         for start in range(0, len(sites), step):
-            part, payoff = sites[start : start + step], self.payoffs[sites[start]]
+            part = sites[start : start + step]
+            payoff = self.payoffs[sites[start]]
             if self.stacked:
                 update = {key: values[part, None] for key, values in self._values.items()}
                 payoff = payoff.model_copy(update=update)
@@ -189,7 +200,7 @@ def _fewest_points(batch: _Batch, points: _Points) -> _Points:
     _, action, before, after = batch.checked(points)
     for fewer in _gauss_rules(*points):
         _, rough_action, _, rough = batch.checked(fewer)
-        allowed = _TOLERANCE * np.abs(after - before) + 1e-13 * np.abs(before)
+        allowed = _TOLERANCE * np.abs(after - before) + _ROUNDING * np.abs(before)
         if np.allclose(rough_action, action, 1e-6, 0) and (np.abs(rough - after) <= allowed).all():
             return fewer
     return points
@@ -201,7 +212,7 @@ def _gauss_rules(effect: Array, weight: Array, sigma: Array | None) -> Iterator[
     order = np.lexsort((effect, sds))
     effect, weight, sds = effect[order], weight[order], sds[order]
     groups = np.append(np.unique(sds, return_index=True)[1], len(sds))
-    for stretches, nodes in (1, 6), (1, 12), (1, 28), (12, 8), (48, 8):
+    for stretches, nodes in _GAUSS_RULES:
         starts = np.unique(np.linspace(groups[:-1], groups[1:], stretches + 1).astype(np.int64))
         if 2 * nodes * (len(starts) - 1) > len(effect):
             return

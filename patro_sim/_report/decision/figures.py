@@ -34,7 +34,8 @@ class Curves:
     @classmethod
     def of(cls, decision: Decision) -> "Curves":
         seen, posterior = decision.observation, decision.found.inference.believed
-        firm, break_even = seen.study.firm, float(decision.found.inference.belief[1].break_even[0])
+        firm = seen.study.firm
+        break_even = float(decision.found.inference.belief[1].break_even[0])
         ends = [float(posterior.quantile(level)[0]) for level in (0.001, 0.999)]
         width = np.ptp(ends) or 4 * firm.se
         # What lies far off would squeeze the posterior to a line.
@@ -43,10 +44,12 @@ class Curves:
         room = 0.08 * (np.ptp(ends) or width)
         sampled = np.isfinite(posterior.effective_draws[0])
         edges = np.linspace(min(ends) - room, max(ends) + room, 51 if sampled else 401)
-        middles, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+        middles = (edges[1:] + edges[:-1]) / 2
+        step = edges[1] - edges[0]
         cdf = np.array([posterior.cdf(edge[None])[0] for edge in edges])
 
-        atoms, likelihood = np.zeros((3, 0)), None
+        atoms = np.zeros((3, 0))
+        likelihood = None
         if firm.prior is None:
             draws = firm.prior_draws if firm.generative else np.array([np.inf])
             prior = gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / step, 2)

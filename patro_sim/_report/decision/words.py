@@ -28,7 +28,8 @@ def _unit(result: xr.Dataset) -> str:
 
 def explain(result: xr.Dataset) -> list[str]:
     """What to do about one real experiment, and why."""
-    lines, bayes = [_verdict(result)], rules.column(result, "rollout")["bayes"]
+    lines = [_verdict(result)]
+    bayes = rules.column(result, "rollout")["bayes"]
     if "site" in result.dims:
         lines = [_at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
     effect, se = _effects(result, "se", "effect", "se")
@@ -89,8 +90,10 @@ def _at_sites(result: xr.Dataset) -> str:
 
 def tipping_points(result: xr.Dataset) -> list[str]:
     """A sentence for each input that could change the rollout decision alone."""
-    rolls, cost = rules.column(result, "rollout")["bayes"], float(result["tipping_rollout_cost"])
-    now, shift = number(result["rollout_cost"]), float(result["tipping_prior_shift"])
+    rolls = rules.column(result, "rollout")["bayes"]
+    cost = float(result["tipping_rollout_cost"])
+    now = number(result["rollout_cost"])
+    shift = float(result["tipping_prior_shift"])
     worse, better = ("below", "above") if rolls else ("above", "below")
     lines = [
         f"The rollout cost would have to be {better} {number(cost)}; it is {now}."
@@ -152,7 +155,8 @@ def decisions(result: xr.Dataset) -> TextTable:
 
 def sites(result: xr.Dataset, most: int) -> tuple[TextTable, str]:
     """The first sites in the file's order, and a sentence on any others."""
-    name, shown = result["action_name"].item(), result.isel(site=slice(most))
+    name = result["action_name"].item()
+    shown = result.isel(site=slice(most))
     columns = {
         "Site": shown["site"].values.tolist(),
         "Roll out": _choices(shown["site_rollout"].values),
