@@ -1,14 +1,18 @@
-"""Whole commands with warm caches, as multiples of the time to import PyMC in the same run.
+"""Whole commands with warm caches, in seconds and as multiples of the time to import PyMC.
 
-    python -m benchmarks.commands [--cpu] [--repeats 3] [WORD ...]
+    python -m benchmarks.commands [--cpu] [--repeats 2] [WORD ...]
+    python -m benchmarks.commands --varied 3 [--cpu] [WORD ...]
 
-Only cases whose row or name holds one of the words are timed. `--cpu` counts processor time in
+The first form times fixed cases, and gives the quickest of the repeats, so that the first may warm
+the caches. The second draws so many scenarios of each of the slowest kinds, with seeded numbers,
+and gives their median and their worst. Run it twice if the caches are cold.
+
+Only cases whose command or name holds one of the words are timed. `--cpu` counts processor time in
 place of the clock, for a machine that is busy with other work.
 """
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,6 +27,7 @@ from pyarrow import csv
 from tests.cases import REFERENCE, ROOT
 
 type Command = list[object]
+type Cases = dict[str, dict[str, Command]]  # by command, and then by name
 
 
 def setting(**values: str) -> Command:
@@ -37,13 +42,13 @@ def atom(place: float) -> str:
     return f'{{dist="DiracDelta", c={place}}}'
 
 
-def rows(folder: Path) -> dict[tuple[str, float], dict[str, Command]]:
-    """By row and its target, the command of each case."""
-    rng, normal = np.random.default_rng(0), '{dist="Normal", mu=0, sigma=1}'
+def fixed_cases(folder: Path) -> Cases:
+    rng = np.random.default_rng(0)
+    normal = '{dist="Normal", mu=0, sigma=1}'
     atoms = mixture(rng.dirichlet(np.ones(40)).tolist(), *map(atom, rng.normal(size=40)))
     student = '{dist="StudentT", nu=3, mu=0, sigma=0.5, upper=3}'
-    uneven = setting(heterogeneity='{on="treated_variance", alpha=4, beta=6}')
-    bounded = [*uneven, "--set", "heterogeneity.upper=30"]
+    heterogeneous = setting(heterogeneity='{on="treated_variance", alpha=4, beta=6}')
+    bounded = [*heterogeneous, "--set", "heterogeneity.upper=30"]
     spike = setting(prior=mixture([0.8, 0.2], atom(0), normal))
     crossed = [*setting(prior=mixture([0.6, 0.4], atom(1.5), normal)), "--set", "payoff.price=4"]
     plugin = ROOT / "examples" / "general_pricing.py"
@@ -52,7 +57,7 @@ def rows(folder: Path) -> dict[tuple[str, float], dict[str, Command]]:
     into = ["--out", folder / "run", "--overwrite"]
     columns = ["--treatment=arm", "--outcome=y"]
     return {
-        ("`solve`, known σ", 2.5): {
+        "`solve`, known σ": {
             "normal prior": ["solve", "newsvendor"],
             "Student-t prior": ["solve", "fat_tails"],
             "skewed prior": ["solve", "skewed"],
@@ -60,31 +65,91 @@ def rows(folder: Path) -> dict[tuple[str, float], dict[str, Command]]:
             "three modes": ["solve", REFERENCE / "tuning" / "tuning_three_modes.toml"],
             "40 point masses": ["solve", "mostly_null", *setting(prior=atoms)],
         },
-        ("`solve`, heterogeneity", 4): {
-            "point mass": ["solve", "mostly_null", *uneven],
-            "service": ["solve", "service", *uneven],
+        "`solve`, heterogeneity": {
+            "point mass": ["solve", "mostly_null", *heterogeneous],
+            "service": ["solve", "service", *heterogeneous],
             "service, bounded variance": ["solve", "service", *bounded],
             "service, point mass": ["solve", "service", *bounded, *spike],
             "service, Student-t prior": ["solve", "service", *bounded, *setting(prior=student)],
             "break-even crosses a point mass": ["solve", "heterogeneous", *crossed],
         },
-        ("`solve`, heterogeneity, your own payoff", 5): {
-            "normal prior": ["solve", *own, *uneven],
-            "point mass": ["solve", *own, *uneven, *spike],
+        "`solve`, heterogeneity, your own payoff": {
+            "normal prior": ["solve", *own, *heterogeneous],
+            "point mass": ["solve", *own, *heterogeneous, *spike],
         },
-        ("`design`, heterogeneity", 6): {
+        "`solve`, unknown σ": {
+            "normal prior": ["solve", "unknown_sigma"],
+            "wrong belief": ["solve", "unknown_sigma", *setting(belief=student)],
+        },
+        "`design`, heterogeneity": {
             "normal prior": ["design", "heterogeneous", *sizing],
-            "point mass": ["design", "mostly_null", *uneven, *sizing],
-            "service": ["design", "service", *uneven, *sizing],
+            "point mass": ["design", "mostly_null", *heterogeneous, *sizing],
+            "service": ["design", "service", *heterogeneous, *sizing],
         },
-        ("`run` with its report", 8): {
+        "`run` with its report": {
             "normal prior": ["run", "newsvendor", *into],
             "point mass": ["run", "mostly_null", *into],
             "heterogeneity": ["run", "heterogeneous", *into],
         },
-        ("`decide` on 10⁷ rows", 3): {
+        "`decide` on 10⁷ rows": {
             name: ["decide", "newsvendor", folder / f"{name}.csv", *columns]
             for name in ("plain", "decimal commas")
+        },
+    }
+
+
+def varied_cases(folder: Path, seed: int) -> Cases:
+    """The slowest kinds of scenario, with every number drawn from a plausible range."""
+    rng = np.random.default_rng(seed)
+
+    def between(low: float, high: float) -> float:
+        return float(f"{np.exp(rng.uniform(np.log(low), np.log(high))):.3g}")
+
+    def normal() -> str:
+        return f'{{dist="Normal", mu={rng.uniform(-0.5, 0.5):.2f}, sigma={between(0.5, 2.5)}}}'
+
+    alpha = between(2.5, 8)
+    mean_variance = between(1.5, 4)
+    table = f'on="treated_variance", alpha={alpha}, beta={mean_variance * (alpha - 1):.3g}'
+    heterogeneous = setting(heterogeneity=f"{{{table}}}")
+    bounded = setting(heterogeneity=f"{{{table}, upper={between(4, 12) * mean_variance:.3g}}}")
+    size = ["--set", f"experiment.n={2 * round(between(4, 100))}"]
+    null = round(rng.uniform(0.3, 0.9), 2)
+    weights = [null, round(1 - null, 2)]
+    spike = setting(prior=mixture(weights, atom(0), normal()))
+    # At a price of p, the bundled newsvendor breaks even at an effect of 7.5·(σ1 − 1)/p.
+    price = between(3, 12)
+    place = round(7.5 * (mean_variance**0.5 - 1) / price * between(0.6, 1.5), 2)
+    crossed = setting(prior=mixture(weights, atom(place), normal()))
+    crossed += ["--set", f"payoff.price={price}"]
+    shape = f"nu={between(2.5, 8)}, mu=0, sigma={between(0.3, 1)}"
+    student = setting(prior=f'{{dist="StudentT", {shape}, upper={between(2, 5)}}}')
+    sizing = ["--population", round(between(2000, 200_000)), "--out", folder]
+    beliefs = setting(prior=normal(), belief=normal())
+    noise = ["--set", f"experiment.sigma.sigma={between(0.25, 0.8)}"]
+    return {
+        "`solve`, heterogeneity": {
+            "point mass": ["solve", "mostly_null", *heterogeneous, *spike, *size],
+            "break-even crosses a point mass": [
+                "solve",
+                "mostly_null",
+                *heterogeneous,
+                *crossed,
+                *size,
+            ],
+            "service, Student-t prior": ["solve", "service", *bounded, *student, *size],
+        },
+        "`solve`, unknown σ": {"wrong belief": ["solve", "unknown_sigma", *beliefs, *noise, *size]},
+        "`design`, heterogeneity": {
+            "point mass": ["design", "mostly_null", *heterogeneous, *spike, *sizing],
+            "break-even crosses a point mass": [
+                "design",
+                "mostly_null",
+                *heterogeneous,
+                *crossed,
+                *sizing,
+            ],
+            "service, Student-t prior": ["design", "service", *bounded, *student, *sizing],
         },
     }
 
@@ -108,29 +173,47 @@ def seconds(arguments: Command, cpu: bool) -> float:
     return sum(os.times()[2:4]) - before if cpu else time.perf_counter() - start
 
 
-def main(words: list[str], repeats: int, cpu: bool, folder: Path) -> None:
-    print("| Command | Case | Seconds | In imports of PyMC | Target |\n|:--|:--|--:|--:|--:|")
-    imports = []
-    for (row, target), cases in rows(folder).items():
-        for name, arguments in cases.items():
-            if words and not any(word in f"{row}, {name}" for word in words):
-                continue
-            if arguments[0] == "decide" and not (folder / "plain.csv").exists():
-                write_tables(folder)
-            # In turns, so that a change in the machine's speed reaches both. The first warms up.
-            commands = ["-m", "patro_sim", *arguments], ["-c", "import pymc"]
-            seconds(commands[0], cpu)
-            pairs = [[seconds(command, cpu) for command in commands] for _ in range(repeats)]
-            took, unit = map(statistics.median, zip(*pairs, strict=True))
-            imports.append(unit)
-            print(f"| {row} | {name} | {took:.1f} | {took / unit:.1f} | {target} |", flush=True)
-    print(f"\nImporting PyMC took {statistics.median(imports):.2f} s.")
+def chosen(cases: Cases, words: list[str]) -> list[tuple[str, str]]:
+    every = [(command, name) for command, named in cases.items() for name in named]
+    return [case for case in every if not words or any(word in ", ".join(case) for word in words)]
+
+
+def timed(arguments: Command, repeats: int, cpu: bool) -> tuple[float, float]:
+    """Seconds, and imports of PyMC. Each has its own import, in case the machine's speed drifts."""
+    took = min(seconds(["-m", "patro_sim", *arguments], cpu) for _ in range(repeats))
+    return took, took / seconds(["-c", "import pymc"], cpu)
+
+
+def time_fixed(words: list[str], repeats: int, cpu: bool, folder: Path) -> None:
+    print("| Command | Case | Seconds | In imports of PyMC |\n|:--|:--|--:|--:|")
+    cases = fixed_cases(folder)
+    for command, name in chosen(cases, words):
+        arguments = cases[command][name]
+        if arguments[0] == "decide" and not (folder / "plain.csv").exists():
+            write_tables(folder)
+        took, ratio = timed(arguments, repeats, cpu)
+        print(f"| {command} | {name} | {took:.1f} | {ratio:.1f} |", flush=True)
+
+
+def time_varied(words: list[str], count: int, cpu: bool, folder: Path) -> None:
+    print("| Command | Case | Median seconds | Worst | Median in imports of PyMC | Worst |")
+    print("|:--|:--|--:|--:|--:|--:|")
+    drawn = [varied_cases(folder, seed) for seed in range(count)]
+    for command, name in chosen(drawn[0], words):
+        found = np.array([timed(cases[command][name], 1, cpu) for cases in drawn])
+        figures = [f"{summary(column):.1f}" for column in found.T for summary in (np.median, max)]
+        print(f"| {command} | {name} | {' | '.join(figures)} |", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--varied", type=int, default=0)
     parser.add_argument("--cpu", action="store_true")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        main(**vars(parser.parse_args()), folder=Path(scratch))
+        if given.varied:
+            time_varied(given.words, given.varied, given.cpu, Path(scratch))
+        else:
+            time_fixed(given.words, given.repeats, given.cpu, Path(scratch))
