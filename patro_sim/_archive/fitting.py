@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from patro_sim._archive.candidates import CANDIDATES
 from patro_sim._archive.curves import NormalCurves
-from patro_sim._archive.maximising import Fit, fit_families, not_ruled_out
+from patro_sim._archive.maximising import FittedPrior, fit_families, not_ruled_out
 from patro_sim._archive.nonparametric import Nonparametric, fit_nonparametric
 from patro_sim._archive.reading import Archive
 from patro_sim._archive.reservations import reservations
@@ -73,7 +73,7 @@ def _typical(se: Array) -> tuple[Array, Array]:
     return sums[counts > 0] / counts[counts > 0], counts[counts > 0] / len(se)
 
 
-def _density(fit: Fit, grid: Array, errors: Array) -> Array:
+def _density(fit: FittedPrior, grid: Array, errors: Array) -> Array:
     """Of an observed effect, at each point and standard error."""
     pairs = NormalCurves(np.repeat(grid, len(errors)), np.tile(errors, len(grid)))
     logs = CANDIDATES[fit.family].log_marginal(pairs, *fit.parameters)[0]

@@ -42,7 +42,7 @@ class Peak:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedPrior:
     family: str
     parameters: tuple[float, ...]  # location, scale and any shape
     log_likelihood: float
@@ -72,7 +72,7 @@ def rounded(value: float, digits: int = 4) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
-def fit_families(curves: RowCurves) -> list[Fit]:
+def fit_families(curves: RowCurves) -> list[FittedPrior]:
     """Every family's fit, best first. The rows are sorted, so their order cannot matter."""
     curves = curves.take(np.lexsort((curves.se, curves.effect)))
     rows = _Rows(curves, np.ones(len(curves.se)), float(np.median(curves.se)))
@@ -84,12 +84,14 @@ def fit_families(curves: RowCurves) -> list[Fit]:
         scale = float(np.exp(log_scale))
         bic = len(peak.point) * np.log(len(curves.se)) - 2 * peak.log_likelihood
         no_spread = scale < 1.01 * _LEAST_SCALE * rows.unit
-        fits.append(Fit(family, (location, scale, *shape), peak.log_likelihood, bic, no_spread))
+        fits.append(
+            FittedPrior(family, (location, scale, *shape), peak.log_likelihood, bic, no_spread)
+        )
     least = min(fit.bic for fit in fits)
     return sorted(fits, key=lambda fit: round(fit.bic - least, 4))  # in a tie, Normal leads
 
 
-def not_ruled_out(fits: list[Fit]) -> list[Fit]:
+def not_ruled_out(fits: list[FittedPrior]) -> list[FittedPrior]:
     """Of ranked fits, the best and those against which the evidence is less than strong."""
     return [fit for fit in fits if fit.bic - fits[0].bic < STRONG_EVIDENCE]
 

@@ -5,7 +5,7 @@ from scipy.special import betaln, stdtr
 
 from patro_sim import _limits as limits
 from patro_sim._archive.candidates import LEAST_NU
-from patro_sim._archive.maximising import Fit, fit_families, not_ruled_out, rounded
+from patro_sim._archive.maximising import FittedPrior, fit_families, not_ruled_out, rounded
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
 from patro_sim._numerics.arrays import Array
@@ -16,7 +16,9 @@ _ROUND_OFF = 100  # a jump between one standard error and the next
 _TAIL_SHARE = 0.2  # of E|τ|, from effects larger than any seen
 
 
-def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) -> list[str]:
+def reservations(
+    archive: Archive, fits: list[FittedPrior], free: Nonparametric | None
+) -> list[str]:
     """`fits` are ranked, best first."""
     best, *close = not_ruled_out(fits)
     found = _suspect_rows(archive, best)
@@ -41,7 +43,7 @@ def reservations(archive: Archive, fits: list[Fit], free: Nonparametric | None) 
     return found
 
 
-def _collapse(best: Fit) -> str:
+def _collapse(best: FittedPrior) -> str:
     location = rounded(best.parameters[0])
     if best.family == "Mixture":
         return (
@@ -60,7 +62,7 @@ def _collapse(best: Fit) -> str:
     )
 
 
-def _heavy_tail(fit: Fit, largest: float, is_best: bool) -> list[str]:
+def _heavy_tail(fit: FittedPrior, largest: float, is_best: bool) -> list[str]:
     nu = fit.table["nu"]
     share = 1.0 if nu <= 1 else _mean_size(fit, largest) / _mean_size(fit, 0)
     if share < _TAIL_SHARE and not (is_best and nu <= 2):
@@ -79,7 +81,7 @@ def _heavy_tail(fit: Fit, largest: float, is_best: bool) -> list[str]:
     return [f"With nu = {nu:.3g}{edge} StudentT has {cause}. Add lower and upper to bound it."]
 
 
-def _mean_size(fit: Fit, least: float) -> float:
+def _mean_size(fit: FittedPrior, least: float) -> float:
     """E[|τ|; |τ| > least] under a Student-t with ν > 1."""
     mu, sigma, nu = (fit.table[key] for key in ("mu", "sigma", "nu"))
     centres = np.array([mu, -mu])
@@ -88,7 +90,7 @@ def _mean_size(fit: Fit, least: float) -> float:
     return float((centres * stdtr(nu, -t) + sigma * (nu + t**2) / (nu - 1) * density).sum())
 
 
-def _suspect_rows(archive: Archive, best: Fit) -> list[str]:
+def _suspect_rows(archive: Archive, best: FittedPrior) -> list[str]:
     """Rows that may be slips, with the fit that the other rows give."""
     effect, se = archive.curves.effect, archive.curves.se
     offset = effect - np.median(effect)

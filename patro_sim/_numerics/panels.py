@@ -128,7 +128,7 @@ def integrate(
         if halvings == _MOST_HALVINGS or split.sum() > _MOST_SPLITS * count:
             split[:] = False
         keep = matters & ~split
-        np.fmax.at(unresolved, owner[keep], errors[0][keep])
+        np.maximum.at(unresolved, owner[keep], errors[0][keep])
         done.append((owner[keep], left[keep], right[keep], values[keep, 1:-1]))
         if not split.any():
             break
@@ -150,29 +150,27 @@ def _assess(
     The error is the size of the last two Chebyshev terms of the density, times the half width.
     """
     log_gaps = np.log(np.diff(rule.nodes, prepend=-1, append=1))
-    peak, inner_peak, lowest, least_mass = _extremes(values, log_gaps)
-    half = (right - left) / 2
+    peak, ceiling, least_roughness, hidden = _bounds(values, left, right, owner, log_gaps, floor)
     with np.errstate(all="ignore"):
-        # Rounding in the log density, and in the points times its slope, is not worth chasing.
-        noise = _ROUNDING * (np.abs(peak) + np.abs(left) / half * np.minimum(peak - lowest, 10))
-        np.fmax.at(floor, owner, least_mass + np.log(half) - 4 * noise)
-        ceiling = peak + np.log(half) + 1
         density = values[:, 1:-1] - peak[:, None]
         np.exp(np.maximum(density, -2 * _NO_MASS, out=density), out=density)
         roughness = np.abs(density @ rule.to_series[:, -2:]) @ np.ones(2)
-        real = (roughness > noise) | (peak - lowest > _NO_MASS + 50 * noise)
-        error = np.where(real, ceiling - 1 + np.log(roughness), -np.inf)
-        hidden = peak > inner_peak + 1 + noise  # the mass lies between the last node and the edge
+        error = np.where(roughness > least_roughness, ceiling - 1 + np.log(roughness), -np.inf)
     return ceiling, np.where(hidden, ceiling, error)
 
 
-@numba.njit(cache=True)
-def _extremes(values: Array, log_gaps: Array) -> Array:
-    """By panel: its highest value, the highest and lowest at a node, and a floor on its log mass.
+@numba.njit(cache=True, error_model="numpy")
+def _bounds(
+    values: Array, left: Array, right: Array, owner: Array, log_gaps: Array, floor: Array
+) -> tuple[Array, Array, Array, Array]:
+    """What the values alone show of each panel.
 
-    The floor is for a half width of 1: the best of each gap's width times its lower end.
+    That is its highest value; a ceiling on its log mass; the roughness that rounding could give;
+    and whether its mass hides between the last node and the edge. Its mass is at least any gap's
+    width times the lower of that gap's ends, which raises `floor`.
     """
-    found = np.empty((4, len(values)))
+    peak, ceiling, least_roughness = np.full((3, len(values)), -np.inf)
+    hidden = np.zeros(len(values), dtype=np.bool_)
     for p in range(len(values)):
         inner_peak = least_mass = -np.inf
         lowest = np.inf
@@ -181,9 +179,18 @@ def _extremes(values: Array, log_gaps: Array) -> Array:
             lowest = min(lowest, values[p, j])
         for j in range(len(log_gaps)):
             least_mass = max(least_mass, min(values[p, j], values[p, j + 1]) + log_gaps[j])
-        peak = inner_peak
+        peak[p] = inner_peak
         for end in (values[p, 0], values[p, -1]):
             if np.isfinite(end):  # a pole at a bound holds no mass by itself
-                peak = max(peak, end)
-        found[0, p], found[1, p], found[2, p], found[3, p] = peak, inner_peak, lowest, least_mass
-    return found
+                peak[p] = max(peak[p], end)
+        if peak[p] == -np.inf:
+            continue
+        half = (right[p] - left[p]) / 2
+        fall = peak[p] - lowest
+        # Rounding in the log density, and in the points times its slope, is not worth chasing.
+        noise = _ROUNDING * (abs(peak[p]) + abs(left[p]) / half * min(fall, 10.0))
+        floor[owner[p]] = max(floor[owner[p]], least_mass + np.log(half) - 4 * noise)
+        ceiling[p] = peak[p] + np.log(half) + 1
+        least_roughness[p] = 0.0 if fall > _NO_MASS + 50 * noise else noise
+        hidden[p] = peak[p] > inner_peak + 1 + noise
+    return peak, ceiling, least_roughness, hidden

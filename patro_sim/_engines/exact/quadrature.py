@@ -30,7 +30,7 @@ from patro_sim._numerics.piecewise import Piecewise
 
 _ROUGHEST_RATIO = 1e-2  # a Gauss rule's error is about the square of its last polynomials' share
 _HIGH_RESOLUTION = 8  # above this, a payoff's corners are too sharp for a few variances
-_MILD_GROWTH = 4  # factors of e over the whole range of σ1², which need no nodes of their own
+_MILD_GROWTH = 4  # factors of e over a posterior of σ1², which need no nodes of their own
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,9 @@ class Quadrature:
         # E[exp(r·τ)] has the factor exp(r²·se²/2), and se² has the term σ1²/n1.
         steepest = max(map(abs, self.integrand.rate_range))
         rate = self.integrand.variance_rate + steepest**2 / (2 * self.experiment.n_treated)
-        return rate if rate * prior.component.upper > _MILD_GROWTH else 0.0
+        # In a large experiment, one posterior spans only four standard errors of s².
+        span = prior.component.upper * min(4 * np.sqrt(2 / (self.experiment.n_treated - 1)), 1)
+        return rate if rate * span > _MILD_GROWTH else 0.0
 
     def _measure(self, data: Summaries, breaks: Array, exact: bool) -> VarianceMeasure:
         evidence = self._log_evidence if exact else partial(rough_log_evidence, self.experiment)

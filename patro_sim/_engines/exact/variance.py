@@ -130,31 +130,47 @@ class VarianceMeasure:
 def rough_log_evidence(experiment: Normal, difference: Array, variance: Array) -> Array:
     """log p(d | σ1²) ≈ log Σ w·N(d; centre, se² + spread²), over the parts of the prior.
 
-    That is exact for normals and point masses. In the tail of any other part, its own density at d
-    is added, since a normal's would be far too small.
+    That is exact for normals and point masses. Any other part has terms of its own.
     """
     noise = experiment.se_at(variance) ** 2
+    difference = difference[:, None]
     terms = []
     for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
         if isinstance(part, NormalComponent):
-            centre, spread = part.mean, part.sd
+            terms.append(_log_normal(weight, difference - part.mean, noise + part.sd**2))
         elif isinstance(part, Component):
-            centre, spread = part.centre, part.spread
-            far = np.abs(difference - centre) > _IN_TAIL * spread
-            far &= (part.lower < difference) & (difference < part.upper)
-            own = np.where(far, np.log(weight) + part.log_density(difference), -np.inf)
-            terms.append(np.broadcast_to(own[:, None], noise.shape))
+            terms += _bulk_and_tail(weight, part, difference, noise)
         else:
-            centre, spread = part, 0.0
-        total = noise + spread**2
-        square = (difference[:, None] - centre) ** 2
-        terms.append(-0.5 * (square / total + np.log(total * (2 * np.pi / weight**2))))
+            terms.append(_log_normal(weight, difference - part, noise))
     if len(terms) == 1:
         return terms[0]
     logs = np.array(terms)
     top = logs.max(axis=0)
     logs -= top
     return top + np.log(np.exp(np.maximum(logs, -50, out=logs), out=logs).sum(axis=0))
+
+
+def _log_normal(weight: float, deviation: Array, variance: Array) -> Array:
+    """log(weight·N(deviation; 0, variance))."""
+    return -0.5 * (deviation**2 / variance + np.log(variance * (2 * np.pi / weight**2)))
+
+
+def _bulk_and_tail(weight: float, part: Component, difference: Array, noise: Array) -> list[Array]:
+    """A normal for the part's bulk, and its own density in its tail, where that is far larger.
+
+    Each falls as normal noise does, with how far the effect would have to lie past a bound.
+    """
+    total = noise + part.spread**2
+    shrinkage = part.spread**2 / total
+    mean = part.centre + shrinkage * (difference - part.centre)
+    past_bound = mean - np.clip(mean, part.lower, part.upper)
+    bulk = _log_normal(weight, difference - part.centre, total)
+    bulk -= past_bound**2 / (2 * shrinkage * noise)
+
+    nearest = np.clip(difference, part.lower, part.upper)
+    far = np.abs(nearest - part.centre) > _IN_TAIL * part.spread
+    own = np.where(far, np.log(weight) + part.log_density(nearest), -np.inf)
+    return [bulk, own - (difference - nearest) ** 2 / (2 * noise)]
 
 
 def _first_edges(

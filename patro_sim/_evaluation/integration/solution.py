@@ -171,7 +171,7 @@ def _from_table(study: Study, lineup: Lineup, table: ScoreTable) -> Solution:
     error = np.abs(regret - coarse[:, PARTS].sum(axis=1)) + table.outside.error + np.abs(engine)
     error += (study.roughness + lost_mass) * regret
     # A coarser interpolant misses a boundary's corner, or an action's jump, in much the same way.
-    if study.crosses_spike or (study.rough and len(table.tiling.axes) > 1):
+    if study.crosses_spike or (study.rough and table.coordinates.spike is not None):
         error += table.regret_error * regret
     elif len(table.tiling.axes) == 1 and len(study.firm.prior.parts) > 1:
         error += np.linalg.norm([table.errors(axis) for axis in table.tiling.axes]) * regret

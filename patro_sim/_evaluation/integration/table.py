@@ -146,7 +146,8 @@ class ScoreTable:
         for axis, each in zip(self.tiling.axes, self._errors, strict=True):
             error = each.misplaced * at_issue
             error += _SURVIVING * (each.mass * each.in_value + each.in_mass * usual)
-            squares += (np.where(self.summed, self._product_errors(axis), error) ** 2).sum(axis=0)
+            error = np.where(self.summed, _SURVIVING * self._product_errors(axis), error)
+            squares += (error**2).sum(axis=0)
         return np.sqrt(squares)
 
     def _per_mass(self, by_tile: Array) -> Array:

@@ -25,6 +25,7 @@ _OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
 _FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _JUMP = 2e-5  # a tile's interpolation error, as a share of regret
 _MOST_NUTS_FITS = 300  # or their cost in other methods
+_GROSS = 0.1  # a tile's error, over regret; a rough study mends only such tiles for its tuning
 # Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
 _HEAVY_TILE = 0.004
 _HEAVY_TILE_IN_A_PLANE = 0.01
@@ -69,6 +70,8 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
         return first_tiling(Coordinates.of(study), tolerances)[0]  # refining it would gain little
     if guess:
         tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
+    elif study.rough and world.variance:
+        tolerances = replace(tolerances, tolerance=_GROSS)
     guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
     if mixture and not world.variance:
         del guesses["guess"]  # its corners are not those of the levels to come
