@@ -17,7 +17,7 @@ from patro_sim._checks.status import Status
 from patro_sim._engines.base import Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
-from patro_sim._engines.nuts.engine import MOST_DISTANCE, NutsFit, Nuts, variance_of_a_difference
+from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, NutsFit, variance_of_a_difference
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._numerics.arrays import Array

@@ -53,19 +53,27 @@ class Merged(Posterior):
             source[place] = k
         # A dataset may own several rows of nodes, so rows are cut to a width that all pieces share.
         width = math.gcd(*(piece.nodes.effect.shape[1] for piece in self.pieces))
-        rows = []
+        kept = []
+        owners = []
         for k, (piece, place) in enumerate(zip(self.pieces, self.places, strict=True)):
-            nodes = piece.nodes
-            owner = place[nodes.owner]
-            arrays = np.broadcast_arrays(nodes.effect, nodes.weight, nodes.sigma)
-            kept = source[owner] == k
-            cuts = nodes.effect.shape[1] // width
-            rows.append((*(a[kept].reshape(-1, width) for a in arrays), owner[kept].repeat(cuts)))
-        effect, weight, sigma, owner = map(np.concatenate, zip(*rows, strict=True))
+            owner = place[piece.nodes.owner]
+            kept.append(source[owner] == k)
+            owners.append(owner[kept[k]].repeat(piece.nodes.effect.shape[1] // width))
+        owner = np.concatenate(owners)
         order = np.argsort(owner, kind="stable")
+        # Each piece is written straight to its rows, since the nodes may take hundreds of MB.
+        rows = np.split(np.argsort(order), np.cumsum([len(each) for each in owners])[:-1])
+
+        def merged(name: str) -> Array:
+            result = np.empty((len(owner), width))
+            for piece, keep, into in zip(self.pieces, kept, rows, strict=True):
+                values = np.broadcast_to(getattr(piece.nodes, name), piece.nodes.effect.shape)
+                result[into] = (values if keep.all() else values[keep]).reshape(-1, width)
+            return result
+
         common_sigma = self.pieces[0].nodes.sigma
-        sigma = sigma[order] if common_sigma.ndim else common_sigma
-        return Nodes(effect[order], weight[order], sigma, owner[order])
+        sigma = merged("sigma") if common_sigma.ndim else common_sigma
+        return Nodes(merged("effect"), merged("weight"), sigma, owner[order])
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         return self._gather(lambda piece, place: piece.cdf(effect[place], strict))
