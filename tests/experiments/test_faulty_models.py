@@ -9,7 +9,8 @@ import patro_sim
 from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched import importance
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.user import UserModel
+from patro_sim._experiments.user import UserModel, joint_model_of
+from patro_sim._priors.prior import normal_prior
 from tests.cases import by_rule, slow
 from tests.faults import models
 
@@ -122,12 +123,27 @@ def test_a_rare_second_mode_is_found():
     assert "failed" not in results["warnings"].item()
 
 
-@pytest.mark.parametrize("centre", [2.0, 3.0, slow(-3.5)])
-def test_each_dataset_gives_a_faint_mode_its_mass(centre):
+class Squared(patro_sim.Experiment):
     """The data see the effect's square closely, so the prior alone weighs its two signs."""
+
+    def model(self, effect):
+        return pm.Normal("y", effect**2, 0.01)
+
+
+def as_experiment(centre):
+    return joint_model_of(Squared(n=2), normal_prior(centre, 0.8**2))
+
+
+def as_whole_model(centre):
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("effect", centre, 0.8) ** 2, 0.01, observed=1.0)
-    engine = fastest_engine(UserModel.checked(model, "effect", None), Integrand())
+        Squared().model(pm.Normal("effect", centre, 0.8))
+    return UserModel.checked(model, "effect", "y")
+
+
+@pytest.mark.parametrize("stated", [as_experiment, as_whole_model])
+@pytest.mark.parametrize("centre", [3.0, slow(2.0), slow(-3.5)])
+def test_each_dataset_gives_a_faint_mode_its_mass(stated, centre):
+    engine = fastest_engine(stated(centre), Integrand())
     size = np.linspace(0.3, 1.2, 40)
     posterior = engine.fit(size**2, np.random.default_rng(0))
     effect = np.sign(centre) * np.linspace(-1.5, 1.5, 30_001)

@@ -12,7 +12,7 @@ from tests.cases import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
-QUICK = gallery.relative_uplift, gallery.blocks_with_named_dimensions
+QUICK = (gallery.mediation,)
 REPEATS = 16  # of the fit, whose scatter gives the standard error
 CALIBRATION_DATASETS = 300
 
