@@ -68,7 +68,8 @@ def _plot_grid(effect: Array, unit: float) -> Array:
 
 def _typical(se: Array) -> tuple[Array, Array]:
     """A few standard errors that stand for all, the rare large ones too, and their shares."""
-    counts, edges = np.histogram(np.log(se), _ERROR_BINS, np.log([se.min() / 2, 2 * se.max()]))
+    ends = np.log(se.min() / 2), np.log(2 * se.max())
+    counts, edges = np.histogram(np.log(se), _ERROR_BINS, ends)
     sums = np.histogram(np.log(se), edges, weights=se)[0]
     return sums[counts > 0] / counts[counts > 0], counts[counts > 0] / len(se)
 

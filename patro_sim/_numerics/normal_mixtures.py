@@ -107,7 +107,7 @@ def gauss_cells(
     Cells have the given width, hold their upper ends, and one ends at `edge`. Of a very wide
     mixture only those nearest its mean are covered.
     """
-    most = min(_MOST_PANELS // (2 * np.count_nonzero(sds) + 1), _MOST_CELLS)
+    most = min(_MOST_PANELS // (2 * int(np.count_nonzero(sds)) + 1), _MOST_CELLS)
     central = np.round((weights @ means - edge) / width)
     ends = edge + width * (central + np.arange(-most, most + 1))
     place, log_mass = _discretised(weights, means, sds, ends, order)

@@ -107,9 +107,9 @@ class Coordinates:
         if self.spike is None:
             in_x = se * np.cosh(x)
         else:
-            in_x = 2 / sum(
-                1 / np.hypot(se, data.difference - at) for at in (break_even, self.spike)
-            )
+            from_break_even = np.hypot(se, data.difference - break_even)
+            from_spike = np.hypot(se, data.difference - self.spike)
+            in_x = 2 / (1 / from_break_even + 1 / from_spike)
         return np.log(in_x if data.sample_variance is None else in_x * data.sample_variance)
 
     def locate(self, data: Summaries) -> tuple[Array, Array]:
