@@ -112,7 +112,8 @@ def count_tables(cells: RoleColumns) -> Array:
 
 def _counts(cells: RoleColumns, role: str) -> Array:
     column, in_percent = without_percent(cells.columns[role])
-    values = to_counts(column, cells.decimal, list(cells.columns.values()))
+    others = [other for name, other in cells.columns.items() if name != role]
+    values = to_counts(column, cells.decimal, counts=others)
     fractional = (values % 1 > 0) | (in_percent & (values > 0))
     cells.refuse(role, (values < 0) | fractional, "is not a count.")
     cells.refuse(role, values > limits.UNITS, f"is more than the limit of {limits.UNITS:,}.")

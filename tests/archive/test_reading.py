@@ -119,7 +119,8 @@ def test_columns_that_do_not_go_together_are_refused(options, message):
 
 
 def test_counts_may_have_thousands_marks():
-    frame = FRAME.assign(control_n=[12_000, 11_950, 900, 3000, 1_250_000, 40])
+    """90,000 alone could be ninety; the 1,800 beside it settles that."""
+    frame = FRAME.assign(control_n=90_000, control_successes=[1800, 1750, 950, 2010, 1234, 40])
     plain = read(frame, COUNTS)
-    marked = read(frame.assign(control_n=frame["control_n"].map("{:,}".format)), COUNTS)
+    marked = read(frame[COUNTS.split()].map("{:,}".format), COUNTS)
     np.testing.assert_array_equal(marked.curves.effect, plain.curves.effect)

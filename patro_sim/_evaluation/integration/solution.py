@@ -154,7 +154,7 @@ def _panel_tolerance(study: Study) -> float:
 
 def _tolerances(study: Study, for_lookup: bool) -> Tolerances:
     if for_lookup:
-        return replace(tolerances_for(study), rare_emphasis=_RARE_EMPHASIS)
+        return replace(tolerances_for(study, lookup=True), rare_emphasis=_RARE_EMPHASIS)
     return replace(
         tolerances_for(study), totals_only=bool(study.world.variance and study.integrand.rates)
     )

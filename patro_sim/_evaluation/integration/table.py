@@ -45,7 +45,7 @@ class Tolerances:
     totals_only: bool = False  # nothing will be looked up in the table, or tuned on it
 
 
-def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
+def tolerances_for(study: Study[Normal], tuning: bool = False, lookup: bool = False) -> Tolerances:
     """Regret is flat in a rule's keys at their best, so tuning can do with less."""
     if study.world.variance is None:
         # A numerical maximiser leaves noise of about 1e-8, which is not worth resolving.
@@ -56,9 +56,10 @@ def tolerances_for(study: Study[Normal], tuning: bool = False) -> Tolerances:
     if tuning or study.rough:
         return Tolerances((8, 6), 1e-2, negligible=1e-4, most_tiles=70)
     # Boundaries that have corners converge slowly, so their error is nearer its bound.
-    return Tolerances(
-        (8, 6), 1e-4 if study.crosses_spike else 2e-4, negligible=1e-6, most_tiles=220
-    )
+    # A `lookup` of single datasets needs more still, since their errors do not average out.
+    with_corners = 2e-5 if lookup else 1e-4
+    tolerance = with_corners if study.crosses_spike else 2e-4
+    return Tolerances((8, 6), tolerance, negligible=1e-6, most_tiles=220)
 
 
 class _Errors(NamedTuple):
