@@ -1,7 +1,7 @@
 """`stress` and `hedge`: CPU seconds by experiment, and what a much longer search adds.
 
 Run `python -m benchmarks.stress` for the quick rows, or name rows, such as `any:binary` or
-`longer:service`. A row is a task and an experiment; for `longer`, a payoff.
+`longer:pto`. A row is a task and an experiment; for `longer`, a rule.
 """
 
 import sys
@@ -46,9 +46,9 @@ def timed(task: str, experiment: str) -> str:
     return f"{time.process_time() - start:.1f} s, gap {gap.item():.4g} {found['warnings'].item()}"
 
 
-def longer(payoff: str) -> str:
-    scenario = load(EXPERIMENTS["normal"] | {"prior": NORMAL, "payoff": PAYOFFS[payoff]})
-    request = Request("patro", "any", None, -3, 3)
+def longer(rule: str) -> str:
+    scenario = load(EXPERIMENTS["normal"] | {"prior": NORMAL, "payoff": PAYOFFS["newsvendor"]})
+    request = Request(rule, "any")
     usual, long = (
         find_worst(scenario, request, lambda _: None, budget)["worst_gap"].item()
         for budget in (None, LONGER)

@@ -38,12 +38,12 @@ def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> 
 def findings(
     *, out: PathLike = "reports/findings", workers: int = 1, progress: Progress = None
 ) -> xr.Dataset:
-    """Map where PATRO holds: worst cases, familiar priors, heterogeneity and other data.
+    """Map where PATRO holds: worst cases, hedges, familiar priors, heterogeneity and other data.
 
     It takes some minutes.
 
     Args:
-        out: The folder for the page, its figures and its three tables of cases.
+        out: The folder for the page, its figures and its tables of cases.
         workers: Local processes to use.
         progress: Called with the share of the work that is done.
 

@@ -1,7 +1,8 @@
-"""Where PATRO holds. Every figure on the page is counted from three tables of solved cases."""
+"""Where PATRO holds. Every figure on the page is counted from its tables of solved cases."""
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,15 @@ import pandas as pd
 
 from patro_sim._files import write
 from patro_sim._jobs.executors import open_pool
-from patro_sim._publish import findings_figures, listed_cases, outcome_cases, worst_cases
+from patro_sim._publish import (
+    findings_figures,
+    hedge_cases,
+    listed_cases,
+    outcome_cases,
+    worst_cases,
+)
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, is_bayes_anyway
-from patro_sim._publish.shared import fill_markdown
+from patro_sim._publish.shared import fill_markdown, percent
 from patro_sim._report.common import digits
 from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.tables import TextTable
@@ -24,20 +31,33 @@ _MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
 _NO_SHIFT = 0.005  # of a quantile from the median
 _CLASSES = {"bell": "bell-shaped", "any": "any shape"}
 
+# Each table's name, what makes it, and roughly its share of the work.
+TABLES = {
+    "cases": (listed_cases.solve_cases, 0.15),
+    "outcomes": (outcome_cases.score_cases, 0.15),
+    "worst": (worst_cases.search_cases, 0.5),
+    "heterogeneous": (worst_cases.search_heterogeneous, 0.15),
+    "hedges": (hedge_cases.hedge_cases, 0.05),
+}
+
 
 def write_findings(folder: Path, workers: int, report: Callable[[float], None]) -> Results:
+    tables, before = {}, 0.0
     with open_pool(workers) as pool:
-        cases = listed_cases.solve_cases(pool, lambda done: report(0.2 * done))
-        outcomes = outcome_cases.score_cases(pool, lambda done: report(0.2 + 0.2 * done))
-        worst = worst_cases.search_cases(pool, lambda done: report(0.4 + 0.6 * done))
-    return present(folder, cases, worst, outcomes)
+        for name, (make, share) in TABLES.items():
+            tables[name] = make(pool, partial(_report_part, report, before, share))
+            before += share
+    return present(folder, tables)
 
 
-def present(
-    folder: Path, cases: pd.DataFrame, worst: pd.DataFrame, outcomes: pd.DataFrame
-) -> Results:
+def _report_part(report: Callable[[float], None], before: float, share: float, done: float) -> None:
+    report(before + share * done)
+
+
+def present(folder: Path, tables: dict[str, pd.DataFrame]) -> Results:
     """The page, its figures and its tables. Returns the listed cases."""
-    for name, table in ("cases", cases), ("worst", worst), ("outcomes", outcomes):
+    cases, worst = tables["cases"], tables["worst"]
+    for name, table in tables.items():
         write(folder / f"{name}.csv", "\ufeff" + table.to_csv(index=False, float_format="%.6g"))
     with drawing():
         for draw in findings_figures.gaps, findings_figures.as_normal, findings_figures.quantiles:
@@ -45,9 +65,11 @@ def present(
         write(folder / "worst.png", render(findings_figures.worst(worst)))
     content = {
         "listed": _about_listed(cases),
-        "uneven": _about_heterogeneity(cases),
+        "heterogeneous": _about_heterogeneity(cases),
         "worst": _about_worst(worst),
-        "outcomes": _about_outcomes(outcomes),
+        "outcomes": _about_outcomes(tables["outcomes"]),
+        "searched": _about_searched_heterogeneity(tables["heterogeneous"], worst),
+        "hedges": _about_hedges(tables["hedges"]),
         "material": _MATERIAL_PCT,
     }
     for rule, case in content["worst"]["of_rule"].items():  # type: ignore[index]
@@ -149,17 +171,67 @@ def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
         ]
         tables[name] = TextTable(["Payoff", "n", *worst_cases.RULES], rows).markdown()
     real, by_rule = worst[worst["gap_pct"] >= digits.NO_GAP_PCT], worst.groupby("rule", sort=False)
+    agreed = real["worst_start"] >= (1 - AGREEMENT) * real[["gap", "best_start"]].max(axis=1)
     return {
         "tables": tables,
         "of_rule": {rule: largest(part) for rule, part in by_rule},
         "size": SIZES[-1],
         "at_size": {rule: largest(part[part["n"] == SIZES[-1]]) for rule, part in by_rule},
         "count": len(real),
-        "agreed": int((real["worst_start"] >= (1 - AGREEMENT) * real["gap"]).sum()),
+        "agreed": int(agreed.sum()),
+        "not_agreed": real.loc[~agreed, "rule"].value_counts().to_dict(),
         "agreement": AGREEMENT,
         "starts": worst_cases.SHORT.starts,
         "bound": worst_cases.SERVICE_BOUND,
         "warned": int((worst["warnings"] != "").sum()),
+    }
+
+
+def _about_searched_heterogeneity(searched: pd.DataFrame, worst: pd.DataFrame) -> dict[str, Any]:
+    """Each search beside the same one with effects alike, where PATRO can differ from Bayes."""
+    keys = ["payoff", "n", "rule", "among"]
+    both = searched.merge(worst[[*keys, "gap_pct"]], "left", keys, suffixes=("", "_alike"))
+    columns = "gap_pct", "gap_pct_alike", "mean_variance_gap_pct"
+    rows = [
+        [case["family"], case["payoff"], _CLASSES[case["among"]]]
+        + [percent(case[c]) if pd.notna(case[c]) else "is Bayes" for c in columns]
+        for case in both.to_dict("records")
+    ]
+    header = ["World", "Payoff", "Priors", "PATRO", "With effects alike", "mean_variance"]
+    return {
+        "table": TextTable(header, rows, 3).markdown(),
+        "largest": searched.loc[searched["gap_pct"].idxmax()].to_dict(),
+        "level": worst_cases.LEVEL,
+    }
+
+
+def _about_hedges(hedges: pd.DataFrame) -> dict[str, Any]:
+    hedges = hedges.assign(
+        cut=100 * (1 - hedges["gap_to_bayes"] / hedges["unhedged_gap_to_bayes"]),
+        premium_pct=100 * hedges["premium"] / hedges["bayes_regret"],
+    )
+    columns = {
+        "Unhedged": "unhedged_gap_to_bayes",
+        "Hedged": "gap_to_bayes",
+        "Lower bound": "lower_bound",
+        **{f"Hedged {rule}": f"{rule}_gap" for rule in hedge_cases.RULES},
+        "Premium": "premium",
+        "Point masses": "point_masses",
+    }
+    rows = [
+        [case["payoff"], str(case["n"]), *(digits.number(case[c], 3) for c in columns.values())]
+        for case in hedges.to_dict("records")
+    ]
+    with_action = hedges[hedges["payoff"].isin(["newsvendor", "service", "linear"])]
+    return {
+        "table": TextTable(["Payoff", "n", *columns], rows).markdown(),
+        "first": hedges.iloc[0].to_dict(),
+        "cut": with_action["cut"].agg(["min", "max"]).tolist(),
+        "premium": with_action["premium_pct"].agg(["min", "max"]).tolist(),
+        "fixed_action_cut": hedges.drop(with_action.index)["cut"].max(),
+        "apart": 100 * (1 - hedges["lower_bound"] / hedges["gap_to_bayes"]).max(),
+        "share": hedge_cases.SHARE,
+        "bound": hedge_cases.BOUND,
     }
 
 

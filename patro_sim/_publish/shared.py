@@ -54,7 +54,7 @@ def map_whole(
     return results
 
 
-def _percent(value: float) -> str:
+def percent(value: float) -> str:
     return (
         f"under {digits.NO_GAP_PCT}%" if digits.negligible(value) else f"{digits.number(value, 2)}%"
     )
@@ -68,5 +68,5 @@ def fill_markdown(template: str, **content: Any) -> str:
         trim_blocks=True,
     )
     environment.filters["g"] = digits.number
-    environment.filters["pct"] = _percent
+    environment.filters["pct"] = percent
     return environment.get_template(template).render(**content)

@@ -1,11 +1,12 @@
 """The prior is right, and awkward: a search of a class, with the rule tuned to each member."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.search import KeyScores, Population, retune, tune
 from patro_sim._numerics.evolution import Steps
 from patro_sim._rules.base import Entry, SmoothRule, tuned_keys
@@ -21,6 +22,9 @@ _LONG_STEP = 0.3  # a climb's first step, from a rough candidate
 _SHORT_STEP = 0.1  # from one that is near a peak
 _LAST_STEP = 0.04  # on the finer datasets
 _SETTLED = 0.1  # of a climb's first step; one this short ends it
+_REDRAWS = 3  # of every shape, while no member has a gap to climb from
+_REMEMBERED = 4  # sets of tuned keys, to start the local tuner from
+_SAME_KEYS = 0.25  # scores nearer than this are in one valley
 _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 
 
@@ -36,13 +40,13 @@ class Budget:
 class Trial:
     candidate: Candidate
     gap: float
-    keys: list[KeyScores] = field(
-        default_factory=list
-    )  # tuned values that served, the latest first
+    keys: list[KeyScores]  # tuned values that served, the latest first
 
 
 @dataclass(frozen=True)
 class Search:
+    """Of the class `priors`, for the largest gap of the rule `entry`."""
+
     priors: PriorClass
     name: str
     entry: Entry
@@ -82,31 +86,36 @@ class Search:
 
         Any keys bound the tuned gap from above, so most candidates fall to the last ones used.
         """
-        priors, entry = self.priors, self.entry
-        prior = priors.prior(candidate)
-        study = with_prior(priors.study, prior)
-        if not study.normal_moments:
-            return Trial(candidate, 0.0, keys)
-        datasets = self._datasets.produced_by(prior)
+        prior = self.priors.prior(candidate)
+        study = with_prior(self.priors.study, prior)
+        datasets = self._datasets.produced_by(prior) if study.normal_moments else None
         if datasets is None:
             return Trial(candidate, 0.0, keys)
-        population = taught = datasets.under(prior)
+        population = datasets.under(prior)
         least = least_regret(population)
+        entry = self.entry
         if tuned_keys(entry.rule):
             if entry.prior == "normal":
-                imagined = study.as_normal()
-                normal = imagined.world.prior
-                taught = covering(imagined, normal, USUAL, np.random.default_rng(0)).under(normal)
-            enough = least + beat if beat is not None and taught is population else -np.inf
-            found = [retune(self.name, entry.rule, taught, keys, enough)] if keys else []
-            if beat is None or not keys:
-                found.append(tune(self.name, entry.rule, taught))
-            best = min(found, key=lambda t: _regret(taught, self.name, Entry(t.rule, "")))
-            entry, latest = replace(entry, rule=best.rule), best.path[-1]
-            keys = [latest, *(k for k in keys if np.abs(np.subtract(k, latest)).max() > 0.25)][:4]
+                entry, keys = self._tuned(_as_normal(study), keys, beat is None, -np.inf)
+            else:
+                enough = -np.inf if beat is None else least + beat
+                entry, keys = self._tuned(population, keys, beat is None, enough)
         gap = _regret(population, self.name, entry) - least
-        counts = _NO_GAP * least + priors.study.problem.least_regret < gap < np.inf
+        counts = _NO_GAP * least + study.problem.least_regret < gap < np.inf
         return Trial(candidate, gap if counts else 0.0, keys)
+
+    def _tuned(
+        self, population: Population, keys: list[KeyScores], fully: bool, enough: float
+    ) -> tuple[Entry, list[KeyScores]]:
+        """The rule at its best keys, and the keys to remember. A regret of `enough` will do."""
+        rule = self.entry.rule
+        found = [retune(self.name, rule, population, keys, enough)] if keys else []
+        if fully or not keys:
+            found.append(tune(self.name, rule, population))
+        best = min(found, key=lambda each: _regret(population, self.name, Entry(each.rule, "")))
+        latest = best.path[-1]
+        others = [each for each in keys if np.abs(np.subtract(each, latest)).max() > _SAME_KEYS]
+        return replace(self.entry, rule=best.rule), [latest, *others][:_REMEMBERED]
 
     def _best_of(self, candidates: list[Candidate], keys: list[KeyScores]) -> Trial:
         """Of rough candidates, each first moved into the class."""
@@ -120,7 +129,7 @@ class Search:
         """A race: a few members of each shape, then short climbs from the best, then a long one."""
         count = max(self.budget.steps // 4, 2)
         trials: list[Trial] = []
-        for _ in range(3):  # more members, while none has a gap to climb from
+        for _ in range(_REDRAWS):
             for shape in self.priors.shapes():
                 keys = trials[-1].keys if trials else []
                 trials.append(self._best_of([shape(rng) for _ in range(count)], keys))
@@ -182,6 +191,13 @@ class Search:
                 break
             best = smaller
         return best
+
+
+def _as_normal(study: Study) -> Population:
+    """The datasets that a reader of the paper would tune on."""
+    imagined = study.as_normal()
+    prior = imagined.world.prior
+    return covering(imagined, prior, USUAL, np.random.default_rng(0)).under(prior)
 
 
 def _gap(trial: Trial) -> float:

@@ -20,13 +20,14 @@ from patro_sim._payoffs.base import ClosedForms
 from patro_sim._payoffs.growth import Growth
 from patro_sim._priors.prior import Prior, build_prior
 from patro_sim._priors.spec import PriorSpec
-from patro_sim._stress.weighted.covering import Detail, is_line, point_masses
+from patro_sim._stress.weighted.covering import Detail, is_drawn, is_line, point_masses
 
 _FARTHEST = 30.0  # standard errors or prior sd; the variance leaves next to no weight beyond
 _WIDEST_LOGIT = 25.0
 _STRIDE = 2.5  # standard errors that a point mass moves for a unit of a search's step
 _SPACING = 1.6, 3.6  # standard errors between point masses that the data confuse most
 _LONGEST_ROW = 6
+_NEAR = 2.5  # standard errors from break-even, within which the data can mislead a rollout
 _MOST_ON_A_LINE = 200.0  # standard errors that a point mass may lie from the mean or break-even
 _FARTHEST_OTHERWISE = 6.0  # in place of `_FARTHEST`, where datasets are many and each costs more
 _MOST_OTHERWISE = 40.0
@@ -34,6 +35,8 @@ _MOST_OTHERWISE = 40.0
 
 @dataclass(frozen=True)
 class Candidate:
+    """A mixture that a search tries."""
+
     weights: Array
     values: Array  # each component's place or its sd, as its class has it
 
@@ -58,6 +61,8 @@ type Enlargement = Callable[[Candidate, np.random.Generator], Candidate]
 
 @dataclass(frozen=True)
 class PriorClass:
+    """Priors with this mean, at most this variance, and effects from `lower` to `upper`."""
+
     study: Study
     mean: float
     variance: float
@@ -259,7 +264,7 @@ class Unrestricted(PriorClass):
 
     def draw_values(self, rng: np.random.Generator, size: int) -> Array:
         """Mostly where the data can mislead the rollout; else wherever the prior reaches."""
-        near = self._break_even + 2.5 * self._se * rng.standard_normal(size)
+        near = self._break_even + _NEAR * self._se * rng.standard_normal(size)
         anywhere = self.mean + 2 * self.variance**0.5 * rng.standard_normal(size)
         return np.clip(np.where(rng.random(size) < 0.7, near, anywhere), *self._ends)
 
@@ -307,7 +312,12 @@ class Unrestricted(PriorClass):
         steps = np.arange(-self._reach, self._reach + self._se, self._se)
         near_mean = np.round((self.mean - self._break_even) / self._se) * self._se + steps
         places = self._break_even + self._se * np.round(np.append(steps, near_mean) / self._se)
-        return point_masses(np.unique(np.clip(places, *self._ends)))
+        places = np.unique(np.clip(places, *self._ends))
+        if not is_drawn(self.study):
+            return point_masses(places)
+        # Draws are few, so half of them go where most worst cases lie.
+        near = 1 / (1 + ((places - self._break_even) / (_NEAR * self._se)) ** 2)
+        return point_masses(places, (near / near.sum() + 1 / len(places)) / 2)
 
     def prior(self, candidate: Candidate) -> Prior:
         return point_masses(candidate.values, candidate.weights)

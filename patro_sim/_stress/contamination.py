@@ -22,7 +22,10 @@ _STEP = 0.5  # standard errors. The noise smooths the gap over one, so no peak i
 _FEWEST_PLACES = 25
 _MOST_ON_A_LINE = 240  # places, where a dataset is one number
 _MOST_OTHERWISE = 60
+_AROUND = 24  # more places on each side of a feature, if the even ones are too far apart
+_EVEN_WITHIN = 4.0  # of the feature's scales
 _STRETCH = 24.0  # standard errors of places that share their datasets
+_FEWEST_DRAWS = 2500  # for a stretch, where several share the usual number
 _PEAKS = 3
 _RIVAL = 0.9  # a peak this high on the scan may yet be the highest
 _FOR_JUMPS = 0.025  # a tile's width on a line, for a user's rule
@@ -66,6 +69,7 @@ class Contamination:
                 del self._stretches[next(iter(self._stretches))]
             places = self.lower + length * np.linspace(k, k + 1, int(length / se) + 3)
             detail = USUAL if self._smooth else replace(USUAL, line=_FOR_JUMPS)
+            detail = replace(detail, draws=max(detail.draws // count, _FEWEST_DRAWS))
             rng = np.random.default_rng([self.seed, k])
             datasets = covering(study, point_masses(places), detail, rng)
             decision = datasets.under(study.firm.prior).inference.decide(self.name, self.entry)
@@ -104,7 +108,7 @@ class Contamination:
             features |= {(place, se) for _, place in prior.atoms}
             features |= {(part.centre, max(part.spread, se)) for _, part in prior.components}
         # Half a scale apart near a feature, and further in proportion to the distance from it.
-        offsets = 4 * np.sinh(_STEP * np.arange(-24, 25) / 4)
+        offsets = _EVEN_WITHIN * np.sinh(_STEP * np.arange(-_AROUND, _AROUND + 1) / _EVEN_WITHIN)
         extra = np.concatenate([centre + scale * offsets for centre, scale in features])
         extra = _STEP * se * np.round(extra / (_STEP * se))
         return np.union1d(even, np.clip(extra, self.lower, self.upper))

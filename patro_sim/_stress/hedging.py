@@ -20,7 +20,7 @@ from patro_sim._results.dataset import Results
 from patro_sim._scenario.editing import plain
 from patro_sim._scenario.schema import Cell, Scenario
 from patro_sim._stress import scenarios
-from patro_sim._stress.judging import Figure, Judge
+from patro_sim._stress.judging import Amount, Judge
 from patro_sim._stress.minimax import Belief, Minimax
 from patro_sim._stress.request import OWN_PRIOR, Doubts, Request
 from patro_sim._stress.shortcuts import for_search
@@ -105,7 +105,7 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     }
     report(1.0)
     result = xr.Dataset(variables, {"rule": lineup.names})
-    attrs = {"title": title, "scenario": json.dumps(document)}
+    attrs = {"title": title, "scenario": json.dumps(document), "headline": "rule_gap parameters"}
     return Results(result.data_vars, result.coords, attrs)
 
 
@@ -178,7 +178,7 @@ def _about_worlds(doubts: Doubts, found: Belief | None) -> dict[str, Any]:
 
 
 def _cautions(
-    figures: dict[str, Figure], variables: dict[str, Any], search: Minimax, drawn: bool
+    figures: dict[str, Amount], variables: dict[str, Any], search: Minimax, drawn: bool
 ) -> list[str]:
     found = []
     upper, lower = figures["gap_to_bayes"].value, figures["lower_bound"].value

@@ -34,7 +34,9 @@ _UNHEDGED = "the unhedged Bayes rule"
 
 
 @dataclass(frozen=True)
-class Figure:
+class Amount:
+    """Of money."""
+
     value: float
     error: float = 0.0  # by Monte Carlo
 
@@ -73,7 +75,7 @@ class Judge:
 
     def everything(
         self, study: Study, belief: Prior, lineup: Lineup, report: Report
-    ) -> tuple[dict[str, Figure], dict[str, Any]]:
+    ) -> tuple[dict[str, Amount], dict[str, Any]]:
         """The headline figures, and the variables by rule and by world."""
 
         def decisions(datasets: WeightedDatasets) -> dict[str, Choices]:
@@ -114,7 +116,7 @@ class Judge:
 
     def _gaps(
         self, decisions: dict[str, Choices], curves: dict[str, Array], report: Report
-    ) -> dict[str, dict[float, Figure]]:
+    ) -> dict[str, dict[float, Amount]]:
         """By rule, in the worlds where it may do worst. One world is held in memory at a time."""
         wanted = dict.fromkeys(decisions, self.worlds.labels)
         if self.search.scale:
@@ -122,7 +124,7 @@ class Judge:
                 wanted[name] = self.search.summits(curve, _RIVAL_PEAK)[0][:_MOST_PEAKS]
             wanted["bayes"] = self.search.summits(curves["bayes"], _RIVAL_PEAK)[0]
         labels = np.unique(np.concatenate(list(wanted.values()))).tolist()
-        gaps: dict[str, dict[float, Figure]] = {name: {} for name in decisions}
+        gaps: dict[str, dict[float, Amount]] = {name: {} for name in decisions}
         for done, label in enumerate(labels, 1):
             population = self.worlds.population(label)
             least = self._least_in(label, population)
@@ -145,25 +147,25 @@ class Judge:
 
     def _gap(
         self, population: Population, least: Array, decision: Choices, far: Array | None = None
-    ) -> Figure:
+    ) -> Amount:
         terms = regret_terms(population, decision) - least
         gap = float(terms.sum())
         tail = 0.0 if far is None else terms[far].sum()
         if not tail <= _MOST_FROM_TAIL * abs(gap) + self.search.floor:
-            return Figure(np.inf)
-        return Figure(gap * (gap > self.search.floor), self.worlds.datasets.standard_error(terms))
+            return Amount(np.inf)
+        return Amount(gap * (gap > self.search.floor), self.worlds.datasets.standard_error(terms))
 
-    def _lower_bound(self, belief: Belief) -> Figure:
+    def _lower_bound(self, belief: Belief) -> Amount:
         """Σ λ·gap is the mixture's Bayes regret, less the mean of the worlds' own."""
         worlds = self.worlds
         terms = _least_terms(worlds.datasets.under(worlds.belief(belief.weights, belief.labels)))
         for weight, label in zip(belief.weights, belief.labels, strict=True):
             terms -= weight * self._least_in(label)
         bound = float(terms.sum())
-        return Figure(bound * (bound > self.search.floor), worlds.datasets.standard_error(terms))
+        return Amount(bound * (bound > self.search.floor), worlds.datasets.standard_error(terms))
 
 
-def _worst(gaps: dict[str, dict[float, Figure]]) -> dict[str, Figure]:
+def _worst(gaps: dict[str, dict[float, Amount]]) -> dict[str, Amount]:
     return {name: max(each.values(), key=lambda gap: gap.value) for name, each in gaps.items()}
 
 

@@ -27,7 +27,7 @@ _WORTH_A_PART = 0.004  # of the gap; a belief without the part is preferred if i
 _ROUNDS = 10  # of adding worlds to the belief
 _CLIMB = 25  # evaluations in one round, and one more for each number sought
 _POLISH = 200  # evaluations
-_MOST_PRUNED = 12  # parts; a longer belief is beyond reading anyway
+_MOST_PRUNED = 40  # parts; a longer belief is beyond reading anyway
 _APART = 0.25  # standard errors; nearer point masses become one
 _NEWCOMER = 0.02  # the weight of a world as it joins, relative to the mean
 _DIGITS = 4
@@ -36,6 +36,8 @@ _FINER = 16  # interpolated places for each that is solved
 
 @dataclass(frozen=True)
 class Belief:
+    """A mixture of worlds, with the two bounds that it gives."""
+
     weights: Array
     labels: Array  # of the worlds that it mixes
     lower: float

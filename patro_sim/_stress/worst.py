@@ -33,11 +33,15 @@ type Report = Callable[[float], None]
 _HALVED = Budget(steps=20)  # where each step costs much more
 _SHARES = 11  # on the curve of the gap by share
 _NOISE = 5.0  # Monte Carlo errors of the confirmed gap; the search's own are about as large
+_GRID_ERROR = 1e-3  # of the Bayes regret, in the search's reckoning of a gap
+_SHORTFALL = 0.01  # of the gap, which a search may give up for a simpler prior
 _AGREEMENT = 0.03  # between the search's grid and `solve`
 
 
 @dataclass(frozen=True)
 class Found:
+    """What a search hands over to be solved."""
+
     cell: Cell
     gap: float  # by the search's own reckoning
     exact: bool
@@ -70,29 +74,26 @@ def find_worst(
     # A world of one point mass leaves Bayes no regret, which is no fault of the scenario.
     expected = records.about_settled(record) if request.share == 1 else []
     warnings = [*found.warnings, *(text for text in record["_warnings"] if text not in expected)]
-    exact = found.exact and not worst.drawn
-    noise = _NOISE * gaps.get("worst_gap_mcse", 0.0)
     if scenario.cells[0].belief and request.share is None:
         warnings.append("[belief] is left out, since here the firm knows each prior that is tried.")
-    if (
-        abs(gap - found.gap)
-        > _AGREEMENT * gap + 1e-3 * worst.regret.min() + record["_floor"] + noise
-    ):
-        exact = False
+    noise = _NOISE * gaps.get("worst_gap_mcse", 0.0) + float(record["_floor"])
+    regret = worst.regret.min()
+    borne_out = abs(gap - found.gap) <= _AGREEMENT * gap + _GRID_ERROR * regret + noise
+    if not borne_out:
         warnings.append(
             f"The search put this prior's gap at {found.gap:.4g}, but solved in full it is "
             f"{gap:.4g}. The search may have been misled, or the rule be hard to tune here."
         )
-    own_gap = gaps["own_gap"]
-    if request.share is None and own_gap > 1.01 * gap + 1e-4 * worst.regret.min() + noise:
+    beaten = gaps["own_gap"] > (1 + _SHORTFALL) * gap + _GRID_ERROR / 10 * regret + noise
+    if request.share is None and beaten:
         warnings.append(
-            f"The scenario's own prior has a larger gap, {own_gap:.4g}. It lies outside the class "
-            "that was searched, or the search fell short of it."
+            f"The scenario's own prior has a larger gap, {gaps['own_gap']:.4g}. It lies outside "
+            "the class that was searched, or the search fell short of it."
         )
     variables = {
         "stressed_rule": request.rule,
         "scored_as": name,
-        "exact": exact,
+        "exact": bool(found.exact and borne_out and not worst.drawn),
         "prior": json.dumps(document["prior"]),
         **gaps,
         "lower": request.bounds[0],
@@ -134,7 +135,8 @@ def _gaps(prefix: str, solution: Solution | None, rule: str) -> dict[str, float]
 def _among(
     cell: Cell, study: Study, request: Request, budget: Budget | None, report: Report
 ) -> tuple[Solution | None, Found]:
-    (mean, variance), (lower, upper) = _moments(study), request.bounds
+    mean, variance = _moments(study)
+    lower, upper = request.bounds
     if not lower < mean < upper:
         raise InputError(
             f"--lower and --upper must lie either side of the prior's mean, {mean:.6g}, which "
@@ -152,7 +154,8 @@ def _among(
         _name_in(own := _solved(cell), request.rule)
     except InputError:  # it is only for comparison, and may have no regret without the bounds
         own = None
-    among, rule = request.among or "bell", request.rule
+    among = request.among or "bell"
+    rule = request.rule
     sharp = own.study if own else study.sharpened()
     priors = CLASSES[among](for_search(sharp), mean, variance, lower, upper)
     entry = STANDARD.get(rule) or entry_for(cell.rules[rule])
@@ -185,7 +188,8 @@ def _contaminated(
     cell: Cell, study: Study, request: Request, report: Report
 ) -> tuple[Solution, Found]:
     assert request.share is not None and cell.prior is not None
-    share, prior = float(request.share), cell.prior
+    share = float(request.share)
+    prior = cell.prior
     lower, upper = request.bounds
 
     def at(place: float) -> Cell:
@@ -196,9 +200,11 @@ def _contaminated(
     at(lower)  # a prior with no room for another part is better refused now
     own = _solved(cell)
     name = _name_in(own, request.rule)
-    entry, own_gap = own.lineup.entries[name], _gaps("own", own, name)["own_gap"]
-    quick, seed = for_search(own.study), cell.simulation.seed
-    search = Contamination(quick, request.rule, entry, own_gap, lower, upper, seed)
+    own_gap = _gaps("own", own, name)["own_gap"]
+    entry = own.lineup.entries[name]
+    search = Contamination(
+        for_search(own.study), request.rule, entry, own_gap, lower, upper, cell.simulation.seed
+    )
     places, scanned = search.scan(share, lambda done: report(0.7 * done))
     place, gap = search.worst(share, places, scanned)
     shares = np.union1d(np.linspace(0, min(2.5 * share, (1 + share) / 2), _SHARES), share)

@@ -27,6 +27,8 @@ _Y_SPREADS = np.array([-3.0, -1, 1, 3])  # the inner edges of bands, where σ ha
 
 @dataclass(frozen=True)
 class Frame:
+    """How an experiment's datasets lie in the plane."""
+
     y_edges: Array
     at: Callable[[float], tuple[float, float]]  # y -> the break-even effect and the standard error
     datasets_at: Callable[[Array, Array], tuple[Datasets, Array]]  # with their log volumes
