@@ -12,11 +12,11 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Positive
 
 _MOST_WEEKS = 520
-_VAGUE = 10.0  # the sd of the chain's own level, in sd of its stores'
+_VAGUE = 10.0  # the sd of the change that all stores share during the pilot, in units of sigma
 
 
 class VaryingStoresExperiment(Experiment):
-    """y = level + own effect·w·during + ε, for each store and week.
+    """y = level + (season + own effect·w)·during + ε, about the chain's usual sales.
 
     The stores' own effects are N(τ, v) with v ~ InverseGamma(alpha, beta), so τ is their mean. This
     offers no shortcut: the engine finds the two latent values of each store in `model`.
@@ -33,12 +33,12 @@ class VaryingStoresExperiment(Experiment):
     beta: Positive = Field(1.0, description="its scale")
 
     def model(self, effect: Any) -> Any:
-        baseline = pm.Normal("baseline", 0, _VAGUE * self.level_sd)
-        level = baseline + self.level_sd * pm.Normal("level_score", shape=self.n)
+        level = pm.Normal("level", 0, self.level_sd, shape=self.n)
+        season = pm.Normal("season", 0, _VAGUE * self.sigma)
         variance = pm.InverseGamma("effect_variance", self.alpha, self.beta)
         own = effect + pm.math.sqrt(variance) * pm.Normal("effect_score", shape=self.n)
         during = np.repeat([0.0, 1.0], self.weeks)
-        mean = level[:, None] + (own * self.treated)[:, None] * during
+        mean = level[:, None] + (season + own * self.treated)[:, None] * during
         return pm.Normal("sales", mean, self.sigma)
 
     def estimate(self, outcome: Array) -> tuple[float, float]:

@@ -172,7 +172,8 @@ def test_two_latent_values_for_each_store():
     exposed = np.outer(experiment.treated, [0, 0, 1, 1]).ravel()
     same_store = np.kron(np.eye(12), np.ones((4, 4)))
     variances = np.exp(np.arange(-4, 4, 0.2))
-    rest = 400 + 4 * same_store + np.eye(48)
+    during = np.tile([0, 0, 1, 1], 12)
+    rest = 100 * np.outer(during, during) + 4 * same_store + np.eye(48)
     covariances = [rest + v * same_store * np.outer(exposed, exposed) for v in variances]
     log_weights = stats.invgamma.logpdf(variances, 3) + np.log(variances)
     logs = normal_logs(data.reshape(12, -1), exposed, covariances, log_weights)
