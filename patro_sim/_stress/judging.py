@@ -101,7 +101,7 @@ class Judge:
             "premium": self._gap(own, _least_terms(own), fine["bayes"]),
         }
         by_rule = [worst[name] for name in lineup.names]
-        variables = {
+        variables: dict[str, Any] = {
             "rule_gap": ("rule", [figure.value for figure in by_rule]),
             "rule_gap_mcse": ("rule", [figure.error for figure in by_rule]),
         }

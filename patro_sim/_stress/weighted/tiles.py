@@ -107,7 +107,7 @@ def _x_edges(study: Study, break_even: float, se: float, width: float, reach: fl
 
     room = se * (np.array([-reach, reach]) + se * np.array(study.integrand.rate_range))
     limits = [side * min(largest_effect(study, side), _FARTHEST * se) for side in (-1, 1)]
-    low, high = np.clip(effect_range(study, TAIL_MASS) + room, *limits)
+    low, high = np.clip(effect_range(study, TAIL_MASS) + room, limits[0], limits[1])
     step = partial(_step, centres, scales, width)
     edges = [low]
     while edges[-1] < high:
