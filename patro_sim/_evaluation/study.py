@@ -25,6 +25,7 @@ from patro_sim._scenario.schema import Cell
 _NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
 _WORTH_A_WARNING = 1e-4  # a relative error in the posterior expectations of the payoff
 _INVALID_MASS = 1e-3  # of the prior, where a payoff's formula does not hold, that gets a warning
+_NEARLY_ALL = 0.9  # of a prior; the rest is then too thin to carry a quantile between its atoms
 
 # A built-in payoff bends on the scale of its σ. With se under this many σ, the usual nodes serve.
 _SMOOTH_ENOUGH = 1.5
@@ -149,6 +150,15 @@ class Study[E: JointModel]:
         """Whether the treated variance moves the break-even effect across a point mass."""
         firm = self.firm.closed_form
         return bool(firm and firm.variance and crosses_a_spike(firm, self.problem.break_even))
+
+    @cached_property
+    def quantiles_jump(self) -> bool:
+        """Whether quantiles hop between point masses along curves in the plane of d and s².
+
+        No table interpolates a quantile rule then.
+        """
+        atoms = self.firm.prior.atoms if self.firm.variance and self.firm.prior else []
+        return len(atoms) > 1 and sum(weight for weight, _ in atoms) > _NEARLY_ALL
 
     def infer(
         self, data: Datasets, rng: np.random.Generator | None = None, engine: str = "auto"

@@ -53,6 +53,7 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
 def _with_table(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Record]:
     """The table of decisions shows where to draw. Where it can, it scores the datasets too."""
     may_look_up = interpolate and study.requested_engine not in ("nuts", "batched")
+    may_look_up &= not study.quantiles_jump
     solution = solve_study(study, for_lookup=may_look_up)
     simulator = Simulator.of(solution, seeds)
     scorer: Scorer

@@ -28,6 +28,9 @@ from patro_sim._evaluation.tuning.lineup import Lineup, line_up
 from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, X, Y
+from patro_sim._rules.base import Entry, parameters
+from patro_sim._rules.probability import ChanceToWin
+from patro_sim._rules.quantile import Quantile
 
 _SLIGHT = 1e-5  # of the stake: a smaller regret need not be known to many digits
 _PANELS_A_TILE = 17
@@ -121,6 +124,8 @@ def solve_study(
             solution = _from_table(study, lineup, table)
             lost = dict.fromkeys(_diverging(table, lineup.names), _DIVERGES)
             direct = ~table.smooth | (not interpolate)
+            if study.quantiles_jump and not study.rough:
+                direct |= [_takes_quantiles(entry) for entry in lineup.entries.values()]
             if direct.any() and not lost:
                 solution = _decided_directly(solution, table, direct)
         else:
@@ -137,6 +142,12 @@ def solve_study(
             belief = "" if study.believes_truth else f" {_BELIEF_FIX}"
             raise InputError(f"The regret of {name} {why}.{belief}")
         lineup = lineup.without(optional)
+
+
+def _takes_quantiles(entry: Entry) -> bool:
+    """Of the firm's own posterior."""
+    at_levels = isinstance(entry.rule, Quantile) and bool(parameters(entry.rule))
+    return entry.prior == "belief" and (at_levels or isinstance(entry.rule, ChanceToWin))
 
 
 def _by_drawing(study: Study, lineup: Lineup, seeds: Seeds, datasets: int | None) -> Solution:

@@ -77,7 +77,7 @@ class Lineup:
             population = populations[entry.prior]
             found = tune(name, entry.rule, population)
             of_quantiles = isinstance(entry.rule, Quantile) and entry.prior == "belief"
-            if of_quantiles and study.crosses_spike and not study.rough:
+            if of_quantiles and study.crosses_spike and not (study.rough or study.quantiles_jump):
                 # The rollout boundary then has corners, which move with the level.
                 finer = finer or population_of(imagined, seeds, may_jump, found.rule)
                 found = retune(name, entry.rule, finer, found.path)

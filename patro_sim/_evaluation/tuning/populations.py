@@ -45,6 +45,9 @@ def population_of(study: Study, seeds: Seeds, fine: bool, guess: Rule | None = N
     """`fine` is for rules that may jump. A table is made accurate for rules near `guess`."""
     prior = study.world.prior
     scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
+    if study.quantiles_jump and not study.rough:
+        population = _on_tiling(study, _tiling(study, fine, None))
+        return replace(population, measure=Masses(population.measure.mass))
     if study.world.closed_form:
         return _on_tiling(study, _tiling(study, fine, guess))
     if study.world.plane:
@@ -73,15 +76,16 @@ def _tiling(study: Study[Normal], fine: bool, guess: Rule | None) -> Tiling:
     elif study.rough and world.variance:
         tolerances = replace(tolerances, tolerance=_GROSS)
     guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
-    if mixture and not world.variance:
+    finely = not world.variance or (study.quantiles_jump and not study.rough)
+    if mixture and finely:
         del guesses["guess"]  # its corners are not those of the levels to come
     entries = {name: Entry(rule, "") for name, rule in guesses.items()}
     table = tabulate(_for_tuning(study), entries, tolerances)
     tiling = table.tiling[~table.negligible]
     # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
     share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.negligible]
-    for _ in range(1 * fine if world.variance else 5 * (mixture or fine)):
-        heavy = share > (_HEAVY_TILE_IN_A_PLANE if world.variance else _HEAVY_TILE)
+    for _ in range(5 * (mixture or fine) if finely else 1 * fine):
+        heavy = share > (_HEAVY_TILE if finely else _HEAVY_TILE_IN_A_PLANE)
         tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))
         share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
     return tiling
