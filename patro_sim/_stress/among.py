@@ -25,6 +25,7 @@ _SETTLED = 0.1  # of a climb's first step; one this short ends it
 _REDRAWS = 3  # of every shape, while no member has a gap to climb from
 _REMEMBERED = 4  # sets of tuned keys, to start the local tuner from
 _SAME_KEYS = 0.25  # scores nearer than this are in one valley
+_TIE = 2e-4  # a margin, in standard errors or probability, that a finer posterior could reverse
 _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 
 
@@ -100,9 +101,19 @@ class Search:
             else:
                 enough = -np.inf if beat is None else least + beat
                 entry, keys = self._tuned(population, keys, beat is None, enough)
-        gap = _regret(population, self.name, entry) - least
+        gap = self._sure_regret(population, entry) - least
         counts = _NO_GAP * least + study.problem.least_regret < gap < np.inf
         return Trial(candidate, gap if counts else 0.0, keys)
+
+    def _sure_regret(self, population: Population, entry: Entry) -> float:
+        """With counts, the gap peaks just as a dataset flips, so near ties go the rule's way."""
+        world = self.priors.study.world
+        choices = population.inference.decide(self.name, entry)
+        if not (world.plane and world.plane.discrete):
+            return population.regret(choices)
+        tie = _TIE * min(world.se, 1.0)
+        shifted = (replace(choices, margin=choices.margin + side * tie) for side in (-1, 0, 1))
+        return min(map(population.regret, shifted))
 
     def _tuned(
         self, population: Population, keys: list[KeyScores], fully: bool, enough: float

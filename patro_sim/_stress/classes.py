@@ -146,7 +146,7 @@ class Bell(PriorClass):
     """Normals centred on the mean, cut off on both sides at the distance of the nearer bound."""
 
     fewest = 1
-    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=6, draws=2000, plan=ROUGH)
+    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=8, draws=2000, plan=ROUGH)
     fine = Detail(0.04, plane=0.8, bands=1, order=3, variances=4, parts=8, draws=5000, plan=ROUGH)
 
     @property

@@ -79,6 +79,8 @@ def find_worst(
     noise = _NOISE * gaps.get("worst_gap_mcse", 0.0) + float(record["_floor"])
     regret = worst.regret.min()
     borne_out = abs(gap - found.gap) <= _AGREEMENT * gap + _GRID_ERROR * regret + noise
+    if request.share is None and study.world.plane and study.world.plane.discrete:
+        borne_out |= gap > found.gap  # the search gave near ties to the rule, and `solve` need not
     if not borne_out:
         warnings.append(
             f"The search put this prior's gap at {found.gap:.4g}, but solved in full it is "
