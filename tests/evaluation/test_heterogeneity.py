@@ -15,7 +15,7 @@ from patro_sim._evaluation.study import Study
 from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
 from tests import brute_force
-from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, scenario, slow
+from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, mixture, scenario, slow
 
 SERVICE_SCALE = 2 * np.exp(-3)  # the payoff at the status quo
 
@@ -168,3 +168,34 @@ def test_a_point_mass_is_not_lost_in_a_large_rough_table():
     expected = (0.6 * at_atom + 0.4 * elsewhere).mean(axis=0) @ mass
     found = solution.measures[solution.lineup.names.index("naive"), MEASURES.index("rollout_rate")]
     assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_quantile_that_hops_between_point_masses_has_the_regret_of_a_plain_grid():
+    weights, places, level = np.array([0.29, 0.46, 0.25]), np.array([-0.99, -0.23, 1.53]), 0.957
+    heterogeneity = {"on": "effect_variance", "alpha": 4.0, "beta": 1.5, "upper": 2.0}
+    document = scenario(
+        mixture(weights, places, [0] * 3), "loglinear_pricing", heterogeneity=heterogeneity
+    )
+    rules = {"fixed": {"kind": "quantile", "q_r": level}}
+    found = patro_sim.solve(document, rules=rules).sel(cell=0, rule="fixed")
+
+    edges = np.geomspace(0.04, 2, 161)
+    variance = 1 + np.sqrt(edges[1:] * edges[:-1])
+    prior = np.diff(stats.invgamma(4, scale=1.5).cdf(edges))
+    prior = weights[:, None] * prior / prior.sum()  # by effect and variance
+    d, d_step = np.linspace(-5.5, 5.5, 701, retstep=True)
+    log_s2, s2_step = np.linspace(-6, 3.5, 4000, retstep=True)
+    s2 = np.exp(log_s2)[:, None]
+    of_s2 = stats.gamma.pdf(s2, 2, scale=variance / 2) * s2 * s2_step
+    of_d = stats.norm.pdf(d[:, None, None], places[:, None], np.sqrt((variance + 1) / 5)) * d_step
+
+    def summed(values):
+        """By d, s² and effect."""
+        return np.einsum("sv,dev->dse", of_s2, of_d * prior * values, optimize=True)
+
+    mass = summed(1)
+    quantile = places[(mass.cumsum(axis=2) < level * mass.sum(axis=2, keepdims=True)).sum(axis=2)]
+    break_even = (1 - summed(variance).sum(axis=2) / mass.sum(axis=2)) / 2
+    net = 10 * (np.exp(places[:, None] + variance / 2) - np.exp(0.5))
+    regret = (prior * np.maximum(net, 0)).sum() - summed(net)[quantile > break_even].sum()
+    assert float(found["regret"]) == pytest.approx(regret, rel=5e-4)

@@ -46,7 +46,8 @@ def test_a_point_mass_and_a_wrong_belief_give_the_built_in_answer():
     errors = by_rule(drawn, "regret_mcse")
     for rule, regret in by_rule(exact).items():
         assert abs(by_rule(drawn)[rule] - regret) < 4 * errors[rule] < 0.04 * regret
-    assert by_rule(drawn, "error_rate") == pytest.approx(by_rule(exact, "error_rate"), abs=0.02)
+    rates = drawn["error_rate"].sel(rule=exact["rule"])
+    assert rates.values == pytest.approx(exact["error_rate"].values, abs=0.02)
 
 
 @pytest.mark.slow
