@@ -24,7 +24,11 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.batched
+	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.hierarchical
 	$(BIN)/python -m benchmarks.commands
+	$(BIN)/python -m benchmarks.commands --varied 3
+	$(BIN)/python -m benchmarks.stress
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.coverage
 

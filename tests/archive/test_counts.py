@@ -138,7 +138,8 @@ def test_the_cochrane_review(shared_data):
     frame = pd.read_csv(shared_data / "nrt_cochrane.csv")
     names = dict(zip(COLUMNS, ["n.ctrl", "x.ctrl", "n.nrt", "x.nrt"], strict=True))
     found = prior(patro_sim.fit_prior(frame, **names), "Normal")
-    assert (found["mu"], found["sigma"]) == pytest.approx((0.5803111, 0.2557594), abs=2e-6)
+    # The root of the score, by `conditional` on a grid. The reference stops 2e-6 short of it.
+    assert (found["mu"], found["sigma"]) == pytest.approx((0.5803133, 0.2557575), abs=2e-7)
 
 
 def test_rows_without_events_say_nothing_and_an_empty_arm_still_counts():
