@@ -13,7 +13,7 @@ from patro_sim._experiments.normal import NormalExperiment, Summaries
 from patro_sim._payoffs.base import noise_of
 from patro_sim._payoffs.problem import stand_in_sigma
 from patro_sim._pilot.data.records import ARMS, Arm, Records
-from patro_sim._pilot.estimation.estimate import Estimate, difference, percent_lift
+from patro_sim._pilot.estimation.estimate import PilotEstimate, difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
 from patro_sim._pilot.student import with_finite_payoff, with_student_errors
 from patro_sim._scenario.schema import Cell
@@ -33,7 +33,7 @@ class Observation:
     notes: list[str]
     records: Records | None = None
     # From the data alone, where that is a difference or a lift and both arms show a variance.
-    own: Estimate | None = None
+    own: PilotEstimate | None = None
     df: float = np.inf  # finite where the likelihood is Student's t
     sign: float = 1.0  # −1 where lower is better
     losses_exist: bool = True
@@ -135,7 +135,7 @@ def _pooled_variance(control: Arm, treated: Arm) -> float:
     return squares / max(control.size + treated.size - 2, 1)
 
 
-def estimate_from(records: Records, in_percent: bool) -> tuple[Estimate, str]:
+def estimate_from(records: Records, in_percent: bool) -> tuple[PilotEstimate, str]:
     """Treated less control, by the data alone, and the method in words."""
     control, treated = records.arms
     for name, arm in zip(ARMS, records.arms, strict=True):

@@ -12,7 +12,7 @@ _CLEAR_OF_ZERO = 4  # standard errors of the control mean
 
 
 @dataclass(frozen=True)
-class Estimate:
+class PilotEstimate:
     """(effect − τ)/se is near Student's t with `df` degrees of freedom."""
 
     effect: float
@@ -21,17 +21,17 @@ class Estimate:
     se_cr1: float = np.nan  # of a regression: the usual sandwich, too small with few units
     notes: list[str] = field(default_factory=list)
 
-    def negated(self) -> "Estimate":
+    def negated(self) -> "PilotEstimate":
         return replace(self, effect=0.0 - self.effect)
 
 
-def difference(control: Arm, treated: Arm) -> Estimate:
+def difference(control: Arm, treated: Arm) -> PilotEstimate:
     """The difference in means, with Welch's standard error: each arm has its own variance."""
     parts = np.array([arm.variance / arm.size for arm in (control, treated)])
     return _from_parts(treated.mean - control.mean, parts, control, treated)
 
 
-def percent_lift(control: Arm, treated: Arm, binary: bool) -> Estimate:
+def percent_lift(control: Arm, treated: Arm, binary: bool) -> PilotEstimate:
     """The difference in percent of the control mean, by the delta method."""
     parts = np.array(
         [
@@ -63,7 +63,7 @@ def satterthwaite(parts: Array, control: Arm, treated: Arm) -> float:
     return float(1 / ((parts / parts.sum()) ** 2 / df).sum())
 
 
-def _from_parts(effect: float, parts: Array, control: Arm, treated: Arm) -> Estimate:
+def _from_parts(effect: float, parts: Array, control: Arm, treated: Arm) -> PilotEstimate:
     # Bell and McCaffrey's degrees of freedom are those of arms that vary alike.
     df = satterthwaite(1 / np.array([control.size, treated.size]), control, treated)
-    return Estimate(effect, float(np.sqrt(parts.sum())), df)
+    return PilotEstimate(effect, float(np.sqrt(parts.sum())), df)

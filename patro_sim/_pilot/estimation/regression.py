@@ -11,7 +11,7 @@ from patro_sim._pilot.data.records import Categories, Records
 from patro_sim._pilot.estimation.copies import copies_the_outcome
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
 from patro_sim._pilot.estimation.differing_effects import arms_within_strata
-from patro_sim._pilot.estimation.estimate import Estimate, to_percent
+from patro_sim._pilot.estimation.estimate import PilotEstimate, to_percent
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
 _OTHER_MEAN = 0.05  # a share of the control mean; a lift is biased by as much of itself
@@ -20,7 +20,7 @@ type _Term = tuple[Array, Array]
 """A contrast and its residuals, by row. Their product is how far the row moves an estimate."""
 
 
-def regress(records: Records, in_percent: bool = False) -> Estimate:
+def regress(records: Records, in_percent: bool = False) -> PilotEstimate:
     """The treatment's coefficient. Rows of summaries give what their outcomes would."""
     design = Design(records)
     units = sum(arm.units for arm in records.arms)
@@ -42,7 +42,7 @@ def regress(records: Records, in_percent: bool = False) -> Estimate:
     return replace(found, se_cr1=float(found.se_cr1 * np.sqrt(correction)), notes=notes)
 
 
-def _with_cr2(design: Design, records: Records, effect: float, residual: Array) -> Estimate:
+def _with_cr2(design: Design, records: Records, effect: float, residual: Array) -> PilotEstimate:
     """`records` hold the outcomes whose residuals these are."""
     notes = []
     if design.reweighted and (groups := arms_within_strata(records, residual)):
@@ -54,10 +54,10 @@ def _with_cr2(design: Design, records: Records, effect: float, residual: Array) 
         adjustment = design.adjustment
     variance = sandwich(records, (adjustment.contrast, residual))
     _refuse_without_residuals(records, adjustment.visible, variance)
-    return Estimate(effect, float(np.sqrt(variance)), adjustment.df, notes=notes)
+    return PilotEstimate(effect, float(np.sqrt(variance)), adjustment.df, notes=notes)
 
 
-def _lift(design: Design, effect: float, residual: Array) -> Estimate:
+def _lift(design: Design, effect: float, residual: Array) -> PilotEstimate:
     """The coefficient in percent of the control mean ȳ0, which is an estimate too.
 
     With r their ratio, the delta method's error is that of (coefficient − r·ȳ0)/ȳ0. The numerator

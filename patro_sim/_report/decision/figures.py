@@ -18,7 +18,7 @@ _MOST_LABELS = 3
 
 
 @dataclass(frozen=True)
-class Curves:
+class DecisionCurves:
     """Densities between `edges`, which carry only the mass that is not at `atoms`."""
 
     edges: Array
@@ -32,7 +32,7 @@ class Curves:
     label: str
 
     @classmethod
-    def of(cls, decision: Decision) -> "Curves":
+    def of(cls, decision: Decision) -> "DecisionCurves":
         seen, posterior = decision.observation, decision.found.inference.believed
         firm = seen.study.firm
         break_even = float(decision.found.inference.belief[1].break_even[0])
@@ -73,7 +73,7 @@ class Curves:
         return cls(edges, cdf, density, prior, likelihood, atoms, mean, break_even, label)
 
 
-def posterior(curves: Curves) -> Figure:
+def posterior(curves: DecisionCurves) -> Figure:
     figure, axes = style.canvas(3.6)
     middles = (curves.edges[1:] + curves.edges[:-1]) / 2
     if curves.prior.any():
@@ -103,7 +103,7 @@ def posterior(curves: Curves) -> Figure:
     return figure
 
 
-def exceedance(curves: Curves) -> Figure:
+def exceedance(curves: DecisionCurves) -> Figure:
     figure, axes = style.canvas(3.6)
     axes.plot(curves.edges, 1 - curves.cdf, color=style.BLUE, label="posterior")
     _frame(axes, curves)
@@ -113,7 +113,7 @@ def exceedance(curves: Curves) -> Figure:
     return figure
 
 
-def _frame(axes: Any, curves: Curves) -> None:
+def _frame(axes: Any, curves: DecisionCurves) -> None:
     if curves.edges[0] < curves.break_even < curves.edges[-1]:
         axes.axvline(curves.break_even, color="black", linestyle=":", label="break-even")
     axes.set(xlabel=curves.label, xlim=curves.edges[[0, -1]])

@@ -23,7 +23,7 @@ def decision_page(
     decision: Decision, result: xr.Dataset, checks: Checks, files: dict[str, str]
 ) -> str:
     """`files` names the tables that were read, by what they are."""
-    curves = decision_figures.Curves.of(decision)
+    curves = decision_figures.DecisionCurves.of(decision)
     with style.drawing():
         pictures = [
             Picture(
