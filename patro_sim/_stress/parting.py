@@ -8,11 +8,11 @@ import numpy as np
 from patro_sim._evaluation.integration.solution import Solution
 from patro_sim._numerics.arrays import Array
 from patro_sim._stress.shortcuts import for_search
-from patro_sim._stress.weighted.covering import USUAL, covering, is_line
+from patro_sim._stress.weighted.covering import FINE, covering, is_line
 from patro_sim._stress.weighted.datasets import bayes_decision
 
 _POINTS = 500
-_DETAIL = replace(USUAL, line=0.02, draws=3000)
+_DETAIL = replace(FINE, line=0.02, draws=3000)
 _SMOOTHING = 0.3  # standard errors, where several datasets share an estimate
 _LEFT_OUT = 0.005  # of the gap, at each end
 _ROOM = 1.5  # standard errors, at least, beyond those ends

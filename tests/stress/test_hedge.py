@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import patro_sim
-from tests.cases import NORMAL, REFERENCE, SPIKE, STUDENT, UNEVEN, mixture, scenario, slow
+from tests.cases import NORMAL, PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, mixture, scenario, slow
 from tests.own_payoffs import OwnNewsvendor
 
 FOLDER = REFERENCE / "hedge"
@@ -90,7 +90,12 @@ def test_a_prior_that_is_already_safest_is_kept(cli):
     "document",
     [
         slow(scenario(heterogeneity=UNEVEN)),
-        slow(scenario(sigma={"dist": "LogNormal", "sigma": 0.5}, payoff={"kind": "plain"})),
+        slow(
+            scenario(
+                sigma={"dist": "LogNormal", "sigma": 0.5},
+                payoff=PAYOFFS["newsvendor"] | {"sigma": 1},
+            )
+        ),
         scenario(SPIKE, "service", n=40),
     ],
     ids=["heterogeneous", "unknown sigma", "service"],
