@@ -9,7 +9,6 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._engines.batched import importance
 from tests import own_models
 from tests.cases import REFERENCE, ROOT, by_rule, scenario
 
@@ -101,7 +100,7 @@ def test_a_model_with_a_flat_prior_can_be_decided_but_not_run():
 
 @pytest.mark.slow
 def test_a_model_too_large_to_batch_goes_to_nuts(monkeypatch):
-    monkeypatch.setattr(importance, "_MOST_PARAMETERS", 1)
+    monkeypatch.setattr("patro_sim._engines.batched.plans._MOST_PARAMETERS", 1)
     monkeypatch.setattr("patro_sim._evaluation.tuning.populations._MOST_NUTS_FITS", 10)
     model, payoff = own_models.count()
     results = patro_sim.run({"payoff": payoff, "simulation": {"datasets": 24}}, model=model)
