@@ -7,7 +7,7 @@ from scipy import stats
 from patro_sim._pilot.decision import on_estimate
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._report.decision import words as decision_words
-from patro_sim._report.decision.figures import Curves
+from patro_sim._report.decision.figures import DecisionCurves
 from patro_sim._scenario.loading import load
 from tests.cases import FAULTS, scenario
 from tests.pilot.helpers import decide, lines, units
@@ -45,7 +45,7 @@ def test_a_failed_check_says_whether_the_decision_stands():
 
 def test_the_plot_holds_the_whole_posterior():
     cell = load(FAULTS / "lift_prior.toml").cells[0]
-    curves = Curves.of(on_estimate(cell, 0.8, 0.42, np.inf, False, Remarks()))
+    curves = DecisionCurves.of(on_estimate(cell, 0.8, 0.42, np.inf, False, Remarks()))
     null = 0.706416 * stats.norm.pdf(0.8, 0, 0.42)
     null /= null + 0.293584 * stats.norm.pdf(0.8, 0.301306, np.hypot(1.08004, 0.42))
     assert curves.atoms[:, 0] == pytest.approx([0, 0.706416, null])
