@@ -93,22 +93,15 @@ class EffectSampler:
     probability: Array  # of each bin
 
     @classmethod
-    def between(
-        cls, experiment: JointModel, break_even: float, low: float, high: float
-    ) -> "EffectSampler":
-        """Over these effects, and most densely near break-even."""
-        first, last = np.arcsinh((np.array([low, high]) - break_even) / experiment.se)
+    def even(cls, study: Study) -> "EffectSampler":
+        """Over every effect that matters, and most densely near break-even."""
+        break_even = float(study.problem.break_even())
+        ends = effect_range(study, _TAIL_MASS) if study.world.prior else (break_even, break_even)
+        first, last = np.arcsinh((np.array(ends) - break_even) / study.world.se)
         edges = np.linspace(first - 1e-3, last + 1e-3, _BINS + 1)  # never of no width
         near = np.abs(edges[1:] + edges[:-1]) / 2 < _NEAR_BREAK_EVEN
         density = np.where(near, _NEAR_EMPHASIS, 1)
-        return cls(experiment, break_even, edges, density / density.sum())
-
-    @classmethod
-    def even(cls, study: Study) -> "EffectSampler":
-        """Over every effect that matters."""
-        break_even = float(study.problem.break_even())
-        ends = effect_range(study, _TAIL_MASS) if study.world.prior else (break_even, break_even)
-        return cls.between(study.world, break_even, *ends)
+        return cls(study.world, break_even, edges, density / density.sum())
 
     @classmethod
     def of(

@@ -28,7 +28,6 @@ SKY = "#56B4E9"
 RED = "#D55E00"
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-MARKERS = "os^Dv*"
 FIGURE_WIDTH = 5.6  # inches: half a page
 _PRINT_DPI = 160
 _TICKS_A_DECADE = {2: (1,), 1.2: (1, 3), 0.7: (1, 2, 5)}  # by the least decades that an axis spans

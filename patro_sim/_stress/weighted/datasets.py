@@ -158,8 +158,3 @@ def regret_terms(population: Population, decision: Choices) -> Array:
     with np.errstate(all="ignore"):
         cost = population.cost(decision.action)
     return acts * cost + holds * population.inference.scoring.oracle_gain
-
-
-def gap_terms(population: Population, decision: Choices) -> Array:
-    """Each dataset's part of the gap to the Bayes rule."""
-    return regret_terms(population, decision) - regret_terms(population, bayes_decision(population))
