@@ -17,11 +17,10 @@ from patro_sim._api.shared import (
     OwnRules,
     Progress,
     caution,
-    output_file,
     reporter,
 )
 from patro_sim._errors import InputError, brief
-from patro_sim._files import write
+from patro_sim._output.folders import File, Output
 from patro_sim._pilot.data.arrays import as_table, units_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
@@ -68,6 +67,7 @@ def decide(
     site: str | None = None,
     sites_out: PathLike | None = None,
     out: PathLike | None = None,
+    overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
@@ -99,8 +99,8 @@ def decide(
             which is "effect" by default.
         se: The observed effect's standard error.
         df: Their degrees of freedom, if `se` was estimated. The likelihood is then Student's t.
-        observed: One dataset of the experiment, whose first axis is the units, controls first. It
-            is a tuple of arrays if the experiment's model returns a tuple.
+        observed: One dataset of the experiment, whose first axis is the units, in the order of
+            its `treated`. It is a tuple of arrays if the experiment's model returns a tuple.
         model: Your own PyMC model, in place of the scenario's prior and experiment.
         estimate: Maps the outcome of `model` to an effect and its standard error, which adds the
             rules `naive` and `significance`.
@@ -112,6 +112,7 @@ def decide(
         site: The column of `sites` that names them, where it is not the first.
         sites_out: A CSV file for each site's answer.
         out: An HTML file, or a folder for `decision.html`, for a page to hand on.
+        overwrite: Replace files in such a folder that this command did not write.
         overrides: Values by dotted key, such as `{"payoff.rollout_units": 5000}`.
         experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
@@ -183,8 +184,9 @@ def decide(
         layout.check(cell, lower_is_better)
     if site is not None and sites is None:
         raise InputError("--site needs --sites, the table whose column it names.")
-    page = None if out is None else output_file(out, (".html", ".htm"), "decision.html")
-    answers = None if sites_out is None else _sites_file(sites_out, sites, data)
+    output = Output("decide", [scenario, data, sites, payoff, plugin], overwrite)
+    page = None if out is None else output.file(out, (".html", ".htm"), "decision.html")
+    answers = None if sites_out is None else _sites_file(output, sites_out, sites)
 
     from patro_sim._pilot.data.reading import read_data
     from patro_sim._pilot.sites.reading import read_sites, sites_csv
@@ -217,15 +219,15 @@ def decide(
         remarks.warn(*checks.warnings)
     result = as_dataset(decision, study.title, by_site)
     if answers and by_site:
-        write(answers, sites_csv(result, by_site))
-        result.attrs["sites_written"] = str(answers)
+        answers.write(sites_csv(result, by_site))
+        result.attrs["sites_written"] = str(answers.path)
     if page:
         from patro_sim._report.decision.page import decision_page
 
         tables = {"Data": data if observed is None else None, "Sites": sites}
         files = {role: _title(table) for role, table in tables.items() if table is not None}
-        write(page, decision_page(decision, result, checks, files))
-        result.attrs["written"] = str(page)
+        page.write(decision_page(decision, result, checks, files))
+        result.attrs["written"] = str(page.path)
     advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
@@ -280,13 +282,9 @@ def _check_for_estimate(layout: Layout, effect: object, se: object, df: object) 
             raise InputError(f"{name}: must be a number, not {brief(value)}.")
 
 
-def _sites_file(out: PathLike, sites: object, data: object) -> Path:
+def _sites_file(output: Output, out: PathLike, sites: object) -> File:
     if sites is None:
         raise InputError("--sites-out needs --sites, the table of sites.")
     if Path(out).suffix.lower() not in ("", ".csv"):
         raise InputError(f"--sites-out writes a CSV file, so name one, not {brief(str(out))}.")
-    path = output_file(out, (".csv",), "site_decisions.csv")
-    inputs = [each for each in (sites, data) if isinstance(each, str | os.PathLike)]
-    if path.exists() and any(os.path.exists(each) and path.samefile(each) for each in inputs):
-        raise InputError(f"--sites-out would overwrite the input {path}. Give it another name.")
-    return path
+    return output.file(out, (".csv",), "site_decisions.csv")

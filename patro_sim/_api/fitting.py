@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from patro_sim._api.shared import FIGURES, Progress, caution, output_file, reporter, save_figure
-from patro_sim._files import writable_folder
+from patro_sim._api.shared import FIGURES, Progress, caution, reporter, save_figure
+from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def fit_prior(
     decimal: str | None = None,
     out: PathLike | None = None,
     rivals: PathLike | None = None,
+    overwrite: bool = False,
     progress: Progress = None,
 ) -> xr.Dataset:
     """Fit priors to past experiments, by maximum marginal likelihood.
@@ -57,6 +58,7 @@ def fit_prior(
         out: An image file for the plot, or a folder for `prior_fit.png`.
         rivals: A folder in which to write a TOML file with a `[prior]` for each family that the
             archive does not rule out: the best, and those within 6 of it in BIC.
+        overwrite: Replace files in those folders that this command did not write.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -93,14 +95,15 @@ def fit_prior(
         "treated_successes": treated_successes,
     }
     rows = read_archive(archive, names, level, where, decimal)
-    path = None if out is None else output_file(out, FIGURES, "prior_fit.png")
-    folder = None if rivals is None else writable_folder(rivals)
+    output = Output("fit-prior", [archive], overwrite)
+    file = None if out is None else output.file(out, FIGURES, "prior_fit.png")
+    folder = None if rivals is None else output.folder(rivals)
     result = fit_archive(rows, reporter(progress))
     if folder:
         result["rivals"] = "rival", write_rivals(result, folder)
-    if path:
+    if file:
         from patro_sim._report.archive_figures import prior_fit
 
-        save_figure(path, prior_fit, result)
+        save_figure(file, prior_fit, result)
     caution(result["warnings"].item().splitlines())
     return result

@@ -5,18 +5,21 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from patro_sim._api.shared import Progress, reporter
-from patro_sim._files import writable_folder
+from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> xr.Dataset:
+def reproduce(
+    *, out: PathLike = "reports/paper", overwrite: bool = False, progress: Progress = None
+) -> xr.Dataset:
     """Reproduce the paper's table and figures, with the evidence on its errors.
 
     Args:
         out: The folder for the page, its figures and `table_1.csv`.
+        overwrite: Replace files in the folder that this command did not write.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -28,7 +31,7 @@ def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> 
     Example:
         print(patro_sim.reproduce(out="paper").to_dataframe())
     """
-    folder = writable_folder(out)
+    folder = Output("reproduce", overwrite=overwrite).folder(out, "README.md")
 
     from patro_sim._publish.paper import write_paper
 
@@ -36,7 +39,11 @@ def reproduce(*, out: PathLike = "reports/paper", progress: Progress = None) -> 
 
 
 def findings(
-    *, out: PathLike = "reports/findings", workers: int = 1, progress: Progress = None
+    *,
+    out: PathLike = "reports/findings",
+    workers: int = 1,
+    overwrite: bool = False,
+    progress: Progress = None,
 ) -> xr.Dataset:
     """Map where PATRO holds: worst cases, hedges, familiar priors, heterogeneity and other data.
 
@@ -45,6 +52,7 @@ def findings(
     Args:
         out: The folder for the page, its figures and its tables of cases.
         workers: Local processes to use.
+        overwrite: Replace files in the folder that this command did not write.
         progress: Called with the share of the work that is done.
 
     Returns:
@@ -56,7 +64,7 @@ def findings(
     Example:
         print(patro_sim.findings(out="findings", workers=4).attrs["summary"])
     """
-    folder = writable_folder(out)
+    folder = Output("findings", overwrite=overwrite).folder(out, "README.md")
 
     from patro_sim._publish.findings import write_findings
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from patro_sim._errors import Caution, InputError
+from patro_sim._errors import Caution
 from patro_sim._experiments.base import Experiment
-from patro_sim._files import writable_folder, write
+from patro_sim._output.folders import File
 from patro_sim._payoffs.base import Payoff
 from patro_sim._rules.base import Rule
 from patro_sim._scenario.loading import PathLike
@@ -35,18 +34,9 @@ def caution(texts: Iterable[str]) -> None:
         warnings.warn(text, Caution, stacklevel=3)
 
 
-def output_file(out: PathLike, suffixes: tuple[str, ...], name: str) -> Path:
-    """`out` itself if it names such a file; else the file `name` in the folder `out`."""
-    path = Path(out) if Path(out).suffix.lower() in suffixes else Path(out) / name
-    writable_folder(path.parent)
-    if path.is_dir():
-        raise InputError(f"Cannot write the file {path}: a folder has that name.")
-    return path
-
-
-def save_figure(path: Path, draw: Callable[[xr.Dataset], Any], result: xr.Dataset) -> None:
+def save_figure(file: File, draw: Callable[[xr.Dataset], Any], result: xr.Dataset) -> None:
     from patro_sim._report.common.style import drawing, render
 
     with drawing():
-        write(path, render(draw(result), path.suffix[1:].lower()))
-    result.attrs["written"] = str(path)
+        file.write(render(draw(result), file.path.suffix[1:].lower()))
+    result.attrs["written"] = str(file.path)

@@ -12,10 +12,10 @@ from patro_sim._api.shared import (
     OwnRules,
     Progress,
     caution,
-    output_file,
     reporter,
     save_figure,
 )
+from patro_sim._output.folders import Output
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 
@@ -29,6 +29,7 @@ def design(
     population: int,
     unit_cost: float = 0.0,
     out: PathLike | None = None,
+    overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
@@ -47,6 +48,7 @@ def design(
         population: The units there are, to test on or roll out to.
         unit_cost: Paid for each unit tested, in either arm.
         out: An image file, or a folder for `design.png`. None writes nothing.
+        overwrite: Replace files in the folder that this command did not write.
         overrides: Values by dotted key, such as `{"experiment.gamma": 2}`.
         experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
@@ -71,14 +73,15 @@ def design(
     study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))
     cell.require("prior", "experiment.sigma")
-    path = None if out is None else output_file(out, FIGURES, "design.png")
+    output = Output("design", [scenario, payoff, plugin], overwrite)
+    file = None if out is None else output.file(out, FIGURES, "design.png")
 
     from patro_sim._design.sizing import size_experiment
 
     result = size_experiment(cell, population, unit_cost, study.title, reporter(progress))
-    if path:
+    if file:
         from patro_sim._report.design_figures import gain_by_size
 
-        save_figure(path, gain_by_size, result)
+        save_figure(file, gain_by_size, result)
     caution(result["warnings"].item().splitlines())
     return result

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from patro_sim._api.shared import (
@@ -16,15 +15,17 @@ from patro_sim._api.shared import (
     caution,
     reporter,
 )
-from patro_sim._files import writable_folder, write
+from patro_sim._output.folders import Folder, Output
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 from patro_sim._scenario.schema import Cell
 from patro_sim._scenario.writing import to_toml
-from patro_sim._stress.request import Doubts, Request
+from patro_sim._stress.request import Doubts, Request, rival_sources
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_PAGE = "report.html"
 
 
 def stress(
@@ -37,6 +38,7 @@ def stress(
     upper: float | None = None,
     seed: int | None = None,
     out: PathLike | None = None,
+    overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
@@ -57,6 +59,7 @@ def stress(
         upper: The greatest effect allowed.
         seed: In place of `simulation.seed`.
         out: A folder for `report.html` and `worst.toml`, the scenario with the worst prior.
+        overwrite: Replace files in the folder that this command did not write.
         overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
 
     Returns:
@@ -75,7 +78,8 @@ def stress(
     cell = study.only_cell("stress")
     request = Request(rule, among, contaminate, lower, upper)
     request.check(cell)
-    folder = _ready(cell, out)
+    output = Output("stress", [scenario, payoff, plugin], overwrite)
+    folder = _ready(cell, output, out, "worst.toml")
 
     from threadpoolctl import threadpool_limits
 
@@ -84,12 +88,9 @@ def stress(
     with threadpool_limits(1):  # threads only slow small products, and could change their rounding
         result = find_worst(study, request, reporter(progress))
     if folder:
-        write(folder / "worst.toml", to_toml(json.loads(result.attrs["scenario"])))
-
         from patro_sim._report.stress.page import stress_page
 
-        write(folder / "report.html", stress_page(result))
-        result.attrs["written"] = f"{folder / 'report.html'} and {folder / 'worst.toml'}"
+        _save(folder, "worst.toml", stress_page, result)
     caution(result["warnings"].item().splitlines())
     return result
 
@@ -103,6 +104,7 @@ def hedge(
     rival: Sequence[PathLike | Mapping[str, Any]] | None = None,
     seed: int | None = None,
     out: PathLike | None = None,
+    overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
@@ -124,6 +126,7 @@ def hedge(
             or such tables. The scenario's own prior is always one more.
         seed: In place of `simulation.seed`.
         out: A folder for `report.html` and `hedged.toml`, the scenario with the `[belief]` found.
+        overwrite: Replace files in the folder that this command did not write.
         overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
 
     Returns:
@@ -144,7 +147,8 @@ def hedge(
     cell = study.only_cell("hedge")
     cell.require("prior")
     doubts = Doubts.of(cell, Request("bayes", None, contaminate, lower, upper), rival)
-    folder = _ready(cell, out)
+    output = Output("hedge", [scenario, payoff, plugin, *rival_sources(rival)], overwrite)
+    folder = _ready(cell, output, out, "hedged.toml")
 
     from threadpoolctl import threadpool_limits
 
@@ -153,12 +157,9 @@ def hedge(
     with threadpool_limits(1):
         result = find_hedge(study, doubts, reporter(progress))
     if folder:
-        write(folder / "hedged.toml", to_toml(json.loads(result.attrs["scenario"])))
-
         from patro_sim._report.hedge.page import hedge_page
 
-        write(folder / "report.html", hedge_page(result))
-        result.attrs["written"] = f"{folder / 'report.html'} and {folder / 'hedged.toml'}"
+        _save(folder, "hedged.toml", hedge_page, result)
     caution(result["warnings"].item().splitlines())
     return result
 
@@ -167,11 +168,18 @@ def _seeded(overrides: Overrides, seed: int | None) -> dict[str, Any]:
     return {**(overrides or {}), **({} if seed is None else {"simulation.seed": seed})}
 
 
-def _ready(cell: Cell, out: PathLike | None) -> Path | None:
+def _ready(cell: Cell, output: Output, out: PathLike | None, name: str) -> Folder | None:
     """The folder to write to, once all that would stop the work later has been refused."""
     cell.require("experiment.n", "experiment.sigma", "prior")
     if out is None:
         return None
-    folder = writable_folder(out)
+    folder = output.folder(out, name, _PAGE)
     to_toml(cell.describe())  # a rule may have a key that no file can hold
     return folder
+
+
+def _save(folder: Folder, name: str, page: Callable[[xr.Dataset], str], result: xr.Dataset) -> None:
+    # The scenario goes first, so that it is kept even if the page cannot be drawn.
+    folder.write({name: to_toml(json.loads(result.attrs["scenario"]))})
+    folder.write({_PAGE: page(result)})
+    result.attrs["written"] = f"{folder.path / _PAGE} and {folder.path / name}"

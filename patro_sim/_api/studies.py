@@ -14,11 +14,10 @@ from patro_sim._api.shared import (
     OwnRules,
     Progress,
     caution,
-    output_file,
     reporter,
 )
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._files import writable_folder
+from patro_sim._output.folders import Output
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 
@@ -92,7 +91,8 @@ def run(
         raise InputError("Give either `experiment` or `model`, which states its own prior too.")
     study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*(_COMPLETE if model is None else ()))
-    folder = None if out is None else writable_folder(out)
+    output = Output("run", [scenario, payoff, plugin], overwrite)
+    folder = None if out is None else output.folder(out)
 
     from patro_sim._experiments.user import UserModel
     from patro_sim._jobs import folder as store
@@ -109,8 +109,9 @@ def run(
     with ExitStack() as held:
         checkpoints = None
         if folder:
-            held.enter_context(store.locked(folder))
-            checkpoints = store.Checkpoints(folder, jobs, overwrite)
+            held.enter_context(store.locked(folder.path))
+            checkpoints = store.Checkpoints(folder.path, jobs, overwrite)
+            folder.check(RESULTS_FILE, *([store.REPORT_PAGE] if report else []))
         with open_pool(workers, scheduler) as pool:
             results = assemble(study, run_jobs(jobs, pool, checkpoints, reporter(progress)))
         if folder and checkpoints:
@@ -121,7 +122,7 @@ def run(
 
                 fits = add_examples(results, jobs[featured_cell(results)])
             store.remove_report(folder)
-            write_results(folder / RESULTS_FILE, results, fits)
+            write_results(folder, results, fits)
             if report:
                 from patro_sim._report.run.page import write_report
 
@@ -218,13 +219,14 @@ def simulate(
     """
     study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*_COMPLETE)
-    path = None if out is None else output_file(out, (Path(out).suffix.lower(),), "")
+    output = Output("simulate", [scenario, payoff, plugin])
+    file = None if out is None else output.file(out, (Path(out).suffix.lower(),), "")
 
     from patro_sim._jobs.synthetic import draw_units, write_csv
 
     units = draw_units(study)
-    if path:
-        write_csv(path, units)
+    if file:
+        write_csv(file.path, units)
     return units
 
 
@@ -249,11 +251,12 @@ def load(folder: PathLike) -> xr.Dataset:
     return read_results(folder)[0]
 
 
-def report(folder: PathLike) -> Path:
+def report(folder: PathLike, *, overwrite: bool = False) -> Path:
     """Write the report from stored results. It computes no posterior, and leaves them as they are.
 
     Args:
         folder: The `out` of a finished run, or its `results.nc`.
+        overwrite: Replace files in the folder that `run` or `report` did not write.
 
     Returns:
         The path of `report.html`. The folders `tables` and `figures` lie beside it.
@@ -270,10 +273,11 @@ def report(folder: PathLike) -> Path:
 
     path = find_results(folder)
     results, fits = read_results(path)
+    output = Output("run", [path], overwrite)  # both commands write the one report
     with locked(path.parent):
         from patro_sim._report.run.page import write_report
 
-        return write_report(path.parent, results, fits)
+        return write_report(output.folder(path.parent), results, fits)
 
 
 @overload

@@ -17,6 +17,9 @@ Plugin = Annotated[
     Path | None, Option(metavar="FILE.py", help="A Python file with your own payoffs or rules.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace files in the folder that this command did not write.")
+]
 Workers = Annotated[int, Option(help="Local processes to use.")]
 Where = Annotated[
     list[str] | None, Option(metavar="COL=VALUE", help="Use only these rows; may be repeated.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -18,6 +19,9 @@ from patro_sim._priors.spec import KeyProblem
 if TYPE_CHECKING:
     from patro_sim._experiments.joint import JointModel
     from patro_sim._priors.prior import Prior
+
+# A field called `treated` is meant to take the place of the property.
+warnings.filterwarnings("ignore", 'Field name "treated" in .* shadows an attribute', UserWarning)
 
 type Arms = tuple[float, float]
 """The numbers of control and treated units."""
@@ -99,7 +103,12 @@ class Experiment(BaseModel):
 
     @property
     def treated(self) -> Array:
-        """0 for each control and then 1 for each treated unit."""
+        """1 for each treated unit and 0 for each control. By default the controls come first.
+
+        For another assignment, override this property or declare a field called `treated`.
+        """
+        if (given := self._treated_key) is not None:
+            return np.asarray(given, dtype=float)
         if self.n is None:
             raise InputError("experiment.n: missing; it is the number of units in both arms.")
         return np.repeat([0.0, 1.0], arm_sizes(self.n, self.gamma))
@@ -124,6 +133,14 @@ class Experiment(BaseModel):
         """
         raise NotImplementedError("this experiment has no classical estimate")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _count_units(cls, keys: Any) -> Any:
+        """An assignment that is given says how many units there are."""
+        if isinstance(keys, dict) and np.ndim(keys.get("treated")):
+            return {"n": len(keys["treated"])} | keys
+        return keys
+
     @model_validator(mode="after")
     def _check_arms(self) -> Self:
         if self.n is not None and 0 in (sizes := arm_sizes(self.n, self.gamma)):
@@ -137,6 +154,12 @@ class Experiment(BaseModel):
 
     # The rest is private, so that a user's keys can take any name. Built-in experiments
     # override it to offer shortcuts.
+
+    @property
+    def _treated_key(self) -> Any:
+        """The value of a field called `treated`, which the property would otherwise hide."""
+        given = self.__dict__.get("treated")
+        return None if isinstance(given, property) else given  # pydantic's default for the field
 
     def _traits(self) -> Traits:
         sigma = getattr(self, "sigma", None) if "sigma" in type(self).model_fields else None
@@ -152,7 +175,13 @@ class Experiment(BaseModel):
                 f"experiment.n: the limit is {limits.NUTS_UNITS:,} for an experiment whose every "
                 "outcome counts."
             )
-        return joint_model_of(resized(self, arms), prior)
+        sized = resized(self, arms)
+        if self._treated_key is not None and sized.treated.shape[:1] != (sized.n,):
+            raise InputError(
+                f"experiment.treated has the shape {sized.treated.shape}, but it needs an entry "
+                f"for each of the n = {sized.n} units. To follow n, make it a property."
+            )
+        return joint_model_of(sized, prior)
 
     def _tables(self) -> dict[str, Any]:
         """The tables of a scenario that state this experiment."""

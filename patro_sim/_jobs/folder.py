@@ -1,7 +1,6 @@
 """A run's output folder: who may use it, and the progress saved in it."""
 
 import json
-import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,10 +21,12 @@ from patro_sim._jobs.own_code import FileDigests, code_digest, file_digest, has_
 from patro_sim._jobs.records import Record
 from patro_sim._jobs.replay import Replay
 from patro_sim._jobs.software import SOFTWARE
+from patro_sim._output.folders import Folder
+from patro_sim._output.unrecorded import REPORT_LISTING
 from patro_sim._results.store import RESULTS_FILE, read_results
 
 PROGRESS = ".progress"
-REPORT_FILES = ".report-files"  # lists what the report wrote, to tell it from a user's files
+REPORT_PAGE = "report.html"
 _ELSEWHERE = "Choose another folder, or pass --overwrite to replace it."
 
 
@@ -52,13 +53,10 @@ def locked(path: Path) -> Iterator[Path]:
         lock.release()
 
 
-def remove_report(folder: Path) -> None:
+def remove_report(folder: Folder) -> None:
     """Remove what an earlier report wrote, so that nothing stale lies beside new results."""
-    listing = folder / REPORT_FILES
-    names = listing.read_text().splitlines() if listing.exists() else []
-    for path in [*folder.glob("report.html"), *folder.glob("tables/*"), *folder.glob("figures/*")]:
-        if path.relative_to(folder).as_posix() in names:
-            path.unlink()
+    folder.remove(REPORT_PAGE, "tables/*", "figures/*")
+    (folder.path / REPORT_LISTING).unlink(missing_ok=True)
 
 
 class Checkpoints:
@@ -150,8 +148,9 @@ class Checkpoints:
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         if not self._claimed:
-            shutil.rmtree(self._place, ignore_errors=True)
-            self._place.mkdir()
+            self._place.mkdir(exist_ok=True)
+            for earlier in [*self._place.glob("cell-*.npz"), *self._place.glob("sums-*.npz")]:
+                earlier.unlink()
             write(self._place / "run.json", json.dumps(self._identity))
             self._claimed = True
         with replacing(self._place / name) as scratch, scratch.open("wb") as file:

@@ -48,7 +48,7 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
         "cell": np.int32(index),
         "dataset": np.arange(count, dtype=np.int32)[:, None],
         "unit": np.arange(shape[1], dtype=np.int32),
-        "treatment": experiment.treated.astype(np.int8),
+        **_treatment(np.asarray(experiment.treated)),
         **outcomes,
         "true_effect": truth.effect[:, None],
     }
@@ -56,6 +56,16 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
         columns["true_treated_variance"] = np.reshape(truth.treated_variance, (-1, 1))
     columns |= {f"true_{name}": values[:, None] for name, values in truth.nuisance.items()}
     return {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
+
+
+def _treatment(treated: Array) -> dict[str, Array]:
+    """A column, or one for each period, as outcomes have. A dose keeps its fraction."""
+    if np.array_equal(treated, treated.astype(np.int8)):
+        treated = treated.astype(np.int8)
+    if treated.size == len(treated):
+        return {"treatment": treated.ravel()}
+    periods = np.ndindex(treated.shape[1:])
+    return {"_".join(map(str, ["treatment", *at])): treated[:, *at] for at in periods}
 
 
 def write_csv(path: Path, units: Results) -> None:

@@ -12,6 +12,7 @@ from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import NormalExperiment, Summaries
 from patro_sim._payoffs.base import noise_of
 from patro_sim._payoffs.problem import stand_in_sigma
+from patro_sim._pilot.data.arrays import order_of_assignment
 from patro_sim._pilot.data.records import ARMS, Arm, Records
 from patro_sim._pilot.estimation.estimate import PilotEstimate, difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
@@ -225,15 +226,15 @@ def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Obs
     control, treated = records.arms
     study = Study.of(cell, (control.units, treated.units))
     if (unit := records.unit) is None:
-        outcomes = records.outcome[np.argsort(records.treated, stable=True)]
+        outcomes, arms = records.outcome, records.treated
     elif np.ptp(rows := np.bincount(unit.codes)):
         raise InputError(
             f"The units of {unit.name!r} have from {rows.min():,} to {rows.max():,} outcomes, but "
             f"under {cell.traits.stated} a dataset is an array, with as many for each."
         )
     else:
-        order = np.lexsort((unit.firsts[unit.codes], records.treated))
-        outcomes = records.outcome[order].reshape(unit.count, -1)
+        by_unit = np.argsort(unit.firsts[unit.codes], stable=True).reshape(unit.count, -1)
+        outcomes, arms = records.outcome[by_unit], records.treated[by_unit[:, 0]]
     shapes = list(study.firm.stated.shapes.values())
     if [tuple(size for size in shape if size > 1) for shape in shapes] != [
         outcomes.squeeze().shape
@@ -243,7 +244,8 @@ def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Obs
             f"but the table gives {outcomes.shape}. A table serves for one outcome with a number "
             "for each unit, or with --unit a row of them. For others, pass `observed` from Python."
         )
-    notes = [*notes, "The model gets the controls and then the treated, each in the file's order."]
+    outcomes = outcomes[order_of_assignment(study.firm.treated, arms, cell.traits.stated)]
+    notes = [*notes, "The model gets each arm's units in the file's order."]
     return replace(_given_whole(study, outcomes.reshape(shapes[0]), notes), records=records)
 
 

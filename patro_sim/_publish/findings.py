@@ -3,14 +3,13 @@
 import json
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from patro_sim._files import write
 from patro_sim._jobs.executors import open_pool
+from patro_sim._output.folders import Folder
 from patro_sim._publish import (
     findings_figures,
     hedge_cases,
@@ -41,7 +40,8 @@ TABLES = {
 }
 
 
-def write_findings(folder: Path, workers: int, report: Callable[[float], None]) -> Results:
+def write_findings(folder: Folder, workers: int, report: Callable[[float], None]) -> Results:
+    folder.check(*(f"{name}.csv" for name in TABLES))
     tables, before = {}, 0.0
     with open_pool(workers) as pool:
         for name, (make, share) in TABLES.items():
@@ -54,15 +54,15 @@ def _report_part(report: Callable[[float], None], before: float, share: float, d
     report(before + share * done)
 
 
-def present(folder: Path, tables: dict[str, pd.DataFrame]) -> Results:
+def present(folder: Folder, tables: dict[str, pd.DataFrame]) -> Results:
     """The page, its figures and its tables. Returns the listed cases."""
     cases, worst = tables["cases"], tables["worst"]
     for name, table in tables.items():
-        write(folder / f"{name}.csv", "\ufeff" + table.to_csv(index=False, float_format="%.6g"))
+        folder.write({f"{name}.csv": "\ufeff" + table.to_csv(index=False, float_format="%.6g")})
     with drawing():
         for draw in findings_figures.gaps, findings_figures.as_normal, findings_figures.quantiles:
-            write(folder / f"{draw.__name__}.png", render(draw(cases)))
-        write(folder / "worst.png", render(findings_figures.worst(worst)))
+            folder.write({f"{draw.__name__}.png": render(draw(cases))})
+        folder.write({"worst.png": render(findings_figures.worst(worst))})
     content = {
         "listed": _about_listed(cases),
         "heterogeneous": _about_heterogeneity(cases),
@@ -75,10 +75,10 @@ def present(folder: Path, tables: dict[str, pd.DataFrame]) -> Results:
     for rule, case in content["worst"]["of_rule"].items():  # type: ignore[index]
         scenario = worst_cases.scenario_of(case["payoff"], case["n"], json.loads(case["prior"]))
         title = {"title": f"The worst case found for {rule}"}
-        write(folder / f"worst_{rule}.toml", to_toml(title | scenario))
+        folder.write({f"worst_{rule}.toml": to_toml(title | scenario)})
     summary = fill_markdown("summary.md", **content).strip()
     page = fill_markdown("findings.md", summary=summary, sizes=SIZES, **content)
-    write(folder / "README.md", page)
+    folder.write({"README.md": page})
     variables = {name: ("case", column.to_numpy()) for name, column in cases.items()}
     return Results(variables, attrs={"summary": summary, "headline": " ".join(cases.columns)})
 

@@ -1,7 +1,6 @@
 """The paper reproduced: its table, figures and rates, and the evidence on its errors."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.theory.derivatives import differentiate
-from patro_sim._files import write
+from patro_sim._output.folders import Folder
 from patro_sim._publish import paper_figures
 from patro_sim._publish.paper_cases import FIGURE_SIZES, FIGURES, TABLE, TABLE_SIZES, newsvendor
 from patro_sim._publish.shared import fill_markdown, run_whole, solve_whole
@@ -25,19 +24,18 @@ _RATIOS = [k / 20 for k in range(1, 20)]
 _SAVING = "improvement_over_pto_pct"
 
 
-def write_paper(folder: Path, report: Callable[[float], None]) -> Results:
+def write_paper(folder: Folder, report: Callable[[float], None]) -> Results:
     table = _table_one(report)
     examples = {case.kind: solve_whole(case.scenario(FIGURE_SIZES)) for case in FIGURES}
     costs = {"payoff": [newsvendor(10 * ratio, 10 * (1 - ratio)) for ratio in _RATIOS]}
     by_ratio = solve_whole(FIGURES[0].scenario((10, 50), costs))
     report(0.9)
     problems = {case.kind: Study.of(case.scenario((50,)).cells[0]).problem for case in FIGURES}
+    files: dict[str, str | bytes] = {}
     with drawing():
         for kind, results in examples.items():
-            write(folder / f"{kind}.png", render(paper_figures.example(results, problems[kind])))
-        write(
-            folder / "critical_ratio.png", render(paper_figures.critical_ratio(by_ratio, _RATIOS))
-        )
+            files[f"{kind}.png"] = render(paper_figures.example(results, problems[kind]))
+        files["critical_ratio.png"] = render(paper_figures.critical_ratio(by_ratio, _RATIOS))
 
     miss = abs(table["printed_pct"] - table["exact_pct"])
     scores = abs(table["monte_carlo_pct"] - table["exact_pct"]) / table["monte_carlo_mcse"]
@@ -49,7 +47,7 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Results:
         f"apart, their regrets differ by {_at_most(table['gap_to_bayes_pct'])}."
     )
     curvature = differentiate(problems["service"], np.zeros(1), 1e-3, 0.05).d12[0]
-    page = fill_markdown(
+    files["README.md"] = fill_markdown(
         "paper.md",
         summary=table.attrs["summary"],
         datasets=f"{_DATASETS:,}",
@@ -64,8 +62,8 @@ def write_paper(folder: Path, report: Callable[[float], None]) -> Results:
         at_50={kind: _theory(results, 50) for kind, results in examples.items()},
         at_1000={kind: _theory(results, 1000) for kind, results in examples.items()},
     )
-    write(folder / "README.md", page)
-    write(folder / "table_1.csv", table.to_dataframe().to_csv(index=False, float_format="%.8g"))
+    files["table_1.csv"] = table.to_dataframe().to_csv(index=False, float_format="%.8g")
+    folder.write(files)
     return table
 
 

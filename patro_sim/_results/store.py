@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._errors import InputError
-from patro_sim._files import reason, write
+from patro_sim._files import reason
+from patro_sim._output.folders import Folder
 from patro_sim._results.dataset import Results, variable
 from patro_sim._results.variables import FORMAT_VERSION
 from patro_sim._rules.base import SmoothRule, parameters, tuned_keys
@@ -19,12 +20,12 @@ from patro_sim._rules.registry import STANDARD
 RESULTS_FILE = "results.nc"
 
 
-def write_results(path: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> None:
+def write_results(folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> None:
     """The comparison is the root group, and each NUTS fit is a tree under `fits`."""
     root = xr.Dataset(results.data_vars, results.coords, results.attrs)
     tree = xr.DataTree(root, {"fits": xr.DataTree(children=fits)} if fits else None)
     # Built in memory, since HDF5 reports a full disk poorly.
-    write(path, bytes(tree.to_netcdf(engine="h5netcdf")))
+    folder.write({RESULTS_FILE: bytes(tree.to_netcdf(engine="h5netcdf"))})
 
 
 def find_results(place: str | os.PathLike[str]) -> Path:

@@ -82,10 +82,7 @@ class Doubts:
 
     @classmethod
     def of(cls, cell: Cell, strays: Request, rival: Any) -> "Doubts":
-        single = isinstance(rival, str | os.PathLike | Mapping)
-        sources = [rival] if single else [] if rival is None else rival
-        if not isinstance(sources, Sequence):
-            raise InputError(f"rival: must be a list of paths or tables, not {brief(rival)}.")
+        sources = rival_sources(rival)
         if strays.share is not None and sources:
             raise InputError(
                 "Give either --contaminate, for stray effects, or --rival, for other priors, "
@@ -112,6 +109,15 @@ class Doubts:
             name, prior = _rival(source, position)
             rivals[f"{name} ({position})" if name in rivals else name] = prior
         return cls(None, rivals)
+
+
+def rival_sources(rival: Any) -> Sequence[object]:
+    """One rival may be given without a list."""
+    single = isinstance(rival, str | os.PathLike | Mapping)
+    sources = [rival] if single else [] if rival is None else rival
+    if not isinstance(sources, Sequence):
+        raise InputError(f"rival: must be a list of paths or tables, not {brief(rival)}.")
+    return sources
 
 
 def _rival(source: object, position: int) -> tuple[str, PriorSpec]:

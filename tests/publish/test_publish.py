@@ -9,6 +9,7 @@ from scipy import stats
 
 import patro_sim
 from patro_sim._jobs.executors import open_pool
+from patro_sim._output.folders import Output
 from patro_sim._publish import findings, listed_cases, outcome_cases, worst_cases
 from tests import brute_force, mixtures
 from tests.cases import REFERENCE, ROOT, by_rule
@@ -36,7 +37,8 @@ def published(name):
 
 
 def test_the_published_page_follows_from_its_tables(tmp_path):
-    findings.present(tmp_path, {name: published(name) for name in findings.TABLES})
+    folder = Output("findings").folder(tmp_path)
+    findings.present(folder, {name: published(name) for name in findings.TABLES})
     for name in "README.md", "worst_patro.toml":
         assert (tmp_path / name).read_text() == (FINDINGS / name).read_text()
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import patro_sim
 from patro_sim._cli import options
-from patro_sim._cli.options import Decimal, Json, Plugin, Scenario, Set, Where
+from patro_sim._cli.options import Decimal, Json, Overwrite, Plugin, Scenario, Set, Where
 from patro_sim._cli.running import show, working, wrote
 
 
@@ -51,6 +51,7 @@ def decide(
         Path | None, Option(metavar="FILE.csv", help="Where to write each site's answer.")
     ] = None,
     out: Annotated[Path | None, Option(help="An HTML file, or a folder, for the page.")] = None,
+    overwrite: Overwrite = False,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
@@ -83,6 +84,7 @@ def decide(
             site=site,
             sites_out=sites_out,
             out=out,
+            overwrite=overwrite,
             overrides=options.overrides(set_),
             plugin=plugin,
             progress=advance,

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 import patro_sim
 from patro_sim._cli import options
-from patro_sim._cli.options import Decimal, Figure, Json, Where
+from patro_sim._cli.options import Decimal, Figure, Json, Overwrite, Where
 from patro_sim._cli.running import show, working
 
 
@@ -36,6 +36,7 @@ def fit_prior(
         str | None,
         Option(metavar="DIR", help="Write each prior that is not ruled out here, for hedge."),
     ] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Fit a prior to past experiments."""
@@ -57,6 +58,7 @@ def fit_prior(
             decimal=decimal,
             out=out or options.default_folder(archive),
             rivals=rivals,
+            overwrite=overwrite,
             progress=advance,
         )
     from patro_sim._cli.views import fitted_priors

@@ -6,7 +6,7 @@ from typer import Option
 
 import patro_sim
 from patro_sim._cli import options
-from patro_sim._cli.options import Figure, Json, Plugin, Scenario, Set
+from patro_sim._cli.options import Figure, Json, Overwrite, Plugin, Scenario, Set
 from patro_sim._cli.running import show, working
 
 
@@ -15,6 +15,7 @@ def design(
     population: Annotated[int, Option(metavar="N", help="Units to test on or roll out to.")],
     unit_cost: Annotated[float, Option(help="The cost of each unit tested.")] = 0.0,
     out: Figure = None,
+    overwrite: Overwrite = False,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
@@ -26,6 +27,7 @@ def design(
             population=population,
             unit_cost=unit_cost,
             out=out or options.default_folder(scenario),
+            overwrite=overwrite,
             overrides=options.overrides(set_),
             payoff=plugin,
             progress=progress,

@@ -7,7 +7,7 @@ from typer import Option
 
 import patro_sim
 from patro_sim._cli import options
-from patro_sim._cli.options import Json, Plugin, Scenario, Set
+from patro_sim._cli.options import Json, Overwrite, Plugin, Scenario, Set
 from patro_sim._cli.running import show, working
 
 
@@ -32,6 +32,7 @@ def stress(
     out: Annotated[
         Path | None, Option(help="The folder to write; reports/<name>/stress by default.")
     ] = None,
+    overwrite: Overwrite = False,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
@@ -48,6 +49,7 @@ def stress(
             upper=upper,
             seed=seed,
             out=out or options.default_folder(scenario) / "stress",
+            overwrite=overwrite,
             overrides=options.overrides(set_),
             plugin=plugin,
             progress=progress,
@@ -73,6 +75,7 @@ def hedge(
     out: Annotated[
         Path | None, Option(help="The folder to write; reports/<name>/hedge by default.")
     ] = None,
+    overwrite: Overwrite = False,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
@@ -87,6 +90,7 @@ def hedge(
             rival=rival,
             seed=seed,
             out=out or options.default_folder(scenario) / "hedge",
+            overwrite=overwrite,
             overrides=options.overrides(set_),
             plugin=plugin,
             progress=progress,

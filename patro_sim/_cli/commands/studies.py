@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import patro_sim
 from patro_sim._cli import options
-from patro_sim._cli.options import Json, Plugin, Scenario, Set, Workers
+from patro_sim._cli.options import Json, Overwrite, Plugin, Scenario, Set, Workers
 from patro_sim._cli.running import print_json, stop, working, wrote
 
 
@@ -31,7 +31,9 @@ def run(
     report: Annotated[bool, Option(help="Run the diagnostics and write report.html.")] = True,
     workers: Workers = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the folder's run.")] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the folder's run, or a file in the way.")
+    ] = False,
     set_: Set = None,
     plugin: Plugin = None,
     as_json: Json = False,
@@ -92,11 +94,12 @@ def simulate(
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a finished run.")],
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write the report again from stored results."""
     with working("Writing"):
-        wrote(patro_sim.report(folder))
+        wrote(patro_sim.report(folder, overwrite=overwrite))
         results = patro_sim.load(folder)
     _show_comparison(results, as_json, theory=False)
 

@@ -43,7 +43,7 @@ def _checked(stated: StatedModel, name: str, given: Any) -> Array:
         advice = "Transpose it" if transposed else "Check the experiment's n and its other keys"
         raise InputError(
             f"observed has the shape {values.shape}, but the model's {name!r} has {shape}. "
-            f"{advice}: the first axis is the units, controls first."
+            f"{advice}: the first axis is the units, in the order of `treated`."
         )
     _refuse(name, values, ~np.isfinite(values), "is missing or infinite")
     dtype = stated.model[name].dtype

@@ -1,4 +1,4 @@
-"""One dataset given as an array, whose first axis is the units, controls first."""
+"""One dataset given as an array, whose first axis is the units, in the order of `treated`."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._scenario.schema import Cell
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FAULT = "observed: must be an array of numbers, whose first axis is the units, controls first."
+_FAULT = "observed: must be an array of numbers, whose first axis is the units."
 
 
 def units_in(observed: Any) -> int:
@@ -45,3 +46,22 @@ def as_table(cell: Cell, observed: Any) -> tuple[pd.DataFrame, Layout]:
         )
     table = pd.DataFrame({"treated": np.repeat([0, 1], cell.arms(units)), "observed": outcomes})
     return table, Layout(treatment="treated", outcome="observed")
+
+
+def order_of_assignment(treated: Array, arms: Array, experiment: str) -> Array:
+    """The order of a table's units in which their `arms` are the experiment's `treated`.
+
+    Units are sorted by arm if the experiment lists one arm and then the other. Where it mixes
+    them, as a switchback does, the order has a meaning, and the table must be in it already.
+    """
+    wanted = np.reshape(np.asarray(treated) > 0, (len(treated), -1)).any(axis=1)
+    order = np.arange(len(arms))
+    if np.count_nonzero(np.diff(wanted)) == 1:
+        order = np.argsort(arms != wanted[0], stable=True)
+    if not np.array_equal(arms[order], wanted):
+        shown = [np.array2string(each.astype(int), threshold=30) for each in (wanted, arms)]
+        raise InputError(
+            f"Under {experiment} `treated` is {shown[0]}, but the table's units have {shown[1]}. "
+            "Put the rows in the experiment's order, or set its keys to the design that was run."
+        )
+    return order

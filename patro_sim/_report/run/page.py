@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._checks.calibration import LEAST_VALUES
-from patro_sim._files import writable_folder, write
-from patro_sim._jobs.folder import REPORT_FILES, remove_report
+from patro_sim._jobs.folder import REPORT_PAGE, remove_report
+from patro_sim._output.folders import Folder
 from patro_sim._report.common import arviz_figures, digits, rules, statuses, tables, words
 from patro_sim._report.common.style import drawing, render_for_page_and_print
 from patro_sim._report.pages import FitSection, Picture, fill
@@ -23,14 +23,12 @@ type _Plot = tuple[str, str, Callable[[], Figure]]
 """A heading, how to read the figure, and how to draw it."""
 
 
-def write_report(folder: Path, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> Path:
+def write_report(folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> Path:
     files = report_files(results, fits)
+    folder.check(*files)
     remove_report(folder)
-    write(folder / REPORT_FILES, "\n".join(files))
-    for name, content in files.items():
-        writable_folder((folder / name).parent)
-        write(folder / name, content)
-    return folder / "report.html"
+    folder.write(files)
+    return folder.path / REPORT_PAGE
 
 
 def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str, str | bytes]:
@@ -56,7 +54,7 @@ def report_files(results: xr.Dataset, fits: dict[str, xr.DataTree]) -> dict[str,
             if picture.png:
                 files[f"figures/{section.name}_{_file_name(picture.title)}.png"] = picture.png
 
-    files["report.html"] = _page(results, cell, pictures, sections)
+    files[REPORT_PAGE] = _page(results, cell, pictures, sections)
     return files
 
 
