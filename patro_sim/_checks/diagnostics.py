@@ -61,10 +61,7 @@ def _divergences(fit: xr.DataTree) -> int:
 
 
 def _convergence(fit: xr.DataTree) -> Convergence:
-    """An effect that is a threshold on other parameters may never move."""
     posterior = {str(name): draws.values for name, draws in fit["posterior"].data_vars.items()}
-    if len(posterior) > 1 and not np.ptp(posterior["effect"]):
-        del posterior["effect"]
     return Convergence.of(posterior, _divergences(fit))
 
 

@@ -13,6 +13,7 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.nuts import sampling
 from patro_sim._experiments.joint import Datasets, Draws, JointModel
+from patro_sim._files import stored_name
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
@@ -46,10 +47,10 @@ def fit_dataset(
     fit = sampling.sample(model, rng, **settings)
     if fit["sample_stats"]["diverging"].any():
         fit = sampling.sample(model, rng, **sampling.CAREFUL | settings)
-    names = [name for name in joint.parameter_names if name in fit["posterior"]]
-    sampled = fit["posterior"].to_dataset()[names].drop_attrs()
-    draws = {name: np.concatenate(sampled[name].values) for name in names}
-    posterior = _as_stored(sampled, joint.effect_name)
+    names = [name for name in joint.parameter_names if stored_name(name) in fit["posterior"]]
+    sampled = fit["posterior"].to_dataset()[list(map(stored_name, names))].drop_attrs()
+    draws = {name: np.concatenate(sampled[stored_name(name)].values) for name in names}
+    posterior = _as_stored(sampled, stored_name(joint.effect_name))
 
     log_priors = {"effect": part.log_density(draws[joint.effect_name])} if part else {}
     groups = {
@@ -94,7 +95,7 @@ def _as_stored(posterior: xr.Dataset, effect_name: str) -> xr.Dataset:
 
 def _by_draw(draws: Draws, posterior: xr.Dataset) -> xr.Dataset:
     shape = posterior["effect"].shape
-    variables = {name: (SAMPLE, values.reshape(shape)) for name, values in draws.items()}
+    variables = {stored_name(name): (SAMPLE, each.reshape(shape)) for name, each in draws.items()}
     return xr.Dataset(variables, {dim: posterior[dim] for dim in SAMPLE})
 
 

@@ -33,7 +33,7 @@ type _Record = dict[str, Array]
 
 def statuses(record: _Record) -> list[Status]:
     """Every check that applies to the way in which this cell was scored."""
-    checks = _calibration, _methods, _fits, _interpolation, _realised, tails_status
+    checks = _calibration, _methods, _fits, _best_action, _interpolation, _realised, tails_status
     return [status for check in checks if (status := check(record))]
 
 
@@ -113,6 +113,11 @@ def _fits(record: _Record) -> Status | None:
         return Status("Sampler", "pass", f"all {total} NUTS fits converged")
     few = flagged + failed <= _MOST_FLAGGED * total
     return Status("Sampler", "note" if few else "fail", ". ".join(said))
+
+
+def _best_action(record: _Record) -> Status | None:
+    detail = str(record.get("_too_rough", ""))
+    return Status("Best action", "fail", detail) if detail else None
 
 
 def _interpolation(record: _Record) -> Status | None:

@@ -230,6 +230,8 @@ class Study[E: JointModel]:
                 )
         if isinstance(payoff, ClosedForms):
             found += payoff.cautions(float(self.problem.status_quo_action[0]))
+        if self.problem.too_rough:
+            found.append(f"Best action failed: {self.problem.too_rough}.")
         if self.roughness > _WORTH_A_WARNING:
             found.append(
                 "The payoff has sharp corners on the posterior's scale, so its expectations "

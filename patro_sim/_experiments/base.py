@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 # A field called `treated` is meant to take the place of the property.
 warnings.filterwarnings("ignore", 'Field name "treated" in .* shadows an attribute', UserWarning)
 
+STATED_MODELS: dict[object, Any] = {}
+"""Users' models, for the length of one command: no key could hold all that a class may read."""
+
 type Arms = tuple[float, float]
 """The numbers of control and treated units."""
 
@@ -137,7 +140,7 @@ class Experiment(BaseModel):
     @classmethod
     def _count_units(cls, keys: Any) -> Any:
         """An assignment that is given says how many units there are."""
-        if isinstance(keys, dict) and np.ndim(keys.get("treated")):
+        if isinstance(keys, dict) and np.ndim(keys.get("treated", 0)):
             return {"n": len(keys["treated"])} | keys
         return keys
 

@@ -124,7 +124,7 @@ class Job:
                 f"simulation.target_mcse_pct = {target:g} was not reached within the cap of "
                 f"{self.datasets:,} datasets."
             )
-        return record | {"_warnings": records.lines(found)}
+        return record | {"_warnings": records.lines(list(dict.fromkeys(found)))}
 
 
 def _trace(record: Record, tally: Tally) -> Record:

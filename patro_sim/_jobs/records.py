@@ -40,8 +40,10 @@ def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Reco
         "break_even": problem.break_even(),
         "standard_error": np.array(study.world.se if study.world.prior else np.nan),
         "_warnings": lines([*study.cautions(), *lineup.cautions(), *cautions]),
+        "_action_name": np.array(problem.action_name or ""),
+        "_too_rough": np.array(problem.too_rough or ""),
         "_floor": np.array(problem.least_regret),
-        **lineup.describe(problem.payoff.action_name),
+        **lineup.describe(problem.action_name),
     }
     if "belief" in lineup.normal_sd and "rollout_only" in lineup.entries:
         firm, (mean, variance) = study.firm, study.firm.prior.normal

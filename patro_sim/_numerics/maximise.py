@@ -16,6 +16,8 @@ _MOST_STEPS_OUT = 340  # enough to span the floats
 _INWARD = 1e-7  # a trial step from a bound, as a share of the way to the next point
 _NEWTON_STEPS = 10
 _ABOVE_ROUNDING = 1e-11  # the second difference that Newton's method aims at, over the height
+_ROUNDING = 1e-11  # a relative change in value that shows no slope
+_NARROW = 1e-8  # the relative width of a bracket that needs no climbing
 _STEADY = 0.1  # relative change in curvature, under which a hill counts as smooth
 
 
@@ -35,18 +37,78 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
     A row of ascending `candidates` picks the hill. The search walks outward while the best
     candidate is at an end of its row, and then climbs that hill.
     """
+    value = _without_nan(objective)
+    points = np.clip(candidates, lower, upper)
+    found = _best_candidates(points, value(points, np.arange(len(points))))
+    return _climb(value, found, np.ptp(candidates, axis=1), lower, upper)
 
+
+def highest_peaks(
+    objective: Objective, candidates: Array, lower: float, upper: float, count: int
+) -> Array:
+    """As `maximise`, for the `count` highest hills that the candidates show.
+
+    The result is by problem and rank. A problem with fewer hills has its best one repeated.
+    """
+    value = _without_nan(objective)
+    points = np.clip(candidates, lower, upper)
+    values = value(points, np.arange(len(points)))
+    hills = _hills(values)
+    peaks = np.full((len(points), count), np.nan)
+    heights = np.full(peaks.shape, -np.inf)
+    for rank in range(count):
+        rows = np.flatnonzero(np.isfinite(values.max(axis=1)))
+        if not len(rows):
+            break
+        found = _best_candidates(points[rows], values[rows])
+        reach = np.ptp(candidates[rows], axis=1)
+        peaks[rows, rank] = _climb(_among(value, rows), found, reach, lower, upper)
+        heights[rows, rank] = value(peaks[rows, rank], rows)
+        climbed = np.take_along_axis(hills, values.argmax(axis=1, keepdims=True), axis=1)
+        values = np.where(hills == climbed, -np.inf, values)
+    peaks = np.take_along_axis(peaks, np.argsort(-heights, axis=1, stable=True), axis=1)
+    return np.where(np.isnan(peaks), peaks[:, :1], peaks)
+
+
+def count_peaks(values: Array) -> Array:
+    """The number of local maxima along each row, other than those of rounding."""
+    return _hills(values)[:, -1] + 1
+
+
+def _hills(values: Array) -> Array:
+    """For each value, how many valleys lie before it in its row."""
+    before, after = values[:, :-1], values[:, 1:]
+    size = np.minimum(np.abs(before), np.abs(after)) + np.abs(values.max(axis=1, keepdims=True))
+    with np.errstate(all="ignore"):
+        rises = after - before > _ROUNDING * size
+        falls = before - after > _ROUNDING * size
+    last_move = np.maximum.accumulate((rises | falls) * np.arange(rises.shape[1]), axis=1)
+    was_falling = np.take_along_axis(falls, last_move, axis=1)
+    valleys = was_falling[:, :-1] & rises[:, 1:]
+    return np.pad(valleys.cumsum(axis=1), ((0, 0), (2, 0)))
+
+
+def _without_nan(objective: Objective) -> Objective:
     def value(points: Array, problems: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.fmax(objective(points, problems), -np.inf)  # in place of NaN
+            return np.fmax(objective(points, problems), -np.inf)
 
-    found = _best_candidates(value, np.clip(candidates, lower, upper))
+    return value
+
+
+def _among(value: Objective, rows: Array) -> Objective:
+    return lambda points, problems: value(points, rows[problems])
+
+
+def _climb(value: Objective, found: _Brackets, reach: Array, lower: float, upper: float) -> Array:
+    """The top of each bracket's hill. `reach` is the width of the candidates."""
     for sign, bound in (1, upper), (-1, lower):
-        _walk_out(value, found, sign * np.ptp(candidates, axis=1) / _GROWTH, sign, bound)
+        _walk_out(value, found, sign * reach / _GROWTH, sign, bound)
     _step_in(value, found, lower, upper)
 
     best = found.best
-    hills = np.flatnonzero(np.isfinite([found.left, found.right, found.top]).all(axis=0))
+    closed = np.isfinite([found.left, found.right, found.top]).all(axis=0)
+    hills = np.flatnonzero(closed & (found.right - found.left > _NARROW * np.abs(best)))
     if len(hills):
         peak = _newton(value, hills, found, lower, upper)
         smooth = ~np.isnan(peak)
@@ -56,10 +118,8 @@ def maximise(objective: Objective, candidates: Array, lower: float, upper: float
     return np.where(np.isfinite(found.top), best, np.nan)
 
 
-def _best_candidates(value: Objective, points: Array) -> _Brackets:
-    everyone = np.arange(len(points))
-    values = value(points, everyone)
-    best = points[everyone, values.argmax(axis=1)]
+def _best_candidates(points: Array, values: Array) -> _Brackets:
+    best = points[np.arange(len(points)), values.argmax(axis=1)]
     left = np.where(points < best[:, None], points, -np.inf).max(axis=1)
     right = np.where(points > best[:, None], points, np.inf).min(axis=1)
     return _Brackets(left, best, right, values.max(axis=1))

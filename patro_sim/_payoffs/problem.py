@@ -13,6 +13,7 @@ from patro_sim._payoffs.base import ClosedForms, LossOfAction, Payoff
 if TYPE_CHECKING:
     from patro_sim._payoffs.solver import Solver
 
+_MOST_MISSED = 1e-4  # of the stake, by the search for the best action
 _LEAST_REGRET = 1e-8  # of the stake; a numerical maximiser leaves noise of about this size
 
 
@@ -34,13 +35,33 @@ class Problem:
     def _answers(self) -> "ClosedForms | Solver":
         if isinstance(self.payoff, ClosedForms):
             return self.payoff
-        from patro_sim._payoffs.solver import Solver  # late, since SciPy is slow to import
+        from patro_sim._payoffs.peaks import solver_for  # late, since SciPy is slow to import
 
-        return Solver(self.payoff, self.scale)
+        return solver_for(self.payoff, self.scale, self.control_sigma)
 
     @property
     def has_closed_forms(self) -> bool:
         return isinstance(self.payoff, ClosedForms)
+
+    @property
+    def action_name(self) -> str | None:
+        """None if there is no action, whether the payoff says so or merely ignores it."""
+        has_action = isinstance(self._answers, ClosedForms) or self._answers.has_action
+        return self.payoff.action_name if has_action else None
+
+    @cached_property
+    def too_rough(self) -> str | None:
+        """Why the best actions cannot be trusted, if they cannot."""
+        if isinstance(self._answers, ClosedForms):
+            return None
+        missed = self.units * self._answers.shortfall(float(self.break_even()), self._noise(None))
+        if missed <= _MOST_MISSED * self.stake:
+            return None
+        return (
+            f"the payoff has too many peaks to be sure of the highest, and a finer search gains up "
+            f"to {missed:.2g} more. Actions, gains and regrets may be off by as much. Smooth the "
+            "payoff, or narrow action_bounds"
+        )
 
     def _noise(self, sigma: Array | None) -> Array:
         affected = self.noise_affects_payoff and sigma is not None

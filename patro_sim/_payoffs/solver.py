@@ -1,6 +1,7 @@
 """The general solver: every answer about a payoff, found numerically from G alone."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import BSpline, RegularGridInterpolator, make_interp_spline
@@ -8,10 +9,10 @@ from scipy.optimize.elementwise import find_root
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._numerics.maximise import maximise
+from patro_sim._numerics.maximise import Objective, maximise
 from patro_sim._payoffs.base import Payoff
 
-_SCANNED = 48  # problems few enough to search from scratch
+SCANNED = 48  # problems few enough to search from scratch
 _BLOCK = 16_000  # values that a user's arithmetic can work on without leaving the cache
 _LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)  # sizes of an action, from 10⁻¹² to 10¹²
 _ANCHORS = 2048  # best actions to interpolate between, where there are over twice as many effects
@@ -23,7 +24,10 @@ _PLAUSIBLE = np.array([-3.0, 0, 3])  # posterior sd; the Bayes action is sought 
 
 @dataclass(frozen=True)
 class Solver:
-    """Offers what `ClosedForms` offers, for any payoff. `scale` is a typical change in τ."""
+    """What `ClosedForms` offers, for any payoff with one peak. `scale` is a typical change in τ."""
+
+    has_action: ClassVar[bool] = True
+    has_one_peak: ClassVar[bool] = True
 
     payoff: Payoff
     scale: float
@@ -61,16 +65,21 @@ class Solver:
         effect, sigma = np.broadcast_arrays(effect, sigma)
         effects = effect.ravel()
         sigmas = sigma.ravel()
-
-        def objective(action: Array, i: Array) -> Array:
-            i = i if action.ndim == 1 else i[:, None]
-            return self.expected_payoff(action, effects[i], sigmas[i])
-
-        if len(effects) <= _SCANNED:
-            candidates = np.tile(self._everywhere(), (len(effects), 1))
+        if len(effects) <= SCANNED:
+            candidates = np.tile(self.everywhere(), (len(effects), 1))
         else:
-            candidates = self._padded(self._guesses(effects, sigmas, _SCANNED), 5)
-        return maximise(objective, candidates, *self.bounds).reshape(effect.shape)
+            candidates = self.padded(self._guesses(effects, sigmas, SCANNED), 5)
+        found = maximise(self.objective(effects, sigmas), candidates, *self.bounds)
+        return found.reshape(effect.shape)
+
+    def objective(self, effect: Array, sigma: Array) -> Objective:
+        """G as a function of the action, for each of a row of effects."""
+
+        def payoff(action: Array, problems: Array) -> Array:
+            i = problems if action.ndim == 1 else problems[:, None]
+            return self.expected_payoff(action, effect[i], sigma[i])
+
+        return payoff
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
         """G(u#(τ) | τ)."""
@@ -107,7 +116,7 @@ class Solver:
     def _spline(self, payoff: float, block: int) -> BSpline | None:
         """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
         if (payoff, block) not in self._splines:
-            knots = _SPLINE_WIDTH * np.linspace(block, block + 1, _SCANNED)
+            knots = _SPLINE_WIDTH * np.linspace(block, block + 1, SCANNED)
             try:
                 effects = self._break_even(payoff, self.scale * np.exp(knots))
                 spline = make_interp_spline(knots, effects, k=5)
@@ -140,6 +149,12 @@ class Solver:
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """Maximise the posterior expectation of G over the action itself."""
+        plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
+        span = self.best_action(plausible, posterior.rms_sigma[:, None])
+        return maximise(self.expectation(posterior), self.padded(span, 13), *self.bounds)
+
+    def expectation(self, posterior: Nodes) -> Objective:
+        """E[G] as a function of the action, for each dataset."""
 
         def objective(action: Array, datasets: Array) -> Array:
             part = posterior.take(datasets)
@@ -149,11 +164,13 @@ class Solver:
             ]
             return np.stack(values, axis=1).reshape(action.shape)
 
-        plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
-        span = self.best_action(plausible, posterior.rms_sigma[:, None])
-        return maximise(objective, self._padded(span, 13), *self.bounds)
+        return objective
 
-    def _everywhere(self) -> Array:
+    def shortfall(self, centre: float, sigma: Array) -> float:
+        """How much of the best payoff the search is known to miss, for effects near `centre`."""
+        return 0.0
+
+    def everywhere(self) -> Array:
         """Candidate actions at every scale, since nothing tells the action's units."""
         lower, upper = self.bounds
         anchors = [bound for bound in (lower, upper) if np.isfinite(bound)]
@@ -162,17 +179,20 @@ class Solver:
         points = np.concatenate([origin - _LADDER, [origin], origin + _LADDER, even])
         return np.unique(np.clip(points, lower, upper))
 
-    def _guesses(self, effect: Array, sigma: Array, budget: int) -> Array:
-        """Best actions at the anchors either side of each effect, and interpolated between."""
-        count = (
-            int(budget**0.35) if np.ptp(sigma) else 1
-        )  # the action moves more with τ than with σ
+    @staticmethod
+    def anchors(effect: Array, sigma: Array, budget: int) -> tuple[Array, Array, Array]:
+        """The effects and sds of about `budget` problems; and the anchor below each effect."""
+        count = int(budget**0.35) if np.ptp(sigma) else 1  # the action moves more with τ than σ
         sigmas = np.geomspace(sigma.min(), sigma.max(), count)
         sample = np.sort(effect[:: max(1, len(effect) // _SORTED_EFFECTS)])
         picks = np.linspace(0, len(sample) - 1, budget // len(sigmas) - 2).astype(int)
         anchors = np.unique([effect.min(), *sample[picks], np.nextafter(effect.max(), np.inf)])
+        return anchors, sigmas, np.searchsorted(anchors, effect, side="right") - 1
+
+    def _guesses(self, effect: Array, sigma: Array, budget: int) -> Array:
+        """Best actions at the anchors either side of each effect, and interpolated between."""
+        anchors, sigmas, k = self.anchors(effect, sigma, budget)
         solved = self.best_action(anchors[:, None], sigmas)
-        k = np.searchsorted(anchors, effect, side="right") - 1
         if len(sigmas) == 1:
             below, above = solved[k, 0], solved[k + 1, 0]
         else:
@@ -186,7 +206,7 @@ class Solver:
         return np.clip(guesses, *self.bounds)
 
     @staticmethod
-    def _padded(actions: Array, count: int) -> Array:
+    def padded(actions: Array, count: int) -> Array:
         """Evenly spaced candidates that cover each row of `actions`, with room to spare."""
         low = np.fmin.reduce(actions, axis=1)
         high = np.fmax.reduce(actions, axis=1)

@@ -153,9 +153,9 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
     problem = decision.observation.study.problem
     by_rule = {
         "rollout": found.rollout,
-        "action": found.action if payoff.action_name else np.full(len(found.action), np.nan),
+        "action": found.action if problem.action_name else np.full(len(found.action), np.nan),
         "expected_gain": found.gain,
-        **found.lineup.describe(payoff.action_name),
+        **found.lineup.describe(problem.action_name),
     }
     variables: dict[str, Any] = {
         name: ("rule", values) for name, values in by_rule.items() if not name.startswith("delta_")
@@ -191,7 +191,7 @@ def _scalars(decision: Decision) -> dict[str, Any]:
         "rollout_units": problem.units,
         "rollout_cost": payoff.rollout_cost,
         "break_even": break_even[0],
-        "status_quo_action": problem.status_quo_action[0] if payoff.action_name else np.nan,
+        "status_quo_action": problem.status_quo_action[0] if problem.action_name else np.nan,
         "posterior_mean": bayes.mean,
         "posterior_sd": posterior.nodes.sd[0],
         "posterior_lower": bayes.lower,
@@ -203,7 +203,7 @@ def _scalars(decision: Decision) -> dict[str, Any]:
         **{f"tipping_{name}": value for name, value in tipping.items()},
         "has_prior": firm.prior is not None,
         "has_likelihood": decision.likelihood is not None,
-        "action_name": payoff.action_name or "",
+        "action_name": problem.action_name or "",
     }
 
 

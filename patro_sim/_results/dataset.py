@@ -54,7 +54,10 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
     for name, texts in {
         "settings": [json.dumps(cell.settings) for cell in scenario.cells],
         "scenario": [json.dumps(cell.describe(), default=str) for cell in scenario.cells],
-        "action_name": [cell.payoff.action_name or "" for cell in scenario.cells],
+        "action_name": [
+            str(record.get("_action_name", cell.payoff.action_name or ""))
+            for cell, record in zip(scenario.cells, records, strict=True)
+        ],
         "warnings": ["\n".join(record.get("_warnings", ())) for record in records],
         "error": [o.cause if isinstance(o, Failure) else "" for o in outcomes],
     }.items():

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._errors import InputError
-from patro_sim._files import reason
+from patro_sim._files import reason, stored_name
 from patro_sim._output.folders import Folder
 from patro_sim._results.dataset import Results, variable
 from patro_sim._results.variables import FORMAT_VERSION
@@ -23,6 +23,9 @@ RESULTS_FILE = "results.nc"
 def write_results(folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> None:
     """The comparison is the root group, and each NUTS fit is a tree under `fits`."""
     root = xr.Dataset(results.data_vars, results.coords, results.attrs)
+    for key in [str(key) for key in root.coords if "/" in str(key)]:  # a swept rule's name
+        root = root.assign_coords({key: root[key].assign_attrs(key=key)})
+        root = root.rename({key: stored_name(key)})
     tree = xr.DataTree(root, {"fits": xr.DataTree(children=fits)} if fits else None)
     # Built in memory, since HDF5 reports a full disk poorly.
     folder.write({RESULTS_FILE: bytes(tree.to_netcdf(engine="h5netcdf"))})
@@ -60,6 +63,9 @@ def read_results(place: str | os.PathLike[str]) -> tuple[Results, dict[str, xr.D
     ):
         raise InputError(f"{path} is not a results file of patro-sim.")
     root = _from_format_1(tree.to_dataset()) if stored == 1 else tree.to_dataset()
+    root = root.rename(
+        {name: each.key for name, each in root.coords.items() if "key" in each.attrs}
+    )
     fits = tree.children.get("fits", xr.DataTree()).children
     detached = {str(name): fit.copy(inherit=False) for name, fit in fits.items()}
     return Results(root.data_vars, root.coords, root.attrs), detached

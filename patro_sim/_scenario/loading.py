@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._experiments.base import Experiment, keys_given
+from patro_sim._experiments.base import STATED_MODELS, Experiment, keys_given
 from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._payoffs.base import Payoff, shared_keys
 from patro_sim._payoffs.registry import RESERVED
@@ -42,6 +42,7 @@ def load(
     experiment: Experiment | None = None,
 ) -> Scenario:
     """Validate every cell. `payoff` is a user's payoff, or a plugin file as `plugin` is."""
+    STATED_MODELS.clear()  # the user may have edited anything since the last command
     if isinstance(source, Mapping):
         name, document = "scenario", editing.plain(source)
     else:

@@ -91,14 +91,14 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
         variables |= {f"{name}_mcse": figure.error for name, figure in figures.items()}
     else:
         del variables["rule_gap_mcse"]
-    described = lineup.describe(study.problem.payoff.action_name)
+    described = lineup.describe(study.problem.action_name)
     variables |= {key: ("rule", described[key]) for key in ("description", "parameters", "recipe")}
     variables |= {
         "belief": json.dumps(document["belief"]),
         "bayes_regret": least_regret(datasets.under(study.world.prior)),
         "no_gap": floor,
         "break_even": float(study.problem.break_even()),
-        "action_name": study.problem.payoff.action_name or "",
+        "action_name": study.problem.action_name or "",
         "warnings": "\n".join(warnings),
         **_about_worlds(doubts, found if helps else None),
         **scenarios.for_drawing(study, hedged),

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
+from pymc.logprob.utils import CheckParameterValue, local_remove_check_parameter
 from pytensor.compile import SharedVariable
-from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
+from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.math import All
 
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
 from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS, fewer_logs
@@ -97,13 +99,26 @@ class Density:
 def batchable(outputs: list[Any], checked: bool) -> list[Any]:
     """Graphs of log densities, rewritten so that they can be vectorised.
 
-    If `checked`, an invalid parameter gives −inf for its own point, where PyMC's check would give
-    it for the whole batch. Otherwise the checks are dropped.
+    If `checked`, an invalid parameter gives −inf for its own point and term, where PyMC's check
+    would give it for all units and the whole batch. Otherwise the checks are dropped.
     """
-    checks = local_check_parameter_to_ninf_switch if checked else local_remove_check_parameter
+    checks = _check_each_term if checked else local_remove_check_parameter
     outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(checks), clone=True)
     # This folds away operations on shapes, which would be batched as loops in Python.
     return rewrite_graph(outputs, include=("ShapeOpt", "useless", "canonicalize"))
+
+
+@node_rewriter([CheckParameterValue])
+def _check_each_term(graph: Any, node: Any) -> list[Any]:
+    terms, *conditions = node.inputs
+    checked = terms
+    for condition in conditions:  # grows by those that PyMC has joined with `all`
+        if condition.owner and isinstance(condition.owner.op, All | MakeVector):
+            conditions += condition.owner.inputs
+        else:  # a vector parameter has axes beyond those of its terms
+            holds = condition.all(axis=range(terms.ndim, condition.ndim))
+            checked = pt.switch(holds, checked, -np.inf)
+    return [pt.specify_shape(checked, terms.type.shape).astype(terms.dtype)]
 
 
 def _compile(example: Conditioned, effect_name: str | None) -> _Graph:

@@ -83,8 +83,7 @@ def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
     model = joint.conditioned(None, joint.survey.data, np.random.default_rng(0)).model()
     terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
     terms += model.replace_rvs_by_values([model[joint.effect_name]])
-    # A check joins all units in one condition. Where one would fail, the density is NaN instead.
-    terms = rewrite_graph(batchable(terms, checked=False), include=("stabilize",))
+    terms = rewrite_graph(batchable(terms, checked=True), include=("stabilize",))
     terms = rewrite_graph(terms, include=(), custom_rewrite=in2out(_one_softplus))
     (dataset,) = {variable for variable in ancestors(terms) if variable.name == DATASET}
     values = {value.name: value for value in model.value_vars}

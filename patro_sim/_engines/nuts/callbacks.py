@@ -19,6 +19,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace, graph_inputs, rewrite_graph
 
 from patro_sim._compiling import compile_graph, compiler_settings, of_a_point
+from patro_sim._files import stored_name
 from patro_sim._numerics.arrays import Array
 
 
@@ -27,7 +28,7 @@ class CallbackModel:
 
     def __init__(self, model: Any) -> None:
         recorded = model.unobserved_value_vars
-        self._names = [variable.name for variable in recorded]
+        self._names = [stored_name(variable.name) for variable in recorded]
         self._order = [value.name for value in model.value_vars]
         with compiler_settings():
             self._jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs))

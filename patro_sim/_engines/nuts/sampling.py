@@ -3,7 +3,7 @@
 nutpie and ArviZ are imported late: they take as long as PyMC, and most commands fit nothing.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 from patro_sim._compiling import compiler_settings, first_line
 from patro_sim._errors import InputError
 from patro_sim._experiments.joint import Conditioned
+from patro_sim._files import stored_name
 from patro_sim._numerics.arrays import Array
 
 CHAINS = 4
@@ -22,6 +23,8 @@ MOST_R_HAT = 1.01
 LEAST_ESS = 400
 _USUAL: dict[str, Any] = {"draws": DRAWS, "tune": 400, "target_accept": 0.85}
 CAREFUL: dict[str, Any] = {"target_accept": 0.97, "tune": 1000}  # for a hard posterior
+
+_ROUNDING = 1e-13  # the relative range of the draws of a constant
 
 _compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
 
@@ -37,13 +40,15 @@ class Convergence:
 
     @classmethod
     def of(cls, draws: dict[str, Array], divergences: int) -> "Convergence":
-        """`draws` are by chain and draw. A variable that never moves must not be among them."""
+        """`draws` are by chain and draw. If nothing at all varies, the sampler is stuck."""
         from arviz_stats.base import array_stats
 
+        moving = np.concatenate([values[:, :, varies(values)] for values in draws.values()], axis=2)
+        if not moving.size:
+            return cls(np.nan, np.nan, divergences)
         with np.errstate(all="ignore"):
-            axes = {"chain_axis": 0, "draw_axis": 1}
-            r_hat = [np.max(array_stats.rhat(values, **axes)) for values in draws.values()]
-            ess = [np.min(array_stats.ess(values, **axes)) for values in draws.values()]
+            r_hat = array_stats.rhat(moving, chain_axis=0, draw_axis=1)
+            ess = array_stats.ess(moving, chain_axis=0, draw_axis=1)
         return cls(float(np.max(r_hat)), float(np.min(ess)), divergences)
 
     def __or__(self, other: "Convergence") -> "Convergence":
@@ -60,6 +65,11 @@ class Convergence:
 
     def describe(self) -> str:
         return f"R-hat {self.r_hat:.3f}, bulk ESS {self.ess:.0f}, {self.divergences} divergences"
+
+
+def varies(draws: Array) -> Array:
+    """For each entry of a variable. Some are constant by design, as in a correlation matrix."""
+    return ~(np.ptp(draws, axis=(0, 1)) <= _ROUNDING * np.abs(draws).max(axis=(0, 1)))
 
 
 def compile_model(model: Any, many: bool = True) -> Any:
@@ -95,30 +105,51 @@ def _with_dataset(conditioned: Conditioned, many: bool, chain_length: int) -> An
     return replace(model, initial_point_func=start) if start else model
 
 
-def sample(
-    conditioned: Conditioned, rng: np.random.Generator, many: bool = False, **settings: Any
-) -> Any:
-    """Run the chains on one core. The result is a DataTree unless `settings` ask otherwise."""
+def _chains(
+    conditioned: Conditioned, rng: np.random.Generator, many: bool, **settings: Any
+) -> Iterator[Any]:
+    """Each chain's trace, from a call of its own.
+
+    When one of several chains fails, nutpie raises and leaves the rest running in a thread that
+    cannot be joined. That thread crashes Python if it calls back while Python is exiting.
+    """
     import nutpie
 
     settings = _USUAL | settings
     model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
-    # A blocking call would swallow Ctrl-C and hand back short chains as if they were whole.
-    running = nutpie.sample(
-        model,
-        chains=CHAINS,
-        cores=1,
-        seed=int(rng.integers(1, 2**62)),
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-        **settings,
+    first_seed = int(rng.integers(1, 2**62))
+    for chain in range(CHAINS):
+        # A blocking call would swallow Ctrl-C and hand back a short chain as if it were whole.
+        running = nutpie.sample(
+            model,
+            chains=1,
+            cores=1,
+            seed=first_seed + chain,
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,
+            **settings,
+        )
+        try:
+            yield running.wait()
+        except KeyboardInterrupt:
+            running.cancel()
+            raise
+
+
+def sample(conditioned: Conditioned, rng: np.random.Generator, **settings: Any) -> Any:
+    """A DataTree of `posterior` and `sample_stats`, with each variable under its `stored_name`."""
+    import xarray as xr
+
+    fits = list(_chains(conditioned, rng, many=False, **settings))
+    groups = {
+        group: xr.concat([fit[group].dataset for fit in fits], "chain")
+        for group in ("posterior", "sample_stats")
+    }
+    chains = {"chain": np.arange(CHAINS)}
+    return xr.DataTree.from_dict(
+        {name: each.assign_coords(chains) for name, each in groups.items()}
     )
-    try:
-        return running.wait()
-    except KeyboardInterrupt:
-        running.cancel()
-        raise
 
 
 def sample_arrays(
@@ -129,15 +160,19 @@ def sample_arrays(
     **settings: Any,
 ) -> tuple[dict[str, Array], Convergence]:
     """Draws of `names`, and how all parameters converged, without the cost of a DataTree."""
-    trace = sample(conditioned, rng, many, return_raw_trace=True, **settings)
-    draws, statistics = trace.get_arrow_trace()
+    draws, statistics = [], []
+    for trace in _chains(conditioned, rng, many, return_raw_trace=True, **settings):
+        own_draws, own_statistics = trace.get_arrow_trace()
+        draws += own_draws
+        statistics += own_statistics
 
     def column(chains: list[Any], name: str) -> Array:
         kept = [pa.chunked_array(chain.column(name)).to_numpy()[-DRAWS:] for chain in chains]
         return np.array([np.stack(part) if part.dtype == object else part for part in kept])
 
     _, parameters = _compiled_for(conditioned, many)
-    values = {name: column(draws, name).astype(float) for name in {*names, *parameters}}
+    in_trace = {name: name if many else stored_name(name) for name in {*names, *parameters}}
+    values = {name: column(draws, in_trace[name]).astype(float) for name in in_trace}
     convergence = Convergence.of(
         {name: values[name] for name in parameters},
         divergences=int(column(statistics, "diverging").sum()),

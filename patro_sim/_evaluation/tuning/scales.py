@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from math import ceil, floor
 from typing import Annotated, Any
 
 import numpy as np
@@ -30,8 +31,9 @@ def scale_of(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any
             return lower + room if lower > -LARGEST else upper - room
         return size * np.sinh(score) if size else _LINEAR_WITHIN * np.sinh(_E_FOLDS * score)
 
-    whole = number_type(type(rule), key) is int
-    return lambda score: round(value(score)) if whole else float(value(score))
+    if number_type(type(rule), key) is int:
+        return lambda score: round(value(score))
+    return lambda score: float(value(score))
 
 
 @cache
@@ -41,5 +43,10 @@ def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
     constrained: Any = Annotated[declared.annotation, *declared.metadata, None]
     schema = TypeAdapter(constrained).json_schema()
     schema = next((s for s in schema.get("anyOf", ()) if s.get("type") != "null"), {}) | schema
-    lower = schema.get("minimum", schema.get("exclusiveMinimum", -LARGEST))
-    return lower, schema.get("maximum", schema.get("exclusiveMaximum", LARGEST))
+    above = schema.get("exclusiveMinimum", -LARGEST)
+    below = schema.get("exclusiveMaximum", LARGEST)
+    lower = schema.get("minimum", above)
+    upper = schema.get("maximum", below)
+    if number_type(rule, key) is int:
+        return max(ceil(lower), floor(above) + 1), min(floor(upper), ceil(below) - 1)
+    return lower, upper

@@ -2,7 +2,6 @@
 
 import hashlib
 import traceback
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +12,26 @@ from pytensor.graph import Constant, Variable, ancestors
 
 from patro_sim._compiling import first_line
 from patro_sim._errors import InputError, brief
-from patro_sim._experiments.base import Experiment
+from patro_sim._experiments.base import STATED_MODELS, Experiment
 from patro_sim._experiments.user.stated import StatedModel
 
 EFFECT = "effect"
 
-_built: dict[Hashable, StatedModel] = {}
-
 
 def stated_model_of(experiment: Experiment) -> StatedModel:
-    """The model with a flat effect. Equal experiments get the same one, and so share its graphs."""
+    """The model with a flat effect. Within a command, equal experiments share one, compiled."""
     stated = _build(experiment)
-    # A model may read more than its keys, such as an array that the user has since edited.
+    # A long array's repr leaves out its middle, but the digest does not.
     key = type(experiment), repr(experiment), _digest(stated)
-    if key not in _built:
+    if key not in STATED_MODELS:
         if _digest(_build(experiment)) != key[-1]:
             raise InputError(
                 f"{_label(experiment)} states a different model each time that it is called. "
                 "Seed what it draws with NumPy, as in np.random.default_rng(1), or state it as a "
                 "PyMC variable."
             )
-        _built[key] = stated
-    return _built[key]
+        STATED_MODELS[key] = stated
+    return STATED_MODELS[key]
 
 
 def _label(experiment: Experiment) -> str:

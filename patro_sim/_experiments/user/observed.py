@@ -12,7 +12,7 @@ from patro_sim._numerics.arrays import Array
 _MOST_TRIALS = 512  # draws of the parameters, under all of which a value must be impossible
 
 
-def as_dataset(stated: StatedModel, observed: Any, points: Array) -> Array:
+def as_dataset(stated: StatedModel, observed: Any, points: Array | None) -> Array:
     """A batch of one. `points` are draws from the prior, which show what is possible."""
     names = stated.outcomes
     if len(names) == 1:
@@ -27,7 +27,8 @@ def as_dataset(stated: StatedModel, observed: Any, points: Array) -> Array:
         )
     outcomes = [_checked(stated, *pair) for pair in zip(names, arrays, strict=True)]
     data = stated.pack([values[None] for values in outcomes])
-    _check_support(stated, data[0], points[:_MOST_TRIALS])
+    if points is not None:
+        _check_support(stated, data[0], points[:_MOST_TRIALS])
     return data
 
 

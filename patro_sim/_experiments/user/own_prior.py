@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import extract_obs_data
+from pytensor.scalar import Cast
 
 from patro_sim._compiling import Sampler
 from patro_sim._errors import InputError, choices
 from patro_sim._experiments.joint import DATASET, Truth
 from patro_sim._experiments.user.base import Estimator, PyMCJointModel, estimates
+from patro_sim._experiments.user.observed import as_dataset
 from patro_sim._experiments.user.stated import PriorDraws, StatedModel, robust_sd
 from patro_sim._numerics.arrays import Array, Estimate
 
@@ -46,9 +48,8 @@ class UserModel(PyMCJointModel):
             raise InputError(f"The model does not observe {missing[0]!r}: give it `observed=`.")
         if not variables:
             return np.empty((1, 0))
-        values = self.model.rvs_to_values
-        outcomes = [extract_obs_data(values[v])[None].astype(v.dtype) for v in variables]
-        return self.stated.pack(outcomes)
+        outcomes = tuple(_as_given(self.model.rvs_to_values[each]) for each in variables)
+        return as_dataset(self.stated, outcomes, self.survey.points if self.generative else None)
 
     def draw_jointly(self, rng: np.random.Generator, size: int) -> PriorDraws:
         return self.stated.draw(rng, size)
@@ -95,6 +96,13 @@ class UserModel(PyMCJointModel):
 
     def conditioned(self, part: object, data: Array, rng: object = None) -> "_Observing":
         return _Observing(self.stated, np.asarray(data[0]))
+
+
+def _as_given(observed: Any) -> Array:
+    """The user's data, before PyMC casts it to the variable's type and so rounds it down."""
+    while observed.owner and isinstance(getattr(observed.owner.op, "scalar_op", None), Cast):
+        (observed,) = observed.owner.inputs
+    return extract_obs_data(observed)
 
 
 def _outcomes(model: Any, outcome: str | None) -> list[str]:

@@ -96,8 +96,8 @@ def _despite_misfit(decision: Decision) -> str:
         "Single outcomes do not follow the model. Going by the arms' means and the data's own "
         f"standard error alone, {other.against(decision.bayes)}."
     )
-    payoff = decision.cell.payoff
-    if uses_sigma(payoff):
-        amounts = f"{payoff.action_name} and gain are" if payoff.action_name else "gain is"
+    if uses_sigma(decision.cell.payoff):
+        action = decision.observation.study.problem.action_name
+        amounts = f"{action} and gain are" if action else "gain is"
         text += f" The payoff still takes the noise as the model has it, so the {amounts} rough."
     return text

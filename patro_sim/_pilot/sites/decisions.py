@@ -16,6 +16,7 @@ from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.maximise import maximise
 from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
+from patro_sim._payoffs.peaks import ManyPeaks, solver_for
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
 from patro_sim._pilot.remarks import counted
@@ -45,6 +46,7 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
     points = posterior.effect[kept], posterior.weight[kept], sigma if varies else None
     batch = _Batch(payoffs, sites.keys, problem)
     with np.errstate(all="ignore"):
+        batch = replace(batch, many_peaks=not batch.extremes().has_one_peak())
         points = _fewest_points(batch.extremes(), points)
         now, action, before, after = batch.checked(points)
     if not (finite := np.isfinite([now, action, before, after]).all(axis=0)).all():
@@ -56,7 +58,7 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
     change = np.where(np.abs(after - before) > _ROUNDING * np.abs(before), after - before, 0)
     units = np.array([payoff.rollout_units or problem.units for payoff in payoffs])
     gain = units * change - np.array([payoff.rollout_cost for payoff in payoffs])
-    acts = 1.0 if problem.payoff.action_name else np.nan
+    acts = 1.0 if problem.action_name else np.nan
     return {
         "rollout": gain > 0,
         "action": acts * action,
@@ -81,6 +83,7 @@ class _Batch:
     keys: list[str]
     problem: Problem
     stacked: bool = True
+    many_peaks: bool = False  # whether any site's payoff has them
 
     @cached_property
     def _values(self) -> dict[str, Array]:
@@ -102,10 +105,16 @@ class _Batch:
                 chosen |= {values.argmin(), values.argmax()}
         return replace(self, payoffs=[self.payoffs[k] for k in chosen])
 
+    def has_one_peak(self) -> bool:
+        return self.problem.has_closed_forms or all(
+            solver_for(payoff, self.problem.scale, sigma).has_one_peak
+            for payoff, sigma in zip(self.payoffs, self._sigma, strict=True)
+        )
+
     def checked(self, points: _Points) -> Array:
         """A user's payoff may not take arrays for keys, so each site's own must agree."""
-        if self.problem.has_closed_forms:
-            return self._by_closed_forms(points)
+        if self.problem.has_closed_forms or self.many_peaks:
+            return self._one_by_one(points)
         singly = replace(self, stacked=False)
         with suppress(Exception):
             found = self._solve(points)
@@ -114,18 +123,20 @@ class _Batch:
                 return found
         return singly._solve(points)
 
-    def _by_closed_forms(self, points: _Points) -> Array:
+    def _one_by_one(self, points: _Points) -> Array:
         effect, weight, sigma = points
         zero = np.zeros(1)
         found = []
         for payoff, usual in zip(self.payoffs, self._sigma, strict=True):
-            assert isinstance(payoff, ClosedForms)
+            asked = (
+                payoff if isinstance(payoff, ClosedForms) else ManyPeaks(payoff, self.problem.scale)
+            )
             noise = np.asarray(usual) if sigma is None else sigma[None]
             nodes = Nodes(effect[None], weight[None], noise, np.zeros(1, dtype=int))
-            now = payoff.best_action(zero, usual)
-            action = payoff.bayes_action(nodes)
-            after = payoff.expected_payoff(action, nodes.effect, noise) @ weight
-            found.append([now, action, payoff.expected_payoff(now, zero, usual), after])
+            now = asked.best_action(zero, usual)
+            action = asked.bayes_action(nodes)
+            after = asked.expected_payoff(action, nodes.effect, noise) @ weight
+            found.append([now, action, asked.expected_payoff(now, zero, usual), after])
         return np.array(found)[..., 0].T
 
     def _solve(self, points: _Points) -> Array:
@@ -136,7 +147,7 @@ class _Batch:
         reach = 3 * np.sqrt(weight @ (effect - mean) ** 2)
         known = [(np.array([x]), np.ones(1), None) for x in (0, mean - reach, mean + reach)]
         now, action = np.zeros((2, len(everyone)))
-        if self.problem.payoff.action_name:
+        if self.problem.action_name:
             now, low, high = (self._best(each, None) for each in known)
             room = 0.1 * np.abs(high - low) + 1e-5 * np.abs(high) + 1e-14
             ends = np.fmin(low, high) - room, np.fmax(low, high) + room
