@@ -9,10 +9,11 @@ from scipy.optimize import minimize_scalar
 
 from patro_sim._engines.exact.corners import variance_corners
 from patro_sim._evaluation.study import Study
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Nodes
 
 _RARE = 1e-3  # of effects
 _VARIANCE_NODES = 20  # between two corners of the integrand
+_PRIOR_NODES = 4096
 _TAIL_SHARE = 0.1  # a Student-t prior reaches it near nu = 1.5
 
 
@@ -71,8 +72,14 @@ def untested_gain(study: Study) -> float:
     found = minimize_scalar(
         shortfall, bounds=(low - room, high + room), method="bounded", options=options
     )
+    gain = -found.fun
+    if not problem.has_closed_forms:  # a user's payoff may have a higher peak elsewhere
+        effects = study.world.prior.draw(np.random.default_rng(0), _PRIOR_NODES)[None]
+        weights = np.full(effects.shape, 1 / _PRIOR_NODES)
+        prior = Nodes(effects, weights, np.array(problem.control_sigma), np.zeros(1, dtype=int))
+        gain = max(gain, prior_mean(study, partial(problem.net, problem.bayes_action(prior))))
     rounding = 1e-10 * oracle_gain(study)
-    return -found.fun if -found.fun > rounding else 0.0
+    return gain if gain > rounding else 0.0
 
 
 def about_the_tail(study: Study, perfect: float) -> list[str]:

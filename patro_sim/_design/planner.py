@@ -13,7 +13,7 @@ from patro_sim._evaluation.integration.solution import Solution, solve_study
 from patro_sim._evaluation.monte_carlo.sampling import Seeds
 from patro_sim._evaluation.scores import ERROR_RATE
 from patro_sim._evaluation.study import Study
-from patro_sim._experiments.base import Arms
+from patro_sim._experiments.base import Arms, has_own_assignment, resized
 from patro_sim._scenario.schema import Cell
 
 SMALL_TEST = 50  # units, under which the rounding of the arms changes the gain noticeably
@@ -62,6 +62,14 @@ class Planner:
             return self.cell.arms(n)
         gamma = self.cell.experiment.gamma
         return n / (1 + gamma), n * gamma / (1 + gamma)
+
+    def assigned(self, n: float) -> Arms:
+        """As `arms`, unless the experiment assigns its units in a way of its own."""
+        if not has_own_assignment(self.cell.experiment):
+            return self.arms(n)
+        by_unit = np.asarray(resized(self.cell.experiment, self.arms(n)).treated)
+        treated = float((by_unit > 0).mean() * len(by_unit))
+        return len(by_unit) - treated, treated
 
     def whole_sizes(self, n: float, steps: range) -> list[int]:
         """The allowed sizes that lie these steps from ⌊n⌋."""
@@ -112,7 +120,7 @@ class Planner:
             oracle = oracle_gain(study)
         else:  # then the gain is in proportion to the units
             oracle = self.perfect_information_gain * rest / self.population
-        oracle += self.arms(n)[1] * self._gain_of_a_tested_unit - self.unit_cost * n
+        oracle += self.assigned(n)[1] * self._gain_of_a_tested_unit - self.unit_cost * n
         figures = solution.regret, solution.error, solution.measures[:, ERROR_RATE]
         regret, error, error_rate = (
             dict(zip(solution.lineup.names, values, strict=True)) for values in figures

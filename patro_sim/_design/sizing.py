@@ -44,7 +44,7 @@ def size_experiment(
         notes.append(
             f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}."
         )
-    control, treated = np.array([planner.arms(n) for n in best.values()]).T
+    control, treated = np.array([planner.assigned(n) for n in best.values()]).T
     curves = [[planner.outcome(n).gain(rule) for rule in best] for n in sizes]
     variables = {
         "n": ("rule", control + treated),

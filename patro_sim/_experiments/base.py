@@ -215,5 +215,11 @@ def keys_given(experiment: Experiment) -> dict[str, Any]:
     return {key: getattr(experiment, key) for key in sorted(experiment.model_fields_set)}
 
 
+def has_own_assignment(experiment: Experiment) -> bool:
+    """Whether `treated`, and not `gamma`, says which units are treated."""
+    overridden = getattr(type(experiment), "treated", None) is not vars(Experiment)["treated"]
+    return overridden or experiment._treated_key is not None
+
+
 def has_estimate(experiment: Experiment) -> bool:
     return type(experiment).estimate is not Experiment.estimate

@@ -14,7 +14,14 @@ from patro_sim._evaluation.study import Study
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, SmoothRule
 from patro_sim._rules.calling import Choices
-from patro_sim._stress.weighted.covering import USUAL, covering, is_line, point_masses
+from patro_sim._stress.weighted.covering import (
+    USUAL,
+    Detail,
+    covering,
+    is_drawn,
+    is_line,
+    point_masses,
+)
 from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret
 from patro_sim._stress.worlds import Contaminated
 
@@ -27,6 +34,7 @@ _EVEN_WITHIN = 4.0  # of the feature's scales
 _STRETCH = 24.0  # standard errors of places that share their datasets
 _FEWEST_DRAWS = 2500  # for a stretch, where several share the usual number
 _PEAKS = 3
+_MOST_ERROR = 0.02  # of the highest gap, in a scan that is called exact
 _RIVAL = 0.9  # a peak this high on the scan may yet be the highest
 _FOR_JUMPS = 0.025  # a tile's width on a line, for a user's rule
 
@@ -49,6 +57,7 @@ class Contamination:
     lower: float
     upper: float
     seed: int
+    detail: Detail = USUAL
     _stretches: dict[int, _Stretch] = field(default_factory=dict, repr=False)
 
     def gap(self, share: float, place: float) -> float:
@@ -68,7 +77,7 @@ class Contamination:
             if len(self._stretches) > _PEAKS:
                 del self._stretches[next(iter(self._stretches))]
             places = self.lower + length * np.linspace(k, k + 1, int(length / se) + 3)
-            detail = USUAL if self._smooth else replace(USUAL, line=_FOR_JUMPS)
+            detail = self.detail if self._smooth else replace(self.detail, line=_FOR_JUMPS)
             detail = replace(detail, draws=max(detail.draws // count, _FEWEST_DRAWS))
             rng = np.random.default_rng([self.seed, k])
             datasets = covering(study, point_masses(places), detail, rng)
@@ -120,6 +129,17 @@ class Contamination:
             found.append(self.gap(share, place))
             report(len(found) / len(places))
         return places, np.array(found)
+
+    def is_resolved(self, share: float, places: Array, found: Array) -> bool:
+        """Whether the scan's highest gaps stand when a plane of datasets is cut more finely."""
+        if is_line(self.study) or is_drawn(self.study):
+            return True
+        halved = replace(self.detail, bands=2 * self.detail.bands, parts=2 * self.detail.parts)
+        finer = replace(self, detail=halved, _stretches={})
+        highest = np.sort(np.argsort(found)[-_PEAKS:])
+        again = [finer.gap(share, place) for place in places[highest].tolist()]
+        allowed = _MOST_ERROR * found.max() + self.study.problem.least_regret
+        return bool(np.abs(again - found[highest]).max() <= allowed)
 
     def worst(self, share: float, places: Array, found: Array) -> tuple[float, float]:
         """The place and the gap at the top of the scan's highest peaks."""

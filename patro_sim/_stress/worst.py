@@ -218,9 +218,14 @@ def _contaminated(
         "scan_share": ("step", shares),
         "gap_by_share": ("step", [search.gap(s, place) if s else own_gap for s in shares]),
     }
-    sparse = (
-        "The range is too many standard errors wide to scan in full, and your own rule may jump "
-        "anywhere. Narrow --lower and --upper for an exact answer."
-    )
-    exact = search.is_exhaustive
-    return own, Found(at(place), gap, exact, variables, [] if exact else [sparse])
+    doubts = []
+    if not search.is_exhaustive:
+        doubts.append(
+            "The range is too many standard errors wide to scan in full, and your own rule may "
+            "jump anywhere. Narrow --lower and --upper for an exact answer."
+        )
+    if not search.is_resolved(share, places, scanned):
+        doubts.append(
+            "The scan's gaps change on a finer grid of datasets, so another place may be worse."
+        )
+    return own, Found(at(place), gap, not doubts, variables, doubts)

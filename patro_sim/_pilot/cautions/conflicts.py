@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import betaincc, chdtr, chdtrc, ndtr, pdtr, stdtr, stdtrit
 
-from patro_sim._experiments.base import Experiment, Link
+from patro_sim._experiments.base import Experiment, Link, has_own_assignment
 from patro_sim._experiments.totals import Totals
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import Answer, plain, under_t
@@ -121,6 +121,8 @@ def few_events(observation: Observation) -> str | None:
 
 def arm_ratio(spec: Experiment, sizes: tuple[int, int], remarks: Remarks) -> None:
     """It is a warning only if the arms are both surely and materially off a known plan."""
+    if has_own_assignment(spec):  # then the table has been matched with it, unit by unit
+        return
     total = sum(sizes)
     share = spec.gamma / (1 + spec.gamma)
     score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))

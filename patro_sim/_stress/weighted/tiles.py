@@ -21,7 +21,8 @@ TAIL_MASS = 1e-9  # of a prior, left out at each end
 _HEAVY_REACH = 16.0  # where the variance is unknown, so that the estimate has a t's tails
 _EVEN_WITHIN = 4.0  # a feature's scales; further off, tiles widen in proportion to the distance
 _FARTHEST = 1e9  # standard errors; beyond this, rounding blurs a posterior
-_MOST_PARTS = 6  # of a band, to follow a break-even effect that moves with y
+_MOST_PARTS = 6  # of a band, to follow a break-even effect or an error that moves with y
+_MOST_LOG_SE = 0.3  # the change within a band; a rule's boundary moves with the standard error
 _Y_SPREADS = np.array([-3.0, -1, 1, 3])  # the inner edges of bands, where σ has a prior
 
 
@@ -86,11 +87,13 @@ def _plane_frame(study: Study, plane: Plane) -> Frame:
 
 
 def _band_edges(frame: Frame, bands: int) -> Array:
-    """Bands within which the break-even effect moves by about one standard error at most."""
+    """Bands within which neither the break-even effect nor the standard error moves far."""
     if frame.flat:
         return frame.y_edges
     break_even, se = np.array([frame.at(y) for y in frame.y_edges]).T
-    parts = np.clip(np.ceil(np.abs(np.diff(break_even)) / se[1:]), 1, _MOST_PARTS).astype(int)
+    shift = np.abs(np.diff(break_even)) / se[1:]
+    stretch = np.abs(np.diff(np.log(se))) / _MOST_LOG_SE
+    parts = np.clip(np.ceil(np.maximum(shift, stretch)), 1, _MOST_PARTS).astype(int)
     cut = map(np.linspace, frame.y_edges[:-1], frame.y_edges[1:], bands * parts + 1)
     return np.unique(np.concatenate(list(cut)))
 
