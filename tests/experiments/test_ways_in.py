@@ -165,7 +165,7 @@ def test_constant_entries_are_no_failure_to_converge_but_a_stuck_sampler_is():
 
 def test_a_swept_rule_may_have_a_slash_in_its_name(cli):
     assert cli("run", FAULTS / "slash.toml", "--out", "out", "--no-report").exit_code == 0
-    assert patro_sim.load_results("out")["rules.A/B test.level"].values.tolist() == [0.05, 0.1]
+    assert patro_sim.load("out")["rules.A/B test.level"].values.tolist() == [0.05, 0.1]
     assert xr.load_datatree("out/results.nc")["regret"].sizes["cell"] == 2
 
 
