@@ -18,8 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-_DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it
-
 
 def read_bytes(path: Path, limit: int, what: str) -> bytes:
     """The whole file, unless it is missing, unreadable or longer than `limit` bytes."""
@@ -109,10 +107,3 @@ def write(path: Path, content: str | bytes) -> None:
 def reason(error: Exception) -> str:
     """An error's own words, without the error number and path that OSError adds."""
     return (getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(".")
-
-
-def stored_name(name: str) -> str:
-    """A variable's name in a DataTree, where it cannot be a dimension's or hold a slash."""
-    if name in _DIMENSIONS:
-        return f"{name} (the model's own)"
-    return name.replace("/", "\N{DIVISION SLASH}")

@@ -12,8 +12,7 @@ from patro_sim._engines.base import Engine, Integrand, Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.nuts import sampling
-from patro_sim._experiments.joint import Datasets, Draws, JointModel
-from patro_sim._files import stored_name
+from patro_sim._experiments.joint import Datasets, Draws, JointModel, stored_name
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior

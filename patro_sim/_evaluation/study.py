@@ -89,7 +89,8 @@ class Study[E: JointModel]:
         for table, experiment in ("prior", world), ("belief", firm):
             check_scales(table, experiment, float(problem.break_even()))
             check_engine(experiment, cell.simulation.engine)
-        return Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
+        rough = bool(problem.too_rough)  # finer integrals would only resolve the search's noise
+        return Study(world, firm, problem, growth, cell.rules, cell.simulation.engine, rough=rough)
 
     @property
     def believes_truth(self) -> bool:

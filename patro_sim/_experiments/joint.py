@@ -57,6 +57,7 @@ class Conditioned(Protocol):
 
 
 DATASET = "patro_sim_dataset"
+_DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it
 
 
 type Draws = dict[str, Array]
@@ -248,3 +249,8 @@ class JointModel:
     def large_sample_twin(self) -> JointModel | None:
         """A much cheaper model whose posteriors are nearly the same, to tune rules on."""
         return None
+
+
+def stored_name(name: str) -> str:
+    """A parameter's name in a stored fit, where it cannot be that of a dimension."""
+    return f"{name} (the model's own)" if name in _DIMENSIONS else name

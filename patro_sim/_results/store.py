@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._errors import InputError
-from patro_sim._files import reason, stored_name
+from patro_sim._files import reason
 from patro_sim._output.folders import Folder
 from patro_sim._results.dataset import Results, variable
 from patro_sim._results.variables import FORMAT_VERSION
@@ -23,9 +24,10 @@ RESULTS_FILE = "results.nc"
 def write_results(folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTree]) -> None:
     """The comparison is the root group, and each NUTS fit is a tree under `fits`."""
     root = xr.Dataset(results.data_vars, results.coords, results.attrs)
-    for key in [str(key) for key in root.coords if "/" in str(key)]:  # a swept rule's name
-        root = root.assign_coords({key: root[key].assign_attrs(key=key)})
-        root = root.rename({key: stored_name(key)})
+    # A swept rule's name may have a space, which no stored coordinate can, or a slash.
+    for key in [str(key) for key in root.coords if re.search(r"[\s/]", str(key))]:
+        root = root.assign_coords({key: root[key].assign_attrs(key=key)}).reset_coords(key)
+        root = root.rename({key: key.replace("/", "\N{DIVISION SLASH}")})
     tree = xr.DataTree(root, {"fits": xr.DataTree(children=fits)} if fits else None)
     # Built in memory, since HDF5 reports a full disk poorly.
     folder.write({RESULTS_FILE: bytes(tree.to_netcdf(engine="h5netcdf"))})
@@ -63,9 +65,8 @@ def read_results(place: str | os.PathLike[str]) -> tuple[Results, dict[str, xr.D
     ):
         raise InputError(f"{path} is not a results file of patro-sim.")
     root = _from_format_1(tree.to_dataset()) if stored == 1 else tree.to_dataset()
-    root = root.rename(
-        {name: each.key for name, each in root.coords.items() if "key" in each.attrs}
-    )
+    keys = {name: each.attrs["key"] for name, each in root.items() if "key" in each.attrs}
+    root = root.set_coords(keys).rename(keys)
     fits = tree.children.get("fits", xr.DataTree()).children
     detached = {str(name): fit.copy(inherit=False) for name, fit in fits.items()}
     return Results(root.data_vars, root.coords, root.attrs), detached

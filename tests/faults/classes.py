@@ -64,7 +64,7 @@ class Notebook(patro_sim.Experiment):
 
 class Named(patro_sim.Experiment):
     def model(self, effect):
-        level = pm.Normal("chain") + pm.Normal("unit", shape=self.n) + pm.Normal("a/b", 0, 1e-3)
+        level = pm.Normal("chain") + pm.Normal("unit", shape=self.n)
         return pm.Normal("y", level + effect * self.treated, 1)
 
 

@@ -12,7 +12,7 @@ from pymc.logprob.utils import CheckParameterValue, local_remove_check_parameter
 from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
@@ -109,14 +109,16 @@ def batchable(outputs: list[Any], checked: bool) -> list[Any]:
 
 
 @node_rewriter([CheckParameterValue])
-def _check_each_term(graph: Any, node: Any) -> list[Any]:
+def _check_each_term(graph: Any, node: Any) -> list[Any] | None:
+    if not node.op.can_be_replaced_by_ninf:
+        return None
     terms, *conditions = node.inputs
     checked = terms
     for condition in conditions:  # grows by those that PyMC has joined with `all`
-        if condition.owner and isinstance(condition.owner.op, All | MakeVector):
+        if condition.owner and isinstance(condition.owner.op, All | MakeVector | ScalarFromTensor):
             conditions += condition.owner.inputs
         else:  # a vector parameter has axes beyond those of its terms
-            holds = condition.all(axis=range(terms.ndim, condition.ndim))
+            holds = pt.all(condition, axis=tuple(range(terms.ndim, condition.ndim)))
             checked = pt.switch(holds, checked, -np.inf)
     return [pt.specify_shape(checked, terms.type.shape).astype(terms.dtype)]
 
