@@ -16,7 +16,7 @@ import pandas as pd
 from patro_sim import InputError
 from patro_sim._pilot.cautions.refits import Answer, answer
 from patro_sim._pilot.data.layout import Layout
-from patro_sim._pilot.data.reading import read_data
+from patro_sim._pilot.data.reading import interpret, read_pilot
 from patro_sim._pilot.observation import from_estimate, from_records
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario.loading import load
@@ -71,7 +71,7 @@ def row(name: str) -> str:
     layout = Layout(
         treatment="w",
         outcome="sales",
-        unit="store",
+        unit=("store",),
         stratum=() if design == "lottery" else ("group",),
         covariate=("usual",) if stores > 4 else (),  # two pairs leave no room for one
     )
@@ -79,7 +79,8 @@ def row(name: str) -> str:
     effects, headlines, usuals = [], [], []
     for effect in rng.normal(0, PRIOR_SD, PILOTS):
         try:
-            data = read_data(pilot(design, stores, effect, rng), layout, Remarks())
+            table = read_pilot(pilot(design, stores, effect, rng), layout)
+            data = interpret(table.columns, layout, Remarks())
             seen = from_records(cell, data.records, lower_is_better=False)
         except InputError:
             continue

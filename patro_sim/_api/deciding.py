@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -26,6 +26,7 @@ from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
+from patro_sim._tables.options import Where, conditions, names_in
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
     from numpy.typing import ArrayLike
+
+    from patro_sim._pilot.data.reading import Data
 
 _LARGE_FILE = 30_000_000  # bytes
 
@@ -45,7 +48,11 @@ def decide(
     outcome: str | None = None,
     control: object = None,
     treated: object = None,
-    unit: str | None = None,
+    unit: str | Sequence[str] | None = None,
+    period: str | None = None,
+    start: object = None,
+    latest: str | None = None,
+    frequency: str | None = None,
     sum: bool = False,
     covariate: str | Sequence[str] | None = None,
     stratum: str | Sequence[str] | None = None,
@@ -61,7 +68,7 @@ def decide(
     estimate: Callable[[np.ndarray], tuple[float, float]] | None = None,
     lower_is_better: bool = False,
     transform: str | None = None,
-    where: Mapping[str, object] | None = None,
+    where: Where = None,
     decimal: str | None = None,
     sites: PathLike | pd.DataFrame | None = None,
     site: str | None = None,
@@ -87,7 +94,12 @@ def decide(
         outcome: The column that holds its outcome. With `model`, the observed variable.
         control: The control arm's label, where convention does not tell.
         treated: The treated arm's label, likewise.
-        unit: The column of what was randomised, where a unit has several rows.
+        unit: The column of what was randomised, where a unit has several rows. With several
+            columns, a unit is a combination of them.
+        period: With `unit`, the column of dates, numbers or labels that says when a row is from.
+        start: Its value when the test began. Each unit's earlier rows become a covariate.
+        latest: For running totals, the column by which to take each arm's last row.
+        frequency: The column that says how many alike units each row stands for.
         sum: Add up each unit's rows first, as for revenue per user from a file of orders.
         covariate: Columns to adjust for, measured before the test: numbers, dates or categories.
         stratum: Columns of groups within which units were randomised.
@@ -106,7 +118,8 @@ def decide(
             rules `naive` and `significance`.
         lower_is_better: Take the effect as control less treated.
         transform: "log" or "neg-log", applied to the outcome.
-        where: Use only the rows in which these columns have these values.
+        where: Use only some rows: a value or a list of them for each column, as in
+            `{"region": ["North", "East"]}`; or conditions, as in `["week>4", "store!=S07"]`.
         decimal: "." or ",", where a file leaves it unclear.
         sites: A table with a row for each site: its name, and any keys of `[payoff]`.
         site: The column of `sites` that names them, where it is not the first.
@@ -125,7 +138,8 @@ def decide(
         and `recipe`. By `site`, for the Bayes rule: `site_rollout`, `site_action`,
         `site_status_quo_action` and `site_expected_gain`. Scalars: `effect`, `se`, `df`, `se_cr1`,
         `n_control`, `n_treated`, `mean_control`, `mean_treated`, the `posterior_…`,
-        `expected_loss_…` and `tipping_…` figures, and `warnings` and `notes` with a line for each.
+        `gain_…`, `expected_loss_…` and `tipping_…` figures, and `warnings` and `notes` with a line
+        for each. The first note says how a table was read.
 
     Raises:
         InputError: The scenario, a table or the options are at fault; the message says where.
@@ -152,14 +166,19 @@ def decide(
         mean=mean,
         sd=sd,
         successes=successes,
-        unit=unit,
+        frequency=frequency,
+        unit=names_in(unit),
+        period=period,
+        start=start,
+        latest=latest,
+        lower_is_better=bool(lower_is_better),
         sum=bool(sum),
-        covariate=_names(covariate),
-        stratum=_names(stratum),
+        covariate=names_in(covariate),
+        stratum=names_in(stratum),
         control=control,
         treated=treated,
         transform=transform,
-        where=where or {},
+        where=conditions(where),
         decimal=decimal if data is not None or sites is None else None,
     )
     others = {"data": data, "se": se, "df": df, "observed": observed}
@@ -172,8 +191,8 @@ def decide(
     elif observed is not None:
         _refuse_beside("observed", layout, others | {"effect": effect})
         if cell.traits.has_shortcut:
-            data, layout = as_table(cell, observed)
-        layout.check_experiment(cell, lower_is_better)
+            data, layout = as_table(cell, observed, layout.lower_is_better)
+        layout.check_experiment(cell)
     elif data is None:
         _check_for_estimate(layout, effect, se, df)
     elif effect is not None or se is not None:
@@ -181,28 +200,27 @@ def decide(
     elif df is not None:
         raise InputError("--df goes with --effect and --se. With DATA it is worked out.")
     else:
-        layout.check(cell, lower_is_better)
+        layout.check(cell)
     if site is not None and sites is None:
         raise InputError("--site needs --sites, the table whose column it names.")
     output = Output("decide", [scenario, data, sites, payoff, plugin], overwrite)
     page = None if out is None else output.file(out, (".html", ".htm"), "decision.html")
     answers = None if sites_out is None else _sites_file(output, sites_out, sites)
 
-    from patro_sim._pilot.data.reading import read_data
     from patro_sim._pilot.sites.reading import read_sites, sites_csv
 
     by_site = None if sites is None else read_sites(sites, site, cell.payoff, decimal, remarks)
     link = cell.traits.link
     events = bool(link and not link.at_most_one)
     with _loading_meanwhile(data):
-        table = None if data is None else read_data(data, layout, remarks, events)
+        table = None if data is None else _read(data, layout, remarks, events, observed is None)
     advance(0.3)
 
     from patro_sim._experiments.user import UserModel
     from patro_sim._pilot.decision import as_dataset, on_array, on_data, on_estimate, on_model
 
     if table:
-        decision = on_data(cell, table, lower_is_better, remarks)
+        decision = on_data(cell, table, remarks)
     elif model is not None:
         own = UserModel.checked(model, str(effect or "effect"), outcome, estimate)
         decision = on_model(cell, own, own.observed, remarks)
@@ -233,6 +251,23 @@ def decide(
     return result
 
 
+def _read(source: Any, layout: Layout, remarks: Remarks, events: bool, is_users: bool) -> Data:
+    from patro_sim._pilot.data.reading import interpret, read_pilot
+    from patro_sim._pilot.data.units import InBothArms
+
+    table = read_pilot(source, layout)
+    remarks.warnings += table.notes
+    columns = [*table.columns, *table.others]
+    try:
+        data = interpret(columns, layout, remarks, events)
+    except InBothArms as error:
+        from patro_sim._pilot.cautions.signs import advice_on
+
+        raise InputError(advice_on(error, columns, layout, events)) from None
+    remarks.notes[:0] = [data.account(table.rows)] * is_users
+    return data
+
+
 @contextmanager
 def _loading_meanwhile(data: object) -> Iterator[None]:
     """PyMC and numba take as long to load as ten million rows to read, so do both at once."""
@@ -258,12 +293,6 @@ def _loading_meanwhile(data: object) -> Iterator[None]:
 def _title(table: object) -> str:
     """A file's name without its folder, since the page is to be handed on."""
     return Path(table).name if isinstance(table, str | os.PathLike) else "a DataFrame"
-
-
-def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    if given is None:
-        return ()
-    return (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
 
 
 def _refuse_beside(source: str, layout: Layout, others: dict[str, Any]) -> None:

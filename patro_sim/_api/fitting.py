@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from patro_sim._api.shared import FIGURES, Progress, caution, reporter, save_figure
+from patro_sim._archive.layout import ArchiveLayout
 from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
+from patro_sim._tables.options import Where, conditions, names_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +30,10 @@ def fit_prior(
     control_successes: str | None = None,
     treated_n: str | None = None,
     treated_successes: str | None = None,
-    where: Mapping[str, object] | None = None,
+    latest: str | None = None,
+    test: str | Sequence[str] | None = None,
+    transform: str | None = None,
+    where: Where = None,
     decimal: str | None = None,
     out: PathLike | None = None,
     rivals: PathLike | None = None,
@@ -53,7 +58,10 @@ def fit_prior(
         control_successes: The column of control successes.
         treated_n: The column of treated trials.
         treated_successes: The column of treated successes.
-        where: Use only the rows in which each of these columns has its value.
+        latest: For running totals, the column by which to take each test's last row.
+        test: The column, or columns, that name a comparison. Each then counts once.
+        transform: "log", to fit the logs of effects that are ratios.
+        where: Use only some rows, as in `decide`.
         decimal: The decimal mark, "." or ",", where the file leaves it unclear.
         out: An image file for the plot, or a folder for `prior_fit.png`.
         rivals: A folder in which to write a TOML file with a `[prior]` for each family that the
@@ -64,7 +72,7 @@ def fit_prior(
     Returns:
         By `family`, best first: `prior` (a `[prior]` table as JSON), its `summary` in words,
         `log_likelihood`, `below_nonparametric`, `parameters` (their number), `bic` and
-        `ruled_out`. Beside them are `best`, `rows`, `rows_left_out`, `units` and `warnings`;
+        `ruled_out`. Beside them are `best`, `rows`, `rows_left_out`, `units`, `notes`, `warnings`;
         `nonparametric_prior`, with its `nonparametric_log_likelihood`, which no prior beats by
         more than `nonparametric_bound`; and with `rivals`, the files' paths under that name.
 
@@ -82,23 +90,29 @@ def fit_prior(
     from patro_sim._archive.reading import read_archive
     from patro_sim._archive.rivals import write_rivals
 
-    names = {
-        "effect": effect,
-        "se": se,
-        "variance": variance,
-        "lower": lower,
-        "upper": upper,
-        "p_value": p_value,
-        "control_n": control_n,
-        "control_successes": control_successes,
-        "treated_n": treated_n,
-        "treated_successes": treated_successes,
-    }
-    rows = read_archive(archive, names, level, where, decimal)
+    layout = ArchiveLayout(
+        effect=effect,
+        se=se,
+        variance=variance,
+        lower=lower,
+        upper=upper,
+        p_value=p_value,
+        control_n=control_n,
+        control_successes=control_successes,
+        treated_n=treated_n,
+        treated_successes=treated_successes,
+        level=level,
+        latest=latest,
+        test=names_in(test),
+        transform=transform,
+        where=conditions(where),
+        decimal=decimal,
+    )
+    rows, account = read_archive(archive, layout)
     output = Output("fit-prior", [archive], overwrite)
     file = None if out is None else output.file(out, FIGURES, "prior_fit.png")
     folder = None if rivals is None else output.folder(rivals)
-    result = fit_archive(rows, reporter(progress))
+    result = fit_archive(rows, account, reporter(progress))
     if folder:
         result["rivals"] = "rival", write_rivals(result, folder)
     if file:

@@ -28,6 +28,7 @@ def design(
     *,
     population: int,
     unit_cost: float = 0.0,
+    test_length: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     overrides: Overrides = None,
@@ -47,6 +48,8 @@ def design(
             cell. Its `experiment.n` and `payoff.rollout_units` are ignored.
         population: The units there are, to test on or roll out to.
         unit_cost: Paid for each unit tested, in either arm.
+        test_length: The test's share of the payoff's horizon. With it, tested units get the
+            decision too, as stores do. Without it they are used up, as visitors are.
         out: An image file, or a folder for `design.png`. None writes nothing.
         overwrite: Replace files in the folder that this command did not write.
         overrides: Values by dotted key, such as `{"experiment.gamma": 2}`.
@@ -78,7 +81,9 @@ def design(
 
     from patro_sim._design.sizing import size_experiment
 
-    result = size_experiment(cell, population, unit_cost, study.title, reporter(progress))
+    result = size_experiment(
+        cell, population, unit_cost, test_length, study.title, reporter(progress)
+    )
     if file:
         from patro_sim._report.design_figures import gain_by_size
 

@@ -22,6 +22,7 @@ class RoleColumns:
     columns: dict[str, Column]
     decimal: str | None
     notes: list[str]
+    in_logs: bool = False  # the effects and their intervals are ratios, to be taken as logs
     in_percent: dict[str, bool] = field(default_factory=dict)
 
     def numbers(self, role: str) -> Array:
@@ -31,6 +32,10 @@ class RoleColumns:
         if signed.any():
             unsigned = ~signed & (np.abs(values) > 0)
             self.refuse(role, unsigned, "has no percent sign, unlike others in its column.")
+        if self.in_logs and role in ("effect", "lower", "upper"):
+            self.refuse(role, signed, "is in percent, but --transform log takes ratios.")
+            self.refuse(role, values <= 0, "is not positive, so it has no log.")
+            return np.log(values)
         return values
 
     def refuse(self, role: str, faulty: Array, problem: str) -> None:
@@ -47,11 +52,12 @@ def standard_errors(cells: RoleColumns, effect: Array, level: float) -> Array:
     role, meaning = ("se", "standard error") if "se" in cells.columns else ("variance", "variance")
     values = cells.numbers(role)
     cells.refuse(role, values < 0, f"is negative, so it is no {meaning}.")
+    ratio = np.exp(effect) if cells.in_logs else 1.0  # by the delta method
     if role == "se":
-        return values
+        return values / ratio
     signed = cells.in_percent[role] & (values > 0)
     cells.refuse(role, signed, "is in percent, but a variance has squared units.")
-    return np.sqrt(values)
+    return np.sqrt(values) / ratio
 
 
 def _from_intervals(cells: RoleColumns, effect: Array, level: float) -> Array:
@@ -61,11 +67,11 @@ def _from_intervals(cells: RoleColumns, effect: Array, level: float) -> Array:
     cells.refuse("effect", outside, "lies outside its own interval. Are the units the same?")
     rounding = 2 * _last_digit(np.concatenate([effect, lower, upper]))
     lopsided = np.abs(lower + upper - 2 * effect) > _OFF_CENTRE * (upper - lower) + rounding
-    if lopsided.any():
+    if lopsided.any() and not cells.in_logs:
         cells.notes.append(
             "Some intervals are not centred on their effects, so their widths give only rough "
             f"standard errors: {cells.columns['effect'].cite(np.flatnonzero(lopsided))}. "
-            "If the effects are ratios, fit their logarithms."
+            "If the effects are ratios, add --transform log."
         )
     return (upper - lower) / (2 * ndtri((1 + level) / 2))
 

@@ -13,6 +13,7 @@ from patro_sim._archive.maximising import FittedPrior, fit_families, not_ruled_o
 from patro_sim._archive.nonparametric import Nonparametric, fit_nonparametric
 from patro_sim._archive.reading import Archive
 from patro_sim._archive.reservations import reservations
+from patro_sim._archive.signs import warnings_about
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.dataset import Results
 
@@ -20,7 +21,7 @@ _GRID_POINTS = 200  # in each of the three grids that the figure's curves share
 _ERROR_BINS = 40
 
 
-def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Results:
+def fit_archive(archive: Archive, account: str, progress: Callable[[float], None]) -> Results:
     """Every family's fit and the nonparametric one, with warnings and the curves to plot."""
     effect, se = archive.curves.effect, archive.curves.se
     with threadpool_limits(1):  # on a busy machine, threads make small products 30 times slower
@@ -28,7 +29,7 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Results:
         progress(0.4)
         free = fit_nonparametric(archive.curves)
         progress(0.8)
-        warnings = archive.notes + reservations(archive, fits, free)
+        warnings = archive.notes + warnings_about(archive, fits) + reservations(archive, fits, free)
 
     grid = _plot_grid(effect, float(np.median(se)))
     errors, shares = _typical(se)
@@ -47,6 +48,7 @@ def fit_archive(archive: Archive, progress: Callable[[float], None]) -> Results:
         "rows_left_out": archive.left_out,
         "units": archive.units,
         "warnings": "\n".join(warnings),
+        "notes": account,
         "effect": ("row", effect),
         "se": ("row", se),
     }

@@ -1,8 +1,7 @@
 """An archive as it is kept, turned into a likelihood curve for each row."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,56 +9,104 @@ import pandas as pd
 from patro_sim import _limits as limits
 from patro_sim._archive.curves import NormalCurves, RowCurves
 from patro_sim._archive.estimates import RoleColumns, count_tables, standard_errors
-from patro_sim._errors import InputError, brief
+from patro_sim._archive.layout import COUNTS, ArchiveLayout
+from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
-from patro_sim._tables.columns import Column
-from patro_sim._tables.reader import read_table
+from patro_sim._tables.columns import Column, filled, selected
+from patro_sim._tables.picking import first_rows, groups_of, last_rows, ordered
+from patro_sim._tables.reader import read_table, unused
 
 LEAST_ROWS = 5
 _WIDEST_RATIO = 1e9  # to the median standard error; beyond it a cell is round-off or a slip
-_COUNTS = ("control_n", "control_successes", "treated_n", "treated_successes")
-_FORMS = (
-    ("effect", "se"),
-    ("effect", "variance"),
-    ("effect", "lower", "upper"),
-    ("effect", "p_value"),
-    _COUNTS,
-)
 
 
 @dataclass(frozen=True)
 class Archive:
     curves: RowCurves
-    cells: tuple[Column, Column]  # where each row's effect and error came from
-    units: str  # "percent", "log odds ratio", or "" if the table does not say
+    columns: dict[str, Column]  # by role, in the rows of `curves`
+    unused: list[Column]  # likewise
+    trials: Array | None  # of each row, where the archive has counts
+    units: str  # "percent", "log odds ratio", "log ratio", or "" if the table does not say
     left_out: int
     notes: list[str]
+    layout: ArchiveLayout
+    table: list[Column]  # every column as it was read
+
+    @property
+    def cells(self) -> tuple[Column, Column]:
+        """Where each row's effect and error came from."""
+        first, *_, last = self.columns.values()
+        return first, last
 
 
-def read_archive(
-    source: PathLike | pd.DataFrame,
-    names: Mapping[str, str | None],
-    level: float,
-    where: Mapping[str, object] | None,
-    decimal: str | None,
-) -> Archive:
-    """`names` gives the column, or None, for each of `fit_prior`'s column arguments."""
-    form = _form(names, level)
-    table = read_table(_asos(source), [str(names[role]) for role in form], where)
-    if len(table.columns[0].rows) > limits.ARCHIVE_ROWS:
+def read_archive(source: PathLike | pd.DataFrame, layout: ArchiveLayout) -> tuple[Archive, str]:
+    """The archive, and a sentence on how it was read."""
+    layout.check()
+    table = read_table(_asos(source), layout.columns, layout.where, decimal=layout.decimal)
+    archive = interpret([*table.columns, *table.others], layout)
+    test = f"one value of {' and '.join(map(repr, layout.test))}" if layout.test else "a row"
+    account = (
+        f"A test is {test}: of the table's {table.rows:,} rows, {len(archive.curves.se):,} were "
+        f"fitted; {unused(table.others)}."
+    )
+    return replace(archive, notes=table.notes + archive.notes), account
+
+
+def interpret(table: list[Column], layout: ArchiveLayout) -> Archive:
+    named = {name: next(c for c in table if c.name == name) for name in layout.columns}
+    rows = selected(table, _one_row_a_test(named, layout)) if layout.test else table
+    if len(rows[0].rows) > limits.ARCHIVE_ROWS:
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")
-    cells = RoleColumns(dict(zip(form, table.columns, strict=True)), decimal, list(table.notes))
-    if form == _COUNTS:
-        curves, usable = _from_counts(cells)
-        units = "log odds ratio"
+    by_role = {role: next(c for c in rows if c.name == name) for role, name in layout.roles.items()}
+    cells = RoleColumns(dict(by_role), layout.decimal, [], in_logs=bool(layout.transform))
+    trials = None
+    if tuple(by_role) == COUNTS:
+        tables = count_tables(cells)
+        curves, usable = _from_counts(cells, tables)
+        units, trials = "log odds ratio", tables[usable].sum(axis=1)
     else:
         effect = cells.numbers("effect")
-        se = standard_errors(cells, effect, level)
-        units = _units(cells, effect, se)
-        curves, usable = _from_estimates(cells, effect, se, form[-1])
-    origins = table.columns[0][usable], table.columns[-1][usable]
-    return Archive(curves, origins, units, int((~usable).sum()), cells.notes)
+        se = standard_errors(cells, effect, layout.level)
+        units = "log ratio" if layout.transform else _units(cells, effect, se)
+        curves, usable = _from_estimates(cells, effect, se, list(by_role)[-1])
+    others = [c for c in rows if c.name and c.name not in named and len(c.rows) == len(usable)]
+    return Archive(
+        curves,
+        columns={role: column[usable] for role, column in by_role.items()},
+        unused=selected(others, usable),
+        trials=trials,
+        units=units,
+        left_out=int((~usable).sum()),
+        notes=cells.notes,
+        layout=layout,
+        table=table,
+    )
+
+
+def _one_row_a_test(named: dict[str, Column], layout: ArchiveLayout) -> Array:
+    """Each test's last filled row; or with no order, its only result."""
+    results = [named[name] for name in layout.roles.values()]
+    rows = len(results[0].rows)
+    for name in layout.test:
+        if (blank := ~filled([named[name]])).any():
+            raise named[name].fault(int(blank.argmax()), "is missing, so it names no test.")
+    tests = groups_of([named[name] for name in layout.test], rows)
+    kept = np.logical_and.reduce([filled([column]) for column in results])
+    if layout.latest:
+        order = ordered(named[layout.latest], layout.decimal, "--latest")
+        if (undated := kept & np.isnan(order.places)).any():
+            raise order.column.fault(int(undated.argmax()), "is missing, so has no order.")
+        kept = last_rows(tests, np.where(kept, order.places, np.nan))
+    kept[kept] = first_rows((tests * rows + groups_of(results, rows))[kept])
+    if (second := ~first_rows(tests[kept])).any():
+        advice = "" if layout.latest else "For running totals, add --latest. "
+        raise named[layout.test[0]][kept].fault(
+            int(second.argmax()),
+            f"has another result in an earlier row. {advice}If it takes more columns to name a "
+            "test, repeat --test; or pick one metric with --where.",
+        )
+    return kept
 
 
 def _from_estimates(
@@ -78,11 +125,10 @@ def _from_estimates(
     return NormalCurves(effect[usable], se[usable]), usable
 
 
-def _from_counts(cells: RoleColumns) -> tuple[RowCurves, Array]:
+def _from_counts(cells: RoleColumns, tables: Array) -> tuple[RowCurves, Array]:
     """The usable rows' curves, and which rows those are."""
     from patro_sim._archive.counts import count_curves  # late, since numba is slow to import
 
-    tables = count_tables(cells)
     a, b, c, d = tables.T
     complete = (a + b > 0) & (c + d > 0)
     usable = complete & (a + c > 0) & (b + d > 0)
@@ -120,24 +166,6 @@ def _note_left_out(cells: RoleColumns, role: str, left_out: Array, reason: str) 
             f"{count:,} {'rows were' if count > 1 else 'row was'} left out, for {reason}: "
             f"{cells.columns[role].cite(np.flatnonzero(left_out))}."
         )
-
-
-def _form(names: Mapping[str, str | None], level: float) -> tuple[str, ...]:
-    given = [role for role, name in names.items() if name is not None]
-    form = next((form for form in _FORMS if set(form) == set(given)), None)
-    if form is None:
-        flags = ", ".join("--" + role.replace("_", "-") for role in given)
-        raise InputError(
-            "Name the archive's columns in one of two ways: --effect with just one of --se, "
-            "--variance, --lower and --upper, or --p-value; or all of --control-n, "
-            "--control-successes, --treated-n and --treated-successes. "
-            f"You gave {flags or 'none'}."
-        )
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level: must lie between 0 and 1, as 0.95 does, not {brief(level)}.")
-    if level != 0.95 and "lower" not in form:
-        raise InputError("--level is that of an interval, so it needs --lower and --upper.")
-    return form
 
 
 def _asos(source: PathLike | pd.DataFrame) -> PathLike | pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from patro_sim._cli.commands import deciding, fitting, publications, sizing, stressing, studies
+from patro_sim._cli.repeats import Command
 
 app = typer.Typer(
     help="How far is PATRO from the Bayes rule? Simulate post-experiment decisions, or make one.",
@@ -53,7 +54,7 @@ for command in (
     publications.findings,
     studies.scenarios,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def main() -> None:

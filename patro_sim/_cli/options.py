@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from patro_sim._errors import InputError, brief
 from patro_sim._scenario.editing import parse_assignment
 
 Scenario = Annotated[str, Argument(help="A TOML file, or the name of a bundled scenario.")]
@@ -22,7 +21,8 @@ Overwrite = Annotated[
 ]
 Workers = Annotated[int, Option(help="Local processes to use.")]
 Where = Annotated[
-    list[str] | None, Option(metavar="COL=VALUE", help="Use only these rows; may be repeated.")
+    list[str] | None,
+    Option(metavar="COL=VALUE", help="Use only these rows; also != > >= < <=. May be repeated."),
 ]
 Decimal = Annotated[
     str | None, Option(help="The decimal mark, . or , where the file is ambiguous.")
@@ -37,16 +37,6 @@ def overrides(assignments: list[str] | None) -> dict[str, Any]:
     for key, value in map(parse_assignment, assignments or []):
         found.pop(key, None)  # a repeated key takes effect in its last place
         found[key] = value
-    return found
-
-
-def conditions(texts: list[str] | None) -> dict[str, object]:
-    found: dict[str, object] = {}
-    for text in texts or []:
-        column, equals, value = text.partition("=")
-        if not equals or column in found:
-            raise InputError(f"--where {brief(text)}: write it as COL=VALUE, once for a column.")
-        found[column] = value
     return found
 
 

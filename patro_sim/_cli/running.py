@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import typer
 
 from patro_sim._cli.progress import showing_progress
+from patro_sim._cli.repeats import REPEATS
 from patro_sim._errors import Caution, InputError
 
 
@@ -23,6 +24,8 @@ def stop(message: str, status: int) -> NoReturn:
 @contextmanager
 def working(task: str, if_stopped: str = "") -> Iterator[Callable[[float], None]]:
     """Show progress, keep standard output clean, and turn failures into exit statuses."""
+    for text in REPEATS.get():  # at once, since the work may be long
+        print(f"Warning: {text}", file=sys.stderr)
     try:
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("ignore", Caution)  # they are printed with the result
@@ -51,6 +54,9 @@ def show(view: ModuleType, result: Any, as_json: bool) -> None:
     if "written" in result.attrs:
         wrote(result.attrs["written"])
     if as_json:
-        print_json(view.document(result))
+        document = view.document(result)
+        if "warnings" in document:
+            document["warnings"][:0] = REPEATS.get()
+        print_json(document)
     else:
         view.screen(result)

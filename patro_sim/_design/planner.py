@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class Planner:
     unit_cost: float
     least: int  # the smallest test
     report: Callable[[float], None]
+    # The test's share of the payoff's horizon, if tested units remain. Otherwise they are used up.
+    test_length: float | None = None
     _known: dict[tuple[Arms, bool], Outcome] = field(default_factory=dict)
 
     @cached_property
@@ -56,6 +59,15 @@ class Planner:
     @property
     def drawn(self) -> bool:
         return not self.cell.traits.summarised
+
+    @property
+    def most(self) -> int:
+        """The largest test."""
+        return self.population - (self.test_length is None)
+
+    def rolled_out(self, n: Any) -> Any:
+        """The units that get the decision after a test of n."""
+        return self.population - n * (self.test_length is None)
 
     def arms(self, n: float) -> Arms:
         if isinstance(n, int):
@@ -73,7 +85,7 @@ class Planner:
 
     def whole_sizes(self, n: float, steps: range) -> list[int]:
         """The allowed sizes that lie these steps from ⌊n⌋."""
-        return sorted({min(max(int(n) + step, self.least), self.population - 1) for step in steps})
+        return sorted({min(max(int(n) + step, self.least), self.most) for step in steps})
 
     def most_even(self, n: float) -> int:
         """The whole size near n whose arms are nearest their ratio."""
@@ -101,7 +113,8 @@ class Planner:
 
     @cached_property
     def _gain_of_a_tested_unit(self) -> float:
-        return tested_gain(self.everyone)
+        share = 1.0 if self.test_length is None else self.test_length
+        return share * tested_gain(self.everyone)
 
     def outcome(self, n: float, afresh: bool = False) -> Outcome:
         """Drawn datasets have the same seeds at every size, and other seeds if drawn `afresh`."""
@@ -113,7 +126,7 @@ class Planner:
         return self._known[key]
 
     def _solve(self, n: float, seeds: Seeds) -> Outcome:
-        rest = self.population - n
+        rest = self.rolled_out(n)
         study = replace(self._study(n, rest), rough=not self.quick)
         solution = solve_study(study, seeds=seeds, datasets=self.cell.simulation.datasets)
         if self.cell.payoff.rollout_cost:

@@ -42,7 +42,7 @@ class SizeSearch:
 
     def best_sizes(self) -> dict[str, int]:
         planner = self.planner
-        ends = planner.least, planner.population - 1
+        ends = planner.least, planner.most
         rungs = int(np.log(ends[1] / ends[0]) / self._steps.ladder) + 1
         for n in np.geomspace(*ends, max(rungs, _FEWEST_RUNGS)).tolist():
             self._solve(n)
@@ -100,19 +100,19 @@ class SizeSearch:
 
         The oracle's is all but linear in n. Regret for each unit left is all but a power of n.
         """
-        population, rules = self.planner.population, self._rules()
+        rolled_out, rules = self.planner.rolled_out, self._rules()
         sizes = np.array(self.sizes, dtype=float)
         outcomes = [self.planner.outcome(n) for n in self.sizes]
         dense = np.geomspace(sizes[0], sizes[-1], self._steps.interpolated)
         oracle = PchipInterpolator(sizes, [each.oracle for each in outcomes])(dense)
 
         regret = np.array([[each.regret[rule] for each in outcomes] for rule in rules])
-        scaled = regret * sizes / (population - sizes)  # constant, if it falls as 1/n
+        scaled = regret * sizes / rolled_out(sizes)  # constant, if it falls as 1/n
         floor = _REGRET_FLOOR * np.median(scaled, axis=1, keepdims=True)
         floor += 1e-6 * scaled.max(axis=1, keepdims=True) + 1e-300
         spline = CubicSpline(np.log(sizes), np.log(scaled + floor), axis=1)
         scaled = np.maximum(np.exp(spline(np.log(dense))) - floor, 0)
-        gain = oracle - scaled * (population - dense) / dense
+        gain = oracle - scaled * rolled_out(dense) / dense
         return dict(zip(rules, dense[gain.argmax(axis=1)].tolist(), strict=True))
 
     def _best_whole_size(self, rule: str, peak: float) -> int:

@@ -12,9 +12,16 @@ from patro_sim._errors import InputError, brief
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
 
+_ROUNDING = 1e-6  # relative
+
 
 def size_experiment(
-    cell: Cell, population: int, unit_cost: float, title: str, report: Callable[[float], None]
+    cell: Cell,
+    population: int,
+    unit_cost: float,
+    test_length: float | None,
+    title: str,
+    report: Callable[[float], None],
 ) -> Results:
     gamma, least_treated = cell.experiment.gamma, cell.traits.least_treated
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
@@ -26,7 +33,13 @@ def size_experiment(
         )
     if not (isinstance(unit_cost, int | float | np.number) and 0 <= unit_cost < 1e30):
         raise InputError(f"unit_cost: must be a finite number, at least 0, not {brief(unit_cost)}.")
-    planner = Planner(cell, int(population), unit_cost, least, report)
+    is_share = isinstance(test_length, int | float | np.number) and 0 <= test_length <= 1
+    if test_length is not None and not is_share:
+        raise InputError(
+            "test_length: must be a share of the payoff's horizon, from 0 to 1, not "
+            f"{brief(test_length)}. Four weeks of a year are 0.077."
+        )
+    planner = Planner(cell, int(population), unit_cost, least, report, test_length)
     perfect = planner.perfect_information_gain
     untested = untested_gain(planner.everyone)
     search = SizeSearch(planner)
@@ -40,10 +53,16 @@ def size_experiment(
     # Other sizes may be absurd, so only the warnings on the sizes chosen are kept.
     notes += dict.fromkeys(note for outcome in chosen.values() for note in outcome.cautions)
     notes += about_the_tail(planner.everyone, perfect)
-    if gains.max() < untested:
+    if test_length is None and gains.max() > perfect * (1 + _ROUNDING):
         notes.append(
-            f"No test pays for itself: deciding on the prior alone is worth {untested:.6g}."
+            "The test seems to gain more than knowing the effect would. That is because tested "
+            "units are taken to be used up, as visitors are: the treated ones earn the whole "
+            "horizon's gain, and pay none of the rollout's cost. If they remain, as stores do, add "
+            "--test-length with the test's share of the horizon, such as 0.1."
         )
+    if gains.max() < untested:
+        worth = f"{untested:.6g} {cell.currency}".strip()
+        notes.append(f"No test pays for itself: deciding on the prior alone is worth {worth}.")
     control, treated = np.array([planner.assigned(n) for n in best.values()]).T
     curves = [[planner.outcome(n).gain(rule) for rule in best] for n in sizes]
     variables = {
@@ -62,5 +81,5 @@ def size_experiment(
     if planner.drawn:
         errors = [outcome.error[rule] for rule, outcome in chosen.items()]
         variables["expected_gain_mcse"] = "rule", errors
-    attrs = {"title": title, "headline": "n expected_gain error_rate"}
+    attrs = {"title": title, "currency": cell.currency, "headline": "n expected_gain error_rate"}
     return Results(variables, {"rule": list(best), "size": np.array(sizes, dtype=float)}, attrs)

@@ -16,10 +16,12 @@ from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._experiments.normal import Normal, Summaries
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._payoffs.base import ClosedForms, noise_of
+from patro_sim._payoffs.demand import OnDemand
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
 from patro_sim._payoffs.problem import Problem, stand_in_sigma
 from patro_sim._priors.prior import build_prior, normal_prior
 from patro_sim._rules.base import Rule
+from patro_sim._scenario import scales
 from patro_sim._scenario.schema import Cell
 
 _NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
@@ -63,6 +65,7 @@ class Study[E: JointModel]:
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
     gauss_order: int = 0  # see `Integrand`
     rough: bool = False  # whether some three digits of each regret will do
+    doubts: tuple[str, ...] = ()  # about the scenario's scales
 
     @staticmethod
     def of(
@@ -84,13 +87,15 @@ class Study[E: JointModel]:
             control_sigma=sigma or _NIL * world.se,
             scale=world.se,
             noise_affects_payoff=cell.traits.noise_affects_payoff,
+            currency=cell.currency,
         )
         growth = measure_growth(problem)
         for table, experiment in ("prior", world), ("belief", firm):
             check_scales(table, experiment, float(problem.break_even()))
             check_engine(experiment, cell.simulation.engine)
+        study = Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
         rough = bool(problem.too_rough)  # finer integrals would only resolve the search's noise
-        return Study(world, firm, problem, growth, cell.rules, cell.simulation.engine, rough=rough)
+        return replace(study, rough=rough, doubts=tuple(scales.doubts(cell)))
 
     @property
     def believes_truth(self) -> bool:
@@ -194,7 +199,8 @@ class Study[E: JointModel]:
         """With as many nodes as the payoff's bends need, going by a few trial datasets."""
         world, problem = self.world, self.problem
         smooth = problem.has_closed_forms and world.se < _SMOOTH_ENOUGH * problem.control_sigma
-        if smooth or not world.prior:
+        in_units = not (isinstance(problem.payoff, OnDemand) and problem.payoff.multiplies)
+        if (smooth and in_units) or not world.prior:
             return self
         data = self._trial_datasets()
 
@@ -218,7 +224,7 @@ class Study[E: JointModel]:
 
     def cautions(self) -> list[str]:
         """Warnings about the setting itself."""
-        found = []
+        found = list(self.doubts)
         payoff = self.problem.payoff
         least = payoff.valid_above() if isinstance(payoff, ClosedForms) else -np.inf
         if least > -np.inf and self.world.prior:

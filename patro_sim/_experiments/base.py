@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._payoffs.base import Positive
+from patro_sim._payoffs.base import Positive, Scale
 from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import KeyProblem
 
@@ -63,6 +63,13 @@ class Traits:
     least_treated: int = 2
     # Keys that were left out, which only data can supply, each with its meaning.
     missing: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def scale(self) -> Scale | None:
+        """Of the effect; None where that is up to the outcome, which may itself be a log."""
+        if self.link:
+            return "log odds" if self.link.at_most_one else "log"
+        return "percent" if self.in_percent else None
 
     @property
     def has_shortcut(self) -> bool:

@@ -8,13 +8,14 @@ from patro_sim._jobs.jobs import Job
 
 
 def fingerprint(jobs: list[Job]) -> str:
-    """Equal for two runs that differ at most in their title and in how long they go on.
+    """Equal for two runs that differ at most in their title, currency and length.
 
     Stored results hold it, so it must stay the same from one release to the next.
     """
     described = []
     for job in jobs:
         cell: dict[str, Any] = job.cell.describe()
+        cell.pop("currency", None)
         for key in ("datasets", "target_mcse_pct"):
             cell["simulation"].pop(key, None)
         if job.model:

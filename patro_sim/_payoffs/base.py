@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -14,6 +14,9 @@ LARGEST = 1e30  # for any number in a scenario, so that products of a few stay f
 Real = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+
+type Scale = Literal["difference", "percent", "log", "log odds"]
+"""Of an effect: in the outcome's units, or as a percent lift, a log ratio or a log odds ratio."""
 
 type LossOfAction = Callable[[Array], Array]
 """An action for each dataset -> its expected loss, by set of weights and dataset."""
@@ -112,6 +115,11 @@ def shared_keys(kind: type[Payoff]) -> list[str]:
 
 class ClosedForms(Payoff):
     """A built-in payoff, with fast paths that the tests hold to the general solver."""
+
+    @property
+    def scale(self) -> Scale | None:
+        """What G takes the effect for; None if any scale will do."""
+        return None
 
     def best_action(self, effect: Array, sigma: Array) -> Array:
         """u#(τ), the maximiser of G."""

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._payoffs.base import Positive
+from patro_sim._payoffs.base import Positive, Scale
 from patro_sim._payoffs.plain import Plain
 
 _LEAST_EFFECT = -600.0  # no one converts long before this, and the odds against would overflow
@@ -20,6 +20,10 @@ class Conversion(Plain):
 
     value: Positive = 1.0
     base_rate: Annotated[float, Field(ge=1e-9, le=1 - 1e-9)]
+
+    @property
+    def scale(self) -> Scale:
+        return "log odds"
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         effect = np.maximum(effect, _LEAST_EFFECT)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, Positive, Real
+from patro_sim._payoffs.base import ClosedForms, Positive, Real, Scale
 
 
 class LoglinearPricing(ClosedForms):
@@ -16,6 +16,10 @@ class LoglinearPricing(ClosedForms):
 
     market_potential: Real
     price_sensitivity: Positive
+
+    @property
+    def scale(self) -> Scale:
+        return "log"
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         level = self.market_potential + sigma**2 / 2

@@ -30,6 +30,7 @@ class Problem:
     control_sigma: float
     scale: float  # a typical change in the effect, for numerical searches
     noise_affects_payoff: bool = False
+    currency: str = ""
 
     @cached_property
     def _answers(self) -> "ClosedForms | Solver":

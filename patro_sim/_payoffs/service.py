@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, LossOfAction, Positive, Real
+from patro_sim._payoffs.base import ClosedForms, LossOfAction, Positive, Real, Scale
 
 
 class Service(ClosedForms):
@@ -17,6 +17,10 @@ class Service(ClosedForms):
     price: Positive
     capacity_cost: Positive
     log_service_time: Real
+
+    @property
+    def scale(self) -> Scale:
+        return "log"
 
     def _rate(self, effect: Array, sigma: Array) -> Array:
         return np.exp(effect - (self.log_service_time + sigma**2 / 2))

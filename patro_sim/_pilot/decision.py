@@ -10,10 +10,12 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_dataset
 from patro_sim._experiments.joint import Datasets, JointModel
 from patro_sim._payoffs.newsvendor import Newsvendor
-from patro_sim._pilot.cautions import conflicts, duplicates, imbalance, mistakes, what_ifs
+from patro_sim._pilot.cautions import cells, conflicts, scales, signs
 from patro_sim._pilot.cautions.refits import Answer, Curve, likelihood_of, plain
+from patro_sim._pilot.cautions.what_ifs import WhatIf
 from patro_sim._pilot.data.reading import Data, refuse_impossible
 from patro_sim._pilot.data.records import ARMS
+from patro_sim._pilot.gain import gain_spread
 from patro_sim._pilot.observation import (
     Observation,
     from_array,
@@ -27,6 +29,7 @@ from patro_sim._pilot.sites.reading import Sites
 from patro_sim._pilot.tipping import tipping_points
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
+from patro_sim._tables.advice import Advice
 
 _FARTHEST = 1e8  # standard errors from zero
 _ROUNDING = 1e-13  # of the stakes
@@ -79,9 +82,10 @@ class Decision:
         net = self.observation.study.problem.net(np.array(self.bayes.action), nodes.effect)
         error = float(np.sqrt(nodes.expect((net - self.bayes.gain) ** 2)[0] / draws))
         too_close = abs(self.bayes.gain) < _OPEN_SIGN * error
+        amount = f"{plain(error, 2)} {self.cell.currency}".strip()
         self.remarks.add(
             f"The posterior is sampled, with about {draws:,.0f} effective draws, so the expected "
-            f"gain has a Monte Carlo standard error of about {plain(error, 2)}."
+            f"gain has a Monte Carlo standard error of about {amount}."
             + " That leaves its sign, and so the decision, open."
             * too_close,
             too_close,
@@ -91,11 +95,23 @@ class Decision:
 def on_estimate(
     cell: Cell, effect: float, se: float, df: float, lower_is_better: bool, remarks: Remarks
 ) -> Decision:
-    observation = from_estimate(cell, effect, se, df, lower_is_better)
-    remarks.warn(
-        _scales_apart(cell, observation), None if df < np.inf else conflicts.given_se(cell, se)
-    )
-    return Decision.of(cell, observation, remarks)
+    def observe(cell: Cell, data: object = None) -> Observation:
+        return from_estimate(cell, effect, se, df, lower_is_better)
+
+    seen, own = observe(cell), Remarks()
+    decision = Decision.of(cell, seen, own)
+    scale = signs.about_scale(cell, None)
+    remarks.warn(WhatIf(cell, None, observe, seen, decision.bayes).tell(scale))
+    remarks.warn(_scales_apart(cell, seen), None if df < np.inf else conflicts.given_se(cell, se))
+    return _with_remarks(decision, remarks, scale)
+
+
+def _with_remarks(decision: Decision, remarks: Remarks, scale: Advice | None) -> Decision:
+    """With its own remarks last, less the scenario's briefer warning about that same scale."""
+    own = decision.remarks
+    remarks.warn(*(text for text in own.warnings if not (scale and text.startswith(scale.sign))))
+    remarks.notes += own.notes
+    return replace(decision, remarks=remarks)
 
 
 def on_model(cell: Cell, model: JointModel, observed: Datasets, remarks: Remarks) -> Decision:
@@ -106,46 +122,60 @@ def on_array(cell: Cell, observed: Any, units: int, remarks: Remarks) -> Decisio
     return Decision.of(cell, from_array(cell, observed, units), remarks)
 
 
-def on_data(cell: Cell, data: Data, lower_is_better: bool, remarks: Remarks) -> Decision:
-    traits = cell.traits
-    refuse_impossible(data, traits)
-    wild, is_wild = what_ifs.wild_rows(data)
-    summaries = mistakes.like_summaries(data)
-    raw = None if traits.link or not traits.has_shortcut else mistakes.raw_outcomes(cell, data)
-    own = Remarks()
-    try:
-        seen = from_records(cell, data.records, lower_is_better)
-        decision = Decision.of(cell, seen, own)
-    except InputError as error:  # a likely mistake is then the likely cause
-        if not (summaries or raw or wild):
-            raise
-        raise InputError(" ".join(filter(None, [summaries, raw, wild, str(error)]))) from error
+def on_data(cell: Cell, data: Data, remarks: Remarks) -> Decision:
+    def observe(cell: Cell, data: Data) -> Observation:
+        return from_records(cell, data.records, data.layout.lower_is_better)
 
-    pilot = what_ifs.WhatIf(cell, data, seen, decision.bayes)
-    repeats = duplicates.duplicated_rows(pilot) or what_ifs.repeated_units(pilot)
-    remarks.warn(summaries, raw, repeats)
-    if not (summaries or repeats):  # these tests take the units to be the right ones
-        remarks.warn(imbalance.moved_covariates(pilot), imbalance.unnamed_stratum(pilot))
-        imbalance.rows_per_unit(pilot, remarks)
+    traits = cell.traits
+    of_cells = signs.about_cells(data)
+    of_rows = signs.about_rows(cell, data)
+    scale = signs.about_scale(cell, data)
+    try:
+        refuse_impossible(data, traits)
+        seen = observe(cell, data)
+        decision = Decision.of(cell, seen, Remarks())
+    except InputError as error:  # a likely mistake is then the likely cause
+        likely = [advice.text(data.layout) for advice in (of_rows, scale, of_cells) if advice]
+        if not likely:
+            raise
+        raise InputError(" ".join([*likely, str(error)])) from error
+
+    pilot = WhatIf(cell, data, observe, seen, decision.bayes)
+    of_balance = [] if of_rows else signs.about_balance(data)
+    remarks.warn(*map(pilot.tell, [of_rows, scale, *of_balance]))
+    remarks.add(pilot.tell(of_cells), serious=not traits.robust or not cells.wild_rows(data))
+    remarks.add(pilot.tell(cells.hidden_rows(data)), serious=False)
     misfits = []
-    if wild:
-        remarks.add(what_ifs.without_wild_rows(pilot, wild, is_wild), not traits.robust)
-    elif not (summaries or raw):  # what follows would only echo those faults
+    if not (of_cells or of_rows):  # what follows would only echo those faults
         misfits = conflicts.misfits(seen, traits.link, decision.bayes)
-        remarks.warn(_scales_apart(cell, seen), *misfits)
-    remarks.warn(conflicts.few_events(seen), *own.warnings)
+        remarks.warn(None if scale else _scales_apart(cell, seen), *misfits)
+    remarks.warn(conflicts.few_events(seen))
+    remarks.add(_about_one_row(cell, data), serious=False)
+    decision = _with_remarks(decision, remarks, scale)
     conflicts.arm_ratio(cell.experiment, data.assigned, remarks)
-    remarks.notes += own.notes
-    if traits.has_shortcut and not lower_is_better:
-        remarks.warn(mistakes.reads_as_a_cost(data))
-    return replace(decision, remarks=remarks, data=data, misfits=misfits)
+    if traits.has_shortcut:
+        remarks.warn(pilot.tell(cells.lower_is_better(data)))
+    return replace(decision, data=data, misfits=misfits)
+
+
+def _about_one_row(cell: Cell, data: Data) -> str | None:
+    """An effect in the outcome's units is not what a unit with several rows gains."""
+    records, layout = data.records, data.layout
+    if records.unit is None or layout.n or not cell.traits.has_shortcut or cell.traits.in_percent:
+        return None
+    if (rows := records.sizes.sum() / records.unit.count) == 1:
+        return None
+    return (
+        f"The effect is on one row, of which a unit has {plain(rows, 3)} on average. "
+        "For the effect on a unit's total, add --sum."
+    )
 
 
 def _scales_apart(cell: Cell, seen: Observation) -> str | None:
     if cell.traits.link or not cell.traits.has_shortcut:  # the effect has a scale of its own
         return None
     prior = seen.study.firm.prior
-    return mistakes.scales_apart(prior, seen.effect, seen.se, cell.traits.in_percent, seen.records)
+    return scales.scales_apart(prior, seen.effect, seen.se, cell.traits.in_percent, seen.records)
 
 
 def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
@@ -168,7 +198,11 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
         variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
         coordinates["site"] = sites.names
     variables |= _about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
-    attrs = {"title": title, "headline": "rollout action expected_gain"}
+    attrs = {
+        "title": title,
+        "currency": decision.cell.currency,
+        "headline": "rollout action expected_gain",
+    }
     return Results(variables, coordinates, attrs)
 
 
@@ -179,6 +213,7 @@ def _scalars(decision: Decision) -> dict[str, Any]:
     posterior = found.inference.believed
     break_even = found.inference.belief[1].break_even
     tipping = tipping_points(seen, decision.likelihood, posterior.nodes, bayes.gain)
+    spread = gain_spread(seen, posterior, bayes.action)
     takes_sigma = firm.closed_form and traits.normal_estimate
     return {
         "effect": seen.effect,
@@ -201,6 +236,7 @@ def _scalars(decision: Decision) -> dict[str, Any]:
         "expected_loss_rollout": found.expected_loss[0],
         "expected_loss_hold": found.expected_loss[1],
         **{f"tipping_{name}": value for name, value in tipping.items()},
+        **{f"gain_{name}": value for name, value in spread.items()},
         "has_prior": firm.prior is not None,
         "has_likelihood": decision.likelihood is not None,
         "action_name": problem.action_name or "",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief
 from patro_sim._evaluation.refusals import uses_sigma
 from patro_sim._evaluation.study import Study
@@ -17,6 +18,7 @@ from patro_sim._pilot.data.records import ARMS, Arm, Records
 from patro_sim._pilot.estimation.estimate import PilotEstimate, difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
 from patro_sim._pilot.student import with_finite_payoff, with_student_errors
+from patro_sim._scenario.scales import needed_scale, noise_in_units
 from patro_sim._scenario.schema import Cell
 
 _OTHER_SIZE = 0.1  # the data's units differ from the scenario's n by more than this share
@@ -79,6 +81,10 @@ def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observa
             raise InputError("The outcome is constant, so it says nothing of an effect.")
     notes = _about_the_size(cell, control.units + treated.units)
     cell = _with(cell, n=cell.experiment.n or control.units + treated.units)
+    if records.size is not None and not traits.summarised:  # frequencies: each outcome counts
+        if control.size + treated.size > limits.NUTS_UNITS:
+            raise InputError(f"Under {traits.stated} the limit is {limits.NUTS_UNITS:,} outcomes.")
+        records = records.repeated()
     if not traits.has_shortcut:
         return _under_own_experiment(cell, records, notes)
     if not traits.normal_estimate:
@@ -122,6 +128,18 @@ def _about_the_size(cell: Cell, units: int) -> list[str]:
 
 def _with(cell: Cell, **keys: float) -> Cell:
     return replace(cell, experiment=cell.experiment.model_copy(update=keys))
+
+
+def _with_noise_in_units(cell: Cell, sigma: float, notes: list[str]) -> Cell:
+    """Where the effect multiplies demand, a sigma from the data is a relative one."""
+    in_units = noise_in_units(_with(cell, sigma=sigma), needed_scale(cell))
+    if in_units is None:
+        return cell
+    notes.append(
+        f"The scenario has no payoff.sigma, so it is {in_units:g}: the outcomes' relative sd, "
+        "times mean demand."
+    )
+    return replace(cell, payoff=cell.payoff.model_copy(update={"sigma": in_units}))
 
 
 def _need_spread(name: str, arm: Arm, why: str, vary: bool = True) -> None:
@@ -180,6 +198,7 @@ def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) ->
         notes.append("The standard error is the data's own, not one from experiment.sigma.")
     else:
         sigma = scale * _pooled_variance(control, treated) ** 0.5
+        cell = _with_noise_in_units(cell, sigma, notes)
         if noise_of(cell.payoff) is None and uses_sigma(cell.payoff):
             notes.append(
                 f"The scenario has no sigma, so the payoff takes the pooled sd of the outcomes, "
@@ -318,6 +337,7 @@ def _with_given_se(cell: Cell, se: float) -> tuple[Study, list[str]]:
     elif n and not sigma:
         sigma = float(se * np.sqrt(n / per_unit))
         notes.append(f"The scenario has no sigma, so it is {sigma:.6g}, from se and n.")
+        cell = _with_noise_in_units(cell, sigma, notes)
     elif sigma and not (n or cell.payoff.rollout_units):
         implied = per_unit * (sigma / se) ** 2
         notes.append(f"The scenario has no n, so it is {implied:,.0f}, from se and sigma.")

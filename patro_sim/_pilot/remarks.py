@@ -10,8 +10,9 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def add(self, text: str, serious: object) -> None:
-        (self.warnings if serious else self.notes).append(text)
+    def add(self, text: str | None, serious: object) -> None:
+        if text:
+            (self.warnings if serious else self.notes).append(text)
 
     def warn(self, *texts: str | None) -> None:
         self.warnings += filter(None, texts)

@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.money import heading
 from patro_sim._report.common.style import canvas, legend, rule_style
 
 
@@ -26,7 +27,8 @@ def gain_by_size(plan: xr.Dataset) -> Figure:
         look["label"] = style.group_text(rule, rest)
         axes.plot(one["n"], one["expected_gain"], **look, markersize=7)
     axes.axhline(perfect, color=style.GREY, linewidth=1, label="knowing the effect")
-    axes.set(xlabel="Units tested, n", ylabel="Expected gain over the status quo")
+    gain = style.plain_text(heading("Expected gain over the status quo", plan), 60)
+    axes.set(xlabel="Units tested, n", ylabel=gain)
     axes.set_xscale("log")
     axes.yaxis.set_major_formatter(lambda value, _: digits.number(value, 6))
     depth = max(top - best.min(), 1e-3 * abs(top)) or 1

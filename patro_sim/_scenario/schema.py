@@ -10,6 +10,7 @@ from patro_sim._errors import InputError
 from patro_sim._experiments.base import Arms, Experiment, Traits, WholeNumber, arm_sizes
 from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
+from patro_sim._payoffs.demand import OnDemand
 from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
@@ -41,6 +42,7 @@ class Cell:
     prior: PriorSpec | None = None
     belief: PriorSpec | None = None
     rules: dict[str, Rule] = field(default_factory=dict)
+    currency: str = ""
     overridden: tuple[str, ...] = field(
         default=(), compare=False
     )  # the dotted keys that `--set` gave
@@ -50,6 +52,12 @@ class Cell:
             raise InputError(
                 "experiment.scale: the conversion payoff takes the effect as a log odds ratio, "
                 'not as a percent lift. Use payoff.kind = "plain", with the value of one percent.'
+            )
+        multiplies = isinstance(self.payoff, OnDemand) and self.payoff.multiplies
+        if multiplies and self.traits.noise_affects_payoff:
+            raise InputError(
+                "payoff.effect_scale: under heterogeneity the payoff's noise is the experiment's, "
+                "which is not in units. Set heterogeneity.affects_payoff = false, and payoff.sigma."
             )
         own_noise = noise_of(self.payoff) not in (None, self.traits.known_sigma)
         if own_noise and self.traits.noise_affects_payoff:
@@ -93,7 +101,8 @@ class Cell:
 
     def describe(self) -> dict[str, Any]:
         """The cell as a scenario document, with its defaults filled in."""
-        document = self.experiment._tables()
+        document: dict[str, Any] = {"currency": self.currency} if self.currency else {}
+        document |= self.experiment._tables()
         for name in "payoff", "simulation", "prior", "belief":
             if (table := getattr(self, name)) is not None:
                 document[name] = table.model_dump(exclude_none=True)

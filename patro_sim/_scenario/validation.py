@@ -19,6 +19,7 @@ from patro_sim._scenario.editing import expand
 from patro_sim._scenario.schema import Cell, SimulationSpec
 
 _TABLES = "experiment", "prior", "belief", "heterogeneity", "simulation", "payoff", "rules"
+_CURRENCY = 20  # characters at most
 _LEAVE_IT_OUT = "Leave it out, or set it to {}."
 
 
@@ -50,9 +51,12 @@ def validate_all(document: dict[str, Any], kinds: Kinds, overridden: Iterable[st
 
 def _validate(document: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
     """One cell's tables, by name."""
+    currency = document.pop("currency", "")
+    if not (isinstance(currency, str) and currency.isprintable() and len(currency) <= _CURRENCY):
+        raise InputError(f'currency: must be a short text, such as "EUR", not {brief(currency)}.')
     for name, table in document.items():
         if name not in _TABLES:
-            allowed = choices(name, ["title", *_TABLES, "sweep"])
+            allowed = choices(name, ["title", "currency", *_TABLES, "sweep"])
             raise InputError(f"{brief(name)}: unknown table or key. {allowed}")
         if not isinstance(table, dict):
             raise InputError(f"{name}: must be a table, not {brief(table)}.")
@@ -65,7 +69,7 @@ def _validate(document: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
     tables["simulation"] = _table("simulation", SimulationSpec, given["simulation"])
     tables["payoff"] = _of_kind("payoff", "payoff", document.get("payoff", {}), kinds.payoffs)
     tables["rules"] = _rules(given["rules"], kinds.rules)
-    return tables
+    return tables | {"currency": currency.strip()}
 
 
 def _given(table: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,11 @@ def to_toml(document: Document) -> str:
     return "\n".join(lines).lstrip() + "\n"
 
 
+def as_assignment(key: str, value: Any) -> str:
+    """As --set takes it. A plain word needs no quotes there."""
+    return f"{key}={value if isinstance(value, str) else _value(value, key)}"
+
+
 def _pairs(table: dict[str, Any], path: str) -> list[str]:
     given = {key: value for key, value in table.items() if value is not None}
     return [f"{_key(key)} = {_value(value, f'{path}.{key}')}" for key, value in given.items()]

@@ -105,7 +105,12 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     }
     report(1.0)
     result = xr.Dataset(variables, {"rule": lineup.names})
-    attrs = {"title": title, "scenario": json.dumps(document), "headline": "rule_gap parameters"}
+    attrs = {
+        "title": title,
+        "currency": cell.currency,
+        "scenario": json.dumps(document),
+        "headline": "rule_gap parameters",
+    }
     return Results(result.data_vars, result.coords, attrs)
 
 

@@ -27,6 +27,8 @@ class Column:
     exact: Array | None = None
     durations: bool = False  # typed as such; `exact` has them in seconds
     shown_as_percent: bool = False  # by a spreadsheet, which stores 1% as 0.01
+    hidden_rows: Array | None = None  # those that its sheet does not show, by number
+    unreadable: str = ""  # its type, if that is neither text nor numbers; `values` are then null
 
     def __getitem__(self, chosen: Array | slice) -> "Column":
         """The rows of a mask or a slice."""
@@ -45,6 +47,12 @@ class Column:
     @property
     def is_text(self) -> bool:
         return pa.types.is_large_string(self.values.type)
+
+    @property
+    def hidden(self) -> Array:
+        if self.hidden_rows is None:
+            return np.zeros(len(self.rows), dtype=bool)
+        return np.isin(self.rows, self.hidden_rows)
 
     def fault(self, index: int, problem: str) -> InputError:
         value = brief(self.values[int(index)].as_py())
@@ -66,6 +74,11 @@ type Found = tuple[list[Column], list[Column]]
 """The columns that were asked for, and the others."""
 
 
+def selected(columns: Sequence[Column], chosen: Array) -> list[Column]:
+    """The rows of a mask. A column may hold only the table's first rows."""
+    return list(columns) if chosen.all() else [c[chosen[: len(c.rows)]] for c in columns]
+
+
 def matches(text: pa.Array, pattern: str) -> Array:
     found = pc.fill_null(pc.match_substring_regex(text, pattern), False)
     return found.to_numpy(zero_copy_only=False)
@@ -76,6 +89,23 @@ def raw(text: pa.Array) -> tuple[Array, Array]:
     _, offsets, data = text.buffers()
     starts = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
     return np.frombuffer(data or b"", np.uint8), starts
+
+
+def filled(columns: list[Column]) -> Array:
+    """The rows in which some column has more than spaces."""
+    found = np.zeros(len(columns[0].rows) if columns else 0, dtype=bool)
+    for column in columns:
+        if found.all():
+            break
+        values = column.values
+        if column.is_text:
+            codes, starts = raw(values)
+            if len(codes) and not 32 < codes.min() <= codes.max() < 128:
+                _, starts = raw(pc.utf8_trim_whitespace(values))
+            found |= starts[1:] > starts[:-1]
+        else:
+            found |= values.is_valid().to_numpy(zero_copy_only=False)
+    return found
 
 
 def fold(text: object) -> str:

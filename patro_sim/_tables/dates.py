@@ -27,9 +27,13 @@ _MOSTLY = 0.75  # of the distinct values: if so many are dates, the others are s
 _MONTHS = 12
 
 
+def looks_dated(column: Column) -> bool:
+    return column.is_text and bool(matches(column.values[:1000], rf"(?i)^\s*({_ANY})\s*$").any())
+
+
 def to_days(column: Column) -> Array | None:
     """Days since 1970, with NaN for an empty cell; None if the column does not hold dates."""
-    if not column.is_text or not matches(column.values[:1000], rf"(?i)^\s*({_ANY})\s*$").any():
+    if not looks_dated(column):
         return None
     encoded = pc.utf8_trim_whitespace(column.values.fill_null("")).dictionary_encode()
     codes = encoded.indices.to_numpy()

@@ -67,8 +67,11 @@ class Labels:
     def rows(self, key: str) -> Array:
         return self.codes == pc.index(self._keys, key).as_py()
 
+    def has(self, label: object) -> bool:
+        return _key(label) in self.spellings
+
     def find(self, label: object) -> str:
-        if _key(label) not in self.spellings:
+        if not self.has(label):
             known = choices(label, [text[:40] for text in self.spellings.values()], "Its values")
             raise InputError(f"No row has {brief(label)} in column {self.name!r}. {known}")
         return _key(label)

@@ -1,5 +1,7 @@
 """Values so far from the rest of a column that they alone can drive a result."""
 
+import re
+
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
@@ -7,6 +9,9 @@ from patro_sim._numerics.arrays import Array
 _GAP = 10
 _MOST = 0.1  # of the values that differ from the median; more than this are a group, not slips
 _SHARE_OF_SQUARES = 0.25
+_CODE = r"-[19]|-?(9+[89]|7{2,}|8{2,})"  # what surveys and old systems write for missing
+_FEWEST_OTHERS = 10  # values, beside which a code can stand out
+_CODE_APART = 5  # standard deviations of those
 
 
 def wild_values(values: Array) -> Array:
@@ -34,3 +39,19 @@ def wild_values(values: Array) -> Array:
         return nothing
     wild = np.flatnonzero(distance >= top[gaps[-1]])
     return wild[np.argsort(-distance[wild], kind="stable")]
+
+
+def missing_code(values: Array) -> float | None:
+    """An extreme value such as −99 or 999, if it lies apart from the rest. NaN is ignored."""
+    for code in np.fmin.reduce(values), np.fmax.reduce(values):
+        if not re.fullmatch(_CODE, f"{code:.12g}"):
+            continue
+        rest = values[(values != code) & ~np.isnan(values)]
+        if len(rest) < _FEWEST_OTHERS:
+            continue
+        # Among small whole numbers, −1 is just the next one down.
+        alone_below_zero = code < 0 <= rest.min() and rest.max() > 2 + _CODE_APART * (code == -1)
+        far = np.abs(rest - code).min() > max(_CODE_APART * rest.std(), np.ptp(rest) / 2) > 0
+        if alone_below_zero or (far and np.count_nonzero(values == code) > 1):
+            return float(code)
+    return None

@@ -1,26 +1,27 @@
 """One reader for CSV, TSV, xlsx, Parquet and DataFrames. It finds columns and leaves them raw."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from patro_sim import _limits as limits
-from patro_sim._errors import InputError
+from patro_sim._errors import InputError, brief
 from patro_sim._files import encoding_hint, read_bytes, reason, to_utf8
-from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike, bundled_folder
-from patro_sim._tables.columns import SHEET_ROWS, Column, Found, fold, raw
+from patro_sim._tables.columns import SHEET_ROWS, Column, Found, filled, fold, selected
 from patro_sim._tables.delimited import read_text
-from patro_sim._tables.labels import Labels
+from patro_sim._tables.options import Condition
+from patro_sim._tables.picking import as_meant, compares, meeting
 from patro_sim._tables.spellings import remarks
 from patro_sim._tables.totals import find_totals
 from patro_sim._tables.typed import read_frame, read_parquet
 from patro_sim._tables.workbook import read_workbook
+
+_MOST_LISTED = 20  # columns
 
 
 @dataclass(frozen=True)
@@ -30,43 +31,66 @@ class Table:
     columns: list[Column]  # those asked for, in that order
     others: list[Column]  # the rest; only their first rows, if no spreadsheet could hold the table
     notes: list[str]  # what the reader left out or assumed, for the user to see
+    rows: int  # in the file, before any were left out
 
 
 def read_table(
     source: PathLike | pd.DataFrame,
     names: Sequence[str],
-    where: Mapping[str, object] | None = None,
+    where: Sequence[Condition] = (),
     hints: Sequence[str] = (),
+    decimal: str | None = None,
 ) -> Table:
-    """The rows in which each column of `where` has its value, less empty rows and totals.
+    """The rows that meet the conditions, less empty rows and totals.
 
     `hints` are columns that may be there, and help to find the header.
     """
-    where = where or {}
     folded = [fold(name) for name in names]
     if twice := [name for name in names if folded.count(fold(name)) > 1]:
         raise InputError(f"The same column, {twice[0]!r}, is given for two roles.")
-    columns, others = _read(source, [*names, *where], hints)
-    filled = _filled(columns or others)
-    if not filled.any():
+    asked = [*names, *dict.fromkeys(c.column for c in where if c.column not in names)]
+    columns, others = _read(source, asked, hints)
+    for column in columns or others:
+        if column.unreadable:
+            raise InputError(
+                f"Column {column.name!r} has the type {column.unreadable}, which is neither text "
+                "nor numbers. Convert it, or leave it out."
+            )
+    has_data = filled(columns or others)
+    if not has_data.any():
         under = f"the columns {', '.join(map(repr, names))}" if names else "the header"
         raise InputError(f"There are no data under {under}.")
-    columns, others = _select(columns, filled), _select(others, filled)
-    columns, conditions = columns[: len(names)], columns[len(names) :]
+    columns, others = selected(columns, has_data), selected(others, has_data)
+    rows = int(np.count_nonzero(has_data))
+    where = [as_meant(each, columns[asked.index(each.column)]) for each in where]
 
-    chosen = np.ones(np.count_nonzero(filled), dtype=bool)
-    for column, value in zip(conditions, where.values(), strict=True):
-        labels = Labels.of(column)
-        chosen &= labels.rows(labels.find(value))
-    if not chosen.any():
-        raise InputError(f"No row meets all of the conditions {dict(where)}.")
-    columns, others = _select(columns, chosen), _select(others, chosen)
+    def keep(conditions: list[Condition]) -> None:
+        if conditions:
+            pairs = [(each, columns[asked.index(each.column)]) for each in conditions]
+            if not (chosen := meeting(pairs, len(columns[0].rows), decimal)).any():
+                listed = ", ".join(map(str, where))
+                raise InputError(f"No row meets all of the conditions: {listed}.")
+            columns[:], others[:] = selected(columns, chosen), selected(others, chosen)
 
+    # Labels pick a part whose totals add up. Comparisons come last: "Total" is no number.
+    keep([each for each in where if not compares(each)])
     notes: list[str] = []
-    if len(filled) <= SHEET_ROWS:
-        totals, notes = find_totals(columns, others)
-        columns, others = _select(columns, ~totals), _select(others, ~totals)
-    return Table(columns, others, notes + [note for c in columns for note in remarks(c)])
+    if len(has_data) <= SHEET_ROWS:
+        compared = [columns[asked.index(each.column)] for each in where if compares(each)]
+        totals, notes = find_totals(columns[: len(names)], [*others, *compared])
+        columns, others = selected(columns, ~totals), selected(others, ~totals)
+    keep([each for each in where if compares(each)])
+    columns = columns[: len(names)]
+    return Table(columns, others, notes + [note for c in columns for note in remarks(c)], rows)
+
+
+def unused(columns: list[Column]) -> str:
+    """A clause that names the columns which played no part."""
+    names = [brief(column.name) for column in columns if column.name]
+    more = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
+    return (
+        f"not used: {', '.join(names[:_MOST_LISTED])}{more}" if names else "every column was used"
+    )
 
 
 def _read(source: PathLike | pd.DataFrame, names: Sequence[str], hints: Sequence[str]) -> Found:
@@ -105,24 +129,3 @@ def _locate(source: PathLike) -> Path:
         return Path(name)
     tables = bundled_folder().glob("*.csv")
     return next((path for path in tables if name in (path.stem, path.name)), Path(name))
-
-
-def _select(columns: list[Column], chosen: Array) -> list[Column]:
-    return columns if chosen.all() else [c[chosen[: len(c.rows)]] for c in columns]
-
-
-def _filled(columns: list[Column]) -> Array:
-    """The rows in which some column has more than spaces."""
-    filled = np.zeros(len(columns[0].rows) if columns else 0, dtype=bool)
-    for column in columns:
-        if filled.all():
-            break
-        values = column.values
-        if column.is_text:
-            codes, starts = raw(values)
-            if len(codes) and not 32 < codes.min() <= codes.max() < 128:
-                _, starts = raw(pc.utf8_trim_whitespace(values))
-            filled |= starts[1:] > starts[:-1]
-        else:
-            filled |= values.is_valid().to_numpy(zero_copy_only=False)
-    return filled

@@ -15,9 +15,22 @@ MISSING = pa.array(
 _SPACE = r"[\s\x{a0}\x{2009}\x{202f}]"
 _CURRENCY = r"(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|chf|jpy|cad|aud|inr|sek|nok|dkk|pln|kr\.?|zł)"
 _DASH = f"[{''.join(_DASHES)}]"
+_ERROR = r"^\s*#(DIV/0|[A-ZÄÖÜ¡¿]{3,10})[!?]\s*$"  # as #REF!, in any language; #N/A is missing
 _CLOCK = (
     r"^\s*(?:(?P<d>\d+) days?,? )?(?P<h>\d+):(?P<m>[0-5]\d):(?P<s>[0-5]\d)(?:[.,](?P<f>\d+))?\s*$"
 )
+
+
+def refuse_error_cells(column: Column) -> None:
+    """Among labels a spreadsheet's error would pass for one more label."""
+    if (
+        column.is_text
+        and holds(column.values, "#")
+        and (wrong := matches(column.values, _ERROR)).any()
+    ):
+        raise column.fault(
+            int(wrong.argmax()), "is a spreadsheet's error. Correct the cell, or empty it."
+        )
 
 
 def holds(text: pa.Array, character: str) -> bool:

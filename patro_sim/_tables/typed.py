@@ -35,8 +35,14 @@ def read_parquet(content: bytes, names: Sequence[str], hints: Sequence[str], sou
     rest = others_of(header, places)
     if not (rest and rows):
         return columns, []
-    batch = next(file.iter_batches(rows_of_others(rows), columns=[header[k] for k in rest]))
-    return columns, [_typed(n, values) for n, values in zip(batch.schema.names, batch, strict=True)]
+    wanted = rows_of_others(rows)
+    batches: list[pa.RecordBatch] = []
+    for batch in file.iter_batches(wanted, columns=[header[k] for k in rest]):
+        batches.append(batch)  # it may end early, with its row group
+        if sum(map(len, batches)) >= wanted:
+            break
+    top = pa.Table.from_batches(batches).slice(0, wanted)
+    return columns, list(map(_typed, top.column_names, top.columns))
 
 
 def read_frame(frame: pd.DataFrame, names: Sequence[str]) -> Found:
@@ -60,22 +66,42 @@ def _from_series(name: str, series: pd.Series) -> Column:
 
 
 def _typed(name: str, values: pa.Array | pa.ChunkedArray) -> Column:
+    if pa.types.is_dictionary(values.type):
+        chunks = [chunk.dictionary_decode() for chunk in pa.chunked_array(values).chunks]
+        values = pa.chunked_array(chunks, values.type.value_type)
     if isinstance(values, pa.ChunkedArray):
         values = values.combine_chunks()
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
     rows = np.arange(1, len(values) + 1, dtype=np.int32)
     if pa.types.is_duration(values.type):
         ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
         seconds = ticks.to_numpy(zero_copy_only=False) / _TICKS[values.type.unit]
         text = pa.array(seconds, from_pandas=True).cast(pa.large_string())
         return Column(name, text, rows, exact=seconds, durations=True)
-    if not (pa.types.is_integer(values.type) or pa.types.is_floating(values.type)):
-        try:
-            values = values.cast(pa.large_string())
-        except pa.ArrowException:  # lists, records and bytes
-            values = pa.repeat(pa.scalar(f"<{values.type}>", pa.large_string()), len(values))
-    return Column(name, values, rows)
+    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+        return Column(name, values, rows)
+    if (text := _as_text(values)) is not None:
+        return Column(name, text, rows)
+    blank = pa.nulls(len(values), pa.large_string())
+    return Column(name, blank, rows, unreadable=str(values.type))
+
+
+def _as_text(values: pa.Array) -> pa.Array | None:
+    """None for lists, maps and records, which no label or number can stand for."""
+    kind = values.type
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name.startswith("pandas."):  # intervals and periods
+            cells = values.to_pandas()
+            return pa.array(cells.astype(str).where(cells.notna()), pa.large_string())
+        if pa.types.is_nested(kind.storage_type):
+            return None
+    else:
+        with suppress(pa.ArrowException):
+            return values.cast(pa.large_string())
+        is_interval = pa.types.is_struct(kind) and kind.names == ["left", "right"]
+        if pa.types.is_nested(kind) and not is_interval:
+            return None
+    texts = [None if cell is None else str(cell) for cell in values.to_pylist()]  # UUIDs, bytes
+    return pa.array(texts, pa.large_string())
 
 
 def from_cells(name: str, cells: Iterable[object], first_row: int) -> Column:

@@ -9,8 +9,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
+from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import (
     ROWS_ABOVE_HEADER,
     Column,
@@ -21,6 +24,9 @@ from patro_sim._tables.columns import (
 )
 from patro_sim._tables.typed import from_cells
 
+# In a sheet's markup, since openpyxl shows neither unless it builds an object for every cell.
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_HIDDEN = re.compile(rb"""<(?:\w+:)?row\s(?=[^>]*\bhidden=["'](?:1|true))[^>]*?\br=["'](\d+)""")
 _PERCENT_FORMAT = re.compile(r"[0#?]\\? ?%")
 
 
@@ -34,7 +40,7 @@ def read_workbook(content: bytes, names: Sequence[str], hints: Sequence[str], so
         uncalculated = any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-        sheets = _sheets(content, data_only=True)
+        sheets, paths = _sheets(content, data_only=True)
         best, above, header = _find_sheet(sheets, [*names, *hints], source)
         places = places_of(header, names, source)
         titles = [*zip(places, names, strict=True), *others_of(header, places).items()]
@@ -51,25 +57,57 @@ def read_workbook(content: bytes, names: Sequence[str], hints: Sequence[str], so
                     unsaved[place].add(index)
                 elif cell.data_type == "n" and _PERCENT_FORMAT.search(cell.number_format):
                     percent.add(place)
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            markup = archive.read(paths[sheets[best].title])
+        _fill_merged(cells, markup, above + 2)
+        hidden = _hidden_rows(markup)
         columns = {
-            k: replace(from_cells(title, cells[k], above + 2), shown_as_percent=k in percent)
+            k: replace(
+                from_cells(title, cells[k], above + 2),
+                shown_as_percent=k in percent,
+                hidden_rows=hidden,
+            )
             for k, title in titles
         }
         if has_formulas and any(unsaved.values()):
-            formulas = _formulas(_sheets(content, data_only=False)[best], above, len(header))
+            formulas = _formulas(_sheets(content, data_only=False)[0][best], above, len(header))
             for place, empty in unsaved.items():
                 _check_formulas(columns[place], formulas[place], empty, uncalculated)
     found = [replace(columns[place], name=title) for place, title in titles]
     return found[: len(names)], found[len(names) :]
 
 
-def _sheets(content: bytes, data_only: bool) -> list[Any]:
-    import openpyxl
+def _sheets(content: bytes, data_only: bool) -> tuple[list[Any], dict[str, str]]:
+    """The sheets, and by title where each is in the archive."""
+    from openpyxl.reader.excel import ExcelReader
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-    for sheet in book.worksheets:
+    reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=data_only)
+    reader.read()
+    for sheet in reader.wb.worksheets:
         sheet.reset_dimensions()  # some programs record the wrong extent
-    return book.worksheets
+    paths = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+    return reader.wb.worksheets, paths
+
+
+def _fill_merged(cells: list[list[object]], markup: bytes, first_row: int) -> None:
+    """A merged cell's value holds for all its rows; and a number, for all its columns too.
+
+    Text across columns is a heading or a remark. `cells` are by column and row.
+    """
+    from openpyxl.utils import range_boundaries
+
+    for area in _MERGED.findall(markup):
+        left, top, right, bottom = range_boundaries(area.decode())
+        if left > len(cells) or not 0 <= top - first_row < len(cells[0]):
+            continue
+        rows = slice(top - first_row, bottom - first_row + 1)
+        value = cells[left - 1][rows.start]
+        for column in cells[left - 1 : right if isinstance(value, int | float) else left]:
+            column[rows] = [value] * len(column[rows])
+
+
+def _hidden_rows(markup: bytes) -> Array:
+    return np.array(_HIDDEN.findall(markup) if b"hidden=" in markup else [], dtype=int)
 
 
 def _find_sheet(

@@ -10,6 +10,7 @@ from scipy import stats
 
 import patro_sim
 from patro_sim import InputError
+from patro_sim._archive.layout import ArchiveLayout
 from patro_sim._archive.reading import read_archive
 
 D, SE = np.array([0.086, -0.3, 1.2, 0.5, -0.04, 0.7]), np.array([0.116, 0.2, 0.5, 0.3, 0.1, 0.9])
@@ -26,7 +27,9 @@ COUNTS = "control_n control_successes treated_n treated_successes"
 def read(frame, roles, **save):
     frame.to_csv("archive.csv", index=False, **save)
     level = 0.9 if "lower" in roles else 0.95
-    return read_archive("archive.csv", {role: role for role in roles.split()}, level, None, None)
+    return read_archive(
+        "archive.csv", ArchiveLayout(**{role: role for role in roles.split()}, level=level)
+    )[0]
 
 
 def changed(column, value):
@@ -65,7 +68,7 @@ def test_a_sheet_that_shows_fractions_as_percent_is_noted():
         for cell in book.active[book.active.max_row]:
             cell.number_format = "0.000%"
     book.save("book.xlsx")
-    found = read_archive(Path("book.xlsx"), {"effect": "d", "se": "s"}, 0.95, None, None)
+    found, _ = read_archive(Path("book.xlsx"), ArchiveLayout(effect="d", se="s"))
     assert found.curves.effect == pytest.approx(D / 100) and "stores 1% as 0.01" in found.notes[0]
 
 

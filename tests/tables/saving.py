@@ -1,5 +1,6 @@
 from pathlib import Path
 
+from patro_sim._tables.options import conditions
 from patro_sim._tables.reader import read_table
 
 
@@ -8,4 +9,4 @@ def table(content, *names, **options):
     if isinstance(content, str | bytes):
         Path("data").write_bytes(content.encode() if isinstance(content, str) else content)
         content = "data"
-    return read_table(content, names, **options)
+    return read_table(content, names, conditions(options.pop("where", None)), **options)

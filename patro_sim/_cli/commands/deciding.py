@@ -22,7 +22,17 @@ def decide(
     outcome: Annotated[str | None, _column("The column of outcomes.")] = None,
     control: Annotated[str | None, Option(metavar="LABEL", help="The control arm.")] = None,
     treated: Annotated[str | None, Option(metavar="LABEL", help="The treated arm.")] = None,
-    unit: Annotated[str | None, _column("What was randomised, if it has several rows.")] = None,
+    unit: Annotated[
+        list[str] | None, _column("What was randomised, if it has several rows; may be repeated.")
+    ] = None,
+    period: Annotated[
+        str | None, _column("With --unit and --start: when each row is from.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="VALUE", help="The period in which the test began.")
+    ] = None,
+    latest: Annotated[str | None, _column("For running totals: use the last rows by this.")] = None,
+    frequency: Annotated[str | None, _column("How many units each row stands for.")] = None,
     sum_: Annotated[
         bool, Option("--sum", help="With --unit: add up each unit's rows first.")
     ] = False,
@@ -66,6 +76,10 @@ def decide(
             control=control,
             treated=treated,
             unit=unit,
+            period=period,
+            start=start,
+            latest=latest,
+            frequency=frequency,
             sum=sum_,
             covariate=covariate,
             stratum=stratum,
@@ -78,7 +92,7 @@ def decide(
             df=df,
             lower_is_better=lower_is_better,
             transform=transform,
-            where=options.conditions(where),
+            where=where,
             decimal=decimal,
             sites=sites,
             site=site,

@@ -14,6 +14,10 @@ def design(
     scenario: Scenario,
     population: Annotated[int, Option(metavar="N", help="Units to test on or roll out to.")],
     unit_cost: Annotated[float, Option(help="The cost of each unit tested.")] = 0.0,
+    test_length: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="If tested units remain: the test's share of the horizon."),
+    ] = None,
     out: Figure = None,
     overwrite: Overwrite = False,
     set_: Set = None,
@@ -26,6 +30,7 @@ def design(
             scenario,
             population=population,
             unit_cost=unit_cost,
+            test_length=test_length,
             out=out or options.default_folder(scenario),
             overwrite=overwrite,
             overrides=options.overrides(set_),

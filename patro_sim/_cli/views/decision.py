@@ -8,6 +8,7 @@ import xarray as xr
 
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
+from patro_sim._report.common.money import currency_of
 from patro_sim._report.decision import words as decision_words
 
 _MOST_SITES = 20
@@ -29,6 +30,8 @@ def document(result: xr.Dataset) -> dict[str, Any]:
         "notes": result["notes"].item().splitlines(),
         "posterior": _group(result, "posterior_")
         | {name: result[name] for name in ("prob_positive", "prob_pays")},
+        "gain": _group(result, "gain_"),
+        "currency": currency_of(result) or None,
         "expected_loss": _group(result, "expected_loss_"),
         "tipping_points": _group(result, "tipping_"),
         "rules": rules,

@@ -12,7 +12,11 @@ from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report.common.tables import TextTable
 
 _MOST_ATOMS_SHOWN = 60
-_UNITS = {"percent": ", with effects in percent", "log odds ratio": ", as log odds ratios"}
+_UNITS = {
+    "percent": ", with effects in percent",
+    "log odds ratio": ", as log odds ratios",
+    "log ratio": ", as log ratios",
+}
 
 
 def document(result: xr.Dataset) -> dict[str, Any]:
@@ -21,6 +25,7 @@ def document(result: xr.Dataset) -> dict[str, Any]:
     return {
         **{name: result[name] for name in ("rows", "rows_left_out", "units", "best")},
         "warnings": warnings_of(result),
+        "notes": result["notes"].item().splitlines(),
         "fits": {name: fit | {"prior": json.loads(fit["prior"])} for name, fit in fits.items()},
         "nonparametric": _nonparametric(result),
         "rivals": result["rivals"].values.tolist() if "rivals" in result else [],
@@ -66,8 +71,9 @@ def screen(result: xr.Dataset) -> None:
             say("--json prints it.", "")
     if found["rivals"]:
         say("Not ruled out, and written for hedge --rival:", *found["rivals"], "")
+    say(*(f"Note: {text}" for text in found["notes"]))
     warn(found["warnings"])
-    say(*[""] * bool(found["warnings"]), "The best by BIC, to paste into a scenario:", "[prior]")
+    say("", "The best by BIC, to paste into a scenario:", "[prior]")
     say(*_keys(found["fits"][result["best"].item()]["prior"], 6))
     if result["summary"].values[0].endswith("= 0"):
         say("# The best spread is 0. A scenario needs more, so the least that was tried stands in.")

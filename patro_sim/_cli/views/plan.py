@@ -8,6 +8,7 @@ import xarray as xr
 from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import currency_of, heading, money
 from patro_sim._report.common.tables import TextTable
 
 
@@ -21,6 +22,7 @@ def document(result: xr.Dataset) -> dict[str, Any]:
     figures = "n", "n_control", "n_treated", "expected_gain", "expected_gain_mcse", "error_rate"
     return {
         **{name: result[name] for name in scalars},
+        "currency": currency_of(result) or None,
         "warnings": warnings_of(result),
         "rules": by(result, "rule", [name for name in figures if name in result]),
     }
@@ -36,12 +38,12 @@ def screen(result: xr.Dataset) -> None:
     )
     groups = rules.alike(values, np.array([0, 0, 0, 0.5 * 10.0**-places, 5e-4]), ["patro"])
 
-    def money(value: Any) -> str:
-        return digits.fixed(value, places)
+    def amount(value: Any) -> str:
+        return money(digits.fixed(value, places), result)
 
     def gain_of(rule: str) -> str:
         if "expected_gain_mcse" not in result:
-            return money(values[rule][3])
+            return digits.fixed(values[rule][3], places)
         return digits.with_error(values[rule][3], result["expected_gain_mcse"].sel(rule=rule))
 
     rows = [
@@ -53,24 +55,31 @@ def screen(result: xr.Dataset) -> None:
         ]
         for rule in groups
     ]
-    header = ["Rule", "Best n", "Control", "Treated", "Expected gain", "Wrong rollout choice"]
+    header = [
+        "Rule",
+        "Best n",
+        "Control",
+        "Treated",
+        heading("Expected gain", result),
+        "Wrong rollout choice",
+    ]
     table(TextTable(header, rows), rules.sameness(groups))
     if "expected_gain_mcse" in result:
         say("Datasets were drawn, so ± is a 95% interval, and each best size is approximate.")
     warn(warnings_of(result))
     perfect, untested = (
-        money(result[f"{name}_gain"]) for name in ("perfect_information", "untested")
+        amount(result[f"{name}_gain"]) for name in ("perfect_information", "untested")
     )
     say(
         f"Knowing the effect would gain {perfect}, and the prior alone gains nothing."
-        if untested == "0"
+        if untested == amount(0)
         else f"Knowing the effect would gain {perfect} and the prior alone {untested}, so perfect "
-        f"information is worth {money(result['value_of_perfect_information'])}."
+        f"information is worth {amount(result['value_of_perfect_information'])}."
     )
     n, *_, gain, _ = values["bayes"]
     best = f"{n:,.0f} of the {int(result['population']):,} units"
     if gain <= result["untested_gain"]:
-        say(f"Decide without a test. The best one, on {best}, gains {money(gain)}.", style="bold")
+        say(f"Decide without a test. The best one, on {best}, gains {amount(gain)}.", style="bold")
     else:
-        advice = f"With the Bayes rule, test {best}, for an expected gain of {money(gain)}"
+        advice = f"With the Bayes rule, test {best}, for an expected gain of {amount(gain)}"
         say(f"{advice} over the status quo.", style="bold")

@@ -35,8 +35,9 @@ def check(decision: Decision) -> Checks:
     """Fit the real dataset by NUTS, and say what each failed check means for the decision."""
     seen = decision.observation
     rng = np.random.default_rng(decision.cell.simulation.seed)
+    outcomes = _single_outcomes(seen, bool(decision.data and decision.data.layout.n))
     try:
-        fit = fit_dataset(seen.study.firm, seen.data, _single_outcomes(seen), rng)
+        fit = fit_dataset(seen.study.firm, seen.data, outcomes, rng)
     except (InputError, RuntimeError) as error:
         return Checks(warnings=[f"The decision stands unchecked: NUTS could not be run. {error}"])
     if fit is None:
@@ -65,7 +66,7 @@ def _about_posterior(fit: xr.DataTree, statuses: list[Status]) -> list[str]:
     return [f"{engine.detail}. {meaning}"]
 
 
-def _single_outcomes(observation: Observation) -> Array | None:
+def _single_outcomes(observation: Observation, summarised: bool) -> Array | None:
     """Controls first, where the model makes a claim about them that its dataset leaves out.
 
     A user's experiment has them all in its dataset. With the data's own standard error, nothing
@@ -75,8 +76,12 @@ def _single_outcomes(observation: Observation) -> Array | None:
     records = observation.records
     if not (firm.closed_form or firm.guesses) or observation.takes_own_se:
         return None
-    if not records or records.size is not None or len(records.rows) > MOST_UNITS:
+    if not records or records.sizes.sum() > MOST_UNITS:
         return None
+    if records.size is not None:
+        if summarised:
+            return None
+        records = records.repeated()
     sign = 1 if firm.totals else observation.sign  # totals have their own
     return sign * records.outcome[np.argsort(records.treated, stable=True)]
 

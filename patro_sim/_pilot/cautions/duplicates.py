@@ -4,10 +4,12 @@ import numpy as np
 from scipy.special import pdtr
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.cautions.what_ifs import WhatIf
+from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.remarks import counted
+from patro_sim._tables.advice import Advice
+from patro_sim._tables.columns import selected
 
 _RARE = 1e-3
 _MATTERS = 0.05  # of the rows; fewer copies hardly change the standard error
@@ -16,9 +18,10 @@ _COMMON = 0.02  # of the rows: a value shared by more, such as 0, tells no rows 
 _MOST_COPIES = 4
 
 
-def duplicated_rows(pilot: WhatIf) -> str | None:
-    data = pilot.data
-    if data.records.unit:  # copies then fall within their unit, and change little
+def duplicated_rows(clues: Clues) -> Advice | None:
+    data = clues.data
+    # Within a unit copies change little, and a table of frequencies may well list a group twice.
+    if data.records.unit or data.layout.frequency:
         return None
     alike = _alike(data)
     if alike is None or not _are_copies(data, alike):
@@ -27,12 +30,12 @@ def duplicated_rows(pilot: WhatIf) -> str | None:
     copy[alike.firsts] = False
     rows = data.table[0].rows
     first = int(copy.argmax())
-    return (
+    sign = (
         f"The file has {counted(int(copy.sum()), 'row')} that repeat an earlier row in every "
         f"column, too regularly for chance: row {rows[first]} repeats row "
-        f"{rows[alike.firsts[alike.codes[first]]]}, for one. Each was counted as new data. If they "
-        "are copies, remove them." + pilot.following(data.layout, ~copy)
+        f"{rows[alike.firsts[alike.codes[first]]]}, for one. Each was counted as new data."
     )
+    return Advice(sign, "If they are copies", edit="remove them", table=selected(data.table, ~copy))
 
 
 def _alike(data: Data) -> Categories | None:

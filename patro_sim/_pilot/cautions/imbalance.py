@@ -12,19 +12,18 @@ from scipy.special import chdtrc, ndtr, stdtr
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.cautions.mistakes import named_as
 from patro_sim._pilot.cautions.refits import plain
-from patro_sim._pilot.cautions.what_ifs import WhatIf
 from patro_sim._pilot.data.covariates import categories_of
-from patro_sim._pilot.data.layout import option
+from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Categories, Records
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
 from patro_sim._pilot.estimation.regression import sandwich
 from patro_sim._pilot.estimation.weights import treated_shares
-from patro_sim._pilot.remarks import Remarks
+from patro_sim._tables.advice import Advice
 from patro_sim._tables.columns import Column
 from patro_sim._tables.dates import to_days
 from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.options import named_as
 
 _RARE = 1e-3  # for all the covariates together, and for all the other columns together
 _UNITS_A_GROUP = 10  # on average; with fewer, the chi-squared test of shares does not hold
@@ -35,9 +34,9 @@ _GROUPINGS = (
 )
 
 
-def moved_covariates(pilot: WhatIf) -> str | None:
+def moved_covariates(data: Data) -> Advice | None:
     """A warning if the arms differ in a covariate by more than randomisation allows."""
-    records = pilot.data.records
+    records = data.records
     if not records.covariates:
         return None
     design = Design(replace(records, covariates={}))
@@ -49,17 +48,19 @@ def moved_covariates(pilot: WhatIf) -> str | None:
             moved[name] = score
     if not moved:
         return None
-    layout = pilot.data.layout
+    layout = data.layout
     kept = tuple(name for name in layout.covariate if name not in moved)
     listed = " and ".join(
         f"in {name!r} by {score:.3g} standard errors" for name, score in moved.items()
     )
-    return (
-        f"The arms differ {listed}, which chance does not explain. A covariate must date from "
-        "before the test: adjusting for what the treatment moved hides part of its effect. If "
-        "the arms were assigned by it, give its groups as --stratum. If not, leave it out."
-        + pilot.following(replace(layout, covariate=kept))
+    sign = f"The arms differ {listed}, which chance does not explain."
+    if kept == layout.covariate:  # only the rows from before the test differ
+        return Advice(f"{sign} Check --start, and that the arms were assigned by lot.")
+    sign += (
+        " A covariate must date from before the test: adjusting for what the treatment moved hides "
+        "part of its effect. If the arms were assigned by it, give its groups as --stratum."
     )
+    return Advice(sign, "If not", replace(layout, covariate=kept))
 
 
 def _aspects(design: Design, term: Array | Categories) -> Iterator[tuple[Array, int]]:
@@ -90,30 +91,26 @@ def _score(design: Design, values: Array, level: float) -> float:
     return float(score) if 2 * stdtr(design.adjustment.df, -score) < level else 0.0
 
 
-def rows_per_unit(pilot: WhatIf, remarks: Remarks) -> None:
+def rows_per_unit(data: Data) -> Advice | None:
     """The effect is on a row, which is not what a unit gains if the treatment adds rows."""
-    records, layout = pilot.data.records, pilot.data.layout
+    records, layout = data.records, data.layout
     if (unit := records.unit) is None or layout.n or unit.count == len(records.rows):
-        return
-    counts = 1.0 * np.bincount(unit.codes)
+        return None
+    counts = unit.sums(records.sizes)
     treated = records.treated[unit.firsts]
     nested = [each[unit.firsts] for each in records.strata if not unit.differs(each.codes).any()]
     by_unit = Records(records.rows[unit.firsts], treated, counts, strata=nested)
     differs = False
     with suppress(InputError):
         differs = bool(np.ptp(counts)) and _differ(by_unit)
-    if differs:
-        remarks.warn(
-            f"A treated unit has {plain(counts[treated].mean(), 3)} rows on average and a control "
-            f"{plain(counts[~treated].mean(), 3)}, which chance does not explain. The effect is on "
-            "one row, so it misses that. For the effect on a unit's total, add --sum."
-            + pilot.following(replace(layout, sum=True))
-        )
-    elif pilot.cell.traits.has_shortcut and not pilot.cell.traits.in_percent:
-        remarks.notes.append(
-            f"The effect is on one row, of which a unit has {plain(counts.mean(), 3)} on average. "
-            "For the effect on a unit's total, add --sum."
-        )
+    if not differs:
+        return None
+    sign = (
+        f"A treated unit has {plain(counts[treated].mean(), 3)} rows on average and a control "
+        f"{plain(counts[~treated].mean(), 3)}, which chance does not explain. The effect is on "
+        "one row, so it misses that."
+    )
+    return Advice(sign, "For the effect on a unit's total", replace(layout, sum=True))
 
 
 def _differ(by_unit: Records) -> bool:
@@ -122,9 +119,8 @@ def _differ(by_unit: Records) -> bool:
     return _score(Design(by_unit), by_unit.outcome, _RARE) > 0
 
 
-def unnamed_stratum(pilot: WhatIf) -> str | None:
+def unnamed_stratum(data: Data) -> Advice | None:
     """A warning if the treated share changes over another column, as in a ramp-up."""
-    data = pilot.data
     candidates = list(filter(None, (_grouping(column, data.records) for column in data.others)))
     tests = [_shares_differ(data.records, groups) for groups, _ in candidates]
     if not tests or min(tests)[0] > _RARE / len(tests):
@@ -132,15 +128,14 @@ def unnamed_stratum(pilot: WhatIf) -> str | None:
     _, _, least, most = min(tests)
     groups, as_it_stands = candidates[tests.index(min(tests))]
     name = groups.name
-    text = (
+    sign = (
         f"The treated share differs by {name!r}, from {least:.0%} to {most:.0%}, so the effect is "
-        f"mixed up with whatever else differs by {name!r}. Unless the treatment itself changes "
-        "that column, "
+        f"mixed up with whatever else differs by {name!r}."
     )
+    condition = "Unless the treatment itself changes that column"
     if not as_it_stands:
-        return f"{text}make a column of its days, and give that as --stratum."
-    layout = replace(data.layout, stratum=(*data.layout.stratum, name))
-    return f"{text}add {option('--stratum', name)}.{pilot.following(layout)}"
+        return Advice(sign, condition, edit="make a column of its days, and give that as --stratum")
+    return Advice(sign, condition, replace(data.layout, stratum=(*data.layout.stratum, name)))
 
 
 def _grouping(column: Column, records: Records) -> tuple[Categories, bool] | None:

@@ -34,11 +34,18 @@ class Answer:
     upper: float
     action: float
     gain: float
+    currency: str = ""
 
     @classmethod
     def of(cls, problem: Problem, posterior: Posterior) -> "Answer":
         lower, upper = (float(posterior.quantile(level)[0]) for level in (0.025, 0.975))
-        return cls(float(posterior.nodes.mean[0]), lower, upper, *best(problem, posterior.nodes))
+        return cls(
+            float(posterior.nodes.mean[0]),
+            lower,
+            upper,
+            *best(problem, posterior.nodes),
+            problem.currency,
+        )
 
     @property
     def rollout(self) -> bool:
@@ -62,10 +69,8 @@ class Answer:
             return f"{interval}, and the expected gain would not be finite"
         choice = "roll out" if self.rollout else "do not roll out"
         verdict = f"would change to: {choice}" if self.reverses(usual) else f"stands: {choice}"
-        return (
-            f"{interval}, and the expected gain {plain(self.gain)}, not {plain(usual.gain)}. "
-            f"The decision {verdict}"
-        )
+        gain, reported = (f"{plain(each.gain)} {self.currency}".strip() for each in (self, usual))
+        return f"{interval}, and the expected gain {gain}, not {reported}. The decision {verdict}"
 
 
 def plain(value: float, digits: int = 4) -> str:

@@ -30,7 +30,7 @@ def units_in(observed: Any) -> int:
     return units
 
 
-def as_table(cell: Cell, observed: Any) -> tuple[pd.DataFrame, Layout]:
+def as_table(cell: Cell, observed: Any, lower_is_better: bool) -> tuple[pd.DataFrame, Layout]:
     """For an experiment with one outcome a unit, the table that says the same."""
     import pandas as pd  # late: it is slow to import
 
@@ -45,7 +45,7 @@ def as_table(cell: Cell, observed: Any) -> tuple[pd.DataFrame, Layout]:
             f"number for each of the n = {units:,} units, controls first."
         )
     table = pd.DataFrame({"treated": np.repeat([0, 1], cell.arms(units)), "observed": outcomes})
-    return table, Layout(treatment="treated", outcome="observed")
+    return table, Layout(treatment="treated", outcome="observed", lower_is_better=lower_is_better)
 
 
 def order_of_assignment(treated: Array, arms: Array, experiment: str) -> Array:

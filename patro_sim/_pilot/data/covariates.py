@@ -14,6 +14,7 @@ from patro_sim._tables.columns import Column, matches
 from patro_sim._tables.dates import compact_days, to_days
 from patro_sim._tables.labels import Labels
 from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.spellings import refuse_error_cells
 
 _FEW_LABELS = 12  # so few, such as 1, 2, 3 and 4+, are bands and not measurements
 _NUMBERS_A_WORD = 3  # distinct numbers for each distinct word, where words stand in for numbers
@@ -27,6 +28,12 @@ def categories_of(column: Column) -> tuple[Categories, Array]:
     return Categories(column.name, labels.codes.astype(np.intp)), labels.rows("")
 
 
+def groups_in(column: Column) -> tuple[Categories, Array]:
+    """As `categories_of`, for a column that the answer rests on."""
+    refuse_error_cells(column)
+    return categories_of(column)
+
+
 def read_covariate(column: Column, decimal: str | None, remarks: Remarks) -> Array | Categories:
     """Numbers have NaN where they are missing. Among categories, the missing are one more."""
     try:
@@ -36,6 +43,7 @@ def read_covariate(column: Column, decimal: str | None, remarks: Remarks) -> Arr
             raise
         found = _from_text(column, decimal, remarks)
         if isinstance(found, Categories):
+            refuse_error_cells(column)
             remarks.notes.append(f"{column.name!r} is read as {found.count:,} categories.")
             return found
         values = found
@@ -78,7 +86,8 @@ def _from_text(column: Column, decimal: str | None, remarks: Remarks) -> Array |
     else:
         unit = _unit_of(distinct[has_digit])
         numbers = _share_of_numbers(_without(unit, distinct[has_digit]), decimal)
-        if numbers < _MOSTLY or (few and numbers < 1):
+        bands = few and matches(distinct.values, r"\d[.,]\d").mean() < _MOSTLY
+        if numbers < _MOSTLY or (bands and numbers < 1):
             return categories
         values[known] = to_numbers(_without(unit, column[known]), decimal)  # names any slip
     if words:

@@ -1,20 +1,14 @@
 """Which column of a data file plays which part, and which options go together."""
 
-import shlex
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._experiments.base import Traits
 from patro_sim._scenario.schema import Cell
+from patro_sim._tables.options import Condition
 
 TRANSFORMS = {"log": 1.0, "neg-log": -1.0}
 SUMMARY_OPTIONS = "--n with --mean and --sd, or --n with --successes"
-
-
-def option(flag: str, name: str) -> str:
-    """An option as it must be typed."""
-    return f"{flag}{'=' if name.startswith('-') else ' '}{shlex.quote(name)}"
 
 
 @dataclass(frozen=True)
@@ -27,27 +21,33 @@ class Layout:
     mean: str | None = None
     sd: str | None = None
     successes: str | None = None
-    unit: str | None = None
+    frequency: str | None = None
+    unit: tuple[str, ...] = ()
+    period: str | None = None
+    start: object = None
+    latest: str | None = None
     covariate: tuple[str, ...] = ()
     stratum: tuple[str, ...] = ()
     control: object = None
     treated: object = None
     transform: str | None = None
-    where: Mapping[str, object] = field(default_factory=dict)
+    where: tuple[Condition, ...] = ()
     decimal: str | None = None
     sum: bool = False
+    lower_is_better: bool = False
 
     @property
     def given(self) -> list[str]:
-        """The options that were given, as flags."""
-        blank = vars(Layout())
+        """The options about a table that were given, as flags."""
+        blank = vars(Layout(lower_is_better=self.lower_is_better))
         return [f"--{name}" for name, value in vars(self).items() if value != blank[name]]
 
     @property
     def columns(self) -> list[tuple[str, str]]:
         """Each column's flag and name."""
-        single = "treatment", "outcome", "n", "mean", "sd", "successes", "unit"
-        found = [(f"--{role}", getattr(self, role)) for role in single]
+        single = "treatment", "outcome", "n", "mean", "sd", "successes", "frequency"
+        found = [(f"--{role}", getattr(self, role)) for role in (*single, "period", "latest")]
+        found += [("--unit", name) for name in self.unit]
         found += [("--covariate", name) for name in self.covariate]
         found += [("--stratum", name) for name in self.stratum]
         return [(flag, name) for flag, name in found if name is not None]
@@ -57,27 +57,29 @@ class Layout:
         """The column that holds the outcome, in whichever form."""
         return self.outcome or self.mean or self.successes or ""
 
+    @property
+    def earlier_measure(self) -> str:
+        """The name of the covariate that the rows from before the test give."""
+        return f"{self.measure} before the test"
+
     def among(self, *flags: str) -> list[str]:
         return [flag for flag in self.given if flag in flags]
 
-    def check(self, cell: Cell, lower_is_better: bool) -> None:
+    def check(self, cell: Cell) -> None:
         """Refuse options that are incomplete, or that the statistics cannot combine."""
         self._check_columns()
-        self.check_experiment(cell, lower_is_better)
+        self._check_rows()
+        self.check_experiment(cell)
 
-    def check_experiment(self, cell: Cell, lower_is_better: bool) -> None:
+    def check_experiment(self, cell: Cell) -> None:
         if self.transform is not None and self.transform not in TRANSFORMS:
             allowed = choices(self.transform, TRANSFORMS)
             raise InputError(f"transform: {brief(self.transform)} is unknown. {allowed}")
         in_percent = cell.traits.in_percent
         # Once its rows are added up, a unit is a row like any other.
-        adjusting = self.among("--covariate", "--stratum", *["--unit"] * (not self.sum))
-        if self.sum and not self.unit:
-            raise InputError("--sum needs --unit, the column that says whose rows to add up.")
-        if self.sum and self.n:
-            raise InputError("--sum does not combine with summaries (--n). Give --outcome.")
+        adjusting = self.among("--period", "--covariate", "--stratum", *["--unit"] * (not self.sum))
         if not cell.traits.has_shortcut:
-            self._check_for_own_experiment(cell.traits, lower_is_better)
+            self._check_for_own_experiment(cell.traits)
         elif not cell.traits.normal_estimate:
             self._check_for_outcome(cell.traits, adjusting)
         if self.transform and self.n:
@@ -96,7 +98,7 @@ class Layout:
                 '--transform does not combine with experiment.scale = "percent_lift": a '
                 "difference of logs is already relative. Use one or the other."
             )
-        if self.transform == "neg-log" and lower_is_better:
+        if self.transform == "neg-log" and self.lower_is_better:
             raise InputError(
                 "--lower-is-better does not combine with --transform neg-log, which already "
                 "counts lower as better: the two would cancel. Leave one out."
@@ -108,9 +110,30 @@ class Layout:
                 f"outcome. Remove that table: under {other} the arms' variances may differ anyway."
             )
 
-    def _check_for_own_experiment(self, traits: Traits, lower_is_better: bool) -> None:
-        refused = self.among("--covariate", "--stratum", "--n")
-        if refused := refused + ["--lower-is-better"] * lower_is_better:
+    def _check_rows(self) -> None:
+        """Of the options that say what a row is."""
+        if self.sum and not self.unit:
+            raise InputError("--sum needs --unit, the column that says whose rows to add up.")
+        if (self.period is None) != (self.start is None):
+            raise InputError(
+                "--period and --start go together: the column of dates, numbers or labels, and "
+                "its value when the test began."
+            )
+        if self.period and not self.unit:
+            raise InputError(
+                "--period needs --unit, so that each unit's earlier rows can be its covariate. "
+                "Only to leave them out, use --where."
+            )
+        if self.latest and not (self.n or self.unit):
+            raise InputError("--latest needs summaries (--n), or --unit for each unit's own total.")
+        if self.n and (other := self.among("--sum", "--frequency")):
+            raise InputError(f"{other[0]} does not combine with summaries (--n). Give --outcome.")
+        if self.latest and (other := self.among("--period", "--sum")):
+            raise InputError(f"{other[0]} does not combine with --latest, which keeps one row.")
+
+    def _check_for_own_experiment(self, traits: Traits) -> None:
+        refused = self.among("--period", "--covariate", "--stratum", "--n")
+        if refused := refused + ["--lower-is-better"] * self.lower_is_better:
             raise InputError(
                 f"{refused[0]} does not combine with {traits.stated}, whose model says how each "
                 "outcome arises from the effect. State it there, or leave the experiment out."
@@ -151,7 +174,10 @@ class Layout:
         for flag, name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"{flag}: must be a column's name, not {brief(name)}.")
-            if (key := name.strip().casefold()) in seen:
+            key = name.strip().casefold()
+            # Stores may be numbered within a region, which is a stratum too; and so may a week be.
+            may_be_stratum = ["--period"] + ["--unit"] * (len(self.unit) > 1)
+            if key in seen and not (flag == "--stratum" and seen[key] in may_be_stratum):
                 raise InputError(
                     f"The same column, {name!r}, is given for two roles: {seen[key]} and {flag}."
                 )

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Traits
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.covariates import categories_of, read_covariate
+from patro_sim._pilot.data.covariates import groups_in, read_covariate
 from patro_sim._pilot.data.layout import TRANSFORMS, Layout
+from patro_sim._pilot.data.outcomes import read_outcomes, refuse
+from patro_sim._pilot.data.periods import before_and_during, earlier_means, latest_rows
 from patro_sim._pilot.data.records import ARMS, Records
-from patro_sim._pilot.data.units import in_both_arms, summed
+from patro_sim._pilot.data.units import in_both_arms, summed, units_of
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column
+from patro_sim._tables.columns import Column, selected
 from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_counts, to_numbers
-from patro_sim._tables.reader import read_table
+from patro_sim._tables.picking import meeting
+from patro_sim._tables.reader import Table, read_table, unused
 
 _MANY_LEFT_OUT = 0.05  # of the rows
 _MOST_EVENTS = 1e15  # of a unit; past this a float is not a whole number
@@ -36,26 +37,63 @@ class Data:
     others: list[Column]  # the rest, in the first of those rows if the table is large
     table: list[Column]  # every column as it was read
     events: bool  # a unit may have several of what `layout.successes` counts
+    summed_rows: Array | None = None  # under --sum, how many each unit had
+    earlier_rows: int = 0  # from before the test
 
-    def under(self, layout: Layout, chosen: Array | None = None) -> "Data | None":
-        """The table as other options would read it; None if their columns were not read whole.
+    def under(self, layout: Layout, table: list[Column] | None = None) -> "Data | None":
+        """As other options would read the table, or an edit of it.
 
-        `chosen` picks among the table's rows.
+        None if their columns were not read whole.
         """
-        table = self.table if chosen is None else [c[chosen[: len(c.rows)]] for c in self.table]
-        whole = {c.name for c in table if len(c.rows) == len(table[0].rows)}
-        if not whole.issuperset(name for _, name in layout.columns):
+        table = table or self.table
+        whole = {c.name: c for c in table if len(c.rows) == len(table[0].rows)}
+        if not whole.keys() >= {name for _, name in layout.columns}:
             return None
-        return _interpret(table, layout, Remarks(), self.events)
+        added = [
+            (each, whole[each.column]) for each in layout.where if each not in self.layout.where
+        ]
+        table = selected(table, meeting(added, len(table[0].rows), layout.decimal))
+        return interpret(table, layout, Remarks(), self.events)
+
+    def account(self, rows: int) -> str:
+        """How a file of so many rows was read, in a sentence."""
+        layout, records = self.layout, self.records
+        unit = "a row"
+        if layout.unit:
+            names = " and ".join(map(repr, layout.unit))
+            unit = f"one {'combination' if layout.unit[1:] else 'value'} of {names}"
+        elif count := layout.n or layout.frequency:
+            unit = f"one of those that {count!r} counts"
+        used = len(records.rows) if self.summed_rows is None else self.summed_rows.sum()
+        units = counted(sum(arm.units for arm in records.arms), "unit")
+        earlier = f", and {self.earlier_rows:,} are from before the test" * bool(self.earlier_rows)
+        named = {name for _, name in layout.columns}
+        return (
+            f"A unit is {unit}: of the table's {counted(rows, 'row')}, {used:,} give the outcomes "
+            f"of {units}{earlier}; {unused([c for c in self.table if c.name not in named])}."
+        )
 
 
-def read_data(source: Any, layout: Layout, remarks: Remarks, events: bool = False) -> Data:
-    table = read_table(source, [name for _, name in layout.columns], layout.where)
-    remarks.warnings += table.notes
-    return _interpret([*table.columns, *table.others], layout, remarks, events)
+def read_pilot(source: Any, layout: Layout) -> Table:
+    names = list(dict.fromkeys(name for _, name in layout.columns))
+    return read_table(source, names, layout.where, decimal=layout.decimal)
 
 
-def _interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bool) -> Data:
+def interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bool = False) -> Data:
+    """`table` starts with the columns that `layout` names."""
+    columns = {name: next(c for c in table if c.name == name) for _, name in layout.columns}
+    rows, terms, before = table, layout, np.zeros(0)
+    if layout.latest:
+        rows = selected(table, latest_rows(columns, layout, remarks))
+    if layout.period:
+        before, during = before_and_during(columns, layout, remarks)
+        rows = selected([*table, earlier_means(columns, layout, before, events)], during)
+        terms = replace(layout, covariate=(*layout.covariate, layout.earlier_measure))
+    found = _of_the_test(rows, terms, remarks, events)
+    return replace(found, layout=layout, table=table, earlier_rows=int(before.sum()))
+
+
+def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: bool) -> Data:
     columns = {name: next(c for c in table if c.name == name) for _, name in layout.columns}
     others = [column for column in table if column.name not in columns]
     found = Labels.of(columns[layout.treatment or ""])
@@ -76,30 +114,34 @@ def _interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bo
     kept = records.sizes > 0
     if 0 in (with_units := _by_arm(kept, treated)):
         raise InputError(f"The {ARMS[with_units.index(0)]} arm is empty: its {layout.n!r} is 0.")
-    rows = int(kept.sum())
+    alike = records.size if layout.frequency else None  # such a row counts as that many
+    rows = sum(_by_arm(kept, treated, alike))
     if unit := records.unit:
-        kept &= ~in_both_arms(columns[unit.name], unit, treated, ~gaps[unit.name], remarks)
+        kept &= ~in_both_arms(columns[layout.unit[-1]], unit, treated, ~gaps[unit.name], remarks)
     assigned = _units_in(records, kept & ~treated), _units_in(records, kept & treated)
-    missing = _by_arm(gaps[layout.measure] & kept, treated)
+    missing = _by_arm(gaps[layout.measure] & kept, treated, alike)
     for name, gap in gaps.items():
         if (gap := gap & kept).any():
-            _count_left_out(name, _by_arm(gap, treated), _by_arm(kept, treated), remarks)
+            lost, among = _by_arm(gap, treated, alike), _by_arm(kept, treated, alike)
+            _count_left_out(name, lost, among, remarks)
             kept &= ~gap
         for arm, label, left in zip(ARMS, labels, _by_arm(kept, treated), strict=True):
             if not left:
                 raise InputError(f"The {arm} arm is empty: no row for {label!r} has a {name!r}.")
     if layout.sum and unit:
         blank = (unit.sums(~gaps[layout.measure]) == 0) & (unit.sums(gaps[unit.name]) == 0)
-        if lost := int(blank.sum()):
+        if empty := int(blank.sum()):
             remarks.warn(
-                f"Left out of the sums: {counted(lost, 'unit')} with no {layout.measure!r} in any "
+                f"Left out of the sums: {counted(empty, 'unit')} with no {layout.measure!r} in any "
                 "row. If a blank means nothing, as for a user who did not buy, write 0."
             )
+    left_out = rows - sum(_by_arm(kept, treated, alike))
     if not kept.all():
         records = records[kept]
         columns, others = _within(columns, others, kept)
-    left_out = rows - len(records.rows)
+    summed_rows = None
     if layout.sum and (unit := records.unit):
+        summed_rows = np.bincount(unit.codes)
         records = summed(records, columns, remarks)
         columns, others = _first_rows(columns, others, unit.firsts)
         columns[layout.measure] = columns[layout.measure].holding(records.outcome)
@@ -107,7 +149,17 @@ def _interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bo
         refuse(columns[layout.measure], records.outcome <= 0, "is not positive, so it has no log.")
         records = replace(records, outcome=TRANSFORMS[layout.transform] * np.log(records.outcome))
     return Data(
-        records, layout, labels, missing, left_out, assigned, columns, others, table, events
+        records,
+        layout,
+        labels,
+        missing,
+        left_out,
+        assigned,
+        columns,
+        others,
+        table,
+        events,
+        summed_rows,
     )
 
 
@@ -117,7 +169,7 @@ def refuse_impossible(data: Data, traits: Traits) -> None:
         return
     values = data.records.outcome
     wrong = (values < 0) | (values > (1 if traits.link.at_most_one else _MOST_EVENTS))
-    if data.records.size is None:
+    if data.layout.n is None:
         wrong |= values != np.floor(values)
         allowed = "0 or 1" if traits.link.at_most_one else "a whole number from 0"
     else:
@@ -130,7 +182,7 @@ def _within(
     columns: dict[str, Column], others: list[Column], chosen: Array
 ) -> tuple[dict[str, Column], list[Column]]:
     named = {name: column[chosen] for name, column in columns.items()}
-    return named, [column[chosen[: len(column.rows)]] for column in others]
+    return named, selected(others, chosen)
 
 
 def _first_rows(
@@ -142,7 +194,9 @@ def _first_rows(
     return named, [column.take(firsts) for column in others if len(column.rows) == rows]
 
 
-def _by_arm(chosen: Array, treated: Array) -> tuple[int, int]:
+def _by_arm(chosen: Array, treated: Array, alike: Array | None = None) -> tuple[int, int]:
+    if alike is not None:
+        return int(alike[chosen & ~treated].sum()), int(alike[chosen & treated].sum())
     among_treated = int(np.count_nonzero(chosen & treated))
     return int(np.count_nonzero(chosen)) - among_treated, among_treated
 
@@ -175,25 +229,23 @@ def _parse(
 ) -> tuple[Records, dict[str, Array]]:
     """Every row, and where the outcome, the unit and each stratum are missing."""
     column = columns[layout.measure]
-    size = scatter = None
-    if layout.n:
-        outcome, size, scatter = _summaries(columns, layout, events)
-    elif events:
-        outcome = to_counts(column, layout.decimal)
-    else:
-        outcome = to_numbers(column, layout.decimal)
+    outcome, size, scatter = read_outcomes(columns, layout, events)
     gaps = {layout.measure: np.isnan(outcome)}
-    groups = {}
-    for name in filter(None, [layout.unit, *layout.stratum]):
-        groups[name], gaps[name] = categories_of(columns[name])
+    unit, groups = None, {}
+    if layout.unit:
+        unit, blank = units_of(columns, layout)
+        gaps[unit.name] = blank
+    for name in layout.stratum:
+        groups[name], gaps[name] = groups_in(columns[name])
+    zero_or_one = layout.frequency and np.isin(outcome[~gaps[layout.measure]], [0, 1]).all()
     records = Records(
         column.rows,
         treated,
         outcome,
         size,
         scatter,
-        successes=layout.successes is not None and not events,
-        unit=groups.get(layout.unit or ""),
+        successes=bool(zero_or_one or (layout.successes and not events)),
+        unit=unit,
         strata=[groups[name] for name in layout.stratum],
         covariates={
             name: read_covariate(columns[name], layout.decimal, remarks)
@@ -201,37 +253,3 @@ def _parse(
         },
     )
     return records, gaps
-
-
-def refuse(column: Column, wrong: Array, problem: str) -> None:
-    if wrong.any():
-        raise column.fault(int(wrong.argmax()), problem)
-
-
-def _summaries(
-    columns: dict[str, Column], layout: Layout, events: bool
-) -> tuple[Array, Array, Array]:
-    """Each row's mean, size and sum of squares."""
-    counts = columns[layout.n or ""]
-    column = columns[layout.measure]
-    beside = [columns[name] for name in (layout.n, layout.measure, layout.sd) if name]
-    size = to_counts(counts, layout.decimal, beside, [] if layout.sd else [column])
-    whole = (size >= 0) & (size <= limits.UNITS) & (size == np.round(size))
-    refuse(counts, ~whole, "is not a number of units.")
-    if layout.sd:
-        value = to_numbers(column, layout.decimal)
-    else:
-        value = to_counts(column, layout.decimal, beside, [counts])
-    refuse(column, np.isnan(value) & (size > 0), "is missing, although the row has units.")
-    if layout.sd:
-        sd = to_numbers(columns[layout.sd], layout.decimal)
-        refuse(columns[layout.sd], ~(sd >= 0) & (size > 1), "is not a standard deviation.")
-        return value, size, np.where(size > 1, (size - 1) * sd**2, 0)
-    refuse(column, (value < 0) | (value % 1 > 0), "is not a whole number of successes.")
-    if events:  # their spread is not known
-        return value / np.maximum(size, 1), size, np.zeros(len(size))
-    if (over := value > size).any():
-        trials = f"{size[over.argmax()]:,.0f} in {layout.n!r}"
-        refuse(column, over, f"is more successes than trials, which are {trials}.")
-    rate = value / np.maximum(size, 1)
-    return rate, size, size * rate * (1 - rate)

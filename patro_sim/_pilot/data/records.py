@@ -1,7 +1,7 @@
 """The rows of a real experiment, as numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -84,6 +84,11 @@ class Records:
             [stratum[chosen] for stratum in self.strata],
             {name: values[chosen] for name, values in self.covariates.items()},
         )
+
+    def repeated(self) -> "Records":
+        """A row for each outcome, from rows that each stand for several alike."""
+        rows = np.arange(len(self.rows)).repeat(self.sizes.astype(np.int64))
+        return replace(self, size=None, scatter=None)[rows]
 
     @property
     def needs_regression(self) -> bool:

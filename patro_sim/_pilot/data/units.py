@@ -2,12 +2,30 @@
 
 import numpy as np
 
+from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
+from patro_sim._pilot.data.covariates import groups_in
+from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.data.records import Categories, Records
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._tables.columns import Column
 
 _FEW_IN_BOTH = 0.05  # of the units: slips of the assignment, such as a user with two devices
+
+
+class InBothArms(InputError):
+    """Many units got both arms, so --unit or --treatment is not what it was taken for."""
+
+    def __init__(self, fault: InputError, advice: str) -> None:
+        super().__init__(f"{fault} {advice}")
+        self.fault = fault  # for when the file shows something better to advise
+
+
+def units_of(columns: dict[str, Column], layout: Layout) -> tuple[Categories, Array]:
+    """Each row's unit, and the rows in which a part of its name is empty."""
+    parts, blanks = zip(*(groups_in(columns[name]) for name in layout.unit), strict=True)
+    crossed = Categories.crossed(parts, len(blanks[0]))
+    return Categories(" and ".join(layout.unit), crossed.codes), np.logical_or.reduce(blanks)
 
 
 def in_both_arms(
@@ -29,15 +47,21 @@ def in_both_arms(
     repeated = np.count_nonzero(np.bincount(unit.codes) > 1)
     # Were the rows randomised singly, half of the units with two rows would be in both arms.
     as_strata = count > repeated / 3
-    raise column.fault(
+    fault = column.fault(
         clash,
-        f"is in both arms: row {column.rows[rows[0]]} has it in the other. "
-        + f"So are {count - 1:,} more of the {unit.count:,}. " * (count > 1)
-        + "--unit names what was randomised, and each unit has one arm. "
-        + "If rows were randomised within these groups, use --stratum. " * bool(as_strata)
-        + "If some rows date from before the test, leave them out with --where."
-        + " If the arm was recorded wrongly, give every row its unit's assigned arm."
-        * (not as_strata),
+        f"is in both arms: row {column.rows[rows[0]]} has it in the other."
+        + f" So are {count - 1:,} more of the {unit.count:,}." * (count > 1),
+    )
+    raise InBothArms(
+        fault,
+        "--unit names what was randomised, and each unit has one arm. If it takes two columns to "
+        "name a unit, repeat --unit. If some rows date from before the test, add --period and "
+        "--start. "
+        + (
+            "If single rows were randomised within these groups, use --stratum."
+            if as_strata
+            else "If the arm was recorded wrongly, give every row its unit's assigned arm."
+        ),
     )
 
 
@@ -57,8 +81,9 @@ def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Re
 
     def averaged(name: str, values: Array) -> Array:
         known = ~np.isnan(values)
+        weight = known * records.sizes
         with np.errstate(invalid="ignore"):
-            means = unit.sums(np.where(known, values, 0)) / unit.sums(known)
+            means = unit.sums(weight * np.nan_to_num(values)) / unit.sums(weight)
         if not np.allclose(values[known], means[unit.codes[known]], rtol=1e-9, atol=0):
             remarks.notes.append(f"{name!r} varies within units, so each takes its mean.")
         return means
@@ -74,7 +99,7 @@ def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Re
     return Records(
         records.rows[unit.firsts],
         records.treated[unit.firsts],
-        unit.sums(records.outcome),
+        unit.sums(records.outcome * records.sizes),
         strata=[one_each(stratum) for stratum in records.strata],
         covariates=covariates,
     )

@@ -15,10 +15,11 @@ from pydantic import ValidationError
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
-from patro_sim._pilot.data.layout import option
+from patro_sim._payoffs.demand import OnDemand
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._tables.columns import Column, fold, places_of
 from patro_sim._tables.numbers import to_numbers, without_percent
+from patro_sim._tables.options import option
 from patro_sim._tables.reader import read_table
 
 _MOST_SITES = 1_000_000
@@ -43,7 +44,9 @@ def read_sites(
     source: Any, site: str | None, payoff: Payoff, decimal: str | None, remarks: Remarks
 ) -> Sites:
     """The column `site`, or else the first, names the sites. Others replace keys of `payoff`."""
-    fields = type(payoff).model_fields
+    fields = dict(type(payoff).model_fields)
+    if isinstance(payoff, OnDemand):  # all sites share the effect, and so its scale
+        del fields["effect_scale"]
     if not isinstance(site, str | None):
         raise InputError(f"--site: must be a column's name, not {brief(site)}.")
     table = read_table(source, [], hints=[*fields, *filter(None, [site])])
@@ -52,6 +55,10 @@ def read_sites(
     if len(columns[0].rows) > _MOST_SITES:
         raise InputError(f"The sites file has more than the limit of {_MOST_SITES:,} rows.")
     columns = _without_footnotes(columns, remarks)
+    if hidden := int(columns[0].hidden.sum()):
+        remarks.notes.append(
+            f"The sites' sheet hides {counted(hidden, 'row')}, and they were used."
+        )
     headers = [column.name for column in columns]
     naming = columns.pop(0 if site is None else places_of(headers, [site], "the sites file")[0])
     known = {_spelled(key): key for key in fields}

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import heading
 from patro_sim._results.dataset import label
 
 ESTIMATES = (
@@ -99,7 +100,12 @@ def _texts(cell: xr.Dataset, name: str, shown: Iterable[str]) -> list[str]:
 def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -> TextTable:
     """Columns that would be blank are left out."""
     names = list(shown)
-    columns = {title: _texts(cell, name, names) for name, title in titles.items()}
+    columns = {
+        title if name.endswith(("_pct", "_rate")) else heading(title, cell): _texts(
+            cell, name, names
+        )
+        for name, title in titles.items()
+    }
     columns = {title: texts for title, texts in columns.items() if any(texts)}
     return TextTable(
         ["Rule", *columns], list(map(list, zip(names, *columns.values(), strict=True)))
@@ -176,7 +182,7 @@ def by_cell(results: xr.Dataset) -> TextTable:
             numbers = [_texts(cell, name, [rule])[0] for name in _COMPARISON]
             rows.append([*lead, *numbers, rules.parameter_texts(cell)[rule]])
     _, *titles = _COMPARISON.values()
-    header = [*keys, f"Regret of {rules.spoken(rule)}", *titles, "Parameters"]
+    header = [*keys, heading(f"Regret of {rules.spoken(rule)}", results), *titles, "Parameters"]
     return TextTable(header, rows, len(keys), remarks=1)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import money
 from patro_sim._results.dataset import label
 from patro_sim._results.featured import featured_cell
 
@@ -71,7 +72,7 @@ def verdict(results: xr.Dataset) -> str:
     if np.isnan(gap[0]):
         places = digits.places_for(rules.regret_scale(cell), 4)
         regret = digits.with_error(*_of_patro(cell, "regret"), places=places)
-        patro = "nor has PATRO" if regret == "0" else f"and PATRO's is {regret}"
+        patro = "nor has PATRO" if regret == "0" else f"and PATRO's is {money(regret, cell)}"
         return f"The Bayes rule has no regret to speak of here, {patro}."
     if results.sizes["cell"] == 1:
         saving, error = _of_patro(cell, _SAVING)

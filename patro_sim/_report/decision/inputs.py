@@ -37,6 +37,14 @@ _CLAUSES = {
     "plain": {"value": "an effect of 1 is worth {}"},
     "conversion": {"value": "a conversion is worth {}", "base_rate": "the rate of them now is {}"},
 }
+_AMOUNTS = "price", "underage_cost", "overage_cost", "value"  # those keys that are money
+_EFFECT_SCALES = {
+    "difference": "the effect is added to demand",
+    "log": "the effect is the log of the factor by which demand changes",
+    "percent": "the effect is a change in demand, in percent",
+}
+_OPERATORS = {"=": "is", "!=": "is not", ">": "is over", "<": "is under"}
+_OPERATORS |= {">=": "is at least", "<=": "is at most"}
 _SPELLED_OUT = {
     "mu": "centre",
     "sigma": "scale",
@@ -86,16 +94,38 @@ def _test(layout: Layout) -> str:
     sentences = [f"it compares {measure} between the arms in {_quoted(layout.treatment)}"]
     if layout.n:
         sentences.append(f"each row sums up as many outcomes as {_quoted(layout.n)} says")
+    if layout.frequency:
+        sentences.append(f"each row stands for as many units as {_quoted(layout.frequency)} says")
+    if layout.latest:
+        sentences.append(
+            f"the rows are running totals, so the last {_quoted(layout.latest)} counts"
+        )
+    if layout.period:
+        sentences.append(
+            f"the test began when {_quoted(layout.period)} was {layout.start}, and each unit's "
+            "mean before then is allowed for"
+        )
     if layout.unit or layout.stratum:
-        what = f"each {_quoted(layout.unit)}" if layout.unit else "each unit"
+        what = f"each {_quoted(*layout.unit)}" if layout.unit else "each unit"
         within = f", within each {_quoted(*layout.stratum)}" if layout.stratum else ""
         sentences.append(f"{what} got its arm by lot{within}")
     if layout.covariate:
         sentences.append(f"differences in {_quoted(*layout.covariate)} are allowed for")
     if layout.where:
-        conditions = [f"{_quoted(name)} is {value}" for name, value in layout.where.items()]
-        sentences.append(f"only rows where {joined(conditions)} are used")
+        sentences.append(f"only rows where {_conditions(layout)} are used")
     return " ".join(map(_sentence, sentences))
+
+
+def _conditions(layout: Layout) -> str:
+    values: dict[tuple[str, str], list[str]] = {}
+    for column, operator, value in layout.where:
+        values.setdefault((column, operator), []).append(str(value))
+    return joined(
+        [
+            f"{_quoted(column)} {_OPERATORS[operator]} {' or '.join(each)}"
+            for (column, operator), each in values.items()
+        ]
+    )
 
 
 def _belief(prior: Prior, unit: str) -> str:
@@ -121,17 +151,21 @@ def _belief(prior: Prior, unit: str) -> str:
 
 def _money(decision: Decision, table: dict[str, Any]) -> str:
     problem = decision.observation.study.problem
+    currency = f" {problem.currency}".rstrip()
     cost = problem.payoff.rollout_cost
     sentences = [
         f"rolling out reaches {number(problem.units)} units, and costs "
-        f"{f'{number(cost, 6)} in all' if cost else 'nothing'}"
+        f"{f'{number(cost, 6)}{currency} in all' if cost else 'nothing'}"
     ]
     known = _CLAUSES.get(table["kind"], {})
-    clauses = [
-        known[key].format(_value(value)) if key in known else f"{_words(key)} is {_value(value)}"
-        for key, value in table.items()
-        if key not in ("kind", "rollout_units", "rollout_cost", "sigma")
-    ]
+    clauses = []
+    for key, value in table.items():
+        if key in known:
+            clauses.append(known[key].format(_value(value) + currency * (key in _AMOUNTS)))
+        elif known and key == "effect_scale":
+            clauses.append(_EFFECT_SCALES[value])
+        elif key not in ("kind", "rollout_units", "rollout_cost", "sigma"):
+            clauses.append(f"{_words(key)} is {_value(value)}")
     if uses_sigma(problem.payoff) and not problem.noise_affects_payoff:
         clauses.append(f"the outcome varies with an sd of {number(problem.control_sigma)}")
     if clauses:

@@ -5,6 +5,7 @@ import xarray as xr
 
 from patro_sim._report.common import rules
 from patro_sim._report.common.digits import fixed, number, percent, places_for
+from patro_sim._report.common.money import heading, money
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.common.words import counted, joined
 
@@ -26,12 +27,28 @@ def _unit(result: xr.Dataset) -> str:
     return "%" * (result["scale"].item() == "percent_lift")
 
 
+def _sum(value: float, result: xr.Dataset) -> str:
+    return money(number(value), result)
+
+
+def _risk(result: xr.Dataset) -> str:
+    """Of rolling out, whatever the verdict."""
+    ends = float(result["gain_lower"]), float(result["gain_upper"])
+    places = max(places_for(ends[1] - ends[0] or ends[1], 3), 0)
+    lower, upper = (money(fixed(end, places), result) for end in ends)
+    return (
+        f"The gain of rolling out has a 95% interval from {lower} to {upper}, and the chance of a "
+        f"loss is {percent(result['gain_prob_loss'])}."
+    )
+
+
 def explain(result: xr.Dataset) -> list[str]:
     """What to do about one real experiment, and why."""
     lines = [_verdict(result)]
     bayes = rules.column(result, "rollout")["bayes"]
     if "site" in result.dims:
         lines = [_at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
+    lines.append(_risk(result))
     effect, se = _effects(result, "se", "effect", "se")
     summaries = "posterior_mean", "posterior_lower", "posterior_upper"
     mean, lower, upper = _effects(result, "posterior_sd", *summaries)
@@ -47,7 +64,8 @@ def explain(result: xr.Dataset) -> list[str]:
     )
     if np.isfinite(result["expected_loss_hold"]):
         losses = [float(result[f"expected_loss_{name}"]) for name in ("rollout", "hold")]
-        rollout, hold = (fixed(loss, max(places_for(max(losses), 4), 0)) for loss in losses)
+        places = max(places_for(max(losses), 4), 0)
+        rollout, hold = (money(fixed(loss, places), result) for loss in losses)
         lines.append(
             f"Against knowing the effect, the expected loss is {rollout} if you roll out and "
             f"{hold} if you do not."
@@ -69,9 +87,9 @@ def _verdict(result: xr.Dataset) -> str:
     action = f"the {name} at {number(bayes['action'], 5)}"
     if bayes["rollout"]:
         change = f", with {action} (it is {number(result['status_quo_action'], 5)} now)"
-        return f"Roll out{change * bool(name)}. The expected gain is {number(gain)}{over}."
+        return f"Roll out{change * bool(name)}. The expected gain is {_sum(gain, result)}{over}."
     at_best = f"Even with {action}, rolling" if name else "Rolling"
-    outcome = f"lose {number(-gain)}" if gain else "gain nothing"
+    outcome = f"lose {_sum(-gain, result)}" if gain else "gain nothing"
     return f"Do not roll out. {at_best} out is expected to {outcome}{over}."
 
 
@@ -80,11 +98,12 @@ def _at_sites(result: xr.Dataset) -> str:
     sites = counted(len(gain), "site")
     if not rollout.any():
         return f"Do not roll out at any of the {sites}. None is expected to gain."
+    everywhere = _sum(gain.sum(), result)
     if rollout.all():
-        return f"Roll out at every site. The expected gain is {number(gain.sum())} over {sites}."
+        return f"Roll out at every site. The expected gain is {everywhere} over {sites}."
     return (
         f"Roll out at {rollout.sum():,} of the {sites}. The expected gain is "
-        f"{number(gain[rollout].sum())}; rolling out at all of them, it is {number(gain.sum())}."
+        f"{_sum(gain[rollout].sum(), result)}; rolling out at all of them, it is {everywhere}."
     )
 
 
@@ -92,11 +111,11 @@ def tipping_points(result: xr.Dataset) -> list[str]:
     """A sentence for each input that could change the rollout decision alone."""
     rolls = rules.column(result, "rollout")["bayes"]
     cost = float(result["tipping_rollout_cost"])
-    now = number(result["rollout_cost"])
+    now = _sum(float(result["rollout_cost"]), result)
     shift = float(result["tipping_prior_shift"])
     worse, better = ("below", "above") if rolls else ("above", "below")
     lines = [
-        f"The rollout cost would have to be {better} {number(cost)}; it is {now}."
+        f"The rollout cost would have to be {better} {_sum(cost, result)}; it is {now}."
         if np.isfinite(cost)
         else "No cut in the rollout cost would do: rolling out would not pay even if it were free."
     ]
@@ -147,7 +166,9 @@ def decisions(result: xr.Dataset) -> TextTable:
         "Rule": result["rule"].values.tolist(),
         "Roll out": _choices(result["rollout"].values),
         **({name.capitalize(): _amounts(result["action"].values, 5)} if name else {}),
-        "Expected gain of rolling out": _amounts(result["expected_gain"].values, 5),
+        heading("Expected gain of rolling out", result): _amounts(
+            result["expected_gain"].values, 5
+        ),
         "Constants": list(rules.parameter_texts(result).values()),
     }
     return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))), 2, 1)
@@ -164,7 +185,7 @@ def sites(result: xr.Dataset, most: int) -> tuple[TextTable, str]:
     if name:
         columns[f"{name.capitalize()} now"] = _amounts(shown["site_status_quo_action"].values, 5)
         columns["If rolled out"] = _amounts(shown["site_action"].values, 5)
-    columns["Expected gain"] = _amounts(shown["site_expected_gain"].values, 3)
+    columns[heading("Expected gain", result)] = _amounts(shown["site_expected_gain"].values, 3)
     rest = result.sizes["site"] - shown.sizes["site"]
     where = f"{result.attrs['sites_written']} has" if "sites_written" in result.attrs else ""
     more = f"And {rest:,} more; {where or '--sites-out FILE.csv writes'} them all." * (rest > 0)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from patro_sim._report.common import digits, style
 from patro_sim._report.common.style import canvas, legend
-from patro_sim._report.stress.figures import GAP_AXIS, side_by_side
+from patro_sim._report.stress.figures import gap_axis, side_by_side
 
 _LOOKS = {"unhedged_gap": ("unhedged", style.BLUE), "hedged_gap": ("hedged", style.GREEN)}
 _BOUND: dict[str, Any] = {"color": "black", "ls": ":", "label": "least possible worst gap"}
@@ -31,7 +31,7 @@ def _by_place(result: xr.Dataset) -> Figure:
         axes.plot(result["world_place"], result[name], dashes, color=colour, label=label)
     axes.axhline(float(result["lower_bound"]), **_BOUND)
     top = max(axes.get_ylim()[1], 1e-3 * float(result["bayes_regret"]))
-    axes.set(xlabel="Where the stray effects are", ylabel=GAP_AXIS, ylim=(0, top))
+    axes.set(xlabel="Where the stray effects are", ylabel=gap_axis(result), ylim=(0, top))
     legend(figure)
     return figure
 
@@ -48,7 +48,7 @@ def _by_rival(result: xr.Dataset) -> Figure:
         axes.bar_label(bars, texts, padding=4, size=9.5, bbox=_CLEAR, zorder=3)
     axes.axvline(float(result["lower_bound"]), **_BOUND)
     axes.set_yticks(rows, [style.name_text(str(name)) for name in result["world_name"].values])
-    axes.set(xlim=(0, 1.25 * edge), ylim=(len(rows) - 0.4, -0.6), xlabel=GAP_AXIS)
+    axes.set(xlim=(0, 1.25 * edge), ylim=(len(rows) - 0.4, -0.6), xlabel=gap_axis(result))
     axes.set_ylabel("The true prior")
     legend(figure)
     return figure

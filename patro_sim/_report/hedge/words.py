@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import heading, money
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.common.words import counted
 from patro_sim._report.stress.words import component_text
@@ -13,14 +14,14 @@ from patro_sim._report.stress.words import component_text
 _MOST_COMPONENTS = 24
 
 
-def _money(value: float, error: float) -> str:
+def _amount(value: float, error: float) -> str:
     if not np.isfinite(value):
         return "infinite"
     return digits.with_error(value, error) if error > 0 else digits.number(value, 3)
 
 
 def _figure(result: xr.Dataset, name: str) -> str:
-    return _money(float(result[name]), float(result.get(f"{name}_mcse", 0.0)))
+    return money(_amount(float(result[name]), float(result.get(f"{name}_mcse", 0.0))), result)
 
 
 def _doubt(result: xr.Dataset) -> str:
@@ -91,8 +92,10 @@ def belief(result: xr.Dataset) -> TextTable:
 def by_rule(result: xr.Dataset) -> TextTable:
     gaps, errors = rules.column(result, "rule_gap"), rules.column(result, "rule_gap_mcse")
     keys = rules.parameter_texts(result)
-    rows = [[name, _money(gap, errors[name]), keys[name]] for name, gap in gaps.items()]
-    return TextTable(["Rule, tuned to the belief", "Worst gap", "Parameters"], rows, remarks=1)
+    rows = [[name, _amount(gap, errors[name]), keys[name]] for name, gap in gaps.items()]
+    return TextTable(
+        ["Rule, tuned to the belief", heading("Worst gap", result), "Parameters"], rows, remarks=1
+    )
 
 
 def descriptions(result: xr.Dataset) -> dict[str, str]:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.money import heading
 from patro_sim._report.common.style import canvas, legend, rule_style
 
 _LONGEST_BAR = 10  # times the median regret; a longer one is cut
@@ -64,7 +65,10 @@ def regret(cell: xr.Dataset) -> Figure:
             axes.annotate(
                 f"{text} →", (_ROOM_FOR_NUMBERS * edge, row), (-4, 0), ha="right", bbox=box, **place
             )
-    axes.set(xlim=(0, _ROOM_FOR_NUMBERS * edge), xlabel="Expected regret")
+    axes.set(
+        xlim=(0, _ROOM_FOR_NUMBERS * edge),
+        xlabel=style.plain_text(heading("Expected regret", cell), 60),
+    )
     axes.locator_params("x", nbins=5)
     legend(figure)
     return figure
@@ -186,7 +190,7 @@ def settling(cell: xr.Dataset) -> Figure:
             axes.axhline(target, color="black", linestyle=":", label="by integration")
         if np.max(np.abs(axes.get_ylim())) < 1e-4 * scale:  # do not magnify rounding
             axes.set_ylim(-0.01 * scale, 0.1 * scale)
-        axes.set_ylabel(f"PATRO's {title}")
+        axes.set_ylabel(style.plain_text(heading(f"PATRO's {title}", cell), 60))
         style.log_axis(axes, "x")
     panels[-1, 0].set_xlabel("Datasets")
     legend(figure, 2)

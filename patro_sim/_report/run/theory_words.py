@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import money
 from patro_sim._report.common.words import counted, joined
 
 _FAILURES = {
@@ -71,13 +72,15 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
     if exact["delta_o"] == first["delta_o"] == "0":
         return [f"{rollout}.", "The action needs no shift."]
 
-    money = digits.places_for(rules.regret_scale(cell), 4)
-    saved = f"{digits.fixed(found['first_order']['operations_saving'], money)} to first order"
+    def amount(value: float) -> str:
+        return money(digits.fixed(value, digits.places_for(rules.regret_scale(cell), 4)), cell)
+
+    saved = f"{amount(found['first_order']['operations_saving'])} to first order"
     # The rule that adjusts the action alone is known by its one constant.
     gaps = rules.column(cell, "gap_to_bayes")
     used = rules.parameters(cell)
     if alone := [r for r in rules.scored(cell) if set(used[r]) == {"q_o"}]:
-        saved += f"; measured {digits.fixed(gaps['pto'] - gaps[alone[0]], money)}"
+        saved += f"; measured {amount(gaps['pto'] - gaps[alone[0]])}"
     path = found["algorithm"]["path"]
     steps = ", ".join(map(shift, np.abs(np.diff(path, axis=0)).sum(axis=1)))
     algorithm = f"Algorithm 1 converged in {counted(len(path) - 1, 'round')}, with steps of {steps}"

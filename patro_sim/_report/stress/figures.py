@@ -7,10 +7,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common.money import currency_of
 from patro_sim._report.common.style import canvas, legend
 from patro_sim._report.stress import words as stress_words
 
-GAP_AXIS = "Regret over Bayes, in money"
+
+def gap_axis(result: xr.Dataset) -> str:
+    return style.plain_text(f"Regret over Bayes, in {currency_of(result) or 'money'}", 60)
 
 
 def priors(result: xr.Dataset) -> Figure:
@@ -61,7 +64,7 @@ def gaps(result: xr.Dataset) -> Figure:
     texts = [text + " →" * bool(v > edge) for text, v in zip(texts, lengths, strict=True)]
     axes.bar_label(bars, texts, padding=4, size=9.5)
     axes.set_yticks(range(len(groups)), [style.group_text(*g) for g in groups.items()], size=9.5)
-    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=GAP_AXIS)
+    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=gap_axis(result))
     axes.locator_params("x", nbins=5)
     return figure
 
@@ -105,7 +108,7 @@ def _curve(result: xr.Dataset, over: str, values: Any, mark: float, title: str) 
         mark, result["worst_gap"], "o", color="black", label="the case reported", clip_on=False
     )
     top = max(axes.get_ylim()[1], 1e-3 * rules.regret_scale(result))
-    axes.set(xlabel=title, ylabel=GAP_AXIS, ylim=(0, top))
+    axes.set(xlabel=title, ylabel=gap_axis(result), ylim=(0, top))
     legend(figure)
     return figure
 

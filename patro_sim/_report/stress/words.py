@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._report.common import digits, rules
+from patro_sim._report.common.money import money
 from patro_sim._report.common.tables import TextTable
 from patro_sim._results.dataset import label
 
@@ -27,7 +28,7 @@ def _gap(result: xr.Dataset, which: str) -> str:
     gap, percent = (float(result[f"{which}_gap{end}"]) for end in ("", "_pct"))
     error, of_percent = (result.get(f"{which}_gap{end}_mcse", np.nan) for end in ("", "_pct"))
     share = f" ({digits.percentage(percent, of_percent, '%')})" if np.isfinite(percent) else ""
-    return digits.with_error(gap, error) + share
+    return money(digits.with_error(gap, error), result) + share
 
 
 def _range(result: xr.Dataset) -> str:
@@ -45,9 +46,9 @@ def verdict(result: xr.Dataset) -> str:
             return f"{given}, {rule} is still the same as Bayes."
         limit = "at most" if result["exact"] else "in the worst case at least"
         limit = "in the worst case found" if "worst_gap_mcse" in result else limit
-        money, _, percent = gap.partition(" (")
+        amount, _, percent = gap.rpartition(" (") if gap.endswith("%)") else (gap, "", "")
         there = f" (in that case, {percent}" if percent else ""
-        return f"{given}, the regret of {rule} is {limit} {money} above Bayes{there}."
+        return f"{given}, the regret of {rule} is {limit} {amount} above Bayes{there}."
     priors = "bell-shaped prior" if result["among"] == "bell" else "prior"
     if not has_gap(result):
         return f"The search found no {priors} under which {rule} differs from Bayes."
@@ -93,7 +94,7 @@ def _about_class(result: xr.Dataset) -> list[str]:
         trust += (
             f" Of {len(ends)} independent starts, {near or 'none'} came within {AGREEMENT:.0%} of "
             f"this gap before the best was refined; they ended between "
-            f"{digits.number(ends.min(), 3)} and {digits.number(ends.max(), 3)}."
+            f"{digits.number(ends.min(), 3)} and {money(digits.number(ends.max(), 3), result)}."
         )
     return [searched, trust]
 
