@@ -152,7 +152,8 @@ def on_data(cell: Cell, data: Data, remarks: Remarks) -> Decision:
     remarks.warn(conflicts.few_events(seen))
     remarks.add(_about_one_row(cell, data), serious=False)
     decision = _with_remarks(decision, remarks, scale)
-    conflicts.arm_ratio(cell.experiment, data.assigned, remarks)
+    if not of_rows:
+        conflicts.arm_ratio(cell.experiment, data.assigned, remarks)
     if traits.has_shortcut:
         remarks.warn(pilot.tell(cells.lower_is_better(data)))
     return replace(decision, data=data, misfits=misfits)

@@ -65,12 +65,14 @@ class Answer:
     def against(self, usual: "Answer") -> str:
         """How this answer differs from the one that is reported."""
         interval = f"the 95% interval would be {self._interval}, not {usual._interval}"
+        if same := self._interval == usual._interval:
+            interval = f"the 95% interval would stay at {self._interval}"
         if not np.isfinite(self.gain):
             return f"{interval}, and the expected gain would not be finite"
         choice = "roll out" if self.rollout else "do not roll out"
         verdict = f"would change to: {choice}" if self.reverses(usual) else f"stands: {choice}"
         gain, reported = (f"{plain(each.gain)} {self.currency}".strip() for each in (self, usual))
-        return f"{interval}, and the expected gain {gain}, not {reported}. The decision {verdict}"
+        return f"{interval}, and the expected gain {'be ' * same}{gain}, not {reported}. The decision {verdict}"
 
 
 def plain(value: float, digits: int = 4) -> str:

@@ -144,7 +144,7 @@ class Layout:
         if adjusting:
             raise InputError(
                 f"{adjusting[0]} does not combine with {stated}, whose model has only two arms of "
-                "independent units. Leave that out, and the effect is estimated by regression."
+                f"independent units. Without {stated}, the effect is estimated by regression."
                 + " Leave out the baseline too, and state the prior and payoff for a difference "
                 "or a percent lift." * bool(traits.link)
             )
