@@ -183,14 +183,14 @@ def test_rivals_are_the_families_within_six_of_the_best_bic(cli):
         FAULTS / "two_peaks.csv",
         *["--effect", "effect", "--se", "se", "--rivals", "rivals"],
     )
-    assert len(list(Path("rivals").iterdir())) == 5
+    assert len(list(Path("rivals").glob("*.toml"))) == 5
     found = cli.json("fit-prior", "store_tests", *COLUMNS, "--rivals", "rivals")
     least = min(fit["bic"] for fit in found["fits"].values())
     kept = [fit["prior"] for fit in found["fits"].values() if fit["bic"] < least + 6]
     assert 1 < len(kept) < 4
     assert sum(fit["ruled_out"] for fit in found["fits"].values()) == 4 - len(kept)
     assert [tomllib.loads(Path(path).read_text())["prior"] for path in found["rivals"]] == kept
-    assert {str(path) for path in Path("rivals").iterdir()} == {
+    assert {str(path) for path in Path("rivals").glob("*.toml")} == {
         *found["rivals"],
         "rivals/mine.toml",
     }

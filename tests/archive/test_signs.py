@@ -58,7 +58,7 @@ def test_running_totals_count_once_and_shared_controls_are_named():
     )
     assert "The 24 rows have only 12 different controls" in found["warnings"].item()
     assert "of the table's 120 rows, 24 were fitted" in found["notes"].item()
-    with pytest.raises(patro_sim.InputError, match="has another result.*repeat --test"):
+    with pytest.raises(patro_sim.InputError, match=r"has another result.*repeat --test"):
         patro_sim.fit_prior(frame, latest="day", test="test", **COUNTS)
 
 

@@ -12,9 +12,9 @@ from tests.cases import FAULTS
 from tests.pilot.helpers import PLAIN, decide, lines, units
 
 ARM = "--treatment arm --outcome"
-PANEL = "stores.toml before_and_after.csv --outcome sales --treatment"
+PANEL = "chain.toml before_and_after.csv --outcome sales --treatment"
 RUNNING = "--treatment variant --n cumulative_users --successes cumulative_conversions"
-FARES = "stores.toml city_days.csv --treatment treated --outcome fare"
+FARES = "chain.toml city_days.csv --treatment treated --outcome fare"
 FROM_THE_START = {"effect": "3.19859", "se": "0.86173", "df": "12.91944"}
 
 
@@ -47,22 +47,22 @@ def assert_figures(document, right):
         (f"{PANEL} arm --unit store", FROM_THE_START),
         (f"{PANEL} arm", FROM_THE_START),
         (f"conversion.toml running_totals.csv {RUNNING}", {"expected_gain": "-55578"}),
-        (f"stores.toml order_frequencies.csv {ARM} orders", {"effect": "0.11708", "se": "0.03163"}),
+        (f"chain.toml order_frequencies.csv {ARM} orders", {"effect": "0.11708", "se": "0.03163"}),
         (FARES, {"effect": "1.091", "se": "0.948"}),
         (
-            f"stores.toml nested_ids.csv {ARM} sales --unit store --stratum region",
+            f"chain.toml nested_ids.csv {ARM} sales --unit store --stratum region",
             {"se": "1.6524", "df": "17.0"},
         ),
         (
-            "stores.toml clicks_by_user.csv --treatment arm --n impressions --successes clicks",
+            "chain.toml clicks_by_user.csv --treatment arm --n impressions --successes clicks",
             {"se": "0.0152"},
         ),
         (
-            "stores.toml minus99.csv --treatment treated --outcome spend",
+            "chain.toml minus99.csv --treatment treated --outcome spend",
             {"effect": "6.504", "se": "3.531"},
         ),
         (
-            "stores.toml short_stores.csv --treatment treated --outcome sales --unit store --sum",
+            "chain.toml short_stores.csv --treatment treated --outcome sales --unit store --sum",
             {"effect": "5.015"},
         ),
         (
@@ -98,7 +98,7 @@ def test_following_a_refusal_gives_the_right_answer(cli, command, right):
 
 def test_a_standard_error_given_as_the_sd(cli):
     flags = "--treatment arm --n users --mean mean --sd std_error"
-    (warning,) = cli.json("decide", *typed(f"stores.toml summary_se.csv {flags}"))["warnings"]
+    (warning,) = cli.json("decide", *typed(f"chain.toml summary_se.csv {flags}"))["warnings"]
     assert f"(standard error {np.hypot(1.45, 1.52):.4g})" in warning
 
 
@@ -111,7 +111,7 @@ def test_clustered_clicks_under_a_binary_outcome_say_what_works(cli):
 
 
 def test_hidden_rows_get_a_note_with_the_answer_without_them(cli):
-    found = cli.json("decide", *typed(f"stores.toml filtered.xlsx {ARM} y"))
+    found = cli.json("decide", *typed(f"chain.toml filtered.xlsx {ARM} y"))
     shown = pd.read_excel(FAULTS / "filtered.xlsx")[20:].groupby("arm")["y"].mean()
     assert f"would be {shown[1] - shown[0]:.4g} " in found["notes"][1]
 

@@ -144,7 +144,7 @@ def test_every_answer_says_how_the_file_was_read():
 
 def test_merged_cells(cli):
     flags = "--treatment arm --outcome sales --unit store --covariate usual"
-    found = cli.json("decide", *typed(f"stores.toml pilot_merged.xlsx {flags}"))
+    found = cli.json("decide", *typed(f"chain.toml pilot_merged.xlsx {flags}"))
     assert [found["effect"], found["se"]] == pytest.approx([3.1007, 1.0063], abs=5e-5)
     merged, flat = (
         cli.json("decide", *typed(f"newsvendor.toml --effect 4 --se 3 --sites {name}"))["sites"]
@@ -185,7 +185,7 @@ def test_row_groups_are_read_whole():
 
 def test_an_error_cell_is_named(cli):
     flags = "--treatment group --outcome sales --unit store --stratum region --covariate usual"
-    refusal = cli.refusal("decide", *typed(f"stores.toml covariate_error_cell.csv {flags}"))
+    refusal = cli.refusal("decide", *typed(f"chain.toml covariate_error_cell.csv {flags}"))
     assert "Row 2, column 'usual': '#DIV/0!'" in refusal
     frame = weekly(0).astype({"store": str})
     frame.loc[30, "store"] = "#REF!"

@@ -48,5 +48,6 @@ def _bounds(rule: type[Rule], key: str) -> tuple[float, float]:
     lower = schema.get("minimum", above)
     upper = schema.get("maximum", below)
     if number_type(rule, key) is int:
-        return max(ceil(lower), floor(above) + 1), min(floor(upper), ceil(below) - 1)
+        lower = max(ceil(lower), floor(above) + 1.0)
+        upper = min(floor(upper), ceil(below) - 1.0)
     return lower, upper

@@ -65,8 +65,6 @@ class Answer:
     def against(self, usual: "Answer") -> str:
         """How this answer differs from the one that is reported."""
         interval = f"the 95% interval would be {self._interval}, not {usual._interval}"
-        if same := self._interval == usual._interval:
-            interval = f"the 95% interval would stay at {self._interval}"
         if not np.isfinite(self.gain):
             return f"{interval}, and the expected gain would not be finite"
         choice = "roll out" if self.rollout else "do not roll out"
