@@ -82,7 +82,7 @@ def test_following_a_warning_gives_the_right_answer_that_it_promised(cli, comman
     warning = cli.json("decide", *typed(command))["warnings"][0]
     followed = cli.json("decide", *typed(follow(command, warning)))
     assert_figures(followed, right)
-    promised = re.search(r"expected gain (?:be )?(\S+), not", warning)[1].replace(",", "")
+    promised = re.search(r"expected gain (?:would be )?(\S+), not", warning)[1].replace(",", "")
     assert float(promised) == pytest.approx(followed["rules"]["bayes"]["expected_gain"], rel=1e-3)
     assert followed["warnings"] == []
 

@@ -70,7 +70,10 @@ class Answer:
         choice = "roll out" if self.rollout else "do not roll out"
         verdict = f"would change to: {choice}" if self.reverses(usual) else f"stands: {choice}"
         gain, reported = (f"{plain(each.gain)} {self.currency}".strip() for each in (self, usual))
-        return f"{interval}, and the expected gain {'be ' * same}{gain}, not {reported}. The decision {verdict}"
+        lead = f"{interval}, and the expected gain"
+        if self._interval == usual._interval:
+            lead = "the expected gain would be"
+        return f"{lead} {gain}, not {reported}. The decision {verdict}"
 
 
 def plain(value: float, digits: int = 4) -> str:
