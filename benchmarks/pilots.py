@@ -20,6 +20,8 @@ PLAIN = {
     "payoff": {"kind": "plain", "rollout_units": 1000},
 }
 COLUMNS = {"treatment": "w", "outcome": "y"}
+SUMMARIES = {"outcome": None, "n": "n"}
+IN_PERCENT = {"overrides": {"experiment.scale": "percent_lift", "prior.sigma": 10.0}}
 SITES = 5_000
 PILOTS = 120  # of each kind
 rng = np.random.default_rng(0)
@@ -100,6 +102,43 @@ def stores() -> pd.DataFrame:
     )
 
 
+def panel(first_week: int = 0) -> pd.DataFrame:
+    """Stores in regions over dated weeks, with seasons, drifts of their own and a late holiday."""
+    count, weeks = 4 * rng.integers(3, 16), rng.integers(4, 27)
+    store, week = np.divmod(np.arange(count * weeks), weeks)
+    treated = np.concatenate([rng.permutation(count // 4) % 2 for _ in range(4)])[store]
+    drift = rng.normal(0, 0.01, (count, weeks)).cumsum(axis=1).ravel()
+    level = 20 * rng.lognormal(0, 0.4, count)[store] * np.exp(rng.normal(0, 0.05, weeks)[week])
+    live = treated * (week >= first_week)
+    columns = {
+        "store": [f"S{k}" for k in store],
+        "region": np.array(list("NESW"))[store // (count // 4)],
+        "date": (np.datetime64("2025-01-06") + 7 * week).astype(str),
+        "holiday": 1 * (week >= weeks - 2),
+        "customers": rng.poisson(10 * level),
+        "w": treated,
+        "y": rng.normal(level * np.exp(drift) + rng.normal() * live).round(2),
+    }
+    return pd.DataFrame(columns)
+
+
+def daily_summaries() -> pd.DataFrame:
+    """A row for each arm and day. Traffic has a trend and weekends, and so does the outcome."""
+    days = rng.integers(2, 29)
+    day, treated = np.divmod(np.arange(2 * days), 2)
+    traffic = rng.lognormal(6, 0.15, days) * np.exp(rng.normal(0, 0.02) * np.arange(days))
+    n = rng.poisson((traffic * (1 + 0.3 * (np.arange(days) % 7 > 4)))[day])
+    level = rng.normal(10, 0.3, days)[day] + rng.normal() * treated
+    columns = {
+        "n": n,
+        "mean": rng.normal(level, 5 / np.sqrt(n)),
+        "sd": 5 * np.sqrt(rng.chisquare(n - 1) / (n - 1)),
+        "orders": rng.binomial(n, level / 100),
+    }
+    dates = (np.datetime64("2025-01-06") + day).astype(str)
+    return pd.DataFrame({"date": dates, "w": treated, **columns})
+
+
 def alarms() -> None:
     kinds = {
         "sound, a row a user": (users, {}),
@@ -110,12 +149,19 @@ def alarms() -> None:
             stores,
             {"unit": "store", "stratum": "pair", "covariate": "usual"},
         ),
+        "sound, a panel": (panel, {"unit": "store", "stratum": "region"}),
+        "sound, before and after": (
+            lambda: panel(first_week=2),
+            {"unit": "store", "period": "date", "start": "2025-01-20"},
+        ),
+        "sound, daily means": (daily_summaries, SUMMARIES | {"mean": "mean", "sd": "sd"}),
+        "sound, daily orders": (daily_summaries, SUMMARIES | {"successes": "orders"} | IN_PERCENT),
         "unsound, --unit left out": (lambda: users(2), {}),
     }
     for label, (simulate, options) in kinds.items():
         warned, found = 0, Counter[str]()
         for _ in range(PILOTS):
-            result = patro_sim.decide(PLAIN, simulate(), **COLUMNS, **options)
+            result = patro_sim.decide(PLAIN, simulate(), **COLUMNS | options)
             texts = result["warnings"].item().splitlines()
             warned += bool(texts)
             found.update(" ".join(text.split()[:5]) for text in texts)

@@ -1,6 +1,7 @@
 """Simulate the guide's chain of 240 stores: its pilot, and each store's own costs.
 
-Run it to write store_weeks.csv and store_sites.csv again. The true lift is 2.5%.
+Run it to write store_weeks.csv, store_history.csv and store_sites.csv again. The true lift
+is 2.5%.
 """
 
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 STORES, PILOT, WEEKS, LIFT = 240, 48, 26, 0.025
+EARLIER, START = 13, pd.Timestamp("2025-04-07")  # weeks before the pilot, and its first Monday
 MARGIN = 1.5  # on one meal
 REGIONS = np.array(["North", "South", "East", "West"])
 
@@ -42,8 +44,24 @@ sites = {
     "rollout_units": 1,
 }
 
+# The same pilot as a chain would keep it: by date, and with the weeks before it began.
+earlier_store, earlier_week = np.divmod(np.arange(PILOT * EARLIER), EARLIER)
+expected = (usual[:PILOT] * drift * (1 + rng.normal(0, 0.02, PILOT)))[earlier_store]
+earlier = {
+    "store": names[earlier_store],
+    "region": REGIONS[region][earlier_store],
+    "week": earlier_week + 1 - EARLIER,
+    "group": np.where(treated, "treatment", "control")[earlier_store],
+    "sales": rng.normal(expected, expected * noise[earlier_store]).round().astype(int),
+}
+history = pd.concat([pd.DataFrame(earlier), pd.DataFrame(weeks)], join="inner")
+history = history.sort_values(["store", "week"])
+history.insert(4, "display", 1 * ((history["group"] == "treatment") & (history["week"] > 0)))
+history["week"] = START + pd.to_timedelta(7 * (history["week"] - 1), "D")
+
 folder = Path(__file__).parent
 pd.DataFrame(weeks).to_csv(folder / "store_weeks.csv", index=False, lineterminator="\n")
+history.to_csv(folder / "store_history.csv", index=False, lineterminator="\n")
 pd.DataFrame(sites).to_csv(
     folder / "store_sites.csv", index=False, float_format="%g", lineterminator="\n"
 )

@@ -86,7 +86,7 @@ def test_a_p_value_of_one_gives_no_error_and_is_counted():
 
 
 def test_intervals_of_ratios_are_noticed():
-    assert "fit their logarithms" in read(np.exp(FRAME), "effect lower upper").notes[0]
+    assert "add --transform log" in read(np.exp(FRAME), "effect lower upper").notes[0]
 
 
 @pytest.mark.parametrize(

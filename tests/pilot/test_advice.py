@@ -54,7 +54,8 @@ def assert_figures(document, right):
             {"se": "1.6524", "df": "17.0"},
         ),
         (
-            "chain.toml clicks_by_user.csv --treatment arm --n impressions --successes clicks",
+            "chain.toml clicks_by_user.csv --treatment arm --n impressions --successes clicks "
+            "--set prior.sigma=0.02",
             {"se": "0.0152"},
         ),
         (

@@ -99,12 +99,12 @@ def test_the_latest_row_of_each_arm_and_stratum_in_any_order():
     )
     daily = pd.DataFrame({"n": rng.poisson(500, 44), "k": rng.poisson(50, 44)}, index)
     options = {"n": "n", "successes": "k", "stratum": "s"}
-    right = decide(PLAIN, daily.reset_index(), **options)
+    right = decide(IN_PERCENT, daily.reset_index(), **options)
     running = daily.groupby(["w", "s"]).cumsum().reset_index().sample(frac=1, random_state=0)
     assert lines(right) == []
-    assert same(decide(PLAIN, running, latest="day", **options), right)
+    assert same(decide(IN_PERCENT, running, latest="day", **options), right)
     short = running[(running["w"] == 0) | (running["day"] < 11)]
-    assert "do not all end together" in lines(decide(PLAIN, short, latest="day", **options))[0]
+    assert "do not all end together" in lines(decide(IN_PERCENT, short, latest="day", **options))[0]
 
 
 @pytest.mark.parametrize(
@@ -153,8 +153,11 @@ def test_merged_cells(cli):
     assert merged == flat and sum(site["rollout"] for site in merged) == 4
 
 
-@pytest.mark.parametrize("kind", ["uuid", "qcut", "bytes", "period", "object"])
-@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "saved"),
+    [(kind, saved) for kind in ("uuid", "interval", "bytes", "period") for saved in (False, True)]
+    + [("qcut", False), ("object", False)],
+)
 def test_labels_of_any_type_stay_apart(kind, saved):
     path = FAULTS / "uuid_strata.parquet"
     frame = pd.DataFrame(pq.read_table(path).to_pydict())
@@ -162,11 +165,12 @@ def test_labels_of_any_type_stay_apart(kind, saved):
     frame["band"] = {
         "uuid": pd.array(pq.read_table(path)["band"], pd.ArrowDtype(pa.uuid())),
         "qcut": pd.cut(code, code.max() + 1),
+        "interval": pd.interval_range(0, 80)[code],
         "bytes": [bytes([255, k]) for k in code],
         "period": pd.period_range("2025-01", periods=80, freq="M")[code],
         "object": [uuid.UUID(int=int(k)) for k in code],
     }[kind]
-    if saved and kind not in ("uuid", "object"):
+    if saved and kind != "uuid":
         frame.to_parquet(path := "pilot.parquet")
     found = patro_sim.decide(
         PLAIN, path if saved else frame, treatment="arm", outcome="y", stratum="band"

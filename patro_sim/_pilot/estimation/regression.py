@@ -14,6 +14,7 @@ from patro_sim._pilot.estimation.differing_effects import arms_within_strata
 from patro_sim._pilot.estimation.estimate import PilotEstimate, to_percent
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
+_Z95 = 1.96
 _OTHER_MEAN = 0.05  # a share of the control mean; a lift is biased by as much of itself
 
 type _Term = tuple[Array, Array]
@@ -82,10 +83,23 @@ def _lift(design: Design, effect: float, residual: Array) -> PilotEstimate:
     return replace(
         found,
         effect=float(factor * effect),
-        se=float(factor * np.hypot(found.se, imbalance)),
+        se=float(factor * np.hypot(found.se * _widening(design, residual, mean), imbalance)),
         se_cr1=factor * np.sqrt(usual),
         notes=found.notes + notes,
     )
+
+
+def _widening(design: Design, residual: Array, mean: float) -> float:
+    """The residuals above depend on r, and the estimate of r is the one that makes them small.
+
+    That matters where a few units are far larger than the rest. As in Fieller's interval, the
+    variance is taken not at the estimate but at the ends of its 95% interval, and averaged.
+    """
+    records = design.records
+    if records.scatter is not None:
+        records = replace(records, scatter=np.zeros(len(residual)))
+    _, slope = design.fit((records.outcome - residual) * ~records.treated / mean)  # in r
+    return float(np.sqrt(1 + _Z95**2 * sandwich(records, (design.adjustment.contrast, slope))))
 
 
 def _control_mean(design: Design) -> tuple[Array, float, list[str]]:
