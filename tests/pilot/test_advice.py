@@ -143,6 +143,12 @@ def test_arms_that_part_from_some_week_are_told_from_arms_that_always_differ(see
     assert lines(decide(PLAIN, weekly(seed, lift=3), unit="store")) == []
 
 
+def test_a_sudden_parting_is_noticed_with_no_column_to_mark_it():
+    frame = pd.read_csv(FAULTS / "before_and_after.csv").drop(columns="live")
+    found = patro_sim.decide(PLAIN, frame, treatment="arm", outcome="sales", unit="store")
+    assert "add --period week --start 2025-04-28." in lines(found)[0]
+
+
 def test_a_column_of_before_and_after_is_noticed_without_dates():
     frame = weekly(0)
     frame["when"] = np.where(frame.pop("week") < 6, "Before", "After")

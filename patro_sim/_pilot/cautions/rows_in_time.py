@@ -29,7 +29,8 @@ _SURELY_RUNNING = 6  # rows in a row that rise, however little
 _RISING = 0.95  # of a running total's steps; a few may be corrections
 _FEWEST_TIMES = 4  # in which to look for a change
 _FEWEST_UNITS = 3  # in each arm, likewise
-_CHANCE = 0.01  # that the arms of a sound pilot seem to part at some time
+_CHANCE = 0.005  # that the arms of a sound pilot seem to part at some time
+_CHANCE_IF_SUDDEN = 0.05  # likewise, where a second test of that strictness agrees
 
 
 def running_totals(clues: Clues) -> Advice | None:
@@ -201,5 +202,16 @@ def _change_point(records: Records, unit: Categories, places: Array) -> list[flo
         return []
     df = parts.sum() ** 2 / (parts**2 / [len(arm) - 1 for arm in arms]).sum()
     score = abs(arms[1].mean() - arms[0].mean()) / np.sqrt(parts.sum())
-    tries = min(len(fit), 2 * np.log(len(gap)) + 1)  # neighbouring times test nearly the same
-    return [distinct[fit.argmax() + 1]] if 2 * stdtr(df, -score) * tries < _CHANCE else []
+    tries = min(len(fit), 4 * np.log(len(gap)))  # neighbouring times test nearly the same
+    level = _CHANCE_IF_SUDDEN if _is_sudden(gap, int(fit.argmax())) else _CHANCE
+    return [distinct[fit.argmax() + 1]] if 2 * stdtr(df, -score) * tries < level else []
+
+
+def _is_sudden(gap: Array, before: int) -> bool:
+    """Whether this move of the gap, from one time to the next, is far beyond its other moves."""
+    moves = np.diff(gap)
+    others = np.delete(moves, before)
+    spread = np.sqrt(np.mean(others**2))
+    return bool(
+        spread and 2 * stdtr(len(others), -abs(moves[before]) / spread) < _CHANCE / len(moves)
+    )
