@@ -167,7 +167,7 @@ def decide(
         sd=sd,
         successes=successes,
         frequency=frequency,
-        unit=names_in(unit),
+        unit=tuple(dict.fromkeys(names_in(unit))),
         period=period,
         start=start,
         latest=latest,

@@ -46,6 +46,7 @@ def assert_figures(document, right):
         (f"{PANEL} live", FROM_THE_START),
         (f"{PANEL} arm --unit store", FROM_THE_START),
         (f"{PANEL} arm", FROM_THE_START),
+        (f"{PANEL} arm --unit store --sum --set prior.sigma=40", {"effect": f"{8 * 3.19859:.3f}"}),
         (f"conversion.toml running_totals.csv {RUNNING}", {"expected_gain": "-55578"}),
         (f"chain.toml order_frequencies.csv {ARM} orders", {"effect": "0.11708", "se": "0.03163"}),
         (FARES, {"effect": "1.091", "se": "0.948"}),
@@ -167,6 +168,7 @@ def test_a_units_own_running_total():
     right = decide(PLAIN, frame, unit="store", sum=True)
     frame["y"] = frame.groupby("store")["y"].cumsum()
     assert "add --latest week." in lines(decide(PLAIN, frame, unit="store"))[0]
+    assert "add --latest week." in lines(decide(PLAIN, frame, unit="store", sum=True))[0]
     assert decide(PLAIN, frame, unit="store", latest="week")["se"] == pytest.approx(right["se"])
 
 

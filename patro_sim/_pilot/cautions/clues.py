@@ -1,7 +1,7 @@
 """What the columns that play no part, or a lesser one, may really be."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,14 @@ REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
 class Clues:
     """Of a very long table only the first rows have every column, so only those are here."""
 
-    data: Data
+    as_decided: Data
+
+    @cached_property
+    def data(self) -> Data:
+        """With the rows that --sum added up, since they show the layout."""
+        given = self.as_decided
+        by_row = given.layout.sum and given.under(replace(given.layout, sum=False, transform=None))
+        return replace(by_row, layout=given.layout) if by_row else given
 
     @cached_property
     def records(self) -> Records:

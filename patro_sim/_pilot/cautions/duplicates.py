@@ -19,7 +19,7 @@ _MOST_COPIES = 4
 
 
 def duplicated_rows(clues: Clues) -> Advice | None:
-    data = clues.data
+    data = clues.as_decided
     # Within a unit copies change little, and a table of frequencies may well list a group twice.
     if data.records.unit or data.layout.frequency:
         return None

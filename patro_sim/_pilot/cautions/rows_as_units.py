@@ -167,7 +167,7 @@ def _dispersion(records: Records, groups: Categories) -> float:
 
 def short_units(clues: Clues) -> Advice | None:
     """Under --sum, most units have a full set of rows, and a few have less."""
-    layout, counts = clues.data.layout, clues.data.summed_rows
+    layout, counts = clues.data.layout, clues.as_decided.summed_rows
     if counts is None or not 0.5 <= (counts == counts.max()).mean() < 1:
         return None
     short = counts[counts < counts.max()]

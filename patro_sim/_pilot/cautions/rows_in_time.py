@@ -25,12 +25,14 @@ _DURING = "during", "test", "pilot", "experiment", "treatment", "after", "post",
 _AFTER = "post after launched live period"  # names under which 1 marks the test
 
 _LEAST_GROWTH = 1.5  # of a running total, from its first row to its last
+_FEWEST_RUNNING = 3  # rows that grow so
 _SURELY_RUNNING = 6  # rows in a row that rise, however little
 _RISING = 0.95  # of a running total's steps; a few may be corrections
+_MOST_PERIODS = 3  # labels of a column that marks them
 _FEWEST_TIMES = 4  # in which to look for a change
 _FEWEST_UNITS = 3  # in each arm, likewise
 _CHANCE = 0.005  # that the arms of a sound pilot seem to part at some time
-_CHANCE_IF_SUDDEN = 0.05  # likewise, where a second test of that strictness agrees
+_CHANCE_IF_SUDDEN = 0.05  # likewise, where the change is sudden too
 
 
 def running_totals(clues: Clues) -> Advice | None:
@@ -42,18 +44,23 @@ def running_totals(clues: Clues) -> Advice | None:
     amounts = [records.sizes] if layout.n else []
     amounts += [] if layout.sd else [records.sizes * records.outcome]
     named = any(named_as(name or "", _CUMULATIVE) for name in (layout.n, layout.measure))
-    sign = (
-        f"{layout.n or layout.measure!r} never falls from one {{}} to the next, as in running "
-        "totals, but each row was counted as new data."
-    )
+
+    def sign(step: str) -> str:
+        return (
+            f"{layout.n or layout.measure!r} never falls from one {step} to the next, as in "
+            "running totals, but each row was counted as new data."
+        )
+
     for time in clues.times:
         if all(_runs(amount, groups, time.places, named) for amount in amounts):
             name = time.column.name
             strata = tuple(each for each in layout.stratum if each != name)
-            changed = replace(layout, latest=name, stratum=strata, period=None, start=None)
-            return Advice(sign.replace("{}", repr(name)), "If they are", changed)
+            changed = replace(
+                layout, latest=name, stratum=strata, sum=False, period=None, start=None
+            )
+            return Advice(sign(repr(name)), "If they are", changed)
     if layout.n and not clues.times and all(_runs(a, groups, records.rows, named) for a in amounts):
-        return Advice(sign.replace("{}", "row"), "If they are", edit="keep only the last of each")
+        return Advice(sign("row"), "If they are", edit="keep only the last of each")
     return None
 
 
@@ -65,7 +72,11 @@ def _runs(amount: Array, groups: Array, places: Array, named: bool) -> bool:
     length = 1 + follows.sum() / (groups.max() + 1)
     first, last = totals[np.append(True, ~follows)].sum(), totals[np.append(~follows, True)].sum()
     grows = last > _LEAST_GROWTH * first
-    enough = named or (length >= 3 and grows) or (length >= _SURELY_RUNNING and last > first)
+    enough = (
+        named
+        or (length >= _FEWEST_RUNNING and grows)
+        or (length >= _SURELY_RUNNING and last > first)
+    )
     return bool(enough and (steps > -1e-9 * totals.max()).mean() >= _RISING and steps.any())
 
 
@@ -134,7 +145,9 @@ def _marked(clues: Clues, unit: Categories) -> Iterator[tuple[str, str, str]]:
     rows = len(unit.codes)
     adjusted = [clues.data.columns[name][:rows] for name in clues.data.layout.covariate]
     for column in *clues.unused, *clues.strata, *adjusted:
-        if len(column.values[:1000].unique()) > 3 or len(column.values.unique()) > 3:
+        if any(
+            len(part.unique()) > _MOST_PERIODS for part in (column.values[:1000], column.values)
+        ):
             continue
         labels = Labels.of(column)
         if unit.differs(labels.codes).any():

@@ -113,7 +113,8 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
     records, gaps = _parse(columns, layout, treated, events, remarks)
     kept = records.sizes > 0
     if 0 in (with_units := _by_arm(kept, treated)):
-        raise InputError(f"The {ARMS[with_units.index(0)]} arm is empty: its {layout.n!r} is 0.")
+        count = layout.n or layout.frequency
+        raise InputError(f"The {ARMS[with_units.index(0)]} arm is empty: its {count!r} is 0.")
     alike = records.size if layout.frequency else None  # such a row counts as that many
     rows = sum(_by_arm(kept, treated, alike))
     if unit := records.unit:
