@@ -12,6 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # An example, and the `text` block that follows it directly, which is its output.
 BODY = r"((?:(?!```).*\n)*)```"
 EXAMPLE = re.compile(rf"(?m)^```(sh|python|toml)(?: file=(\S+))?\n{BODY}\n(?:\n```text\n{BODY})?")
+SLOW_PAGES = {"engines.md", "experiments.md"}
 NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 
@@ -49,7 +50,12 @@ def test_a_changed_figure_or_word_is_noticed():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if EXAMPLE.search(page.read_text())
+    ],
 )
 def test_examples_print_what_is_shown(cli, capsys, monkeypatch, tmp_path, page):
     monkeypatch.syspath_prepend(tmp_path)
