@@ -36,6 +36,7 @@ def audited(make):
     return audit.audit_status(record), set(record["fit_finding"])
 
 
+@pytest.mark.slow
 def test_a_sound_engine_passes():
     status, findings = audited(faulty_engines.SOUND["counts"])
     assert (status.state, findings) == ("pass", {"agrees"})

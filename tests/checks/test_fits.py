@@ -64,6 +64,7 @@ def test_counts_are_scored_unit_by_unit_and_too_wide_a_spread_fails():
     assert "Posterior predictive" in failures(spread)
 
 
+@pytest.mark.slow
 def test_replicates_under_an_unknown_sigma_follow_the_baseline_that_was_integrated_out():
     fit = two_arms_fit("unknown_sigma", outcomes := 50 + np.random.default_rng(1).normal(size=8))
     means, sigma = fit["posterior_predictive/outcome"].mean("unit"), fit["posterior/sigma"]
@@ -71,6 +72,7 @@ def test_replicates_under_an_unknown_sigma_follow_the_baseline_that_was_integrat
     assert float(means.var()) == pytest.approx(2 * float((sigma**2).mean()) / 8, rel=0.15)
 
 
+@pytest.mark.slow
 def test_each_observed_variable_of_a_users_model_is_checked():
     rng = np.random.default_rng(0)
     control, treated = rng.normal(size=30), np.maximum(3 * rng.normal(size=30), -1)

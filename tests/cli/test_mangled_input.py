@@ -99,6 +99,7 @@ def test_what_is_mangled_is_accepted_whole(cli):
     assert outcome(cli, "solve", "whole.toml", "--set=experiment.n=12")
 
 
+@pytest.mark.slow
 @MANY
 @given(SCENARIOS, st.dictionaries(st.sampled_from(KEYS.split()), VALUES, min_size=1, max_size=2))
 def test_mangled_settings(cli, name, changes):
@@ -107,6 +108,7 @@ def test_mangled_settings(cli, name, changes):
     )
 
 
+@pytest.mark.slow
 @MANY
 @given(SCENARIOS.flatmap(lambda name: mangled(patro_sim.scenarios(name).encode())))
 def test_mangled_scenario_files(cli, content):

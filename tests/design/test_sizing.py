@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import patro_sim
 from patro_sim import InputError
-from tests.cases import PAYOFFS, STUDENT, UNEVEN, by_rule, scenario, slow
+from tests.cases import PAYOFFS, STUDENT, UNEVEN, by_rule, scenario
 from tests.mixtures import Mixture
 
 
@@ -94,8 +94,9 @@ def test_a_binary_test_is_sized_as_plain_enumeration_sizes_it():
     assert plan["warnings"].item() == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("keys", "warned"), [({}, True), ({"upper": 5.0}, False), slow({"nu": 2}, False)]
+    ("keys", "warned"), [({}, True), ({"upper": 5.0}, False), ({"nu": 2}, False)]
 )
 def test_a_tail_that_drives_the_gain_is_the_only_warning(keys, warned):
     """Regret is tiny beside such a gain, though the prior is far from settling the decision."""

@@ -13,7 +13,6 @@ from patro_sim._engines.batched.targets import Target
 from patro_sim._experiments.user import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from tests import own_models
-from tests.cases import slow
 
 pytestmark = pytest.mark.xdist_group("own models")
 
@@ -34,7 +33,8 @@ def drawn(name, count):
     return model, model.draw_data(rng, model.draw_truth(rng, count)), rng
 
 
-@pytest.mark.parametrize(("name", "count"), [("two_modes", 60), ("funnel", 16), slow("binary", 60)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "count"), [("two_modes", 60), ("funnel", 16), ("binary", 60)])
 def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     model, data, rng = drawn(name, count)
     engine = Batched.of(model, Integrand())
@@ -47,6 +47,7 @@ def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     assert errors_in_sd(name, plain, data).max() > 0.2 and not passed.all()
 
 
+@pytest.mark.slow
 def test_what_no_method_can_do_goes_to_nuts_and_none_is_dropped():
     model, data, rng = drawn("count", 40)
     engine = Batched.of(model, Integrand())

@@ -55,6 +55,7 @@ def test_a_bound_with_data_far_beyond_it_gives_a_truncated_normal():
     assert_allclose(posterior.quantile(0.3), twin.ppf(0.3), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_gives_what_its_datasets_give_alone():
     """For the two far datasets, the variance's nodes have to be placed a second time."""
     data = Summaries(np.array([0.3, 6, -0.5, 14]), np.array([1.0, 5, 3, 30]))

@@ -120,15 +120,16 @@ def levels_logs(experiment, data, effects=EFFECTS):
     return np.array(logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
         {},
         {"family": "binary", "weeks": 2, "near_zero": True},
-        slow({"centred": True, "near_zero": True, "indexed": True}),
-        slow({"family": "binary", "weeks": 1, "centred": True}),
-        slow({"family": "count", "centred": True, "near_zero": True}),
-        slow({"family": "count", "indexed": True}),
+        ({"centred": True, "near_zero": True, "indexed": True}),
+        ({"family": "binary", "weeks": 1, "centred": True}),
+        ({"family": "count", "centred": True, "near_zero": True}),
+        ({"family": "count", "indexed": True}),
     ],
     ids=str,
 )
@@ -166,6 +167,7 @@ def test_a_whole_model_has_its_stores_integrated_out(centred):
     assert_within_its_error(posterior, levels_logs(experiment, data), SLAB)
 
 
+@pytest.mark.slow
 def test_two_latent_values_for_each_store():
     experiment = VaryingStoresExperiment(n=12)
     data, posterior = fitted(spiked(experiment), 12)
@@ -190,7 +192,8 @@ def test_two_latent_values_with_counts_are_calibrated_and_agree_with_nuts():
     assert results["calibration_p_value"].item() > 0.01
 
 
-@pytest.mark.parametrize("covariates", [6, slow(24)])
+@pytest.mark.slow
+@pytest.mark.parametrize("covariates", [6, (24)])
 def test_many_correlated_parameters_are_sampled_with_common_draws(covariates):
     experiment = own.Regression(n=60, covariates=covariates)
     data, posterior = fitted(spiked(experiment), 24)

@@ -38,6 +38,7 @@ def by_nuts(datasets):
     return scenario(simulation={"engine": "nuts", "datasets": datasets})
 
 
+@pytest.mark.slow
 def test_the_whole_comparison_runs_on_nuts_and_repeats():
     results, exact = patro_sim.run(by_nuts(104)), patro_sim.solve(scenario())
     assert results["engine"].item() == "nuts"

@@ -27,6 +27,7 @@ def test_a_compiled_density_keeps_the_order_of_its_operations():
     np.testing.assert_array_equal(compiled(points, 2.1), rearrangeable(points, 2.1))
 
 
+@pytest.mark.slow
 def test_a_model_compiled_for_nuts_does_too():
     with pm.Model() as model:
         pm.Deterministic("y", rearrangeable(pm.Normal("x"), pm.Data("scale", 2.1)))

@@ -170,6 +170,7 @@ def test_a_point_mass_is_not_lost_in_a_large_rough_table():
     assert found == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_quantile_that_hops_between_point_masses_has_the_regret_of_a_plain_grid():
     weights, places, level = np.array([0.29, 0.46, 0.25]), np.array([-0.99, -0.23, 1.53]), 0.957
     heterogeneity = {"on": "effect_variance", "alpha": 4.0, "beta": 1.5, "upper": 2.0}

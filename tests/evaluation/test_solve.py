@@ -117,6 +117,7 @@ PRIORS = CONTINUOUS | CONTINUOUS.map(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     PRIORS,

@@ -20,12 +20,14 @@ SERIES = np.random.default_rng(0).normal(size=40).cumsum()
 TIME = np.arange(40.0)
 
 
+@pytest.mark.slow
 def test_parameters_are_matched_by_name():
     decision = patro_sim.decide(models.PLAIN, model=models.reordered())
     assert decision["posterior_mean"].item() == pytest.approx(-0.024138, abs=0.003)
     assert decision["posterior_sd"].item() == pytest.approx(0.45486, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_model_with_named_dimensions_is_decided():
     decision = patro_sim.decide(models.PLAIN, model=models.named_dimensions())
     assert decision["posterior_mean"].item() == pytest.approx(0.25, abs=0.003)

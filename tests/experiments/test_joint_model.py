@@ -141,6 +141,7 @@ def test_an_edit_to_what_the_model_reads_is_seen():
     assert (before, joint_model_of(Own(n=4), PRIOR).se) == pytest.approx((0.5, 1.5))
 
 
+@pytest.mark.slow
 def test_the_density_of_a_point_is_that_of_its_named_parameters():
     joint = joint_model_of(Orders(n=4), PRIOR)
     draws = joint.draw_given(np.random.default_rng(0), np.array([0.3]))

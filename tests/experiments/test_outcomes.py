@@ -37,17 +37,18 @@ def test_solve_gives_the_reference_regrets(name):
     assert {rule: found[rule] for rule in expected} == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "datasets", "rules"),
     [
         ("binary", 8000, ON_THE_POSTERIOR),
         ("count", 8000, ON_THE_POSTERIOR),
         ("unknown_sigma", 8000, ON_THE_POSTERIOR),
-        slow("heavy_noise", 16_000, ON_THE_POSTERIOR),
+        ("heavy_noise", 16_000, ON_THE_POSTERIOR),
         # The regret of rules that act on the estimate varies more from one dataset to the next.
-        slow("binary", 48_000, ON_THE_ESTIMATE),
-        slow("count", 160_000, ON_THE_ESTIMATE),
-        slow("unknown_sigma", 24_000, ON_THE_ESTIMATE),
+        ("binary", 48_000, ON_THE_ESTIMATE),
+        ("count", 160_000, ON_THE_ESTIMATE),
+        ("unknown_sigma", 24_000, ON_THE_ESTIMATE),
     ],
 )
 def test_run_gives_the_reference_regrets_and_passes_its_checks(name, datasets, rules):
@@ -151,6 +152,7 @@ def test_error_bars_cover_the_exact_values_at_a_million_units_an_arm():
     assert (np.abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 150)).all(), covered
 
 
+@pytest.mark.slow
 def test_a_rule_that_follows_a_heavy_tailed_estimate_has_no_regret_to_report():
     settings = {"payoff": PAYOFFS["service"], "simulation.datasets": 500}
     results = patro_sim.run("outliers", overrides=settings)

@@ -29,6 +29,7 @@ class Paper(patro_sim.Experiment):
         return outcome[treated].mean() - outcome[~treated].mean(), se
 
 
+@pytest.mark.slow
 def test_a_switchback_from_a_scenario_file_matches_its_closed_form(cli):
     settings = "--set", "experiment.block=3", "--set", "simulation.datasets=28000"
     (cell,) = cli.json("solve", PLUGIN.with_suffix(".toml"), "--plugin", PLUGIN, *settings)["cells"]
@@ -61,6 +62,7 @@ def test_design_finds_a_size_that_is_all_but_the_best():
     assert gain(n) > 0.998 * max(map(gain, range(2, 1000)))
 
 
+@pytest.mark.slow
 def test_design_draws_datasets_that_cannot_be_listed(cli):
     """Student-t noise with a million degrees of freedom is normal, whose answer is exact."""
     path = REFERENCE / "experiments" / "heavy_noise.toml"
@@ -72,6 +74,7 @@ def test_design_draws_datasets_that_cannot_be_listed(cli):
     assert drawn["bayes"]["n"] == pytest.approx(int(best["n"]), rel=0.2)
 
 
+@pytest.mark.slow
 def test_one_sweep_may_integrate_some_cells_and_draw_others(cli):
     tables = '[{n=10, sigma=1}, {n=10, sigma=1, kind="student_t", nu=3}]'
     arguments = "--set", f"sweep.experiment={tables}", "--set", "simulation.datasets=500"

@@ -64,6 +64,7 @@ def two_arms(baseline):
     return model
 
 
+@pytest.mark.slow
 def test_noise_in_the_posteriors_does_not_flatter_bayes():
     """Under a normal prior PATRO is the Bayes rule, so any gap here is the method's own error."""
     results = patro_sim.run(

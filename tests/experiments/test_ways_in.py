@@ -78,8 +78,9 @@ def generated(seed):
     return treated, rng.poisson(4 + 2 * treated).astype(float), rng
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::patro_sim.Caution")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
 def test_every_way_in_gives_the_posterior_of_a_grid(cli, seed):
     treated, orders, _ = generated(seed)
     base, effect = np.meshgrid(np.linspace(-1, 4, 400), np.linspace(-3, 3, 400))
@@ -111,6 +112,7 @@ def test_a_gap_given_through_pm_observe_is_named():
         patro_sim.decide(PAYOFF, model=pm.observe(model, {"sales": np.array([1, np.nan, 2])}))
 
 
+@pytest.mark.slow
 def test_a_switchback_keeps_its_order(cli):
     flags = "--plugin", f"{SWITCHBACK}.py", "--set", "sweep={}", "--treatment", "on"
     command = (
@@ -125,6 +127,7 @@ def test_a_switchback_keeps_its_order(cli):
     assert "experiment's order" in cli.refusal(*command, "--set", "experiment.block=3")
 
 
+@pytest.mark.slow
 def test_a_field_called_treated_is_the_assignment():
     experiment = classes.Assigned(treated=np.array([1, 1, 1, 1, 0, 0, 0, 0]))
     outcomes = [2.5, 1.5, 3, 1, 0.5, -0.5, 1, -1]
@@ -135,6 +138,7 @@ def test_a_field_called_treated_is_the_assignment():
     assert read["posterior_mean"].item() == pytest.approx(1.379, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::patro_sim.Caution")
 def test_an_edited_class_gets_a_new_answer(monkeypatch):
     for start, noise in (1, 1.0), (3, 1.0), (3, 2.0):
@@ -157,6 +161,7 @@ def test_a_tuned_whole_number_keeps_to_its_bounds():
     assert json.loads(found["parameters"].sel(rule="margin").item()) == {"k": 1}
 
 
+@pytest.mark.slow
 def test_parameters_may_be_named_like_dimensions():
     outcomes = np.array([0.2, -0.4, 0.1, 1.3, 0.9, 1.6])
     found = patro_sim.decide(PLAIN, observed=outcomes, experiment=classes.Named(n=6))

@@ -13,7 +13,7 @@ import pytest
 import patro_sim
 from patro_sim import InputError
 from patro_sim._jobs import folder, runner
-from tests.cases import NORMAL, STUDENT, scenario, slow
+from tests.cases import NORMAL, STUDENT, scenario
 from tests.own_payoffs import OwnNewsvendor
 
 
@@ -66,9 +66,10 @@ def test_a_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     assert_same(remote, patro_sim.run(sweep(6_000_000), payoff=OwnNewsvendor()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stop",
-    [slow(signal.SIGINT), signal.SIGKILL],
+    [(signal.SIGINT), signal.SIGKILL],
     ids=["Ctrl-C", "kill -9"],
 )
 def test_a_stopped_command_resumes_to_the_numbers_of_an_unbroken_run(cli, stop):
@@ -128,6 +129,7 @@ def test_a_full_disk_loses_only_the_work_since_the_last_save(monkeypatch):
     assert_same(resumed, patro_sim.run(sweep(1_000_000)))
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_extended_but_never_shortened_or_replaced_unasked():
     run(sweep(300_000))
     assert_same(run(sweep(900_000)), patro_sim.run(sweep(900_000)))

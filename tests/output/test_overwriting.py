@@ -25,7 +25,7 @@ COMMANDS = {
     "run": (("run", "plain", *QUICK, "--out", "out"), ["report.html", "tables/rules.tex"]),
     "decide": ((*SITES, "--out", "out"), ["decision.html"]),
 }
-SLOW = {"run", "decide"}
+SLOW = {"run", "decide", "hedge"}
 
 
 @pytest.fixture(autouse=True)
@@ -91,6 +91,7 @@ def test_a_file_that_the_user_names_is_replaced(cli):
     assert not Path(RECORD).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stress", "hedge", "design", "sites", "fit-prior"])
 def test_output_with_no_record_is_known_as_an_earlier_releases_is(cli, name):
     command, _ = COMMANDS[name]
@@ -99,6 +100,7 @@ def test_output_with_no_record_is_known_as_an_earlier_releases_is(cli, name):
     assert cli(*command).exit_code == 0
 
 
+@pytest.mark.slow
 def test_an_earlier_releases_report_is_known_by_its_listing(cli):
     shutil.copy(ROOT / "tests/stored/format_1.nc", "out/results.nc")
     for name in "rules", "stale", "mine":

@@ -47,6 +47,7 @@ def test_the_newsvendor_order_is_stockpyls():
 WITH_COST = PAYOFFS["newsvendor"] | {"rollout_cost": 3.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [NORMAL, SPIKE], ids=["normal", "point mass"])
 def test_the_newsvendor_as_a_users_payoff_gives_the_built_in_numbers(prior):
     own, built_in = (

@@ -185,6 +185,7 @@ def test_the_error_of_an_adjusted_lift_is_the_jackknifes():
     assert lift(frame).se == pytest.approx(without.std() * 159**0.5, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [[], ["pair", "week"]])
 def test_intervals_that_allow_for_few_units_cover_and_the_usual_ones_do_not(strata):
     runs, rng, design = 2000, np.random.default_rng(0), panel(0, 10, ragged=False)

@@ -111,6 +111,7 @@ def sound_pilot(seed):
     return pd.DataFrame({"w": treated, "y": 20 + noise + rng.normal() * treated, **columns})
 
 
+@pytest.mark.slow
 def test_sound_pilots_seldom_draw_a_warning():
     documents = PLAIN, IN_PERCENT | {"prior": NORMAL | {"sigma": 5}}
     found = [lines(decide(documents[k // 4 % 2], sound_pilot(k))) for k in range(80)]

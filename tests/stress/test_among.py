@@ -51,7 +51,8 @@ def moments(prior):
     return mean, np.dot(prior["w"], variances + (means - mean) ** 2), lows.min(), highs.max()
 
 
-@pytest.mark.parametrize(("among", "size"), [slow("bell", 2), ("any", 3)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("among", "size"), [("bell", 2), ("any", 3)])
 def test_the_reference_values_are_reached_with_few_components(cli, among, size):
     found = cli.json("stress", SCENARIO, "--among", among, "--out", "out")
     least = EXPECTED[among]["gap_to_bayes_at_least"]
@@ -123,6 +124,7 @@ def test_the_datasets_that_the_starts_climb_on_give_nearly_the_true_gap(name):
     assert search._judge(candidate, []).gap == pytest.approx(true, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_users_rule_is_tuned_to_each_prior():
     """With no action to set, the tuned rule can copy Bayes, and the fixed one cannot."""
     rules = {"tuned": Cautious(k="tune"), "fixed": Cautious(k=1)}

@@ -90,6 +90,7 @@ def test_the_gap_by_dataset_adds_up_to_the_gap():
     assert area == pytest.approx(found["worst_gap"].item(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_narrow_flaw_in_a_users_rule_is_found(cli):
     Path("mine.py").write_text(PLUGIN)
     rule = "--set", "rules.a b={kind='superstitious', unlucky=2.3}", "--rule", "a b"

@@ -27,6 +27,7 @@ def assert_matches(found, case):
     assert 0.99 * case["at_least"] <= found["lower_bound"] <= 1.001 * case["reached"]
 
 
+@pytest.mark.slow
 def test_stray_effects_are_hedged_and_the_other_commands_bear_it_out(cli):
     case = EXPECTED["normal"]
     found = cli.json("hedge", FOLDER / "normal.toml", *flags(case), "--out", "out")
@@ -54,6 +55,7 @@ def test_rivals_get_the_reference_weights(cli):
     assert weights == pytest.approx(case["weights"], abs=0.01) and found["warnings"] == []
 
 
+@pytest.mark.slow
 def test_with_counts_the_bounds_are_said_to_stay_apart(cli):
     case = EXPECTED["binary"]
     found = cli.json("hedge", FOLDER / "binary.toml", *flags(case), "--out", "out")
@@ -115,6 +117,7 @@ def test_a_users_payoff_is_hedged_as_its_built_in_twin_is():
     assert found["gap_to_bayes"] == pytest.approx(EXPECTED["normal"]["reached"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_gap_that_is_infinite_before_the_hedge_is_not_given_a_number():
     """A normal prior shrinks huge effects in proportion, and a Cauchy's have no mean."""
     cauchy = {"dist": "Cauchy", "alpha": 0.0, "beta": 0.5}

@@ -10,6 +10,7 @@ from tests.cases import FAULTS
 STRAYS = {"contaminate": 0.1, "lower": -0.0123, "upper": 0.0123, "rule": "bayes"}
 
 
+@pytest.mark.slow
 def test_the_worst_place_is_found():
     found = patro_sim.stress(FAULTS / "unknown_sigma.toml", **STRAYS)
     assert found["worst_gap"].item() == pytest.approx(0.000244, abs=5e-7)
