@@ -95,9 +95,7 @@ def _one_row_a_test(named: dict[str, Column], layout: ArchiveLayout) -> Array:
     kept = np.logical_and.reduce([filled([column]) for column in results])
     if layout.latest:
         order = ordered(named[layout.latest], layout.decimal, "--latest")
-        if (undated := kept & np.isnan(order.places)).any():
-            raise order.column.fault(int(undated.argmax()), "is missing, so has no order.")
-        kept = last_rows(tests, np.where(kept, order.places, np.nan))
+        kept = last_rows(tests, order, kept)
     kept[kept] = first_rows((tests * rows + groups_of(results, rows))[kept])
     if (second := ~first_rows(tests[kept])).any():
         advice = "" if layout.latest else "For running totals, add --latest. "

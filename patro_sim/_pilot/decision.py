@@ -98,8 +98,8 @@ def on_estimate(
     def observe(cell: Cell, data: object = None) -> Observation:
         return from_estimate(cell, effect, se, df, lower_is_better)
 
-    seen, own = observe(cell), Remarks()
-    decision = Decision.of(cell, seen, own)
+    seen = observe(cell)
+    decision = Decision.of(cell, seen, Remarks())
     scale = signs.about_scale(cell, None)
     remarks.warn(WhatIf(cell, None, observe, seen, decision.bayes).tell(scale))
     remarks.warn(_scales_apart(cell, seen), None if df < np.inf else conflicts.given_se(cell, se))

@@ -74,11 +74,13 @@ def first_rows(groups: Array) -> Array:
     return first
 
 
-def last_rows(groups: Array, places: Array) -> Array:
-    """Those at their group's last place. A row whose place is NaN is never one."""
+def last_rows(groups: Array, order: Order, among: Array) -> Array:
+    """Of the rows `among`, those at their group's last place. Each of them must have a place."""
+    if (undated := among & np.isnan(order.places)).any():
+        raise order.column.fault(int(undated.argmax()), "is missing, so has no order.")
     last = np.full(groups.max() + 1, -np.inf)
-    np.fmax.at(last, groups, places)
-    return places == last[groups]
+    np.fmax.at(last, groups[among], order.places[among])
+    return among & (order.places == last[groups])
 
 
 def steps_within(groups: Array, places: Array, amounts: Array) -> tuple[Array, Array]:

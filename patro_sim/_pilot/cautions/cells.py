@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from patro_sim._pilot.cautions.clues import VARIANCES
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.data.units import units_of
@@ -15,7 +16,6 @@ from patro_sim._tables.options import Condition, named_as
 from patro_sim._tables.outliers import missing_code, wild_values
 
 _ERRORS = "se sem stderr error err"
-_VARIANCES = "variance var"
 _COSTS = "wait waiting delay latency churn defects errors complaints"
 _SAVINGS = "no neg negative minus non not saved saving savings avoided reduction drop free log"
 
@@ -79,7 +79,7 @@ def other_spread(data: Data) -> Advice | None:
     if named_as(layout.sd, _ERRORS):
         what, edit = "a standard error", f"multiply it by the square root of {layout.n!r}"
         sd = given * np.sqrt(to_counts(columns[layout.n], layout.decimal))
-    elif named_as(layout.sd, _VARIANCES):
+    elif named_as(layout.sd, VARIANCES):
         what, edit, sd = "a variance", "take its square root", np.sqrt(np.abs(given))
     else:
         return None

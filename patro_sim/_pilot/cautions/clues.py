@@ -16,6 +16,7 @@ from patro_sim._tables.columns import Column
 from patro_sim._tables.order import Order, times_among
 
 IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
+VARIANCES = "variance var"
 REPEATED = 0.05  # of the rows; fewer repeats hardly change the standard error
 
 

@@ -10,6 +10,7 @@ from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.remarks import counted
 from patro_sim._tables.advice import Advice
 from patro_sim._tables.columns import selected
+from patro_sim._tables.picking import first_rows
 
 _RARE = 1e-3
 _MATTERS = 0.05  # of the rows; fewer copies hardly change the standard error
@@ -26,8 +27,7 @@ def duplicated_rows(clues: Clues) -> Advice | None:
     alike = _alike(data)
     if alike is None or not _are_copies(data, alike):
         return None
-    copy = np.ones(len(alike.codes), dtype=bool)
-    copy[alike.firsts] = False
+    copy = ~first_rows(alike.codes)
     rows = data.table[0].rows
     first = int(copy.argmax())
     sign = (

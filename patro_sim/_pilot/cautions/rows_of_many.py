@@ -6,7 +6,7 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.cautions.clues import IDS, Clues
+from patro_sim._pilot.cautions.clues import IDS, VARIANCES, Clues
 from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
 from patro_sim._pilot.data.records import Categories
 from patro_sim._tables.advice import Advice
@@ -17,7 +17,6 @@ from patro_sim._tables.options import named_as
 _COUNTS = "n count size users visitors units trials customers participants impressions nobs"
 _FREQUENCIES = f"{_COUNTS} freq frequency people persons cases obs rows records weight"
 _SDS = "sd std stdev stddev deviation"
-_VARIANCES = "variance var"
 _MEANS = "mean avg average"
 _TOTALS = "total sum"
 _EVENTS = "rate conversions successes converted clicks"
@@ -89,7 +88,7 @@ def summaries(clues: Clues) -> Advice | None:
     if layout.n or layout.unit or layout.frequency:
         return None
     counts = [c.name for c in clues.unused if named_as(c.name, _COUNTS) and _counts_many(c)]
-    spreads = [c.name for c in clues.unused if named_as(c.name, f"{_SDS} {_VARIANCES}")]
+    spreads = [c.name for c in clues.unused if named_as(c.name, f"{_SDS} {VARIANCES}")]
     # A row for each user or store may well have a count beside a total, so it takes more than that.
     events = named_as(layout.measure, _EVENTS)
     few = rows <= _FEW_SUMMARIES and named_as(layout.measure, f"{_MEANS} {_TOTALS}")

@@ -18,11 +18,9 @@ from patro_sim._tables.picking import groups_of, last_rows, ordered
 def latest_rows(columns: dict[str, Column], layout: Layout, remarks: Remarks) -> Array:
     """The last filled row of each arm; or of each of its strata and units, if there are any."""
     order = ordered(columns[layout.latest or ""], layout.decimal, "--latest")
-    has_outcome = filled([columns[layout.measure]])
-    refuse(order.column, np.isnan(order.places) & has_outcome, "is missing, so has no order.")
     names = layout.treatment or "", *layout.unit, *layout.stratum
     groups = groups_of([columns[name] for name in names], len(order.places))
-    last = last_rows(groups, np.where(has_outcome, order.places, np.nan))
+    last = last_rows(groups, order, filled([columns[layout.measure]]))
     ends = [order.spelled(place) for place in np.unique(order.places[last])]
     if len(ends) > 1:
         remarks.warn(
