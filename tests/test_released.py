@@ -1,6 +1,7 @@
-"""What version 0.1.0 made public stays: arguments, flags, JSON keys and variables.
+"""What a release made public stays: arguments, flags, scenario keys, JSON keys and numbers.
 
-`stored/released.json` is what `public` gave under that version. Never write it again.
+`stored/released.json` is what `public` gave under version 0.1.0, and `stored/released_0_2.json`
+what it and `figures` gave under 0.2.0. Never write either again.
 """
 
 import inspect
@@ -16,16 +17,22 @@ import typer
 
 import patro_sim
 from patro_sim._cli.app import app
+from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._experiments.user import UserModel
 from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job
+from patro_sim._payoffs.registry import BUILT_IN
+from patro_sim._rules.registry import KINDS
 from patro_sim._scenario.loading import load
-from tests.cases import FAULTS, ROOT, scenario
+from patro_sim._scenario.schema import SimulationSpec
+from tests.cases import FAULTS, REFERENCE, ROOT, scenario
 
 UNITS = FAULTS / "sound_data.csv"
 ARCHIVE = FAULTS / "two_peaks.csv"
 FEW = {"experiment.n": 10, "simulation.datasets": 1000}
 NUTS = {"experiment.n": 10, "simulation.datasets": 8, "simulation.engine": "nuts"}
+STRAYS = {"contaminate": 0.1, "lower": -2, "upper": 2}
+COLUMNS = {"treatment": "w", "outcome": "y"}
 CALLS = {
     "solve": ("solve", ["newsvendor"], {"overrides": {"sweep.experiment.n": [10, 20]}}),
     "solve belief": ("solve", ["wrong_belief"], {"overrides": FEW}),
@@ -38,6 +45,37 @@ CALLS = {
     "fit-prior": ("fit-prior", [ARCHIVE], {"effect": "effect", "se": "se"}),
     "design": ("design", ["plain"], {"population": 1000}),
     "scenarios": ("scenarios", [], {}),
+    "solve binary": ("solve", ["conversions"], {}),
+    "solve heterogeneous": ("solve", ["heterogeneous"], {}),
+    "solve unknown sigma": ("solve", ["unknown_sigma"], {}),
+    "solve drawn": ("solve", ["outliers"], {"overrides": FEW}),
+    "run batched": ("run", ["counts"], {"overrides": FEW, "report": False}),
+    "simulate heterogeneous": ("simulate", ["heterogeneous"], {"overrides": FEW, "out": "u.csv"}),
+    "simulate binary": ("simulate", ["conversions"], {"overrides": FEW, "out": "units.csv"}),
+    "decide student": ("decide", ["mostly_null"], {"effect": 1.3, "se": 0.6, "df": 6}),
+    "decide heterogeneous": ("decide", ["heterogeneous", UNITS], COLUMNS),
+    "decide unknown sigma": ("decide", ["unknown_sigma", UNITS], COLUMNS),
+    "decide outliers": ("decide", ["outliers", UNITS], COLUMNS),
+    "decide sites": (
+        "decide",
+        ["newsvendor"],
+        {"effect": 0.3, "se": 0.6, "sites": FAULTS / "sites_flat.csv", "site": "store"},
+    ),
+    "design drawn": ("design", ["outliers"], {"population": 60, "overrides": FEW}),
+    "stress": ("stress", ["newsvendor"], STRAYS),
+    "stress among": ("stress", ["newsvendor"], {"among": "any"}),
+    "stress drawn": ("stress", ["outliers"], STRAYS),
+    "hedge": ("hedge", ["newsvendor"], STRAYS),
+    "hedge rivals": ("hedge", ["newsvendor"], {"rival": REFERENCE / "hedge" / "rival_1.toml"}),
+}
+SLOW = ("run", "solve drawn", "decide outliers", "design drawn", "stress", "hedge")
+# Figures that involve no draws, and so must not move.
+FIGURES = {
+    "solve": "regret",
+    "decide": "expected_gain",
+    "design": "expected_gain",
+    "stress": "worst_gap",
+    "hedge": "unhedged_gap_to_bayes",
 }
 
 
@@ -60,6 +98,19 @@ def flags():
             yield from (f"{name} {flag}" for flag in (*each.opts, *each.secondary_opts))
 
 
+def classes():
+    for cls in patro_sim.Experiment, patro_sim.Payoff, patro_sim.Rule:
+        names = {*vars(cls), *cls.model_fields} - set(dir(pydantic.BaseModel))
+        yield from (f"{cls.__name__}.{name}" for name in names if not name.startswith("_"))
+
+
+def scenario_keys():
+    tables = {"experiment": EXPERIMENTS, "payoff": BUILT_IN, "rules": KINDS}
+    for table, kinds in (tables | {"simulation": {"": SimulationSpec}}).items():
+        for kind, cls in kinds.items():
+            yield from (f"{table} {kind}: {key}" for key in cls.model_fields)
+
+
 def json_keys(value, path=""):
     """Dotted paths to the values, each with its type. Rules share their keys."""
     if isinstance(value, dict):
@@ -75,7 +126,7 @@ def json_keys(value, path=""):
         yield f"{path}: {'number' if type(value) in (int, float) else type(value).__name__}"
 
 
-def outputs(cli, command, given, options):
+def outputs(cli, command, given, options, result):
     words = []
     for name, value in options.items():
         if name == "overrides":
@@ -83,27 +134,49 @@ def outputs(cli, command, given, options):
         else:
             words.append(f"--no-{name}" if value is False else f"--{name}={value}")
     yield from json_keys(cli.json(command, *given, *words))
-    result = getattr(patro_sim, command.replace("-", "_"))(*given, **options)
     if not isinstance(result, dict):
         yield from (f"{name}[{', '.join(each.dims)}]" for name, each in result.variables.items())
         yield from (f"attrs[{name}]" for name in result.attrs)
 
 
+LISTED = {each.__name__: each for each in (arguments, flags, classes, scenario_keys)}
+
+
 def public(cli, part):
-    listed = {"arguments": arguments, "flags": flags}
-    return set(listed[part]() if part in listed else outputs(cli, *CALLS[part]))
+    """The names that one part of the interface offers, and its figures by rule."""
+    if part in LISTED:
+        return set(LISTED[part]()), {}
+    command, given, options = CALLS[part]
+    result = getattr(patro_sim, command.replace("-", "_"))(*given, **options)
+    return set(outputs(cli, command, given, options, result)), figures(part, result)
+
+
+def figures(part, result):
+    name = FIGURES.get(CALLS[part][0])
+    if name is None or "drawn" in part or "among" in part:
+        return {}
+    if "rule" not in result[name].dims:
+        return {"": result[name].values.tolist()}
+    return {rule: result[name].sel(rule=rule).values.tolist() for rule in result["rule"].values}
+
+
+def stored(name):
+    return json.loads((ROOT / "tests" / "stored" / name).read_text())
 
 
 @pytest.mark.parametrize(
     "part",
     [
-        pytest.param(part, marks=[pytest.mark.slow] * part.startswith("run "))
-        for part in ("arguments", "flags", *CALLS)
+        pytest.param(part, marks=[pytest.mark.slow] * part.startswith(SLOW))
+        for part in (*LISTED, *CALLS)
     ],
 )
 def test_nothing_that_was_released_is_gone(cli, part):
-    released = json.loads((ROOT / "tests" / "stored" / "released.json").read_text())[part]
-    assert sorted(set(released) - public(cli, part)) == []
+    names, found = public(cli, part)
+    latest = stored("released_0_2.json")[part]
+    assert sorted({*stored("released.json").get(part, ()), *latest["names"]} - names) == []
+    for rule, figure in latest["figures"].items():
+        assert found[rule] == pytest.approx(figure, rel=2e-3), rule
 
 
 class Shifted(patro_sim.Payoff):
