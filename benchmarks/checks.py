@@ -19,11 +19,11 @@ from patro_sim._checks.audit import audit, audit_status
 from patro_sim._checks.calibration import FALSE_ALARM_RATE, uniformity_p_value
 from patro_sim._checks.fits import fit_dataset
 from patro_sim._checks.predictive import loo_pit_status, predictive_status
-from patro_sim._engines.exact.conjugate import Conjugate
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
-from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import preparing
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.conjugate import Conjugate
 from patro_sim._scenario.loading import load
+from patro_sim._table.lookup import Simulator
 from tests import faulty_engines, own_models, stand_ins
 from tests.cases import NORMAL, REFERENCE, scenario
 
@@ -90,7 +90,7 @@ def hierarchical(rng):
     row("Sound data, by NUTS", *diagnostics.MODEL_CHECKS)
     for keys in {"weeks": 4}, {"weeks": 1}, {"weeks": 2, "counts": True}:
         document = {"prior": NORMAL, "payoff": {"kind": "plain"}}
-        joint = load(document, experiment=Stores(n=20, **keys)).cells[0].joint_model()
+        joint = load(document, experiment=Stores(n=20, **keys)).cells[0].model()
         states = {check: Counter() for check in diagnostics.MODEL_CHECKS}
         for _ in range(40):
             data = joint.draw_data(rng, joint.draw_truth(rng, 1))

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 import patro_sim
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._experiments.user import UserModel
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.records import estimates
+from patro_sim._models.user.own_prior import UserModel
 from patro_sim._scenario.loading import load
 from tests import own_models
 from tests.cases import REFERENCE

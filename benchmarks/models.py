@@ -11,8 +11,8 @@ import nutpie
 import pymc as pm
 
 from benchmarks.batched import by_product
-from patro_sim._experiments.joint import DATASET
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.base import DATASET
+from patro_sim._models.user.own_prior import UserModel
 from tests import gallery, own_models
 from tests.faults import models
 

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.targets import Target
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.base import Needs
 from patro_sim._scenario.loading import load
 from tests import own_models
 from tests.cases import NORMAL, REFERENCE, scenario
 
 
 def built_in(source):
-    return load(source).cells[0].joint_model()
+    return load(source).cells[0].model()
 
 
 def users(make):
@@ -21,7 +21,7 @@ def users(make):
 
 
 def engine(experiment):
-    return Batched.of(experiment, Integrand())
+    return Batched.of(experiment, Needs())
 
 
 def _inferring_from(wrong):

@@ -18,9 +18,9 @@ import typer
 import patro_sim
 from patro_sim._cli.app import app
 from patro_sim._experiments.registry import EXPERIMENTS
-from patro_sim._experiments.user import UserModel
 from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job
+from patro_sim._models.user.own_prior import UserModel
 from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._rules.registry import KINDS
 from patro_sim._scenario.loading import load

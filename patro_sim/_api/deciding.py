@@ -216,7 +216,7 @@ def decide(
         table = None if data is None else _read(data, layout, remarks, events, observed is None)
     advance(0.3)
 
-    from patro_sim._experiments.user import UserModel
+    from patro_sim._models.user.own_prior import UserModel
     from patro_sim._pilot.decision import as_dataset, on_array, on_data, on_estimate, on_model
 
     if table:

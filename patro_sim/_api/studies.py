@@ -94,11 +94,11 @@ def run(
     output = Output("run", [scenario, payoff, plugin], overwrite)
     folder = None if out is None else output.folder(out)
 
-    from patro_sim._experiments.user import UserModel
     from patro_sim._jobs import folder as store
     from patro_sim._jobs.executors import open_pool
     from patro_sim._jobs.jobs import Job
     from patro_sim._jobs.runner import run_jobs
+    from patro_sim._models.user.own_prior import UserModel
     from patro_sim._report.common.words import notes
     from patro_sim._results.dataset import assemble
     from patro_sim._results.featured import featured_cell

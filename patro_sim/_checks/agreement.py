@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from patro_sim._checks.calibration import FALSE_ALARM_RATE
-from patro_sim._engines.base import Posterior
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Posterior
 
 type Finding = Literal["agrees", "differs", "separate modes", "NUTS unreliable"]
 

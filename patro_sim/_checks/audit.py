@@ -14,13 +14,13 @@ from patro_sim._checks.agreement import (
     distribution_function,
 )
 from patro_sim._checks.status import Status
-from patro_sim._engines.base import Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
 from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, NutsFit, variance_of_a_difference
 from patro_sim._errors import InputError
-from patro_sim._experiments.joint import Datasets, JointModel
+from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Posterior
 
 AUDITED_DATASETS = 12
 _CANDIDATES = 100  # datasets, among which the hardest are sought
@@ -42,7 +42,7 @@ _NO_VERDICT = NO_VERDICT | {
 }
 
 
-def audit(world: JointModel, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
+def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
     """The `fit_…` variables. Every other dataset is among the hardest that a first try accepts."""
     data = world.draw_data(rng, world.draw_truth(rng, _CANDIDATES))
     _, diagnostic, passed = engine.methods[0].attempt(data, rng)
@@ -60,7 +60,7 @@ def audit(world: JointModel, engine: Batched, rng: np.random.Generator) -> dict[
 
 
 def _audit_one(
-    engine: Batched, data: Datasets, rng: np.random.Generator, steps_left: int
+    engine: Batched, data: Array, rng: np.random.Generator, steps_left: int
 ) -> tuple[dict[str, Array], int]:
     """One dataset's figures, and the leapfrog steps that they took."""
     joint = engine.experiment
@@ -96,12 +96,14 @@ def _row(
 
 
 def _second_opinion(
-    joint: JointModel, data: Datasets, other: Posterior, rng: np.random.Generator
+    joint: Model, data: Array, other: Posterior, rng: np.random.Generator
 ) -> tuple[Finding, int]:
     """A new fit with shorter steps, judged chain by chain; and the number of those steps."""
     part = joint.prior.parts[0] if joint.prior else None
     try:
-        fit = sampling.sample(joint.conditioned(part, data, rng), rng, **_SECOND_FIT)
+        fit = sampling.sample(
+            joint.conditioned(part, data, joint.units_given(rng, data)), rng, **_SECOND_FIT
+        )
     except RuntimeError:
         return "NUTS unreliable", 0
     draws = np.asarray(fit["posterior"][joint.effect_name])

@@ -8,12 +8,12 @@ import xarray as xr
 
 from patro_sim._checks.agreement import distribution_function
 from patro_sim._checks.replicates import SAMPLE, replicate
-from patro_sim._engines.base import Engine, Integrand, Posterior
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.nuts import sampling
-from patro_sim._experiments.joint import Datasets, Draws, JointModel, stored_name
+from patro_sim._models.base import Model, Parameters, stored_name
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Engine, Needs, Posterior
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
 
@@ -23,8 +23,8 @@ _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
 def fit_dataset(
-    joint: JointModel,
-    data: Datasets,
+    joint: Model,
+    data: Array,
     outcomes: Array | None,
     rng: np.random.Generator,
     engine: str = "auto",
@@ -42,7 +42,7 @@ def fit_dataset(
         share, part = likeliest
         joint = replace(joint, prior=Prior((1.0,), (part,)))  # type: ignore[type-var]
 
-    model = joint.model_of(part, data, outcomes)
+    model = joint.conditioned(part, data, outcomes)
     fit = sampling.sample(model, rng, **settings)
     if fit["sample_stats"]["diverging"].any():
         fit = sampling.sample(model, rng, **sampling.CAREFUL | settings)
@@ -71,7 +71,7 @@ def fit_dataset(
     if total is not None:
         whole = _by_draw({"all": total}, posterior)
         groups["log_likelihood"] = whole.merge(groups.get("log_likelihood", {}))
-    if other := _without_nuts(fastest_engine(joint, Integrand(), engine), data, rng):
+    if other := _without_nuts(fastest_engine(joint, Needs(), engine), data, rng):
         name, without_nuts = other
         cdf = distribution_function(without_nuts, posterior["effect"].values)
         groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": name})
@@ -92,14 +92,14 @@ def _as_stored(posterior: xr.Dataset, effect_name: str) -> xr.Dataset:
     return posterior.rename({effect_name: "effect"} | taken)
 
 
-def _by_draw(draws: Draws, posterior: xr.Dataset) -> xr.Dataset:
+def _by_draw(draws: Parameters, posterior: xr.Dataset) -> xr.Dataset:
     shape = posterior["effect"].shape
     variables = {stored_name(name): (SAMPLE, each.reshape(shape)) for name, each in draws.items()}
     return xr.Dataset(variables, {dim: posterior[dim] for dim in SAMPLE})
 
 
 def _without_nuts(
-    engine: Engine, data: Datasets, rng: np.random.Generator
+    engine: Engine, data: Array, rng: np.random.Generator
 ) -> tuple[str, Posterior] | None:
     """The engine's name and posterior, unless it would use NUTS, which cannot check itself."""
     if isinstance(engine, Batched):
@@ -109,13 +109,13 @@ def _without_nuts(
 
 
 def _likeliest_part(
-    joint: JointModel, data: Datasets, rng: np.random.Generator
+    joint: Model, data: Array, rng: np.random.Generator
 ) -> tuple[float, Component] | None:
     """The prior's likeliest continuous part given the data, and its probability."""
     assert joint.prior is not None
     parts, shares = joint.prior.parts, np.ones(1)
     if len(parts) > 1:
-        shares = fastest_engine(joint, Integrand(), "quadrature").fit(data, rng).shares[0]
+        shares = fastest_engine(joint, Needs(), "quadrature").fit(data, rng).shares[0]
     pairs = zip(shares, parts, strict=True)
     continuous = [(share, part) for share, part in pairs if isinstance(part, Component)]
     return max(continuous, key=lambda pair: pair[0], default=None)

@@ -14,7 +14,7 @@ import xarray as xr
 from patro_sim._checks.calibration import normal_scores, uniformity_p_value
 from patro_sim._checks.reweighting import ready_to_reweight
 from patro_sim._checks.status import Status, p_text
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import TINY, Array
 
 type OutcomeKind = Literal["binary", "rate", "count", "continuous"]
 
@@ -23,7 +23,6 @@ PREDICTIVE_LEVEL = 1e-3  # a report makes several such tests, and should seldom 
 _MOST_PARETO_K = 0.7  # ArviZ's limit for importance weights that can be trusted
 _LEAST_FOR_SHAPE = 5  # units; with fewer, skewness and the largest residual repeat the spread
 _CLEARLY_WIDER = 1.15  # a ratio of spreads past which a failure is put down to the spread
-_TINY = 1e-300  # keeps 0/0 at 0
 
 
 def observed(fit: xr.DataTree) -> Array:
@@ -119,7 +118,7 @@ def _statistics(outcomes: Array, kind: OutcomeKind) -> dict[str, Array]:
     found = {"spread": np.sqrt(variance), "mean": mean}
     if units >= _LEAST_FOR_SHAPE:
         found["largest residual"] = np.sqrt(squares.max(axis=1))
-        found["skewness"] = (squares * residuals).mean(axis=1) / (variance**1.5 + _TINY)
+        found["skewness"] = (squares * residuals).mean(axis=1) / (variance**1.5 + TINY)
     return found
 
 
@@ -131,7 +130,7 @@ def _distance_from_median(values: Array) -> Array:
     low, median, high = np.quantile(values, [0.005, 0.5, 0.995], axis=1, keepdims=True)
     scale = np.where(values > median, high - median, median - low)
     scale = np.maximum(scale, values.std(axis=1, keepdims=True))
-    return np.abs(values - median) / (scale + _TINY)
+    return np.abs(values - median) / (scale + TINY)
 
 
 def predictive_status(fit: xr.DataTree) -> Status:

@@ -12,7 +12,7 @@ from pytensor.graph import graph_replace, vectorize_graph
 from pytensor.tensor.random.op import RandomVariable
 
 from patro_sim._compiling import INTERPRETED, Sampler, compile_graph, compiler_settings
-from patro_sim._experiments.joint import Predictive, checked_units
+from patro_sim._models.base import Predictive, checked_units
 from patro_sim._numerics.arrays import Array
 
 SAMPLE = ("chain", "draw")

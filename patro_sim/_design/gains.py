@@ -2,53 +2,26 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from patro_sim._engines.exact.corners import variance_corners
-from patro_sim._evaluation.study import Study
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import Array, Nodes, Quantities
+from patro_sim._study.study import Study
 
 _RARE = 1e-3  # of effects
-_VARIANCE_NODES = 20  # between two corners of the integrand
 _PRIOR_NODES = 4096
 _TAIL_SHARE = 0.1  # a Student-t prior reaches it near nu = 1.5
 
 
-def prior_mean(study: Study, function: Callable[[Array, Array], Array], *cuts: float) -> float:
-    """The mean of function(τ, σ1) under the true prior. It may jump at the `cuts`."""
-    world, problem = study.world, study.problem
-
-    def given(variance: float) -> float:
-        sigma = np.array(np.sqrt(variance))
-        edges = [float(problem.break_even(sigma[None])[0]), *cuts]
-        return world.prior.expect(
-            lambda effect: function(effect, sigma), study.integrand.tilts, edges
-        )
-
-    if not problem.noise_affects_payoff:
-        return given(problem.control_sigma**2)
-    part, offset = world.variance.component, world.variance.offset
-    rate = study.growth.variance.rate  # the function may grow like exp(rate·σ1²)
-    corners = variance_corners(world, problem.break_even)
-    if rate:
-        at_each = np.vectorize(lambda free: given(offset + free))
-        return part.expect(at_each, [partial(np.multiply, rate)], list(corners))
-    total = 0.0
-    for ends in pairwise([0, *corners, np.inf]):
-        piece = part.restricted(*ends)
-        nodes, weights = piece.log_scale_rule(_VARIANCE_NODES)
-        share = np.exp(piece.log_mass - part.log_mass)
-        total += share * (weights @ [given(offset + free) for free in nodes])
-    return float(total)
+def prior_mean(study: Study, function: Callable[[Array, Quantities], Array], *cuts: float) -> float:
+    return study.world.prior_mean(function, study.needs, *cuts)
 
 
 def oracle_gain(study: Study) -> float:
     """E[Π(τ|τ)⁺], the gain of one who knows the effect."""
     problem = study.problem
-    return prior_mean(study, lambda effect, sigma: np.maximum(problem.best_net(effect, sigma), 0))
+    return prior_mean(study, lambda effect, given: np.maximum(problem.best_net(effect, given), 0))
 
 
 def tested_gain(study: Study) -> float:
@@ -67,7 +40,7 @@ def untested_gain(study: Study) -> float:
         action = problem.best_action(np.array([effect]))
         return -prior_mean(study, partial(problem.net, action))
 
-    room = high - low + max(study.world.se, problem.control_sigma)
+    room = high - low + max(study.world.se, problem.sigma)
     options = {"xatol": 1e-4 * room}  # at its top, the gain loses only the square of that
     found = minimize_scalar(
         shortfall, bounds=(low - room, high + room), method="bounded", options=options
@@ -76,7 +49,7 @@ def untested_gain(study: Study) -> float:
     if not problem.has_closed_forms:  # a user's payoff may have a higher peak elsewhere
         effects = study.world.prior.draw(np.random.default_rng(0), _PRIOR_NODES)[None]
         weights = np.full(effects.shape, 1 / _PRIOR_NODES)
-        prior = Nodes(effects, weights, np.array(problem.control_sigma), np.zeros(1, dtype=int))
+        prior = Nodes(effects, weights, np.zeros(1, dtype=int))
         gain = max(gain, prior_mean(study, partial(problem.net, problem.bayes_action(prior))))
     rounding = 1e-10 * oracle_gain(study)
     return gain if gain > rounding else 0.0
@@ -89,8 +62,8 @@ def about_the_tail(study: Study, perfect: float) -> list[str]:
         return []
     large = prior.span(_RARE)[1]
 
-    def rare_gain(effect: Array, sigma: Array) -> Array:
-        return (effect > large) * np.maximum(problem.best_net(effect, sigma), 0)
+    def rare_gain(effect: Array, given: Quantities) -> Array:
+        return (effect > large) * np.maximum(problem.best_net(effect, given), 0)
 
     if (share := prior_mean(study, rare_gain, large) / perfect) < _TAIL_SHARE:
         return []

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._design.gains import oracle_gain, tested_gain
-from patro_sim._engines.choice import has_normal_likelihood
-from patro_sim._evaluation.existence import check_gain, check_regret
-from patro_sim._evaluation.integration.solution import Solution, solve_study
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.scores import ERROR_RATE
-from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.solution import Solution
 from patro_sim._experiments.base import Arms, has_own_assignment, resized
+from patro_sim._jobs.solving import solve_study
+from patro_sim._regret.scores import ERROR_RATE
 from patro_sim._scenario.schema import Cell
+from patro_sim._study.existence import check_gain, check_regret
+from patro_sim._study.study import Study
 
 SMALL_TEST = 50  # units, under which the rounding of the arms changes the gain noticeably
 _MODEST_TEST = 100  # units, for a study of which only the prior and the payoff are used
@@ -54,7 +54,7 @@ class Planner:
     @cached_property
     def quick(self) -> bool:
         """Whether a size takes a fraction of a second, and need not be whole."""
-        return has_normal_likelihood(self.everyone.world)
+        return self.everyone.world.normal_likelihood
 
     @property
     def drawn(self) -> bool:
@@ -120,15 +120,16 @@ class Planner:
         """Drawn datasets have the same seeds at every size, and other seeds if drawn `afresh`."""
         key = self.arms(n), afresh and self.drawn
         if key not in self._known:
-            self._known[key] = self._solve(n, Seeds(self.cell.simulation.seed, int(key[1])))
+            self._known[key] = self._solve(n, afresh=key[1])
             usual = _USUAL_SIZES_IF_QUICK if self.quick else _USUAL_SIZES
             self.report(1 - np.exp(-len(self._known) / usual))
         return self._known[key]
 
-    def _solve(self, n: float, seeds: Seeds) -> Outcome:
+    def _solve(self, n: float, afresh: bool) -> Outcome:
         rest = self.rolled_out(n)
         study = replace(self._study(n, rest), rough=not self.quick)
-        solution = solve_study(study, seeds=seeds, datasets=self.cell.simulation.datasets)
+        seeds = Seeds(self.cell.simulation.seed, int(afresh))
+        solution = solve_study(study, seeds, self.cell.simulation.datasets, audited=afresh)
         if self.cell.payoff.rollout_cost:
             oracle = oracle_gain(study)
         else:  # then the gain is in proportion to the units
@@ -141,7 +142,7 @@ class Planner:
         return Outcome(oracle, regret, error, error_rate, self._cautions(solution))
 
     def _cautions(self, solution: Solution) -> list[str]:
-        found = [*solution.study.cautions(), *solution.lineup.cautions()]
+        found = [*solution.study.cautions(), *solution.lineup.cautions(), *solution.failed_checks]
         stake = np.maximum(self.perfect_information_gain, solution.regret)
         rough = solution.error > _WORTH_A_WARNING * stake
         if rough.any() and not solution.drawn:

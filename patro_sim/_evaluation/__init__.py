@@ -1,1 +1,1 @@
-"""Weighted datasets and decisions to scores: by integration, or by Monte Carlo."""
+"""Tuning the rules, and then scoring them: by integration, by Monte Carlo, or on one dataset."""

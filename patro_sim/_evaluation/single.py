@@ -4,21 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import (
-    check_posterior_expectations,
-    check_regret,
-    own_model_cautions,
-)
-from patro_sim._evaluation.inference import Inference
-from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._experiments.joint import Datasets
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, tuned_keys
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import RuleError
+from patro_sim._study.existence import (
+    check_posterior_expectations,
+    check_regret,
+    own_model_cautions,
+)
+from patro_sim._study.inference import Inference
+from patro_sim._study.study import Study
 
 # One dataset can afford far more nodes than a table can; but fewer, if each node is slow.
 _RESOLUTION, _RESOLUTION_IF_SLOW = 64, 16
@@ -42,7 +41,7 @@ class Decisions:
 
 def at_full_resolution(study: Study) -> Study:
     """With as many nodes as one dataset can afford."""
-    slow = study.firm.observations > _MANY_OBSERVATIONS or study.firm.variance
+    slow = study.firm.observations > _MANY_OBSERVATIONS or study.mixes_curves
     return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION, gauss_order=0)
 
 
@@ -62,7 +61,7 @@ def _tuned_lineup(study: Study, seeds: Seeds) -> Lineup:
     return Lineup.of(study.sharpened(), seeds=seeds)
 
 
-def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
+def decide_dataset(study: Study, data: Array, seed: int = 1) -> Decisions:
     """Only posterior expectations must exist. Rules that cannot be tuned are left out."""
     check_posterior_expectations(study)
     seeds = Seeds(seed, 0)
@@ -82,8 +81,7 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
             fixed = study.growth.fixed_action
             study = replace(study, growth=replace(study.growth, stakes=fixed, near_miss=fixed))
             losses_exist = False
-    formula = study.firm.closed_form
-    if formula and formula.prior.normal and not formula.normal_errors:
+    if study.on_a_line and study.firm.prior.normal and not study.firm.normal_likelihood:
         # The paper's model would differ from the firm's only by ignoring the degrees of freedom.
         kept = {name: entry for name, entry in lineup.entries.items() if entry.prior != "normal"}
         lineup = replace(lineup, entries=kept)
@@ -100,7 +98,7 @@ def decide_dataset(study: Study, data: Datasets, seed: int = 1) -> Decisions:
         )
     margins, actions, gains = np.array(rows).T
     losses = losses if losses_exist else (np.nan, np.nan)
-    cautions += _about_the_posterior(inference, bool(study.firm.closed_form))
+    cautions += _about_the_posterior(inference, study.firm.exact)
     return Decisions(lineup, inference, margins > 0, actions, gains, losses, cautions)
 
 

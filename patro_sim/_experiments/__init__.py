@@ -1,1 +1,1 @@
-"""Experiments as PyMC models, one a file, and the datasets drawn from them."""
+"""What a scenario says of its experiment. Checking these keys imports nothing slow."""

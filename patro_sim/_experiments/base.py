@@ -17,7 +17,7 @@ from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import KeyProblem
 
 if TYPE_CHECKING:
-    from patro_sim._experiments.joint import JointModel
+    from patro_sim._models.base import Model
     from patro_sim._priors.prior import Prior
 
 # A field called `treated` is meant to take the place of the property.
@@ -176,9 +176,10 @@ class Experiment(BaseModel):
         known = float(sigma) if isinstance(sigma, int | float) and sigma > 0 else None
         return Traits(f'kind = "{kind_of(type(self))}"', known_sigma=known)
 
-    def _joint_model(self, prior: Prior, arms: Arms) -> JointModel:
+    def _model(self, prior: Prior, arms: Arms) -> Model:
         """With no shortcut, everything is worked out from `model`."""
-        from patro_sim._experiments.user import joint_model_of  # late: it imports PyMC
+        from patro_sim._models.user.building import stated_model_of
+        from patro_sim._models.user.experiment import ExperimentModel  # late: it imports PyMC
 
         if sum(arms) > limits.NUTS_UNITS:
             raise InputError(
@@ -191,7 +192,8 @@ class Experiment(BaseModel):
                 f"experiment.treated has the shape {sized.treated.shape}, but it needs an entry "
                 f"for each of the n = {sized.n} units. To follow n, make it a property."
             )
-        return joint_model_of(sized, prior)
+        estimate = sized.estimate if type(self).estimate is not Experiment.estimate else None
+        return ExperimentModel(stated_model_of(sized, STATED_MODELS), sized, prior, estimate)
 
     def _tables(self) -> dict[str, Any]:
         """The tables of a scenario that state this experiment."""
@@ -226,7 +228,3 @@ def has_own_assignment(experiment: Experiment) -> bool:
     """Whether `treated`, and not `gamma`, says which units are treated."""
     overridden = getattr(type(experiment), "treated", None) is not vars(Experiment)["treated"]
     return overridden or experiment._treated_key is not None
-
-
-def has_estimate(experiment: Experiment) -> bool:
-    return type(experiment).estimate is not Experiment.estimate

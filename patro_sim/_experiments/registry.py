@@ -3,12 +3,14 @@
 from typing import Any
 
 from patro_sim._experiments.base import Experiment
-from patro_sim._experiments.binary import BinaryExperiment
-from patro_sim._experiments.count import CountExperiment
-from patro_sim._experiments.heterogeneous import HeterogeneousExperiment
-from patro_sim._experiments.normal import NormalExperiment
-from patro_sim._experiments.student_t import StudentTExperiment
-from patro_sim._experiments.unknown_sigma import UnknownSigmaExperiment
+from patro_sim._experiments.built_in import (
+    BinaryExperiment,
+    CountExperiment,
+    HeterogeneousExperiment,
+    NormalExperiment,
+    StudentTExperiment,
+    UnknownSigmaExperiment,
+)
 from patro_sim._experiments.varying_stores import VaryingStoresExperiment
 
 EXPERIMENTS: dict[str, type[Experiment]] = {

@@ -3,11 +3,11 @@
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
+import pymc as pm
 from pydantic import Field
 
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Experiment, WholeNumber
-from patro_sim._experiments.deferred import pm
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import Positive
 

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from patro_sim._evaluation.integration.solution import Solution
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
-from patro_sim._evaluation.scores import Scores, score_directly
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Summaries
+from patro_sim._evaluation.solution import Solution
 from patro_sim._jobs.records import Record
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
 from patro_sim._numerics.tiling import X
+from patro_sim._regret.scores import Scores, score_directly
+from patro_sim._study.study import Study
+from patro_sim._table.lookup import Simulator
 
 _SCANNED = 2001  # datasets, among which each rule's threshold is first sought
 _RULE_POINTS, _PRIOR_POINTS, _PRIOR_BINS = 121, 401, 40
@@ -21,15 +20,14 @@ _LEAST_ATOM = 0.01  # the share of draws at one value that shows it to be a poin
 
 
 def of_rules(solution: Solution, simulator: Simulator) -> Record:
-    """Each rule's threshold and action against d, at the usual sample variance."""
-    coordinates = simulator.coordinates
-    variance = coordinates.usual_sample_variance
-    threshold = _thresholds(solution, simulator)
-    world = coordinates.experiment
-    se = world.se if variance is None else world.se_at(variance)[0]
-    marks = np.append(threshold[np.isfinite(threshold)], coordinates.centre[-1])
+    """Each rule's threshold and action against the estimate, with any other statistic typical."""
+    plane = solution.study.world.plane
+    y = plane.usual_y[1]
+    threshold = _thresholds(solution, simulator, y)
+    _, se = plane.x_given(y, 0.0)
+    marks = np.append(threshold[np.isfinite(threshold)], solution.study.problem.break_even())
     difference = np.linspace(marks.min() - _BELOW * se, marks.max() + _ABOVE * se, _RULE_POINTS)
-    data = Summaries(difference, None if variance is None else variance.repeat(_RULE_POINTS))
+    data, _ = plane.datasets_at(difference, np.full(_RULE_POINTS, y))
     scores, _ = score_directly(solution.study, solution.lineup.entries, data)
     return {
         "threshold": threshold,
@@ -39,16 +37,15 @@ def of_rules(solution: Solution, simulator: Simulator) -> Record:
     }
 
 
-def _thresholds(solution: Solution, simulator: Simulator) -> Array:
+def _thresholds(solution: Solution, simulator: Simulator, y: float) -> Array:
     """The first d at which each rule starts to roll out; NaN if it always does, or never."""
-    coordinates = simulator.coordinates
-    _, (y,) = coordinates.locate(Summaries(np.zeros(1), coordinates.usual_sample_variance))
+    datasets_at = simulator.sampler.grid.datasets_at
 
     def rolls_out(x: Array) -> Array:
         points = x, np.full(len(x), y)
         if solution.lineup.smooth:
             return Scores(simulator.weigh(*points)[0], len(simulator.names)).margin > 0
-        data = coordinates.summaries(*points)
+        data, _ = datasets_at(*points)
         return score_directly(solution.study, solution.lineup.entries, data)[0].margin > 0
 
     left, right = simulator.extent[X]
@@ -56,7 +53,7 @@ def _thresholds(solution: Solution, simulator: Simulator) -> Array:
     starts = np.diff(rolls_out(grid).astype(int), axis=0) > 0
     step = starts.argmax(axis=0)
     x = first_true(lambda x: rolls_out(x).diagonal(), grid[step], grid[step + 1])
-    threshold = coordinates.summaries(x, np.full(len(x), y)).difference
+    threshold = datasets_at(x, np.full(len(x), y))[0][:, 0]
     return np.where(starts.any(axis=0), threshold, np.nan)
 
 

@@ -11,18 +11,17 @@ from patro_sim._checks.agreement import NO_VERDICT
 from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._errors import Failure
-from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.joint import Datasets
 from patro_sim._jobs.executors import guarded
 from patro_sim._jobs.jobs import Job
 from patro_sim._numerics.arrays import Array
+from patro_sim._study.study import Study
 
 _CANDIDATES = 200
 
-type _Example = tuple[str, Datasets, Array | None]
+type _Example = tuple[str, Array, Array | None]
 """A name, a batch of one dataset, and its units."""
 
 

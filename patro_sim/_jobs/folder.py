@@ -13,7 +13,6 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.monte_carlo.tally import EMPTY, Tally
 from patro_sim._files import replacing, writable_folder, write
 from patro_sim._jobs.fingerprint import fingerprint
 from patro_sim._jobs.jobs import Job
@@ -23,6 +22,7 @@ from patro_sim._jobs.replay import Replay
 from patro_sim._jobs.software import SOFTWARE
 from patro_sim._output.folders import Folder
 from patro_sim._output.unrecorded import REPORT_LISTING
+from patro_sim._regret.tally import EMPTY, Tally
 from patro_sim._results.store import RESULTS_FILE, read_results
 
 PROGRESS = ".progress"

@@ -7,16 +7,17 @@ import numpy as np
 
 from patro_sim import _limits as limits
 from patro_sim._checks import calibration, comparison, run
+from patro_sim._checks.status import Status
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
-from patro_sim._evaluation.monte_carlo.estimates import error_rate
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.monte_carlo.tally import Scorer, Tally, most_details
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.user import UserModel
 from patro_sim._jobs import records
 from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import Record
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._regret.estimates import error_rate
+from patro_sim._regret.tally import Scorer, Tally, most_details
 from patro_sim._scenario.schema import Cell
+from patro_sim._study.study import Study
 
 _DEFAULT_DATASETS = {"nuts": 200, "batched": 20_000}  # by engine
 _DEFAULT_DATASETS_IF_EXACT = 100_000
@@ -40,20 +41,20 @@ class Job:
             raise InputError(
                 f"simulation.datasets: the limit for NUTS is {limits.NUTS_DATASETS:,}."
             )
-        if by_nuts and self._has_closed_form and units > limits.NUTS_UNITS:
+        if by_nuts and self._is_exact and units > limits.NUTS_UNITS:
             raise InputError(
                 f"experiment.n: the limit for NUTS on single units is {limits.NUTS_UNITS:,}. "
                 'Use simulation.engine = "auto", which is exact at any size.'
             )
 
     @property
-    def _has_closed_form(self) -> bool:
+    def _is_exact(self) -> bool:
         return self.model is None and self.cell.traits.normal_estimate
 
     @property
     def engine(self) -> str:
         requested = self.cell.simulation.engine
-        return "batched" if requested == "auto" and not self._has_closed_form else requested
+        return "batched" if requested == "auto" and not self._is_exact else requested
 
     @property
     def datasets(self) -> int:
@@ -87,30 +88,8 @@ class Job:
         return bool(cost >= _MOST_NUTS_FITS)
 
     def finish(self, record: Record, tally: Tally, cells: int) -> Record:
-        """Estimates and warnings. `cells` share one allowance for false alarms."""
-        record = record | records.estimates(record, tally.count, tally.sums) | _trace(record, tally)
-        record |= {name: values[: most_details(name)] for name, values in tally.details.items()}
-        if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
-            record |= comparison.summarise_realised(tally.totals["realised"])
-            record["_residual"] = tally.totals["residual"]
-        if "stray" in tally.totals:
-            record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
-        if "wrong" in tally.totals:
-            record["error_rate"] = error_rate(tally)
-        if "methods" in tally.totals:
-            counts = zip(
-                record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False
-            )
-            record["methods"] = np.array(json.dumps(dict(counts)))
-            record["unresolved"] = tally.totals["unresolved"].sum()
-        exact = record["engine"] in ("conjugate", "quadrature")
-        record["datasets"] = np.array(tally.count)
-        record["calibration_p_value"] = np.array(
-            calibration.uniformity_p_value(record["pit"], exact)
-        )
-        record["calibration_level"] = np.array(calibration.FALSE_ALARM_RATE / cells)
-        checked = run.statuses(record)
-        record["checks"] = np.array(json.dumps([asdict(status) for status in checked]))
+        """Estimates and warnings."""
+        record, checked = sum_up(record, tally, cells)
         found = [*record["_warnings"], *records.about_settled(record)]
         found += run.cautions(record, checked)
         target = self.cell.simulation.target_mcse_pct
@@ -125,6 +104,30 @@ class Job:
                 f"{self.datasets:,} datasets."
             )
         return record | {"_warnings": records.lines(list(dict.fromkeys(found)))}
+
+
+def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[Status]]:
+    """The estimates and checks of drawn datasets. `cells` share one allowance for false alarms."""
+    record = record | records.estimates(record, tally.count, tally.sums) | _trace(record, tally)
+    record |= {name: values[: most_details(name)] for name, values in tally.details.items()}
+    if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
+        record |= comparison.summarise_realised(tally.totals["realised"])
+        record["_residual"] = tally.totals["residual"]
+    if "stray" in tally.totals:
+        record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
+    if "wrong" in tally.totals:
+        record["error_rate"] = error_rate(tally)
+    if "methods" in tally.totals:
+        counts = zip(record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False)
+        record["methods"] = np.array(json.dumps(dict(counts)))
+        record["unresolved"] = tally.totals["unresolved"].sum()
+    exact = record["engine"] in ("conjugate", "quadrature")
+    record["datasets"] = np.array(tally.count)
+    record["calibration_p_value"] = np.array(calibration.uniformity_p_value(record["pit"], exact))
+    record["calibration_level"] = np.array(calibration.FALSE_ALARM_RATE / cells)
+    checked = run.statuses(record)
+    record["checks"] = np.array(json.dumps([asdict(status) for status in checked]))
+    return record, checked
 
 
 def _trace(record: Record, tally: Tally) -> Record:

@@ -6,17 +6,16 @@ import numpy as np
 
 from patro_sim._checks import comparison
 from patro_sim._checks.audit import audit
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
-from patro_sim._evaluation.integration.solution import solve_study
-from patro_sim._evaluation.monte_carlo.direct import DirectScorer
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
-from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.monte_carlo.tally import Scorer
-from patro_sim._evaluation.scores import PARTS, batch_size
-from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.monte_carlo import DirectScorer
+from patro_sim._evaluation.solution import integrate_study
 from patro_sim._evaluation.tuning.lineup import line_up
 from patro_sim._jobs import curves, records
 from patro_sim._jobs.records import Record
+from patro_sim._regret.scores import PARTS, batch_size
+from patro_sim._regret.tally import Scorer
+from patro_sim._study.study import Study
 
 _FITS_A_CHUNK = 8  # by NUTS
 _BATCHES_A_CHUNK = 8
@@ -26,9 +25,11 @@ _PARTS_SAMPLED_ALONE = (
 )
 
 
-def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Record]:
+def prepare(
+    study: Study, seeds: Seeds, interpolate: bool = True, audited: bool = True
+) -> tuple[Scorer, Record]:
     """The scorer of the cell's datasets, and all that is known before they are drawn."""
-    if study.world.closed_form:
+    if study.world.exact:
         scorer, record = _with_table(study, seeds, interpolate)
     else:
         study, lineup = line_up(study, seeds)
@@ -37,11 +38,11 @@ def prepare(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Reco
     if not isinstance(scorer, DirectScorer):
         return scorer, record
 
-    record["engine"] = np.array(scorer.study.engine_name(scorer.engine))
+    record["engine"] = np.array(scorer.study.engine_name(study.requested_engine))
     record["_may_miss"] = np.array(True)
-    engine = scorer.study.engines(scorer.engine)[0]
+    engine = scorer.study.engines(study.requested_engine)[0]
     if isinstance(engine, Batched):
-        record |= audit(study.world, engine, seeds.rng(Stream.AUDIT))
+        record |= audit(study.world, engine, seeds.rng(Stream.AUDIT)) if audited else {}
         record |= records.about_methods(engine)
     elif engine.name == "nuts":
         scorer = replace(scorer, chunk_size=_FITS_A_CHUNK)
@@ -54,24 +55,21 @@ def _with_table(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, 
     """The table of decisions shows where to draw. Where it can, it scores the datasets too."""
     may_look_up = interpolate and study.requested_engine not in ("nuts", "batched")
     may_look_up &= not study.quantiles_jump
-    solution = solve_study(study, for_lookup=may_look_up)
-    simulator = Simulator.of(solution, seeds)
+    solution = integrate_study(study, for_lookup=may_look_up)
+    simulator = solution.simulator(seeds)
     scorer: Scorer
     if may_look_up and solution.lineup.smooth:
         checked = comparison.check_interpolation(solution, simulator)
         if checked["_rough"][simulator.names.index("patro")]:
             solution = solution.refined()
-            simulator = Simulator.of(solution, seeds)
+            simulator = solution.simulator(seeds)
             checked = comparison.check_interpolation(solution, simulator)
         checked |= records.sample(solution, seeds) | comparison.cross_check(solution, simulator)
         scorer = simulator
     else:
-        entries = solution.lineup.entries
-        checked = comparison.known_errors(solution, np.zeros((1, len(entries))))
+        checked = comparison.known_errors(solution, np.zeros((1, len(simulator.names))))
         size = _BATCHES_A_CHUNK * batch_size(solution.study)
-        scorer = DirectScorer(
-            solution.study, entries, simulator, seeds, study.requested_engine, size
-        )
+        scorer = DirectScorer(solution.study, solution.lineup, simulator.sampler, seeds, size)
     assert solution.table is not None
     record = records.describe(solution.study, solution.lineup, solution.cautions())
     record |= curves.of_priors(study) | curves.of_rules(solution, simulator)

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from patro_sim._checks.calibration import CALIBRATION_DATASETS
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.exact.conjugate import Conjugate
-from patro_sim._evaluation.integration.solution import Solution
-from patro_sim._evaluation.monte_carlo.estimates import Unsampled, compare, estimate
-from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
-from patro_sim._evaluation.monte_carlo.tally import SAMPLE_ROWS, reference_of
-from patro_sim._evaluation.scores import MEASURES, rows, score_directly
-from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.solution import Solution
 from patro_sim._evaluation.theory.assumptions import check_theory
 from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._regret.estimates import Unsampled, compare, estimate
+from patro_sim._regret.scores import MEASURES, rows, score_directly
+from patro_sim._regret.tally import SAMPLE_ROWS, reference_of
+from patro_sim._study.study import Study
 
 type Record = dict[str, Array]
 """Names that begin with an underscore are working state, and are not stored in results."""
@@ -47,7 +47,7 @@ def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Reco
     }
     if "belief" in lineup.normal_sd and "rollout_only" in lineup.entries:
         firm, (mean, variance) = study.firm, study.firm.prior.normal
-        engine = Conjugate(mean, variance, firm.se, firm.sigma, study.integrand)
+        engine = Conjugate(mean, variance, firm.se, study.needs)
         alone = record["delta_r"][lineup.names.index("rollout_only")]
         with np.errstate(all="ignore"):
             theory = check_theory(problem, study.growth, engine, np.array(lineup.path), alone)
@@ -108,5 +108,5 @@ def sample(solution: Solution, seeds: Seeds) -> Record:
     pits = [study.firm_engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
     first = data[:SAMPLE_ROWS]
     scores, _ = score_directly(study, solution.lineup.entries, first)
-    record = rows(truth[:SAMPLE_ROWS], first, first.difference, scores)
+    record = rows(study.world, truth[:SAMPLE_ROWS], first, first[:, 0], scores)
     return record | {"pit": np.concatenate(pits)}

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._evaluation.monte_carlo.tally import Tally
 from patro_sim._jobs.records import Record
 from patro_sim._numerics.arrays import Array
+from patro_sim._regret.tally import Tally
 
 _CHUNKS_REPLAYED = 16  # over all the cells of a run, and at least one of each
 _ROUNDING = 1e-10  # of the largest sum of its kind: another processor may round otherwise

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from patro_sim._errors import Failure
-from patro_sim._evaluation.monte_carlo.tally import Scorer, Tally
 from patro_sim._jobs.executors import Pool, guarded
 from patro_sim._jobs.folder import Checkpoints, Progress
 from patro_sim._jobs.jobs import Job
@@ -19,6 +18,7 @@ from patro_sim._jobs.own_code import FileDigests, files_read, has_own_code
 from patro_sim._jobs.parcels import Parcel
 from patro_sim._jobs.records import Record
 from patro_sim._jobs.replay import NotReproduced, Replay
+from patro_sim._regret.tally import Scorer, Tally
 
 type Reporter = Callable[[float], None]
 """Told the share of the work that is done."""

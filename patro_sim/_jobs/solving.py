@@ -1,15 +1,54 @@
 """Every cell of a scenario, integrated; or, where its datasets cannot be listed, simulated."""
 
+import numpy as np
+
+from patro_sim._checks import run
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import Failure
-from patro_sim._evaluation.integration.solution import solve_study
-from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.monte_carlo import DirectScorer
+from patro_sim._evaluation.solution import Solution, integrate_study
 from patro_sim._jobs.executors import Pool, guarded
-from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.jobs import Job, sum_up
 from patro_sim._jobs.parcels import Parcel
-from patro_sim._jobs.records import Record, solved
+from patro_sim._jobs.preparing import prepare
+from patro_sim._jobs.records import Record, estimates, solved
 from patro_sim._jobs.runner import Reporter, run_jobs
+from patro_sim._regret.scores import MEASURES
 from patro_sim._results.dataset import Results, assemble
 from patro_sim._scenario.schema import Cell, Scenario
+from patro_sim._study.study import Study
+
+# Datasets to draw for each one that tuning could afford, which is 6,000 at most.
+_DRAWS_PER_TUNING_DATASET = 2
+
+
+def solve_study(
+    study: Study, seeds: Seeds, datasets: int | None = None, audited: bool = True
+) -> Solution:
+    """Every rule's regret. Datasets that must be drawn are scored and checked as in a run.
+
+    Args:
+        study: What to solve.
+        seeds: For drawn datasets.
+        datasets: How many to draw; by default, what their cost allows.
+        audited: False for a trial solution, none of whose figures is final.
+    """
+    if not study.drawn:
+        return integrate_study(study)
+    scorer, record = prepare(study, seeds, audited=audited)
+    assert isinstance(scorer, DirectScorer)
+    tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * scorer.lineup.tuning_datasets)
+    record, checked = sum_up(record, tally)
+    if not study.believes_truth:  # then the firm's posteriors are meant to be miscalibrated
+        checked = [status for status in checked if status.check != "Calibration"]
+    return Solution(
+        scorer.study,
+        scorer.lineup,
+        measures=np.column_stack([record[name] for name in MEASURES]),
+        error=record["regret_mcse"],
+        estimates=estimates(record, tally.count, tally.sums),
+        failed_checks=run.cautions(record, checked),
+    )
 
 
 def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
@@ -43,4 +82,6 @@ def _integrate_all(cells: list[Cell], pool: Pool, report: Reporter) -> list[Reco
 
 def _integrate(parcel: Parcel[Cell]) -> Record:
     cell = parcel.open()
-    return solved(solve_study(Study.of(cell), interpolate=cell.simulation.interpolate is not False))
+    return solved(
+        integrate_study(Study.of(cell), interpolate=cell.simulation.interpolate is not False)
+    )

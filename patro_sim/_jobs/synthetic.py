@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pyarrow import csv
 
 from patro_sim import _limits as limits
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._errors import InputError
-from patro_sim._evaluation.monte_carlo.sampling import Seeds, Stream
 from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.dataset import Results
@@ -39,7 +39,7 @@ def draw_units(scenario: Scenario) -> Results:
 
 
 def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
-    experiment, rng = cell.joint_model(), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
+    experiment, rng = cell.model(), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
     truth = experiment.draw_truth(rng, count)
     drawn = experiment.draw_units(rng, truth)
     outcomes = drawn if isinstance(drawn, dict) else {"outcome": drawn}
@@ -52,9 +52,8 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
         **outcomes,
         "true_effect": truth.effect[:, None],
     }
-    if experiment.closed_form:
-        columns["true_treated_variance"] = np.reshape(truth.treated_variance, (-1, 1))
-    columns |= {f"true_{name}": values[:, None] for name, values in truth.nuisance.items()}
+    for name, values in truth.parameters.items():
+        columns[f"true_{name}"] = np.reshape(values, (-1, 1))
     return {name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()}
 
 

@@ -1,6 +1,6 @@
 """The array type used throughout, and the batches that pass between the layers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -8,6 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
+type Quantities = dict[str, Array]
+"""Uncertain quantities beside the effect on which a payoff depends, by name. Often there are none."""
+
+TINY = 1e-300  # added to a divisor, it keeps 0/0 at 0
+
+NOISE_VARIANCE = "noise_variance"
+"""The quantity that reaches a payoff as the square of its `sigma`."""
+
+
+def select(quantities: Quantities, index: Any) -> Quantities:
+    """Each at this index. One that is the same throughout stays a single number."""
+    return {name: values[index] if values.ndim else values for name, values in quantities.items()}
 
 
 def normalised(logs: Array) -> tuple[Array, Array]:
@@ -20,15 +32,15 @@ def normalised(logs: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Nodes:
-    """One discrete distribution of (effect, noise sd) for each dataset in a batch.
+    """Weighted points of the effect and any other quantities, for each dataset in a batch.
 
     Points come in rows of equal length, and a dataset owns as many rows as it needs.
     """
 
     effect: Array  # (rows, points)
     weight: Array  # (rows, points); sums to 1 over each dataset
-    sigma: Array  # sd of a treated unit: a scalar, (rows, 1) or (rows, points)
     owner: Array  # (rows,), ascending; every dataset has at least one row
+    quantities: Quantities = field(default_factory=dict)  # each (), (rows, 1) or (rows, points)
 
     @cached_property
     def starts(self) -> Array:
@@ -58,11 +70,9 @@ class Nodes:
         return np.sqrt(self.expect((self.effect - self.spread(self.mean)) ** 2))
 
     @cached_property
-    def rms_sigma(self) -> Array:
-        """The root of each dataset's mean noise variance."""
-        if self.sigma.ndim == 0:
-            return np.full(self.size, self.sigma)
-        return np.sqrt(self.expect(self.sigma**2))
+    def plug_in(self) -> Quantities:
+        """Each quantity's mean, by dataset."""
+        return {name: self.expect(values) for name, values in self.quantities.items()}
 
     def take(self, datasets: Array) -> "Nodes":
         """The given datasets, in ascending order, as a batch of their own."""
@@ -71,9 +81,8 @@ class Nodes:
         chosen = np.zeros(self.size, dtype=bool)
         chosen[datasets] = True
         rows = chosen[self.owner]
-        sigma = self.sigma[rows] if self.sigma.ndim else self.sigma
         owner = (np.cumsum(chosen) - 1)[self.owner[rows]]
-        return Nodes(self.effect[rows], self.weight[rows], sigma, owner)
+        return Nodes(self.effect[rows], self.weight[rows], owner, select(self.quantities, rows))
 
 
 class Distributions(Protocol):
@@ -100,4 +109,8 @@ class Estimate:
     value: Array
     se: Array
     degrees_of_freedom: float = np.inf  # of its t test
-    sigma: Array | None = None  # of a treated unit, where the payoff depends on that
+    quantities: Quantities = field(default_factory=dict)  # as estimated without a prior
+
+    def __getitem__(self, index: Array) -> "Estimate":
+        quantities = select(self.quantities, index)
+        return Estimate(self.value[index], self.se[index], self.degrees_of_freedom, quantities)

@@ -87,8 +87,13 @@ def adaptive_sums(
     return Sums(total, np.sqrt(by_owner(error**2)))
 
 
-def dyadic_edges(low: float, high: float, places: Array, widths: Array, discrete: bool) -> Array:
-    """Halve [low, high] until panels are about `widths` wide near `places`, and grow away."""
+def dyadic_edges(
+    low: float, high: float, places: Array, widths: Array, discrete: bool, growth: float = 1.0
+) -> Array:
+    """Halve [low, high] until panels are at most `widths` wide near `places`.
+
+    Further off they may be `growth` times as wide as their distance from each place.
+    """
     if discrete:
         low = np.floor(low) - 1
         high = low + 4 * 2 ** max(np.ceil(np.log2((high + 1 - low) / 4)), 0)
@@ -96,7 +101,7 @@ def dyadic_edges(low: float, high: float, places: Array, widths: Array, discrete
     while True:
         left, right = edges[:-1, None], edges[1:, None]
         distance = np.maximum(np.maximum(left - places, places - right), 0)
-        widest = np.maximum(np.maximum(widths, distance).min(axis=1), 4 * discrete)
+        widest = np.maximum(np.maximum(widths, growth * distance).min(axis=1), 4 * discrete)
         if not (wide := np.diff(edges) > widest).any():
             return edges
         edges = np.union1d(edges, ((left + right) / 2)[wide])

@@ -1,7 +1,7 @@
 """Minimising a costly function of one variable, which may have corners, steps and plateaus.
 
 SciPy's searches cannot start from values already known, and stall on a plateau. The variable is
-a score on ±`WIDEST`, for which a step of 1 is large.
+a position on ±`WIDEST`, for which a step of 1 is large.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,6 +1,7 @@
 """Evaluating the interpolants of a tiling at many points, fast."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numba
 import numpy as np
@@ -49,6 +50,22 @@ class Boxes:
         followed = np.flatnonzero(parent[1:] == parent[:-1])
         bounds[followed, X, 1] = bounds[followed + 1, X, 0]
         return self._sorted(bounds, self.tile[parent])
+
+    @property
+    def sides(self) -> Array:
+        """Widths, and then heights."""
+        return (self.bounds[..., 1] - self.bounds[..., 0]).T
+
+    @cached_property
+    def area(self) -> Array:
+        return self.sides.prod(axis=0)
+
+    def at(
+        self, box: Array | slice, across: Array | float, up: Array | float
+    ) -> tuple[Array, Array]:
+        """x and y at these shares of each box's width and height."""
+        (left, right), (bottom, top) = np.moveaxis(self.bounds[box], 0, -1)
+        return left + across * (right - left), bottom + up * (top - bottom)
 
     def locate(self, x: Array, y: Array) -> Array:
         """The box of each point, or the nearest box for a point outside them all."""

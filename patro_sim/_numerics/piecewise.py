@@ -10,17 +10,19 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule, series_at
 from patro_sim._numerics.quantiles import past_atoms, solve
 
-type _Batch = tuple[Array, Array, Array, Array, Array]
+type _Batch = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class Piecewise:
-    """A batch of distributions. Panels may overlap; one of zero width is a point mass."""
+    """A batch of distributions, each on panels that may overlap, and on shared point masses."""
 
     left: Array
     right: Array
     weight: Array  # (panels, points)
     starts: Array  # distribution i owns panels starts[i]:starts[i + 1]
+    atoms: Array  # ascending
+    atom_weight: Array  # (distributions, atoms)
 
     @cached_property
     def _batch(self) -> _Batch:
@@ -28,11 +30,8 @@ class Piecewise:
         rule = gauss_rule(self.weight.shape[1])
         series = self.weight @ (rule.to_antiderivative / rule.weights[:, None])
         mass = self.weight @ np.ones(len(rule.nodes))
-        return self.starts, self.left, self.right, mass, series
-
-    @cached_property
-    def _atoms(self) -> Array:
-        return np.unique(self.left[self.left == self.right])
+        before = np.cumulative_sum(self.atom_weight, axis=1, include_initial=True)
+        return self.starts, self.left, self.right, self.atoms, mass, series, before
 
     def cdf(self, points: Array, strict: bool = False) -> Array:
         """P(X ≤ point), or P(X < point) if `strict`, at one point a distribution."""
@@ -42,13 +41,14 @@ class Piecewise:
     def quantile(self, levels: Array, which: Array, guess: Array | None = None) -> Array:
         """The least x with P(X ≤ x) ≥ level, for distribution `which` at each level."""
         guess = np.full(len(which), np.nan) if guess is None else guess
-        return _quantiles(self._batch, self._atoms, np.array(levels, dtype=float), which, guess)
+        return _quantiles(self._batch, np.array(levels, dtype=float), which, guess)
 
 
 @numba.njit(cache=True, error_model="numpy")
 def _cdf(batch: _Batch, i: int, x: float) -> tuple[float, float]:
-    starts, left, right, mass, series = batch
-    below = density = 0.0
+    starts, left, right, atoms, mass, series, before = batch
+    below = before[i, np.searchsorted(atoms, x, side="right")]
+    density = 0.0
     for p in range(starts[i], starts[i + 1]):
         if right[p] <= x:
             below += mass[p]
@@ -69,13 +69,15 @@ def _cdfs(batch: _Batch, points: Array) -> Array:
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _quantiles(batch: _Batch, atoms: Array, levels: Array, which: Array, guesses: Array) -> Array:
-    starts, left, right = batch[:3]
+def _quantiles(batch: _Batch, levels: Array, which: Array, guesses: Array) -> Array:
+    starts, left, right, atoms = batch[:4]
     result = np.empty(len(levels))
     for k in range(len(levels)):
         i = which[k]
-        low = np.nextafter(left[starts[i] : starts[i + 1]].min(), -np.inf)
-        high = right[starts[i] : starts[i + 1]].max()
-        low, high = past_atoms(_cdf, batch, i, levels[k], atoms, low, high)
+        low, high = (atoms[0], atoms[-1]) if len(atoms) else (np.inf, -np.inf)
+        for p in range(starts[i], starts[i + 1]):
+            low = min(low, left[p])
+            high = max(high, right[p])
+        low, high = past_atoms(_cdf, batch, i, levels[k], atoms, np.nextafter(low, -np.inf), high)
         result[k] = solve(_cdf, batch, i, levels[k], low, high, guesses[k])
     return result

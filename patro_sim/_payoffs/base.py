@@ -114,7 +114,10 @@ def shared_keys(kind: type[Payoff]) -> list[str]:
 
 
 class ClosedForms(Payoff):
-    """A built-in payoff, with fast paths that the tests hold to the general solver."""
+    """A built-in payoff, with formulas that the tests hold to the general solver.
+
+    The `Nodes` that it is given always have the quantity `sigma`.
+    """
 
     @property
     def scale(self) -> Scale | None:
@@ -137,7 +140,7 @@ class ClosedForms(Payoff):
         """The mean of `loss`. Many actions will be tried, so it may pay to prepare for them."""
 
         def expected(action: Array) -> Array:
-            loss = self.loss(nodes.spread(action), nodes.effect, nodes.sigma)
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities["sigma"])
             return np.array([nodes.expect(loss, weight) for weight in weights])
 
         return expected

@@ -11,7 +11,7 @@ from patro_sim._payoffs.problem import Problem
 
 SIDES = (-1, 1)
 _LADDER = 2.0 ** np.arange(41)  # distances from break-even, in standard errors
-_VARIANCE_LADDER = 2.0 ** np.arange(-12, 29)  # multiples of the control variance
+_MULTIPLES = 2.0 ** np.arange(-12, 29)  # of a quantity's typical value
 _NEARBY = 6  # rungs on which the payoff must rise
 _OVERFLOW = 1e290
 _HIGHEST_POWER = 10  # rise in the log at a doubling; it would take t**14 to give this
@@ -40,11 +40,14 @@ class PayoffGrowth:
     stakes: dict[int, Growth]  # of that or of the oracle's gain, whichever is faster
     near_miss: dict[int, Growth]  # of the loss in τ, when acting on a slightly wrong effect
     wild_guess: dict[int, Growth]  # of the loss in the effect acted on, at a usual τ
-    variance: Growth  # of the oracle's gain in the treated variance
+    quantities: dict[str, Growth]  # of the oracle's gain, in each quantity beside the effect
 
 
-def measure_growth(problem: Problem) -> PayoffGrowth:
-    """Probe the payoff on a doubling ladder of effects, up to where it overflows."""
+def measure_growth(problem: Problem, typical: dict[str, float]) -> PayoffGrowth:
+    """Probe the payoff on a doubling ladder of effects, up to where it overflows.
+
+    `typical` holds a value of each quantity beside the effect.
+    """
     _ = problem.status_quo  # raises if it is not finite
     centre = problem.break_even()
     steps = problem.scale * _LADDER
@@ -63,13 +66,16 @@ def measure_growth(problem: Problem) -> PayoffGrowth:
         _check_rising(problem, centre + steps[:_NEARBY], centre - steps[:_NEARBY])
         fixed = by_side(lambda effect: problem.net(problem.status_quo_action, effect))
         oracle = by_side(problem.best_net)
-        variances = problem.control_sigma**2 * _VARIANCE_LADDER
+        ladders = {name: value * _MULTIPLES for name, value in typical.items()}
         return PayoffGrowth(
             fixed_action=fixed,
             stakes={side: max(fixed[side], oracle[side]) for side in SIDES},
             near_miss=by_side(lambda effect: loss(effect + problem.scale, effect)),
             wild_guess=by_side(lambda effect: loss(effect, usual)),
-            variance=_classify(variances, problem.best_net(usual, np.sqrt(variances))),
+            quantities={
+                name: _classify(ladder, problem.best_net(usual, {name: ladder}))
+                for name, ladder in ladders.items()
+            },
         )
 
 

@@ -65,7 +65,7 @@ class LinearPricing(OnDemand):
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """G is linear in τ, so this is u# at its mean."""
-        return self.best_action(posterior.mean, posterior.rms_sigma)
+        return self.best_action(posterior.mean, posterior.plug_in["sigma"])
 
     def valid_above(self) -> float:
         if self.multiplies:

@@ -60,14 +60,14 @@ class NoAction(Solver):
 
     has_action = False
 
-    def best_action(self, effect: Array, sigma: Array) -> Array:
+    def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
         return np.full(np.broadcast(effect, sigma).shape, np.clip(0.0, *self.bounds))
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
         return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
 
     def bayes_action(self, posterior: Nodes) -> Array:
-        return self.best_action(posterior.mean, np.array(1.0))
+        return self.best_action(posterior.mean, np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,6 @@ class ManyPeaks(Solver):
     from even steps between those.
     """
 
-    has_one_peak = False
-
     corners: tuple[float, ...] = ()  # peaks that stay put; to climb to a step each time is slow
 
     def with_corners(self, sigma: float) -> "ManyPeaks":
@@ -89,7 +87,8 @@ class ManyPeaks(Solver):
         firsts = repeats & ~np.append(False, repeats[:-1])
         return replace(self, corners=tuple(found[1:][firsts].tolist()))
 
-    def best_action(self, effect: Array, sigma: Array) -> Array:
+    def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
+        assert not keys, "peaks are sought for one payoff at a time"
         effect, sigma = np.broadcast_arrays(effect, sigma)
         return self._peaks(effect.ravel(), sigma.ravel())[:, 0].reshape(effect.shape)
 
@@ -101,7 +100,7 @@ class ManyPeaks(Solver):
     def bayes_action(self, posterior: Nodes) -> Array:
         """A lesser peak at the mean may be best on average, and so may any effect's highest."""
         plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
-        effect, sigma = np.broadcast_arrays(plausible, posterior.rms_sigma[:, None])
+        effect, sigma = np.broadcast_arrays(plausible, posterior.plug_in["sigma"][:, None])
         peaks = self._peaks(effect.ravel(), sigma.ravel()).reshape(*effect.shape, _PEAKS)
         candidates = self._from_known(best=peaks[:, :, 0], lesser=peaks[:, 0, 1:])
         return highest_peaks(self.expectation(posterior), candidates, *self.bounds, _PEAKS)[:, 0]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import NOISE_VARIANCE, Array, Nodes, Quantities
 from patro_sim._payoffs.base import ClosedForms, LossOfAction, Payoff
 
 if TYPE_CHECKING:
@@ -21,15 +21,14 @@ _LEAST_REGRET = 1e-8  # of the stake; a numerical maximiser leaves noise of abou
 class Problem:
     """Net payoffs of a rollout, in totals over the rollout units.
 
-    Every `sigma` argument is the sd of a treated unit. It reaches G only if
-    `noise_affects_payoff`; the status quo always has the control sd.
+    Wherever an argument is `given`, it holds the values of any uncertain quantities beside the
+    effect. Without them, and always for the status quo, the payoff has its usual `sigma`.
     """
 
     payoff: Payoff
     units: float
-    control_sigma: float
+    sigma: float  # the usual sd of one unit's noise
     scale: float  # a typical change in the effect, for numerical searches
-    noise_affects_payoff: bool = False
     currency: str = ""
 
     @cached_property
@@ -38,7 +37,7 @@ class Problem:
             return self.payoff
         from patro_sim._payoffs.peaks import solver_for  # late, since SciPy is slow to import
 
-        return solver_for(self.payoff, self.scale, self.control_sigma)
+        return solver_for(self.payoff, self.scale, self.sigma)
 
     @property
     def has_closed_forms(self) -> bool:
@@ -55,7 +54,7 @@ class Problem:
         """Why the best actions cannot be trusted, if they cannot."""
         if isinstance(self._answers, ClosedForms):
             return None
-        missed = self.units * self._answers.shortfall(float(self.break_even()), self._noise(None))
+        missed = self.units * self._answers.shortfall(float(self.break_even()), self._noise())
         if missed <= _MOST_MISSED * self.stake:
             return None
         return (
@@ -64,9 +63,8 @@ class Problem:
             "payoff, or narrow action_bounds"
         )
 
-    def _noise(self, sigma: Array | None) -> Array:
-        affected = self.noise_affects_payoff and sigma is not None
-        return np.asarray(sigma if affected else self.control_sigma, dtype=float)
+    def _noise(self, given: Quantities | None = None) -> Array:
+        return np.sqrt(given[NOISE_VARIANCE]) if given else np.array(self.sigma, dtype=float)
 
     @cached_property
     def status_quo_action(self) -> Array:
@@ -77,9 +75,9 @@ class Problem:
     def status_quo(self) -> float:
         """G(u#(0) | 0): one unit's payoff without the change."""
         with np.errstate(all="ignore"):
-            value = float(self._answers.best_payoff(np.zeros(1), self._noise(None))[0])
+            value = float(self._answers.best_payoff(np.zeros(1), self._noise())[0])
             flat = self.has_closed_forms and not np.isfinite(
-                self._answers.effect_that_pays(value, self._noise(None))
+                self._answers.effect_that_pays(value, self._noise())
             )
         if flat or not np.isfinite(value):
             raise InputError(
@@ -89,61 +87,69 @@ class Problem:
             )
         return value
 
-    def unit_payoff(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
+    def unit_payoff(self, action: Array, effect: Array, given: Quantities | None = None) -> Array:
         """G(u | τ)."""
-        return self._answers.expected_payoff(action, effect, self._noise(sigma))
+        return self._answers.expected_payoff(action, effect, self._noise(given))
 
-    def best_action(self, effect: Array, sigma: Array | None = None) -> Array:
+    def best_action(self, effect: Array, given: Quantities | None = None) -> Array:
         """u#(τ)."""
-        return self._answers.best_action(effect, self._noise(sigma))
+        return self._answers.best_action(effect, self._noise(given))
 
-    def _with_noise(self, nodes: Nodes) -> Nodes:
-        same = self.noise_affects_payoff or np.array_equal(nodes.sigma, self.control_sigma)
-        return nodes if same else replace(nodes, sigma=self._noise(None))
+    def with_noise(self, nodes: Nodes) -> Nodes:
+        """With the quantities as the payoff takes them."""
+        return replace(nodes, quantities={"sigma": self._noise(nodes.quantities)})
+
+    def gain(self, action: Array, posterior: Nodes) -> Array:
+        """The expected net payoff of rolling out with this action, for each dataset."""
+        net = self.net(posterior.spread(action), posterior.effect, posterior.quantities)
+        return posterior.expect(net)
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """The maximiser of E[G(u | τ)] for each dataset."""
-        return self._answers.bayes_action(self._with_noise(posterior))
+        return self._answers.bayes_action(self.with_noise(posterior))
 
-    def net(self, action: Array, effect: Array, sigma: Array | None = None) -> Array:
+    def net(self, action: Array, effect: Array, given: Quantities | None = None) -> Array:
         """What rolling out with this action gains over the status quo."""
-        return self._total(self.unit_payoff(action, effect, sigma))
+        return self._total(self.unit_payoff(action, effect, given))
 
-    def best_net(self, effect: Array, sigma: Array | None = None) -> Array:
+    def best_net(self, effect: Array, given: Quantities | None = None) -> Array:
         """Π(τ | τ): what rolling out gains for one who knows the effect."""
-        return self._total(self._answers.best_payoff(effect, self._noise(sigma)))
+        return self._total(self._answers.best_payoff(effect, self._noise(given)))
 
     def _total(self, unit_payoff: Array) -> Array:
         """Π = N·(G − G(u#(0) | 0)) − c."""
         return self.units * (unit_payoff - self.status_quo) - self.payoff.rollout_cost
 
-    def loss(self, action: Array, effect: Array, sigma: Array | None, best_net: Array) -> Array:
+    def loss(
+        self, action: Array, effect: Array, given: Quantities | None, best_net: Array
+    ) -> Array:
         """`best_net` less `net`."""
         if isinstance(self.payoff, ClosedForms):
-            return self.units * self.payoff.loss(action, effect, self._noise(sigma))
-        return best_net - self.net(action, effect, sigma)
+            return self.units * self.payoff.loss(action, effect, self._noise(given))
+        return best_net - self.net(action, effect, given)
 
     def expected_loss(
         self, nodes: Nodes, weights: tuple[Array, Array], best_net: Array
     ) -> LossOfAction:
         """The mean of `loss` under each set of weights, given `best_net` at the nodes."""
         if isinstance(self.payoff, ClosedForms):
-            per_unit = self.payoff.expected_loss(self._with_noise(nodes), weights)
+            per_unit = self.payoff.expected_loss(self.with_noise(nodes), weights)
             return lambda action: self.units * per_unit(action)
 
         def expected(action: Array) -> Array:
-            loss = self.loss(nodes.spread(action), nodes.effect, nodes.sigma, best_net)
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities, best_net)
             return np.array([nodes.expect(loss, weight) for weight in weights])
 
         return expected
 
-    def break_even(self, sigma: Array | None = None) -> Array:
-        """τ*, above which the oracle rolls out; it has the shape of `sigma`."""
-        if sigma is None or not self.noise_affects_payoff:
-            return np.full(() if sigma is None else np.shape(sigma), self._usual_break_even)
-        # Exactly the usual value at the control sd: a point mass may sit right on it.
+    def break_even(self, given: Quantities | None = None) -> Array:
+        """τ*, above which the oracle rolls out. It is one number, unless quantities are given."""
+        if not given:
+            return np.array(self._usual_break_even)
+        # Exactly the usual value at the usual sd: a point mass may sit right on it.
+        sigma = self._noise(given)
         moved = self._answers.effect_that_pays(self._hurdle, sigma)
-        return np.where(sigma == self.control_sigma, self._usual_break_even, moved)
+        return np.where(sigma == self.sigma, self._usual_break_even, moved)
 
     @cached_property
     def stake(self) -> float:
@@ -164,7 +170,7 @@ class Problem:
     def _usual_break_even(self) -> float:
         if self.payoff.rollout_cost == 0:
             return 0.0
-        return float(self._answers.effect_that_pays(self._hurdle, self._noise(None)))
+        return float(self._answers.effect_that_pays(self._hurdle, self._noise()))
 
 
 def stand_in_sigma(payoff: Payoff, scale: float, key: str = "experiment.sigma") -> float:

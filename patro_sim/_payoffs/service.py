@@ -43,7 +43,7 @@ class Service(ClosedForms):
 
     def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
         """A mean squared miss is the squared miss of the mean, plus the variance."""
-        best = self.best_action(nodes.effect, nodes.sigma)
+        best = self.best_action(nodes.effect, nodes.quantities["sigma"])
         moments = []
         for weight in weights:
             mass = nodes.expect(np.ones(1), weight)
@@ -59,4 +59,4 @@ class Service(ClosedForms):
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """G is linear in λ, so this is u# at the mean of λ."""
-        return posterior.expect(self.best_action(posterior.effect, posterior.sigma))
+        return posterior.expect(self.best_action(posterior.effect, posterior.quantities["sigma"]))

@@ -1,5 +1,6 @@
 """The general solver: every answer about a payoff, found numerically from G alone."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -8,7 +9,7 @@ from scipy.interpolate import BSpline, RegularGridInterpolator, make_interp_spli
 from scipy.optimize.elementwise import find_root
 
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import Array, Nodes, select
 from patro_sim._numerics.maximise import Objective, maximise
 from patro_sim._payoffs.base import Payoff
 
@@ -24,25 +25,38 @@ _PLAUSIBLE = np.array([-3.0, 0, 3])  # posterior sd; the Bayes action is sought 
 
 @dataclass(frozen=True)
 class Solver:
-    """What `ClosedForms` offers, for any payoff with one peak. `scale` is a typical change in τ."""
+    """What `ClosedForms` offers, for any payoff with one peak. `scale` is a typical change in τ.
+
+    It solves many problems side by side. They may differ in the effect, in sigma, and in any
+    `keys` of the payoff, which then reach the user's code as arrays.
+    """
 
     has_action: ClassVar[bool] = True
-    has_one_peak: ClassVar[bool] = True
 
     payoff: Payoff
     scale: float
     _splines: dict[tuple[float, int], BSpline | None] = field(default_factory=dict)
 
-    def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
+    def expected_payoff(
+        self, action: Array, effect: Array, sigma: Array, /, **keys: Array
+    ) -> Array:
         """The user's G, on arrays of one shape so that it need not think about broadcasting."""
-        arrays = np.broadcast_arrays(action, effect, sigma)
-        if arrays[0].size > 2 * _BLOCK and len(arrays[0]) > 1:
-            rows = max(_BLOCK // arrays[0][0].size, 1)
-            blocks = ([a[k : k + rows] for a in arrays] for k in range(0, len(arrays[0]), rows))
-            return np.concatenate([self.expected_payoff(*block) for block in blocks])
+        arrays = np.broadcast_arrays(action, effect, sigma, *keys.values())
+        rows = (
+            max(_BLOCK * len(arrays[0]) // arrays[0].size, 1) if arrays[0].size > 2 * _BLOCK else 0
+        )
+        if not rows:
+            return self._evaluate(arrays, keys)
+        blocks = ([each[k : k + rows] for each in arrays] for k in range(0, len(arrays[0]), rows))
+        return np.concatenate([self._evaluate(block, keys) for block in blocks])
+
+    def _evaluate(self, arrays: Sequence[Array], names: Collection[str]) -> Array:
+        """`arrays` are the action, the effect and sigma, and then the keys with these names."""
+        update = dict(zip(names, arrays[3:], strict=True))
+        payoff = self.payoff.model_copy(update=update) if update else self.payoff
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.payoff.expected_payoff(*arrays), dtype=float)
+                values = np.asarray(payoff.expected_payoff(*arrays[:3]), dtype=float)
             return np.broadcast_to(values, arrays[0].shape)
         except Exception as error:
             raise InputError(
@@ -60,24 +74,25 @@ class Solver:
             raise InputError(f"action_bounds() gave ({lower}, {upper}); need lower < upper.")
         return lower, upper
 
-    def best_action(self, effect: Array, sigma: Array) -> Array:
+    def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
         """u#(τ). A few are sought among all actions, and many near those of a few."""
         effect, sigma = np.broadcast_arrays(effect, sigma)
         effects = effect.ravel()
         sigmas = sigma.ravel()
-        if len(effects) <= SCANNED:
+        keys = {name: np.broadcast_to(each, effect.shape).ravel() for name, each in keys.items()}
+        if keys or len(effects) <= SCANNED:
             candidates = np.tile(self.everywhere(), (len(effects), 1))
         else:
             candidates = self.padded(self._guesses(effects, sigmas, SCANNED), 5)
-        found = maximise(self.objective(effects, sigmas), candidates, *self.bounds)
+        found = maximise(self.objective(effects, sigmas, **keys), candidates, *self.bounds)
         return found.reshape(effect.shape)
 
-    def objective(self, effect: Array, sigma: Array) -> Objective:
+    def objective(self, effect: Array, sigma: Array, /, **keys: Array) -> Objective:
         """G as a function of the action, for each of a row of effects."""
 
         def payoff(action: Array, problems: Array) -> Array:
             i = problems if action.ndim == 1 else problems[:, None]
-            return self.expected_payoff(action, effect[i], sigma[i])
+            return self.expected_payoff(action, effect[i], sigma[i], **select(keys, i))
 
         return payoff
 
@@ -150,7 +165,8 @@ class Solver:
     def bayes_action(self, posterior: Nodes) -> Array:
         """Maximise the posterior expectation of G over the action itself."""
         plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
-        span = self.best_action(plausible, posterior.rms_sigma[:, None])
+        keys = {name: mean[:, None] for name, mean in posterior.plug_in.items()}
+        span = self.best_action(plausible, keys.pop("sigma"), **keys)
         return maximise(self.expectation(posterior), self.padded(span, 13), *self.bounds)
 
     def expectation(self, posterior: Nodes) -> Objective:
@@ -158,8 +174,10 @@ class Solver:
 
         def objective(action: Array, datasets: Array) -> Array:
             part = posterior.take(datasets)
+            keys = dict(part.quantities)
+            sigma = keys.pop("sigma")
             values = [
-                part.expect(self.expected_payoff(part.spread(column), part.effect, part.sigma))
+                part.expect(self.expected_payoff(part.spread(column), part.effect, sigma, **keys))
                 for column in action.reshape(len(datasets), -1).T
             ]
             return np.stack(values, axis=1).reshape(action.shape)

@@ -8,10 +8,11 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_dataset
-from patro_sim._experiments.joint import Datasets, JointModel
+from patro_sim._models.base import Model
+from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.newsvendor import Newsvendor
 from patro_sim._pilot.cautions import cells, conflicts, scales, signs
-from patro_sim._pilot.cautions.refits import Answer, Curve, likelihood_of, plain
+from patro_sim._pilot.cautions.refits import Answer, observed_likelihood, plain
 from patro_sim._pilot.cautions.what_ifs import WhatIf
 from patro_sim._pilot.data.reading import Data, refuse_impossible
 from patro_sim._pilot.data.records import ARMS
@@ -27,6 +28,7 @@ from patro_sim._pilot.remarks import Remarks
 from patro_sim._pilot.sites.decisions import decide_sites, negative_orders
 from patro_sim._pilot.sites.reading import Sites
 from patro_sim._pilot.tipping import tipping_points
+from patro_sim._posteriors.likelihood import Likelihood
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
 from patro_sim._tables.advice import Advice
@@ -49,7 +51,7 @@ class Decision:
     @classmethod
     def of(cls, cell: Cell, observation: Observation, remarks: Remarks) -> "Decision":
         study = observation.study
-        if study.firm.closed_form and abs(observation.effect) > _FARTHEST * observation.se:
+        if study.firm.exact and abs(observation.effect) > _FARTHEST * observation.se:
             raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
         found = decide_dataset(study, observation.data, cell.simulation.seed)
         if not observation.losses_exist:
@@ -71,8 +73,8 @@ class Decision:
         return decision
 
     @cached_property
-    def likelihood(self) -> Curve | None:
-        return likelihood_of(self.observation, self.found.inference.believed.nodes)
+    def likelihood(self) -> Likelihood | None:
+        return observed_likelihood(self.observation)
 
     def _note_sampling_error(self) -> None:
         posterior = self.found.inference.believed
@@ -114,7 +116,7 @@ def _with_remarks(decision: Decision, remarks: Remarks, scale: Advice | None) ->
     return replace(decision, remarks=remarks)
 
 
-def on_model(cell: Cell, model: JointModel, observed: Datasets, remarks: Remarks) -> Decision:
+def on_model(cell: Cell, model: Model, observed: Array, remarks: Remarks) -> Decision:
     return Decision.of(cell, from_model(cell, model, observed), remarks)
 
 
@@ -215,7 +217,6 @@ def _scalars(decision: Decision) -> dict[str, Any]:
     break_even = found.inference.belief[1].break_even
     tipping = tipping_points(seen, decision.likelihood, posterior.nodes, bayes.gain)
     spread = gain_spread(seen, posterior, bayes.action)
-    takes_sigma = firm.closed_form and traits.normal_estimate
     return {
         "effect": seen.effect,
         "se": seen.se,
@@ -223,7 +224,9 @@ def _scalars(decision: Decision) -> dict[str, Any]:
         "se_cr1": seen.own.se_cr1 if seen.own else np.nan,
         "method": seen.method,
         "scale": "percent_lift" if traits.in_percent else "difference",
-        "sigma": firm.sigma if takes_sigma else traits.known_sigma or np.nan,
+        "sigma": seen.sigma
+        if firm.exact and traits.normal_estimate
+        else traits.known_sigma or np.nan,
         "rollout_units": problem.units,
         "rollout_cost": payoff.rollout_cost,
         "break_even": break_even[0],

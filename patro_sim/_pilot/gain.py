@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from patro_sim._engines.base import Posterior
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._pilot.observation import Observation
+from patro_sim._posteriors.base import Posterior
 
 _LEVELS = {"lower": 0.025, "upper": 0.975}
 _ROUNDING = 1e-9  # of the stake; a gain of exactly 0, at a point mass, is no loss
@@ -18,19 +18,19 @@ _RESOLUTION = 16  # times the usual nodes, where they are counted and not integr
 def gain_spread(seen: Observation, posterior: Posterior, action: float) -> dict[str, float]:
     """Over the effect's posterior, of the net payoff of rolling out with this action."""
     problem = seen.study.problem
-    if problem.noise_affects_payoff:
+    if posterior.nodes.quantities:
         posterior = replace(seen.study, resolution=_RESOLUTION).firm_engine.fit(seen.data)
     nodes = posterior.nodes
 
-    def gain(effect: Array, sigma: Array | None = None) -> Array:
+    def gain(effect: Array, given: Quantities | None = None) -> Array:
         with np.errstate(all="ignore"):
-            return problem.net(np.array(action), effect, sigma)
+            return problem.net(np.array(action), effect, given)
 
-    at_nodes = gain(nodes.effect, nodes.sigma)
+    at_nodes = gain(nodes.effect, nodes.quantities)
     usable = (nodes.weight > 0) & np.isfinite(at_nodes)
 
     def chance_below(amount: float) -> float:
-        if problem.noise_affects_payoff:
+        if nodes.quantities:
             return float(nodes.weight[at_nodes < amount].sum())
         return _mass_where(lambda x: gain(x) - amount, np.unique(nodes.effect[usable]), posterior)
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief
-from patro_sim._evaluation.refusals import uses_sigma
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.joint import Datasets, JointModel
-from patro_sim._experiments.normal import NormalExperiment, Summaries
+from patro_sim._experiments.built_in import NormalExperiment
+from patro_sim._models.base import Model
+from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import noise_of
 from patro_sim._payoffs.problem import stand_in_sigma
 from patro_sim._pilot.data.arrays import order_of_assignment
@@ -20,6 +19,8 @@ from patro_sim._pilot.estimation.regression import regress
 from patro_sim._pilot.student import with_finite_payoff, with_student_errors
 from patro_sim._scenario.scales import needed_scale, noise_in_units
 from patro_sim._scenario.schema import Cell
+from patro_sim._study.refusals import uses_sigma
+from patro_sim._study.study import Study
 
 _OTHER_SIZE = 0.1  # the data's units differ from the scenario's n by more than this share
 _OTHER_ERROR = 1.1  # a ratio of standard errors that a reader would notice
@@ -31,7 +32,7 @@ class Observation:
     """A study and its one dataset."""
 
     study: Study
-    data: Datasets
+    data: Array
     method: str  # how the effect was estimated
     notes: list[str]
     records: Records | None = None
@@ -40,6 +41,7 @@ class Observation:
     df: float = np.inf  # finite where the likelihood is Student's t
     sign: float = 1.0  # −1 where lower is better
     losses_exist: bool = True
+    sigma: float = np.nan  # of one unit, where the estimate is taken as normal
 
     @property
     def effect(self) -> float:
@@ -56,7 +58,7 @@ class Observation:
     @property
     def takes_own_model(self) -> bool:
         """Whether the posterior is from a user's model, as an `Experiment` or as `model=`."""
-        return not (self.study.firm.closed_form or self.study.firm.guesses)
+        return not self.study.firm.built_in
 
     def under_student(self, df: float) -> "Observation":
         """With the estimate and its standard error as all that is known of the data."""
@@ -104,15 +106,16 @@ def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observa
             )
     own = difference(control, treated)
     own = own.negated() if lower_is_better else own
-    variance = np.array([treated.variance]) if traits.heterogeneous else None
+    statistics = [own.effect, treated.variance] if traits.heterogeneous else [own.effect]
     return Observation(
         Study.of(cell, (control.size, treated.size)),
-        Summaries(np.array([own.effect]), variance),
+        np.array([statistics]),
         "the difference in means, with the standard error that sigma gives",
         notes,
         records,
         own if min(control.size, treated.size) > 1 else None,
         sign=sign,
+        sigma=cell.traits.known_sigma or np.nan,
     )
 
 
@@ -205,8 +208,8 @@ def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) ->
                 f"{sigma:.6g}{unit}."
             )
     study = _matching(_with(cell, sigma=sigma), own.se, treated.units / control.units)
-    data = Summaries(np.array([own.effect]))
-    seen = Observation(study, data, method, notes + own.notes, records, own, sign=sign)
+    data = np.array([[own.effect]])
+    seen = Observation(study, data, method, notes + own.notes, records, own, sign=sign, sigma=sigma)
     return seen.under_student(own.df)
 
 
@@ -226,9 +229,9 @@ def _under_its_model(cell: Cell, records: Records, sign: float, notes: list[str]
         study = replace(study, world=world, firm=firm)
         data = np.round([[arm.size * arm.mean for arm in records.arms]])
         method = f"the {link.effect}; the posterior is from each arm's total"
-    elif every_outcome := study.firm.independent_arms:
+    elif cell.traits.robust:
         arms = (sign * records.outcome[records.treated == k] for k in (False, True))
-        data = every_outcome.summarise(*arms)[None]
+        data = study.firm.summarise(*arms)[None]
         method = "the difference in means; the posterior is from every outcome, with t noise"
     else:
         if not (variance := _pooled_variance(control, treated)):
@@ -291,7 +294,7 @@ def from_estimate(
     if not df >= 1:
         raise InputError(f"df: must be at least 1, not {brief(df)}.")
     sign = -1.0 if lower_is_better else 1.0
-    data = Summaries(np.array([sign * effect + 0.0]))
+    data = np.array([[sign * effect + 0.0]])
     if not cell.traits.heterogeneous:
         study, notes = _with_given_se(cell, se)
     elif df < np.inf:
@@ -302,9 +305,11 @@ def from_estimate(
     else:
         variance = _treated_variance(cell, se)
         notes = [f"The treated sample variance, {variance:.6g}, was inferred from se, n and sigma."]
-        data = replace(data, sample_variance=np.array([variance]))
+        data = np.column_stack([data, [variance]])
         study = Study.of(cell, cell.arms())
-    seen = Observation(study, data, "given, with its standard error", notes, sign=sign)
+    seen = Observation(
+        study, data, "given, with its standard error", notes, sign=sign, sigma=study.firm.sigma
+    )
     return seen.under_student(df)
 
 
@@ -347,6 +352,6 @@ def _with_given_se(cell: Cell, se: float) -> tuple[Study, list[str]]:
     return _matching(_with(cell, sigma=sigma), se, gamma), notes
 
 
-def from_model(cell: Cell, model: JointModel, observed: Datasets) -> Observation:
+def from_model(cell: Cell, model: Model, observed: Array) -> Observation:
     method = f"the variable {model.effect_name!r} of your model, given the data that it observes"
     return Observation(Study.of(cell, model=model), observed, method, [])

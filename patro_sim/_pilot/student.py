@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.student_estimate import StudentEstimate
+from patro_sim._models.student_estimate import StudentEstimate
 from patro_sim._payoffs.growth import SIDES, Growth
+from patro_sim._posteriors.base import Needs
 from patro_sim._priors.prior import Prior
+from patro_sim._study.study import Study
 
 _DISTANCES = np.geomspace(1, 1e4, 400)  # from the estimate, in standard errors
 # The valley's depth below the peak, in logs: the least that will do, and one that is ample.
@@ -33,10 +34,7 @@ class UnderStudent:
 
 def with_student_errors(study: Study, se: float, df: float) -> Study:
     """The same priors and payoff, for an estimate with this scale and degrees of freedom."""
-    formula = study.firm.closed_form
-    sigma = formula.sigma if formula else study.problem.control_sigma
-    arm = 2 * (sigma / se) ** 2
-    world = StudentEstimate(arm, arm, sigma, study.world.prior, df=df)
+    world = StudentEstimate(study.world.prior, se, df)
     firm = world if study.believes_truth else replace(world, prior=study.firm.prior)
     return replace(study, world=world, firm=firm)
 
@@ -98,7 +96,7 @@ def _valley(joint: StudentEstimate, effect: float, side: int, rate: float) -> fl
     """The first place, past the estimate and the prior's middle, where the integrand is least."""
     start = max(side * effect, *(side * end for end in _middle(joint.prior)))
     points = side * (start + joint.se * np.append(0, _DISTANCES))
-    log = joint.log_likelihood(np.array([effect]), points[None], np.ones(1))[0]
+    log = joint.likelihood(np.array([[effect]]), Needs(), 1).at(points)[0]
     log += joint.prior.log_density(points) + rate * side * points
     depth = np.maximum.accumulate(log) - log
     if not np.nanmax(depth) > _DEEP_ENOUGH:

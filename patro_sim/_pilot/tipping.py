@@ -10,8 +10,9 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._pilot.cautions.refits import Curve, best, shifter
+from patro_sim._pilot.cautions.refits import best
 from patro_sim._pilot.observation import Observation
+from patro_sim._posteriors.likelihood import Likelihood
 
 # How far each search goes, in doublings of its first step: a standard error, half the prior's
 # spread, and one unit of log odds.
@@ -22,7 +23,7 @@ _MOST_EVENTS = 1e4  # times the treated total that was seen
 
 
 def tipping_points(
-    observation: Observation, likelihood: Curve | None, posterior: Nodes, gain: float
+    observation: Observation, likelihood: Likelihood | None, posterior: Nodes, gain: float
 ) -> dict[str, float]:
     """The values at which the expected gain is zero; NaN where none is in reach.
 
@@ -37,7 +38,8 @@ def tipping_points(
     if prior is None or likelihood is None:
         return found
 
-    shifted = shifter(observation, likelihood)
+    def shifted(shift: float) -> Nodes:
+        return likelihood.shifted(shift).times(prior, observation.study.needs).nodes
 
     def under_moved_prior(shift: float) -> Nodes:
         # Moving the prior up is moving the data down, and then the posterior up.
@@ -52,9 +54,9 @@ def tipping_points(
         steps = step * 2.0 ** np.linspace(0, doublings, 1 + doublings * (3 if student else 1))
         return _crossing(lambda x: best(problem, refit(x))[1], steps, gain)
 
-    se = likelihood.width
+    se = float(likelihood.curves.se.min())
     spread = np.ptp(prior.span(0.16)) / 2
-    if observation.study.firm.totals:
+    if observation.study.discrete:
         found |= _in_events(observation, gain)
     elif observation.study.firm.has_estimate:
         shift = crossing(shifted, toward * se, _OF_THE_EFFECT)

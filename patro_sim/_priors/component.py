@@ -118,7 +118,14 @@ class Component:
         mesh = self._mesh
         heavy = mesh.weights.sum(axis=1) > _NO_MASS
         starts = np.array([0, heavy.sum()])
-        return Piecewise(mesh.left[heavy], mesh.right[heavy], mesh.weights[heavy], starts)
+        return Piecewise(
+            mesh.left[heavy],
+            mesh.right[heavy],
+            mesh.weights[heavy],
+            starts,
+            atoms=np.empty(0),
+            atom_weight=np.empty((1, 0)),
+        )
 
     def quantile(self, levels: Array | Sequence[float]) -> Array:
         return self._piecewise.quantile(np.asarray(levels), np.zeros(len(levels), dtype=np.int64))

@@ -1,7 +1,7 @@
 """A prior on the effect: continuous components and point masses, with weights."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -186,3 +186,21 @@ def _continuous(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
             f"(its density sums to {mass:.6g}). Use milder parameters."
         )
     return parts
+
+
+def mixture_of(weighted: Iterable[tuple[float, Prior]]) -> Prior:
+    """Without the parts that have no weight."""
+    pairs: list[tuple[float, Part]] = [
+        (share * weight, part)
+        for share, prior in weighted
+        for weight, part in zip(prior.weights, prior.parts, strict=True)
+        if share * weight > 0
+    ]
+    weights, parts = zip(*pairs, strict=True)
+    return Prior(weights, parts)
+
+
+def point_masses(places: Array, weights: Array | None = None) -> Prior:
+    """Equally likely, unless `weights` are given."""
+    weights = np.full(len(places), 1 / len(places)) if weights is None else weights
+    return Prior(tuple(weights.tolist()), tuple(places.tolist()))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.theory.derivatives import differentiate
 from patro_sim._output.folders import Folder
 from patro_sim._publish import paper_figures
@@ -17,6 +16,7 @@ from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.run import theory_words
 from patro_sim._results.dataset import Results
+from patro_sim._study.study import Study
 
 _DATASETS = 1_000_000
 _LEAST_FITTED_SIZE = 200

@@ -22,11 +22,11 @@ class Significance(SmoothRule):
 
         classical = posterior.classical
         critical = -stdtrit(classical.degrees_of_freedom, self.level / 2)
-        break_even = problem.with_sigma(classical.sigma).break_even
+        break_even = problem.given(classical.quantities).break_even
         return classical.value - break_even - critical * classical.se
 
     def action(self, posterior: PosteriorView, problem: DecisionProblem) -> Array:
-        return problem.with_sigma(posterior.classical.sigma).best_action(posterior.estimate)
+        return problem.given(posterior.classical.quantities).best_action(posterior.estimate)
 
     def recipe(self, action_name: str | None) -> str:
         test = f" significantly, at the two-sided level {self.level:.4g}" * (self.level < 1)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patro_sim._numerics.arrays import Array, Distributions, Estimate
+from patro_sim._numerics.arrays import Array, Distributions, Estimate, Quantities
 from patro_sim._payoffs.problem import Problem
 
 _MOST_REMEMBERED = 256  # about as many as one rule's tuning asks for
@@ -76,24 +76,20 @@ class DecisionProblem:
     problem: Problem
     posterior: Distributions
     crosses_spike: bool = False  # whether τ* moves across a point mass as the data change
-    plug_in_sigma: Array | None = None  # in place of the posterior's root mean treated variance
+    plug_in: Quantities | None = None  # in place of the quantities' posterior means
     _memory: Memory = field(default_factory=Memory, repr=False)
 
     @property
-    def _sigma(self) -> Array | None:
-        if self.plug_in_sigma is not None or not self.problem.noise_affects_payoff:
-            return self.plug_in_sigma
-        return self.posterior.nodes.rms_sigma
+    def _given(self) -> Quantities:
+        return self.plug_in or self.posterior.nodes.plug_in
 
-    def with_sigma(self, sigma: Array | None) -> Self:
-        """The problem as seen by one who takes this for the treated sd."""
-        if sigma is None or not self.problem.noise_affects_payoff:
-            return self
-        return replace(self, plug_in_sigma=sigma, _memory=Memory())
+    def given(self, quantities: Quantities) -> Self:
+        """The problem as seen by one who takes these for the quantities beside the effect."""
+        return replace(self, plug_in=quantities, _memory=Memory()) if quantities else self
 
     @cached_property
     def _break_even(self) -> Array:
-        return self.problem.break_even(self._sigma) + np.zeros(self.posterior.size)
+        return self.problem.break_even(self._given) + np.zeros(self.posterior.size)
 
     @property
     def break_even(self) -> Array:
@@ -110,7 +106,7 @@ class DecisionProblem:
         return self._memory(self._best_action, effects).copy()
 
     def _best_action(self, effect: Array) -> Array:
-        return self.problem.best_action(effect, self._sigma)
+        return self.problem.best_action(effect, self._given)
 
     @cached_property
     def bayes_action(self) -> Array:
@@ -138,13 +134,13 @@ class DecisionProblem:
     @cached_property
     def _best_net(self) -> Array:
         nodes = self.posterior.nodes
-        return self.problem.best_net(nodes.effect, nodes.sigma)
+        return self.problem.best_net(nodes.effect, nodes.quantities)
 
     @cached_property
     def _weights(self) -> tuple[Array, Array]:
         """The nodes' weights where the oracle holds back, and where it rolls out."""
         nodes = self.posterior.nodes
-        pays = nodes.weight * (nodes.effect > self.problem.break_even(nodes.sigma))
+        pays = nodes.weight * (nodes.effect > self.problem.break_even(nodes.quantities))
         return nodes.weight - pays, pays
 
     @cached_property
@@ -176,5 +172,4 @@ class DecisionProblem:
 
     def gain(self, action: Array) -> Array:
         """The expected net payoff of rolling out with this action."""
-        nodes = self.posterior.nodes
-        return nodes.expect(self.problem.net(nodes.spread(action), nodes.effect, nodes.sigma))
+        return self.problem.gain(action, self.posterior.nodes)

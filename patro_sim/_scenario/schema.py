@@ -16,7 +16,7 @@ from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
 
 if TYPE_CHECKING:
-    from patro_sim._experiments.joint import JointModel
+    from patro_sim._models.base import Model
 
 
 class SimulationSpec(BaseModel):
@@ -74,13 +74,13 @@ class Cell:
         """Controls and treated among `n` units; by default the experiment's own n."""
         return arm_sizes(n or self.experiment.n or 0, self.experiment.gamma)
 
-    def joint_model(self, arms: Arms | None = None) -> "JointModel":
+    def model(self, arms: Arms | None = None) -> "Model":
         """The experiment under the true prior, with these `arms` in place of its own."""
         from patro_sim._priors.prior import build_prior  # late: it imports PyMC
 
         self.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))
         assert self.prior is not None
-        return self.experiment._joint_model(build_prior(self.prior), arms or self.arms())
+        return self.experiment._model(build_prior(self.prior), arms or self.arms())
 
     def require(self, *keys: str) -> None:
         """Refuse a cell that lacks keys which only some commands can do without."""

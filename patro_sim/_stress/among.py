@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tuning.search import KeyScores, Population, retune, tune
+from patro_sim._datasets.listing import USUAL, Fineness
+from patro_sim._evaluation.tuning.search import FINE_SCAN, Positions, TuningSet, retune, tune
 from patro_sim._numerics.evolution import Steps
+from patro_sim._regret.population import Population
+from patro_sim._regret.reweighting import Reweighting
 from patro_sim._rules.base import Entry, SmoothRule, tuned_keys
 from patro_sim._stress.classes import Candidate, PriorClass
-from patro_sim._stress.weighted.covering import USUAL, Detail, covering
-from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret, with_prior
+from patro_sim._study.study import Study
 
 _MOST_COMPONENTS = 8
 _WORTH_A_COMPONENT = 0.01  # of the gap
@@ -24,7 +25,8 @@ _LAST_STEP = 0.04  # on the finer datasets
 _SETTLED = 0.1  # of a climb's first step; one this short ends it
 _REDRAWS = 3  # of every shape, while no member has a gap to climb from
 _REMEMBERED = 4  # sets of tuned keys, to start the local tuner from
-_SAME_KEYS = 0.25  # scores nearer than this are in one valley
+_TOLERANCE = 2e-3  # on a tuned key's position
+_SAME_KEYS = 0.25  # positions nearer than this are in one valley
 _TIE = 2e-4  # a margin, in standard errors or probability, that a finer posterior could reverse
 _NO_GAP = 1e-5  # of the Bayes regret; less is the grid's error
 
@@ -41,7 +43,7 @@ class Budget:
 class Trial:
     candidate: Candidate
     gap: float
-    keys: list[KeyScores]  # tuned values that served, the latest first
+    keys: list[Positions]  # tuned values that served, the latest first
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,17 @@ class Search:
     name: str
     entry: Entry
     budget: Budget
-    detail: Detail
+    fineness: Fineness
     seed: int
 
     @cached_property
-    def _datasets(self) -> WeightedDatasets:
+    def _datasets(self) -> Reweighting:
         """Found once, and reweighted for every candidate."""
-        detail = self.detail
+        fineness = self.fineness
         if not isinstance(self.entry.rule, SmoothRule):  # its jumps are not interpolated
-            detail = replace(detail, line=detail.line / 2)
-        rng = np.random.default_rng([self.seed, detail.draws])
-        return covering(self.priors.study, self.priors.cover(), detail, rng)
+            fineness = replace(fineness, line=fineness.line / 2)
+        rng = np.random.default_rng([self.seed, fineness.draws])
+        return Reweighting.of(self.priors.study, self.priors.cover(), fineness, rng)
 
     def run(self, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
         """The worst member found, and the gap that each independent start reached."""
@@ -76,24 +78,24 @@ class Search:
             return self._judge(self.priors.plainest(), []), reached
         best = self._pruned(ends[int(np.argmax(reached))], rng)
         report(0.9)
-        fine = replace(self, detail=self.priors.fine)
+        fine = replace(self, fineness=self.priors.fine)
         start = fine._judge(best.candidate, best.keys, -np.inf)
         return fine._climb(start, rng, _LAST_STEP), reached
 
     def _judge(
-        self, candidate: Candidate, keys: list[KeyScores], beat: float | None = None
+        self, candidate: Candidate, keys: list[Positions], beat: float | None = None
     ) -> Trial:
         """Given a gap to `beat`, the rule is tuned only locally, and only while it is above that.
 
         Any keys bound the tuned gap from above, so most candidates fall to the last ones used.
         """
         prior = self.priors.prior(candidate)
-        study = with_prior(self.priors.study, prior)
+        study = self.priors.study.with_prior(prior)
         datasets = self._datasets.produced_by(prior) if study.normal_moments else None
         if datasets is None:
             return Trial(candidate, 0.0, keys)
         population = datasets.under(prior)
-        least = least_regret(population)
+        least = population.least_regret
         entry = self.entry
         if tuned_keys(entry.rule):
             if entry.prior == "normal":
@@ -107,28 +109,28 @@ class Search:
 
     def _sure_regret(self, population: Population, entry: Entry) -> float:
         """With counts, the gap peaks just as a dataset flips, so near ties go the rule's way."""
-        world = self.priors.study.world
+        study = self.priors.study
         choices = population.inference.decide(self.name, entry)
-        if not (world.plane and world.plane.discrete):
+        if not study.discrete:
             return population.regret(choices)
-        tie = _TIE * min(world.se, 1.0)
+        tie = _TIE * min(study.world.se, 1.0)
         shifted = (replace(choices, margin=choices.margin + side * tie) for side in (-1, 0, 1))
         return min(map(population.regret, shifted))
 
     def _tuned(
-        self, population: Population, keys: list[KeyScores], fully: bool, enough: float
-    ) -> tuple[Entry, list[KeyScores]]:
+        self, population: Population, keys: list[Positions], fully: bool, enough: float
+    ) -> tuple[Entry, list[Positions]]:
         """The rule at its best keys, and the keys to remember. A regret of `enough` will do."""
-        rule = self.entry.rule
-        found = [retune(self.name, rule, population, keys, enough)] if keys else []
+        rule, on = self.entry.rule, TuningSet(population, _TOLERANCE, FINE_SCAN)
+        found = [retune(self.name, rule, on, keys, enough)] if keys else []
         if fully or not keys:
-            found.append(tune(self.name, rule, population))
+            found.append(tune(self.name, rule, on))
         best = min(found, key=lambda each: _regret(population, self.name, Entry(each.rule, "")))
         latest = best.path[-1]
         others = [each for each in keys if np.abs(np.subtract(each, latest)).max() > _SAME_KEYS]
         return replace(self.entry, rule=best.rule), [latest, *others][:_REMEMBERED]
 
-    def _best_of(self, candidates: list[Candidate], keys: list[KeyScores]) -> Trial:
+    def _best_of(self, candidates: list[Candidate], keys: list[Positions]) -> Trial:
         """Of rough candidates, each first moved into the class."""
         best = Trial(candidates[0], -1.0, keys)
         for rough in candidates:
@@ -208,7 +210,7 @@ def _as_normal(study: Study) -> Population:
     """The datasets that a reader of the paper would tune on."""
     imagined = study.as_normal()
     prior = imagined.world.prior
-    return covering(imagined, prior, USUAL, np.random.default_rng(0)).under(prior)
+    return Reweighting.of(imagined, prior, USUAL, np.random.default_rng(0)).under(prior)
 
 
 def _gap(trial: Trial) -> float:

@@ -12,15 +12,15 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc, softmax
 
-from patro_sim._engines.posteriors.conditional import ROUGH
-from patro_sim._evaluation.existence import largest_effect
-from patro_sim._evaluation.study import Study
+from patro_sim._datasets.listing import Fineness
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import ClosedForms
 from patro_sim._payoffs.growth import Growth
-from patro_sim._priors.prior import Prior, build_prior
+from patro_sim._posteriors.parts import ROUGH
+from patro_sim._priors.prior import Prior, build_prior, point_masses
 from patro_sim._priors.spec import PriorSpec
-from patro_sim._stress.weighted.covering import Detail, is_drawn, is_line, point_masses
+from patro_sim._study.existence import largest_effect
+from patro_sim._study.study import Study
 
 _FARTHEST = 30.0  # standard errors or prior sd; the variance leaves next to no weight beyond
 _WIDEST_LOGIT = 25.0
@@ -70,8 +70,8 @@ class PriorClass:
     upper: float
 
     fewest: ClassVar[int]  # components
-    rough: ClassVar[Detail]  # of the datasets that the starts climb on
-    fine: ClassVar[Detail]  # and of those for the last climb
+    rough: ClassVar[Fineness]  # of the datasets that the starts climb on
+    fine: ClassVar[Fineness]  # and of those for the last climb
 
     def decode(self, vector: Array) -> Candidate:
         raise NotImplementedError
@@ -129,7 +129,7 @@ class PriorClass:
     @property
     def _farthest(self) -> float:
         sd = self.variance**0.5
-        if is_line(self.study):
+        if self.study.on_a_line:
             return _FARTHEST * max(self._se, sd) + abs(self.mean - self._break_even)
         return _FARTHEST_OTHERWISE * max(2 * self._se, sd) + abs(self.mean - self._break_even)
 
@@ -146,8 +146,8 @@ class Bell(PriorClass):
     """Normals centred on the mean, cut off on both sides at the distance of the nearer bound."""
 
     fewest = 1
-    rough = Detail(0.4, plane=1.5, bands=1, order=3, variances=3, parts=8, draws=2000, plan=ROUGH)
-    fine = Detail(0.04, plane=0.8, bands=1, order=3, variances=4, parts=8, draws=5000, plan=ROUGH)
+    rough = Fineness(line=0.4, plane=1.5, order=3, curves=3, draws=2000, plan=ROUGH)
+    fine = Fineness(line=0.04, plane=0.8, order=3, curves=4, draws=5000, plan=ROUGH)
 
     @property
     def _half_width(self) -> float:
@@ -162,7 +162,7 @@ class Bell(PriorClass):
         """Past five half-widths a normal is flat. A steep payoff must not overflow."""
         if np.isfinite(self._half_width):
             return min(self._farthest, 5 * self._half_width)
-        rate = max(map(abs, self.study.integrand.rate_range))
+        rate = max(map(abs, self.study.needs.rate_range))
         return min(self._farthest, max(6 / rate, self.variance**0.5)) if rate else self._farthest
 
     def _variances(self, sds: Array) -> Array:
@@ -216,12 +216,12 @@ class Unrestricted(PriorClass):
     """
 
     fewest = 2
-    rough = Detail(1 / 12, plane=0.6, bands=1, order=3, variances=3, parts=8, draws=6000)
-    fine = Detail(1 / 48, plane=0.25, bands=1, order=3, variances=5, parts=16, draws=24_000)
+    rough = Fineness(line=1 / 12, plane=0.6, order=3, curves=3, draws=6000)
+    fine = Fineness(line=1 / 48, plane=0.25, order=3, curves=5, parts=16, draws=24_000)
 
     @property
     def _reach(self) -> float:
-        return (_MOST_ON_A_LINE if is_line(self.study) else _MOST_OTHERWISE) * self._se
+        return (_MOST_ON_A_LINE if self.study.on_a_line else _MOST_OTHERWISE) * self._se
 
     @cached_property
     def _ends(self) -> tuple[float, float]:
@@ -313,7 +313,7 @@ class Unrestricted(PriorClass):
         near_mean = np.round((self.mean - self._break_even) / self._se) * self._se + steps
         places = self._break_even + self._se * np.round(np.append(steps, near_mean) / self._se)
         places = np.unique(np.clip(places, *self._ends))
-        if not is_drawn(self.study):
+        if not self.study.drawn:
             return point_masses(places)
         # Draws are few, so half of them go where most worst cases lie.
         near = 1 / (1 + ((places - self._break_even) / (_NEAR * self._se)) ** 2)

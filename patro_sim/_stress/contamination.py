@@ -10,20 +10,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from patro_sim._evaluation.study import Study
+from patro_sim._datasets.listing import USUAL, Fineness
 from patro_sim._numerics.arrays import Array
+from patro_sim._priors.prior import point_masses
+from patro_sim._regret.reweighting import Reweighting
 from patro_sim._rules.base import Entry, SmoothRule
 from patro_sim._rules.calling import Choices
-from patro_sim._stress.weighted.covering import (
-    USUAL,
-    Detail,
-    covering,
-    is_drawn,
-    is_line,
-    point_masses,
-)
-from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret
 from patro_sim._stress.worlds import Contaminated
+from patro_sim._study.study import Study
 
 _STEP = 0.5  # standard errors. The noise smooths the gap over one, so no peak is narrower.
 _FEWEST_PLACES = 25
@@ -43,7 +37,7 @@ _FOR_JUMPS = 0.025  # a tile's width on a line, for a user's rule
 class _Stretch:
     """The datasets of some neighbouring places, with what does not depend on the place."""
 
-    datasets: WeightedDatasets
+    datasets: Reweighting
     decision: Choices
     own_gap: float  # the part of the uncontaminated gap that arises on these datasets
 
@@ -57,7 +51,7 @@ class Contamination:
     lower: float
     upper: float
     seed: int
-    detail: Detail = USUAL
+    fineness: Fineness = USUAL
     _stretches: dict[int, _Stretch] = field(default_factory=dict, repr=False)
 
     def gap(self, share: float, place: float) -> float:
@@ -65,7 +59,7 @@ class Contamination:
         stretch = self._stretch(place)
         world = Contaminated(stretch.datasets, np.array([place]), self.study.world.prior, share)
         population = world.population(place)
-        nearby = population.regret(stretch.decision) - least_regret(population)
+        nearby = population.regret(stretch.decision) - population.least_regret
         return max(nearby + (1 - share) * (self.own_gap - stretch.own_gap), 0.0)
 
     def _stretch(self, place: float) -> _Stretch:
@@ -77,14 +71,14 @@ class Contamination:
             if len(self._stretches) > _PEAKS:
                 del self._stretches[next(iter(self._stretches))]
             places = self.lower + length * np.linspace(k, k + 1, int(length / se) + 3)
-            detail = self.detail if self._smooth else replace(self.detail, line=_FOR_JUMPS)
-            detail = replace(detail, draws=max(detail.draws // count, _FEWEST_DRAWS))
+            fineness = self.fineness if self._smooth else replace(self.fineness, line=_FOR_JUMPS)
+            fineness = replace(fineness, draws=max(fineness.draws // count, _FEWEST_DRAWS))
             rng = np.random.default_rng([self.seed, k])
-            datasets = covering(study, point_masses(places), detail, rng)
+            datasets = Reweighting.of(study, point_masses(places), fineness, rng)
             decision = datasets.under(study.firm.prior).inference.decide(self.name, self.entry)
             own = datasets.under(study.world.prior)
             self._stretches[k] = _Stretch(
-                datasets, decision, own.regret(decision) - least_regret(own)
+                datasets, decision, own.regret(decision) - own.least_regret
             )
         return self._stretches[k]
 
@@ -98,7 +92,7 @@ class Contamination:
 
     @property
     def _most(self) -> int:
-        return _MOST_ON_A_LINE if is_line(self.study) else _MOST_OTHERWISE
+        return _MOST_ON_A_LINE if self.study.on_a_line else _MOST_OTHERWISE
 
     @property
     def is_exhaustive(self) -> bool:
@@ -132,10 +126,12 @@ class Contamination:
 
     def is_resolved(self, share: float, places: Array, found: Array) -> bool:
         """Whether the scan's highest gaps stand when a plane of datasets is cut more finely."""
-        if is_line(self.study) or is_drawn(self.study):
+        if self.study.on_a_line or self.study.drawn:
             return True
-        halved = replace(self.detail, bands=2 * self.detail.bands, parts=2 * self.detail.parts)
-        finer = replace(self, detail=halved, _stretches={})
+        halved = replace(
+            self.fineness, bands=2 * self.fineness.bands, parts=2 * self.fineness.parts
+        )
+        finer = replace(self, fineness=halved, _stretches={})
         highest = np.sort(np.argsort(found)[-_PEAKS:])
         again = [finer.gap(share, place) for place in places[highest].tolist()]
         allowed = _MOST_ERROR * found.max() + self.study.problem.least_regret

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from patro_sim._datasets.listing import FINE, USUAL
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import check_regret
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import line_up
+from patro_sim._jobs.solving import solve_study
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.prior import Prior, build_prior
+from patro_sim._priors.prior import Prior, build_prior, mixture_of, point_masses
 from patro_sim._priors.spec import PriorSpec
+from patro_sim._regret.reweighting import Reweighting
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.editing import plain
 from patro_sim._scenario.schema import Cell, Scenario
@@ -24,20 +25,9 @@ from patro_sim._stress.judging import Amount, Judge
 from patro_sim._stress.minimax import Belief, Minimax
 from patro_sim._stress.request import OWN_PRIOR, Doubts, Request
 from patro_sim._stress.shortcuts import for_search
-from patro_sim._stress.weighted.covering import (
-    FINE,
-    USUAL,
-    covering,
-    is_drawn,
-    mixture,
-    point_masses,
-)
-from patro_sim._stress.weighted.datasets import (
-    bayes_decision,
-    least_regret,
-    with_prior,
-)
 from patro_sim._stress.worlds import Contaminated, Rivals, Worlds
+from patro_sim._study.existence import check_regret
+from patro_sim._study.study import Study
 
 type Report = Callable[[float], None]
 
@@ -46,6 +36,7 @@ _STEP = 0.35  # standard errors between places, which a spline joins to within 1
 _FEWEST_PLACES = 25
 _AT_THE_CORNER = np.array([-0.6, -0.25, -0.08, 0, 0.08, 0.25, 0.6])  # steps from break-even
 _WIDEST_RANGE = 400  # standard errors
+_CHECKED_DATASETS = 2000  # drawn under the belief, for the checks of a run
 _NO_GAP = 1e-6  # of the largest Bayes regret
 
 
@@ -63,9 +54,9 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     floor = _NO_GAP * least.max() + study.problem.least_regret
     search = Minimax(worlds, least, study.world.se if doubts.strays else None, floor)
 
-    unhedged = worlds.regrets(bayes_decision(worlds.datasets.under(study.world.prior))) - least
+    unhedged = worlds.regrets(worlds.datasets.under(study.world.prior).bayes) - least
     found = search.run(unhedged, search_rng, lambda done: report(0.2 + 0.4 * done))
-    datasets = covering(worlds.datasets.study, cover, FINE, confirm_rng)
+    datasets = Reweighting.of(worlds.datasets.study, cover, FINE, confirm_rng)
     judge = Judge(search, replace(worlds, datasets=datasets), found)  # type: ignore[type-var]
     report(0.7)
 
@@ -75,19 +66,21 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     if not helps:
         belief = scenarios.mixed([(1.0, cell.prior)])
     hedged = Study.of(replace(cell, prior=belief))
-    _, lineup = line_up(hedged, Seeds(cell.simulation.seed, 0))
+    seeds = Seeds(cell.simulation.seed, 0)
+    checked = solve_study(hedged, seeds, _CHECKED_DATASETS) if hedged.drawn else None
+    lineup = checked.lineup if checked else line_up(hedged, seeds)[1]
     report(0.8)
     figures, variables = judge.everything(study, hedged.world.prior, lineup, report)
     title = f"Hedged: {scenario.title}"[:500]
     document = plain({"title": title, **replace(cell, belief=belief).describe()})
-    warnings = [*study.cautions(), *lineup.cautions()]
-    warnings += _cautions(figures, variables, search, is_drawn(study))
+    warnings = [*study.cautions(), *lineup.cautions(), *(checked.failed_checks if checked else ())]
+    warnings += _cautions(figures, variables, search, study.drawn)
     warnings += datasets.cautions()
     if scenario.cells[0].belief:
         warnings.append("The scenario's [belief] is replaced: the hedge starts from its [prior].")
 
     variables |= {name: figure.value for name, figure in figures.items()}
-    if is_drawn(study):
+    if study.drawn:
         variables |= {f"{name}_mcse": figure.error for name, figure in figures.items()}
     else:
         del variables["rule_gap_mcse"]
@@ -95,7 +88,7 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     variables |= {key: ("rule", described[key]) for key in ("description", "parameters", "recipe")}
     variables |= {
         "belief": json.dumps(document["belief"]),
-        "bayes_regret": least_regret(datasets.under(study.world.prior)),
+        "bayes_regret": datasets.under(study.world.prior).least_regret,
         "no_gap": floor,
         "break_even": float(study.problem.break_even()),
         "action_name": study.problem.action_name or "",
@@ -128,8 +121,8 @@ def _contaminated(study: Study, strays: Request, rng: np.random.Generator) -> tu
         )
     places = _places(study, lower, upper)
     strayed = point_masses(np.linspace(lower, upper, int(width) + 3))
-    cover = mixture([(0.4, study.world.prior), (0.6, strayed)])
-    datasets = covering(_quick(study, cover), cover, USUAL, rng)
+    cover = mixture_of([(0.4, study.world.prior), (0.6, strayed)])
+    datasets = Reweighting.of(_quick(study, cover), cover, USUAL, rng)
     return Contaminated(datasets, places, study.world.prior, float(strays.share)), cover
 
 
@@ -152,13 +145,13 @@ def _rivals(
         except InputError as error:
             raise InputError(f"In the world of {name}: {error}") from None
     priors = [build_prior(spec) for spec in rivals.values()]
-    cover = mixture((1 / len(priors), prior) for prior in priors)
-    datasets = covering(_quick(study, cover), cover, USUAL, rng)
+    cover = mixture_of((1 / len(priors), prior) for prior in priors)
+    datasets = Reweighting.of(_quick(study, cover), cover, USUAL, rng)
     return Rivals(datasets, np.arange(float(len(priors))), priors), cover
 
 
 def _quick(study: Study, cover: Prior) -> Study:
-    return for_search(with_prior(study.sharpened(), cover))
+    return for_search(study.sharpened().with_prior(cover))
 
 
 def _table(cell: Cell, doubts: Doubts, found: Belief) -> PriorSpec:
@@ -188,10 +181,9 @@ def _cautions(
     found = []
     upper, lower = figures["gap_to_bayes"].value, figures["lower_bound"].value
     if upper - lower > MET * upper + search.floor:
-        plane = search.worlds.datasets.study.world.plane
         if drawn:
             cause = "Datasets were drawn, so each bound has a Monte Carlo error."
-        elif plane and plane.discrete:
+        elif search.worlds.datasets.study.discrete:
             cause = "With counts, closing them can take a rule that decides some datasets by lot."
         else:
             cause = "The search stopped short, so a better belief may exist."

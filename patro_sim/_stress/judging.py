@@ -7,27 +7,22 @@ from typing import Any
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import effect_range
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._evaluation.tuning.search import Population
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.prior import Prior
+from patro_sim._regret.population import Population
+from patro_sim._regret.reweighting import Reweighting
 from patro_sim._rules.calling import Choices
 from patro_sim._stress.minimax import Belief, Minimax
-from patro_sim._stress.weighted.datasets import (
-    WeightedDatasets,
-    bayes_decision,
-    regret_terms,
-    with_prior,
-)
-from patro_sim._stress.weighted.tiles import REACH
 from patro_sim._stress.worlds import Worlds
+from patro_sim._study.existence import effect_range
+from patro_sim._study.study import Study
 
 type Report = Callable[[float], None]
 
 _RIVAL_PEAK = 0.95  # a peak this high in the search may be the highest on the other datasets
 _MOST_PEAKS = 4
+_NOISE = 6.5  # standard errors, past which an effect produces no data that count
 _FAR_TAIL = 1e-5  # of a world's effects
 _MOST_FROM_TAIL = 0.05  # of a gap; with more from the far tail, it has not converged
 _UNHEDGED = "the unhedged Bayes rule"
@@ -55,8 +50,8 @@ class Judge:
         """Whether the belief's Bayes rule has the smaller worst gap."""
         rough, fine = (
             {
-                "bayes": bayes_decision(each.under(belief)),
-                _UNHEDGED: bayes_decision(each.under(prior)),
+                "bayes": each.under(belief).bayes,
+                _UNHEDGED: each.under(prior).bayes,
             }
             for each in (self.search.worlds.datasets, self.worlds.datasets)
         )
@@ -78,10 +73,10 @@ class Judge:
     ) -> tuple[dict[str, Amount], dict[str, Any]]:
         """The headline figures, and the variables by rule and by world."""
 
-        def decisions(datasets: WeightedDatasets) -> dict[str, Choices]:
+        def decisions(datasets: Reweighting) -> dict[str, Choices]:
             inference = datasets.under(belief).inference
             found = {name: inference.decide(name, entry) for name, entry in lineup.entries.items()}
-            return found | {_UNHEDGED: bayes_decision(datasets.under(study.world.prior))}
+            return found | {_UNHEDGED: datasets.under(study.world.prior).bayes}
 
         curves = self._curves(decisions(self.search.worlds.datasets))
         fine = decisions(self.worlds.datasets)
@@ -139,21 +134,23 @@ class Judge:
         """The datasets that only a world's most extreme effects produce."""
         datasets = self.worlds.datasets
         prior = self.worlds.belief(np.ones(1), np.array([label]))
-        low, high = effect_range(with_prior(datasets.study, prior), _FAR_TAIL)
-        room = REACH * datasets.study.world.se
-        centre = datasets.curves.centre
+        low, high = effect_range(datasets.study.with_prior(prior), _FAR_TAIL)
+        room = _NOISE * datasets.study.world.se
+        centre = datasets.likelihood.centre
         below = (centre < low - room) & (prior.tail(-1).rate < np.inf)
         return below | ((centre > high + room) & (prior.tail(1).rate < np.inf))
 
     def _gap(
         self, population: Population, least: Array, decision: Choices, far: Array | None = None
     ) -> Amount:
-        terms = regret_terms(population, decision) - least
+        terms = population.terms(decision) - least
         gap = float(terms.sum())
         tail = 0.0 if far is None else terms[far].sum()
         if not tail <= _MOST_FROM_TAIL * abs(gap) + self.search.floor:
             return Amount(np.inf)
-        return Amount(gap * (gap > self.search.floor), self.worlds.datasets.standard_error(terms))
+        return Amount(
+            gap * (gap > self.search.floor), self.worlds.datasets.datasets.standard_error(terms)
+        )
 
     def _lower_bound(self, belief: Belief) -> Amount:
         """Σ λ·gap is the mixture's Bayes regret, less the mean of the worlds' own."""
@@ -162,7 +159,9 @@ class Judge:
         for weight, label in zip(belief.weights, belief.labels, strict=True):
             terms -= weight * self._least_in(label)
         bound = float(terms.sum())
-        return Amount(bound * (bound > self.search.floor), worlds.datasets.standard_error(terms))
+        return Amount(
+            bound * (bound > self.search.floor), worlds.datasets.datasets.standard_error(terms)
+        )
 
 
 def _worst(gaps: dict[str, dict[float, Amount]]) -> dict[str, Amount]:
@@ -170,4 +169,4 @@ def _worst(gaps: dict[str, dict[float, Amount]]) -> dict[str, Amount]:
 
 
 def _least_terms(population: Population) -> Array:
-    return regret_terms(population, bayes_decision(population))
+    return population.terms(population.bayes)

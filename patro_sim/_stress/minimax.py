@@ -19,7 +19,6 @@ from scipy.optimize import minimize
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.evolution import Steps
 from patro_sim._stress.contamination import peaks
-from patro_sim._stress.weighted.datasets import bayes_decision
 from patro_sim._stress.worlds import Worlds
 
 _MET = 0.001  # bounds this close, as a share of the gap, end the search
@@ -89,7 +88,7 @@ class Minimax:
 
     def judge(self, weights: Array, labels: Array) -> Belief:
         population = self.worlds.datasets.under(self.worlds.belief(weights, labels))
-        gaps = self.worlds.regrets(bayes_decision(population)) - self.least
+        gaps = self.worlds.regrets(population.bayes) - self.least
         gaps = np.nan_to_num(gaps, nan=1e100, posinf=1e100)
         lower = float(weights @ self._at(gaps, labels)[0])
         belief = Belief(weights, labels, lower, float(self.summits(gaps, 0.9)[1].max()), gaps)

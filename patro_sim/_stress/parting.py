@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._evaluation.integration.solution import Solution
+from patro_sim._datasets.listing import FINE
+from patro_sim._evaluation.solution import Solution
 from patro_sim._numerics.arrays import Array
+from patro_sim._regret.reweighting import Reweighting
+from patro_sim._regret.scores import total_regret
 from patro_sim._stress.shortcuts import for_search
-from patro_sim._stress.weighted.covering import FINE, covering, is_line
-from patro_sim._stress.weighted.datasets import bayes_decision
 
 _POINTS = 500
-_DETAIL = replace(FINE, line=0.02, draws=3000)
+_FINENESS = replace(FINE, line=0.02, draws=3000)
 _SMOOTHING = 0.3  # standard errors, where several datasets share an estimate
 _LEFT_OUT = 0.005  # of the gap, at each end
 _ROOM = 1.5  # standard errors, at least, beyond those ends
@@ -20,18 +21,17 @@ _ROOM = 1.5  # standard errors, at least, beyond those ends
 
 def by_estimate(solution: Solution, name: str, seed: int) -> dict[str, Any]:
     """The two rules' decisions, over the data that make up nearly all the gap."""
-    study, line = for_search(solution.study), is_line(solution.study)
+    study, line = for_search(solution.study), solution.study.on_a_line
     se = study.world.se
     rng = np.random.default_rng(seed)
-    datasets = covering(study, study.world.prior, _DETAIL, rng)
+    datasets = Reweighting.of(study, study.world.prior, _FINENESS, rng)
     world = datasets.under(study.world.prior)
     rule = datasets.under(study.firm.prior).inference.decide(name, solution.lineup.entries[name])
-    decisions = rule, bayes_decision(world)
+    decisions = rule, world.bayes
     rollout = np.column_stack([decision.margin > 0 for decision in decisions])
     action = np.column_stack([decision.action for decision in decisions])
-    with np.errstate(all="ignore"):
-        cost = np.column_stack([world.cost(decision.action) for decision in decisions])
-    regret = np.where(rollout, cost, world.inference.scoring.oracle_gain[:, None])
+    cost = np.column_stack([world.cost(decision.action) for decision in decisions])
+    regret = total_regret(rollout, ~rollout, cost, world.inference.scoring.oracle_gain[:, None])
     excess = np.maximum(np.nan_to_num(regret[:, 0] - regret[:, 1], posinf=0), 0)
 
     estimate, mass = datasets.classical.value, world.measure.mass

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import largest_effect
-from patro_sim._evaluation.study import Study
 from patro_sim._jobs import curves
 from patro_sim._payoffs.growth import SIDES
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._scenario.schema import Cell
 from patro_sim._scenario.validation import validate_prior
+from patro_sim._study.existence import largest_effect
+from patro_sim._study.study import Study
 
 BOUND = {-1: "--lower", 1: "--upper"}
 _NOISE = 8.0  # standard errors that data may lie beyond an effect

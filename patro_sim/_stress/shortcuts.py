@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from patro_sim._evaluation.study import Study
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._payoffs.problem import Problem
+from patro_sim._study.study import Study
 
 _TABLE_REACH = 10.0  # the inverse hyperbolic sine of a distance in standard errors
 _TABLE_SIZE = 8001
@@ -27,18 +27,18 @@ class _Tabulated(Problem):
         usable = np.abs(actions) < 1e150
         return PchipInterpolator(x[usable], actions[usable], extrapolate=False)
 
-    def best_action(self, effect: Array, sigma: Array | None = None) -> Array:
+    def best_action(self, effect: Array, given: Quantities | None = None) -> Array:
         actions = self._spline(np.arcsinh((effect - self.break_even()) / self.scale))
         if (missing := np.isnan(actions)).any():
             actions[missing] = super().best_action(effect[missing])
         return actions
 
-    def best_net(self, effect: Array, sigma: Array | None = None) -> Array:
+    def best_net(self, effect: Array, given: Quantities | None = None) -> Array:
         return self.net(self.best_action(effect), effect)
 
 
 def for_search(study: Study) -> Study:
     problem = study.problem
-    if not (problem.has_closed_forms or problem.noise_affects_payoff):
+    if not (problem.has_closed_forms or study.world.quantity_variables):
         problem = _Tabulated(**{f.name: getattr(problem, f.name) for f in fields(problem)})
     return replace(study, problem=problem, resolution=min(study.resolution, _FINEST_RESOLUTION))

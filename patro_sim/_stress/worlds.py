@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from patro_sim._evaluation.tuning.search import Population
-from patro_sim._numerics.arrays import Array
-from patro_sim._priors.prior import Prior
+from patro_sim._numerics.arrays import Array, select
+from patro_sim._priors.prior import Prior, mixture_of, point_masses
+from patro_sim._regret.population import Population
+from patro_sim._regret.reweighting import Reweighting
+from patro_sim._regret.scores import regret_at, total_regret
 from patro_sim._rules.calling import Choices
-from patro_sim._stress.weighted.covering import mixture, point_masses
-from patro_sim._stress.weighted.datasets import WeightedDatasets, least_regret
 
 _NEGLIGIBLE = 1e-13  # the chance of a dataset, given a stray effect
 
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-13  # the chance of a dataset, given a stray effect
 class Worlds:
     """Each world is known by one number, its `label`. A mixture of them is a belief."""
 
-    datasets: WeightedDatasets
+    datasets: Reweighting
     labels: Array
 
     def belief(self, weights: Array, labels: Array) -> Prior:
@@ -35,7 +35,7 @@ class Worlds:
         """Of each world's own Bayes rule. A gap is a regret less this."""
         found = []
         for label in self.labels.tolist():
-            found.append(least_regret(self.population(label)))
+            found.append(self.population(label).least_regret)
             report(len(found) / len(self.labels))
         return np.array(found)
 
@@ -44,12 +44,12 @@ class Worlds:
 class Rivals(Worlds):
     """A label is a position among the priors."""
 
-    datasets: WeightedDatasets
+    datasets: Reweighting
     labels: Array
     priors: list[Prior]
 
     def belief(self, weights: Array, labels: Array) -> Prior:
-        return mixture(zip(weights.tolist(), (self.priors[int(k)] for k in labels), strict=True))
+        return mixture_of(zip(weights.tolist(), (self.priors[int(k)] for k in labels), strict=True))
 
     @cached_property
     def _populations(self) -> list[Population]:
@@ -63,46 +63,50 @@ class Rivals(Worlds):
 class Contaminated(Worlds):
     """(1 − share)·prior + share·(a point mass). A label is the place of that mass."""
 
-    datasets: WeightedDatasets
+    datasets: Reweighting
     labels: Array
     prior: Prior
     share: float
 
     def belief(self, weights: Array, labels: Array) -> Prior:
-        return mixture([(1 - self.share, self.prior), (self.share, point_masses(labels, weights))])
+        return mixture_of(
+            [(1 - self.share, self.prior), (self.share, point_masses(labels, weights))]
+        )
 
     @cached_property
     def uncontaminated(self) -> Population:
         return self.datasets.under(self.prior)
 
     @cached_property
-    def _strays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Each world, dataset and σ1 that go together; their ratio of evidence; the best payoff."""
-        datasets, pieces = self.datasets, []
-        curves = datasets.curves
-        sigma = np.broadcast_to(curves.sigma, curves.lines.shape)
+    def _strays(self) -> tuple[Array, Array, Array, Array]:
+        """Each world and curve that go together; their ratio of evidence; the oracle's payoff."""
+        likelihood, pieces = self.datasets.likelihood, []
+        mass = self.datasets.cover.mass[likelihood.owner]
         for world, place in enumerate(self.labels):
-            ratio = np.exp(curves.at(np.array([place]))[..., 0] - datasets.log_cover[:, None])
-            kept = np.nonzero(ratio * datasets.cover.mass[:, None] > _NEGLIGIBLE)
-            pieces.append((np.full(len(kept[0]), world), kept[0], sigma[kept], ratio[kept]))
-        worlds, rows, sigmas, ratios = map(np.concatenate, zip(*pieces, strict=True))
-        best = datasets.study.problem.best_net(self.labels[worlds], sigmas)
-        return worlds, rows, sigmas, ratios, best
+            ratio = self.datasets.ratio_at(np.array([place]))[:, 0]
+            kept = np.flatnonzero(ratio * mass > _NEGLIGIBLE)
+            pieces.append((np.full(len(kept), world), kept, ratio[kept]))
+        worlds, curves, ratios = map(np.concatenate, zip(*pieces, strict=True))
+        given = select(likelihood.quantities, curves)
+        return (
+            worlds,
+            curves,
+            ratios,
+            self.datasets.study.problem.best_net(self.labels[worlds], given),
+        )
 
     @cached_property
-    def _everyone(self) -> Array:
-        return self.datasets.cover.weights(np.ones(len(self.datasets)))
+    def _cover(self) -> Population:
+        return Population(self.uncontaminated.inference, self.datasets.cover)
 
     def regrets(self, decision: Choices) -> Array:
         """Regret is linear in the prior, so the stray effects' part is added to the rest's."""
-        worlds, rows, sigmas, ratios, best = self._strays
-        acts = self.datasets.cover.weights(decision.margin)[rows]
-        with np.errstate(all="ignore"):
-            problem = self.datasets.study.problem
-            loss = problem.loss(decision.action[rows], self.labels[worlds], sigmas, best)
-            # Rolling out forgoes only `loss` of the best payoff, and holding back all of it.
-            terms = self._everyone[rows] * np.maximum(best, 0)
-            terms += np.where(acts == 0, 0, acts * (loss - best))
+        worlds, curves, ratios, best = self._strays
+        likelihood, problem = self.datasets.likelihood, self.datasets.study.problem
+        rows, given = likelihood.owner[curves], select(likelihood.quantities, curves)
+        acts, holds = (side[rows] for side in self._cover.sides(decision.margin))
+        cost, missed = regret_at(problem, decision.action[rows], self.labels[worlds], given, best)
+        terms = total_regret(acts, holds, np.where(acts == 0, 0, cost), missed)
         strays = self.share * np.bincount(worlds, ratios * terms, len(self.labels))
         if self.share == 1:
             return strays

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
-from patro_sim._evaluation.integration.solution import Solution, solve_study
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.study import Study
+from patro_sim._evaluation.solution import Solution
 from patro_sim._jobs import records
+from patro_sim._jobs.solving import solve_study
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._results.dataset import Results, assemble
@@ -26,7 +26,7 @@ from patro_sim._stress.contamination import Contamination
 from patro_sim._stress.parting import by_estimate
 from patro_sim._stress.request import Request
 from patro_sim._stress.shortcuts import for_search
-from patro_sim._stress.weighted.covering import is_line
+from patro_sim._study.study import Study
 
 type Report = Callable[[float], None]
 
@@ -62,7 +62,7 @@ def find_worst(
         own, found = _among(cell, study, request, budget, lambda done: report(0.9 * done))
     else:
         own, found = _contaminated(cell, study, request, lambda done: report(0.9 * done))
-    worst = _solved(found.cell)
+    worst = _solved(found.cell, audited=True)
     record = records.solved(worst)
     title = f"Worst case for {request.rule}: {scenario.title}"[:500]
     document = plain({"title": title, **found.cell.describe()})
@@ -79,7 +79,7 @@ def find_worst(
     noise = _NOISE * gaps.get("worst_gap_mcse", 0.0) + float(record["_floor"])
     regret = worst.regret.min()
     borne_out = abs(gap - found.gap) <= _AGREEMENT * gap + _GRID_ERROR * regret + noise
-    if request.share is None and study.world.plane and study.world.plane.discrete:
+    if request.share is None and study.discrete:
         borne_out |= gap > found.gap  # the search gave near ties to the rule, and `solve` need not
     if not borne_out:
         warnings.append(
@@ -110,9 +110,9 @@ def find_worst(
     return Results(result.data_vars, result.coords, result.attrs)
 
 
-def _solved(cell: Cell) -> Solution:
+def _solved(cell: Cell, audited: bool = False) -> Solution:
     """Any datasets that it draws are none of the search's, so the search cannot feed on noise."""
-    return solve_study(Study.of(cell), seeds=Seeds(cell.simulation.seed, 0))
+    return solve_study(Study.of(cell), Seeds(cell.simulation.seed, 0), audited=audited)
 
 
 def _name_in(solution: Solution, rule: str) -> str:
@@ -162,7 +162,7 @@ def _among(
     priors = CLASSES[among](for_search(sharp), mean, variance, lower, upper)
     entry = STANDARD.get(rule) or entry_for(cell.rules[rule])
     quick = isinstance(entry.rule, SmoothRule) or not tuned_keys(entry.rule)
-    quick &= study.problem.has_closed_forms and (among == "any" or is_line(study))
+    quick &= study.problem.has_closed_forms and (among == "any" or study.on_a_line)
     budget = budget or (Budget() if quick else _HALVED)
     best, ends = Search(priors, rule, entry, budget, priors.rough, cell.simulation.seed).run(report)
     variables = {"among": among, "mean": mean, "variance": variance, "start_gap": ("start", ends)}

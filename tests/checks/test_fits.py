@@ -7,9 +7,8 @@ from scipy import stats
 
 from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import fit_dataset
-from patro_sim._experiments.normal import Summaries
-from patro_sim._experiments.user import UserModel
 from patro_sim._jobs.examples import choose
+from patro_sim._models.user.own_prior import UserModel
 from tests.cases import REFERENCE, scenario
 from tests.faulty_engines import built_in
 from tests.stand_ins import CRIPPLED

@@ -5,9 +5,9 @@ import pytest
 
 import patro_sim
 from patro_sim._checks import run
-from patro_sim._engines.exact.conjugate import Conjugate
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
 from patro_sim._jobs import preparing
+from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._table.lookup import Simulator
 from tests.cases import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::patro_sim.Caution")

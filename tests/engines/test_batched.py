@@ -6,12 +6,12 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
 
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.targets import Target
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.user.own_prior import UserModel
 from patro_sim._numerics.pareto import pareto_k
+from patro_sim._posteriors.base import Needs
 from tests import own_models
 
 pytestmark = pytest.mark.xdist_group("own models")
@@ -37,7 +37,7 @@ def drawn(name, count):
 @pytest.mark.parametrize(("name", "count"), [("two_modes", 60), ("funnel", 16), ("binary", 60)])
 def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     model, data, rng = drawn(name, count)
-    engine = Batched.of(model, Integrand())
+    engine = Batched.of(model, Needs())
     posterior = engine.fit(data, rng)
     used = {engine.names[k] for k in posterior.diagnostics["method"].astype(int)}
     assert any("adaptive" in method for method in used)
@@ -50,7 +50,7 @@ def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
 @pytest.mark.slow
 def test_what_no_method_can_do_goes_to_nuts_and_none_is_dropped():
     model, data, rng = drawn("count", 40)
-    engine = Batched.of(model, Integrand())
+    engine = Batched.of(model, Needs())
     usual = engine.fit(data, rng)
     fussy = replace(engine.methods[0], least_ess=np.sort(usual.effective_draws)[2], retries=0)
     posterior = replace(engine, methods=(fussy,)).fit(data, rng)

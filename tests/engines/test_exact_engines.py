@@ -4,9 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.normal import Summaries
+from patro_sim._posteriors.base import Needs
 from patro_sim._scenario.loading import load
 from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
 
@@ -14,8 +13,8 @@ SE = 2 / np.sqrt(10)
 
 
 def fit(prior, data, engine="quadrature", resolution=1, **tables):
-    experiment = load(scenario(prior, **tables)).cells[0].joint_model()
-    return fastest_engine(experiment, Integrand(resolution=resolution), engine).fit(data)
+    experiment = load(scenario(prior, **tables)).cells[0].model()
+    return fastest_engine(experiment, Needs(resolution=resolution), engine).fit(data)
 
 
 @pytest.mark.parametrize("sd", [1e-4, 1.0, 1e4])

@@ -6,12 +6,12 @@ import pytest
 from scipy import special, stats
 
 import patro_sim
-from patro_sim._engines.base import Integrand
+from patro_sim._archive.hypergeometric import log_likelihood
 from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.batched.likelihood import log_likelihood
 from patro_sim._engines.batched.targets import Target
-from patro_sim._experiments.user import UserModel, joint_model_of
 from patro_sim._experiments.varying_stores import VaryingStoresExperiment
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.base import Needs
 from patro_sim._priors.prior import build_prior, normal_prior
 from patro_sim._priors.spec import PriorSpec
 from tests.cases import REFERENCE, slow
@@ -38,7 +38,7 @@ def spiked(experiment):
 def fitted(joint, count):
     rng = np.random.default_rng(1)
     data = joint.draw_data(rng, joint.draw_truth(rng, count))
-    return data, Batched.of(joint, Integrand()).fit(data, rng)
+    return data, Batched.of(joint, Needs()).fit(data, rng)
 
 
 def misses(posterior, logs, prior):
@@ -257,9 +257,9 @@ def test_two_modes_and_a_point_mass_are_weighed_by_their_evidence():
 
 def test_a_point_mass_is_refused_where_only_nuts_can_serve():
     experiment = own.Regression(n=80, covariates=60)
-    assert not Batched.of(joint_model_of(experiment, normal_prior(0, 1)), Integrand()).methods
+    assert not Batched.of(joint_model_of(experiment, normal_prior(0, 1)), Needs()).methods
     with pytest.raises(patro_sim.InputError, match="cannot sample a point mass"):
-        Batched.of(spiked(experiment), Integrand())
+        Batched.of(spiked(experiment), Needs())
 
 
 @pytest.mark.slow

@@ -5,17 +5,16 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import patro_sim
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._engines.exact.mixture import Mixture
-from patro_sim._experiments.normal import Summaries
+from patro_sim._posteriors.base import Needs
+from patro_sim._posteriors.mixture import Mixture
 from patro_sim._scenario.loading import load
 from tests import brute_force
 from tests.cases import PAYOFFS, SPIKE, by_rule, mixture, scenario
 
 SE = 2 / np.sqrt(10)
 CUT = 0.25
-INTEGRAND = Integrand(lambda sigma: CUT + 0 * sigma, (2.0,))
+INTEGRAND = Needs(lambda sigma: CUT + 0 * sigma, (2.0,))
 DATA = np.array([-60, -9, -2.2, -0.3, 0, 0.25, 1.1, 3, 7, 25.0])
 
 
@@ -26,7 +25,7 @@ def random_parts(seed, count, atoms, narrowest=1e-3):
 
 
 def fit(parts, engine="auto"):
-    experiment = load(scenario(mixture(*parts))).cells[0].joint_model()
+    experiment = load(scenario(mixture(*parts))).cells[0].model()
     return fastest_engine(experiment, INTEGRAND, engine).fit(Summaries(DATA))
 
 

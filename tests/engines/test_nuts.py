@@ -3,9 +3,8 @@ import pytest
 
 import patro_sim
 from patro_sim._engines.nuts.engine import Nuts
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Summaries
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario, slow
 
 pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models

@@ -10,9 +10,9 @@ from pytensor.graph.rewriting.basic import in2out
 from scipy import stats
 
 from patro_sim._compiling import INTERPRETED, compile_graph
-from patro_sim._engines.batched.density import batchable
-from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS, fewer_logs
 from patro_sim._engines.nuts import sampling as nuts
+from patro_sim._models.integration.density import batchable
+from patro_sim._models.integration.rewrites import FOR_MANY_POINTS, fewer_logs
 
 
 def rearrangeable(x, scale):

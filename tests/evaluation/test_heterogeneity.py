@@ -9,11 +9,10 @@ from scipy.special import ndtr
 
 import patro_sim
 from patro_sim._design.gains import oracle_gain
-from patro_sim._evaluation.integration.solution import solve_study
-from patro_sim._evaluation.scores import MEASURES
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Summaries
+from patro_sim._jobs.solving import solve_study
+from patro_sim._regret.scores import MEASURES
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests import brute_force
 from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, mixture, scenario, slow
 

@@ -6,14 +6,14 @@ from scipy import stats
 
 import patro_sim
 from patro_sim._checks import comparison as checks
-from patro_sim._engines.exact.conjugate import NormalPosterior
-from patro_sim._evaluation.integration.solution import solve_study
-from patro_sim._evaluation.monte_carlo.from_table import Simulator
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.study import Study
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._jobs import records
 from patro_sim._jobs.records import estimates
+from patro_sim._jobs.solving import solve_study
+from patro_sim._posteriors.conjugate import NormalPosterior
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
+from patro_sim._table.lookup import Simulator
 from tests.cases import REFERENCE, SPIKE, STUDENT, by_rule, scenario
 
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import patro_sim
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.theory import derivatives
 from patro_sim._evaluation.theory.assumptions import check_theory
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests.cases import scenario
 
 

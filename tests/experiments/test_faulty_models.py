@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import patro_sim
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.batched import importance
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.user import UserModel, joint_model_of
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.base import Needs
 from patro_sim._priors.prior import normal_prior
 from tests.cases import by_rule, slow
 from tests.faults import models
@@ -145,7 +145,7 @@ def as_whole_model(centre):
 @pytest.mark.parametrize("stated", [as_experiment, as_whole_model])
 @pytest.mark.parametrize("centre", [3.0, slow(2.0), slow(-3.5)])
 def test_each_dataset_gives_a_faint_mode_its_mass(stated, centre):
-    engine = fastest_engine(stated(centre), Integrand())
+    engine = fastest_engine(stated(centre), Needs())
     size = np.linspace(0.3, 1.2, 40)
     posterior = engine.fit(size**2, np.random.default_rng(0))
     effect = np.sign(centre) * np.linspace(-1.5, 1.5, 30_001)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from patro_sim._checks.calibration import uniformity_p_value
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.base import Needs
 from tests import gallery
 from tests.cases import slow
 
@@ -21,7 +21,7 @@ CALIBRATION_DATASETS = 300
 def test_the_posterior_is_right_and_drawn_datasets_are_calibrated(make):
     model, mean, sd = make()
     joint = UserModel.checked(model, "effect", None)
-    engine = fastest_engine(joint, Integrand())
+    engine = fastest_engine(joint, Needs())
     rng = np.random.default_rng(0)
     nodes = engine.fit(joint.observed.repeat(REPEATS, axis=0), rng).nodes
     for found, exact in (nodes.mean, mean), (nodes.sd, sd):

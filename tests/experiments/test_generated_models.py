@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from patro_sim._engines.base import Integrand
 from patro_sim._engines.choice import fastest_engine
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.user.own_prior import UserModel
+from patro_sim._posteriors.base import Needs
 from tests.cases import slow
 
 MOST_PARAMETERS = 8
@@ -84,7 +84,7 @@ def test_a_generated_model_gets_its_exact_posterior(seed):
     means, sd = generated.exact(map(joint.unpack, data))
     assert stats.kstest((truth.effect - means) / sd, "norm").pvalue > 1e-3
 
-    engine = fastest_engine(joint, Integrand())
+    engine = fastest_engine(joint, Needs())
     posterior = engine.fit(data, rng)
     # A density that is read in the wrong order would be left to NUTS, and come out right.
     assert engine.name == "batched" and (posterior.diagnostics["method"] == 0).mean() > 0.8

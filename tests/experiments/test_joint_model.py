@@ -10,11 +10,10 @@ import pytest
 from scipy import stats
 
 from patro_sim import InputError
-from patro_sim._engines.batched.density import Density
 from patro_sim._engines.nuts import sampling
 from patro_sim._experiments.base import Experiment
-from patro_sim._experiments.joint import Truth
-from patro_sim._experiments.user import joint_model_of
+from patro_sim._models.base import Truth
+from patro_sim._models.integration.density import Density
 from patro_sim._priors.prior import Prior, normal_prior
 
 PRIOR = normal_prior(0.2, 0.25)

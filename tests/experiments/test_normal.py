@@ -10,7 +10,7 @@ from tests.cases import NORMAL, STUDENT, UNEVEN, scenario
 
 
 def experiment(*arguments, **tables):
-    return load(scenario(*arguments, **tables)).cells[0].joint_model()
+    return load(scenario(*arguments, **tables)).cells[0].model()
 
 
 @pytest.mark.parametrize("heterogeneity", [{}, UNEVEN, UNEVEN | {"on": "effect_variance"}])

@@ -10,11 +10,11 @@ from scipy.special import expit
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.study import Study
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.records import estimates
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, by_rule, slow
 
 FOLDER = REFERENCE / "experiments"

@@ -10,12 +10,11 @@ from scipy.special import logsumexp
 
 import patro_sim
 from patro_sim._compiling import INTERPRETED, compile_graph
-from patro_sim._engines.base import Integrand
-from patro_sim._engines.batched.curves import SinhGrid
-from patro_sim._engines.batched.nested import Nested
-from patro_sim._engines.batched.tabulated import Tabulated
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._experiments.registry import EXPERIMENTS
+from patro_sim._models.integration.nested import Nested
+from patro_sim._posteriors.base import Needs
+from patro_sim._posteriors.curves import SinhGrid
 from patro_sim._scenario.loading import load
 from tests.cases import UNEVEN, scenario
 
@@ -58,9 +57,9 @@ def posterior_moments(experiment, outcomes):
 def test_the_shortcut_gives_the_posterior_of_the_model(kind):
     document = scenario(payoff="plain") | CASES[kind]
     (cell,) = load(document, {"experiment.kind": kind, "experiment.n": 9}).cells
-    joint, rng = cell.joint_model(), np.random.default_rng(3)
+    joint, rng = cell.model(), np.random.default_rng(3)
     data, outcomes = joint.draw_with_units(rng, joint.draw_truth(rng, 1))
-    nodes = fastest_engine(joint, Integrand()).fit(data).nodes
+    nodes = fastest_engine(joint, Needs()).fit(data).nodes
     expected = posterior_moments(cell.experiment, outcomes[0])
     assert_allclose([nodes.mean[0], nodes.sd[0]], expected, atol=1e-3)
 
@@ -74,7 +73,7 @@ def test_every_built_in_kind_is_a_public_experiment():
 @pytest.mark.parametrize("sigma", [NOISE, {"dist": "Uniform", "lower": 0.5, "upper": 2}])
 def test_the_table_over_sigma_is_as_right_as_it_says(sigma, n):
     (cell,) = load(scenario(payoff="plain", n=n, sigma=sigma)).cells
-    joint, rng = cell.joint_model(), np.random.default_rng(0)
+    joint, rng = cell.model(), np.random.default_rng(0)
     data = joint.draw_data(rng, joint.draw_truth(rng, 200))
     effects = data[:, :1] + joint.se * np.array([-4, -1, 0, 2.5])
     grid = SinhGrid(100, 0.3)

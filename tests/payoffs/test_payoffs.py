@@ -4,12 +4,12 @@ from numpy.testing import assert_allclose
 
 import patro_sim
 from patro_sim import InputError, Payoff
-from patro_sim._evaluation.scores import score_directly
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.solver import Solver
+from patro_sim._regret.scores import score_directly
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests import brute_force
 from tests.cases import NORMAL, PAYOFFS, ROOT, SPIKE, UNEVEN, by_rule, scenario
 from tests.own_payoffs import OwnNewsvendor

@@ -11,8 +11,7 @@ from scipy import optimize, stats
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._experiments.normal import Summaries
-from patro_sim._experiments.student_estimate import StudentEstimate
+from patro_sim._models.student_estimate import StudentEstimate
 from patro_sim._priors.prior import normal_prior
 from tests.cases import FAULTS, NORMAL, REFERENCE, STUDENT, UNEVEN, scenario
 from tests.pilot.helpers import PLAIN, figures, lines, under_t

@@ -11,7 +11,7 @@ from tests.cases import FAMILIES, SPIKE, STUDENT, scenario
 
 
 def experiment(*arguments, **tables):
-    return load(scenario(*arguments, **tables)).cells[0].joint_model()
+    return load(scenario(*arguments, **tables)).cells[0].model()
 
 
 @pytest.mark.parametrize(("table", "twin"), FAMILIES, ids=[table["dist"] for table, _ in FAMILIES])

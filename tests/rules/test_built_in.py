@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._evaluation.scores import score_directly
-from patro_sim._evaluation.study import Study
 from patro_sim._evaluation.tuning.lineup import Lineup
+from patro_sim._regret.scores import score_directly
 from patro_sim._scenario.loading import load
+from patro_sim._study.study import Study
 from tests.cases import PAYOFFS, REFERENCE, SPIKE, STUDENT, UNEVEN, by_rule, scenario
 
 PAPER = list(csv.DictReader((REFERENCE / "paper_table.csv").read_text().splitlines()))

@@ -4,7 +4,7 @@ import pytest
 
 import patro_sim
 from patro_sim import InputError
-from patro_sim._experiments.heterogeneous import Heterogeneity
+from patro_sim._experiments.built_in import Heterogeneity
 from patro_sim._experiments.registry import EXPERIMENTS
 from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.spec import PriorSpec

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import patro_sim
-from patro_sim._evaluation.study import Study
 from patro_sim._report.stress import words as stress_words
 from patro_sim._rules.registry import STANDARD
 from patro_sim._scenario.loading import load
@@ -16,6 +15,7 @@ from patro_sim._stress.among import Budget, Search
 from patro_sim._stress.classes import CLASSES, Candidate
 from patro_sim._stress.request import Request
 from patro_sim._stress.worst import find_worst
+from patro_sim._study.study import Study
 from tests import brute_force, mixtures
 from tests.cases import NORMAL, PAYOFFS, REFERENCE, STUDENT, scenario, slow
 from tests.own_payoffs import OwnNewsvendor

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import patro_sim
-from patro_sim._stress.weighted import tiles
 from tests.cases import FAULTS
 
 STRAYS = {"contaminate": 0.1, "lower": -0.0123, "upper": 0.0123, "rule": "bayes"}

@@ -11,8 +11,8 @@ from scipy.special import expit, log_expit, logsumexp
 
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.targets import Target
-from patro_sim._engines.posteriors.draws import Draws
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.draws import Draws
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Part, Prior
 
@@ -81,15 +81,6 @@ def _unbounded(effect: Array, lower: float, upper: float) -> Array:
 
 
 @dataclass(frozen=True)
-class _WeighedDraws(Draws):
-    by_part: Array
-
-    @property
-    def shares(self) -> Array:
-        return self.by_part
-
-
-@dataclass(frozen=True)
 class ByPart:
     prior: Prior
     samplers: tuple[Importance, ...]  # one for each part
@@ -124,10 +115,9 @@ class ByPart:
             piece.weight * (share / piece.weight.sum(axis=(1, 2)))[:, None, None]
             for piece, share in zip(pieces, shares.T, strict=True)
         ]
-        posterior = _WeighedDraws(
+        posterior = Draws(
             effect=np.concatenate([piece.effect for piece in pieces], axis=2),
             weight=np.concatenate(weights, axis=2),
-            sigma=np.array(np.nan),
             error=np.vecdot(shares, np.transpose([piece.error for piece in pieces])),
             log_evidence=log_evidence,
             ess=1 / np.vecdot(shares, 1 / np.transpose([piece.ess for piece in pieces])),
@@ -149,7 +139,5 @@ def _attempt(
     effect = np.tile(effect[:, None], (1, 4, sampler.draws))
     nothing = np.zeros(count)
     log_evidence = np.fmax(log_evidence[:, 0], -1e300)
-    exact = Draws(
-        effect, np.ones(effect.shape), np.array(np.nan), nothing, log_evidence, nothing + 1e12
-    )
+    exact = Draws(effect, np.ones(effect.shape), nothing, log_evidence, nothing + 1e12)
     return exact, nothing, nothing == 0

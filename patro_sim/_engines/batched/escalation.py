@@ -1,17 +1,17 @@
 """Thousands of datasets at once: a cheap method, a diagnostic for each, and escalation."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from patro_sim._engines.base import Integrand, Posterior
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, Method, methods_for, sketch_for
-from patro_sim._engines.exact.quadrature import Quadrature
+from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, methods_for, sketch_for
 from patro_sim._engines.nuts.engine import Nuts
-from patro_sim._engines.posteriors.merged import Merged
 from patro_sim._errors import InputError
-from patro_sim._experiments.joint import Datasets, JointModel
+from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Method, Needs, Posterior
+from patro_sim._posteriors.merged import Merged
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Batched:
     one that answered; and `unresolved`, where NUTS too failed or was flagged.
     """
 
-    experiment: JointModel
+    experiment: Model
     methods: tuple[Method, ...]
     # A grid of datasets has many that all but never occur, which are not escalated. It must not
     # depend on chance either, so the last method before NUTS stands, with its error.
@@ -30,11 +30,11 @@ class Batched:
     name = "batched"
 
     @classmethod
-    def of(cls, experiment: JointModel, integrand: Integrand) -> "Batched":
-        """Where `integrand` asks for a high resolution, the roughest methods are skipped."""
-        if formula := experiment.closed_form:
-            return cls(experiment, (Quadrature(formula, integrand),))
-        methods = methods_for(experiment, integrand)
+    def of(cls, experiment: Model, needs: Needs) -> "Batched":
+        """Where `needs` asks for a high resolution, the roughest methods are skipped."""
+        if exact := experiment.exact_engine(needs, formulas=False):
+            return cls(experiment, (cast(Method, exact),))
+        methods = methods_for(experiment, needs)
         if not methods and experiment.prior and len(experiment.prior.parts) > 1:
             raise InputError(
                 "Only NUTS can fit this experiment: it has too many parameters that are not one "
@@ -43,9 +43,9 @@ class Batched:
             )
         return cls(experiment, tuple(methods))
 
-    def sketching(self, integrand: Integrand) -> "Batched":
+    def sketching(self, needs: Needs) -> "Batched":
         """With a rough method first, if there is one that will do for tuning."""
-        sketch = sketch_for(self.experiment, integrand)
+        sketch = sketch_for(self.experiment, needs)
         return replace(self, methods=(sketch, *self.methods)) if sketch else self
 
     @property
@@ -58,7 +58,7 @@ class Batched:
         points = [getattr(method, "evaluations", 0) for method in self.methods]
         return np.cumsum([*points, NUTS_EVALUATIONS]) / NUTS_EVALUATIONS
 
-    def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
+    def fit(self, data: Array, rng: np.random.Generator | None = None) -> Posterior:
         rng = rng or np.random.default_rng(0)
         pieces, places, pending = [], [], np.arange(len(data))
         found = {name: np.zeros(len(data)) for name in ("diagnostic", "method", "unresolved")}
@@ -77,7 +77,7 @@ class Batched:
         found["unresolved"][pending] = sampled.diagnostics["fit_flagged"]
         return Merged((*pieces, sampled), (*places, pending), found)
 
-    def last_method(self, data: Datasets, rng: np.random.Generator) -> Posterior:
+    def last_method(self, data: Array, rng: np.random.Generator) -> Posterior:
         """The most thorough answer short of NUTS. A curve that passes is closer than any draws."""
         if len(self.methods) > 1 and self.methods[-2].diagnostic != self.methods[-1].diagnostic:
             posterior, _, passed = self.methods[-2].attempt(data, rng)

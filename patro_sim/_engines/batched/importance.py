@@ -10,11 +10,11 @@ from typing import Protocol
 import numpy as np
 
 from patro_sim._engines.batched import proposals
-from patro_sim._engines.batched.laplace import Gaussians
 from patro_sim._engines.batched.modes import find_modes, starting_points
-from patro_sim._engines.posteriors.draws import Draws
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.laplace import Gaussians
 from patro_sim._numerics.pareto import pareto_k
+from patro_sim._posteriors.draws import Draws
 
 _CACHED_NUMBERS = 2**17  # coordinates of the draws that are weighed at once
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
@@ -88,7 +88,7 @@ class Importance:
         # Dividing by the weights' own sum leaves a bias of about 0.5/ESS in any expectation.
         error = 0.5 / ess + latent_error
         effect, weight = (each.reshape(len(data), _CHAINS, -1) for each in (effect, weight))
-        return Draws(effect, weight, np.array(np.nan), error, log_evidence, ess), shape, passed
+        return Draws(effect, weight, error, log_evidence, ess), shape, passed
 
     def _judged(self, weight: Array) -> tuple[Array, Array]:
         """Pareto k, and whether the weights pass.

@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 
 from patro_sim._engines.batched import proposals
-from patro_sim._engines.batched.curves import IMPOSSIBLE, Cover, Integrals, log_mean
-from patro_sim._engines.batched.laplace import Gaussians, laplace
 from patro_sim._engines.batched.modes import find_modes, starting_points
 from patro_sim._engines.batched.targets import Target
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.laplace import Gaussians, laplace
+from patro_sim._posteriors.curves import IMPOSSIBLE, Cover, Integrals, log_mean
 
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
 _NEWTON_STEPS = 12  # at each effect, from the fit at its neighbour
@@ -26,7 +26,7 @@ _STRETCH = 2.5  # a lattice is even out to about this many sd, and geometric pas
 _MOST_LEAN = 0.95  # at 1 the nodes on the short side would pile up at a bound
 _MOST_GAIN = 10.0  # in accuracy, that the mean of two lattices is credited with over each
 _PAST_THE_RIM = 0.25  # the mass that lies past a lattice, as a share of that at its rim, at most
-_STEP_FOR_VALUES, _RADIUS_FOR_VALUES = 1.7, 4.3
+_STEP_FOR_TAILS, _RADIUS_FOR_TAILS = 1.7, 4.3
 _FAR = 1.5  # sd between a lattice's centre and the mean that it finds, past which it is refitted
 _INERTIA = 0.1  # the share of a fit's covariance that is kept when it moves to a lattice's moments
 
@@ -54,7 +54,7 @@ class FromDensity:
         starts = starting_points(prior, prior[:, 0], len(data), self.searches, rng)
         return find_modes(partial(self._under, cover), data, starts, prior)
 
-    def for_values(self) -> Self:
+    def for_tails(self) -> Self:
         """For the likelihood's own values, far into its tails, and not just a posterior."""
         return replace(self, refit=True)
 
@@ -135,8 +135,7 @@ def _with_errors(log: Array, changes: list[Array], doubt: Array) -> Integrals:
     """`changes` are signed estimates of the error in `log`. None of `doubt` cancels."""
     middle = log.shape[1] // 2
     relative = sum(np.abs(change - change[:, [middle]]) for change in changes)
-    level = sum(np.abs(change[:, middle]) for change in changes)
-    return Integrals(log, relative + doubt, level)
+    return Integrals(log, relative + doubt)
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,7 @@ class Ridge(FromDensity):
         scores = (effects - fit.centre[:, :1]) / fit.root[:, :1, 0]
         points = Gaussians(fit.centre, fit.root[:, :, :1]).at(scores[:, None])
         log = np.fmax(self.target(points, data)[0], IMPOSSIBLE)
-        return Integrals(log, np.zeros(log.shape) + fit.several_modes[:, None], level_error=1.0)
+        return Integrals(log, np.zeros(log.shape) + fit.several_modes[:, None])
 
 
 @dataclass(frozen=True)
@@ -183,9 +182,9 @@ class Lattice(FromDensity):
     def _rule(self) -> tuple[Array, Array, Array]:
         return _lattice(self.target.size - 1, self.step, self.radius)
 
-    def for_values(self) -> Self:
+    def for_tails(self) -> Self:
         """A coarse step leaves an error that both lattices share, and so cannot estimate."""
-        step, radius = min(self.step, _STEP_FOR_VALUES), max(self.radius, _RADIUS_FOR_VALUES)
+        step, radius = min(self.step, _STEP_FOR_TAILS), max(self.radius, _RADIUS_FOR_TAILS)
         return replace(self, refit=True, step=step, radius=radius)
 
     def cost(self, effects: int) -> float:
@@ -341,13 +340,12 @@ class CommonDraws(FromDensity):
         at_middle = ratios[..., [log.shape[1] // 2]]
         noise = (ratios - at_middle).std(axis=0, ddof=1) / _REPLICATES**0.5
         noise = np.maximum(noise, _LEAST_NOISE / np.sqrt(ess))
-        level = at_middle[..., 0].std(axis=0, ddof=1) / _REPLICATES**0.5
         # The noise itself is met by scoring on other replicates, but where it is large, or a few
         # draws hold all the weight, what the draws have missed may be as large.
         missed = np.where(ess < _FEWEST_DRAWS, 1 / np.sqrt(ess), 0) + _MISSED * noise**2
         changes = [self._latent_errors(effects, means, data)]
         found = _with_errors(log, changes, missed + fit.several_modes[:, None])
-        return Integrals(log, found.error, found.level_error + level, replicates, noise)
+        return Integrals(log, found.error, replicates, noise)
 
     def _placed(self, data: Array, effects: Array, fit: Gaussians, slope: Array) -> Gaussians:
         """The proposal by dataset and effect."""

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from patro_sim._engines.batched.laplace import Gaussians, laplace
-from patro_sim._experiments.user.stated import PriorDraws, robust_sd
+from patro_sim._models.user.stated import PriorDraws, robust_sd
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.laplace import Gaussians, laplace
 
 type LogDensity = Callable[[Array, Array], Array]
 """(points by coordinate, dataset and draw; the datasets) -> log density by dataset and draw."""

@@ -6,24 +6,19 @@ which shows whether its posteriors have several modes, and how few nodes or draw
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
 import numpy as np
 
-from patro_sim._engines.base import Integrand, Posterior
-from patro_sim._engines.batched.arm_by_arm import ArmByArm
 from patro_sim._engines.batched.by_part import ByPart
-from patro_sim._engines.batched.curves import ByCurve, Cover, Integrator, SinhGrid
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, Lattice, Ridge
 from patro_sim._engines.batched.modes import trial_for_modes
-from patro_sim._engines.batched.nested import Nested
-from patro_sim._engines.batched.tabulated import Tabulated
 from patro_sim._engines.batched.targets import OverCover, Target
-from patro_sim._experiments.joint import Datasets, JointModel
-from patro_sim._experiments.user import PyMCJointModel
+from patro_sim._models.base import Level, Model
+from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array
-from patro_sim._priors.component import Component
+from patro_sim._posteriors.base import Method, Needs
+from patro_sim._posteriors.curves import ByCurve, Cover, SinhGrid
 from patro_sim._priors.prior import Prior, normal_prior
 
 NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
@@ -61,25 +56,6 @@ _THOROUGH_STEP = 1.2  # a finer lattice is refitted at each effect, and searches
 _THOROUGH_SEARCHES = 3
 
 
-class Method(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def diagnostic(self) -> str:
-        """What the diagnostic measures. Smaller is better."""
-
-    @property
-    def limit(self) -> float: ...
-
-    def attempt(self, data: Datasets, rng: np.random.Generator) -> tuple[Posterior, Array, Array]:
-        """The posteriors, each one's diagnostic, and whether it is good enough."""
-
-
-type Level = tuple[SinhGrid, Integrator[Any]]
-"""Where a curve is found, and how."""
-
-
 @dataclass(frozen=True)
 class _Plan:
     """Curves come first, and then importance sampling."""
@@ -92,43 +68,42 @@ class _Plan:
 _plans: dict[Hashable, _Plan] = {}
 
 
-def methods_for(joint: JointModel, integrand: Integrand) -> list[Method]:
+def methods_for(joint: Model, needs: Needs) -> list[Method]:
     """From the cheapest to the most thorough. None may serve a large or hard model."""
     plan = _plan(joint)
     curves, samplers = plan.curves, plan.samplers
-    if integrand.resolution > _ONE_DATASET:
+    if needs.resolution > _ONE_DATASET:
         curves, samplers = curves[-1:], samplers[-1:]
-    elif integrand.resolution > _ONE_LARGE_DATASET and not joint.guesses:
+    elif needs.resolution > _ONE_LARGE_DATASET and not joint.built_in:
         curves = curves[1:] or curves
-    methods: list[Method] = [_fitted(curve, joint, integrand) for curve in curves]
+    methods: list[Method] = [_fitted(curve, joint, needs) for curve in curves]
     return methods + [ByPart.of(joint.prior, each) if joint.prior else each for each in samplers]
 
 
-def sketch_for(joint: JointModel, integrand: Integrand) -> ByCurve | None:
+def sketch_for(joint: Model, needs: Needs) -> ByCurve | None:
     """A much cheaper method that is close enough to tune rules with, where datasets are slow."""
-    sketch = None if joint.closed_form else _plan(joint).sketch
-    return sketch and _fitted(sketch, joint, integrand)
+    sketch = None if joint.exact else _plan(joint).sketch
+    return sketch and _fitted(sketch, joint, needs)
 
 
-def curves_for(joint: JointModel) -> list[ByCurve]:
+def curves_for(joint: Model) -> list[ByCurve]:
     """The ways to a likelihood curve that serve the joint model, from the cheapest."""
     return _plan(joint).curves
 
 
-def _fitted(curve: ByCurve, joint: JointModel, integrand: Integrand) -> ByCurve:
+def _fitted(curve: ByCurve, joint: Model, needs: Needs) -> ByCurve:
     """A plan's curve, for this very prior and payoff."""
-    steep = integrand.rates and not joint.guesses
+    steep = needs.rates and not joint.built_in
     grid = curve.grid.reaching(_STEEP_REACH) if steep else curve.grid
-    return replace(curve, prior=joint.prior or curve.prior, integrand=integrand, grid=grid)
+    return replace(curve, prior=joint.prior or curve.prior, needs=needs, grid=grid)
 
 
-def _plan(joint: JointModel) -> _Plan:
-    if joint.guesses:
-        prior, cover = joint.guesses.prior, Cover.of(joint)
-        return _Plan(
-            [ByCurve(prior, cover, Integrand(), *each) for each in _built_in_levels(joint)]
-        )
-    assert isinstance(joint, PyMCJointModel)  # all that is left without a shortcut
+def _plan(joint: Model) -> _Plan:
+    if levels := joint.integrators():
+        assert joint.prior is not None
+        cover = Cover.of(joint.prior, joint.se)
+        return _Plan([ByCurve(joint.prior, cover, Needs(), *level) for level in levels])
+    assert isinstance(joint, PyMCModel)  # all that is left without a shortcut
     if not joint.generative:
         return _Plan([])
     key = joint.token, joint.survey.effect.tobytes()  # all that a trial sees of the prior
@@ -140,41 +115,11 @@ def _plan(joint: JointModel) -> _Plan:
     return _plans[key]
 
 
-def _built_in_levels(joint: JointModel) -> list[Level]:
-    coarse, fine, finest = SinhGrid(10, 0.7), SinhGrid(24, 0.4), SinhGrid(72, 0.22)
-    arms = joint.independent_arms
-    if arms is None:
-        assert joint.guesses
-        # The last reaches the tail of a Cauchy baseline, which arms with no events leave as it was.
-        direct: list[Level] = [
-            (coarse, Nested(joint.guesses, SinhGrid(5, 1.0))),
-            (fine, Nested(joint.guesses, SinhGrid(14, 0.55))),
-            (finest, Nested(joint.guesses, SinhGrid(100, 0.3))),
-        ]
-        if not joint.sum_of_squares:
-            return direct
-        # A table fails only beside a cliff, as at a bound of σ in a very large test.
-        table = Tabulated(joint.sum_of_squares, SinhGrid(100, 0.3))
-        return [(coarse, table), (fine, table), (finest, table), *direct[1:]]
-    sigma = arms.parameters["sigma"]
-    if isinstance(sigma, Component) and sigma.upper < np.inf:  # its logit has long tails
-        first = SinhGrid(16, 0.5), SinhGrid(8, 0.8)
-    elif min(arms.sizes) < 15:  # so has the likelihood of a few units
-        first = SinhGrid(16, 0.5), SinhGrid(6, 0.8)
-    else:
-        first = SinhGrid(10, 0.62), SinhGrid(4, 0.92)
-    return [
-        (coarse, ArmByArm(arms, *first)),
-        (fine, ArmByArm(arms, SinhGrid(36, 0.3), SinhGrid(10, 0.6))),
-        (finest, Nested(arms, SinhGrid(36, 0.3))),
-    ]
-
-
 def _for_experiment(target: Target, prior: Prior) -> _Plan:
     """Curves where they serve, and then importance sampling under each part of the prior."""
     if target.size > _MOST_WITH_COMMON_DRAWS:
         return _Plan([])
-    cover = Cover.of(target.joint)
+    cover = Cover.of(prior, target.joint.se)
     searcher = Ridge(target, _SEARCHES, refit=False)
     multimodal, ever = trial_for_modes(
         lambda data: searcher.modes(data, cover, np.random.default_rng(0))[1].sum(axis=1),
@@ -208,7 +153,7 @@ def _levels(target: Target, searches: int) -> Iterator[Level]:
 
 def _by_curves(target: Target, prior: Prior, cover: Cover, searches: int) -> _Plan:
     """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
-    curves = [ByCurve(prior, cover, Integrand(), *level) for level in _levels(target, searches)]
+    curves = [ByCurve(prior, cover, Needs(), *level) for level in _levels(target, searches)]
     by_cost = {curve.evaluations: curve for curve in curves}  # exact latent values give twins
     curves = [by_cost[cost] for cost in sorted(by_cost)]
     curves = curves[max(sum(cost < _NEAR_FREE for cost in by_cost) - 1, 0) :]

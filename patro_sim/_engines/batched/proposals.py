@@ -7,8 +7,8 @@ import numba
 import numpy as np
 from scipy import special
 
-from patro_sim._engines.batched.laplace import Gaussians
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.laplace import Gaussians
 
 
 def _freedom(size: int) -> float:

@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from patro_sim._engines.batched.collapsed import Collapsed
-from patro_sim._engines.batched.curves import Cover
-from patro_sim._engines.batched.density import Density
 from patro_sim._engines.batched.unit_terms import unit_terms
-from patro_sim._experiments.user import PyMCJointModel
-from patro_sim._experiments.user.stated import robust_sd
+from patro_sim._models.integration.density import Density
+from patro_sim._models.user.base import PyMCModel
+from patro_sim._models.user.stated import robust_sd
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.curves import Cover
 
 # Gauss–Hermite nodes along each latent value. Each rule is checked against the next.
 _NODES = 0, 3, 5, 7, 10, 15, 22, 32, 48
@@ -27,11 +27,11 @@ _PLAUSIBLE = 1e-2  # and below which a rule is worth trying
 class Target:
     """The density of a joint model's shared parameters, in unbounded coordinates."""
 
-    joint: PyMCJointModel
+    joint: PyMCModel
     nodes: int | None  # for each latent value; None where no unit is integrated out
 
     @classmethod
-    def of(cls, joint: PyMCJointModel) -> "Target":
+    def of(cls, joint: PyMCModel) -> "Target":
         """With the fewest nodes that integrate the units out at most draws of the prior."""
         terms = unit_terms(joint)
         if terms is None:
@@ -74,7 +74,7 @@ class Target:
     def _density(self) -> Density | Collapsed:
         if self.nodes is not None:
             return self._collapsed
-        example = self.joint.conditioned(None, self.joint.survey.data, np.random.default_rng(0))
+        example = self.joint.conditioned(None, self.joint.survey.data)
         return Density(example, self.joint.effect_name)
 
     def __call__(self, points: Array, data: Array) -> Array:

@@ -12,11 +12,11 @@ from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_gr
 from pytensor.graph.rewriting.basic import in2out
 
 from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
-from patro_sim._engines.batched.density import batchable
 from patro_sim._engines.batched.hierarchy import SHARED, Hierarchy, Probe, Values, find_hierarchy
-from patro_sim._engines.batched.rewrites import FOR_MANY_POINTS
-from patro_sim._experiments.joint import DATASET
-from patro_sim._experiments.user import PyMCJointModel
+from patro_sim._models.base import DATASET
+from patro_sim._models.integration.density import batchable
+from patro_sim._models.integration.rewrites import FOR_MANY_POINTS
+from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array
 
 _PROBES = 4  # draws at which dependence is sought, since a `switch` may hide it at one
@@ -66,7 +66,7 @@ def _add_by_unit(total: Array, terms: Array, unit: Array) -> None:
             total[row, unit[k]] += terms[row, k]
 
 
-def unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
+def unit_terms(joint: PyMCModel) -> UnitTerms | None:
     """None if the model has no such units."""
     if joint.token not in _found:
         try:
@@ -77,10 +77,10 @@ def unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
     return _found[joint.token]
 
 
-def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
+def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
     if not any(joint.stated.coordinates.values()):
         return None
-    model = joint.conditioned(None, joint.survey.data, np.random.default_rng(0)).model()
+    model = joint.conditioned(None, joint.survey.data).model()
     terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
     terms += model.replace_rvs_by_values([model[joint.effect_name]])
     terms = rewrite_graph(batchable(terms, checked=True), include=("stabilize",))
@@ -117,7 +117,7 @@ def _unit_terms(joint: PyMCJointModel) -> UnitTerms | None:
     return compiled if np.isclose(total, whole) else None
 
 
-def _values(joint: PyMCJointModel, point: Array) -> Values:
+def _values(joint: PyMCModel, point: Array) -> Values:
     return {name: draws[0] for name, draws in joint.stated.by_name(point[None]).items()}
 
 
@@ -138,7 +138,7 @@ def _one_softplus(graph: Any, node: Any) -> list[Any] | None:
     return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(size)))).astype(x.dtype)]
 
 
-def _probes(joint: PyMCJointModel, evaluate: Any) -> list[Probe]:
+def _probes(joint: PyMCModel, evaluate: Any) -> list[Probe]:
     survey = joint.survey
     (sound,) = np.nonzero(np.isfinite(survey.points).all(axis=1))
     chosen = sound[: _PROBES + _CHECKS + 1]

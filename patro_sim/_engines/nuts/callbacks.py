@@ -19,7 +19,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace, graph_inputs, rewrite_graph
 
 from patro_sim._compiling import compile_graph, compiler_settings, of_a_point
-from patro_sim._experiments.joint import stored_name
+from patro_sim._models.base import stored_name
 from patro_sim._numerics.arrays import Array
 
 

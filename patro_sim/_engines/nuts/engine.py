@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._engines.base import Posterior
 from patro_sim._engines.nuts import sampling
 from patro_sim._engines.nuts.sampling import Convergence
-from patro_sim._engines.posteriors.draws import Draws
-from patro_sim._engines.posteriors.merged import Merged
 from patro_sim._errors import InputError
-from patro_sim._experiments.joint import Datasets, JointModel
+from patro_sim._models.base import Model, Parameters
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Posterior
+from patro_sim._posteriors.draws import Draws
+from patro_sim._posteriors.merged import Merged
 from patro_sim._priors.component import Component
 
 MOST_DISTANCE = 6.0  # between NUTS and the other engine, in standard errors
@@ -56,14 +56,14 @@ class Nuts:
     A user's model can do without it. The diagnostics are the stored `fit_…` variables.
     """
 
-    experiment: JointModel
-    other: Callable[[Datasets, np.random.Generator], Posterior] | None
+    experiment: Model
+    other: Callable[[Array, np.random.Generator], Posterior] | None
     careful: bool = False  # shorter steps, for a posterior that other methods found hard
     many: bool = False  # whether hundreds of fits are to come
     settings: dict[str, Any] = field(default_factory=dict)  # for nutpie
     name = "nuts"
 
-    def fit(self, data: Datasets, rng: np.random.Generator | None = None) -> Posterior:
+    def fit(self, data: Array, rng: np.random.Generator | None = None) -> Posterior:
         rng = rng or np.random.default_rng(0)
         fits = []
         for k in range(len(data)):
@@ -76,7 +76,7 @@ class Nuts:
         places = np.arange(len(data))[:, None]
         return Merged(tuple(fit.posterior for fit in fits), tuple(places), figures)
 
-    def fit_one(self, data: Datasets, other: Posterior | None, rng: np.random.Generator) -> NutsFit:
+    def fit_one(self, data: Array, other: Posterior | None, rng: np.random.Generator) -> NutsFit:
         """A batch of one, beside the other engine's posterior of it."""
         try:
             draws, convergence = self.sample(data, other, rng)
@@ -91,7 +91,7 @@ class Nuts:
         return NutsFit(draws, convergence, flagged=bool(flagged), distance=distance)
 
     def sample(
-        self, data: Datasets, other: Posterior | None, rng: np.random.Generator
+        self, data: Array, other: Posterior | None, rng: np.random.Generator
     ) -> tuple[Draws, Convergence]:
         """One dataset, with the weights of the prior's parts and the evidence from `other`."""
         experiment = self.experiment
@@ -99,30 +99,32 @@ class Nuts:
         settings = (sampling.CAREFUL if self.careful else {}) | self.settings
         parts = experiment.prior.parts if experiment.prior else (None,)
         shares = other.shares[0] if other else [1.0]
-        effects, variances, weights = [], [], []
+        others = list(experiment.quantity_variables.values())
+        sampled: list[Parameters] = []  # for each part that counts
+        weights = []
         worst = Convergence()
         for part, share in zip(parts, shares, strict=True):
             if share < _NEGLIGIBLE_SHARE:
                 continue
             point_mass = part is not None and not isinstance(part, Component)
-            names = [] if point_mass else [experiment.effect_name]
-            names += ["treated_variance"] if experiment.variance else []
-            draws: dict[str, Array] = {}
-            if names:
-                model = experiment.conditioned(part, data, rng)
-                draws, convergence = sampling.sample_arrays(
+            draws = {experiment.effect_name: np.full(shape, part)} if point_mass else {}
+            if names := [name for name in (experiment.effect_name, *others) if name not in draws]:
+                model = experiment.conditioned(part, data, experiment.units_given(rng, data))
+                found, convergence = sampling.sample_arrays(
                     model, rng, names, self.many, **settings
                 )
+                draws |= {name: found[name] for name in names}
                 worst |= convergence
-            effects.append(np.full(shape, part) if point_mass else draws[experiment.effect_name])
-            variances.append(draws.get("treated_variance", np.full(shape, np.nan)))
+            sampled.append(draws)
             weights.append(np.full(shape, share))
+        joined = {name: np.hstack([each[name] for each in sampled])[None] for name in sampled[0]}
         # The parts' weights are only as good as the engine that found them.
         weighed = other is not None and len(weights) > 1
         posterior = Draws(
-            effect=np.hstack(effects)[None],
+            effect=joined[experiment.effect_name],
             weight=np.hstack(weights)[None],
-            sigma=np.sqrt(np.hstack(variances))[None] if experiment.variance else np.array(np.nan),
+            quantities=experiment.quantities_in(joined),
+            by_part=np.array([shares]),
             error=other.error + other.effective_draws**-0.5 if other and weighed else np.zeros(1),
             log_evidence=other.log_evidence if other else np.full(1, np.nan),
             ess=np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0),

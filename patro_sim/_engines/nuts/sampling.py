@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from patro_sim._compiling import compiler_settings, first_line
 from patro_sim._errors import InputError
-from patro_sim._experiments.joint import Conditioned, stored_name
+from patro_sim._models.base import Conditioned, stored_name
 from patro_sim._numerics.arrays import Array
 
 CHAINS = 4

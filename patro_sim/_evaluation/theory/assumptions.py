@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._engines.exact.conjugate import Conjugate
 from patro_sim._evaluation.theory.derivatives import METHOD, Derivatives, differentiate
-from patro_sim._experiments.normal import Summaries
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._payoffs.growth import PayoffGrowth
 from patro_sim._payoffs.problem import Problem
+from patro_sim._posteriors.conjugate import Conjugate
 from patro_sim._rules.views import DecisionProblem
 
 _STATEMENTS = {
@@ -34,7 +33,7 @@ def check_theory(
     path = sd * scores
     both, operations = path[-1]
 
-    tilt = engine.integrand.rate_range[1]
+    tilt = engine.needs.rate_range[1]
     effect, weight = _above(break_even, engine.prior_mean, prior_sd, tilt)
     bulk = engine.prior_mean + prior_sd * np.linspace(-3, 3, 49)
     d = differentiate(
@@ -112,8 +111,8 @@ def _has_kink(problem: Problem, effect: Array, step: float) -> bool:
 def _rewards(problem: Problem, engine: Conjugate, means: Array, shifts: Array) -> Array:
     """E[Π(m + δ | τ) | m], by shift and posterior mean."""
     shrinkage = engine.posterior_variance / engine.se**2
-    data = Summaries(engine.prior_mean + (means - engine.prior_mean) / shrinkage)
-    each = DecisionProblem(problem, engine.fit(data))
+    estimate = engine.prior_mean + (means - engine.prior_mean) / shrinkage
+    each = DecisionProblem(problem, engine.fit(estimate[:, None]))
     return np.array([each.gain(each.best_action(means + shift)) for shift in shifts])
 
 
@@ -123,7 +122,7 @@ def _concave_on_average(
     """Over the shifts that the algorithm passes through, from none to the best."""
     sd = np.sqrt(engine.posterior_variance)
     spread = engine.prior_variance / np.sqrt(engine.prior_variance + engine.se**2)
-    tilt = engine.integrand.rate_range[1]
+    tilt = engine.needs.rate_range[1]
     means, weight = _above(
         max(threshold, engine.prior_mean - 8 * spread), engine.prior_mean, spread, tilt
     )

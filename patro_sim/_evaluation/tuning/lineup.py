@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
+from patro_sim._datasets.sampling import Seeds
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
-from patro_sim._evaluation.existence import check_regret, infinite_regrets, own_model_cautions
-from patro_sim._evaluation.monte_carlo.sampling import Seeds
-from patro_sim._evaluation.study import Study
-from patro_sim._evaluation.tuning.populations import around_jumps, population_of
-from patro_sim._evaluation.tuning.search import KeyScores, Population, retune, tune
+from patro_sim._evaluation.tuning.search import Positions, TuningSet, retune, tune
+from patro_sim._evaluation.tuning.sets import around_jumps, tuning_set
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
 from patro_sim._rules.registry import STANDARD, entry_for
+from patro_sim._study.existence import check_regret, infinite_regrets, own_model_cautions
+from patro_sim._study.study import Study
 
 _ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
 
@@ -40,7 +40,7 @@ class Lineup:
     entries: dict[str, Entry]
     # For each prior that gives every dataset the same normal posterior, that posterior's sd.
     normal_sd: dict[str, float] = field(default_factory=dict)
-    path: list[KeyScores] = field(default_factory=list)  # of PATRO's levels, as normal scores
+    path: list[Positions] = field(default_factory=list)  # of PATRO's levels, as normal scores
     tuning_datasets: int = 0
     tuned_on_sample: bool = False
     # Rules that were left out, each with what is wrong with its regret.
@@ -67,27 +67,27 @@ class Lineup:
         seeds = seeds or Seeds(0, 0)
         may_jump = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         believed = stand_in or study.as_believed()
-        populations: dict[str, Population] = {}
-        finer: Population | None = None  # made for PATRO, which comes first
-        path: list[KeyScores] = []
+        sets: dict[str, TuningSet] = {}
+        finer: TuningSet | None = None  # made for PATRO, which comes first
+        path: list[Positions] = []
         for name, entry in pending.items():
             imagined = study.as_normal() if entry.prior == "normal" else believed
-            if entry.prior not in populations:
-                populations[entry.prior] = population_of(imagined, seeds, may_jump)
-            population = populations[entry.prior]
-            found = tune(name, entry.rule, population)
+            if entry.prior not in sets:
+                sets[entry.prior] = tuning_set(imagined, seeds, may_jump)
+            on = sets[entry.prior]
+            found = tune(name, entry.rule, on)
             of_quantiles = isinstance(entry.rule, Quantile) and entry.prior == "belief"
             if of_quantiles and study.crosses_spike and not (study.rough or study.quantiles_jump):
                 # The rollout boundary then has corners, which move with the level.
-                finer = finer or population_of(imagined, seeds, may_jump, found.rule)
+                finer = finer or tuning_set(imagined, seeds, may_jump, found.rule)
                 found = retune(name, entry.rule, finer, found.path)
-            if _tunes_action(entry.rule) and (local := around_jumps(imagined, population, found)):
+            if _tunes_action(entry.rule) and (local := around_jumps(imagined, on, found)):
                 found = tune(name, entry.rule, local)
             if name == "patro":
                 path = found.path
             entries[name] = replace(entry, rule=found.rule)
-        usual = populations["belief"]
-        return cls(entries, _normal_sds(study), path, len(usual.measure.mass), usual.sampled)
+        count = len(sets["belief"].population.measure.mass)
+        return cls(entries, _normal_sds(study), path, count, believed.drawn)
 
     @property
     def tuned_on_few(self) -> bool:
@@ -139,7 +139,7 @@ def _tunes_action(rule: Rule) -> bool:
 
 def _normal_sds(study: Study) -> dict[str, float]:
     """By the prior that a rule sees: √v, with 1/v = 1/v0 + 1/se²."""
-    if not (study.firm.closed_form and study.normal_moments):
+    if not (study.firm.exact and study.normal_moments):
         return {}
     sd = float((1 / study.normal_moments[1] + 1 / study.firm.se**2) ** -0.5)
     return {"normal": sd} | ({"belief": sd} if is_conjugate(study.firm) else {})

@@ -1,4 +1,4 @@
-"""Each key's values as a function of a score, so that every search spans ±`WIDEST`."""
+"""Each key's values as a function of a position, so that every search spans ±`WIDEST`."""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,28 +12,28 @@ from scipy.special import ndtr
 from patro_sim._payoffs.base import LARGEST
 from patro_sim._rules.base import Rule, SmoothRule, number_type
 
-# A user's key has unknown units, so its scores must span many orders of magnitude: about 10⁻⁸ to
+# A user's key has unknown units, so its positions must span many orders of magnitude: about 10⁻⁸ to
 # 10⁸ from a bound, and 0.02 to 10⁶ either side of zero.
-_E_FOLDS = 3  # for each unit of score
+_E_FOLDS = 3  # for each unit of position
 _LINEAR_WITHIN = 0.02
 
 
 def scale_of(rule: Rule, key: str, posterior_sd: float) -> Callable[[float], Any]:
-    """From a score to a value within the field's bounds. For a level it is Φ."""
+    """From a position to a value within the field's bounds. For a level it is Φ."""
     lower, upper = _bounds(type(rule), key)
     size = rule.typical_size(key, posterior_sd) if isinstance(rule, SmoothRule) else None
 
-    def value(score: float) -> float:
+    def value(position: float) -> float:
         if lower > -LARGEST and upper < LARGEST:
-            return lower + (upper - lower) * ndtr(score)
+            return lower + (upper - lower) * ndtr(position)
         if lower > -LARGEST or upper < LARGEST:
-            room = (size or 1) * np.exp(_E_FOLDS * score)
+            room = (size or 1) * np.exp(_E_FOLDS * position)
             return lower + room if lower > -LARGEST else upper - room
-        return size * np.sinh(score) if size else _LINEAR_WITHIN * np.sinh(_E_FOLDS * score)
+        return size * np.sinh(position) if size else _LINEAR_WITHIN * np.sinh(_E_FOLDS * position)
 
     if number_type(type(rule), key) is int:
-        return lambda score: round(value(score))
-    return lambda score: float(value(score))
+        return lambda position: round(value(position))
+    return lambda position: float(value(position))
 
 
 @cache

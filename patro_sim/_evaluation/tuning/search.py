@@ -6,126 +6,79 @@ is the fast path: its steps' first-order conditions are the paper's equations fo
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from patro_sim._evaluation.inference import Inference
 from patro_sim._evaluation.tuning.scales import scale_of
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimise_along
+from patro_sim._regret.population import Population
 from patro_sim._rules.base import Rule, SmoothRule, tuned_keys
-from patro_sim._rules.calling import Choices, RuleError, ask
-from patro_sim._rules.views import Memory
+from patro_sim._rules.calling import RuleError, ask
 
-type KeyScores = tuple[float, ...]
-"""The keys' values, each as its score: see `scales`."""
+type Positions = tuple[float, ...]
+"""The keys' values, each as its position: see `scales`."""
 
-# Scores to try first: for one valley, for a few, and for a prior with several modes.
+# Positions to try first: for one valley, for a few, and for a prior with several modes.
 NO_SCAN = (-0.5, 0.0, 0.5)
 ROUGH_SCAN = (-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0)
 FINE_SCAN = tuple(np.sinh(np.linspace(-1, 1, 19) * np.arcsinh(5)).round(3))
 _UNITLESS_SCAN = tuple(np.linspace(-WIDEST, WIDEST, 37))  # for a user's key, a factor of e apart
-_CUSP_SCAN = np.linspace(-0.6, 0.6, 61)  # around the best score so far
+_CUSP_SCAN = np.linspace(-0.6, 0.6, 61)  # around the best position so far
 
-_SCAN_TOLERANCE = 0.03  # on a score, while only ranking valleys
+_SCAN_TOLERANCE = 0.03  # on a position, while only ranking valleys
 _ROLLOUT_PRECISION = 10  # a rollout's key is cheap to try, so it is found this much more closely
 _LOCAL_STEP = 0.1  # the first, in a search from a known answer
 _MOST_ROUNDS = 30
-_OVERFLOW = 1e280
-
-
-class Weights(Protocol):
-    @property
-    def mass(self) -> Array:
-        """The share of all datasets that each stands for."""
-
-    def weights(self, margin: Array) -> Array:
-        """Weights that average a quantity over all datasets, times 1{margin > 0}."""
 
 
 @dataclass(frozen=True)
-class Population:
-    """Datasets that stand for all those the experiment could produce."""
+class TuningSet:
+    """The datasets on which rules are tuned, and how hard to search on them."""
 
-    inference: Inference
-    measure: Weights
-    tolerance: float  # on the scores
-    scan: tuple[
-        float, ...
-    ]  # scores to try for a key that sets the action, each of which needs its costs
+    population: Population
+    tolerance: float  # on a position
+    scan: tuple[float, ...]  # positions to try for a key that sets the action, which are costly
     alternates: bool = False  # whether the paper's algorithm applies
-    sampled: bool = False  # whether the datasets were drawn
-    _memory: Memory = field(default_factory=Memory, repr=False)
-
-    @cached_property
-    def _everyone(self) -> Array:
-        return self.measure.weights(np.ones(len(self.measure.mass)))
 
     @cached_property
     def posterior_sd(self) -> float:
         """Typical of the datasets on which the rollout is uncertain, or else the action."""
-        pays = self.inference.scoring.oracle_rollout
-        sd = self.inference.believed.nodes.sd
-        scale = self.inference.problem.scale
+        inference = self.population.inference
+        pays = inference.scoring.oracle_rollout
+        sd = inference.believed.nodes.sd
+        scale = inference.problem.scale
 
         def geometric_mean(emphasis: Array) -> float:
-            weights = self.measure.mass * emphasis + 1e-300
+            weights = self.population.measure.mass * emphasis + 1e-300
             return float(np.exp(np.average(np.log(sd + 1e-300), weights=weights)))
 
         for_rollout = geometric_mean(np.abs(pays * (1 - pays)))
         for_action = geometric_mean(np.minimum(sd / scale, 1) ** 2)
         return max(for_rollout, for_action / 4, 1e-6 * scale)
 
-    def rollout(self, margin: Array, rough: bool = False) -> Callable[[Array], float]:
-        """The regret of rolling out where the margin is positive, as a function of the `cost`.
-
-        `rough` never interpolates, so it is safe where costs are too wild for that.
-        """
-        mass = self.measure.mass
-        acts = mass * (margin > 0) if rough else self._memory(self.measure.weights, margin)
-        holds = (mass if rough else self._everyone) - acts
-        missed = float(holds @ self.inference.scoring.oracle_gain)
-        negative = np.maximum(-acts, 0)
-
-        def regret(cost: Array) -> float:
-            total = float(acts @ cost) + missed
-            # Wild costs could turn an interpolant's negative weights into any regret at all.
-            if not rough and negative @ cost > total / 4:
-                total = max(total, self.rollout(margin, rough=True)(cost))
-            return total if abs(total) < _OVERFLOW**0.5 else np.inf
-
-        return regret
-
-    def cost(self, action: Array) -> Array:
-        """Of rolling out. It is kept finite, since it does no harm where it has no weight."""
-        return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
-
-    def regret(self, choices: Choices, rough: bool = False) -> float:
-        with np.errstate(all="ignore"):
-            return self.rollout(choices.margin, rough)(self.cost(choices.action))
-
 
 @dataclass(frozen=True)
 class Tuned:
     rule: Rule
-    path: list[KeyScores]  # after each round of the alternating algorithm; or the answer alone
+    path: list[Positions]  # after each round of the alternating algorithm; or the answer alone
 
 
-def tune(name: str, rule: Rule, population: Population) -> Tuned:
+def tune(name: str, rule: Rule, on: TuningSet) -> Tuned:
     """The global search."""
-    search = _Search(name, rule, population)
+    search = _Search(name, rule, on)
     if len(search.keys) == 1:
-        path: list[KeyScores] = [(search.best_of_one(),)]
+        path: list[Positions] = [(search.best_of_one(),)]
     elif len(search.keys) > 2:
         path = [search.simplex()]
-    elif population.alternates and search.built_in:
+    elif on.alternates and search.built_in:
         path = search.alternate() or [search.nested()]
     else:
         path = [search.nested()]
-    if search.built_in and search.margin_keys == 1 and population.scan == FINE_SCAN:
+    if search.built_in and search.margin_keys == 1 and on.scan == FINE_SCAN:
         path[-1] = search.past_cusps(path[-1])
     if search.regret(path[-1]) == np.inf and search.faults:
         raise search.faults[0]
@@ -133,10 +86,10 @@ def tune(name: str, rule: Rule, population: Population) -> Tuned:
 
 
 def retune(
-    name: str, rule: Rule, population: Population, starts: list[KeyScores], enough: float = -np.inf
+    name: str, rule: Rule, on: TuningSet, starts: list[Positions], enough: float = -np.inf
 ) -> Tuned:
     """A quick local search from the best of earlier answers. It stops at a regret of `enough`."""
-    search = _Search(name, rule, population)
+    search = _Search(name, rule, on)
     best = min(starts, key=search.regret)
     there_and_back = [*reversed(range(len(best))), *range(1, len(best))]
     for k in there_and_back:
@@ -144,107 +97,110 @@ def retune(
             break
         at = partial(_with_entry, best, k)
         near = [best[k] - _LOCAL_STEP, best[k], best[k] + _LOCAL_STEP]
-        best = min(best, at(search.descend(at, near, population.tolerance)), key=search.regret)
+        best = min(best, at(search.descend(at, near, on.tolerance)), key=search.regret)
     return Tuned(search.rule_at(best), [best])
 
 
-def _with_entry(scores: KeyScores, k: int, score: float) -> KeyScores:
-    return (*scores[:k], score, *scores[k + 1 :])
+def _with_entry(positions: Positions, k: int, position: float) -> Positions:
+    return (*positions[:k], position, *positions[k + 1 :])
 
 
 class _Search:
-    """One rule's regret as a function of its keys' scores, with the rollout's keys first."""
+    """One rule's regret as a function of its keys' positions, with the rollout's keys first."""
 
-    def __init__(self, name: str, rule: Rule, population: Population) -> None:
+    def __init__(self, name: str, rule: Rule, on: TuningSet) -> None:
         self.name = name
         self.rule = rule
-        self.population = population
+        self.population = on.population
+        self.tolerance = on.tolerance
         self.built_in = isinstance(rule, SmoothRule)
         action_keys = rule.action_keys if isinstance(rule, SmoothRule) else ()
         self.keys = sorted(tuned_keys(rule), key=lambda key: key in action_keys)
         self.margin_keys = sum(key not in action_keys for key in self.keys)
-        self.scales = [scale_of(rule, key, population.posterior_sd) for key in self.keys]
+        self.scales = [scale_of(rule, key, on.posterior_sd) for key in self.keys]
         self.rollout_scan = FINE_SCAN if self.built_in else _UNITLESS_SCAN
-        self.action_scan = population.scan if self.built_in else _UNITLESS_SCAN
+        self.action_scan = on.scan if self.built_in else _UNITLESS_SCAN
         self.halvings = 2 if len(self.action_scan) >= len(FINE_SCAN) else 0
         self.faults: list[RuleError] = []
-        self._rollouts: dict[tuple[KeyScores, bool], Callable[[Array], float]] = {}
-        self._costs: dict[KeyScores, Array] = {}
-        self._known: dict[tuple[KeyScores, bool], float] = {}
+        self._rollouts: dict[tuple[Positions, bool], Callable[[Array], float]] = {}
+        self._costs: dict[Positions, Array] = {}
+        self._known: dict[tuple[Positions, bool], float] = {}
 
-    def rule_at(self, scores: KeyScores) -> Any:
-        values = (scale(score) for scale, score in zip(self.scales, scores, strict=True))
+    def rule_at(self, positions: Positions) -> Any:
+        values = (scale(position) for scale, position in zip(self.scales, positions, strict=True))
         return self.rule.model_copy(update=dict(zip(self.keys, values, strict=True)))
 
-    def regret(self, scores: KeyScores, rough: bool = False) -> float:
-        if (scores, rough) not in self._known:
+    def regret(self, positions: Positions, rough: bool = False) -> float:
+        if (positions, rough) not in self._known:
             method = self._by_parts if self.built_in else self._by_deciding
-            self._known[scores, rough] = method(scores, rough)
-        return self._known[scores, rough]
+            self._known[positions, rough] = method(positions, rough)
+        return self._known[positions, rough]
 
-    def _by_parts(self, scores: KeyScores, rough: bool) -> float:
+    def _by_parts(self, positions: Positions, rough: bool) -> float:
         """A key moves the rollout or the action, so a pair costs a product once each is known."""
         population = self.population
         views = population.inference.belief
-        of_rollout = scores[: self.margin_keys], rough
-        of_action = scores[self.margin_keys :]
+        of_rollout = positions[: self.margin_keys], rough
+        of_action = positions[self.margin_keys :]
         with np.errstate(all="ignore"):
             if of_rollout not in self._rollouts:
-                margin = self.rule_at(scores).margin(*views)
+                margin = self.rule_at(positions).margin(*views)
                 self._rollouts[of_rollout] = population.rollout(margin, rough)
             if of_action not in self._costs:
-                self._costs[of_action] = population.cost(self.rule_at(scores).action(*views))
+                self._costs[of_action] = population.cost(self.rule_at(positions).action(*views))
             return self._rollouts[of_rollout](self._costs[of_action])
 
-    def _by_deciding(self, scores: KeyScores, rough: bool) -> float:
+    def _by_deciding(self, positions: Positions, rough: bool) -> float:
         try:
-            choices = ask(self.name, self.rule_at(scores), *self.population.inference.belief)
+            choices = ask(self.name, self.rule_at(positions), *self.population.inference.belief)
         except RuleError as fault:  # it may be only this value of a key that is unusable
             self.faults.append(fault)
             return np.inf
         return self.population.regret(choices, rough)
 
     def descend(
-        self, at: Callable[[float], KeyScores], start: list[float], tolerance: float
+        self, at: Callable[[float], Positions], start: list[float], tolerance: float
     ) -> float:
-        return minimise_along(lambda score: self.regret(at(score)), start, tolerance)
+        return minimise_along(lambda position: self.regret(at(position)), start, tolerance)
 
     def _best(
         self,
-        at: Callable[[float], KeyScores],
+        at: Callable[[float], Positions],
         scan: Iterable[float],
         tolerance: float,
         halvings: int = 0,
     ) -> float:
         """A rough scan for the valleys along one key, and then the floor of each."""
-        starts = local_minima(lambda score: self.regret(at(score), rough=True), scan, halvings)
+        starts = local_minima(
+            lambda position: self.regret(at(position), rough=True), scan, halvings
+        )
         found = [self.descend(at, start, tolerance) for start in starts]
-        return min(found, key=lambda score: self.regret(at(score)))
+        return min(found, key=lambda position: self.regret(at(position)))
 
-    def past_cusps(self, best: KeyScores) -> KeyScores:
+    def past_cusps(self, best: Positions) -> Positions:
         """A close scan of the rollout's key, for a prior with several modes.
 
         Regret has a cusp where the rule starts to roll out on a second stretch of the data.
         """
         at = partial(_with_entry, best, 0)
         scan = np.unique(np.clip(best[0] + _CUSP_SCAN, -WIDEST, WIDEST))
-        starts = local_minima(lambda score: self.regret(at(score)), scan)
+        starts = local_minima(lambda position: self.regret(at(position)), scan)
         others = [start for start in starts if not start[0] <= best[0] <= start[-1]]
         found = [at(self.descend(at, start, 1e-6)) for start in others]
         return min([best, *found], key=self.regret)
 
     def best_of_one(self) -> float:
-        tolerance = self.population.tolerance
+        tolerance = self.tolerance
         if self.built_in and self.margin_keys:
             return self._best(lambda z: (z,), self.rollout_scan, tolerance / _ROLLOUT_PRECISION)
         return self._best(lambda z: (z,), self.action_scan, tolerance, self.halvings)
 
     def _first_given(self, second: float, tolerance: float = 0) -> float:
-        """The best first score for this second one; by default to full precision."""
-        tolerance = tolerance or self.population.tolerance / _ROLLOUT_PRECISION
+        """The best first position for this second one; by default to full precision."""
+        tolerance = tolerance or self.tolerance / _ROLLOUT_PRECISION
         return self._best(lambda z: (z, second), self.rollout_scan, tolerance)
 
-    def nested(self) -> KeyScores:
+    def nested(self) -> Positions:
         """Minimise over the second key the regret at the best first one."""
         first_given = cache(self._first_given)
 
@@ -258,14 +214,14 @@ class _Search:
             return profile(second) if self.halvings and rough < near_best else rough
 
         starts = local_minima(scanned, self.action_scan, self.halvings)
-        found = [minimise_along(profile, start, self.population.tolerance) for start in starts]
+        found = [minimise_along(profile, start, self.tolerance) for start in starts]
         best = min(found, key=profile)
         return first_given(best, 0), best
 
-    def alternate(self) -> list[KeyScores]:
+    def alternate(self) -> list[Positions]:
         """The paper's algorithm: each key in turn, given the other. Empty if it does not settle."""
-        path: list[KeyScores] = [(0.0, 0.0)]
-        tolerance = self.population.tolerance
+        path: list[Positions] = [(0.0, 0.0)]
+        tolerance = self.tolerance
         tried = set(NO_SCAN)  # their costs are known, so they cost nothing to try again
 
         def given_first(second: float) -> float:
@@ -279,7 +235,7 @@ class _Search:
                 return path
         return []
 
-    def simplex(self) -> KeyScores:
+    def simplex(self) -> Positions:
         """For three keys or more: each scanned in turn, twice over, then Nelder and Mead."""
         from scipy.optimize import minimize  # late, since it is slow to import and seldom needed
 
@@ -291,7 +247,7 @@ class _Search:
             )
         simplex = np.vstack([best, best + _LOCAL_STEP * np.eye(len(best))])
         found = minimize(
-            lambda scores: self.regret(tuple(scores)),
+            lambda positions: self.regret(tuple(positions)),
             best,
             method="Nelder-Mead",
             bounds=[(-WIDEST, WIDEST)] * len(best),

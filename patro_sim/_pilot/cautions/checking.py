@@ -10,11 +10,11 @@ from patro_sim._checks.diagnostics import ENGINE_CHECK, MODEL_CHECKS, SAMPLER_CH
 from patro_sim._checks.fits import MOST_UNITS, fit_dataset
 from patro_sim._checks.status import Status
 from patro_sim._errors import InputError
-from patro_sim._evaluation.refusals import uses_sigma
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.observation import Observation
+from patro_sim._study.refusals import uses_sigma
 
 _EXACT_ENGINES = "conjugate", "quadrature"
 _DISPUTED = "Do not rely on the decision: two methods disagree on the posterior."
@@ -72,9 +72,8 @@ def _single_outcomes(observation: Observation, summarised: bool) -> Array | None
     A user's experiment has them all in its dataset. With the data's own standard error, nothing
     is assumed of them.
     """
-    firm = observation.study.firm
     records = observation.records
-    if not (firm.closed_form or firm.guesses) or observation.takes_own_se:
+    if observation.takes_own_model or observation.takes_own_se:
         return None
     if not records or records.sizes.sum() > MOST_UNITS:
         return None
@@ -82,7 +81,7 @@ def _single_outcomes(observation: Observation, summarised: bool) -> Array | None
         if summarised:
             return None
         records = records.repeated()
-    sign = 1 if firm.totals else observation.sign  # totals have their own
+    sign = 1 if observation.study.discrete else observation.sign  # totals have their own
     return sign * records.outcome[np.argsort(records.treated, stable=True)]
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import betaincc, chdtr, chdtrc, ndtr, pdtr, stdtr, stdtrit
+from scipy.special import betaincc, chdtr, chdtrc, ndtr, pdtr, stdtr
 
 from patro_sim._experiments.base import Experiment, Link, has_own_assignment
-from patro_sim._experiments.totals import Totals
+from patro_sim._models.totals import Totals
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import Answer, plain, under_t
 from patro_sim._pilot.estimation.estimate import satterthwaite
@@ -25,7 +25,6 @@ _FEW_EVENTS = 10  # in an arm: the usual limit of the normal approximation
 # Distances of the arms' ratio from gamma, in logs.
 _MEANT_EVEN = 0.2
 _OFF_PLAN = 0.02
-_MEDIAN_EFFICIENCY = 0.2  # a median deviation is as precise as the sd of this share of the data
 
 
 def surprise(observation: Observation) -> str | None:
@@ -60,10 +59,10 @@ def given_se(cell: Cell, se: float) -> str | None:
 def by_own_se(observation: Observation) -> Answer | None:
     """The answer from the data's own standard error, with its uncertainty allowed for."""
     own, firm = observation.own, observation.study.firm
-    if firm.guesses and not firm.totals and observation.se:
-        df = firm.n_control + firm.n_treated - 2
+    df = firm.classical(observation.data).degrees_of_freedom
+    if not firm.exact and df < np.inf and observation.se:
         return under_t(observation.study, observation.effect, observation.se, df)
-    if own is None or not own.se or firm.variance:
+    if own is None or not own.se or observation.study.mixes_curves:
         return None
     return under_t(observation.study, own.effect, own.se, own.df)
 
@@ -80,7 +79,7 @@ def misfits(observation: Observation, link: Link | None, usual: Answer) -> list[
 
 def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     """A warning if sigma gives another standard error than the data do."""
-    own, firm, records = observation.own, observation.study.firm, observation.records
+    own, records = observation.own, observation.records
     if own is None or records is None or observation.takes_own_se:
         return None
     ratio = own.se / observation.se
@@ -90,10 +89,10 @@ def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     below = chdtr(df, df * ratio**2)
     if min(below, 1 - below) > _RARE or 1 / _MATTERS < ratio < _MATTERS:
         return None
-    varies_more = treated.variance > _MORE_VARIED * control.variance and not firm.variance
+    varies_more = treated.variance > _MORE_VARIED * control.variance and observation.study.on_a_line
     other = by_own_se(observation)
     return (
-        f"The data's own standard error is {plain(own.se)}, but sigma = {plain(firm.sigma)} gives "
+        f"The data's own standard error is {plain(own.se)}, but sigma = {plain(observation.sigma)} gives "
         f"{plain(observation.se)}, so the posterior is too {'narrow' if ratio > 1 else 'wide'}. "
         + (f"With the data's, {other.against(usual)}. " if other else "")
         + "Correct experiment.sigma, or leave it out"
@@ -107,7 +106,7 @@ def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
 
 def few_events(observation: Observation) -> str | None:
     records = observation.records
-    if not (records and observation.study.firm.closed_form and records.binary):
+    if not (records and observation.study.firm.exact and records.binary):
         return None
     fewest = min(round(arm.size * min(arm.mean, 1 - arm.mean)) for arm in records.arms)
     if fewest >= _FEW_EVENTS:
@@ -151,16 +150,9 @@ def _nuisance_misfit(observation: Observation, link: Link | None, usual: Answer)
             "which experiment.baseline all but rules out. That biases the effect, so correct it or "
             f"give it a wider prior. {_by_estimate(observation, usual)}"
         )
-    if not firm.guesses:
+    if not (noise := firm.noise_scale(data)):
         return None
-    df: float = firm.n_control + firm.n_treated - 2
-    if firm.independent_arms:
-        arms = np.split(data[0], [firm.n_control])
-        residuals = np.concatenate([np.abs(arm - np.median(arm)) for arm in arms])
-        scale = float(np.median(residuals) / stdtrit(firm.nu, 0.75))
-        df *= _MEDIAN_EFFICIENCY
-    else:
-        scale = float(np.sqrt(data[0, 1]))
+    scale, df = noise
     part = firm.parameters["sigma"]
     close = not isinstance(part, Component) and 1 / _MATTERS < scale / part < _MATTERS
     if close or _expected(part, lambda sigma: chdtr(df, df * (scale / sigma) ** 2), scale):

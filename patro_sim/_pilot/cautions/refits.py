@@ -1,27 +1,22 @@
 """The Bayes decision had the data, or what is assumed of them, been a little different."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from patro_sim._engines.base import Posterior
-from patro_sim._engines.batched.likelihood import log_likelihood
-from patro_sim._engines.exact.quadrature import assemble
-from patro_sim._engines.posteriors.conditional import PRECISE, Likelihood, condition
+from patro_sim._engines.likelihood import likelihood_of
 from patro_sim._errors import InputError
-from patro_sim._evaluation.study import Study
-from patro_sim._experiments.normal import Summaries
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import Nodes
 from patro_sim._payoffs.problem import Problem
 from patro_sim._pilot.observation import Observation
 from patro_sim._pilot.student import with_finite_payoff, with_student_errors
+from patro_sim._posteriors.base import Posterior
+from patro_sim._posteriors.likelihood import Likelihood
+from patro_sim._study.study import Study
 
 _MANY_OUTCOMES = 200  # with more, each value of the likelihood is slow, so take fewer
-_FEW_KNOTS = 15
-_MANY_KNOTS = 81
-_REACH = 5  # of the knots, as the inverse hyperbolic sine of standard errors: about 74
+_LONG_STEP, _SHORT_STEP = 0.7, 0.25  # between the effects at which it is found, in sd
+_CURVES = 24  # over any quantity beside the effect
 _ROUGHEST = 0.05  # error of a log likelihood that is still of use
 
 
@@ -88,7 +83,7 @@ def best(problem: Problem, nodes: Nodes) -> tuple[float, float]:
     """The Bayes action, and the expected gain of rolling out with it."""
     with np.errstate(all="ignore"):
         action = problem.bayes_action(nodes)
-        gain = nodes.expect(problem.net(nodes.spread(action), nodes.effect, nodes.sigma))
+        gain = problem.gain(action, nodes)
     return float(action[0]), float(gain[0])
 
 
@@ -102,7 +97,7 @@ def answer(observation: Observation) -> Answer:
 def under_t(study: Study, effect: float, se: float, df: float) -> Answer:
     """With (effect − τ)/se as Student's t, which allows for se being an estimate."""
     study = with_student_errors(study, se, df)
-    data = Summaries(np.array([effect]))
+    data = np.array([[effect]])
     try:
         study = with_finite_payoff(study, effect).study
     except InputError:
@@ -111,77 +106,13 @@ def under_t(study: Study, effect: float, se: float, df: float) -> Answer:
     return Answer.of(study.problem, study.firm_engine.fit(data))
 
 
-@dataclass(frozen=True)
-class Curve:
-    """The log likelihood of the effect, up to a constant, and roughly where it lies."""
-
-    log: Callable[[Array], Array]
-    centre: float
-    width: float
-
-
-def likelihood_of(observation: Observation, posterior: Nodes) -> Curve | None:
-    """Under heterogeneity it is at the plug-in variance. None where it cannot be had."""
+def observed_likelihood(observation: Observation) -> Likelihood | None:
+    """None where it cannot be had."""
     firm, data = observation.study.firm, observation.data
-    if firm.prior is None:
-        return None
-    if formula := firm.closed_form:
-        sigma = formula.classical(data).sigma
-        variance = np.reshape(formula.sigma if sigma is None else sigma, 1) ** 2
-
-        def log(effect: Array) -> Array:
-            found = formula.log_likelihood(data.difference, effect.reshape(1, -1), variance)
-            return found.reshape(effect.shape)
-
-        return Curve(log, observation.effect, observation.se)
-    if firm.guesses:
-        centre, width = (float(each[0]) for each in firm.guesses.guess(data)["effect"])
-    else:
-        centre, width = float(posterior.mean[0]), firm.se
+    step = _LONG_STEP if firm.built_in and firm.observations > _MANY_OUTCOMES else _SHORT_STEP
+    rng = np.random.default_rng(0)
     try:
-        return _interpolated(observation, centre, width)
-    except InputError:  # only NUTS can fit this model
+        found = likelihood_of(firm, data, observation.study.needs, rng, _CURVES, step)
+    except InputError:  # only NUTS can fit this model, or it states its own prior
         return None
-
-
-def _interpolated(observation: Observation, centre: float, width: float) -> Curve | None:
-    firm = observation.study.firm
-    count = _FEW_KNOTS if firm.guesses and firm.observations > _MANY_OUTCOMES else _MANY_KNOTS
-    knots = centre + width * np.sinh(np.linspace(-_REACH, _REACH, count))
-    (logs,), (errors,) = log_likelihood(firm, observation.data, knots, np.random.default_rng(0))
-    # Keep the run of good values about the peak.
-    top = int(np.where(errors < _ROUGHEST, logs, -np.inf).argmax())
-    runs = np.cumsum(~((errors < _ROUGHEST) & (logs > logs[top] - 1e6)))
-    kept = (runs == runs[top]) & (np.diff(runs, prepend=0) == 0)
-    if kept.sum() < count / 3:
-        return None
-    spline = CubicSpline(knots[kept], logs[kept] - logs[top])
-    ends = knots[kept][[0, -1]]
-
-    def log(effect: Array) -> Array:
-        """Past the last knots it falls in a straight line, or stays level."""
-        inside = np.clip(effect, *ends)
-        return spline(inside) + np.minimum(spline(inside, 1) * (effect - inside), 0)
-
-    return Curve(log, float(knots[top]), width)
-
-
-def shifter(observation: Observation, curve: Curve) -> Callable[[float], Nodes]:
-    """From a shift to the posterior, had the likelihood lain that much higher."""
-    study, data = observation.study, observation.data
-    if study.firm.closed_form:
-        return lambda x: study.firm_engine.fit(replace(data, difference=data.difference + x)).nodes
-    cut = np.reshape(study.problem.break_even(), 1)
-    sigma = np.array(study.problem.control_sigma)
-
-    def shifted(shift: float) -> Nodes:
-        likelihood = Likelihood(
-            lambda _, effect: curve.log(effect - shift),
-            np.array([curve.centre + shift]),
-            np.array([curve.width]),
-            normal_tails=False,
-        )
-        found = condition(study.firm.prior, likelihood, cut, study.integrand, PRECISE)
-        return assemble(found, np.arange(1), sigma, np.ones(1), found.log_evidence).nodes
-
-    return shifted
+    return found if found.error_near_peak[0] < _ROUGHEST else None

@@ -1,12 +1,12 @@
-"""The Bayes decision of every site under one posterior, with the sites solved side by side.
+"""The Bayes decision of every site under one posterior.
 
 A built-in payoff has closed forms. A search for each site of a user's payoff would be too slow for
-thousands, so there the keys that differ become arrays, and one search runs over all the sites.
+thousands, so there the keys that differ become arrays, and the solver takes the sites side by side.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,41 +14,37 @@ import numpy as np
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rules_of
-from patro_sim._numerics.maximise import maximise
 from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
-from patro_sim._payoffs.peaks import ManyPeaks, solver_for
+from patro_sim._payoffs.peaks import ManyPeaks, NoAction, solver_for
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
 from patro_sim._pilot.remarks import counted
 from patro_sim._pilot.sites.reading import Sites
 
-_POINTS_AT_ONCE = 30_000  # so that a payoff's arrays stay in cache
-_LADDER = 2.0 ** np.arange(-40, 41)  # sizes of action to try, where nothing tells its units
+_POINTS_AT_ONCE = 300_000  # sites times nodes
 _TOLERANCE = 1e-7  # of a site's gain, under a shorter rule than the posterior's own
 _ROUNDING = 1e-13  # of a site's payoff
+_LEAST_SIGMA = 1e-9  # of the effect's scale, in place of 0, which a payoff may divide by
 _GAUSS_RULES = (1, 6), (1, 12), (1, 28), (12, 8), (48, 8)  # stretches, and nodes in each
 
 type _Points = tuple[Array, Array, Array | None]
-"""Effects, their weights, and the treated sd at each where that reaches the payoff."""
+"""Effects, their weights, and the payoff's sigma at each where that is uncertain."""
 
 
 def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, Array]:
     """`rollout`, `action`, `status_quo_action` and `expected_gain`, by site."""
     payoffs = sites.payoffs
-    kept = posterior.weight > 0
-    sigma = np.broadcast_to(posterior.sigma, kept.shape)[kept]
-    varies = problem.noise_affects_payoff
-    if varies and "sigma" in sites.keys:
+    if posterior.quantities and "sigma" in sites.keys:
         raise InputError(
             "The sites file's column 'sigma' does not combine with [heterogeneity], under which "
             "the payoff's noise is the experiment's. Set heterogeneity.affects_payoff = false."
         )
-    points = posterior.effect[kept], posterior.weight[kept], sigma if varies else None
-    batch = _Batch(payoffs, sites.keys, problem)
+    kept = posterior.weight > 0
+    sigma = np.broadcast_to(problem.with_noise(posterior).quantities["sigma"], kept.shape)[kept]
+    points = posterior.effect[kept], posterior.weight[kept], sigma if posterior.quantities else None
+    chain = _Chain(sites, problem)
     with np.errstate(all="ignore"):
-        batch = replace(batch, many_peaks=not batch.extremes().has_one_peak())
-        points = _fewest_points(batch.extremes(), points)
-        now, action, before, after = batch.checked(points)
+        now, action, before, after = chain.solve(np.arange(len(payoffs)), chain.fewest(points))
     if not (finite := np.isfinite([now, action, before, after]).all(axis=0)).all():
         k = int(finite.argmin())
         raise InputError(
@@ -78,143 +74,102 @@ def negative_orders(sites: Sites, found: dict[str, Array]) -> str | None:
 
 
 @dataclass(frozen=True)
-class _Batch:
-    payoffs: list[Payoff]
-    keys: list[str]
+class _Chain:
+    """Sites are given by their positions."""
+
+    sites: Sites
     problem: Problem
-    stacked: bool = True
-    many_peaks: bool = False  # whether any site's payoff has them
 
     @cached_property
-    def _values(self) -> dict[str, Array]:
-        return {key: np.array([getattr(p, key) for p in self.payoffs]) for key in self.keys}
+    def _keys(self) -> dict[str, Array]:
+        """Those that differ, and sigma, by site."""
+        payoffs, problem = self.sites.payoffs, self.problem
+        keys = {key: np.array([getattr(p, key) for p in payoffs]) for key in self.sites.keys}
+        own = [noise_of(payoff) if "sigma" in keys else None for payoff in payoffs]
+        sigma = [problem.sigma if s is None else s or _LEAST_SIGMA * problem.scale for s in own]
+        return keys | {"sigma": np.array(sigma)}
 
     @cached_property
-    def _sigma(self) -> Array:
-        usual = self.problem.control_sigma
-        least = 1e-9 * self.problem.scale  # in place of 0, which a payoff may divide by
-        if "sigma" not in self.keys:
-            return np.full(len(self.payoffs), usual)
-        return np.array([usual if s is None else s or least for s in map(noise_of, self.payoffs)])
-
-    def extremes(self) -> "_Batch":
+    def _extremes(self) -> Array:
         """The sites with the least and the most of each key, and a few more."""
-        chosen = set(np.linspace(0, len(self.payoffs) - 1, 5).astype(int))
-        for values in *self._values.values(), self._sigma:
+        chosen = set(np.linspace(0, len(self.sites.payoffs) - 1, 5).astype(int))
+        for values in self._keys.values():
             if values.dtype.kind in "if":
                 chosen |= {values.argmin(), values.argmax()}
-        return replace(self, payoffs=[self.payoffs[k] for k in chosen])
-
-    def has_one_peak(self) -> bool:
-        return self.problem.has_closed_forms or all(
-            solver_for(payoff, self.problem.scale, sigma).has_one_peak
-            for payoff, sigma in zip(self.payoffs, self._sigma, strict=True)
-        )
-
-    def checked(self, points: _Points) -> Array:
-        """A user's payoff may not take arrays for keys, so each site's own must agree."""
-        if self.problem.has_closed_forms or self.many_peaks:
-            return self._one_by_one(points)
-        singly = replace(self, stacked=False)
-        with suppress(Exception):
-            found = self._solve(points)
-            own = singly._expect(found[1], np.arange(len(self.payoffs)), points)
-            if np.allclose(own, found[3], rtol=1e-11, atol=0, equal_nan=True):
-                return found
-        return singly._solve(points)
-
-    def _one_by_one(self, points: _Points) -> Array:
-        effect, weight, sigma = points
-        zero = np.zeros(1)
-        found = []
-        for payoff, usual in zip(self.payoffs, self._sigma, strict=True):
-            asked = (
-                payoff if isinstance(payoff, ClosedForms) else ManyPeaks(payoff, self.problem.scale)
-            )
-            noise = np.asarray(usual) if sigma is None else sigma[None]
-            nodes = Nodes(effect[None], weight[None], noise, np.zeros(1, dtype=int))
-            now = asked.best_action(zero, usual)
-            action = asked.bayes_action(nodes)
-            after = asked.expected_payoff(action, nodes.effect, noise) @ weight
-            found.append([now, action, asked.expected_payoff(now, zero, usual), after])
-        return np.array(found)[..., 0].T
-
-    def _solve(self, points: _Points) -> Array:
-        """The best action and its payoff, without the change and with it."""
-        effect, weight, _ = points
-        mean = weight @ effect
-        everyone = np.arange(len(self.payoffs))
-        reach = 3 * np.sqrt(weight @ (effect - mean) ** 2)
-        known = [(np.array([x]), np.ones(1), None) for x in (0, mean - reach, mean + reach)]
-        now, action = np.zeros((2, len(everyone)))
-        if self.problem.action_name:
-            now, low, high = (self._best(each, None) for each in known)
-            room = 0.1 * np.abs(high - low) + 1e-5 * np.abs(high) + 1e-14
-            ends = np.fmin(low, high) - room, np.fmax(low, high) + room
-            action = self._best(points, np.linspace(*ends, 7, axis=1))
-        before = self._expect(now, everyone, known[0])
-        return np.array([now, action, before, self._expect(action, everyone, points)])
+        return np.array(list(chosen))
 
     @cached_property
-    def _bounds(self) -> Array:
-        return np.array([Solver(payoff, self.problem.scale).bounds for payoff in self.payoffs]).T
+    def _solver(self) -> type[Solver]:
+        """The simplest that serves every extreme site."""
+        payoffs, scale, sigma = self.sites.payoffs, self.problem.scale, self._keys["sigma"]
+        found = {type(solver_for(payoffs[k], scale, sigma[k])) for k in self._extremes}
+        return ManyPeaks if ManyPeaks in found else Solver if Solver in found else NoAction
 
-    def _best(self, points: _Points, candidates: Array | None) -> Array:
-        lower, upper = (bound[:, None] for bound in self._bounds)
-        if candidates is None:  # nothing tells the action's units
-            candidates = np.clip(0, lower, upper) + np.concatenate([-_LADDER[::-1], [0], _LADDER])
-
-        def objective(action: Array, sites: Array) -> Array:
-            # `maximise` takes one pair of bounds; beyond a site's own, the payoff slopes down.
-            action = action.reshape(len(sites), -1)
-            allowed = np.clip(action, lower[sites], upper[sites])
-            value = self._expect(allowed, sites, points)
-            return value - np.abs(action - allowed) * (1 + np.abs(value))
-
-        found = maximise(
-            lambda action, sites: objective(action, sites).reshape(action.shape),
-            candidates,
-            lower.min(),
-            upper.max(),
+    def _answers(self, site: int) -> ClosedForms | Solver:
+        payoff = self.sites.payoffs[site]
+        return (
+            payoff if isinstance(payoff, ClosedForms) else self._solver(payoff, self.problem.scale)
         )
-        return np.clip(found, *self._bounds)
 
-    def _expect(self, action: Array, sites: Array, points: _Points) -> Array:
-        """E[G] for one action of each site, or a row of them."""
+    def solve(self, sites: Array, points: _Points) -> Array:
+        """By site: the best action now and with the change, and then the payoff of each."""
+        if not self.problem.has_closed_forms and self._solver is Solver:
+            with suppress(Exception):  # a user's payoff may not take arrays for its keys
+                return self._side_by_side(sites, points)
+        return np.hstack([self._together(sites[[k]], points, []) for k in range(len(sites))])
+
+    def _side_by_side(self, sites: Array, points: _Points) -> Array:
+        """Those that share their bounds. Each site's own payoff must bear its answer out."""
+        bounds = [self.sites.payoffs[site].action_bounds() for site in sites]
+        _, group = np.unique(bounds, axis=0, return_inverse=True)
+        keys = [key for key in self.sites.keys if key not in Payoff.model_fields]
+        found = np.empty((4, len(sites)))
+        for members in map(np.flatnonzero, group == np.unique(group)[:, None]):
+            for some in np.array_split(
+                members, 1 + len(members) * len(points[0]) // _POINTS_AT_ONCE
+            ):
+                found[:, some] = self._together(sites[some], points, keys)
+        own = [self._payoff(sites[[k]], found[1, [k]], points, []) for k in range(len(sites))]
+        if not np.allclose(np.ravel(own), found[3], rtol=1e-11, atol=0, equal_nan=True):
+            raise ValueError("the payoff gives other values when its keys are arrays")
+        return found
+
+    def _nodes(self, sites: Array, points: _Points, keys: list[str]) -> Nodes:
+        """The posterior once for each site, with these of its keys as further quantities."""
         effect, weight, sigma = points
-        rows = action.reshape(len(sites), -1)
-        count = rows.shape[1]
-        found = np.empty(rows.shape)
-        step = max(1, _POINTS_AT_ONCE // (count * len(effect))) if self.stacked else 1
-        effects = np.tile(effect, count)
-        sigmas = None if sigma is None else np.tile(sigma, count)
-        for start in range(0, len(sites), step):
-            part = sites[start : start + step]
-            payoff = self.payoffs[sites[start]]
-            if self.stacked:
-                update = {key: values[part, None] for key, values in self._values.items()}
-                payoff = payoff.model_copy(update=update)
-            arrays = np.broadcast_arrays(
-                rows[start : start + step].repeat(len(effect), axis=1),
-                effects,
-                self._sigma[part, None] if sigmas is None else sigmas,
-            )
-            # `Solver` names a fault, but it cuts arrays into blocks that the keys would not fit.
-            asked = payoff if self.stacked else Solver(payoff, self.problem.scale)
-            values = asked.expected_payoff(*arrays)
-            found[start : start + step] = values.reshape(len(part), count, -1) @ weight
-        return found.reshape(action.shape)
+        shape = len(sites), len(effect)
+        given = {key: self._keys[key][sites, None] for key in (*keys, "sigma")}
+        given |= {} if sigma is None else {"sigma": np.broadcast_to(sigma, shape)}
+        effect, weight = np.broadcast_to(effect, shape), np.broadcast_to(weight, shape)
+        return Nodes(effect, weight, np.arange(len(sites)), given)
 
+    def _payoff(self, sites: Array, action: Array, points: _Points, keys: list[str]) -> Array:
+        nodes = self._nodes(sites, points, keys)
+        given = dict(nodes.quantities)
+        asked = self._answers(sites[0]).expected_payoff
+        return nodes.expect(asked(action[:, None], nodes.effect, given.pop("sigma"), **given))
 
-def _fewest_points(batch: _Batch, points: _Points) -> _Points:
-    """The shortest Gauss rule for the posterior that gives these sites the full answer."""
-    _, action, before, after = batch.checked(points)
-    for fewer in _gauss_rules(*points):
-        _, rough_action, _, rough = batch.checked(fewer)
+    def _together(self, sites: Array, points: _Points, keys: list[str]) -> Array:
+        """Sites that differ only in these keys."""
+        answers = self._answers(sites[0])
+        given = {key: self._keys[key][sites] for key in keys}
+        now = answers.best_action(np.zeros(len(sites)), self._keys["sigma"][sites], **given)
+        action = answers.bayes_action(self._nodes(sites, points, keys))
+        before = self._payoff(sites, now, (np.zeros(1), np.ones(1), None), keys)
+        return np.array([now, action, before, self._payoff(sites, action, points, keys)])
+
+    def fewest(self, points: _Points) -> _Points:
+        """The shortest Gauss rule for the posterior that gives the extreme sites the full answer."""
+        _, action, before, after = self.solve(self._extremes, points)
         allowed = _TOLERANCE * np.abs(after - before) + _ROUNDING * np.abs(before)
-        if np.allclose(rough_action, action, 1e-6, 0) and (np.abs(rough - after) <= allowed).all():
-            return fewer
-    return points
+        for fewer in _gauss_rules(*points):
+            _, rough_action, _, rough = self.solve(self._extremes, fewer)
+            if (
+                np.allclose(rough_action, action, 1e-6, 0)
+                and (np.abs(rough - after) <= allowed).all()
+            ):
+                return fewer
+        return points
 
 
 def _gauss_rules(effect: Array, weight: Array, sigma: Array | None) -> Iterator[_Points]:

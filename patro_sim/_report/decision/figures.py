@@ -56,8 +56,8 @@ class DecisionCurves:
         else:
             prior = np.exp(firm.prior.log_density(middles))
             if curve := decision.likelihood:
-                logs = curve.log(np.append(middles, curve.centre))
-                height = stats.t.pdf(0, seen.df) / curve.width
+                logs = curve.at(np.append(middles, curve.centre))[0]
+                height = stats.t.pdf(0, seen.df) / curve.curves.se.mean()
                 likelihood = height * np.exp(logs[:-1] - logs.max())
             for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
                 before = sum(weight for weight, at in firm.prior.atoms if at == place)

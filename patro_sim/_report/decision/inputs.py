@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from patro_sim._evaluation.refusals import uses_sigma
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
 from patro_sim._priors.prior import Prior
 from patro_sim._report.common.digits import fixed, number, percent, places_for
 from patro_sim._report.common.words import joined
+from patro_sim._study.refusals import uses_sigma
 
 _MOST_LISTED = 6  # components of a mixture, or values of a list
 _TAIL = 0.05  # of the prior, at each end of the range that is quoted
@@ -166,8 +166,8 @@ def _money(decision: Decision, table: dict[str, Any]) -> str:
             clauses.append(_EFFECT_SCALES[value])
         elif key not in ("kind", "rollout_units", "rollout_cost", "sigma"):
             clauses.append(f"{_words(key)} is {_value(value)}")
-    if uses_sigma(problem.payoff) and not problem.noise_affects_payoff:
-        clauses.append(f"the outcome varies with an sd of {number(problem.control_sigma)}")
+    if uses_sigma(problem.payoff) and not decision.observation.study.firm.quantity_variables:
+        clauses.append(f"the outcome varies with an sd of {number(problem.sigma)}")
     if clauses:
         sentences.append(f"per unit reached: {joined(clauses)}")
     return " ".join(map(_sentence, sentences))

@@ -1,0 +1,1 @@
+"""Datasets with weights, which stand for all that an experiment could produce."""

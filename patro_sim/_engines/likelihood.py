@@ -1,0 +1,49 @@
+"""The likelihood of the effect under any model, to be multiplied by priors other than its own."""
+
+import numpy as np
+
+from patro_sim._engines.batched.plans import curves_for
+from patro_sim._errors import InputError
+from patro_sim._models.base import Model
+from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Needs
+from patro_sim._posteriors.curves import Cover, Curves, SinhGrid
+from patro_sim._posteriors.likelihood import Likelihood
+
+_NEAREST_END, _FARTHEST_END = 12.0, 100.0  # of a curve, in standard errors
+_MARGIN = 1.3  # keeps the effects that matter two nodes from a curve's ends
+_TAIL = 1e-6  # of the prior, beyond those effects
+
+
+def likelihood_of(
+    model: Model, data: Array, needs: Needs, rng: np.random.Generator, nodes: int, step: float
+) -> Likelihood:
+    """It holds wherever the model's own prior has mass.
+
+    Args:
+        model: Its prior covers all those that are to come.
+        data: A batch of datasets.
+        needs: Of the payoff.
+        rng: For an integrator that samples.
+        nodes: Over any quantities beside the effect.
+        step: Between the effects at which a curve is found, in its standard deviations.
+    """
+    if formula := model.likelihood(data, needs, nodes):
+        return formula
+    if model.prior is None or not (methods := curves_for(model)):
+        raise InputError(
+            "This needs the likelihood of the effect as a curve, which cannot be found for this "
+            "model: it has several modes, or too many parameters that are not one for each unit."
+        )
+    span = _MARGIN * np.ptp(model.prior.span(_TAIL)) / model.se
+    grid = SinhGrid(0, step).reaching(np.clip(span, _NEAREST_END, _FARTHEST_END))
+    cover = Cover.of(model.prior, model.se)
+    first, *finer = (method.integrator.for_tails() for method in methods)
+    curves = Curves.of(first, data, cover, grid, rng)
+    pending = np.flatnonzero(~(curves.integration_error <= first.limit))
+    for integrator in finer:
+        if len(pending):
+            better = Curves.of(integrator, data[pending], cover, grid, rng)
+            curves = curves.improved(pending, better)
+            pending = pending[~(better.integration_error <= integrator.limit)]
+    return curves.likelihood

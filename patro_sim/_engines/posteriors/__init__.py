@@ -1,1 +1,0 @@
-"""Forms of a batch of posteriors that several engines share."""

@@ -1,1 +1,0 @@
-"""Regret as an integral over all datasets, which is what `solve` reports."""

@@ -1,0 +1,144 @@
+"""The general way to a regret: draw datasets, find their posteriors, and let every rule decide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patro_sim._datasets.sampling import DatasetSampler, Sample, Seeds, Stream
+from patro_sim._errors import InputError
+from patro_sim._evaluation.tuning.lineup import Lineup
+from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Posterior
+from patro_sim._regret.aiming import aimed_sampler
+from patro_sim._regret.scores import (
+    ERROR_RATE,
+    PARTS,
+    Scores,
+    batch_size,
+    moments,
+    realised_regret,
+    rows,
+    score,
+)
+from patro_sim._regret.tally import EMPTY, GAP, GAP_BIAS, REGRET_BIAS, Tally, add_up, blocks
+from patro_sim._study.inference import Inference
+from patro_sim._study.study import Study
+
+_NEGLIGIBLE_WEIGHT = 1e-30  # of a dataset, on which the payoff may overflow without harm
+_MOST_METHODS = 16  # of the batched engine, so that all their counts have one length
+# Datasets in a chunk, and in the trial that finds where regret arises.
+_CHUNK, _TRIAL = 2048, 1000
+_CHUNK_IF_SLOW, _TRIAL_IF_SLOW = 64, 200
+_NO_MASS = 1e-9
+_ROUNDING = 1e-9  # relative, so that an effect at a point mass counts as on it
+
+
+@dataclass(frozen=True)
+class DirectScorer:
+    """Scores every dataset on a posterior of its own."""
+
+    study: Study
+    lineup: Lineup
+    sampler: DatasetSampler
+    seeds: Seeds
+    chunk_size: int
+
+    @classmethod
+    def of(cls, study: Study, lineup: Lineup, seeds: Seeds) -> "DirectScorer":
+        """With half the datasets drawn from where these rules' regret arises."""
+        slow = lineup.tuned_on_few
+        trial = _TRIAL_IF_SLOW if slow or study.rough else _TRIAL
+        sampler = aimed_sampler(study, lineup.entries, seeds.rng(Stream.PILOT), trial)
+        chunk_size = _CHUNK_IF_SLOW if slow else _CHUNK
+        return cls(study, lineup, sampler, seeds, chunk_size)
+
+    def chunk(self, index: int, size: int) -> Tally:
+        rng = self.seeds.rng(Stream.SCORING, index)
+        tally = EMPTY
+        for count in blocks(size, batch_size(self.study), small_first=index == 0):
+            tally += self._block(self.sampler.draw(rng, count), rng)
+        return tally
+
+    def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:
+        inference = self.study.infer(sample.data, rng, self.study.requested_engine).held_out()
+        sample = sample.weighed(inference.true.log_evidence)
+        scores = self._scored(inference, sample)
+        details, totals = _for_checks(self.study, inference, sample, scores, rng)
+        totals["wrong"] = sample.weight @ scores.measures()[..., ERROR_RATE]
+        return Tally(len(sample.weight), self._sums(inference, sample, scores), (), details, totals)
+
+    def _scored(self, inference: Inference, sample: Sample) -> Scores:
+        scores = score(inference, self.lineup.entries)
+        broken = ~np.isfinite(scores.without_actions).all(axis=1)
+        if (broken & sample.counted & (sample.weight > _NEGLIGIBLE_WEIGHT)).any():
+            raise InputError(
+                "The payoff or a rule's action is not finite for some datasets. Bound the prior."
+            )
+        scores.values[broken] = 0
+        return scores
+
+    def _sums(self, inference: Inference, sample: Sample, scores: Scores) -> Array:
+        """The sums of the scores, with bounds on the bias that inexact posteriors leave in them."""
+        names = self.lineup.names
+        sums = add_up(scores.values, sample.weight, sample.counted, names)
+        # Noise in a posterior handicaps the rules that use it. That goes as one over the number
+        # of draws at least, so what halving them adds is at least as much as was there.
+        if noisier := inference.noisier():
+            halved = self._scored(noisier, sample).values
+            handicap = add_up(halved, sample.weight, sample.counted, names) - sums
+            sums[REGRET_BIAS] = handicap[PARTS].sum(axis=0)
+            sums[GAP_BIAS] = handicap[GAP]
+        relative_error = np.minimum(inference.true.error, 1)
+        error = add_up(scores.values, sample.weight * relative_error, sample.counted, names)
+        sums[REGRET_BIAS] += error[PARTS].sum(axis=0)
+        sums[GAP_BIAS] += error[GAP]
+        return sums
+
+
+def _for_checks(
+    study: Study, inference: Inference, sample: Sample, scores: Scores, rng: np.random.Generator
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """What the checks read: figures of single datasets, and totals.
+
+    Only the plain draws from the model, which come first, have a true effect to check against.
+    """
+    plain = sample.plain
+    truth = sample.truth[:plain]
+    of_plain = Scores(scores.values[:plain], scores.rules)
+    details = rows(
+        study.world, truth, sample.data[:plain], inference.classical.value[:plain], of_plain
+    )
+    effect = np.append(truth.effect, np.zeros(len(sample.weight) - plain))
+    details["pit"] = inference.believed.pit(effect, rng)[:plain]
+    details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
+    realised = realised_regret(study, truth, of_plain.margin > 0, of_plain.action)
+    totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
+    totals["stray"] = _stray_regret(inference.true, effect, realised)
+
+    diagnostics = _worst(inference.believed.diagnostics, inference.true.diagnostics)
+    if "method" in diagnostics:
+        method = diagnostics.pop("method").astype(int)
+        totals["methods"] = np.bincount(method, minlength=_MOST_METHODS)
+        totals["unresolved"] = diagnostics.pop("unresolved").sum(keepdims=True)
+    return details | diagnostics, totals
+
+
+def _worst(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    """Each dataset's diagnostics over its two posteriors."""
+    return {
+        k: (np.minimum if k == "fit_ess" else np.maximum)(v, second[k]) for k, v in first.items()
+    }
+
+
+def _stray_regret(posterior: Posterior, effect: Array, realised: Array) -> Array:
+    """By rule: the number of stray datasets on which it has regret, and the sum of that regret.
+
+    A dataset is stray if no mass lies within half of the way from its true effect to the
+    posterior's mean, nor within one sd. A normal posterior would have to be 12 sd out. `realised`
+    is by dataset and rule, for the first datasets, which are those that have a true effect.
+    """
+    nodes = posterior.nodes
+    reach = np.maximum(np.abs(effect - nodes.mean) / 2, nodes.sd) + _ROUNDING * np.abs(effect)
+    mass = posterior.cdf(effect + reach) - posterior.cdf(effect - reach, strict=True)
+    regret = realised[mass[: len(realised)] < _NO_MASS]
+    return np.array([(regret > 0).sum(axis=0), regret.sum(axis=0)])

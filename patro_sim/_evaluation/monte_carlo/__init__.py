@@ -1,1 +1,0 @@
-"""Regret as a mean over drawn datasets, which is what `run` reports."""

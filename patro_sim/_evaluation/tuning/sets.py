@@ -1,0 +1,150 @@
+"""The datasets on which rules are tuned. None of them scores a rule in `run`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from patro_sim._datasets.base import Datasets, Masses
+from patro_sim._datasets.coordinates import Coordinates
+from patro_sim._datasets.listing import Fineness, lay_out
+from patro_sim._datasets.sampling import EffectSampler, Seeds, Stream
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.choice import is_conjugate
+from patro_sim._evaluation.tuning.search import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Tuned, TuningSet
+from patro_sim._numerics.tiling import Measure, Tiling, X
+from patro_sim._posteriors.merged import Merged
+from patro_sim._regret.population import Population
+from patro_sim._rules.base import Entry, Rule
+from patro_sim._rules.quantile import Quantile
+from patro_sim._study.study import Study
+from patro_sim._table.table import tabulate, tolerances_for
+
+# Tuning on N drawn datasets costs a rule about 1/N of its regret.
+_SAMPLED_DATASETS, _ROUGHLY_SAMPLED_DATASETS, _FEWEST_SAMPLED_DATASETS = 6000, 2000, 300
+_OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
+_FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
+_JUMP = 2e-5  # a tile's interpolation error, as a share of regret
+_MOST_NUTS_FITS = 300  # or their cost in other methods
+_GROSS = 0.1  # a tile's error, over regret; a rough study mends only such tiles for its tuning
+# Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
+_HEAVY_TILE = 0.004
+_HEAVY_TILE_IN_A_PLANE = 0.01
+
+
+_LISTED = Fineness(line=0.2, plane=1.3, order=3, curves=1, draws=0)
+_ROUNDS_OF_HALVING = 5  # of heavy tiles, where that is cheap or needed
+_LOCAL_SCAN = np.array([-0.03, 0, 0.03])
+
+
+def tuning_set(study: Study, seeds: Seeds, may_jump: bool, guess: Rule | None = None) -> TuningSet:
+    """`may_jump` is for a user's rules. Tiles are made accurate for rules near any `guess`."""
+    prior, rng = study.world.prior, seeds.rng(Stream.TUNING)
+    scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
+    if study.world.exact:
+        return _on_tiling(study, _tiling(study, may_jump, guess))
+    if study.drawn:
+        return TuningSet(_drawn(study, rng), tolerance=3e-3, scan=scan)
+    return TuningSet(Population.of(study, lay_out(study, _LISTED, rng)), tolerance=1e-3, scan=scan)
+
+
+def _for_tuning(study: Study) -> Study:
+    """Regret is flat in a rule's keys at their best, so costly posteriors may be rougher."""
+    return replace(study, rough=True) if study.mixes_curves else study
+
+
+def _tiling(study: Study, may_jump: bool, guess: Rule | None) -> Tiling:
+    tolerances = tolerances_for(study, tuning=True)
+    mixture = len(study.world.prior.parts) > 1
+    awkward = (mixture and not study.rough) or may_jump or guess or study.needs.rates
+    if study.mixes_curves and not awkward:  # refining the first tiles would gain little
+        x_edges, y_edges = Coordinates.of(study).first_edges(study.world)
+        return Tiling.grid(x_edges, y_edges, tolerances.orders)
+    if guess:
+        tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
+    elif study.rough and study.mixes_curves:
+        tolerances = replace(tolerances, tolerance=_GROSS)
+    guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
+    finely = study.on_a_line or (study.quantiles_jump and not study.rough)
+    if mixture and finely:
+        del guesses["guess"]  # its corners are not those of the levels to come
+    entries = {name: Entry(rule, "") for name, rule in guesses.items()}
+    table = tabulate(_for_tuning(study), entries, tolerances)
+    tiling = table.tiling[~table.negligible]
+    # A mixture's quantiles have corners, and a user's rule may jump. Both move with the keys.
+    share = (table.tile_regret / table.regret_scale).max(axis=1)[~table.negligible]
+    rounds = _ROUNDS_OF_HALVING if finely and (mixture or may_jump) else int(may_jump)
+    for _ in range(rounds):
+        heavy = share > (_HEAVY_TILE if finely else _HEAVY_TILE_IN_A_PLANE)
+        tiling = tiling[~heavy] + tiling[heavy].halved(np.full(heavy.sum(), X))
+        share = np.concatenate([share[~heavy], share[heavy] / 2, share[heavy] / 2])
+    return tiling
+
+
+def around_jumps(study: Study, on: TuningSet, found: Tuned) -> TuningSet | None:
+    """Datasets for a second, local search, if the tuned action jumps along one statistic.
+
+    Regret on a grid saws up and down as a jump passes the nodes, and a search ends in a notch.
+    So the tiles at each jump, and their neighbours, are cut into eighths.
+    """
+    population, measure = on.population, on.population.measure
+    if on.alternates or not (study.on_a_line and isinstance(measure, Measure)):
+        return None
+    tiling = measure.tiling
+    decision = population.inference.decide("", Entry(found.rule, ""))
+    cost = population.cost(decision.action).reshape(tiling.shape)
+    mass = (measure.mass * (decision.margin > 0)).reshape(tiling.shape).sum(axis=(1, 2))
+    order = np.argsort(tiling.bounds[:, X, 0])
+    jumps = (mass * tiling.roughness(cost, X))[order] > _JUMP * population.regret(decision)
+    if not jumps.any():
+        return None
+    near = np.convolve(jumps, np.ones(3), "same") > 0
+    finer = tiling[order[near]]
+    for _ in range(3):
+        finer = finer.halved(np.full(len(finer), X))
+    scan = tuple(found.path[-1][-1] + _LOCAL_SCAN)
+    return replace(_on_tiling(study, tiling[order[~near]] + finer), scan=scan)
+
+
+def _on_tiling(study: Study, tiling: Tiling) -> TuningSet:
+    world, prior = study.world, study.world.prior
+    datasets = Datasets(*Coordinates.of(study).datasets_at(*tiling.points()), tiling)
+    population = Population.of(_for_tuning(study), datasets)
+    if study.quantiles_jump and not study.rough:
+        population = replace(population, measure=Masses(population.measure.mass))
+    if study.mixes_curves:
+        centres = [at for _, at in prior.atoms] + [part.centre for _, part in prior.components]
+        several_modes = np.ptp(centres) > world.se / 2 and not study.rough
+        scan = NO_SCAN if prior.normal else FINE_SCAN if several_modes else ROUGH_SCAN
+        return TuningSet(population, tolerance=1e-2 if study.rough else 2e-3, scan=scan)
+    # The keys are sought no more closely than the table's noise, or a mixture's corners, allow.
+    mixture = len(prior.parts) > 1
+    tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
+    scan = NO_SCAN if is_conjugate(world) else FINE_SCAN if mixture else ROUGH_SCAN
+    return TuningSet(population, tolerance, scan, alternates=is_conjugate(world))
+
+
+def _drawn(study: Study, rng: np.random.Generator) -> Population:
+    """As many datasets as can be afforded, which is few if most of them need NUTS."""
+    most = _ROUGHLY_SAMPLED_DATASETS if study.rough else _SAMPLED_DATASETS
+    affordable = most * _OBSERVATIONS_A_DATASET // study.world.observations
+    wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
+    sample = EffectSampler.even(study).draw(rng, wanted)
+    order = rng.permutation(wanted)  # so that the first few are a fair sample
+    engine = study.engines("sketch")[-1]
+    batches = []
+    done, size = 0, _FIRST_BATCH
+    cost = 0.0  # in fits by NUTS
+    while size:
+        batches.append(engine.fit(sample.data[order[done : done + size]], rng))
+        if isinstance(engine, Batched):
+            cost += engine.costs[batches[-1].diagnostics["method"].astype(int)].sum()
+        else:
+            cost += size
+        done += size
+        left_in_budget = _MOST_NUTS_FITS * done / (cost + 1) - done
+        size = int(max(min(done, _LARGEST_BATCH, wanted - done, left_in_budget), 0))
+    posterior = Merged.end_to_end(batches)
+    inference = study.inference(
+        study.world.classical(sample.data[order[:done]]), posterior, posterior
+    )
+    return Population(inference.held_out(), Masses(sample.weight[order[:done]] / done))

@@ -1,0 +1,1 @@
+"""The Model of each experiment: its PyMC statement, and any shortcuts to its posteriors."""

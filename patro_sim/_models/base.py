@@ -1,0 +1,269 @@
+"""An experiment of one size, under one prior of the effect."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+import numpy as np
+
+from patro_sim._models.plane import Plane
+from patro_sim._numerics.arrays import Array, Estimate, Quantities, select
+from patro_sim._payoffs.growth import Growth
+from patro_sim._posteriors.base import Cut, Engine, Needs
+from patro_sim._posteriors.curves import Integrator, SinhGrid
+from patro_sim._posteriors.likelihood import Likelihood
+from patro_sim._priors.component import Tail
+from patro_sim._priors.prior import Part, Prior
+
+type Parameters = dict[str, Array]
+"""Values of a PyMC model's variables by name, with datasets or draws along the first axis."""
+
+type Level = tuple[SinhGrid, Integrator[Any]]
+"""The effects at which a likelihood curve is found, and how."""
+
+DATASET = "patro_sim_dataset"  # its name among a PyMC model's data
+CHECKED_UNITS = 100  # the most that are checked one by one, which keeps a stored fit small
+_DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What each dataset was drawn from."""
+
+    effect: Array
+    parameters: Parameters = field(default_factory=dict)
+
+    def __getitem__(self, index: Array | slice) -> "Truth":
+        return Truth(self.effect[index], select(self.parameters, index))
+
+
+class Conditioned(Protocol):
+    """A PyMC model that observes one dataset."""
+
+    @property
+    def structure(self) -> Hashable:
+        """Equal for two models that differ only in `values`, which one compilation serves."""
+
+    @property
+    def values(self) -> dict[str, Array]:
+        """The model's data, by name. The dataset is `DATASET`, where it is one array."""
+
+    @property
+    def starting_point(self) -> Callable[[int], Array] | None:
+        """From a seed to a sampler's start, in unbounded coordinates; None leaves it to PyMC."""
+
+    def model(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A PyMC model of some outcomes, for checking a fit against them."""
+
+    model: Any
+    observed: dict[str, Array]  # by the outcomes' names
+    draws: Parameters  # of all its other random variables
+    constants: dict[str, Array] = field(default_factory=dict)  # one for each observed number
+    units: Array | None = None  # which units these are, if the dataset has more
+    pointwise: bool = True  # whether it makes sense to leave one of them out
+
+
+class Model:
+    """p(effect) · p(data | effect), stated in PyMC. It knows nothing of payoffs or rules.
+
+    A batch of datasets is an array with one dataset along its first axis. Every model can draw
+    them, and can give the PyMC model that observes one. That is enough for every command.
+
+    A built-in model also has shortcuts. Each does a job, such as giving the likelihood of some
+    datasets, and has a default that leaves the job to the general code.
+
+    Subclasses are frozen dataclasses, so `replace(model, prior=other)` is the same experiment
+    under another prior.
+    """
+
+    if TYPE_CHECKING:  # each is a field, a property or a constant, as suits the subclass
+
+        @property
+        def prior(self) -> Prior | None:
+            """Of the effect; None where a user's model states it."""
+
+        @property
+        def effect_name(self) -> str:
+            """The effect's name in the PyMC model."""
+
+        @property
+        def se(self) -> float:
+            """The scale on which a typical dataset locates the effect."""
+
+        @property
+        def observations(self) -> int:
+            """The numbers in a dataset, to which the cost of a posterior is proportional."""
+
+        @property
+        def treated(self) -> Array:
+            """0 for each control and then 1 for each treated unit."""
+
+        @property
+        def noise_tail(self) -> Tail:
+            """Of the classical estimate's error."""
+
+        @property
+        def can_hide_any_effect(self) -> bool:
+            """Whether some data leave the posterior with tails nearly as heavy as the prior's."""
+
+    # What makes the estimate's tail light, for messages.
+    lighter_noise: ClassVar[str] = "a bounded sigma and a lighter noise"
+    built_in: ClassVar[bool] = False
+    exact: ClassVar[bool] = False  # whether its posteriors are formulas, or as good
+    normal_likelihood: ClassVar[bool] = False  # whether the estimate is N(effect, se²)
+    batch_size: ClassVar[int] = 512  # datasets: enough to hide Python's overhead, and fit the cache
+
+    # Drawing and conditioning.
+
+    def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
+        raise NotImplementedError
+
+    def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
+        raise NotImplementedError
+
+    def draw_units(self, rng: np.random.Generator, truth: Truth) -> Array | dict[str, Array]:
+        """Outcomes by dataset and unit; by name, if a unit has several."""
+        raise NotImplementedError
+
+    def draw_with_units(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Array | None]:
+        """Array, and their units' outcomes where a dataset only summarises those."""
+        return self.draw_data(rng, truth), None
+
+    def units_given(self, rng: np.random.Generator, data: Array) -> Array | None:
+        """Outcomes of the units that have this one dataset as their summary, if any can be made."""
+        return None
+
+    def classical(self, data: Array) -> Estimate:
+        """NaN where the experiment has no classical estimate."""
+        raise NotImplementedError
+
+    def conditioned(
+        self, part: Part | None, data: Array, outcomes: Array | None = None
+    ) -> Conditioned:
+        """The model of a batch of one dataset, under one part of `prior`; None is flat.
+
+        `outcomes` are the units that the dataset summarises, if they are at hand.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_estimate(self) -> bool:
+        return True
+
+    @property
+    def generative(self) -> bool:
+        """Whether datasets can be drawn. If not, only data that were observed can be decided."""
+        return True
+
+    @property
+    def prior_draws(self) -> Array:
+        """Effects that show the prior's shape and tails, where no `prior` states it."""
+        return self.draw_truth(np.random.default_rng(0), 4096).effect
+
+    # Quantities beside the effect on which the payoff depends. By default there are none.
+
+    @property
+    def quantity_variables(self) -> dict[str, str]:
+        """For each quantity, the PyMC variable that it is."""
+        return {}
+
+    @property
+    def typical_quantities(self) -> dict[str, float]:
+        return {}
+
+    def quantities_in(self, values: Parameters) -> Quantities:
+        return {name: values[variable] for name, variable in self.quantity_variables.items()}
+
+    def check_growth(self, growth: dict[str, Growth], what: str, whole_gain: bool = False) -> None:
+        """Refuse a payoff that grows so fast in a quantity that `what` is infinite."""
+
+    def crosses_spike(self, cut: Cut) -> bool:
+        """Whether the quantities move the break-even effect across a point mass of the prior."""
+        return False
+
+    def prior_mean(
+        self, function: Callable[[Array, Quantities], Array], needs: Needs, *cuts: float
+    ) -> float:
+        """Of function(effect, quantities), which may jump at break-even and at the `cuts`."""
+        return self._mean_given({}, function, needs, cuts)
+
+    def _mean_given(
+        self,
+        given: Quantities,
+        function: Callable[[Array, Quantities], Array],
+        needs: Needs,
+        cuts: Sequence[float],
+    ) -> float:
+        assert self.prior is not None
+        edges = [needs.cut(given).item(), *cuts]
+        return self.prior.expect(lambda effect: function(effect, given), needs.tilts, edges)
+
+    # Shortcuts.
+
+    @property
+    def plane(self) -> Plane | None:
+        """All datasets as the points of a line or a plane, if they can be listed."""
+        return None
+
+    def exact_engine(self, needs: Needs, formulas: bool = True) -> Engine | None:
+        """For an `exact` model. Without `formulas` it is quadrature, and also a `Method`."""
+        return None
+
+    def likelihood(self, data: Array, needs: Needs, nodes: int) -> Likelihood | None:
+        """As a formula, with this many `nodes` over any other quantities."""
+        return None
+
+    def integrators(self) -> list[Level]:
+        """Ways to the likelihood curve that use what is known of this model, from the cheapest."""
+        return []
+
+    @property
+    def large_sample_twin(self) -> "Model | None":
+        """A much cheaper model whose posteriors are nearly the same, to tune rules on."""
+        return None
+
+    # What the checks and the report need.
+
+    @property
+    def units(self) -> float:
+        """How many outcomes a dataset has, or stands for."""
+        return self.observations
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The variables worth showing, where the model has them."""
+        raise NotImplementedError
+
+    def shown(self, truth: Truth, data: Array) -> dict[str, Array]:
+        """What to show of single datasets, apart from the effect and its estimate."""
+        return {}
+
+    def noise_scale(self, data: Array) -> tuple[float, float] | None:
+        """Where one dataset alone puts an uncertain σ, and on how many degrees of freedom."""
+        return None
+
+    def log_priors(self, draws: Parameters) -> Parameters:
+        """The log density of each draw under each prior that is stated outright, but `prior`."""
+        return {}
+
+    def predictive(
+        self, data: Array, outcomes: Array | None, draws: Parameters, rng: np.random.Generator
+    ) -> Predictive | None:
+        return None
+
+    def dataset_log_likelihood(self, data: Array, draws: Parameters) -> Array | None:
+        """Of each draw; None if the outcomes of `predictive` are the whole dataset."""
+        return None
+
+
+def checked_units(count: int, rng: np.random.Generator) -> Array:
+    return np.sort(rng.permutation(count)[:CHECKED_UNITS])
+
+
+def stored_name(name: str) -> str:
+    """A parameter's name in a stored fit, where it cannot be that of a dimension."""
+    return f"{name} (the model's own)" if name in _DIMENSIONS else name

@@ -1,0 +1,1 @@
+"""Users' PyMC models: an `Experiment` of their own, or a whole `model=`."""

@@ -1,0 +1,313 @@
+"""The likelihood of the effect where no formula gives it: found on a grid, and interpolated.
+
+L(τ) = ∫ p(y | τ, θ)·p(θ) dθ comes from any `Integrator`. See docs/engines.md.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, Protocol
+
+import numba
+import numpy as np
+
+from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.laplace import Gaussians
+from patro_sim._posteriors.base import Needs, Posterior
+from patro_sim._posteriors.likelihood import Likelihood, PanelPosterior
+from patro_sim._posteriors.parts import COARSE, PRECISE, LogCurves
+from patro_sim._priors.prior import Prior
+
+STRETCH = 4.0  # nodes are evenly spaced out to about this many sd, and geometrically past it
+IMPOSSIBLE = -1e30  # a log density in place of −inf, with which arithmetic still works
+_AT_THE_ENDS = 4, 3, 3, 4  # times a quintic's usual error, where its nodes lie to one side
+_DEEPEST = 700.0  # below a curve's top, past which its exponential underflows
+_FINE_RESOLUTION = 8  # of an integrand, above which the effect is integrated to nine digits
+
+
+@dataclass(frozen=True)
+class SinhGrid:
+    """Equal steps in u, at z = c·sinh(u/c) sd. The trapezoid rule converges geometrically."""
+
+    half_count: int
+    step: float
+
+    @property
+    def u(self) -> Array:
+        return self.step * np.arange(-self.half_count, self.half_count + 1)
+
+    @property
+    def z(self) -> Array:
+        return STRETCH * np.sinh(self.u / STRETCH)
+
+    def reaching(self, z: float) -> "SinhGrid":
+        """With more nodes, if these stop short of z sd."""
+        needed = int(np.ceil(STRETCH * np.arcsinh(z / STRETCH) / self.step))
+        return replace(self, half_count=max(self.half_count, needed))
+
+
+@dataclass(frozen=True)
+class Cover:
+    """A vague normal prior over the effects of interest. It locates a likelihood with no peak."""
+
+    mean: float
+    sd: float
+
+    @classmethod
+    def of(cls, prior: Prior, se: float) -> "Cover":
+        """With all but 1e-7 of the prior within 3.5 sd."""
+        low, high = prior.span(1e-7)
+        return cls((low + high) / 2, max((high - low) / 7, 1e-3 * se))
+
+    def log_density(self, effect: Array) -> Array:
+        return -0.5 * ((effect - self.mean) / self.sd) ** 2
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """log L by dataset and effect, with its errors."""
+
+    log: Array
+    error: Array  # of the log, apart from what all of a dataset's effects share
+    replicates: Array | None = None  # if L is sampled: independent logs, on a new first axis
+    noise: Array | float = 0.0  # and the standard error of the log, apart from what is shared
+
+
+class Integrator[Fit: Gaussians](Protocol):
+    """A way to integrate out every parameter but the effect."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def limit(self) -> float:
+        """The largest estimated error with which a dataset passes."""
+
+    def cost(self, effects: int) -> float:
+        """Of one dataset, in evaluations of the model's density."""
+
+    def for_tails(self) -> "Integrator[Any]":
+        """A form that is accurate far from the peak too, as other priors need."""
+
+    def locate(self, data: Array, cover: Cover, rng: np.random.Generator) -> Fit:
+        """Roughly the posterior under `cover`, with the effect first and a triangular root."""
+
+    def integrate(
+        self, data: Array, effects: Array, fit: Fit, rng: np.random.Generator
+    ) -> Integrals:
+        """At a row of effects for each dataset, which ascend and have `fit` at their middle."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Each dataset's log likelihood of the effect, known at centre + width·z on a grid."""
+
+    grid: SinhGrid
+    centre: Array
+    width: Array
+    curvature: Array  # of the normal approximation, in z
+    integrals: Integrals
+
+    @classmethod
+    def of(
+        cls,
+        integrator: Integrator[Any],
+        data: Array,
+        cover: Cover,
+        grid: SinhGrid,
+        rng: np.random.Generator,
+    ) -> "Curves":
+        fit = integrator.locate(data, cover, rng)
+        centre = fit.centre[:, 0]
+        width = np.abs(fit.root[:, 0, 0])
+        integrals = integrator.integrate(data, centre[:, None] + width[:, None] * grid.z, fit, rng)
+        return cls(grid, centre, width, np.maximum(1 - (width / cover.sd) ** 2, 0), integrals)
+
+    @cached_property
+    def _log(self) -> Array:
+        """Without cliffs, beside which no polynomial interpolates."""
+        log = np.fmax(self.integrals.log, IMPOSSIBLE)
+        floor = log.max(axis=1, keepdims=True) - _DEEPEST - self.grid.z**2
+        return np.maximum(log, floor)
+
+    @cached_property
+    def _residual(self) -> Array:
+        """What is interpolated: the log likelihood less its normal approximation."""
+        return self._log + 0.5 * self.curvature[:, None] * self.grid.z**2
+
+    @property
+    def likelihood(self) -> Likelihood:
+        table = self._log, self._residual, self.centre, self.width, self.curvature, self.grid.step
+        curves = LogCurves(partial(_interpolate, *table), self.centre, self.width)
+        return Likelihood.of(curves, error=partial(self._read, self._errors))
+
+    @property
+    def integration_error(self) -> Array:
+        """By dataset: the mean of the integrator's own error, under the cover's posterior."""
+        z = self.grid.z
+        log = self._log - 0.5 * (1 - self.curvature[:, None]) * z**2
+        weight = np.exp(log - log.max(axis=1, keepdims=True)) * np.gradient(z)
+        return np.vecdot(weight, np.fmin(self.integrals.error, 1)) / weight.sum(axis=1)
+
+    def improved(self, rows: Array, better: "Curves") -> "Curves":
+        """With those datasets taken from other curves on the same grid."""
+
+        def merged(name: str) -> Array:
+            values = attrgetter(name)(self).copy()
+            values[rows] = attrgetter(name)(better)
+            return values
+
+        integrals = Integrals(merged("integrals.log"), merged("integrals.error"))
+        return Curves(self.grid, merged("centre"), merged("width"), merged("curvature"), integrals)
+
+    @cached_property
+    def _errors(self) -> Array:
+        """By dataset and node, with a column at each end for what lies past the grid."""
+        between = interpolation_error(self._residual)
+        between[:, [0, 1, -2, -1]] *= _AT_THE_ENDS
+        inside = self.integrals.error + between
+        inside[self.integrals.log < self._log] = 1
+        inside[~(self.integrals.log.max(axis=1) > IMPOSSIBLE)] = 1
+        # Past the grid the likelihood is carried on at its last slope, which is sure only if flat.
+        past = np.abs(np.diff(self._log)[:, [0, -1]]) + inside[:, [0, -1]]
+        return np.fmin(np.column_stack([past[:, 0], inside, past[:, 1]]), 1)
+
+    def _read(self, table: Array, owner: Array, effects: Array) -> Array:
+        """A padded table at the node nearest to each effect."""
+        z = self.grid.z
+        scores = (effects - self.centre[owner, None]) / self.width[owner, None]
+        return table[
+            owner[:, None], np.searchsorted(np.r_[z[0], (z[1:] + z[:-1]) / 2, z[-1]], scores)
+        ]
+
+    def posterior(self, prior: Prior, needs: Needs) -> PanelPosterior:
+        plan = PRECISE if needs.resolution > _FINE_RESOLUTION else COARSE
+        found = self.likelihood.times(prior, needs, plan)
+        if self.integrals.replicates is None:
+            return found
+        noise = np.pad(np.fmin(self.integrals.noise, 1), ((0, 0), (1, 1)), "edge")
+        variance = found.mean_of(partial(self._read, noise**2)) + 1e-12
+        known = {field.name: getattr(found, field.name) for field in fields(found)}
+        # Dividing by the sampled evidence leaves a bias of the order of the variance.
+        known["further_error"] = variance
+        return _Sampled(**known, curves=self, variance=variance)
+
+    def halves(self) -> list["Curves"]:
+        """From half of the replicates each."""
+        whole = self.integrals
+        assert whole.replicates is not None
+        return [
+            replace(
+                self, integrals=replace(whole, log=log_mean(half), replicates=half, noise=noise)
+            )
+            for half in np.array_split(whole.replicates, 2)
+            for noise in [np.sqrt(2) * whole.noise]
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sampled(PanelPosterior):
+    """From a sampled likelihood, whose replicates can be split between deciding and scoring."""
+
+    curves: Curves
+    variance: Array  # relative, of the posterior's density
+
+    @property
+    def effective_draws(self) -> Array:
+        return 1 / self.variance
+
+    def split(self) -> tuple[Posterior, Posterior]:
+        return self._halves
+
+    @cached_property
+    def _halves(self) -> tuple[Posterior, Posterior]:
+        replicates = self.curves.integrals.replicates
+        if replicates is None or len(replicates) == 1:
+            return self, self
+        first, second = (half.posterior(self.prior, self.needs) for half in self.curves.halves())
+        return first, second
+
+
+@dataclass(frozen=True)
+class ByCurve:
+    """The method of the batched engine that goes through each dataset's likelihood curve."""
+
+    prior: Prior
+    cover: Cover
+    needs: Needs
+    grid: SinhGrid
+    integrator: Integrator[Any]
+
+    diagnostic = "estimated relative error of the posterior"
+
+    @property
+    def name(self) -> str:
+        return f"{self.integrator.name} at {len(self.grid.u)} effects"
+
+    @property
+    def limit(self) -> float:
+        return self.integrator.limit
+
+    @property
+    def evaluations(self) -> float:
+        return self.integrator.cost(len(self.grid.u))
+
+    def attempt(self, data: Array, rng: np.random.Generator) -> tuple[Posterior, Array, Array]:
+        curves = Curves.of(self.integrator, data, self.cover, self.grid, rng)
+        posterior = curves.posterior(self.prior, self.needs)
+        return posterior, posterior.error, posterior.error <= self.limit
+
+
+def log_mean(logs: Array) -> Array:
+    """The log of the mean of the exponentials, along the first axis."""
+    return np.logaddexp.reduce(logs, axis=0) - np.log(len(logs))
+
+
+def interpolation_error(values: Array) -> Array:
+    """A quintic's error midway between nodes is about 1/200 of the sixth difference."""
+    return np.pad(np.abs(np.diff(values, 6)) / 200, ((0, 0), (3, 3)), "edge")
+
+
+@numba.njit(cache=True, error_model="numpy", inline="always")
+def quintic(t: float) -> tuple[float, ...]:
+    """Lagrange's weights at t, for nodes at 0 to 5."""
+    low, middle, high = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5)
+    return (
+        middle * high * (t - 1) * (-1 / 120),
+        middle * high * t * (1 / 24),
+        low * high * (t - 3) * (-1 / 12),
+        low * high * (t - 2) * (1 / 12),
+        low * middle * (t - 5) * (-1 / 24),
+        low * middle * (t - 4) * (1 / 120),
+    )
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _interpolate(
+    logs: Array,
+    residual: Array,
+    centre: Array,
+    width: Array,
+    curvature: Array,
+    step: float,
+    dataset: Array,
+    points: Array,
+) -> Array:
+    """By the quintic through the six nearest nodes."""
+    result, last = np.empty(points.shape), logs.shape[1] - 1
+    for p, j in np.ndindex(points.shape):
+        i = dataset[p]
+        z = (points[p, j] - centre[i]) / width[i]
+        place = STRETCH * np.arcsinh(z / STRETCH) / step + last / 2
+        if not 0 < place < last:
+            end, before = (0, 1) if place <= 0 else (last, last - 1)
+            result[p, j] = logs[i, end] + min(logs[i, end] - logs[i, before], 0) * abs(place - end)
+            continue
+        k = min(max(int(place) - 2, 0), last - 5)
+        value = 0.0
+        for m, weight in enumerate(quintic(place - k)):
+            value += weight * residual[i, k + m]
+        # Beside a cliff the quintic swings wildly.
+        ceiling = max(logs[i, int(place)], logs[i, int(place) + 1]) + 1
+        result[p, j] = min(value - 0.5 * curvature[i] * z * z, ceiling)
+    return result

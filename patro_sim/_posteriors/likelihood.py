@@ -1,0 +1,260 @@
+"""Prior times likelihood. Every posterior that is not a formula or a sample is made here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from patro_sim._numerics.arrays import TINY, Array, Nodes, Quantities, select
+from patro_sim._numerics.gauss import gauss_rule, gauss_rules_of
+from patro_sim._numerics.panels import LogDensity
+from patro_sim._numerics.piecewise import Piecewise
+from patro_sim._posteriors.base import Needs, Posterior
+from patro_sim._posteriors.parts import PRECISE, LogCurves, PanelRows, Plan, Update, update
+from patro_sim._priors.component import Component
+from patro_sim._priors.prior import Prior
+
+_NO_PANELS = PanelRows(np.empty(0, dtype=int), np.empty(0), np.empty(0), np.empty((0, 2)))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """p(dataset | effect) for a batch of datasets, with every other parameter integrated out.
+
+    It is the same under every prior. So the posterior under another prior is one more call of
+    `times`, which is how `stress` and `hedge` try thousands of them.
+
+    Usually a dataset has one curve. Where the payoff depends on other quantities q, it has one
+    at each node of a quadrature rule over them, so that their joint posterior is kept:
+
+        p(dataset | τ) = Σ_k weight_k · p(dataset | τ, q_k)
+    """
+
+    curves: LogCurves
+    owner: Array  # each curve's dataset, ascending
+    log_weight: Array  # by curve
+    quantities: Quantities = field(default_factory=dict)  # by curve
+    error: LogDensity | None = None  # of the log, by curve and effect, where it is not exact
+
+    @classmethod
+    def of(cls, curves: LogCurves, error: LogDensity | None = None) -> "Likelihood":
+        """With one curve for each dataset."""
+        count = len(curves.centre)
+        return cls(curves, np.arange(count), np.zeros(count), error=error)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each dataset's first curve."""
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+
+    @property
+    def centre(self) -> Array:
+        """Where each dataset puts the effect, roughly."""
+        return self.curves.centre[self.starts]
+
+    @property
+    def error_near_peak(self) -> Array:
+        """Of the log, by dataset: its mean at the centre and one standard error either side."""
+        if self.error is None:
+            return np.zeros(len(self.starts))
+        effects = self.curves.centre[:, None] + self.curves.se[:, None] * np.array([-1, 0, 1])
+        return self.error(np.arange(len(self.owner)), effects).mean(axis=1)[self.starts]
+
+    def only(self, chosen: Array) -> "Likelihood":
+        """Of the datasets that are marked as chosen. Their errors are not kept."""
+        kept = np.flatnonzero(chosen[self.owner])
+        whole = self.curves
+        curves = replace(
+            whole,
+            log=lambda curve, effect: whole.log(kept[curve], effect),
+            centre=whole.centre[kept],
+            se=whole.se[kept],
+        )
+        owner = (np.cumsum(chosen) - 1)[self.owner[kept]]
+        return Likelihood(curves, owner, self.log_weight[kept], select(self.quantities, kept))
+
+    def shifted(self, shift: float) -> "Likelihood":
+        """As if the data pointed to an effect that much higher."""
+        whole = self.curves
+        curves = replace(
+            whole,
+            log=lambda curve, effect: whole.log(curve, effect - shift),
+            centre=whole.centre + shift,
+        )
+        return replace(self, curves=curves, error=None)
+
+    def by_curve(self, effects: Array) -> Array:
+        """The log of weight times likelihood, by curve and effect."""
+        count = len(self.owner)
+        logs = self.curves.log(np.arange(count), np.tile(effects, (count, 1)))
+        return logs + self.log_weight[:, None]
+
+    def at(self, effects: Array) -> Array:
+        """The log likelihood, by dataset and effect."""
+        return np.logaddexp.reduceat(self.by_curve(effects), self.starts)
+
+    def update(self, part: Component, needs: Needs, plan: Plan) -> Update:
+        cut = needs.cut(self.quantities) + np.zeros(len(self.owner))
+        return update(part, self.curves, cut, needs, plan)
+
+    def times(
+        self,
+        prior: Prior,
+        needs: Needs,
+        plan: Plan = PRECISE,
+        known: Callable[[Component], Update] | None = None,
+    ) -> "PanelPosterior":
+        """The posterior: each part of the prior is updated alone, and weighed by its evidence.
+
+            p(τ | y) = Σ_j w_j·Z_j·p_j(τ | y) / Σ_j w_j·Z_j,    Z_j = ∫ p(y | τ)·p_j(τ) dτ
+
+        `known` gives a continuous part's update, for a caller that remembers them.
+        """
+        known = known or partial(self.update, needs=needs, plan=plan)
+        updates = [known(part) for _, part in prior.components]
+        places = np.array([place for _, place in prior.atoms])
+        of_components = [each.log_evidence + self.log_weight for each in updates]
+        shares = np.vstack([*of_components, self.by_curve(places).T])
+        shares += np.log([weight for weight, _ in (*prior.components, *prior.atoms)])[:, None]
+        top = np.maximum.reduceat(shares.max(axis=0), self.starts)
+        np.exp(shares - top[self.owner], out=shares)
+        total = np.add.reduceat(shares.sum(axis=0), self.starts)
+        shares /= total[self.owner]
+        log_evidence = top + np.log(total)
+        return PanelPosterior(self, prior, needs, updates, places, shares, log_evidence, 0 * total)
+
+
+@dataclass(frozen=True)
+class PanelPosterior(Posterior):
+    """Posteriors that are known on Gauss panels and at point masses."""
+
+    likelihood: Likelihood
+    prior: Prior
+    needs: Needs
+    updates: list[Update]  # of the prior's continuous parts
+    places: Array  # of its point masses
+    by_part: Array  # probabilities by part, with the point masses last, and by curve
+    log_evidence: Array
+    further_error: Array  # zeros, for whoever made the likelihood to fill in
+
+    @property
+    def size(self) -> int:
+        return len(self.log_evidence)
+
+    def _by_dataset(self, by_curve: Array) -> Array:
+        return np.add.reduceat(by_curve, self.likelihood.starts)
+
+    @property
+    def shares(self) -> Array:
+        is_atom = [not isinstance(part, Component) for part in self.prior.parts]
+        position = np.argsort(np.argsort(is_atom, kind="stable"))
+        return self._by_dataset(self.by_part.T)[:, position]
+
+    @cached_property
+    def _panels(self) -> PanelRows:
+        """Of all the continuous parts, owned by curves."""
+        pieces = [
+            replace(each.rows, weight=each.rows.weight * share[each.rows.owner, None])
+            for each, share in zip(self.updates, self.by_part, strict=False)
+        ]
+        return PanelRows.merged(pieces or [_NO_PANELS])
+
+    @cached_property
+    def nodes_by_curve(self) -> Nodes:
+        """Their weights sum to 1 over a dataset's curves, and a curve of no weight may have none."""
+        pieces = [self._panel_nodes()] if self.updates else []
+        if len(self.places):
+            pieces.append(
+                self._atom_nodes(pieces[0].effect.shape[1] if pieces else len(self.places))
+            )
+        if len(pieces) == 1:
+            return pieces[0]
+        columns = zip(*((each.effect, each.weight, each.owner) for each in pieces), strict=True)
+        effect, weight, owner = map(np.concatenate, columns)
+        kept = np.flatnonzero(weight.any(axis=1))
+        kept = kept[np.argsort(owner[kept], kind="stable")]
+        return Nodes(effect[kept], weight[kept], owner[kept])
+
+    def _panel_nodes(self) -> Nodes:
+        """For a costly payoff, only the Gauss rule of each curve's posterior, each side of the cut."""
+        rows = self._panels
+        effect = gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right)
+        if not self.needs.gauss_order:
+            return Nodes(effect, rows.weight, rows.owner)
+        cut = self.needs.cut(select(self.likelihood.quantities, rows.owner))
+        group = 2 * rows.owner + ((rows.left + rows.right) / 2 > cut)
+        order = np.argsort(group, kind="stable")
+        starts = np.flatnonzero(np.diff(group[order], prepend=-1, append=-1))
+        weight = rows.weight[order]
+        effect, polynomials = gauss_rules_of(effect[order], weight, starts, self.needs.gauss_order)
+        mass = np.add.reduceat(weight.sum(axis=1), starts[:-1])[:, None]
+        return Nodes(effect, mass * polynomials[:, 0] ** 2, rows.owner[order[starts[:-1]]])
+
+    def _atom_nodes(self, width: int) -> Nodes:
+        """In rows of this width, the last of which is filled up with no weight."""
+        spare = -len(self.places) % width
+        weight = np.pad(self.by_part[len(self.updates) :].T, ((0, 0), (0, spare)))
+        effect = np.tile(np.pad(self.places, (0, spare), "edge"), len(weight))
+        owner = np.arange(len(weight)).repeat(weight.shape[1] // width)
+        return Nodes(effect.reshape(-1, width), weight.reshape(-1, width), owner)
+
+    @cached_property
+    def nodes(self) -> Nodes:  # type: ignore[override]
+        nodes = self.nodes_by_curve
+        quantities = select(self.likelihood.quantities, nodes.owner[:, None])
+        return replace(nodes, owner=self.likelihood.owner[nodes.owner], quantities=quantities)
+
+    def mean_of(self, function: LogDensity) -> Array:
+        """The posterior mean of a function of the curve and the effect."""
+        return self.nodes.expect(function(self.nodes_by_curve.owner, self.nodes.effect))
+
+    @cached_property
+    def error(self) -> Array:  # type: ignore[override]
+        """The panels', and the posterior mean of the log likelihood's."""
+        of_panels = np.zeros(len(self.likelihood.owner))
+        for each, share in zip(self.updates, self.by_part, strict=False):
+            of_panels += share * each.error
+        error = self._by_dataset(of_panels) ** 2  # an integral has twice the interpolant's degree
+        if self.likelihood.error is None:
+            return error + self.further_error
+        nodes = self.nodes
+        errors = self.likelihood.error(self.nodes_by_curve.owner, nodes.effect)
+        mean = nodes.expect(errors)
+        if len(self.places):  # which may hold most of the mass, and none of the variance or regret
+            squares = (nodes.effect - nodes.spread(nodes.mean)) ** 2
+            mean = np.maximum(mean, nodes.expect(errors * squares) / (2 * nodes.sd**2 + TINY))
+        return error + mean + self.further_error
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        rows = self._panels
+        starts = np.searchsorted(self.likelihood.owner[rows.owner], np.arange(self.size + 1))
+        order = np.argsort(self.places)
+        at_atoms = self._by_dataset(self.by_part[len(self.updates) + order].T)
+        return Piecewise(rows.left, rows.right, rows.weight, starts, self.places[order], at_atoms)
+
+    def cdf(self, effect: Array, strict: bool = False) -> Array:
+        return self._piecewise.cdf(effect, strict)
+
+    def quantile(self, level: Array | float) -> Array:
+        guess = self.nodes.mean + ndtri(level) * self.nodes.sd
+        return self._piecewise.quantile(np.full(self.size, level), np.arange(self.size), guess)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The `Engine`, and the `Method`, of a model whose likelihood is a formula."""
+
+    posterior_of: Callable[[Array], Posterior]
+    name = "quadrature"
+    diagnostic = "estimated relative error of the quadrature"
+    limit = 1e-2
+
+    def fit(self, data: Array, rng: object = None) -> Posterior:
+        return self.posterior_of(data)
+
+    def attempt(self, data: Array, rng: object) -> tuple[Posterior, Array, Array]:
+        posterior = self.fit(data)
+        return posterior, posterior.error, posterior.error <= self.limit

@@ -1,0 +1,1 @@
+"""Regret: of a decision on one dataset, and summed over weighted datasets."""

@@ -1,0 +1,144 @@
+"""Regret under many priors, from one batch of datasets and their likelihoods.
+
+The datasets are laid out for one prior that covers the others. Under another prior,
+
+    weight = the cover's weight × evidence under that prior / evidence under the cover
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from patro_sim._datasets.base import Datasets, Weights
+from patro_sim._datasets.listing import Fineness, lay_out
+from patro_sim._engines.likelihood import likelihood_of
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._posteriors.likelihood import Likelihood
+from patro_sim._posteriors.parts import Plan, Update
+from patro_sim._priors.component import Component
+from patro_sim._priors.prior import Prior
+from patro_sim._regret.population import Population
+from patro_sim._study.study import Study
+
+_NEGLIGIBLE = 1e-9  # the chance of a dataset, given an effect
+_NEGLIGIBLE_STAKE = 1e-10  # a dataset's mass, times its stakes in units of the usual
+_ROUGHEST_LIKELIHOOD = 0.02  # the mean error of its log
+_CURVE_STEP = 0.6  # in sd; a wider one is too coarse for the tails
+_REMEMBERED = 8  # continuous parts, beyond those of the latest prior
+_PARTS_AT_ONCE = 16  # of a cover, which may have hundreds
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A cover's weights, times each dataset's ratio of evidence."""
+
+    cover: Weights
+    ratio: Array
+
+    @cached_property
+    def mass(self) -> Array:
+        return self.cover.mass * self.ratio
+
+    def weights(self, margin: Array) -> Array:
+        return self.cover.weights(margin) * self.ratio
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """It serves any prior whose effects all lie within a standard error of the cover's."""
+
+    study: Study  # under the cover
+    datasets: Datasets
+    likelihood: Likelihood
+    classical: Estimate
+    log_cover: Array  # the evidence under the cover
+    plan: Plan
+    error: float  # of a typical log likelihood, near its peak
+    _updates: dict[Component, Update] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls, study: Study, cover: Prior, fineness: Fineness, rng: np.random.Generator
+    ) -> "Reweighting":
+        study = study.with_prior(cover)
+        world, needs = study.world, study.needs
+        datasets = lay_out(study, fineness, rng)
+        likelihood = likelihood_of(world, datasets.data, needs, rng, fineness.curves, _CURVE_STEP)
+        log_cover = np.full(len(datasets.data), -np.inf)
+        for start in range(0, len(cover.parts), _PARTS_AT_ONCE):
+            some = slice(start, start + _PARTS_AT_ONCE)
+            part = Prior(cover.weights[some], cover.parts[some])
+            log_cover = np.logaddexp(
+                log_cover, likelihood.times(part, needs, fineness.plan).log_evidence
+            )
+        mass = datasets.weights(log_cover).mass
+        error = float(np.average(likelihood.error_near_peak, weights=mass))
+        classical = world.classical(datasets.data)
+        whole = cls(study, datasets, likelihood, classical, log_cover, fineness.plan, error)
+        return whole if datasets.drawn else whole._only(_matter(study, classical.value, mass))
+
+    @cached_property
+    def cover(self) -> Weights:
+        return self.datasets.weights(self.log_cover)
+
+    def _only(self, chosen: Array) -> "Reweighting":
+        datasets, chosen = self.datasets.only(chosen)
+        if chosen.all():
+            return self
+        return replace(
+            self,
+            datasets=datasets,
+            likelihood=self.likelihood.only(chosen),
+            classical=self.classical[chosen],
+            log_cover=self.log_cover[chosen],
+            _updates={},
+        )
+
+    def ratio_at(self, effects: Array) -> Array:
+        """By curve and effect: its part of the evidence under a point mass, over the cover's."""
+        return np.exp(
+            self.likelihood.by_curve(effects) - self.log_cover[self.likelihood.owner, None]
+        )
+
+    def produced_by(self, prior: Prior) -> "Reweighting | None":
+        """Without the datasets that a few point masses cannot produce; None if that is all."""
+        if prior.components:
+            return self
+        ratio = self.ratio_at(np.array([place for _, place in prior.atoms])).max(axis=1)
+        possible = (
+            np.maximum.reduceat(ratio, self.likelihood.starts) * self.cover.mass > _NEGLIGIBLE
+        )
+        return self._only(possible) if possible.any() else None
+
+    def _update(self, part: Component) -> Update:
+        """Only a continuous part that has not been seen lately is integrated."""
+        known = self._updates.pop(part, None)
+        self._updates[part] = known or self.likelihood.update(part, self.study.needs, self.plan)
+        return self._updates[part]
+
+    def under(self, prior: Prior) -> Population:
+        """The datasets of a world with this prior, as a firm that knows it sees them."""
+        posterior = self.likelihood.times(prior, self.study.needs, known=self._update)
+        while len(self._updates) > len(prior.components) + _REMEMBERED:
+            del self._updates[next(iter(self._updates))]
+        inference = self.study.with_prior(prior).inference(self.classical, posterior, posterior)
+        ratio = np.exp(posterior.log_evidence - self.log_cover)
+        return Population(inference, Rescaled(self.cover, ratio))
+
+    def cautions(self) -> list[str]:
+        if self.error <= _ROUGHEST_LIKELIHOOD:
+            return []
+        return [
+            f"The likelihood of the effect is hard to integrate: it is off by about {self.error:.0%} "
+            "in a typical dataset, and the gaps' Monte Carlo errors leave that out."
+        ]
+
+
+def _matter(study: Study, estimate: Array, mass: Array) -> Array:
+    """A rare dataset is kept if its stakes make up for that: they may grow like d² or exp(d)."""
+    distance = estimate - study.problem.break_even()
+    log_stakes = 2 * np.log1p(np.abs(distance) / study.world.se)
+    log_stakes += np.max(np.multiply.outer(study.needs.rate_range, distance), axis=0)
+    with np.errstate(divide="ignore"):
+        return np.log(mass) + log_stakes > np.log(_NEGLIGIBLE_STAKE)

@@ -1,1 +1,0 @@
-"""Weighted datasets with their likelihoods of the effect, so that any prior is a reweighting."""

@@ -1,0 +1,66 @@
+"""A batch of datasets with their posteriors, as the rules see them and as they are scored."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from patro_sim._numerics.arrays import Estimate
+from patro_sim._payoffs.problem import Problem
+from patro_sim._posteriors.base import Posterior
+from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._rules import views
+from patro_sim._rules.base import Entry
+from patro_sim._rules.calling import Choices, ask
+from patro_sim._rules.views import DecisionProblem
+
+type View = tuple[views.PosteriorView, DecisionProblem]
+
+
+@dataclass(frozen=True)
+class Inference:
+    problem: Problem
+    classical: Estimate
+    believed: Posterior  # under the firm's prior
+    true: Posterior  # under the world's; the same object unless the firm's belief is wrong
+    holdout: Posterior  # what decisions are scored on: `true`, or draws independent of it
+    as_normal: Conjugate | None = None  # the paper's model, with the firm's mean and variance
+    crosses_spike: bool = False
+
+    def held_out(self) -> "Inference":
+        """With half of any draws set aside, since a rule would look too good on those it saw."""
+        true, holdout = self.true.split()
+        believed = true if self.believed is self.true else self.believed.split()[0]
+        return replace(self, believed=believed, true=true, holdout=holdout)
+
+    def noisier(self) -> "Inference | None":
+        """With the rules seeing only half their draws; None if there are no draws."""
+        halved = self.held_out()
+        return None if halved.true is self.true else replace(halved, holdout=self.holdout)
+
+    @cached_property
+    def belief(self) -> View:
+        problem = DecisionProblem(self.problem, self.believed, self.crosses_spike)
+        return views.PosteriorView(self.believed, self.classical), problem
+
+    @cached_property
+    def truth(self) -> View:
+        if self.true is self.believed:
+            return self.belief
+        return views.PosteriorView(self.true, self.classical), DecisionProblem(
+            self.problem, self.true
+        )
+
+    @cached_property
+    def normal(self) -> View:
+        assert self.as_normal is not None
+        posterior = self.as_normal.fit(self.classical.value[:, None])
+        problem = DecisionProblem(self.problem, posterior)
+        return views.PosteriorView(posterior, self.classical), problem
+
+    @cached_property
+    def scoring(self) -> DecisionProblem:
+        if self.holdout is self.true:
+            return self.truth[1]
+        return DecisionProblem(self.problem, self.holdout)
+
+    def decide(self, name: str, entry: Entry) -> Choices:
+        return ask(name, entry.rule, *getattr(self, entry.prior))

@@ -1,0 +1,271 @@
+"""One cell made ready to compute: the world, the firm's view of it, and the economics."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patro_sim._engines.choice import check_engine, fastest_engine, requested_engine
+from patro_sim._models.base import Model
+from patro_sim._models.normal import Normal
+from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._payoffs.base import ClosedForms, noise_of
+from patro_sim._payoffs.demand import OnDemand
+from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
+from patro_sim._payoffs.problem import Problem, stand_in_sigma
+from patro_sim._posteriors.base import Engine, Needs, Posterior
+from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._priors.prior import Prior, build_prior, normal_prior
+from patro_sim._rules.base import Rule
+from patro_sim._scenario import scales
+from patro_sim._scenario.schema import Cell
+from patro_sim._study.inference import Inference
+from patro_sim._study.refusals import WIDEST_RATIO, check_for_own_model, check_scales
+
+_NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
+_WORTH_A_WARNING = 1e-4  # a relative error in the posterior expectations of the payoff
+_INVALID_MASS = 1e-3  # of the prior, where a payoff's formula does not hold, that gets a warning
+_NEARLY_ALL = 0.9  # of a prior; the rest is then too thin to carry a quantile between its atoms
+
+# A built-in payoff bends on the scale of its σ. With se under this many σ, the usual nodes serve.
+_SMOOTH_ENOUGH = 1.5
+# Trial datasets: their distance from break-even in standard errors, and the offset of their y.
+_TRIAL_DISTANCES = np.array([-0.7, 0.3, 1.1, 2.3, 4])
+_TRIAL_OFFSETS = np.log([1, 4, 0.5, 1, 2])
+_TRIAL_DRAWS = 8
+
+
+class _Trial(NamedTuple):
+    """Resolutions to try, the one that stands for the truth, and the relative error allowed."""
+
+    resolutions: tuple[int, ...]
+    finest: int
+    tolerance: float
+
+
+# The finest is no multiple of the others, so that they cannot agree by sharing their edges.
+_EXACT = _Trial((1, 4, 16), finest=61, tolerance=1e-6)
+_MIXING_CURVES = _Trial((1, 2), finest=7, tolerance=1e-4)
+_BATCHED = _Trial((1, 3, 8), finest=16, tolerance=1e-4)
+
+
+@dataclass(frozen=True)
+class Study[E: Model]:
+    """Two models and a payoff. Data come from the `world`; rules see the posteriors of the `firm`.
+
+    Every command starts from one, and gets its posteriors from `infer`.
+    """
+
+    world: E
+    firm: E  # the same object as `world`, unless the firm's belief is wrong
+    problem: Problem
+    growth: PayoffGrowth
+    rules: dict[str, Rule] = field(default_factory=dict)  # the scenario's own
+    requested_engine: str = "auto"
+    resolution: int = 1  # see `Needs`
+    roughness: float = 0.0  # relative error left in posterior expectations of the payoff
+    gauss_order: int = 0  # see `Needs`
+    rough: bool = False  # whether some three digits of each regret will do
+    doubts: tuple[str, ...] = ()  # about the scenario's scales
+
+    @staticmethod
+    def of(
+        cell: Cell, arms: tuple[float, float] | None = None, model: Model | None = None
+    ) -> "Study[Any]":
+        """`arms` are the numbers of control and treated units, where the cell's do not hold."""
+        if model:
+            check_for_own_model(cell)
+        world: Any = model or cell.model(arms)
+        firm = world
+        if cell.belief and cell.belief != cell.prior:
+            firm = replace(world, prior=build_prior(cell.belief, "belief"))
+        sigma = noise_of(cell.payoff)
+        if sigma is None:
+            sigma = cell.traits.known_sigma or stand_in_sigma(cell.payoff, world.se, "payoff.sigma")
+        problem = Problem(
+            cell.payoff,
+            units=cell.payoff.rollout_units or cell.experiment.n or sum(arms or ()),
+            sigma=sigma or _NIL * world.se,
+            scale=world.se,
+            currency=cell.currency,
+        )
+        growth = measure_growth(problem, world.typical_quantities)
+        for table, experiment in ("prior", world), ("belief", firm):
+            check_scales(table, experiment, float(problem.break_even()))
+            check_engine(experiment, cell.simulation.engine)
+        study = Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
+        rough = bool(problem.too_rough)  # finer integrals would only resolve the search's noise
+        return replace(study, rough=rough, doubts=tuple(scales.doubts(cell)))
+
+    @property
+    def believes_truth(self) -> bool:
+        return self.firm is self.world
+
+    @property
+    def on_a_line(self) -> bool:
+        """Whether a dataset is one number."""
+        return bool(self.world.plane and self.world.plane.statistics == 1)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether a dataset is two whole numbers."""
+        return bool(self.world.plane and self.world.plane.discrete)
+
+    @property
+    def drawn(self) -> bool:
+        """Whether datasets must be drawn, since they cannot be listed."""
+        return self.world.plane is None
+
+    @property
+    def mixes_curves(self) -> bool:
+        """Whether a posterior is exact, but costs several: one for each value of a nuisance."""
+        return self.world.exact and not self.on_a_line
+
+    def with_prior(self, prior: Prior) -> "Study[E]":
+        """The study of a world with another prior, which the firm knows."""
+        world = replace(self.world, prior=prior)  # type: ignore[type-var]
+        return replace(self, world=world, firm=world)
+
+    def as_believed(self) -> "Study[E]":
+        """The study as the firm imagines it."""
+        return self if self.believes_truth else replace(self, world=self.firm)
+
+    @cached_property
+    def normal_moments(self) -> tuple[float, float] | None:
+        """The firm's prior's mean and variance, where a normal prior could have them."""
+        moments = self.firm.prior.moments if self.firm.prior else None
+        ratio = moments[1] / self.firm.se**2 if moments else 0
+        return moments if WIDEST_RATIO**-2 < ratio < WIDEST_RATIO**2 else None
+
+    def as_normal(self) -> "Study[Normal]":
+        """The study as a reader of the paper imagines it."""
+        assert self.normal_moments is not None
+        sigma, se = self.problem.sigma, self.firm.se
+        arm = 2 * (sigma / se) ** 2  # the size of two equal arms that give this standard error
+        world = Normal(normal_prior(*self.normal_moments), arm, arm, sigma)
+        plain: Any = replace(self, rules={}, requested_engine="auto")
+        return replace(plain, world=world, firm=world)
+
+    @cached_property
+    def needs(self) -> Needs:
+        """What the engines must know of the payoff: where it jumps, and how fast it grows."""
+        growth = self.growth
+        rates = [side * max(growth.stakes[side], growth.near_miss[side]).rate for side in SIDES]
+        steep = tuple(rate for rate in rates if rate)
+        return Needs(
+            cut=self.problem.break_even,
+            rates=steep,
+            quantity_rates={name: each.rate for name, each in growth.quantities.items()},
+            resolution=self.resolution,
+            gauss_order=self.gauss_order,
+            rough=self.rough,
+        )
+
+    @cached_property
+    def world_engine(self) -> Engine:
+        return fastest_engine(self.world, self.needs, self.requested_engine)
+
+    @cached_property
+    def firm_engine(self) -> Engine:
+        if self.believes_truth:
+            return self.world_engine
+        return fastest_engine(self.firm, self.needs, self.requested_engine)
+
+    def engines(self, requested: str = "auto") -> list[Engine]:
+        """The firm's, and the world's if it differs. Unless requested otherwise, the fastest."""
+        pairs = [(self.firm, self.firm_engine)]
+        pairs += [] if self.believes_truth else [(self.world, self.world_engine)]
+        return [requested_engine(joint, self.needs, each, requested) for joint, each in pairs]
+
+    def engine_name(self, requested: str = "auto") -> str:
+        names = {engine.name for engine in self.engines(requested)}
+        return names.pop() if len(names) == 1 else "quadrature"
+
+    @cached_property
+    def crosses_spike(self) -> bool:
+        return self.firm.crosses_spike(self.problem.break_even)
+
+    @cached_property
+    def quantiles_jump(self) -> bool:
+        """Whether quantiles hop between point masses along curves in a plane of datasets.
+
+        No table interpolates a quantile rule then.
+        """
+        atoms = self.firm.prior.atoms if self.mixes_curves and self.firm.prior else []
+        return len(atoms) > 1 and sum(weight for weight, _ in atoms) > _NEARLY_ALL
+
+    def infer(
+        self, data: Array, rng: np.random.Generator | None = None, engine: str = "auto"
+    ) -> Inference:
+        """The posteriors of a batch of datasets. Every command reaches them through this."""
+        posteriors = [each.fit(data, rng) for each in self.engines(engine)]
+        return self.inference(self.world.classical(data), posteriors[0], posteriors[-1])
+
+    def inference(self, classical: Estimate, believed: Posterior, true: Posterior) -> Inference:
+        """Posteriors under the firm's prior and the world's, ready for the rules."""
+        as_normal = None
+        if self.normal_moments and self.firm.has_estimate:
+            # The paper's reader takes σ as known. Without one to take, it is the data's.
+            se = self.firm.se if self.firm.exact else classical.se + _NIL * self.firm.se
+            as_normal = Conjugate(*self.normal_moments, se)
+        return Inference(
+            self.problem, classical, believed, true, true, as_normal, self.crosses_spike
+        )
+
+    def _trial_datasets(self) -> Array:
+        world = self.world
+        if not (world.exact and world.plane):
+            rng = np.random.default_rng(0)
+            return world.draw_data(rng, world.draw_truth(rng, _TRIAL_DRAWS))
+        estimate = self.problem.break_even() + world.se * _TRIAL_DISTANCES
+        return world.plane.datasets_at(estimate, world.plane.usual_y[1] + _TRIAL_OFFSETS)[0]
+
+    def sharpened(self) -> "Study[E]":
+        """With as many nodes as the payoff's bends need, going by a few trial datasets."""
+        world, problem = self.world, self.problem
+        smooth = problem.has_closed_forms and world.se < _SMOOTH_ENOUGH * problem.sigma
+        in_units = not (isinstance(problem.payoff, OnDemand) and problem.payoff.multiplies)
+        if (smooth and in_units) or not world.prior:
+            return self
+        data = self._trial_datasets()
+
+        def regrets(study: Study[E]) -> Array:
+            posterior, each = study.infer(data).belief
+            return np.add(*each.costs(each.best_action(posterior.mean)))
+
+        plan = _MIXING_CURVES if self.mixes_curves else _EXACT if world.exact else _BATCHED
+        trials = [(replace(self, resolution=each), plan.tolerance) for each in plan.resolutions]
+        if self.mixes_curves and not problem.has_closed_forms:
+            # A user's payoff is slow, and often smooth enough for far fewer nodes.
+            trials[:0] = [(replace(self, gauss_order=order), 5e-5) for order in (4, 6, 9)]
+        best = regrets(replace(self, resolution=plan.finest))
+        for study, allowed in trials:
+            error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + 1e-300)
+            if error < allowed:
+                break
+        return replace(study, roughness=float(error))
+
+    def cautions(self) -> list[str]:
+        """Warnings about the setting itself."""
+        found = list(self.doubts)
+        payoff = self.problem.payoff
+        least = payoff.valid_above() if isinstance(payoff, ClosedForms) else -np.inf
+        if least > -np.inf and self.world.prior:
+            mass = self.world.prior.expect(lambda effect: 1.0 * (effect < least), cuts=[least])
+            if mass > _INVALID_MASS:
+                found.append(
+                    f"The prior puts {mass:.2%} of its mass below an effect of {least:g}, where "
+                    "linear demand is negative at any price and the payoff no longer holds. "
+                    "Raise payoff.market_potential or set prior.lower."
+                )
+        if isinstance(payoff, ClosedForms):
+            found += payoff.cautions(float(self.problem.status_quo_action[0]))
+        if self.problem.too_rough:
+            found.append(f"Best action failed: {self.problem.too_rough}.")
+        if self.roughness > _WORTH_A_WARNING:
+            found.append(
+                "The payoff has sharp corners on the posterior's scale, so its expectations "
+                f"carry a relative error of about {self.roughness:.0e}."
+            )
+        return found

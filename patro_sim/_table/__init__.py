@@ -1,0 +1,1 @@
+"""The Table: each rule's regret over one or two statistics, solved once and interpolated."""
