@@ -100,3 +100,12 @@ def mixture(weights, means, sds):
 def slow(*values):
     """One case of a parametrised test, left to `make test-all`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def summaries(*statistics):
+    """A batch of datasets, from an array of each statistic."""
+    return np.column_stack([each for each in statistics if each is not None]).astype(float)
+
+
+def model_of(experiment, prior):
+    return experiment._model(prior, (experiment.n / 2, experiment.n / 2))

@@ -50,7 +50,7 @@ class Datasets:
         return Measure(self.tiling, logs.reshape(self.tiling.shape))
 
     def only(self, chosen: Array) -> tuple["Datasets", Array]:
-        """Those marked as chosen, and any that share a tile with one; and the marks of all those."""
+        """Those marked as chosen, with any that share a tile with one; and their marks."""
         tiling = self.tiling
         if tiling is not None:
             by_tile = chosen.reshape(len(tiling), -1).any(axis=1)

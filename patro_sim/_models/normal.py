@@ -106,7 +106,7 @@ class Normal(NormalOutcomes):
         return Estimate(data[:, 0], np.full(len(data), self.se))
 
     def draw_truth(self, rng: np.random.Generator, size: int, shuffle: bool = True) -> Truth:
-        """Effects come grouped by the prior's parts unless shuffled, which is slow beside the rest."""
+        """Effects come grouped by the prior's parts unless shuffled, which takes time."""
         effect = self.prior.draw(rng, size)
         if shuffle:
             rng.shuffle(effect)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 type Quantities = dict[str, Array]
-"""Uncertain quantities beside the effect on which a payoff depends, by name. Often there are none."""
+"""Uncertain quantities beside the effect on which a payoff depends, by name. Often none."""
 
 TINY = 1e-300  # added to a divisor, it keeps 0/0 at 0
 

@@ -163,7 +163,7 @@ class PanelPosterior(Posterior):
 
     @cached_property
     def nodes_by_curve(self) -> Nodes:
-        """Their weights sum to 1 over a dataset's curves, and a curve of no weight may have none."""
+        """Weights sum to 1 over a dataset's curves. A curve of no weight may have no nodes."""
         pieces = [self._panel_nodes()] if self.updates else []
         if len(self.places):
             pieces.append(
@@ -178,7 +178,7 @@ class PanelPosterior(Posterior):
         return Nodes(effect[kept], weight[kept], owner[kept])
 
     def _panel_nodes(self) -> Nodes:
-        """For a costly payoff, only the Gauss rule of each curve's posterior, each side of the cut."""
+        """For a costly payoff, only a Gauss rule for each curve and side of the cut."""
         rows = self._panels
         effect = gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right)
         if not self.needs.gauss_order:

@@ -130,8 +130,9 @@ class Reweighting:
         if self.error <= _ROUGHEST_LIKELIHOOD:
             return []
         return [
-            f"The likelihood of the effect is hard to integrate: it is off by about {self.error:.0%} "
-            "in a typical dataset, and the gaps' Monte Carlo errors leave that out."
+            "The likelihood of the effect is hard to integrate: it is off by about "
+            f"{self.error:.0%} in a typical dataset, and the gaps' Monte Carlo errors leave that "
+            "out."
         ]
 
 

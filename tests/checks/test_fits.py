@@ -9,7 +9,7 @@ from patro_sim._checks.diagnostics import SAMPLER_CHECKS, diagnose
 from patro_sim._checks.fits import fit_dataset
 from patro_sim._jobs.examples import choose
 from patro_sim._models.user.own_prior import UserModel
-from tests.cases import REFERENCE, scenario
+from tests.cases import REFERENCE, scenario, summaries
 from tests.faulty_engines import built_in
 from tests.stand_ins import CRIPPLED
 
@@ -22,7 +22,7 @@ def failures(fit, **options):
 
 def normal_fit(outcomes, difference=None, **settings):
     control, treated = np.split(outcomes, 2)
-    data = Summaries(np.array([difference or treated.mean() - control.mean()]))
+    data = summaries(np.array([difference or treated.mean() - control.mean()]))
     experiment, rng = built_in(scenario(n=len(outcomes))), np.random.default_rng(0)
     return fit_dataset(experiment, data, outcomes, rng, **settings)
 

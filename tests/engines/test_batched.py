@@ -79,7 +79,7 @@ def test_datasets_drawn_together_are_distributed_as_pymc_draws_them(likelihood):
     ours, theirs = (
         y[:, 0] + y[:, 1] - 2 * x
         for x, y in (
-            (truth.effect, truth.nuisance["outcome"]),
+            (truth.effect, truth.parameters["outcome"]),
             pm.draw([effect, outcome], 2000, random_seed=1, mode="FAST_COMPILE"),
         )
     )

@@ -5,9 +5,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from patro_sim._engines.choice import fastest_engine
+from patro_sim._numerics.arrays import NOISE_VARIANCE
 from patro_sim._posteriors.base import Needs
 from patro_sim._scenario.loading import load
-from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario
+from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario, summaries
 
 SE = 2 / np.sqrt(10)
 
@@ -19,7 +20,7 @@ def fit(prior, data, engine="quadrature", resolution=1, **tables):
 
 @pytest.mark.parametrize("sd", [1e-4, 1.0, 1e4])
 def test_quadrature_matches_the_conjugate_engine(sd):
-    data = Summaries(np.hypot(sd, SE) * np.array([-30, -2, 0, 0.4, 8, 100]))
+    data = summaries(np.hypot(sd, SE) * np.array([-30, -2, 0, 0.4, 8, 100]))
     panels, exact = (
         fit(NORMAL | {"sigma": sd}, data, name) for name in ("quadrature", "conjugate")
     )
@@ -38,7 +39,7 @@ def test_distant_modes_and_a_point_mass_match_the_mixture_formula():
         for m, s in zip(centres, sds, strict=True)
     ]
     d = np.array([-300, -20.002, 0.1, 10.42, 45])[:, None]
-    posterior = fit({"dist": "Mixture", "w": weights, "components": parts}, Summaries(d[:, 0]))
+    posterior = fit({"dist": "Mixture", "w": weights, "components": parts}, summaries(d[:, 0]))
     joint = np.log(weights) + stats.norm.logpdf(d, centres, np.hypot(sds, SE))
     shares = np.exp(joint - logsumexp(joint, axis=1, keepdims=True))
     means = centres + sds**2 / (sds**2 + SE**2) * (d - centres)
@@ -49,7 +50,7 @@ def test_distant_modes_and_a_point_mass_match_the_mixture_formula():
 
 def test_a_bound_with_data_far_beyond_it_gives_a_truncated_normal():
     d = np.array([-200, -3, 0.5, 60])
-    posterior = fit({"dist": "Uniform", "lower": 0, "upper": 2}, Summaries(d))
+    posterior = fit({"dist": "Uniform", "lower": 0, "upper": 2}, summaries(d))
     twin = stats.truncnorm(-d / SE, (2 - d) / SE, d, SE)
     assert_allclose(posterior.quantile(0.3), twin.ppf(0.3), atol=1e-9)
 
@@ -57,14 +58,14 @@ def test_a_bound_with_data_far_beyond_it_gives_a_truncated_normal():
 @pytest.mark.slow
 def test_a_batch_gives_what_its_datasets_give_alone():
     """For the two far datasets, the variance's nodes have to be placed a second time."""
-    data = Summaries(np.array([0.3, 6, -0.5, 14]), np.array([1.0, 5, 3, 30]))
+    data = summaries(np.array([0.3, 6, -0.5, 14]), np.array([1.0, 5, 3, 30]))
     prior = STUDENT
     alone = [fit(prior, data[k : k + 1], heterogeneity=UNEVEN).nodes.mean[0] for k in range(4)]
     assert_allclose(fit(prior, data, heterogeneity=UNEVEN).nodes.mean, alone)
 
 
 def test_a_quantile_is_flat_over_a_point_mass():
-    posterior = fit(SPIKE, Summaries(np.array([0.2])))
+    posterior = fit(SPIKE, summaries(np.array([0.2])))
     assert posterior.quantile(0.2) == posterior.quantile(0.8) == 0 < posterior.quantile(0.99)
 
 
@@ -82,8 +83,10 @@ def test_the_joint_posterior_of_effect_and_variance_matches_a_dense_grid(d, s2):
         )
     )
     weight /= weight.sum()
-    data, mean = Summaries(np.array([d]), np.array([s2])), (weight * effect).sum()
+    data, mean = summaries(np.array([d]), np.array([s2])), (weight * effect).sum()
     quick, fine = (fit(STUDENT, data, resolution=k, heterogeneity=UNEVEN) for k in (1, 16))
     assert fine.nodes.mean[0] == pytest.approx(mean, rel=1e-5)
-    assert fine.nodes.rms_sigma[0] ** 2 == pytest.approx((weight * variance).sum(), rel=1e-5)
+    assert fine.nodes.plug_in[NOISE_VARIANCE][0] == pytest.approx(
+        (weight * variance).sum(), rel=1e-5
+    )
     assert abs(quick.nodes.mean - fine.nodes.mean) < quick.error * fine.nodes.sd < 0.1

@@ -1,20 +1,22 @@
 """Users' experiments through the batched engine, against answers that share no code with it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
 import patro_sim
-from patro_sim._archive.hypergeometric import log_likelihood
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.targets import Target
+from patro_sim._engines.likelihood import likelihood_of
 from patro_sim._experiments.varying_stores import VaryingStoresExperiment
 from patro_sim._models.user.own_prior import UserModel
 from patro_sim._posteriors.base import Needs
-from patro_sim._priors.prior import build_prior, normal_prior
+from patro_sim._priors.prior import build_prior, normal_prior, point_masses
 from patro_sim._priors.spec import PriorSpec
-from tests.cases import REFERENCE, slow
+from tests.cases import REFERENCE, model_of, slow
 from tests.engines import hierarchical as own
 
 pytestmark = pytest.mark.xdist_group("hierarchical")
@@ -32,7 +34,7 @@ SPIKED = {
 
 
 def spiked(experiment):
-    return joint_model_of(experiment, build_prior(PriorSpec(**SPIKED)))
+    return model_of(experiment, build_prior(PriorSpec(**SPIKED)))
 
 
 def fitted(joint, count):
@@ -145,9 +147,12 @@ def test_the_log_likelihood_is_a_density_far_into_its_tails():
     experiment = own.Levels(n=20)
     joint = spiked(experiment)
     data, effects = joint.survey.data[:6], np.array([-30, -8, -1, 0, 0.4, 3, 30])
-    log, error = log_likelihood(joint, data, effects)
-    assert (abs(log - levels_logs(experiment, data, effects)) < error).all()
-    assert error.max() < 0.05
+    covering = replace(joint, prior=point_masses(effects))
+    likelihood = likelihood_of(covering, data, Needs(), np.random.default_rng(0), 1, 0.6)
+    missed = likelihood.at(effects) - levels_logs(experiment, data, effects)
+    error = likelihood.error(np.arange(6), np.tile(effects, (6, 1)))
+    assert (abs(missed - missed[:, [3]]) <= error + error[:, [3]]).all()
+    assert abs(missed).max() < 0.05 and error.max() < 0.05
 
 
 @pytest.mark.parametrize("centred", [slow(False), slow(True)])
@@ -252,12 +257,12 @@ def test_two_modes_and_a_point_mass_are_weighed_by_their_evidence():
     assert_within_its_error(posterior, logs, SPIKE)
     np.testing.assert_allclose(posterior.log_evidence, np.log(np.exp(logs) @ SPIKE), atol=0.05)
     with pytest.raises(patro_sim.InputError, match="several modes"):
-        log_likelihood(joint, data, EFFECTS)
+        likelihood_of(joint, data, Needs(), np.random.default_rng(0), 1, 0.6)
 
 
 def test_a_point_mass_is_refused_where_only_nuts_can_serve():
     experiment = own.Regression(n=80, covariates=60)
-    assert not Batched.of(joint_model_of(experiment, normal_prior(0, 1)), Needs()).methods
+    assert not Batched.of(model_of(experiment, normal_prior(0, 1)), Needs()).methods
     with pytest.raises(patro_sim.InputError, match="cannot sample a point mass"):
         Batched.of(spiked(experiment), Needs())
 

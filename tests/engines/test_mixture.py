@@ -10,11 +10,11 @@ from patro_sim._posteriors.base import Needs
 from patro_sim._posteriors.mixture import Mixture
 from patro_sim._scenario.loading import load
 from tests import brute_force
-from tests.cases import PAYOFFS, SPIKE, by_rule, mixture, scenario
+from tests.cases import PAYOFFS, SPIKE, by_rule, mixture, scenario, summaries
 
 SE = 2 / np.sqrt(10)
 CUT = 0.25
-INTEGRAND = Needs(lambda sigma: CUT + 0 * sigma, (2.0,))
+INTEGRAND = Needs(lambda given: np.array(CUT), (2.0,))
 DATA = np.array([-60, -9, -2.2, -0.3, 0, 0.25, 1.1, 3, 7, 25.0])
 
 
@@ -26,7 +26,7 @@ def random_parts(seed, count, atoms, narrowest=1e-3):
 
 def fit(parts, engine="auto"):
     experiment = load(scenario(mixture(*parts))).cells[0].model()
-    return fastest_engine(experiment, INTEGRAND, engine).fit(Summaries(DATA))
+    return fastest_engine(experiment, INTEGRAND, engine).fit(summaries(DATA))
 
 
 @pytest.mark.parametrize(("count", "atoms"), [(2, 0.5), (3, 1), (5, 0.4), (12, 0), (40, 1)])

@@ -5,7 +5,7 @@ import patro_sim
 from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._scenario.loading import load
 from patro_sim._study.study import Study
-from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario, slow
+from tests.cases import NORMAL, SPIKE, STUDENT, UNEVEN, scenario, slow, summaries
 
 pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.xdist_group("nuts")  # these share compiled models
 def test_nuts_agrees_with_the_exact_engine_within_mcmc_error(tables):
     study, rng = Study.of(load(scenario(**tables)).cells[0]), np.random.default_rng(3)
     for d in -0.4, 1.2, 4.0:
-        data = Summaries(np.array([d]), np.array([2.5]) if study.world.variance else None)
+        data = summaries(np.array([d]), np.array([2.5]) if study.mixes_curves else None)
         sampled, exact = study.infer(data, rng, "nuts"), study.infer(data)
         fit, point = sampled.true.diagnostics, np.array([0.5])
         error = 4 * np.hypot(exact.true.nodes.sd, 0.05) / np.sqrt(fit["fit_ess"])

@@ -9,12 +9,23 @@ from scipy.special import ndtr
 
 import patro_sim
 from patro_sim._design.gains import oracle_gain
-from patro_sim._jobs.solving import solve_study
+from patro_sim._evaluation.solution import integrate_study
 from patro_sim._regret.scores import MEASURES
 from patro_sim._scenario.loading import load
 from patro_sim._study.study import Study
 from tests import brute_force
-from tests.cases import NORMAL, PAYOFFS, SPIKE, STUDENT, UNEVEN, by_rule, mixture, scenario, slow
+from tests.cases import (
+    NORMAL,
+    PAYOFFS,
+    SPIKE,
+    STUDENT,
+    UNEVEN,
+    by_rule,
+    mixture,
+    scenario,
+    slow,
+    summaries,
+)
 
 SERVICE_SCALE = 2 * np.exp(-3)  # the payoff at the status quo
 
@@ -142,7 +153,7 @@ def test_a_break_even_effect_that_crosses_a_spike(width):
         pull = variance / (variance + noise)
         total += joint.sum()
         after += joint @ gain(mean + pull * (d - mean), pull * noise)
-    inference = study.infer(Summaries(np.array([d]), np.array([s2])))
+    inference = study.infer(summaries(np.array([d]), np.array([s2])))
     assert inference.scoring.oracle_gain[0] == pytest.approx(after / total, rel=1e-5)
 
 
@@ -153,7 +164,7 @@ def test_a_point_mass_is_not_lost_in_a_large_rough_table():
     prior = {"dist": "Mixture", "w": [0.6, 0.4], "components": parts}
     document = scenario(prior, "newsvendor", n=n, heterogeneity=UNEVEN)
     study = Study.of(load(document, {"payoff.price": 4}).cells[0])
-    solution = solve_study(replace(study, rough=True))
+    solution = integrate_study(replace(study, rough=True))
 
     # `naive` rolls out where d > τ*(s), and d and s² are independent given τ and σ1².
     variance, mass = cells(1, 200, 4000)

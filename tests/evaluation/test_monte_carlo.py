@@ -7,13 +7,12 @@ from scipy import stats
 import patro_sim
 from patro_sim._checks import comparison as checks
 from patro_sim._datasets.sampling import Seeds
+from patro_sim._evaluation.solution import integrate_study
 from patro_sim._jobs import records
 from patro_sim._jobs.records import estimates
-from patro_sim._jobs.solving import solve_study
 from patro_sim._posteriors.conjugate import NormalPosterior
 from patro_sim._scenario.loading import load
 from patro_sim._study.study import Study
-from patro_sim._table.lookup import Simulator
 from tests.cases import REFERENCE, SPIKE, STUDENT, by_rule, scenario
 
 
@@ -28,8 +27,8 @@ from tests.cases import REFERENCE, SPIKE, STUDENT, by_rule, scenario
     ids=["newsvendor", "wide service", "point mass", "barely finite"],
 )
 def test_error_bars_cover_the_exact_values(source):
-    solution = solve_study(Study.of(load(source).cells[0]), for_lookup=True)
-    exact, simulator = records.solved(solution), Simulator.of(solution, Seeds(0, 0))
+    solution = integrate_study(Study.of(load(source).cells[0]), for_lookup=True)
+    exact, simulator = records.solved(solution), solution.simulator(Seeds(0, 0))
     record = exact | checks.check_interpolation(solution, simulator)
     record["_remainder"] = solution.table.outside.amount[:, :3].T
     tallies = [replace(simulator, seeds=Seeds(seed, 0)).chunk(0, 2000) for seed in range(600)]

@@ -11,7 +11,7 @@ from patro_sim._engines.choice import fastest_engine
 from patro_sim._models.user.own_prior import UserModel
 from patro_sim._posteriors.base import Needs
 from patro_sim._priors.prior import normal_prior
-from tests.cases import by_rule, slow
+from tests.cases import by_rule, model_of, slow
 from tests.faults import models
 
 pytestmark = pytest.mark.xdist_group("own models")
@@ -133,7 +133,7 @@ class Squared(patro_sim.Experiment):
 
 
 def as_experiment(centre):
-    return joint_model_of(Squared(n=2), normal_prior(centre, 0.8**2))
+    return model_of(Squared(n=2), normal_prior(centre, 0.8**2))
 
 
 def as_whole_model(centre):

@@ -15,6 +15,7 @@ from patro_sim._experiments.base import Experiment
 from patro_sim._models.base import Truth
 from patro_sim._models.integration.density import Density
 from patro_sim._priors.prior import Prior, normal_prior
+from tests.cases import model_of
 
 PRIOR = normal_prior(0.2, 0.25)
 
@@ -47,12 +48,12 @@ def stating(function):
         def model(self, effect):
             return function(effect)
 
-    return joint_model_of(Own(n=4), PRIOR)
+    return model_of(Own(n=4), PRIOR)
 
 
 @pytest.mark.parametrize("n", [4, 2000])
 def test_se_is_exact_for_a_linear_normal_model(n):
-    assert joint_model_of(Stores(n=n), PRIOR).se == pytest.approx(Stores(n=n).exact_se(), rel=1e-3)
+    assert model_of(Stores(n=n), PRIOR).se == pytest.approx(Stores(n=n).exact_se(), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -116,16 +117,16 @@ def test_datasets_are_drawn_given_the_effects(outcome):
 
 
 def test_compiled_graphs_are_shared_by_equal_experiments_under_any_prior():
-    joint = joint_model_of(Stores(n=4), PRIOR)
+    joint = model_of(Stores(n=4), PRIOR)
     data = joint.survey.data
     same = [
-        joint_model_of(Stores(n=4), normal_prior(0, 1)),
+        model_of(Stores(n=4), normal_prior(0, 1)),
         replace(joint, prior=Prior((1.0,), (0.0,))),
         cloudpickle.loads(cloudpickle.dumps(joint)),
     ]
     structure = joint.conditioned(None, data).structure
     assert all(other.conditioned(None, data).structure == structure for other in same)
-    assert joint_model_of(Stores(n=4, weeks=2), PRIOR).token != joint.token
+    assert model_of(Stores(n=4, weeks=2), PRIOR).token != joint.token
 
 
 def test_an_edit_to_what_the_model_reads_is_seen():
@@ -135,14 +136,14 @@ def test_an_edit_to_what_the_model_reads_is_seen():
         def model(self, effect):
             return pm.Normal("y", effect, noise.copy())
 
-    before = joint_model_of(Own(n=4), PRIOR).se
+    before = model_of(Own(n=4), PRIOR).se
     noise *= 3
-    assert (before, joint_model_of(Own(n=4), PRIOR).se) == pytest.approx((0.5, 1.5))
+    assert (before, model_of(Own(n=4), PRIOR).se) == pytest.approx((0.5, 1.5))
 
 
 @pytest.mark.slow
 def test_the_density_of_a_point_is_that_of_its_named_parameters():
-    joint = joint_model_of(Orders(n=4), PRIOR)
+    joint = model_of(Orders(n=4), PRIOR)
     draws = joint.draw_given(np.random.default_rng(0), np.array([0.3]))
     density = Density(joint.conditioned(None, draws.data), "effect")
     named = dict(zip(density.shapes, draws.points[0], strict=True))
@@ -220,4 +221,4 @@ def test_a_wrong_model_is_refused_with_its_cause(outcome, message):
 )
 def test_wrong_observations_are_refused_with_their_cause(observed, message):
     with pytest.raises(InputError, match=message):
-        joint_model_of(Orders(n=4), PRIOR).dataset(observed)
+        model_of(Orders(n=4), PRIOR).dataset(observed)

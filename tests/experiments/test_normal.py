@@ -25,15 +25,15 @@ def test_the_unit_level_and_sufficient_forms_agree_in_distribution(heterogeneity
     control, treated = np.split(model.draw_units(rng, truth), [3], axis=1)
     summaries = model.draw_data(rng, truth)
     errors = treated.mean(axis=1) - control.mean(axis=1) - truth.effect
-    assert stats.ks_2samp(errors, summaries.difference - truth.effect).pvalue > 1e-3
+    assert stats.ks_2samp(errors, summaries[:, 0] - truth.effect).pvalue > 1e-3
     assert stats.kstest(control.ravel(), stats.norm(5, 1.2).cdf).pvalue > 1e-3
     if heterogeneity:
-        assert stats.ks_2samp(treated.var(axis=1, ddof=1), summaries.sample_variance).pvalue > 1e-3
+        assert stats.ks_2samp(treated.var(axis=1, ddof=1), summaries[:, 1]).pvalue > 1e-3
         gamma, floor = stats.invgamma(4, scale=6), 1.44
         if heterogeneity["on"] == "effect_variance":
-            levels = gamma.cdf(truth.treated_variance - floor)
+            levels = gamma.cdf(truth.parameters["treated_variance"] - floor)
         else:
-            levels = gamma.sf(truth.treated_variance) / gamma.sf(floor)
+            levels = gamma.sf(truth.parameters["treated_variance"]) / gamma.sf(floor)
         assert stats.kstest(levels, "uniform").pvalue > 1e-3
 
 

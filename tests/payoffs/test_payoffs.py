@@ -34,7 +34,9 @@ def test_closed_forms_match_the_formulas_and_the_general_solver(kind):
         payoff.effect_that_pays(hurdle, sigmas), solver.effect_that_pays(hurdle, sigmas)
     )
     skewed = rng.gamma(2, 0.4, (6, 50)) - 1
-    nodes = Nodes(skewed, np.full((6, 50), 0.02), rng.uniform(1, 2, (6, 50)), np.arange(6))
+    nodes = Nodes(
+        skewed, np.full((6, 50), 0.02), np.arange(6), {"sigma": rng.uniform(1, 2, (6, 50))}
+    )
     assert_allclose(payoff.bayes_action(nodes), solver.bayes_action(nodes), rtol=1e-6)
 
 

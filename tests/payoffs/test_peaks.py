@@ -57,7 +57,7 @@ class Generated(patro_sim.Payoff):
 )
 def test_no_action_on_a_dense_grid_beats_the_oracle_or_the_bayes_rule(complication, seed):
     payoff = Generated(complication=complication, seed=seed)
-    problem = Problem(payoff, units=1, control_sigma=20, scale=6)
+    problem = Problem(payoff, units=1, sigma=20, scale=6)
     rng = np.random.default_rng(seed)
     effects = rng.normal(0, 15, 5000)
 
@@ -71,7 +71,7 @@ def test_no_action_on_a_dense_grid_beats_the_oracle_or_the_bayes_rule(complicati
     assert (problem.best_net(effects)[:200] + problem.status_quo >= by_grid - 1e-3).all()
 
     points = effects[:60, None] + rng.uniform(1, 9, (60, 1)) * SCORES
-    posterior = Nodes(points, np.tile(WEIGHTS, (60, 1)), np.array(20.0), np.arange(60))
+    posterior = Nodes(points, np.tile(WEIGHTS, (60, 1)), np.arange(60))
     found = gain(problem.bayes_action(posterior)[:, None], points) @ WEIGHTS
     by_grid = [(gain(ORDERS[::4, None], row) @ WEIGHTS).max() for row in points]
     assert (found >= np.array(by_grid) - 1e-6).all()
@@ -107,7 +107,7 @@ def test_a_payoff_too_rough_to_be_sure_of_fails_a_check():
 
 
 def test_the_search_is_audited():
-    assert "too many peaks" in Problem(Jagged(), units=1, control_sigma=20, scale=6).too_rough
+    assert "too many peaks" in Problem(Jagged(), units=1, sigma=20, scale=6).too_rough
 
 
 def test_a_payoff_that_ignores_the_action_reports_none():

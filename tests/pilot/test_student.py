@@ -12,8 +12,9 @@ from scipy import optimize, stats
 import patro_sim
 from patro_sim import InputError
 from patro_sim._models.student_estimate import StudentEstimate
+from patro_sim._posteriors.base import Needs
 from patro_sim._priors.prior import normal_prior
-from tests.cases import FAULTS, NORMAL, REFERENCE, STUDENT, UNEVEN, scenario
+from tests.cases import FAULTS, NORMAL, REFERENCE, STUDENT, UNEVEN, scenario, summaries
 from tests.pilot.helpers import PLAIN, figures, lines, under_t
 
 EXPECTED = json.loads((REFERENCE / "pilots" / "expected.json").read_text())
@@ -36,15 +37,13 @@ def test_df_is_null_where_the_likelihood_is_normal(cli):
 
 
 def test_the_likelihood_is_that_of_the_pymc_model():
-    joint = StudentEstimate(5, 5, 1.0, normal_prior(0, 1), df=2.5)
-    model = joint.model_of(None, Summaries(np.array([0.7])), None).model()
+    joint = StudentEstimate(normal_prior(0, 1), se=0.6, df=2.5)
+    model = joint.conditioned(None, summaries(np.array([0.7])), None).model()
     effects = np.array([-40.0, 0.0, 0.9])
     expected = [
         float(pm.logp(model["difference"], 0.7).eval({model["effect"]: x})) for x in effects
     ]
-    assert joint.log_likelihood(np.array([0.7]), effects[None], np.ones(1))[0] == pytest.approx(
-        expected
-    )
+    assert joint.likelihood(np.array([[0.7]]), Needs(), 1).at(effects)[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import patro_sim
+from patro_sim._datasets import listing
 from tests.cases import FAULTS
 
 STRAYS = {"contaminate": 0.1, "lower": -0.0123, "upper": 0.0123, "rule": "bayes"}
@@ -19,6 +20,6 @@ def test_the_worst_place_is_found():
 
 @pytest.mark.slow
 def test_a_scan_on_too_coarse_a_grid_is_not_called_exact(monkeypatch):
-    monkeypatch.setattr(tiles, "_MOST_LOG_SE", np.inf)
+    monkeypatch.setattr(listing, "_MOST_LOG_SE", np.inf)
     with pytest.warns(patro_sim.Caution, match="finer grid"):
         assert not patro_sim.stress(FAULTS / "unknown_sigma.toml", **STRAYS)["exact"].item()

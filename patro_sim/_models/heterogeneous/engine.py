@@ -1,4 +1,4 @@
-"""The joint posterior of the effect and σ1²: the effect's is found at a few variances, and mixed."""
+"""The joint posterior of the effect and σ1²: the effect's at a few variances, mixed."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -113,7 +113,7 @@ class OverVariance:
         return self._posterior(data, dataset, variance, log_weight)
 
     def _on_gauss_nodes(self, data: Array, stand_in: LogEvidence) -> tuple[PanelPosterior, Array]:
-        """A few variances a dataset, placed with a stand-in for p(d | σ1²) and weighed with the true.
+        """A few variances a dataset, placed with a stand-in for p(d | σ1²).
 
         σ1²'s posterior under the stand-in is cut at the corners, and each piece gets its own Gauss
         rule. That rule is exact if the ratio of the true density to the stand-in is a polynomial

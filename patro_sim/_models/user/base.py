@@ -101,12 +101,12 @@ class PyMCModel(Model):
 
     @cached_property
     def survey(self) -> PriorDraws:
-        """Parameters that show the scales of the prior."""
+        """Draws that show the scales of the prior."""
         size = int(np.clip(_SURVEY_NUMBERS // self.observations, *_SURVEY_SIZES))
         draws = self.draw_jointly(np.random.default_rng(0), size)
         if np.isnan(draws.points).any(axis=1).mean() > _MOST_UNDEFINED:
             raise InputError(
-                "Parameters from the model would ignore a transform, such as `ordered`, that restricts "
+                "Draws from the model would ignore a transform, such as `ordered`, that restricts "
                 "a parameter. Build the restriction into its prior."
             )
         return draws

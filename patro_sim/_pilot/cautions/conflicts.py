@@ -92,7 +92,8 @@ def _sigma_misfit(observation: Observation, usual: Answer) -> str | None:
     varies_more = treated.variance > _MORE_VARIED * control.variance and observation.study.on_a_line
     other = by_own_se(observation)
     return (
-        f"The data's own standard error is {plain(own.se)}, but sigma = {plain(observation.sigma)} gives "
+        f"The data's own standard error is {plain(own.se)}, "
+        f"but sigma = {plain(observation.sigma)} gives "
         f"{plain(observation.se)}, so the posterior is too {'narrow' if ratio > 1 else 'wide'}. "
         + (f"With the data's, {other.against(usual)}. " if other else "")
         + "Correct experiment.sigma, or leave it out"

@@ -159,7 +159,7 @@ class _Chain:
         return np.array([now, action, before, self._payoff(sites, action, points, keys)])
 
     def fewest(self, points: _Points) -> _Points:
-        """The shortest Gauss rule for the posterior that gives the extreme sites the full answer."""
+        """The shortest Gauss rule for the posterior that is exact for the extreme sites."""
         _, action, before, after = self.solve(self._extremes, points)
         allowed = _TOLERANCE * np.abs(after - before) + _ROUNDING * np.abs(before)
         for fewer in _gauss_rules(*points):
