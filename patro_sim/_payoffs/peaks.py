@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import TINY, Array, Nodes
 from patro_sim._numerics.maximise import count_peaks, highest_peaks
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.solver import SCANNED, Solver
@@ -20,6 +20,7 @@ _SIZES = 2.0 ** np.arange(-2, 20.1, 0.5)
 _SURVEYED = np.concatenate([-_SIZES, [0], _SIZES])  # effects, in units of `scale`
 _NEARBY = np.sinh(np.linspace(-4, 4, SCANNED))  # effects likewise, out to 27
 _ROUNDING = 1e-10  # relative
+_IMMATERIAL = 1e-7  # of the stake: a shallower valley does not make two peaks
 _AUDITED = np.linspace(-4, 4, 16 * SCANNED)  # effects solved together, in units of `scale`
 _AUDIT_EVERY = 23  # of those, the ones that are scanned again
 _AUDIT_PER_DOUBLING = 251  # a prime, so that the second scan tries other actions
@@ -34,12 +35,16 @@ def solver_for(payoff: Payoff, scale: float, sigma: float) -> Solver:
         actions = np.hstack([found, _around(plain, found, _PER_DOUBLING)])
         heights.append(plain.expected_payoff(actions, effect[:, None], np.array(sigma)))
     top, scan = np.split(np.fmax(np.vstack(heights), -np.inf), [1], axis=1)
+    stake = np.ptp(top[np.searchsorted(_SURVEYED, [0, 1]), 0])
+    step = np.nan_to_num(_IMMATERIAL * stake, posinf=0) or TINY
     solved = np.isfinite(top[:, 0])
     top, scan = top[solved], scan[solved]
     if solved.any() and (scan == top).all():
         return NoAction(payoff, scale)
     stalled = scan > top + _ROUNDING * np.abs(top)  # as on a flat step
-    if stalled.any() or (count_peaks(scan) > 1).any():
+    with np.errstate(all="ignore"):
+        coarse = np.where(np.abs(scan) < step / _ROUNDING, step * np.round(scan / step), scan)
+    if stalled.any() or (count_peaks(coarse) > 1).any():
         return ManyPeaks(payoff, scale).with_corners(sigma)
     return plain
 

@@ -9,7 +9,11 @@ from scipy import stats
 
 import patro_sim
 from patro_sim._numerics.arrays import Nodes
+from patro_sim._payoffs.peaks import solver_for
 from patro_sim._payoffs.problem import Problem
+from patro_sim._payoffs.solver import Solver
+from patro_sim._scenario.loading import load
+from tests.cases import ROOT
 from tests.faults.classes import Discount, RiskAverse, expected_sales
 
 WIDE = {"experiment": {"n": 40, "sigma": 20}, "prior": {"dist": "Normal", "mu": 0, "sigma": 8}}
@@ -118,3 +122,10 @@ def test_a_payoff_that_ignores_the_action_reports_none():
     exact = 40 * (1 - np.exp(-variance * 0.9 / 0.6**2 + variance / 2))
     assert found["expected_gain"].sel(rule="bayes").item() == pytest.approx(exact)
     assert patro_sim.solve(narrow, payoff=RiskAverse())["action_name"].item() == ""
+
+
+def test_ripples_where_nothing_is_at_stake_do_not_count_as_peaks():
+    """Where the market has all but gone, each noise node of the example has a hump of its own."""
+    plugin = ROOT / "examples" / "general_pricing.py"
+    (cell,) = load(plugin.with_suffix(".toml"), payoff=plugin).cells
+    assert type(solver_for(cell.payoff, scale=0.63, sigma=1.0)) is Solver
