@@ -13,8 +13,10 @@ from patro_sim._archive.layout import COUNTS, ArchiveLayout
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, filled, selected
-from patro_sim._tables.picking import first_rows, groups_of, last_rows, ordered
+from patro_sim._tables.labels import groups_of
+from patro_sim._tables.picking import last_rows, ordered
 from patro_sim._tables.reader import read_table, unused
 
 LEAST_ROWS = 5
@@ -87,17 +89,16 @@ def interpret(table: list[Column], layout: ArchiveLayout) -> Archive:
 def _one_row_a_test(named: dict[str, Column], layout: ArchiveLayout) -> Array:
     """Each test's last filled row; or with no order, its only result."""
     results = [named[name] for name in layout.roles.values()]
-    rows = len(results[0].rows)
     for name in layout.test:
         if (blank := ~filled([named[name]])).any():
             raise named[name].fault(int(blank.argmax()), "is missing, so it names no test.")
-    tests = groups_of([named[name] for name in layout.test], rows)
+    tests = groups_of([named[name] for name in layout.test])
     kept = np.logical_and.reduce([filled([column]) for column in results])
     if layout.latest:
         order = ordered(named[layout.latest], layout.decimal, "--latest")
         kept = last_rows(tests, order, kept)
-    kept[kept] = first_rows((tests * rows + groups_of(results, rows))[kept])
-    if (second := ~first_rows(tests[kept])).any():
+    kept[kept] = Categories.crossed([tests, groups_of(results)])[kept].is_first  # copies count once
+    if (second := ~tests[kept].is_first).any():
         advice = "" if layout.latest else "For running totals, add --latest. "
         raise named[layout.test[0]][kept].fault(
             int(second.argmax()),

@@ -12,13 +12,14 @@ from scipy.special import bdtrc, pdtrc
 from patro_sim._archive.maximising import FittedPrior, fit_families
 from patro_sim._archive.reading import Archive, interpret
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, selected
+from patro_sim._tables.labels import groups_of
 from patro_sim._tables.numbers import to_numbers, without_percent
 from patro_sim._tables.options import named_as
 from patro_sim._tables.order import times_among
-from patro_sim._tables.picking import first_rows, groups_of, steps_within
+from patro_sim._tables.picking import steps_within
 
 _TESTS = "test experiment exp trial study id key name variant arm"
 _RATIOS = "ratio or rr hr irr"
@@ -51,7 +52,7 @@ def _compared(other: Archive, fits: list[FittedPrior]) -> str:
     return f"the normal fit, to {len(other.curves.se):,} rows, would be {new}, not {old}{best}"
 
 
-def _namings(archive: Archive) -> Iterator[tuple[tuple[str, ...], Array]]:
+def _namings(archive: Archive) -> Iterator[tuple[tuple[str, ...], Categories]]:
     """Columns, and pairs of them, that may name a test, each with its groups of rows."""
     rows = len(archive.curves.se)
     labels = [c for c in archive.unused if 1 < len(pc.unique(c.values)) < rows]
@@ -59,7 +60,7 @@ def _namings(archive: Archive) -> Iterator[tuple[tuple[str, ...], Array]]:
     for size in 1, 2:
         for columns in combinations(labels[:_MOST_PAIRED], size):
             with suppress(InputError):
-                yield tuple(column.name for column in columns), groups_of(columns, rows)
+                yield tuple(column.name for column in columns), groups_of(columns)
 
 
 def _running_totals(archive: Archive) -> Advice | None:
@@ -70,7 +71,7 @@ def _running_totals(archive: Archive) -> Advice | None:
     precision = archive.trials if archive.trials is not None else 1 / archive.curves.se
     for time in times_among(archive.unused, archive.layout.decimal):
         for names, groups in _namings(archive):
-            totals, follows = steps_within(groups, time.places, precision)
+            totals, follows = steps_within(groups.codes, time.places, precision)
             steps = np.diff(totals)[follows]
             rises, moves = np.count_nonzero(steps > 0), np.count_nonzero(steps)
             one_a_time = len(totals) == np.count_nonzero(~np.isnan(time.places))
@@ -88,17 +89,16 @@ def _running_totals(archive: Archive) -> Advice | None:
 
 def _repeats(archive: Archive) -> Advice | None:
     """Rows with the very same result, as a join with a table of tags makes."""
-    rows = len(archive.curves.se)
     results = list(archive.columns.values())
-    alike = groups_of(results, rows)
-    if not (copies := rows - int(alike.max()) - 1):
+    alike = groups_of(results)
+    if not (copies := len(alike.codes) - alike.count):
         return None
     sign = f"The same result is in several rows, so {copies:,} of them counted a test again."
     for names, groups in () if archive.layout.test else _namings(archive):
-        same = groups.max() == alike.max() and _pairs(groups * rows + alike) == _pairs(alike)
+        same = groups.count == alike.count and not alike.differs(groups.codes).any()
         if same and named_as(names[0], _TESTS):
             return Advice(sign, "To count each once", replace(archive.layout, test=names))
-    if not _agree_too_often(results, rows):
+    if not _agree_too_often(results):
         return None
     return Advice(sign, "If they are copies", edit="remove them", table=_firsts(archive, alike))
 
@@ -106,34 +106,35 @@ def _repeats(archive: Archive) -> Advice | None:
 def _shared_controls(archive: Archive) -> Advice | None:
     rows = len(archive.curves.se)
     controls = [column for role, column in archive.columns.items() if role.startswith("control")]
-    if not controls or not _agree_too_often(controls, rows):
+    if not controls or not _agree_too_often(controls):
         return None
-    groups = groups_of(controls, rows)
+    groups = groups_of(controls)
     sign = (
-        f"The {rows:,} rows have only {groups.max() + 1:,} different controls. Rows that share one "
+        f"The {rows:,} rows have only {groups.count:,} different controls. Rows that share one "
         "share its error too, but were taken as independent, so the fit is less sure than it seems."
     )
     edit = "keep the first row of each control"
     return Advice(sign, "As a check", edit=edit, table=_firsts(archive, groups))
 
 
-def _firsts(archive: Archive, groups: Array) -> list[Column]:
+def _firsts(archive: Archive, groups: Categories) -> list[Column]:
     """The table, with only the first of each group of the rows that were used."""
-    kept = next(iter(archive.columns.values())).rows[first_rows(groups)]
+    kept = archive.cells[0].rows[groups.firsts]
     return selected(archive.table, np.isin(archive.table[0].rows, kept))
 
 
-def _pairs(groups: Array) -> float:
-    sizes = np.unique(groups, return_counts=True)[1]
-    return float(sizes @ (sizes - 1) / 2)
+def _pairs(groups: Categories) -> float:
+    """The number of pairs of rows that are in the same group."""
+    return float(groups.sizes @ (groups.sizes - 1) / 2)
 
 
-def _agree_too_often(columns: list[Column], rows: int) -> bool:
+def _agree_too_often(columns: list[Column]) -> bool:
     """Whether far more pairs of rows agree in every column than if the first were independent."""
-    alike = groups_of(columns, rows)
-    first, rest = groups_of(columns[:1], rows), groups_of(columns[1:], rows)
+    alike = groups_of(columns)
+    rows = len(alike.codes)
+    first, rest = groups_of(columns[:1]), groups_of(columns[1:])
     by_chance = _BEYOND_CHANCE * _pairs(first) * _pairs(rest) / (rows * (rows - 1) / 2)
-    copies = rows - alike.max() - 1
+    copies = rows - alike.count
     return bool(copies >= _MATTERS * rows and pdtrc(_pairs(alike) - 1, by_chance) < _RARE)
 
 

@@ -1,6 +1,7 @@
 """Columns of labels: picking rows by value, and telling the arms apart."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, fold, matches
 
 _CONTROL = {"0", "false", "no", "control", "ctrl", "untreated", "holdout"}
@@ -28,13 +30,11 @@ def _key(label: object) -> str:
 
 
 @dataclass(frozen=True)
-class Labels:
-    """A column as groups. Spellings of one label share a code."""
+class Labels(Categories):
+    """A column as categories. Spellings of one label share a code, and so do the empty cells."""
 
-    name: str
-    codes: Array
-    _keys: pa.Array
-    _texts: pa.Array
+    _keys: pa.Array  # by code: the label, folded
+    _texts: pa.Array  # by code: the label as it is first written
 
     @classmethod
     def of(cls, column: Column) -> "Labels":
@@ -51,7 +51,7 @@ class Labels:
                 recoded = merged.indices.to_numpy()
                 first = np.unique(recoded, return_index=True)[1]
                 codes, keys, texts = recoded[codes], merged.dictionary, texts.take(first)
-        return cls(column.name, codes, keys, texts)
+        return cls(column.name, codes.astype(np.intp), keys, texts)
 
     @cached_property
     def keys(self) -> list[str]:
@@ -66,6 +66,11 @@ class Labels:
 
     def rows(self, key: str) -> Array:
         return self.codes == pc.index(self._keys, key).as_py()
+
+    @property
+    def blank(self) -> Array:
+        """The rows whose cell is empty."""
+        return self.rows("")
 
     def has(self, label: object) -> bool:
         return _key(label) in self.spellings
@@ -99,6 +104,11 @@ class Labels:
         if given[0] == given[1]:
             raise InputError("--control and --treated name the same label.")
         return given[0], given[1]
+
+
+def groups_of(columns: Sequence[Column]) -> Categories:
+    """A category for each combination of these columns' labels."""
+    return Categories.crossed([Labels.of(column) for column in columns])
 
 
 def _refuse_rounded_ids(column: Column, texts: pa.Array, codes: Array) -> None:

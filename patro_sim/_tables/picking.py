@@ -1,12 +1,13 @@
 """The rows that conditions pick, and the last rows of running totals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.labels import Labels
 from patro_sim._tables.options import Condition
@@ -59,28 +60,13 @@ def ordered(column: Column, decimal: str | None, flag: str) -> Order:
     return order
 
 
-def groups_of(columns: Sequence[Column], rows: int) -> Array:
-    """For each row, a code from 0 for its combination of labels."""
-    codes = np.zeros(rows, dtype=np.int64)
-    for column in columns:
-        own = Labels.of(column).codes
-        codes = np.unique(codes * (int(own.max()) + 1) + own, return_inverse=True)[1]
-    return codes
-
-
-def first_rows(groups: Array) -> Array:
-    first = np.zeros(len(groups), dtype=bool)
-    first[np.unique(groups, return_index=True)[1]] = True
-    return first
-
-
-def last_rows(groups: Array, order: Order, among: Array) -> Array:
+def last_rows(groups: Categories, order: Order, among: Array) -> Array:
     """Of the rows `among`, those at their group's last place. Each of them must have a place."""
     if (undated := among & np.isnan(order.places)).any():
         raise order.column.fault(int(undated.argmax()), "is missing, so has no order.")
-    last = np.full(groups.max() + 1, -np.inf)
-    np.fmax.at(last, groups[among], order.places[among])
-    return among & (order.places == last[groups])
+    last = np.full(groups.count, -np.inf)
+    np.fmax.at(last, groups.codes[among], order.places[among])
+    return among & (order.places == last[groups.codes])
 
 
 def steps_within(groups: Array, places: Array, amounts: Array) -> tuple[Array, Array]:

@@ -9,10 +9,11 @@ from scipy import stats
 from statsmodels.formula.api import ols, wls
 
 from patro_sim import InputError
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation import cr2
 from patro_sim._pilot.estimation.estimate import difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
+from patro_sim._tables.categories import Categories
 
 
 def records(frame, unit=None, strata=(), covariates=()):

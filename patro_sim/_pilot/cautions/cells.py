@@ -6,10 +6,10 @@ import numpy as np
 
 from patro_sim._pilot.cautions.clues import VARIANCES
 from patro_sim._pilot.data.reading import Data
-from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import counted
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import selected
 from patro_sim._tables.numbers import to_counts, to_numbers
 from patro_sim._tables.options import Condition, named_as

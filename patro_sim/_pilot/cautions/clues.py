@@ -9,10 +9,11 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.covariates import categories_of
 from patro_sim._pilot.data.reading import Data
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
+from patro_sim._tables.labels import Labels
 from patro_sim._tables.order import Order, times_among
 
 IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
@@ -64,8 +65,8 @@ class Clues:
             repeats = len(column.rows) - len(pc.unique(column.values))
             if repeats > REPEATED * self.share_seen * len(column.rows):
                 with suppress(InputError):
-                    groups, blank = categories_of(column)
-                    found += [(groups, ~blank)] * (groups.count > 1)
+                    labels = Labels.of(column)
+                    found += [(labels, ~labels.blank)] if labels.count > 1 else []
         return found
 
     def is_time(self, name: str) -> bool:

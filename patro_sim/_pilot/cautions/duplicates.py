@@ -6,11 +6,10 @@ from scipy.special import pdtr
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.data.reading import Data
-from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.remarks import counted
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories, identical_rows
 from patro_sim._tables.columns import selected
-from patro_sim._tables.picking import first_rows
 
 _RARE = 1e-3
 _MATTERS = 0.05  # of the rows; fewer copies hardly change the standard error
@@ -24,11 +23,13 @@ def duplicated_rows(clues: Clues) -> Advice | None:
     # Within a unit copies change little, and a table of frequencies may well list a group twice.
     if data.records.unit or data.layout.frequency:
         return None
-    alike = _alike(data)
+    rows = data.table[0].rows
+    if any(len(column.rows) < len(rows) for column in data.table):
+        return None  # what was not read may tell the rows apart
+    alike = identical_rows(data.table, len(rows), most=(1 - _MATTERS) * len(rows))
     if alike is None or not _are_copies(data, alike):
         return None
-    copy = ~first_rows(alike.codes)
-    rows = data.table[0].rows
+    copy = ~alike.is_first
     first = int(copy.argmax())
     sign = (
         f"The file has {counted(int(copy.sum()), 'row')} that repeat an earlier row in every "
@@ -38,26 +39,11 @@ def duplicated_rows(clues: Clues) -> Advice | None:
     return Advice(sign, "If they are copies", edit="remove them", table=selected(data.table, ~copy))
 
 
-def _alike(data: Data) -> Categories | None:
-    """The table's rows, grouped by all their values; None if too few agree."""
-    rows = len(data.table[0].rows)
-    if any(len(column.rows) < rows for column in data.table):
-        return None  # what was not read may tell the rows apart
-    alike = Categories.crossed([], rows)
-    for column in data.table:
-        codes = column.values.dictionary_encode(null_encoding="encode").indices.to_numpy()
-        alike = Categories.crossed([alike, Categories(column.name, codes)], rows)
-        if alike.count > (1 - _MATTERS) * rows:
-            return None
-    return alike
-
-
 def _are_copies(data: Data, alike: Categories) -> bool:
-    times = np.bincount(alike.codes)
-    arm = data.table[0].values.dictionary_encode(null_encoding="encode").indices.to_numpy()
+    arms = Categories.of_cells(data.table[0]).codes[alike.firsts]  # of each distinct row
     fewest = 1 if data.layout.n else _FEWEST_DISTINCT
-    for code in np.unique(arm):
-        within = times[arm[alike.firsts] == code]
+    for code in np.unique(arms):
+        within = alike.sizes[arms == code]
         if len(within) >= fewest and np.gcd.reduce(within) > 1:
             return True
     if data.layout.sum or data.layout.n:  # a unit may well buy the same thing twice

@@ -13,15 +13,16 @@ from scipy.special import chdtrc, ndtr, stdtr
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import plain
-from patro_sim._pilot.data.covariates import categories_of
 from patro_sim._pilot.data.reading import Data
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
 from patro_sim._pilot.estimation.regression import sandwich
 from patro_sim._pilot.estimation.weights import treated_shares
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.dates import to_days
+from patro_sim._tables.labels import Labels
 from patro_sim._tables.numbers import to_numbers
 from patro_sim._tables.options import named_as
 
@@ -150,12 +151,12 @@ def _grouping(column: Column, records: Records) -> tuple[Categories, bool] | Non
     with suppress(InputError):
         if not (named_as(column.name, _GROUPINGS) or _holds_labels(column)):
             return None
-        groups, _ = categories_of(column)
+        groups = Labels.of(column)
         if groups.count <= most:
             return (groups, True) if groups.count > 1 else None
         if (days := to_days(column)) is not None:
-            codes = np.unique(np.floor(days), return_inverse=True)[1]
-            return (Categories(column.name, codes), False) if 0 < codes.max() < most else None
+            by_day = Categories.of_numbers(np.floor(days), column.name)
+            return (by_day, False) if 1 < by_day.count < most + 1 else None
     return None
 
 

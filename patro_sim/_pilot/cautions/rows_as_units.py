@@ -10,10 +10,11 @@ from scipy.special import chdtrc
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import IDS, REPEATED, Clues
-from patro_sim._pilot.data.covariates import categories_of
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import SAMPLE_ROWS
+from patro_sim._tables.labels import Labels
 from patro_sim._tables.options import named_as
 
 _PLACES = "region district area zone country state province county city town market school chain"
@@ -71,16 +72,16 @@ def _randomised_pair(clues: Clues) -> tuple[str, ...]:
     groupings = [groups for groups in groupings if groups.differs(treated).any()]
     found = []
     for pair in combinations(groupings[:_MOST_PAIRED], 2):
-        groups = Categories.crossed(pair, len(rows))
+        groups = Categories.crossed(pair)
         if groups.count < (1 - REPEATED) * len(rows) and _keeps_to_arms(groups, treated, False):
             found.append((groups.count, pair[0].name, pair[1].name))
     return min(found)[1:] if found else ()
 
 
 def _keeps_to_arms(groups: Categories, treated: Array, is_id: bool) -> bool:
-    sizes = np.bincount(groups.codes)
+    sizes = groups.sizes
     share = treated.mean()
-    within = groups.sums(treated) / sizes
+    within = groups.means(treated)
     by_arm = np.count_nonzero(within == 0), np.count_nonzero(within == 1)
     if min(by_arm) < (2 if is_id else 3):
         return False
@@ -107,7 +108,7 @@ def restarting_labels(clues: Clues) -> Advice | None:
             continue
         moves = unit.sums(unit.differs(groups.codes)) > 0
         if moves.mean() > 0.5:
-            pairs = Categories.crossed([unit, groups], len(unit.codes)).count
+            pairs = Categories.crossed([unit, groups]).count
             sign = (
                 f"The same labels of {unit.name!r} are found under several values of {name!r}, and "
                 f"were counted as {unit.count:,} units, not {pairs:,}."
@@ -125,7 +126,7 @@ def clustered_summaries(clues: Clues) -> Advice | None:
     nested, crossed = [], False
     for column in clues.unused:
         with suppress(InputError):
-            groups, _ = categories_of(column)
+            groups: Categories = Labels.of(column)
             if groups.differs(records.treated).any():
                 crossed |= groups.count <= len(groups.codes) / 2
             elif column.is_text or named_as(column.name, IDS):
@@ -149,15 +150,12 @@ def clustered_summaries(clues: Clues) -> Advice | None:
 
 def _dispersion(records: Records, groups: Categories) -> float:
     """Pearson's statistic over its degrees of freedom, if it is surely and materially over 1."""
-    cells = Categories.crossed(
-        [Categories("", 1 * records.treated), *records.strata], len(groups.codes)
-    )
-    if (df := Categories.crossed([groups, cells], len(groups.codes)).count - cells.count) < 1:
+    cells = Categories.crossed([Categories("", 1 * records.treated), *records.strata])
+    if (df := Categories.crossed([groups, cells]).count - cells.count) < 1:
         return 0.0
     assert records.scatter is not None
-    size = cells.sums(records.sizes)
-    deviation = records.outcome - (cells.sums(records.sizes * records.outcome) / size)[cells.codes]
-    variance = cells.sums(records.scatter + records.sizes * deviation**2) / size
+    deviation = records.outcome - cells.means(records.outcome, records.sizes)[cells.codes]
+    variance = cells.means(records.scatter / records.sizes + deviation**2, records.sizes)
     expected = groups.sums(records.sizes * variance[cells.codes])
     statistic = groups.sums(records.sizes * deviation) ** 2 @ (1 / np.where(expected, expected, 1))
     df = min(df, groups.count - 1)

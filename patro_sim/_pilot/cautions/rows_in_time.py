@@ -10,8 +10,9 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.cautions.rows_as_units import randomised_column
 from patro_sim._pilot.data.layout import Layout
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.labels import Labels
 from patro_sim._tables.options import named_as
@@ -195,18 +196,15 @@ def _change_point(records: Records, unit: Categories, places: Array) -> list[flo
     if len(distinct) < _FEWEST_TIMES or not unit.differs(codes).any():
         return []
 
-    def mean(groups: Categories, values: Array, rows: Array) -> Array:
-        return groups.sums(values * rows) / groups.sums(rows)
-
-    with np.errstate(all="ignore"):
-        everywhere = np.ones(len(codes))
-        values = records.outcome - mean(unit, records.outcome, everywhere)[unit.codes]
-        values -= mean(time, values, everywhere)[codes]
-        gap = np.nan_to_num(mean(time, values, treated) - mean(time, values, ~treated))
-        earlier = np.arange(1, len(gap))
-        fit = np.cumsum(gap - gap.mean())[:-1] ** 2 / (earlier * (len(gap) - earlier))
-        during = codes > fit.argmax()
-        change = mean(unit, values, during) - mean(unit, values, ~during)
+    # Take out each unit's level and each time's, and find the arms' gap at each time.
+    values = records.outcome - unit.means(records.outcome)[unit.codes]
+    values -= time.means(values)[codes]
+    gap = np.nan_to_num(time.means(values, treated) - time.means(values, ~treated))
+    # The sum of squares that a step explains, after each number of earlier times.
+    earlier = np.arange(1, len(gap))
+    fit = np.cumsum(gap - gap.mean())[:-1] ** 2 / (earlier * (len(gap) - earlier))
+    during = codes > fit.argmax()
+    change = unit.means(values, during) - unit.means(values, ~during)
     arms = [change[(treated[unit.firsts] == arm) & ~np.isnan(change)] for arm in (False, True)]
     if min(map(len, arms)) < _FEWEST_UNITS:
         return []

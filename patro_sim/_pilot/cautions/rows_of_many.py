@@ -8,8 +8,8 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import IDS, VARIANCES, Clues
 from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
-from patro_sim._pilot.data.records import Categories
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories, identical_rows
 from patro_sim._tables.columns import Column
 from patro_sim._tables.numbers import to_counts
 from patro_sim._tables.options import named_as
@@ -32,11 +32,16 @@ def frequencies(clues: Clues) -> Advice | None:
     layout, records = clues.data.layout, clues.records
     if layout.n or layout.unit or layout.frequency:
         return None
+
+    def repeat(columns: list[Column]) -> bool:
+        """Whether some two rows agree in all of these."""
+        return identical_rows(columns, len(records.rows), most=len(records.rows) - 1) is not None
+
     for column in clues.unused:
         counts = _counts_in(column) if named_as(column.name, _FREQUENCIES) else None
         if counts is None or counts.mean() < _LEAST_FREQUENCY:
             continue
-        outcome = Categories("", np.unique(records.outcome, return_inverse=True)[1])
+        outcome = Categories.of_numbers(records.outcome)
         in_both = (outcome.sums(records.treated) > 0) & (outcome.sums(~records.treated) > 0)
         if counts[in_both[outcome.codes]].sum() < counts.sum() / 2:
             continue
@@ -44,12 +49,9 @@ def frequencies(clues: Clues) -> Advice | None:
         others += [c for c in clues.unused if c is not column]
         labels = [c for c in others if not _is_amount(c) or named_as(c.name, IDS)]
         labels += [time.column for time in clues.times]
-        treatment, measure = (
-            clues.data.columns[n or ""] for n in (layout.treatment, layout.measure)
-        )
-        if _all_differ([measure, *others], len(counts)) and not _all_differ(
-            [treatment, *labels], len(counts)
-        ):
+        treatment = clues.data.columns[layout.treatment or ""]
+        measure = clues.data.columns[layout.measure]
+        if not repeat([measure, *others]) and repeat([treatment, *labels]):
             sign = (
                 f"Each row has a count in {column.name!r}, {counts.sum():,.0f} in all, but was "
                 "read as one unit."
@@ -58,12 +60,6 @@ def frequencies(clues: Clues) -> Advice | None:
                 sign, "If it stands for that many", replace(layout, frequency=column.name)
             )
     return None
-
-
-def _all_differ(columns: list[Column], rows: int) -> bool:
-    encoded = (column.values[:rows].dictionary_encode(null_encoding="encode") for column in columns)
-    sets = [Categories("", each.indices.to_numpy()) for each in encoded]
-    return Categories.crossed(sets, rows).count == rows
 
 
 def _is_amount(column: Column) -> bool:

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories
 from patro_sim._pilot.remarks import Remarks, counted
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, matches
 from patro_sim._tables.dates import compact_days, to_days
 from patro_sim._tables.labels import Labels
@@ -22,16 +22,10 @@ _MOSTLY = 0.75  # of the values with digits: if so many are numbers, the others 
 _SAMPLE = 50  # distinct values, tried one at a time
 
 
-def categories_of(column: Column) -> tuple[Categories, Array]:
-    """The column's labels, with one for an empty cell, and the rows that have that one."""
-    labels = Labels.of(column)
-    return Categories(column.name, labels.codes.astype(np.intp)), labels.rows("")
-
-
-def groups_in(column: Column) -> tuple[Categories, Array]:
-    """As `categories_of`, for a column that the answer rests on."""
+def groups_in(column: Column) -> Labels:
+    """The labels of a column that the answer rests on."""
     refuse_error_cells(column)
-    return categories_of(column)
+    return Labels.of(column)
 
 
 def read_covariate(column: Column, decimal: str | None, remarks: Remarks) -> Array | Categories:
@@ -64,8 +58,8 @@ def _as_days(column: Column) -> str:
 
 def _from_text(column: Column, decimal: str | None, remarks: Remarks) -> Array | Categories:
     """Dates or numbers, with any word among them taken for missing; or else categories."""
-    categories, blank = categories_of(column)
-    distinct = column.take(categories.firsts[~blank[categories.firsts]])
+    categories = Labels.of(column)
+    distinct = column.take(categories.firsts[~categories.blank[categories.firsts]])
     has_digit = matches(distinct.values, r"\d")
     words = distinct[~has_digit].values.to_pylist()
     if has_digit.sum() < _NUMBERS_A_WORD * max(len(words), 1):

@@ -10,16 +10,16 @@ from patro_sim._pilot.data.outcomes import read_outcomes, refuse
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._tables.columns import Column, filled
-from patro_sim._tables.labels import Labels
+from patro_sim._tables.labels import Labels, groups_of
 from patro_sim._tables.order import Order
-from patro_sim._tables.picking import groups_of, last_rows, ordered
+from patro_sim._tables.picking import last_rows, ordered
 
 
 def latest_rows(columns: dict[str, Column], layout: Layout, remarks: Remarks) -> Array:
     """The last filled row of each arm; or of each of its strata and units, if there are any."""
     order = ordered(columns[layout.latest or ""], layout.decimal, "--latest")
     names = layout.treatment or "", *layout.unit, *layout.stratum
-    groups = groups_of([columns[name] for name in names], len(order.places))
+    groups = groups_of([columns[name] for name in names])
     last = last_rows(groups, order, filled([columns[layout.measure]]))
     ends = [order.spelled(place) for place in np.unique(order.places[last])]
     if len(ends) > 1:
@@ -44,7 +44,7 @@ def before_and_during(
     else:
         labels = Labels.of(column)
         during = labels.rows(labels.find(layout.start))
-        before = ~during & ~labels.rows("")
+        before = ~during & ~labels.blank
         span = ", ".join(list(labels.spellings.values())[:5])
         if len(labels.spellings) > 2:
             remarks.warn(

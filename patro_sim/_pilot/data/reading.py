@@ -102,7 +102,7 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
     is_control, treated = map(found.rows, keys)
     used = is_control | treated
     if not used.all():
-        if blank := int(found.rows("").sum()):
+        if blank := int(found.blank.sum()):
             text = f"Left out: {counted(blank, 'row')} with no label in {layout.treatment!r}."
             remarks.add(text, blank > _MANY_LEFT_OUT * len(used))
         if elsewhere := int((~used).sum()) - blank:
@@ -119,7 +119,7 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
     rows = sum(_by_arm(kept, treated, alike))
     if unit := records.unit:
         kept &= ~in_both_arms(columns[layout.unit[-1]], unit, treated, ~gaps[unit.name], remarks)
-    assigned = _units_in(records, kept & ~treated), _units_in(records, kept & treated)
+    assigned = records.units_among(kept & ~treated), records.units_among(kept & treated)
     missing = _by_arm(gaps[layout.measure] & kept, treated, alike)
     for name, gap in gaps.items():
         if (gap := gap & kept).any():
@@ -142,7 +142,7 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
         columns, others = _within(columns, others, kept)
     summed_rows = None
     if layout.sum and (unit := records.unit):
-        summed_rows = np.bincount(unit.codes)
+        summed_rows = unit.sizes
         records = summed(records, columns, remarks)
         columns, others = _first_rows(columns, others, unit.firsts)
         columns[layout.measure] = columns[layout.measure].holding(records.outcome)
@@ -202,12 +202,6 @@ def _by_arm(chosen: Array, treated: Array, alike: Array | None = None) -> tuple[
     return int(np.count_nonzero(chosen)) - among_treated, among_treated
 
 
-def _units_in(records: Records, arm: Array) -> int:
-    if records.unit:
-        return int(np.count_nonzero(records.unit.sums(arm)))
-    return int(np.count_nonzero(arm) if records.size is None else records.size[arm].sum())
-
-
 def _count_left_out(
     name: str, lost: tuple[int, int], among: tuple[int, int], remarks: Remarks
 ) -> None:
@@ -232,12 +226,12 @@ def _parse(
     column = columns[layout.measure]
     outcome, size, scatter = read_outcomes(columns, layout, events)
     gaps = {layout.measure: np.isnan(outcome)}
-    unit, groups = None, {}
+    unit = None
     if layout.unit:
         unit, blank = units_of(columns, layout)
         gaps[unit.name] = blank
-    for name in layout.stratum:
-        groups[name], gaps[name] = groups_in(columns[name])
+    strata = [groups_in(columns[name]) for name in layout.stratum]
+    gaps |= {stratum.name: stratum.blank for stratum in strata}
     zero_or_one = layout.frequency and np.isin(outcome[~gaps[layout.measure]], [0, 1]).all()
     records = Records(
         column.rows,
@@ -247,7 +241,7 @@ def _parse(
         scatter,
         successes=bool(zero_or_one or (layout.successes and not events)),
         unit=unit,
-        strata=[groups[name] for name in layout.stratum],
+        strata=strata,
         covariates={
             name: read_covariate(columns[name], layout.decimal, remarks)
             for name in layout.covariate

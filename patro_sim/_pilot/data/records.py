@@ -5,49 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from patro_sim._numerics.arrays import Array
+from patro_sim._tables.categories import Categories
 
 ARMS = "control", "treated"
-
-
-@dataclass(frozen=True)
-class Categories:
-    """A column of labels, coded from 0 with no gaps."""
-
-    name: str
-    codes: Array
-
-    @staticmethod
-    def crossed(sets: Sequence["Categories"], rows: int) -> "Categories":
-        """A category for each combination that occurs; one for all rows, if there are no sets."""
-        codes = sets[0].codes if sets else np.zeros(rows, dtype=np.intp)
-        for each in sets[1:]:
-            codes = pd.factorize(codes.astype(np.int64) * each.count + each.codes)[0]
-        return Categories("", codes)
-
-    @cached_property
-    def count(self) -> int:
-        return int(self.codes.max()) + 1
-
-    def __getitem__(self, chosen: Array) -> "Categories":
-        codes = self.codes[chosen]
-        return Categories(self.name, (np.cumsum(np.bincount(codes) > 0) - 1)[codes])
-
-    def sums(self, values: Array) -> Array:
-        return np.bincount(self.codes, values, self.count)
-
-    @cached_property
-    def firsts(self) -> Array:
-        """The first row of each category."""
-        firsts = np.empty(self.count, dtype=np.intp)
-        firsts[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
-        return firsts
-
-    def differs(self, values: Array) -> Array:
-        """The rows whose value is not that of their category's first row."""
-        return values != values[self.firsts][self.codes]
 
 
 @dataclass(frozen=True)
@@ -69,7 +31,7 @@ class Records:
     scatter: Array | None = None  # the sum of squares about the row's mean
     successes: bool = False  # the summaries are of 0/1 outcomes
     unit: Categories | None = None
-    strata: list[Categories] = field(default_factory=list)
+    strata: Sequence[Categories] = field(default_factory=list)
     covariates: dict[str, Array | Categories] = field(default_factory=dict)  # NaN if missing
 
     def __getitem__(self, chosen: Array) -> "Records":
@@ -104,10 +66,14 @@ class Records:
         if self.unit is None:
             return self.sizes
         nested = not self.unit.differs(groups.codes).any()
-        members = self.unit if nested else Categories.crossed([self.unit, groups], len(self.rows))
-        counts = np.zeros(len(self.rows))
-        counts[members.firsts] = 1
-        return counts
+        members = self.unit if nested else Categories.crossed([self.unit, groups])
+        return members.is_first.astype(float)
+
+    def units_among(self, chosen: Array) -> int:
+        """The number of units that have a row in this mask."""
+        if self.unit:
+            return int(np.count_nonzero(self.unit.sums(chosen)))
+        return int(np.count_nonzero(chosen) if self.size is None else self.size[chosen].sum())
 
     @cached_property
     def binary(self) -> bool:
@@ -132,5 +98,5 @@ class Records:
             sizes = self.size[chosen]
             size, mean = int(sizes.sum()), np.average(values, weights=sizes)
             scatter = self.scatter[chosen].sum() + sizes @ (values - mean) ** 2
-        units = np.count_nonzero(self.unit.sums(chosen)) if self.unit else size
-        return Arm(int(units), size, float(origin + mean), float(scatter / max(size - 1, 1)))
+        variance = float(scatter / max(size - 1, 1))
+        return Arm(self.units_among(chosen), size, float(origin + mean), variance)

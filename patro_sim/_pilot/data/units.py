@@ -6,8 +6,9 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.covariates import groups_in
 from patro_sim._pilot.data.layout import Layout
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.remarks import Remarks, counted
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 
 _FEW_IN_BOTH = 0.05  # of the units: slips of the assignment, such as a user with two devices
@@ -23,9 +24,8 @@ class InBothArms(InputError):
 
 def units_of(columns: dict[str, Column], layout: Layout) -> tuple[Categories, Array]:
     """Each row's unit, and the rows in which a part of its name is empty."""
-    parts, blanks = zip(*(groups_in(columns[name]) for name in layout.unit), strict=True)
-    crossed = Categories.crossed(parts, len(blanks[0]))
-    return Categories(" and ".join(layout.unit), crossed.codes), np.logical_or.reduce(blanks)
+    parts = [groups_in(columns[name]) for name in layout.unit]
+    return Categories.crossed(parts), np.logical_or.reduce([part.blank for part in parts])
 
 
 def in_both_arms(
@@ -44,7 +44,7 @@ def in_both_arms(
         return both[unit.codes]
     rows = np.flatnonzero(unit.codes == unit.codes[both[unit.codes].argmax()])
     clash = rows[(treated[rows] != treated[rows[0]]).argmax()]
-    repeated = np.count_nonzero(np.bincount(unit.codes) > 1)
+    repeated = np.count_nonzero(unit.sizes > 1)
     # Were the rows randomised singly, half of the units with two rows would be in both arms.
     as_strata = count > repeated / 3
     fault = column.fault(
@@ -81,9 +81,7 @@ def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Re
 
     def averaged(name: str, values: Array) -> Array:
         known = ~np.isnan(values)
-        weight = known * records.sizes
-        with np.errstate(invalid="ignore"):
-            means = unit.sums(weight * np.nan_to_num(values)) / unit.sums(weight)
+        means = unit.means(values, records.sizes)
         if not np.allclose(values[known], means[unit.codes[known]], rtol=1e-9, atol=0):
             remarks.notes.append(f"{name!r} varies within units, so each takes its mean.")
         return means

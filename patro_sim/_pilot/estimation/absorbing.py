@@ -7,7 +7,7 @@ from scipy import sparse
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories
+from patro_sim._tables.categories import Categories
 
 _MOST_CROSSED = 4_000  # categories outside the largest set; they need a dense eigendecomposition
 _REDUNDANT = 1e-9  # an eigenvalue of their correlation matrix below this is rounding
@@ -21,7 +21,7 @@ class Absorber:
     """
 
     def __init__(self, sets: Sequence[Categories], weight: Array) -> None:
-        intercept = Categories("", np.zeros(len(weight), dtype=np.intp))
+        intercept = Categories.one(len(weight))
         self.groups, *rest = sorted(sets, key=lambda each: -each.count) or [intercept]
         self.totals = self.groups.sums(weight)
         self._weight = weight

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories
+from patro_sim._tables.categories import Categories
 
 _BLOCK_ROWS = 50_000  # worked on at once, so that the arrays stay in cache
 _BLOCK_NUMBERS = 2_000_000  # in a block's dense columns, or in a slice of a sparse product
@@ -76,7 +76,7 @@ def adjust(
 def _blocks(unit: Categories | None, count: int, width: int) -> Iterator[tuple[Array, Array]]:
     """Whole units at a time: their rows, and where among those each unit starts and ends."""
     order = np.argsort(unit.codes, stable=True) if unit else np.arange(count)
-    bounds = np.append(0, np.cumsum(np.bincount(unit.codes))) if unit else np.arange(count + 1)
+    bounds = np.append(0, np.cumsum(unit.sizes)) if unit else np.arange(count + 1)
     size = min(_BLOCK_ROWS, _BLOCK_NUMBERS // (1 + width))
     cuts = np.unique(np.searchsorted(bounds, [*range(0, count, size), count]))
     for first, last in pairwise(cuts):

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import fdtrc
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation.weights import treated_shares
+from patro_sim._tables.categories import Categories
 
 _RARE = 1e-3  # so strict that choosing by the test hardly moves an interval's coverage
 
@@ -21,22 +22,20 @@ def arms_within_strata(records: Records, residual: Array) -> Categories | None:
     crossed = len(records.strata) > 1  # then small cells would cost many more coefficients
     if split.sum() < 2 or (crossed and (fewer == 1).any()):
         return None
-    rows = len(residual)
     arm = Categories("", records.treated * split[cells.codes] * 1)
-    groups = Categories.crossed([cells, arm], rows)
+    groups = Categories.crossed([cells, arm])
 
     # A one-way analysis of variance, on each unit's mean residual in each group.
     tested = split[cells.codes]
     if records.unit:
-        members = Categories.crossed([records.unit, groups], rows)
-        by_member = members.sums(records.sizes * residual) / members.sums(records.sizes)
-        residual = by_member[members.codes]
+        members = Categories.crossed([records.unit, groups])
+        residual = members.means(residual, records.sizes)[members.codes]
     units = records.units_by_row(groups) * tested
-    means = (groups.sums(units * residual) / np.maximum(groups.sums(units), 1))[groups.codes]
+    means = np.nan_to_num(groups.means(residual, units))[groups.codes]
     within = units @ (residual - means) ** 2
     if records.scatter is not None and not records.unit:
         within += records.scatter @ tested
-    centres = (cells.sums(units * residual) / np.maximum(cells.sums(units), 1))[cells.codes]
+    centres = np.nan_to_num(cells.means(residual, units))[cells.codes]
     between = units @ (means - centres) ** 2
     df = split.sum() - 1, units.sum() - 2 * split.sum()
     differ = within > 0 and fdtrc(*df, (between / df[0]) / (within / df[1])) < _RARE

@@ -7,11 +7,12 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation.copies import copies_the_outcome
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
 from patro_sim._pilot.estimation.differing_effects import arms_within_strata
 from patro_sim._pilot.estimation.estimate import PilotEstimate, to_percent
+from patro_sim._tables.categories import Categories
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
 _Z95 = 1.96
@@ -161,7 +162,7 @@ def _refuse_without_residuals(records: Records, visible: float, variance: float)
 def _about_the_strata(design: Design) -> list[str]:
     notes = []
     for stratum in design.records.strata:
-        treated = stratum.sums(design.records.treated) / np.bincount(stratum.codes)
+        treated = stratum.means(design.records.treated)
         if lone := np.count_nonzero(treated % 1 == 0):
             notes.append(
                 f"{lone:,} of the {stratum.count:,} strata in {stratum.name!r} hold one arm only, "

@@ -3,14 +3,15 @@
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
+from patro_sim._tables.categories import Categories
 
 _LEFT_OVER = 0.1  # of the units: the most that the one stratum with a unit left over may hold
 
 
 def treated_shares(records: Records) -> tuple[Categories, Array, Array]:
     """The cells that the strata form together, and each one's units and treated share."""
-    cells = Categories.crossed(records.strata, len(records.rows))
+    cells = Categories.crossed(records.strata or [Categories.one(len(records.rows))])
     units = records.units_by_row(cells)
     sizes = cells.sums(units)
     return cells, sizes, cells.sums(units * records.treated) / sizes
