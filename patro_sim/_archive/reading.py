@@ -14,7 +14,7 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
 from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column, filled, selected
+from patro_sim._tables.columns import Column, by_name, filled, selected
 from patro_sim._tables.labels import groups_of
 from patro_sim._tables.picking import last_rows, ordered
 from patro_sim._tables.reader import read_table, unused
@@ -56,12 +56,12 @@ def read_archive(source: PathLike | pd.DataFrame, layout: ArchiveLayout) -> tupl
 
 
 def interpret(table: list[Column], layout: ArchiveLayout) -> Archive:
-    named = {name: next(c for c in table if c.name == name) for name in layout.columns}
+    named = by_name(table, layout.columns)
     rows = selected(table, _one_row_a_test(named, layout)) if layout.test else table
     if len(rows[0].rows) > limits.ARCHIVE_ROWS:
         raise InputError(f"The archive has more than the limit of {limits.ARCHIVE_ROWS:,} rows.")
-    by_role = {role: next(c for c in rows if c.name == name) for role, name in layout.roles.items()}
-    cells = RoleColumns(dict(by_role), layout.decimal, [], in_logs=bool(layout.transform))
+    by_role = {role: by_name(rows, layout.columns)[name] for role, name in layout.roles.items()}
+    cells = RoleColumns(by_role, layout.decimal, [], in_logs=bool(layout.transform))
     trials = None
     if tuple(by_role) == COUNTS:
         tables = count_tables(cells)
@@ -90,21 +90,19 @@ def _one_row_a_test(named: dict[str, Column], layout: ArchiveLayout) -> Array:
     """Each test's last filled row; or with no order, its only result."""
     results = [named[name] for name in layout.roles.values()]
     for name in layout.test:
-        if (blank := ~filled([named[name]])).any():
-            raise named[name].fault(int(blank.argmax()), "is missing, so it names no test.")
+        named[name].refuse(~filled([named[name]]), "is missing, so it names no test.")
     tests = groups_of([named[name] for name in layout.test])
     kept = np.logical_and.reduce([filled([column]) for column in results])
     if layout.latest:
         order = ordered(named[layout.latest], layout.decimal, "--latest")
         kept = last_rows(tests, order, kept)
     kept[kept] = Categories.crossed([tests, groups_of(results)])[kept].is_first  # copies count once
-    if (second := ~tests[kept].is_first).any():
-        advice = "" if layout.latest else "For running totals, add --latest. "
-        raise named[layout.test[0]][kept].fault(
-            int(second.argmax()),
-            f"has another result in an earlier row. {advice}If it takes more columns to name a "
-            "test, repeat --test; or pick one metric with --where.",
-        )
+    advice = "" if layout.latest else "For running totals, add --latest. "
+    named[layout.test[0]][kept].refuse(
+        ~tests[kept].is_first,
+        f"has another result in an earlier row. {advice}If it takes more columns to name a "
+        "test, repeat --test; or pick one metric with --where.",
+    )
     return kept
 
 
@@ -117,8 +115,8 @@ def _from_estimates(
     usable &= se > typical / _WIDEST_RATIO
     _require_rows(usable, "an effect and a standard error above zero")
     problem = f"is over nine orders of magnitude from the typical standard error, {typical:.3g}."
-    cells.refuse("effect", usable & (np.abs(effect) > _WIDEST_RATIO * typical), problem)
-    cells.refuse(error_role, usable & (se > _WIDEST_RATIO * typical), problem)
+    cells["effect"].refuse(usable & (np.abs(effect) > _WIDEST_RATIO * typical), problem)
+    cells[error_role].refuse(usable & (se > _WIDEST_RATIO * typical), problem)
     reason = "a missing effect or a standard error that is missing, zero or only round-off"
     _note_left_out(cells, error_role, ~usable, reason)
     return NormalCurves(effect[usable], se[usable]), usable
@@ -163,7 +161,7 @@ def _note_left_out(cells: RoleColumns, role: str, left_out: Array, reason: str) 
     if count := int(left_out.sum()):
         cells.notes.append(
             f"{count:,} {'rows were' if count > 1 else 'row was'} left out, for {reason}: "
-            f"{cells.columns[role].cite(np.flatnonzero(left_out))}."
+            f"{cells[role].cite(np.flatnonzero(left_out))}."
         )
 
 
@@ -183,9 +181,7 @@ def _asos(source: PathLike | pd.DataFrame) -> PathLike | pd.DataFrame:
 def _units(cells: RoleColumns, effect: Array, se: Array) -> str:
     """Percent signs are dropped, so every column must be in percent or none."""
     marks = {role: mark for role, mark in cells.in_percent.items() if role != "p_value"}
-    if shown := [
-        cells.columns[role].name for role in marks if cells.columns[role].shown_as_percent
-    ]:
+    if shown := [cells[role].name for role in marks if cells[role].shown_as_percent]:
         cells.notes.append(
             f"The sheet shows {shown[0]!r} in percent, but stores 1% as 0.01, and the prior is "
             "fitted to what it stores. For a prior in percent, save the sheet as CSV."
@@ -194,7 +190,7 @@ def _units(cells: RoleColumns, effect: Array, se: Array) -> str:
         return ""
     if not all(marks.values()):
         signed, bare = (
-            next(cells.columns[role].name for role in marks if marks[role] == mark)
+            next(cells[role].name for role in marks if marks[role] == mark)
             for mark in (True, False)
         )
         mismatch = f"Column {signed!r} has percent signs and {bare!r} has none"

@@ -58,6 +58,11 @@ class Column:
         value = brief(self.values[int(index)].as_py())
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {value} {problem}")
 
+    def refuse(self, wrong: Array, problem: str) -> None:
+        """Raise an error that names the first row of this mask, if it has any."""
+        if wrong.any():
+            raise self.fault(int(wrong.argmax()), problem)
+
     def cite(self, indices: Array | Sequence[int]) -> str:
         """Cells for a message, as in "rows 3 (0.5) and 7 (12)"."""
         cells = [
@@ -72,6 +77,11 @@ class Column:
 
 type Found = tuple[list[Column], list[Column]]
 """The columns that were asked for, and the others."""
+
+
+def by_name(table: Sequence[Column], names: Sequence[str]) -> dict[str, Column]:
+    """The first column of each of these names."""
+    return {name: next(column for column in table if column.name == name) for name in names}
 
 
 def selected(columns: Sequence[Column], chosen: Array) -> list[Column]:

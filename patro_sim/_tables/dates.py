@@ -57,8 +57,7 @@ def to_days(column: Column) -> Array | None:
                 "is ambiguous: the day or the month may come first. Write dates as 2025-12-31.",
             )
         days[year_last] = _parse(texts[year_last], format="mixed", dayfirst=day_first)
-    if (wrong := np.isnan(days) & (texts != "")).any():
-        raise column.fault(int(wrong[codes].argmax()), "is not a date, as the others are.")
+    column.refuse((np.isnan(days) & (texts != ""))[codes], "is not a date, as the others are.")
     return days[codes]
 
 

@@ -124,9 +124,8 @@ def _refuse_rounded_ids(column: Column, texts: pa.Array, codes: Array) -> None:
         exact_below = min(2**53, 10 ** (digits if digits > 3 else 11))
     repeats = np.bincount(codes)[scientific] > 1
     rounded = scientific[repeats & [abs(number) >= exact_below for number in numbers]]
-    if len(rounded):
-        raise column.fault(
-            int((codes == rounded[0]).argmax()),
-            "has lost its last digits to scientific notation, so different ids may have become "
-            "one. Export the column again, as text.",
-        )
+    column.refuse(
+        np.isin(codes, rounded),
+        "has lost its last digits to scientific notation, so different ids may have become "
+        "one. Export the column again, as text.",
+    )

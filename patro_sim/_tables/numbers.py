@@ -1,6 +1,6 @@
 """Numbers as people write them. A column's marks are settled by its own unambiguous values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,6 +16,8 @@ from patro_sim._tables.spellings import bare, holds, seconds, tidy
 _OTHER = {".": ",", ",": "."}
 _PLAINLY = r"{0}(\d\d?|\d{{4,}})$|^-?(0|\d{{4,}}){0}"  # a decimal mark, not one of thousands
 _LARGEST = 1e100
+_HEAD = 1000  # rows that are tried first, since a long column of text is slow to fail
+_MOST_PLACES = 8  # decimal places; values with more were not rounded
 
 
 def to_numbers(column: Column, decimal: str | None = None) -> Array:
@@ -58,6 +60,33 @@ def to_counts(
     return to_numbers(column, _OTHER[group])
 
 
+def if_numbers(
+    column: Column,
+    marks: Iterable[str | None] = (None,),
+    read: Callable[[Column, str | None], Array] = to_numbers,
+) -> Array | None:
+    """The values under the first of these decimal marks that fits; None if none does."""
+    for mark in marks:
+        with suppress(InputError):
+            read(column[:_HEAD], mark)
+            return read(column, mark)
+    return None
+
+
+def to_logs(column: Column, values: Array) -> Array:
+    """The logs of values that stand for this column's rows. NaN stays NaN."""
+    column.refuse(values <= 0, "is not positive, so it has no log.")
+    return np.log(values)
+
+
+def last_place(values: Array) -> float:
+    """The power of ten to which the values were rounded, or 0 if they were not. NaN is ignored."""
+    for places in range(_MOST_PLACES + 1):
+        if np.allclose(values.round(places), values, rtol=1e-12, atol=0, equal_nan=True):
+            return 10.0**-places
+    return 0.0
+
+
 def _thousands_mark(column: Column) -> str | None:
     """The column's one mark, if it always stands where a mark of thousands would."""
     marks = [mark for mark in _OTHER if holds(column.values, mark)]
@@ -94,7 +123,7 @@ def without_percent(column: Column) -> tuple[Column, Array]:
 
 
 def _floats(text: pa.Array) -> Array:
-    text[:1000].cast(pa.float64())  # Arrow is slow to fail on a long array
+    text[:_HEAD].cast(pa.float64())  # Arrow is slow to fail on a long array
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
@@ -102,7 +131,7 @@ def _plain(text: pa.Array, decimal: str | None, delimiter: str) -> Array | None:
     """Bare numbers and empty cells, which need no pattern; None if there is anything else."""
     codes, starts = raw(pc.fill_null(text, "") if text.null_count else text)
     filled = np.packbits(starts[1:] > starts[:-1], bitorder="little")
-    head = text[:1000]
+    head = text[:_HEAD]
     if decimal != "." and matches(head, _PLAINLY.format(",")).any():
         if holds(text, "."):
             return None
@@ -126,7 +155,7 @@ def _parse(column: Column, decimal: str | None) -> Array:
     text = tidy(column)
     if (values := _plain(text, decimal, column.delimiter)) is not None:
         return values
-    if matches(text[:1000], r"\d:\d").any():
+    if matches(text[:_HEAD], r"\d:\d").any():
         return seconds(column, text)
     text = bare(column, text)
     decimal = decimal or _decimal_mark(column, text)
@@ -167,10 +196,9 @@ def _decimal_mark(column: Column, text: pa.Array) -> str:
         return ","  # semicolons are used because the comma is the decimal mark
     else:
         doubtful = unclear[","] | (unclear["."] & (column.delimiter == ";"))
-    if not doubtful.any():
-        return "."
-    raise column.fault(
-        int(doubtful.argmax()),
+    column.refuse(
+        doubtful,
         "is ambiguous: its mark may be a decimal or separate thousands. "
         "Name the decimal mark with --decimal . or --decimal ,",
     )
+    return "."

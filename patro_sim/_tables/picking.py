@@ -62,8 +62,7 @@ def ordered(column: Column, decimal: str | None, flag: str) -> Order:
 
 def last_rows(groups: Categories, order: Order, among: Array) -> Array:
     """Of the rows `among`, those at their group's last place. Each of them must have a place."""
-    if (undated := among & np.isnan(order.places)).any():
-        raise order.column.fault(int(undated.argmax()), "is missing, so has no order.")
+    order.column.refuse(among & np.isnan(order.places), "is missing, so has no order.")
     last = np.full(groups.count, -np.inf)
     np.fmax.at(last, groups.codes[among], order.places[among])
     return among & (order.places == last[groups.codes])

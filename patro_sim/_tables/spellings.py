@@ -23,14 +23,9 @@ _CLOCK = (
 
 def refuse_error_cells(column: Column) -> None:
     """Among labels a spreadsheet's error would pass for one more label."""
-    if (
-        column.is_text
-        and holds(column.values, "#")
-        and (wrong := matches(column.values, _ERROR)).any()
-    ):
-        raise column.fault(
-            int(wrong.argmax()), "is a spreadsheet's error. Correct the cell, or empty it."
-        )
+    if column.is_text and holds(column.values, "#"):
+        problem = "is a spreadsheet's error. Correct the cell, or empty it."
+        column.refuse(matches(column.values, _ERROR), problem)
 
 
 def holds(text: pa.Array, character: str) -> bool:
@@ -71,8 +66,7 @@ def bare(column: Column, text: pa.Array) -> pa.Array:
         first = text[int(priced.argmax()) :][:1]
         (currency,) = pc.extract_regex(first, f"(?P<sign>{_CURRENCY})").field("sign").to_pylist()
         text = pc.replace_substring(text, currency, "", max_replacements=1)
-        if (other := matches(text, _CURRENCY)).any():
-            raise column.fault(int(other.argmax()), f"is not in the column's currency, {currency}.")
+        column.refuse(matches(text, _CURRENCY), f"is not in the column's currency, {currency}.")
         text = pc.utf8_trim_whitespace(text)
         zero = matches(text, rf"^{_DASH}\?*$")  # "$ -" is how the accounting format writes it
         text = pc.if_else(zero, pa.scalar("0", text.type), text)
@@ -94,9 +88,7 @@ def bare(column: Column, text: pa.Array) -> pa.Array:
 def seconds(column: Column, text: pa.Array) -> Array:
     """Durations written as h:mm:ss. A lone colon is refused: 1:30 may be hours or minutes."""
     valid = matches(text, _CLOCK) | text.is_null().to_numpy(zero_copy_only=False)
-    if not valid.all():
-        problem = "is not a number, nor a duration written as hours:minutes:seconds."
-        raise column.fault(int(valid.argmin()), problem)
+    column.refuse(~valid, "is not a number, nor a duration written as hours:minutes:seconds.")
     total = np.zeros(len(text))
     for part, lead, unit in zip(
         pc.extract_regex(text, _CLOCK).flatten(),

@@ -5,15 +5,13 @@ also stand at an end of the table, or its numbers must add up.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
-from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import Column, matches, raw
-from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.numbers import if_numbers
 
 _WORDS = (
     r"(sub-?)?total(s|e|es)?|totaal|totalt|sum|summa|somme|(gesamt|zwischen)?summe|"
@@ -86,13 +84,11 @@ def _has_words(column: Column) -> bool:
 def _numbers(columns: list[Column]) -> Iterator[Array]:
     """The columns that hold amounts, with 0 for the missing."""
     for column in columns:
-        for decimal in (None, ".", ","):  # where the mark is unclear, a sum holds either way
-            with suppress(InputError):
-                to_numbers(column[:20], decimal)  # a column of text fails here, quickly
-                values = np.nan_to_num(to_numbers(column, decimal))
-                if ((values != values.min()) & (values != values.max())).any():
-                    yield values
-                break
+        # Where the decimal mark is unclear, a sum holds either way.
+        if (values := if_numbers(column, marks=(None, ".", ","))) is not None:
+            values = np.nan_to_num(values)
+            if ((values != values.min()) & (values != values.max())).any():  # not only a flag
+                yield values
 
 
 def _at_ends(marked: Array) -> bool:

@@ -10,7 +10,7 @@ from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import counted
 from patro_sim._tables.advice import Advice
 from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import selected
+from patro_sim._tables.columns import by_name, selected
 from patro_sim._tables.numbers import to_counts, to_numbers
 from patro_sim._tables.options import Condition, named_as
 from patro_sim._tables.outliers import missing_code, wild_values
@@ -40,7 +40,7 @@ def wild_rows(data: Data) -> Advice | None:
         return None
     dropped = np.isin(data.table[0].rows, records.rows[is_wild])
     if layout.sum:  # the whole of a unit whose total is wild
-        unit, _ = units_of({column.name: column for column in data.table}, layout)
+        unit, _ = units_of(by_name(data.table, layout.unit), layout)
         dropped = (unit.sums(dropped) > 0)[unit.codes]
     them = "it" if np.count_nonzero(is_wild) == 1 else "them"
     sign = f"{'; '.join(found)}. The answer includes {them}."
@@ -55,7 +55,7 @@ def code_for_missing(data: Data) -> Advice | None:
         return None
     column, values = data.columns[layout.outcome], data.records.outcome
     if layout.sum or layout.period or layout.transform:  # the records no longer show the cells
-        column = next(each for each in data.table if each.name == layout.outcome)
+        column = by_name(data.table, layout.names)[layout.outcome]
         values = to_numbers(column, layout.decimal)
     if (code := missing_code(values)) is None:
         return None
@@ -74,7 +74,7 @@ def other_spread(data: Data) -> Advice | None:
     layout = data.layout
     if layout.sd is None or layout.n is None:
         return None
-    columns = {column.name: column for column in data.table}
+    columns = by_name(data.table, layout.names)
     given = to_numbers(columns[layout.sd], layout.decimal)
     if named_as(layout.sd, _ERRORS):
         what, edit = "a standard error", f"multiply it by the square root of {layout.n!r}"

@@ -23,7 +23,7 @@ from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.dates import to_days
 from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.numbers import if_numbers
 from patro_sim._tables.options import named_as
 
 _RARE = 1e-3  # for all the covariates together, and for all the other columns together
@@ -161,11 +161,9 @@ def _grouping(column: Column, records: Records) -> tuple[Categories, bool] | Non
 
 
 def _holds_labels(column: Column) -> bool:
-    try:
-        to_numbers(column[:1000])
-        return bool((np.diff(to_numbers(column)) >= 0).all())
-    except InputError:
-        return True
+    """Text, or numbers in ascending order."""
+    values = if_numbers(column)
+    return values is None or bool((np.diff(values) >= 0).all())
 
 
 def _shares_differ(records: Records, groups: Categories) -> tuple[float, float, float, float]:

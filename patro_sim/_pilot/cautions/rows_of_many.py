@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import IDS, VARIANCES, Clues
 from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
 from patro_sim._tables.advice import Advice
 from patro_sim._tables.categories import Categories, identical_rows
 from patro_sim._tables.columns import Column
-from patro_sim._tables.numbers import to_counts
+from patro_sim._tables.numbers import if_numbers, to_counts
 from patro_sim._tables.options import named_as
 
 _COUNTS = "n count size users visitors units trials customers participants impressions nobs"
@@ -63,18 +62,14 @@ def frequencies(clues: Clues) -> Advice | None:
 
 
 def _is_amount(column: Column) -> bool:
-    try:
-        to_counts(column[:1000])
-    except InputError:
-        return False
-    return True
+    return if_numbers(column[:1000], read=to_counts) is not None
 
 
 def _counts_in(column: Column) -> Array | None:
-    try:
-        values = np.nan_to_num(to_counts(column))
-    except InputError:
+    """Its values, with 0 for the missing, if they are whole numbers from 0."""
+    if (values := if_numbers(column, read=to_counts)) is None:
         return None
+    values = np.nan_to_num(values)
     return values if (values % 1 == 0).all() and values.min() >= 0 else None
 
 

@@ -1,6 +1,5 @@
 """A covariate's column as its author meant it: numbers, dates or categories."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, matches
 from patro_sim._tables.dates import compact_days, to_days
 from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.numbers import if_numbers, to_numbers
 from patro_sim._tables.spellings import refuse_error_cells
 
 _FEW_LABELS = 12  # so few, such as 1, 2, 3 and 4+, are bands and not measurements
@@ -106,11 +105,5 @@ def _share_of_numbers(distinct: Column, decimal: str | None) -> float:
     """Of a sample of the values, the share that are numbers under either decimal mark."""
     count = len(distinct.rows)
     sample = np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False)
-    numbers = 0
-    for k in sample:
-        for mark in [decimal] if decimal else ".,":
-            with suppress(InputError):
-                to_numbers(distinct[k : k + 1], mark)
-                numbers += 1
-                break
-    return numbers / len(sample)
+    numbers = [if_numbers(distinct[k : k + 1], marks=decimal or ".,") for k in sample]
+    return float(np.mean([number is not None for number in numbers]))

@@ -53,6 +53,11 @@ class Layout:
         return [(flag, name) for flag, name in found if name is not None]
 
     @property
+    def names(self) -> list[str]:
+        """Of the columns that play a part, each once."""
+        return list(dict.fromkeys(name for _, name in self.columns))
+
+    @property
     def measure(self) -> str:
         """The column that holds the outcome, in whichever form."""
         return self.outcome or self.mean or self.successes or ""

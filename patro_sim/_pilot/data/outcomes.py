@@ -30,15 +30,10 @@ def read_outcomes(columns: dict[str, Column], layout: Layout, events: bool) -> O
     return Outcomes(outcome, size, np.zeros(len(size)))
 
 
-def refuse(column: Column, wrong: Array, problem: str) -> None:
-    if wrong.any():
-        raise column.fault(int(wrong.argmax()), problem)
-
-
 def _sizes(column: Column, layout: Layout, beside: list[Column], counts: list[Column]) -> Array:
     size = to_counts(column, layout.decimal, beside, counts)
     whole = (size >= 0) & (size <= limits.UNITS) & (size == np.round(size))
-    refuse(column, ~whole, "is not a number of units.")
+    column.refuse(~whole, "is not a number of units.")
     return size
 
 
@@ -51,16 +46,16 @@ def _summaries(columns: dict[str, Column], layout: Layout, events: bool) -> Outc
         value = to_numbers(column, layout.decimal)
     else:
         value = to_counts(column, layout.decimal, beside, [counts])
-    refuse(column, np.isnan(value) & (size > 0), "is missing, although the row has units.")
+    column.refuse(np.isnan(value) & (size > 0), "is missing, although the row has units.")
     if layout.sd:
         sd = to_numbers(columns[layout.sd], layout.decimal)
-        refuse(columns[layout.sd], ~(sd >= 0) & (size > 1), "is not a standard deviation.")
+        columns[layout.sd].refuse(~(sd >= 0) & (size > 1), "is not a standard deviation.")
         return Outcomes(value, size, np.where(size > 1, (size - 1) * sd**2, 0))
-    refuse(column, (value < 0) | (value % 1 > 0), "is not a whole number of successes.")
+    column.refuse((value < 0) | (value % 1 > 0), "is not a whole number of successes.")
     if events:  # their spread is not known
         return Outcomes(value / np.maximum(size, 1), size, np.zeros(len(size)))
     if (over := value > size).any():
         trials = f"{size[over.argmax()]:,.0f} in {layout.n!r}"
-        refuse(column, over, f"is more successes than trials, which are {trials}.")
+        column.refuse(over, f"is more successes than trials, which are {trials}.")
     rate = value / np.maximum(size, 1)
     return Outcomes(rate, size, size * rate * (1 - rate))

@@ -6,11 +6,12 @@ import pyarrow as pa
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.layout import TRANSFORMS, Layout
-from patro_sim._pilot.data.outcomes import read_outcomes, refuse
+from patro_sim._pilot.data.outcomes import read_outcomes
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._tables.columns import Column, filled
 from patro_sim._tables.labels import Labels, groups_of
+from patro_sim._tables.numbers import to_logs
 from patro_sim._tables.order import Order
 from patro_sim._tables.picking import last_rows, ordered
 
@@ -68,13 +69,12 @@ def earlier_means(
     column = columns[layout.measure]
     unit, _ = units_of(columns, layout)
     outcome, size, _ = read_outcomes(columns, layout, events)
-    weight = (before & ~np.isnan(outcome)) * (1.0 if size is None else size)
+    weight = 1.0 if size is None else size
+    outcome = np.where(before & (weight > 0), outcome, np.nan)
     sign = TRANSFORMS.get(layout.transform or "")
-    with np.errstate(all="ignore"):
-        if sign and not layout.sum:
-            refuse(column, (weight > 0) & (outcome <= 0), "is not positive, so it has no log.")
-            outcome = sign * np.log(outcome)
-        means = unit.sums(np.where(weight > 0, weight * outcome, 0)) / unit.sums(weight)
-        if sign and layout.sum:  # as for the test's rows, the log is of the whole
-            means = np.where(means > 0, sign * np.log(means), np.nan)
+    if sign and not layout.sum:
+        outcome = sign * to_logs(column, outcome)
+    means = unit.means(outcome, weight)
+    if sign and layout.sum:  # as for the test's rows, the log is of the whole
+        means = sign * np.log(np.where(means > 0, means, np.nan))
     return Column(layout.earlier_measure, pa.array(means[unit.codes]), column.rows)

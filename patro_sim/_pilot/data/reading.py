@@ -10,13 +10,14 @@ from patro_sim._experiments.base import Traits
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.covariates import groups_in, read_covariate
 from patro_sim._pilot.data.layout import TRANSFORMS, Layout
-from patro_sim._pilot.data.outcomes import read_outcomes, refuse
+from patro_sim._pilot.data.outcomes import read_outcomes
 from patro_sim._pilot.data.periods import before_and_during, earlier_means, latest_rows
 from patro_sim._pilot.data.records import ARMS, Records
 from patro_sim._pilot.data.units import in_both_arms, summed, units_of
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column, selected
+from patro_sim._tables.columns import Column, by_name, selected
 from patro_sim._tables.labels import Labels
+from patro_sim._tables.numbers import to_logs
 from patro_sim._tables.picking import meeting
 from patro_sim._tables.reader import Table, read_table, unused
 
@@ -47,7 +48,7 @@ class Data:
         """
         table = table or self.table
         whole = {c.name: c for c in table if len(c.rows) == len(table[0].rows)}
-        if not whole.keys() >= {name for _, name in layout.columns}:
+        if not whole.keys() >= set(layout.names):
             return None
         added = [
             (each, whole[each.column]) for each in layout.where if each not in self.layout.where
@@ -67,21 +68,20 @@ class Data:
         used = len(records.rows) if self.summed_rows is None else self.summed_rows.sum()
         units = counted(sum(arm.units for arm in records.arms), "unit")
         earlier = f", and {self.earlier_rows:,} are from before the test" * bool(self.earlier_rows)
-        named = {name for _, name in layout.columns}
+        others = [column for column in self.table if column.name not in layout.names]
         return (
             f"A unit is {unit}: of the table's {counted(rows, 'row')}, {used:,} give the outcomes "
-            f"of {units}{earlier}; {unused([c for c in self.table if c.name not in named])}."
+            f"of {units}{earlier}; {unused(others)}."
         )
 
 
 def read_pilot(source: Any, layout: Layout) -> Table:
-    names = list(dict.fromkeys(name for _, name in layout.columns))
-    return read_table(source, names, layout.where, decimal=layout.decimal)
+    return read_table(source, layout.names, layout.where, decimal=layout.decimal)
 
 
 def interpret(table: list[Column], layout: Layout, remarks: Remarks, events: bool = False) -> Data:
     """`table` starts with the columns that `layout` names."""
-    columns = {name: next(c for c in table if c.name == name) for _, name in layout.columns}
+    columns = by_name(table, layout.names)
     rows, terms, before = table, layout, np.zeros(0)
     if layout.latest:
         rows = selected(table, latest_rows(columns, layout, remarks))
@@ -94,9 +94,8 @@ def interpret(table: list[Column], layout: Layout, remarks: Remarks, events: boo
 
 
 def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: bool) -> Data:
-    columns = {name: next(c for c in table if c.name == name) for _, name in layout.columns}
-    others = [column for column in table if column.name not in columns]
-    found = Labels.of(columns[layout.treatment or ""])
+    """From the rows of the test itself. `table` loses each row that the records lose."""
+    found = Labels.of(by_name(table, layout.names)[layout.treatment or ""])
     keys = found.arms(layout.control, layout.treated)
     labels = found.spellings[keys[0]], found.spellings[keys[1]]
     is_control, treated = map(found.rows, keys)
@@ -107,9 +106,10 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
             remarks.add(text, blank > _MANY_LEFT_OUT * len(used))
         if elsewhere := int((~used).sum()) - blank:
             remarks.notes.append(f"Left out: {counted(elsewhere, 'row')} of other arms.")
-        columns, others = _within(columns, others, used)
+        table = selected(table, used)
         treated = treated[used]
 
+    columns = by_name(table, layout.names)
     records, gaps = _parse(columns, layout, treated, events, remarks)
     kept = records.sizes > 0
     if 0 in (with_units := _by_arm(kept, treated)):
@@ -139,28 +139,31 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
     left_out = rows - sum(_by_arm(kept, treated, alike))
     if not kept.all():
         records = records[kept]
-        columns, others = _within(columns, others, kept)
+        table = selected(table, kept)
     summed_rows = None
     if layout.sum and (unit := records.unit):
         summed_rows = unit.sizes
-        records = summed(records, columns, remarks)
-        columns, others = _first_rows(columns, others, unit.firsts)
+        records = summed(records, by_name(table, layout.names), remarks)
+        # Each unit's first row stands for it, in the columns that were read whole.
+        table = [each.take(unit.firsts) for each in table if len(each.rows) == len(unit.codes)]
+    columns = by_name(table, layout.names)
+    if layout.sum:
         columns[layout.measure] = columns[layout.measure].holding(records.outcome)
     if layout.transform:
-        refuse(columns[layout.measure], records.outcome <= 0, "is not positive, so it has no log.")
-        records = replace(records, outcome=TRANSFORMS[layout.transform] * np.log(records.outcome))
+        logs = to_logs(columns[layout.measure], records.outcome)
+        records = replace(records, outcome=TRANSFORMS[layout.transform] * logs)
     return Data(
         records,
         layout,
-        labels,
-        missing,
-        left_out,
-        assigned,
-        columns,
-        others,
-        table,
-        events,
-        summed_rows,
+        labels=labels,
+        missing=missing,
+        left_out=left_out,
+        assigned=assigned,
+        columns=columns,
+        others=[column for column in table if column.name not in columns],
+        table=table,
+        events=events,
+        summed_rows=summed_rows,
     )
 
 
@@ -176,23 +179,7 @@ def refuse_impossible(data: Data, traits: Traits) -> None:
     else:
         allowed = "from 0 to 1" if traits.link.at_most_one else "at least 0"
     problem = f"is not {allowed}, which experiment.{traits.stated} needs."
-    refuse(data.columns[data.layout.measure], wrong, "(a sum) " * data.layout.sum + problem)
-
-
-def _within(
-    columns: dict[str, Column], others: list[Column], chosen: Array
-) -> tuple[dict[str, Column], list[Column]]:
-    named = {name: column[chosen] for name, column in columns.items()}
-    return named, selected(others, chosen)
-
-
-def _first_rows(
-    columns: dict[str, Column], others: list[Column], firsts: Array
-) -> tuple[dict[str, Column], list[Column]]:
-    """Other columns are kept only if they were read whole."""
-    rows = len(next(iter(columns.values())).rows)
-    named = {name: column.take(firsts) for name, column in columns.items()}
-    return named, [column.take(firsts) for column in others if len(column.rows) == rows]
+    data.columns[data.layout.measure].refuse(wrong, "(a sum) " * data.layout.sum + problem)
 
 
 def _by_arm(chosen: Array, treated: Array, alike: Array | None = None) -> tuple[int, int]:

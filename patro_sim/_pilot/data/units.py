@@ -71,12 +71,11 @@ def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Re
     assert unit is not None
 
     def one_each(term: Categories) -> Categories:
-        if (differs := unit.differs(term.codes)).any():
-            raise columns[term.name].fault(
-                int(differs.argmax()),
-                f"differs from an earlier row of the same {unit.name!r}. --sum makes one row of "
-                "each unit, so leave this column out.",
-            )
+        columns[term.name].refuse(
+            unit.differs(term.codes),
+            f"differs from an earlier row of the same {unit.name!r}. --sum makes one row of "
+            "each unit, so leave this column out.",
+        )
         return term[unit.firsts]
 
     def averaged(name: str, values: Array) -> Array:

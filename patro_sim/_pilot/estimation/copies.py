@@ -3,12 +3,12 @@
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
+from patro_sim._tables.numbers import last_place
 
 _SAMPLE = 20_000  # rows, which are ample
 _FEWEST_VALUES = 8  # fewer may lie on a line by chance
 _UNEXPLAINED = 0.01  # of the outcome's variance; coarser rounding than this proves nothing
 _MANY_VALUES = 300  # the best predictor from before the test swaps some pair of so many
-_MOST_PLACES = 9
 
 
 def copies_the_outcome(covariate: Array, outcome: Array) -> bool:
@@ -31,7 +31,4 @@ def copies_the_outcome(covariate: Array, outcome: Array) -> bool:
 
 def _step(values: Array) -> float:
     """The last decimal place that the values use, or the precision of single floats."""
-    for places in range(_MOST_PLACES):
-        if np.allclose(values, values.round(places), rtol=1e-12, atol=0):
-            return 10.0**-places
-    return float(np.finfo(np.float32).eps * np.abs(values).max())
+    return last_place(values) or float(np.finfo(np.float32).eps * np.abs(values).max())

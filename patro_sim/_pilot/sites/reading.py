@@ -4,7 +4,6 @@ import csv
 import difflib
 import io
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -17,8 +16,8 @@ from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.demand import OnDemand
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column, fold, places_of
-from patro_sim._tables.numbers import to_numbers, without_percent
+from patro_sim._tables.columns import Column, filled, fold, places_of
+from patro_sim._tables.numbers import if_numbers, to_numbers, without_percent
 from patro_sim._tables.options import option
 from patro_sim._tables.reader import read_table
 
@@ -51,7 +50,7 @@ def read_sites(
         raise InputError(f"--site: must be a column's name, not {brief(site)}.")
     table = read_table(source, [], hints=[*fields, *filter(None, [site])])
     remarks.warnings += [f"In the sites file: {note}" for note in table.notes]
-    columns = [c for c in table.others if c.name.strip() or any(_texts(c))]
+    columns = [c for c in table.others if c.name.strip() or filled([c]).any()]
     if len(columns[0].rows) > _MOST_SITES:
         raise InputError(f"The sites file has more than the limit of {_MOST_SITES:,} rows.")
     columns = _without_footnotes(columns, remarks)
@@ -96,8 +95,8 @@ def read_sites(
 def _without_footnotes(columns: list[Column], remarks: Remarks) -> list[Column]:
     """Less the last rows that have text only in their first cell."""
     first, *rest = columns
-    filled = np.flatnonzero(np.any([list(map(bool, _texts(c))) for c in rest], axis=0))
-    if len(rest) < 2 or not len(filled) or (end := filled[-1] + 1) == len(first.rows):
+    with_values = np.flatnonzero(filled(rest))
+    if len(rest) < 2 or not len(with_values) or (end := with_values[-1] + 1) == len(first.rows):
         return columns
     below = first.cite(np.arange(end, len(first.rows)))
     remarks.warn(f"Left out of the sites file as footnotes, having no values: {below}.")
@@ -133,10 +132,8 @@ def _not_a_key(column: Column, keys: list[str], unset: list[str], remarks: Remar
 
 
 def _holds_numbers(column: Column) -> bool:
-    for decimal in ".,":
-        with suppress(InputError):
-            return not np.isnan(to_numbers(without_percent(column)[0], decimal)).all()
-    return False
+    values = if_numbers(without_percent(column)[0], marks=".,")
+    return values is not None and not np.isnan(values).all()
 
 
 def _payoffs(
