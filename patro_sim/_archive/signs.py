@@ -12,7 +12,7 @@ from scipy.special import bdtrc, pdtrc
 from patro_sim._archive.maximising import FittedPrior, fit_families
 from patro_sim._archive.reading import Archive, interpret
 from patro_sim._errors import InputError
-from patro_sim._tables.advice import Advice
+from patro_sim._tables.advice import Advice, on_hidden_rows
 from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column, selected
 from patro_sim._tables.labels import groups_of
@@ -33,16 +33,19 @@ _NEAR_ONE = 0.8, 1.25  # for the median of ratios
 
 def warnings_about(archive: Archive, fits: list[FittedPrior]) -> list[str]:
     """Each sign, with the fit that following its advice gives."""
+
+    def following(advice: Advice) -> str:
+        other = interpret(advice.table or archive.table, advice.layout or archive.layout)
+        return _compared(other, fits)
+
     of_rows = _running_totals(archive) or _repeats(archive) or _shared_controls(archive)
-    found = []
-    for advice in filter(None, [of_rows, _ratios(archive), _hidden_rows(archive)]):
-        text = advice.text(archive.layout)
-        try:
-            other = interpret(advice.table or archive.table, advice.layout or archive.layout)
-            found.append(f"{text} Then {_compared(other, fits)}.")
-        except InputError as error:
-            found.append(f"{text} That takes another change first: {error}")
-    return found
+    of_hidden = on_hidden_rows(
+        archive.cells[0],
+        archive.table,
+        lambda n: f"The sheet hides {n:,} of the rows that were used, as a filter does.",
+    )
+    signs = of_rows, _ratios(archive), of_hidden
+    return [advice.tried(archive.layout, following) for advice in signs if advice]
 
 
 def _compared(other: Archive, fits: list[FittedPrior]) -> str:
@@ -166,11 +169,3 @@ def _symmetric_in_logs(archive: Archive) -> bool:
         return False
     off_centre = np.abs((lower + upper) / 2 - effect).sum()
     return bool(np.abs(np.sqrt(lower * upper) - effect).sum() < off_centre / _BEYOND_CHANCE)
-
-
-def _hidden_rows(archive: Archive) -> Advice | None:
-    if not (count := int(archive.cells[0].hidden.sum())):
-        return None
-    sign = f"The sheet hides {count:,} of the rows that were used, as a filter does."
-    shown = selected(archive.table, ~archive.table[0].hidden)
-    return Advice(sign, "To go by the rest alone", edit="delete them", table=shown)

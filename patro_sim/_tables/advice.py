@@ -4,11 +4,13 @@ A function that looks for a sign returns `Advice`. The words for the change are 
 options that are then tried, so a user who follows them gets the answer that the warning gives.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from patro_sim._errors import InputError
 from patro_sim._scenario.writing import as_assignment
-from patro_sim._tables.columns import Column
+from patro_sim._tables.columns import Column, selected
 from patro_sim._tables.options import option
 
 
@@ -21,10 +23,6 @@ class Advice:
     edit: str = ""  # a change to the file, in words
     table: list[Column] | None = None  # the file after that edit
 
-    @property
-    def can_be_tried(self) -> bool:
-        return bool(self.layout or self.keys or self.table)
-
     def text(self, given: Any) -> str:
         """The sign and the change, for one who gave these options."""
         old, new = _as_typed(given), _as_typed(self.layout or given)
@@ -34,6 +32,28 @@ class Advice:
         steps = filter(None, [self.edit, gone and f"leave out {gone}", added and f"add {added}"])
         change = ", and ".join(steps)
         return f"{self.sign} {self.condition}, {change}." if change else self.sign
+
+    def tried(self, given: Any, outcome: Callable[["Advice"], str | None]) -> str:
+        """The whole warning. It ends with the answer after the change, or with why that is refused.
+
+        `outcome` follows the advice and words the answer, or returns None if it cannot follow it.
+        """
+        text = self.text(given)
+        if not (self.layout or self.keys or self.table):
+            return text
+        try:
+            answer = outcome(self)
+        except InputError as error:
+            return f"{text} That takes another change first: {error}"
+        return f"{text} Then {answer}." if answer else text
+
+
+def on_hidden_rows(used: Column, table: list[Column], sign: Callable[[int], str]) -> Advice | None:
+    """If a spreadsheet's filter hides rows that were `used`. `sign` words their number."""
+    if not (count := int(used.hidden.sum())):
+        return None
+    shown = selected(table, ~table[0].hidden)
+    return Advice(sign(count), "To go by the rest alone", edit="delete them", table=shown)
 
 
 def _as_typed(layout: Any) -> list[str]:

@@ -8,7 +8,7 @@ from patro_sim._pilot.cautions.clues import VARIANCES
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import counted
-from patro_sim._tables.advice import Advice
+from patro_sim._tables.advice import Advice, on_hidden_rows
 from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import by_name, selected
 from patro_sim._tables.numbers import to_counts, to_numbers
@@ -90,11 +90,11 @@ def other_spread(data: Data) -> Advice | None:
 
 def hidden_rows(data: Data) -> Advice | None:
     """Rows that were used, although a spreadsheet's filter hides them."""
-    if not (count := int(np.count_nonzero(data.columns[data.layout.treatment or ""].hidden))):
-        return None
-    sign = f"The sheet hides {counted(count, 'row')}, as a filter does, and they were used."
-    shown = selected(data.table, ~data.table[0].hidden)
-    return Advice(sign, "To go by the rest alone", edit="delete them", table=shown)
+    return on_hidden_rows(
+        data.columns[data.layout.treatment or ""],
+        data.table,
+        lambda n: f"The sheet hides {counted(n, 'row')}, as a filter does, and they were used.",
+    )
 
 
 def lower_is_better(data: Data) -> Advice | None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from patro_sim._errors import InputError
 from patro_sim._pilot.cautions.refits import Answer, answer, plain
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.data.reading import Data, refuse_impossible
@@ -26,18 +25,11 @@ class WhatIf:
 
     def tell(self, advice: Advice | None) -> str | None:
         """The whole warning. It ends with the answer, or with why the change is refused."""
-        if advice is None:
-            return None
-        text = advice.text(self.data.layout if self.data else Layout())
-        if not advice.can_be_tried:
-            return text
-        try:
-            other = self._following(advice)
-            return f"{text} Then {self._compared(other)}." if other else text
-        except InputError as error:
-            return f"{text} That takes another change first: {error}"
+        given = self.data.layout if self.data else Layout()
+        return advice.tried(given, self._following) if advice else None
 
-    def _following(self, advice: Advice) -> Observation | None:
+    def _following(self, advice: Advice) -> str | None:
+        """None if the advice needs a column that was not read whole."""
         cell, data = self.cell, self.data
         if advice.keys:
             cell = load(cell.describe() | {"rules": {}}, advice.keys).cells[0]
@@ -47,7 +39,7 @@ class WhatIf:
             if (data := data.under(layout, advice.table)) is None:
                 return None
             refuse_impossible(data, cell.traits)
-        return self.observe(cell, data)
+        return self._compared(self.observe(cell, data))
 
     def _compared(self, other: Observation) -> str:
         answers = answer(other).against(self.usual)
