@@ -59,10 +59,7 @@ def _log_factorial_ratio(count: Array, change: Array) -> Array:
     """log((count + change)!/count!), which is infinite for an impossible, negative count."""
     before = count + 1
     after = np.maximum(before + change, 0)
-    found = gammaln(after) - gammaln(before)
-    if count.max() < _LARGE:
-        return found
     with np.errstate(all="ignore"):  # Stirling's series, with its large terms cancelled by hand
         series = (before - 0.5) * np.log1p(change / before) + change * (np.log(after) - 1)
         series += (1 / after - 1 / before) / 12
-    return np.where(np.minimum(before, after) > _LARGE, series, found)
+    return np.where(np.minimum(before, after) > _LARGE, series, gammaln(after) - gammaln(before))

@@ -38,7 +38,7 @@ class _Likelihood:
 
     def __init__(self, curves: RowCurves) -> None:
         octave = np.floor(np.log2(curves.se))
-        order = np.lexsort((curves.effect, octave))
+        order = np.lexsort((curves.se, curves.effect, octave))  # so the file's order cannot matter
         self.curves = curves.take(order)
         self.work = 0
         edges = np.flatnonzero(np.diff(octave[order])) + 1
@@ -113,10 +113,9 @@ class _Likelihood:
 
 def fit_nonparametric(curves: RowCurves) -> Nonparametric | None:
     """None where the effects lie so many errors apart that a scenario could not hold the atoms."""
-    curves = curves.take(np.lexsort((curves.se, curves.effect)))
     rows = _Likelihood(curves)
-    grid = _grid(curves)
-    places, weights = _cover(curves)
+    grid = _grid(rows.curves)
+    places, weights = _cover(rows.curves)
     last = None
     for _ in range(_ROUNDS):
         if len(places) > 2 * limits.MIXTURE_COMPONENTS:

@@ -1,10 +1,11 @@
 """Reasons not to take a fitted prior at its word."""
 
 import numpy as np
-from scipy.special import betaln, stdtr
+from scipy.special import stdtr
 
 from patro_sim import _limits as limits
 from patro_sim._archive.candidates import LEAST_NU
+from patro_sim._archive.families import STUDENT
 from patro_sim._archive.maximising import FittedPrior, fit_families, not_ruled_out, rounded
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
@@ -86,7 +87,7 @@ def _mean_size(fit: FittedPrior, least: float) -> float:
     mu, sigma, nu = (fit.table[key] for key in ("mu", "sigma", "nu"))
     centres = np.array([mu, -mu])
     t = (least - centres) / sigma
-    density = np.exp(-(nu + 1) / 2 * np.log1p(t**2 / nu) - betaln(nu / 2, 0.5)) / np.sqrt(nu)
+    density = np.exp(STUDENT.log_density(t, np.log(nu)).value)
     return float((centres * stdtr(nu, -t) + sigma * (nu + t**2) / (nu - 1) * density).sum())
 
 

@@ -27,7 +27,7 @@ class Column:
     exact: Array | None = None
     durations: bool = False  # typed as such; `exact` has them in seconds
     shown_as_percent: bool = False  # by a spreadsheet, which stores 1% as 0.01
-    hidden_rows: Array | None = None  # those that its sheet does not show, by number
+    hidden_rows: tuple[int, ...] = ()  # those that its sheet does not show, by number
     unreadable: str = ""  # its type, if that is neither text nor numbers; `values` are then null
 
     def __getitem__(self, chosen: Array | slice) -> "Column":
@@ -50,8 +50,6 @@ class Column:
 
     @property
     def hidden(self) -> Array:
-        if self.hidden_rows is None:
-            return np.zeros(len(self.rows), dtype=bool)
         return np.isin(self.rows, self.hidden_rows)
 
     def fault(self, index: int, problem: str) -> InputError:

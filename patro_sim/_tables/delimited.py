@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -71,29 +72,15 @@ def read_text(content: bytes, names: Sequence[str], hints: Sequence[str], source
 def _first_rows(text: str, delimiter: str) -> list[list[str]]:
     rows: list[list[str]] = []
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
+    with suppress(csv.Error):  # a wrong delimiter can make a cell too long; keep the rows above it
         rows.extend(itertools.islice(reader, ROWS_ABOVE_HEADER))
-    except csv.Error:
-        return rows
     return rows
 
 
-def _count(content: bytes, *characters: str) -> int:
-    """How often one or two characters occur in a row: several times as quick as bytes.count."""
-    if not all(character.encode() in content for character in characters):
-        return 0
-    codes, total = np.frombuffer(content, np.uint8), 0
-    for start in range(0, len(codes), 2**18):
-        block = codes[start : start + 2**18 + len(characters) - 1]
-        found = block == ord(characters[0])
-        if len(characters) > 1:
-            found = found[:-1] & (block[1:] == ord(characters[1]))
-        total += int(np.count_nonzero(found))
-    return total
-
-
 def _count_lines(content: bytes) -> int:
-    ends = _count(content, "\n") + _count(content, "\r") - _count(content, "\r", "\n")
+    ends = content.count(b"\n")
+    if b"\r" in content:
+        ends += content.count(b"\r") - content.count(b"\r\n")
     return ends + (not content.endswith((b"\n", b"\r")))
 
 
@@ -108,10 +95,8 @@ def _split_fast(
 ) -> list[pa.Array]:
     """Arrow's reading, if each line is one whole row. Only then can no quote have gone astray."""
     quoted = b'"' in content
-    if quoted and (
-        (_count(content, " ", '"') and f'{delimiter} "'.encode() in content)
-        or has_tall_header(content, delimiter, skip)
-    ):
+    space_before_quote = quoted and b" " in content and f'{delimiter} "'.encode() in content
+    if space_before_quote or (quoted and has_tall_header(content, delimiter, skip)):
         raise pa.ArrowInvalid("Arrow would misread these quotes")
     wanted = {str(place): pa.large_string() for place in places}
     batches = arrow_csv.open_csv(

@@ -7,10 +7,9 @@ also stand at an end of the table, or its numbers must add up.
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, matches, raw
+from patro_sim._tables.columns import Column, matches
 from patro_sim._tables.numbers import if_numbers
 
 _WORDS = (
@@ -29,11 +28,13 @@ def find_totals(columns: list[Column], others: list[Column]) -> tuple[Array, lis
     """Which rows are totals, and notes on them and on rows that may be."""
     every = [*columns, *others]
     totals, notes = np.zeros(len(every[0].rows), dtype=bool), []
-    for column in filter(_has_words, every):
+    for column in every:
+        if not column.is_text or not (mentions := matches(column.values, _MENTION)).any():
+            continue
         labelled = matches(column.values, _LABEL) & ~totals
         found = labelled if _at_ends(labelled) else np.zeros_like(totals)
         rest = ~(totals | found)
-        for marked in (matches(column.values, _MENTION)[rest], labelled[rest]):
+        for marked in (mentions[rest], labelled[rest]):
             if 0 < marked.mean() <= _MOST and any(
                 _add_up(values[rest], marked) for values in _numbers(columns or others)
             ):
@@ -69,16 +70,6 @@ def _summed_up_last(columns: list[Column], every: list[Column]) -> Column | None
             if last and len(np.unique(above)) > 4 and miss < 0.01 * above.std():
                 return column
     return None
-
-
-def _has_words(column: Column) -> bool:
-    """One search of the whole column, far quicker than one for each cell."""
-    if not column.is_text:
-        return False
-    codes, _ = raw(column.values)
-    if not len(codes) or codes.max() <= ord("9"):
-        return False
-    return bool(matches(pa.array([codes.tobytes()], pa.large_string()), f"(?i){_WORDS}")[0])
 
 
 def _numbers(columns: list[Column]) -> Iterator[Array]:

@@ -19,8 +19,6 @@ from patro_sim._tables.columns import Column, Found, others_of, places_of, rows_
 if TYPE_CHECKING:
     import pandas as pd
 
-_TICKS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
-
 
 def read_parquet(content: bytes, names: Sequence[str], hints: Sequence[str], source: str) -> Found:
     from pyarrow.parquet import ParquetFile
@@ -73,8 +71,7 @@ def _typed(name: str, values: pa.Array | pa.ChunkedArray) -> Column:
         values = values.combine_chunks()
     rows = np.arange(1, len(values) + 1, dtype=np.int32)
     if pa.types.is_duration(values.type):
-        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
-        seconds = ticks.to_numpy(zero_copy_only=False) / _TICKS[values.type.unit]
+        seconds = values.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         text = pa.array(seconds, from_pandas=True).cast(pa.large_string())
         return Column(name, text, rows, exact=seconds, durations=True)
     if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):

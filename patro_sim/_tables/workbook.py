@@ -9,11 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array
 from patro_sim._tables.columns import (
     ROWS_ABOVE_HEADER,
     Column,
@@ -60,7 +57,7 @@ def read_workbook(content: bytes, names: Sequence[str], hints: Sequence[str], so
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             markup = archive.read(paths[sheets[best].title])
         _fill_merged(cells, markup, above + 2)
-        hidden = _hidden_rows(markup)
+        hidden = tuple(map(int, _HIDDEN.findall(markup)))
         columns = {
             k: replace(
                 from_cells(title, cells[k], above + 2),
@@ -104,10 +101,6 @@ def _fill_merged(cells: list[list[object]], markup: bytes, first_row: int) -> No
         value = cells[left - 1][rows.start]
         for column in cells[left - 1 : right if isinstance(value, int | float) else left]:
             column[rows] = [value] * len(column[rows])
-
-
-def _hidden_rows(markup: bytes) -> Array:
-    return np.array(_HIDDEN.findall(markup) if b"hidden=" in markup else [], dtype=int)
 
 
 def _find_sheet(
