@@ -3,7 +3,6 @@
 Each is a test at a level so strict that a sound pilot seldom fails any.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,9 +14,9 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import plain
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Records
-from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
+from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design, filled_in
 from patro_sim._pilot.estimation.regression import sandwich
-from patro_sim._pilot.estimation.weights import treated_shares
+from patro_sim._pilot.estimation.strata import treated_shares
 from patro_sim._tables.advice import Advice
 from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
@@ -64,23 +63,18 @@ def moved_covariates(data: Data) -> Advice | None:
     return Advice(sign, "If not", replace(layout, covariate=kept))
 
 
-def _aspects(design: Design, term: Array | Categories) -> Iterator[tuple[Array, int]]:
+def _aspects(design: Design, term: Array | Categories) -> list[tuple[Array, int]]:
     """Numbers in which a covariate may differ by arm, each with how many it was picked from."""
     if isinstance(term, Categories):
         imbalance = np.abs(term.sums(design.contrast)) / np.sqrt(term.sums(design.weight))
-        yield 1.0 * (term.codes == imbalance.argmax()), term.count
-    elif (missing := np.isnan(term)).any() and not missing.all():
-        yield np.where(missing, term[~missing].mean(), term), 2
-        yield 1.0 * missing, 2
-    elif not missing.any():
-        yield term, 1
+        return [(1.0 * (term.codes == imbalance.argmax()), term.count)]
+    columns = filled_in(term)
+    return [(values, len(columns)) for values in columns]
 
 
 def _score(design: Design, values: Array, level: float) -> float:
     """The arms' difference in standard errors, if it is significant at this level; or else 0."""
-    records = design.records
-    if records.scatter is not None:
-        records = replace(records, scatter=np.zeros(len(values)))
+    records = design.records.without_scatter()
     difference, residual = design.fit(values)
     # The plain sandwich is smaller than CR2's and far quicker, so it goes first.
     variance = sandwich(records, (design.contrast, residual))

@@ -182,19 +182,24 @@ def _parted(clues: Clues, unit: Categories) -> Iterator[tuple[str, str, str]]:
     """As `_marked`, where the gap between the arms changes at some time."""
     for time in clues.times:
         dated = ~np.isnan(time.places)
-        start = dated.any() and _change_point(clues.records[dated], unit[dated], time.places[dated])
-        if start:
-            name, spelled = time.column.name, time.spelled(start[0])
+        if not dated.any():
+            continue
+        start = _change_point(clues.records[dated], unit[dated], time.places[dated])
+        if start is not None:
+            name, spelled = time.column.name, time.spelled(start)
             sign = f"The gap between the arms changes, beyond chance, when {name!r} is {spelled}."
             yield sign, name, spelled
 
 
-def _change_point(records: Records, unit: Categories, places: Array) -> list[float]:
-    """The one step that best fits the gap, if a t test of the units' changes there finds it."""
+def _change_point(records: Records, unit: Categories, places: Array) -> float | None:
+    """When the one step that best fits the arms' gap comes, if the units' changes confirm it.
+
+    The test is Welch's, on each unit's mean after the step less its mean before.
+    """
     distinct, codes = np.unique(places, return_inverse=True)
     time, treated = Categories("", codes), records.treated
     if len(distinct) < _FEWEST_TIMES or not unit.differs(codes).any():
-        return []
+        return None
 
     # Take out each unit's level and each time's, and find the arms' gap at each time.
     values = records.outcome - unit.means(records.outcome)[unit.codes]
@@ -207,15 +212,15 @@ def _change_point(records: Records, unit: Categories, places: Array) -> list[flo
     change = unit.means(values, during) - unit.means(values, ~during)
     arms = [change[(treated[unit.firsts] == arm) & ~np.isnan(change)] for arm in (False, True)]
     if min(map(len, arms)) < _FEWEST_UNITS:
-        return []
+        return None
     parts = np.array([arm.var(ddof=1) / len(arm) for arm in arms])
     if not parts.all():
-        return []
+        return None
     df = parts.sum() ** 2 / (parts**2 / [len(arm) - 1 for arm in arms]).sum()
     score = abs(arms[1].mean() - arms[0].mean()) / np.sqrt(parts.sum())
     tries = min(len(fit), 4 * np.log(len(gap)))  # neighbouring times test nearly the same
     level = _CHANCE_IF_SUDDEN if _is_sudden(gap, int(fit.argmax())) else _CHANCE
-    return [distinct[fit.argmax() + 1]] if 2 * stdtr(df, -score) * tries < level else []
+    return distinct[fit.argmax() + 1] if 2 * stdtr(df, -score) * tries < level else None
 
 
 def _is_sudden(gap: Array, before: int) -> bool:

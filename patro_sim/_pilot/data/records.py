@@ -52,6 +52,10 @@ class Records:
         rows = np.arange(len(self.rows)).repeat(self.sizes.astype(np.int64))
         return replace(self, size=None, scatter=None)[rows]
 
+    def without_scatter(self) -> "Records":
+        """For a quantity that, unlike the outcome, is the same for all that a row stands for."""
+        return self if self.scatter is None else replace(self, scatter=np.zeros(len(self.rows)))
+
     @property
     def needs_regression(self) -> bool:
         return bool(self.unit or self.strata or self.covariates)

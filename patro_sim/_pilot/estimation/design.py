@@ -10,7 +10,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation import cr2
 from patro_sim._pilot.estimation.absorbing import Absorber
-from patro_sim._pilot.estimation.weights import stratum_weights
+from patro_sim._pilot.estimation.strata import stratum_weights
 from patro_sim._tables.categories import Categories
 
 NOTHING_LEFT = 1e-12  # of a column's sum of squares

@@ -10,8 +10,8 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation.copies import copies_the_outcome
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
-from patro_sim._pilot.estimation.differing_effects import arms_within_strata
 from patro_sim._pilot.estimation.estimate import PilotEstimate, to_percent
+from patro_sim._pilot.estimation.strata import arms_within_strata
 from patro_sim._tables.categories import Categories
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
@@ -96,9 +96,7 @@ def _widening(design: Design, residual: Array, mean: float) -> float:
     That matters where a few units are far larger than the rest. As in Fieller's interval, the
     variance is taken not at the estimate but at the ends of its 95% interval, and averaged.
     """
-    records = design.records
-    if records.scatter is not None:
-        records = replace(records, scatter=np.zeros(len(residual)))
+    records = design.records.without_scatter()
     _, slope = design.fit((records.outcome - residual) * ~records.treated / mean)  # in r
     return float(np.sqrt(1 + _Z95**2 * sandwich(records, (design.adjustment.contrast, slope))))
 
