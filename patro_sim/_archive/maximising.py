@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from patro_sim._archive.candidates import CANDIDATES, CandidatePrior
 from patro_sim._archive.curves import NormalCurves, RowCurves
 from patro_sim._numerics.arrays import Array
+from patro_sim._tables.categories import Categories
 
 _LEAST_SCALE = 1e-7  # of the median standard error
 _CELLS = 400  # into which a long archive is pooled for the scan
@@ -105,17 +106,16 @@ def _pooled(rows: _Rows) -> _Rows:
     width = 0.02  # of a cell, in `distance` and in log se; it grows until the cells are few enough
     while True:
         keys = np.floor(np.log(se / rows.unit) / width) + 1j * np.floor(distance / width)
-        cells, cell = np.unique(keys, return_inverse=True)
-        if len(cells) <= _CELLS:
+        cells = Categories.of_numbers(keys)
+        if cells.count <= _CELLS:
             break
-        width *= max(1.15, np.sqrt(len(cells) / _CELLS))
+        width *= max(1.15, np.sqrt(cells.count / _CELLS))
     weight = se**-2.0
-    count = np.bincount(cell)
-    total = np.bincount(cell, weight)
-    mean = np.bincount(cell, weight * effect) / total
-    sd = np.sqrt(np.bincount(cell, weight * (effect - mean[cell]) ** 2) / total)
-    pairs = NormalCurves(np.concatenate([mean - sd, mean + sd]), np.tile(np.sqrt(count / total), 2))
-    return _Rows(pairs, np.tile(count / 2, 2), rows.unit)
+    mean = cells.means(effect, weight)
+    sd = np.sqrt(cells.means((effect - mean[cells.codes]) ** 2, weight))
+    typical_se = cells.means(weight) ** -0.5
+    pairs = NormalCurves(np.concatenate([mean - sd, mean + sd]), np.tile(typical_se, 2))
+    return _Rows(pairs, np.tile(cells.sizes / 2, 2), rows.unit)
 
 
 def _maximise(candidate: CandidatePrior, rows: _Rows, pooled: _Rows) -> Peak:

@@ -16,10 +16,12 @@ from scipy.optimize import nnls
 from patro_sim import _limits as limits
 from patro_sim._archive.curves import RowCurves
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.bisection import first_true
+from patro_sim._tables.categories import Categories
 
 _BLOCK = 256  # rows worked at once
 _LEAST_LOG = -200.0  # exp is slow where it underflows
-_NEWTON_STEPS = 5  # from a grid point to a peak of D
+_HALVINGS = 20  # of the grid's two steps round a peak of D, which leaves under 1e-6 of an error
 _TOLERANCE = 1e-4  # in log likelihood, for each thousand rows
 _ROUNDS = 100
 _WORK = 3e9  # densities evaluated, after which the fit is returned with the bound that it has
@@ -59,34 +61,30 @@ class _Likelihood:
         """f_i, over the greatest value of L_i."""
         return np.concatenate([kernel @ weights[near] for _, near, kernel in self._kernels(places)])
 
+    def _gradient(self, points: Array, density: Array, slope: bool = False) -> Array:
+        """D, the gradient function, at these sorted points; or its slope there."""
+        total = np.zeros(len(points))
+        for rows, near, kernel in self._kernels(points):
+            if slope:
+                kernel *= self.curves.log_relative(rows[:, None], points[near], 1)
+            total[near] += (1 / density[rows]) @ kernel
+        return total / len(density)
+
     def peaks(self, grid: Array, density: Array) -> tuple[Array, Array]:
-        """The local maxima of D and its values there: found on the grid, then by Newton."""
-        values = np.zeros(len(grid))
-        for rows, near, kernel in self._kernels(grid):
-            values[near] += (1 / density[rows]) @ kernel
+        """The local maxima of D and its values there: found on the grid, then by bisection."""
+        values = self._gradient(grid, density)
         padded = np.pad(values, 1)
         tops = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-        tops = tops[values[tops] > 0.5 * len(density)]  # lower ones cannot rise to 1
-        low = grid[np.maximum(tops - 1, 0)]
-        high = grid[np.minimum(tops + 1, len(grid) - 1)]
-        places = best = grid[tops]
-        heights = values[tops]
-        for _ in range(_NEWTON_STEPS):
-            value, slope, curve = np.zeros((3, len(places)))
-            for rows, near, kernel in self._kernels(places):
-                weight = 1 / density[rows]
-                first = self.curves.log_relative(rows[:, None], places[near], 1)
-                second = self.curves.log_relative(rows[:, None], places[near], 2)
-                value[near] += weight @ kernel
-                slope[near] += weight @ (kernel * first)
-                curve[near] += weight @ (kernel * (first * first + second))
-            best = np.where(value > heights, places, best)
-            heights = np.maximum(value, heights)
-            low = np.where(slope > 0, places, low)
-            high = np.where(slope > 0, high, places)
-            newton = places - slope / np.minimum(curve, -1e-200)
-            places = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-        return best, heights / len(density)
+        tops = tops[values[tops] > 0.5]  # lower ones cannot rise to 1
+        places = first_true(
+            lambda at: self._gradient(at, density, slope=True) <= 0,
+            start=grid[np.maximum(tops - 1, 0)],
+            end=grid[np.minimum(tops + 1, len(grid) - 1)],
+            halvings=_HALVINGS,
+        )
+        heights = self._gradient(places, density)
+        higher = heights > values[tops]
+        return np.where(higher, places, grid[tops]), np.maximum(heights, values[tops])
 
     def reweigh(self, places: Array, weights: Array, density: Array) -> tuple[Array, Array]:
         """A Newton step for Σ log f_i − rows·Σw under w ≥ 0; the best w sums to 1 by itself."""
@@ -175,9 +173,9 @@ def _assess(
 def _merged(rows: _Likelihood, grid: Array, fit: Nonparametric, peaks: Array) -> Nonparametric:
     """The rounds leave clusters of atoms on each peak: make each one atom, at no real cost."""
     nearest = np.searchsorted((peaks[1:] + peaks[:-1]) / 2, fit.places)
-    cluster = np.unique(nearest, return_inverse=True)[1]
-    weights = np.bincount(cluster, fit.weights)
-    places = np.bincount(cluster, fit.weights * fit.places) / weights
+    clusters = Categories.of_numbers(nearest)
+    weights = clusters.sums(fit.weights)
+    places = clusters.means(fit.places, fit.weights)
     if not (density := rows.density(places, weights)).min() > 1e-20:
         return fit
     merged = _assess(rows, grid, *rows.reweigh(places, weights, density))[0]

@@ -56,8 +56,8 @@ def _are_copies(data: Data, alike: Categories) -> bool:
 
 
 def _uncommon(values: Array) -> Array:
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return counts[codes] <= max(_COMMON * len(values), _MOST_COPIES)
+    distinct = Categories.of_numbers(values)
+    return distinct.sizes[distinct.codes] <= max(_COMMON * len(values), _MOST_COPIES)
 
 
 def _too_few_triples(times: Array) -> bool:
