@@ -27,7 +27,7 @@ class Column:
     exact: Array | None = None
     durations: bool = False  # typed as such; `exact` has them in seconds
     shown_as_percent: bool = False  # by a spreadsheet, which stores 1% as 0.01
-    hidden_rows: Array | None = None  # those that its sheet does not show, by number
+    hidden_rows: tuple[int, ...] = ()  # those that its sheet does not show, by number
     unreadable: str = ""  # its type, if that is neither text nor numbers; `values` are then null
 
     def __getitem__(self, chosen: Array | slice) -> "Column":
@@ -50,13 +50,16 @@ class Column:
 
     @property
     def hidden(self) -> Array:
-        if self.hidden_rows is None:
-            return np.zeros(len(self.rows), dtype=bool)
         return np.isin(self.rows, self.hidden_rows)
 
     def fault(self, index: int, problem: str) -> InputError:
         value = brief(self.values[int(index)].as_py())
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {value} {problem}")
+
+    def refuse(self, wrong: Array, problem: str) -> None:
+        """Raise an error that names the first row of this mask, if it has any."""
+        if wrong.any():
+            raise self.fault(int(wrong.argmax()), problem)
 
     def cite(self, indices: Array | Sequence[int]) -> str:
         """Cells for a message, as in "rows 3 (0.5) and 7 (12)"."""
@@ -72,6 +75,11 @@ class Column:
 
 type Found = tuple[list[Column], list[Column]]
 """The columns that were asked for, and the others."""
+
+
+def by_name(table: Sequence[Column], names: Sequence[str]) -> dict[str, Column]:
+    """The first column of each of these names."""
+    return {name: next(column for column in table if column.name == name) for name in names}
 
 
 def selected(columns: Sequence[Column], chosen: Array) -> list[Column]:

@@ -3,7 +3,6 @@
 Each is a test at a level so strict that a sound pilot seldom fails any.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,16 +12,17 @@ from scipy.special import chdtrc, ndtr, stdtr
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.refits import plain
-from patro_sim._pilot.data.covariates import categories_of
 from patro_sim._pilot.data.reading import Data
-from patro_sim._pilot.data.records import Categories, Records
-from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
+from patro_sim._pilot.data.records import Records
+from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design, filled_in
 from patro_sim._pilot.estimation.regression import sandwich
-from patro_sim._pilot.estimation.weights import treated_shares
+from patro_sim._pilot.estimation.strata import treated_shares
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.dates import to_days
-from patro_sim._tables.numbers import to_numbers
+from patro_sim._tables.labels import Labels
+from patro_sim._tables.numbers import if_numbers
 from patro_sim._tables.options import named_as
 
 _RARE = 1e-3  # for all the covariates together, and for all the other columns together
@@ -63,23 +63,18 @@ def moved_covariates(data: Data) -> Advice | None:
     return Advice(sign, "If not", replace(layout, covariate=kept))
 
 
-def _aspects(design: Design, term: Array | Categories) -> Iterator[tuple[Array, int]]:
+def _aspects(design: Design, term: Array | Categories) -> list[tuple[Array, int]]:
     """Numbers in which a covariate may differ by arm, each with how many it was picked from."""
     if isinstance(term, Categories):
         imbalance = np.abs(term.sums(design.contrast)) / np.sqrt(term.sums(design.weight))
-        yield 1.0 * (term.codes == imbalance.argmax()), term.count
-    elif (missing := np.isnan(term)).any() and not missing.all():
-        yield np.where(missing, term[~missing].mean(), term), 2
-        yield 1.0 * missing, 2
-    elif not missing.any():
-        yield term, 1
+        return [(1.0 * (term.codes == imbalance.argmax()), term.count)]
+    columns = filled_in(term)
+    return [(values, len(columns)) for values in columns]
 
 
 def _score(design: Design, values: Array, level: float) -> float:
     """The arms' difference in standard errors, if it is significant at this level; or else 0."""
-    records = design.records
-    if records.scatter is not None:
-        records = replace(records, scatter=np.zeros(len(values)))
+    records = design.records.without_scatter()
     difference, residual = design.fit(values)
     # The plain sandwich is smaller than CR2's and far quicker, so it goes first.
     variance = sandwich(records, (design.contrast, residual))
@@ -150,21 +145,19 @@ def _grouping(column: Column, records: Records) -> tuple[Categories, bool] | Non
     with suppress(InputError):
         if not (named_as(column.name, _GROUPINGS) or _holds_labels(column)):
             return None
-        groups, _ = categories_of(column)
+        groups = Labels.of(column)
         if groups.count <= most:
             return (groups, True) if groups.count > 1 else None
         if (days := to_days(column)) is not None:
-            codes = np.unique(np.floor(days), return_inverse=True)[1]
-            return (Categories(column.name, codes), False) if 0 < codes.max() < most else None
+            by_day = Categories.of_numbers(np.floor(days), column.name)
+            return (by_day, False) if 1 < by_day.count < most + 1 else None
     return None
 
 
 def _holds_labels(column: Column) -> bool:
-    try:
-        to_numbers(column[:1000])
-        return bool((np.diff(to_numbers(column)) >= 0).all())
-    except InputError:
-        return True
+    """Text, or numbers in ascending order."""
+    values = if_numbers(column)
+    return values is None or bool((np.diff(values) >= 0).all())
 
 
 def _shares_differ(records: Records, groups: Categories) -> tuple[float, float, float, float]:

@@ -10,8 +10,9 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.cautions.rows_as_units import randomised_column
 from patro_sim._pilot.data.layout import Layout
-from patro_sim._pilot.data.records import Categories, Records
+from patro_sim._pilot.data.records import Records
 from patro_sim._tables.advice import Advice
+from patro_sim._tables.categories import Categories
 from patro_sim._tables.columns import Column
 from patro_sim._tables.labels import Labels
 from patro_sim._tables.options import named_as
@@ -181,43 +182,45 @@ def _parted(clues: Clues, unit: Categories) -> Iterator[tuple[str, str, str]]:
     """As `_marked`, where the gap between the arms changes at some time."""
     for time in clues.times:
         dated = ~np.isnan(time.places)
-        start = dated.any() and _change_point(clues.records[dated], unit[dated], time.places[dated])
-        if start:
-            name, spelled = time.column.name, time.spelled(start[0])
+        if not dated.any():
+            continue
+        start = _change_point(clues.records[dated], unit[dated], time.places[dated])
+        if start is not None:
+            name, spelled = time.column.name, time.spelled(start)
             sign = f"The gap between the arms changes, beyond chance, when {name!r} is {spelled}."
             yield sign, name, spelled
 
 
-def _change_point(records: Records, unit: Categories, places: Array) -> list[float]:
-    """The one step that best fits the gap, if a t test of the units' changes there finds it."""
+def _change_point(records: Records, unit: Categories, places: Array) -> float | None:
+    """When the one step that best fits the arms' gap comes, if the units' changes confirm it.
+
+    The test is Welch's, on each unit's mean after the step less its mean before.
+    """
     distinct, codes = np.unique(places, return_inverse=True)
     time, treated = Categories("", codes), records.treated
     if len(distinct) < _FEWEST_TIMES or not unit.differs(codes).any():
-        return []
+        return None
 
-    def mean(groups: Categories, values: Array, rows: Array) -> Array:
-        return groups.sums(values * rows) / groups.sums(rows)
-
-    with np.errstate(all="ignore"):
-        everywhere = np.ones(len(codes))
-        values = records.outcome - mean(unit, records.outcome, everywhere)[unit.codes]
-        values -= mean(time, values, everywhere)[codes]
-        gap = np.nan_to_num(mean(time, values, treated) - mean(time, values, ~treated))
-        earlier = np.arange(1, len(gap))
-        fit = np.cumsum(gap - gap.mean())[:-1] ** 2 / (earlier * (len(gap) - earlier))
-        during = codes > fit.argmax()
-        change = mean(unit, values, during) - mean(unit, values, ~during)
+    # Take out each unit's level and each time's, and find the arms' gap at each time.
+    values = records.outcome - unit.means(records.outcome)[unit.codes]
+    values -= time.means(values)[codes]
+    gap = np.nan_to_num(time.means(values, treated) - time.means(values, ~treated))
+    # The sum of squares that a step explains, after each number of earlier times.
+    earlier = np.arange(1, len(gap))
+    fit = np.cumsum(gap - gap.mean())[:-1] ** 2 / (earlier * (len(gap) - earlier))
+    during = codes > fit.argmax()
+    change = unit.means(values, during) - unit.means(values, ~during)
     arms = [change[(treated[unit.firsts] == arm) & ~np.isnan(change)] for arm in (False, True)]
     if min(map(len, arms)) < _FEWEST_UNITS:
-        return []
+        return None
     parts = np.array([arm.var(ddof=1) / len(arm) for arm in arms])
     if not parts.all():
-        return []
+        return None
     df = parts.sum() ** 2 / (parts**2 / [len(arm) - 1 for arm in arms]).sum()
     score = abs(arms[1].mean() - arms[0].mean()) / np.sqrt(parts.sum())
     tries = min(len(fit), 4 * np.log(len(gap)))  # neighbouring times test nearly the same
     level = _CHANCE_IF_SUDDEN if _is_sudden(gap, int(fit.argmax())) else _CHANCE
-    return [distinct[fit.argmax() + 1]] if 2 * stdtr(df, -score) * tries < level else []
+    return distinct[fit.argmax() + 1] if 2 * stdtr(df, -score) * tries < level else None
 
 
 def _is_sudden(gap: Array, before: int) -> bool:
