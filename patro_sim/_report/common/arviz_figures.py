@@ -14,6 +14,7 @@ from patro_sim._checks import predictive
 from patro_sim._checks.reweighting import ready_to_reweight
 from patro_sim._numerics.arrays import Array
 from patro_sim._report.common import style
+from patro_sim._report.common.words import capitalised
 
 _PANEL_HEIGHT = 1.6  # inches, for each variable
 _MARGINS = 1.3  # inches, above and below all the panels
@@ -137,7 +138,7 @@ def _tested_statistic(found: predictive.Discrepancy) -> Figure:
     data = _outcomes(np.array([found.observed]), found.replicated[:, None])
     visuals = {"title": False, "observed_tstat": {"size": 80, "zorder": 3, "clip_on": False}}
     figure = _draw(az.plot_ppc_tstat, data, t_stat="mean", kind="ecdf", visuals=visuals)
-    figure.axes[0].set_xlabel(style.plain_text(found.statistic[:1].upper() + found.statistic[1:]))
+    figure.axes[0].set_xlabel(style.plain_text(capitalised(found.statistic)))
     return figure
 
 

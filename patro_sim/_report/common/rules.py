@@ -82,18 +82,6 @@ def recipes(cell: xr.Dataset) -> dict[str, str]:
     return {rule: texts[rule] for rule in ["patro", *others] if texts[rule]}
 
 
-def descriptions(cell: xr.Dataset) -> dict[str, str]:
-    """What each rule is, and how to follow it."""
-    what = column(cell, "description")
-    how = column(cell, "recipe")
-    constants = parameter_texts(cell)
-    found = {}
-    for rule in listed(cell):
-        text = f"{what[rule][:1].upper()}{what[rule][1:]}. {how[rule] or constants[rule]}"
-        found[rule] = text.strip(". ") + "."
-    return found
-
-
 def alike(
     values: Mapping[str, Array], tolerance: Array | float, apart: Iterable[str] = ()
 ) -> dict[str, list[str]]:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from patro_sim._checks.calibration import calibration_status
 from patro_sim._checks.status import Status
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import rules
-from patro_sim._report.common.words import counted, joined
+from patro_sim._report.common.words import joined
 
 # On simulated data their notes tell a reader nothing, or only repeat that on convergence.
 _MINOR = "Posterior predictive", "LOO-PIT", "Prior sensitivity", "Trace", "Rank"

@@ -1,12 +1,13 @@
 """A comparison in plain words, for the terminal and the pages alike."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import money
 from patro_sim._results.dataset import label
@@ -20,25 +21,35 @@ def joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, this leaves a name such as PATRO as it is."""
+    return text[:1].upper() + text[1:]
+
+
+def descriptions(
+    result: xr.Dataset, shown: Iterable[str], constants: Mapping[str, str] = {}
+) -> dict[str, str]:
+    """What each rule is, and how to follow it. `constants` stand in where it has no recipe."""
+    what = rules.column(result, "description")
+    how = rules.column(result, "recipe")
+    found = {}
+    for rule in shown:
+        text = f"{capitalised(what[rule])}. {how[rule] or constants.get(rule, '')}"
+        found[rule] = text.strip(". ") + "."
+    return found
 
 
 def settings(cell: xr.Dataset) -> str:
-    return _settings(cell["settings"].item())
-
-
-def _settings(text: str) -> str:
-    return ", ".join(f"{key} = {label(value)}" for key, value in json.loads(text).items())
+    values = json.loads(cell["settings"].item())
+    return ", ".join(f"{key} = {label(value)}" for key, value in values.items())
 
 
 def notes(results: xr.Dataset) -> list[str]:
     """Failures and warnings, each once, with the cells that it concerns."""
-    cells_of: dict[str, list[str]] = {}  # each cell by its settings
-    columns = (results[name].values for name in ("error", "warnings", "settings"))
-    for error, warnings, cell in zip(*columns, strict=True):
-        for text in [f"Failed: {error}"] if error else warnings.splitlines():
-            cells_of.setdefault(text, []).append(cell)
+    cells_of: dict[str, list[int]] = {}
+    for k, error in enumerate(results["error"].values):
+        for text in [f"Failed: {error}"] if error else results["warnings"].values[k].splitlines():
+            cells_of.setdefault(text, []).append(k)
     found = []
     for text in sorted(cells_of, key=lambda text: not text.startswith("Failed")):
         first, *others = cells_of[text]
@@ -46,7 +57,7 @@ def notes(results: xr.Dataset) -> list[str]:
             found.append(text)
         else:
             more = f", and {len(others)} more" if others else ""
-            found.append(f"[{_settings(first)}{more}] {text}")
+            found.append(f"[{settings(results[['settings']].isel(cell=first))}{more}] {text}")
     return found
 
 

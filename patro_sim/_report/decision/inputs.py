@@ -10,7 +10,7 @@ from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
 from patro_sim._priors.prior import Prior
 from patro_sim._report.common.digits import fixed, number, percent, places_for
-from patro_sim._report.common.words import joined
+from patro_sim._report.common.words import capitalised, joined
 
 _MOST_LISTED = 6  # components of a mixture, or values of a list
 _TAIL = 0.05  # of the prior, at each end of the range that is quoted
@@ -78,7 +78,7 @@ def inputs(decision: Decision) -> dict[str, str]:
 
 
 def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
+    return f"{capitalised(text)}."
 
 
 def _quoted(*names: object) -> str:

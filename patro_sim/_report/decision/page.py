@@ -7,9 +7,10 @@ from patro_sim._pilot.cautions.checking import Checks
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import ARMS
 from patro_sim._pilot.decision import Decision
-from patro_sim._report.common import rules, statuses, style
+from patro_sim._report.common import statuses, style
 from patro_sim._report.common.digits import number
 from patro_sim._report.common.tables import TextTable
+from patro_sim._report.common.words import descriptions
 from patro_sim._report.decision import figures as decision_figures
 from patro_sim._report.decision import words as decision_words
 from patro_sim._report.decision.inputs import inputs
@@ -41,7 +42,6 @@ def decision_page(
         section = FitSection.of("observed", checks.fit, checks.statuses) if checks.fit else None
     found = checks.statuses + [Status("Fit to the data", "fail", t) for t in decision.misfits]
     verdict, *reasons = decision_words.explain(result)
-    what, how = rules.column(result, "description"), rules.column(result, "recipe")
     return fill(
         "decision.html",
         title=result.attrs["title"],
@@ -55,9 +55,7 @@ def decision_page(
         tipping=decision_words.tipping_points(result),
         sites=decision_words.sites(result, _MOST_SITES) if "site" in result.dims else None,
         decisions=decision_words.decisions(result),
-        rules={
-            r: f"{text[:1].upper()}{text[1:].rstrip('.')}. {how[r]}" for r, text in what.items()
-        },
+        rules=descriptions(result, result["rule"].values),
         pictures=pictures,
         section=section,
         meanings=[_MISFIT] * bool(decision.misfits) + checks.warnings,

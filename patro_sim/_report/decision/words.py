@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import rules
 from patro_sim._report.common.digits import fixed, number, percent, places_for
 from patro_sim._report.common.money import heading, money
 from patro_sim._report.common.tables import TextTable
-from patro_sim._report.common.words import counted, joined
+from patro_sim._report.common.words import joined
 
 _MANY_DF = 100  # with more, a Student-t likelihood is all but normal
 

@@ -5,6 +5,7 @@ import json
 import xarray as xr
 
 from patro_sim._report.common.style import drawing, render
+from patro_sim._report.common.words import descriptions
 from patro_sim._report.hedge import figures, words
 from patro_sim._report.pages import Picture, fill
 from patro_sim._results.dataset import label
@@ -35,6 +36,6 @@ def hedge_page(result: xr.Dataset) -> str:
         pictures=pictures,
         belief=words.belief(result),
         comparison=words.by_rule(result),
-        rules=words.descriptions(result),
+        rules=descriptions(result, result["rule"].values),
         scenario={name: label(scenario[name]) for name in shown if name in scenario},
     )

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import xarray as xr
 
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import heading, money
 from patro_sim._report.common.tables import TextTable
-from patro_sim._report.common.words import counted
 from patro_sim._report.stress.words import component_text
 
 _MOST_COMPONENTS = 24
@@ -96,11 +96,3 @@ def by_rule(result: xr.Dataset) -> TextTable:
     return TextTable(
         ["Rule, tuned to the belief", heading("Worst gap", result), "Parameters"], rows, remarks=1
     )
-
-
-def descriptions(result: xr.Dataset) -> dict[str, str]:
-    recipes = rules.column(result, "recipe")
-    return {
-        name: f"{text[:1].upper()}{text[1:]}. {recipes[name]}".strip()
-        for name, text in rules.column(result, "description").items()
-    }

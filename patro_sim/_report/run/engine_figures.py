@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from patro_sim._engines.nuts.engine import MOST_DISTANCE
 from patro_sim._engines.nuts.sampling import MOST_R_HAT
 from patro_sim._report.common import digits, style
+from patro_sim._report.common.words import capitalised
 
 _HEIGHT = 3.0  # inches
 _BINS = 40
@@ -35,8 +36,7 @@ def diagnostic(cell: xr.Dataset) -> Figure:
     label = f"{len(values):,} datasets"
     axes.stairs(counts / len(values), edges, fill=True, color=style.SKY, label=label)
     axes.axvline(limit, color="black", linestyle="--", label="limit")
-    name = cell["diagnostic_name"].item()
-    axes.set(xlabel=name[:1].upper() + name[1:], ylabel="Share of datasets")
+    axes.set(xlabel=capitalised(cell["diagnostic_name"].item()), ylabel="Share of datasets")
     style.legend(figure)
     return figure
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.money import heading
 from patro_sim._report.common.style import canvas, legend, rule_style
+from patro_sim._report.common.words import capitalised
 
 _LONGEST_BAR = 10  # times the median regret; a longer one is cut
 _ROOM_FOR_NUMBERS = 1.25  # the axis's length over that of the longest bar
@@ -120,7 +121,7 @@ def actions(cell: xr.Dataset) -> Figure:
     room = max(0.1 * np.ptp(shown), 0.01 * span)
     apart.set(xlabel="Observed effect", ylabel="Less the Bayes action")
     apart.set_ylim(shown.min() - room, shown.max() + room)
-    whole.set_ylabel(style.plain_text(name[:1].upper() + name[1:], 22))
+    whole.set_ylabel(style.plain_text(capitalised(name), 22))
     legend(figure)
     return figure
 

@@ -92,7 +92,7 @@ def _page(
         tables=_tables(results, cell, groups),
         sameness=rules.sameness(groups, rules.parameter_texts(cell)),
         pictures=pictures,
-        rules=rules.descriptions(cell),
+        rules=words.descriptions(cell, rules.listed(cell), rules.parameter_texts(cell)),
         theory=theory_words.lines(cell, in_full=True),
         checked=[
             (status, pictures.get(_file_name(status.check)), _evidence(status.check, cell))

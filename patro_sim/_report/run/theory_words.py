@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import money
-from patro_sim._report.common.words import counted, joined
+from patro_sim._report.common.words import joined
 
 _FAILURES = {
     "i": "Π has no smooth, strict maximum in e at e = τ",

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.money import currency_of
 from patro_sim._report.common.style import canvas, legend
+from patro_sim._report.common.words import capitalised
 from patro_sim._report.stress import words as stress_words
 
 
@@ -82,7 +83,7 @@ def parting(result: xr.Dataset) -> Figure:
         shown = np.where(one["data_rollout"].values, height, np.nan)
         choices.plot(difference, shown, dashes, color=colour, label=style.name_text(name), lw=2)
     if action_name:
-        choices.set_ylabel(style.plain_text(action_name[:1].upper() + action_name[1:], 22))
+        choices.set_ylabel(style.plain_text(capitalised(action_name), 22))
     else:
         choices.set(ylabel="Rolls out", yticks=[], ylim=(-2, 1))
     split = np.not_equal(*result["data_rollout"].values.T)

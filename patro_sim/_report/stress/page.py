@@ -7,6 +7,7 @@ import xarray as xr
 
 from patro_sim._report.common import rules, tables
 from patro_sim._report.common.style import drawing, render
+from patro_sim._report.common.words import descriptions
 from patro_sim._report.pages import Picture, fill
 from patro_sim._report.stress import figures as stress_figures
 from patro_sim._report.stress import words as stress_words
@@ -49,6 +50,6 @@ def stress_page(result: xr.Dataset) -> str:
         components=stress_words.components(result),
         comparison=tables.by_rule(result, groups),
         sameness=rules.sameness(groups),
-        rules=rules.descriptions(result),
+        rules=descriptions(result, rules.listed(result), rules.parameter_texts(result)),
         scenario={name: label(scenario[name]) for name in ("experiment", "payoff", "simulation")},
     )
