@@ -12,19 +12,18 @@ from patro_sim._report.common.style import canvas, legend, rule_style
 def gain_by_size(plan: xr.Dataset) -> Figure:
     """Marks are each rule's best size. The axis shows the peaks, where the choice is made."""
     figure, axes = canvas(4.8, 6.4)
-    names, best = plan["rule"].values.tolist(), plan["expected_gain"].values
-    curves = dict(zip(names, plan["gain_curve"].values.T, strict=True))
+    best = plan["expected_gain"].values
+    curves = rules.column(plan, "gain_curve")
     perfect = float(plan["perfect_information_gain"])
     top = max(perfect, best.max())
     for rule, rest in rules.alike(curves, 1e-5 * abs(top), ["patro"]).items():
-        one, look = plan.sel(rule=rule), rule_style(rule, among=names)
+        one, look = plan.sel(rule=rule), rule_style(rule, among=curves, alike=rest)
         # The best size is a point of the curve too, which is otherwise coarse.
         sizes, gains = (
             np.append(plan["size"], one["n"]),
             np.append(curves[rule], one["expected_gain"]),
         )
         axes.plot(np.sort(sizes), gains[sizes.argsort()], **look | {"marker": "", "label": None})
-        look["label"] = style.group_text(rule, rest)
         axes.plot(one["n"], one["expected_gain"], **look, markersize=7)
     axes.axhline(perfect, color=style.GREY, linewidth=1, label="knowing the effect")
     gain = style.plain_text(heading("Expected gain over the status quo", plan), 60)

@@ -85,7 +85,7 @@ def screen(results: xr.Dataset, theory: bool) -> None:
     cell = results.isel(cell=featured)
     if count > 1:
         say(f"For {words.settings(cell)}:")
-    say(*(f"{rules.spoken(rule)}: {text}" for rule, text in rules.recipes(cell).items()), "")
+    say(*(f"{rule}: {text}" for rule, text in rules.recipes(cell).items()), "")
     say(words.verdict(results), style="bold")
 
 

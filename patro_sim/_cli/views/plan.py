@@ -41,29 +41,7 @@ def screen(result: xr.Dataset) -> None:
     def amount(value: Any) -> str:
         return money(digits.fixed(value, places), result)
 
-    def gain_of(rule: str) -> str:
-        if "expected_gain_mcse" not in result:
-            return digits.fixed(values[rule][3], places)
-        return digits.with_error(values[rule][3], result["expected_gain_mcse"].sel(rule=rule))
-
-    rows = [
-        [
-            rule,
-            *(f"{size:,.0f}" for size in values[rule][:3]),
-            gain_of(rule),
-            digits.percent(values[rule][4]),
-        ]
-        for rule in groups
-    ]
-    header = [
-        "Rule",
-        "Best n",
-        "Control",
-        "Treated",
-        heading("Expected gain", result),
-        "Wrong rollout choice",
-    ]
-    table(TextTable(header, rows), rules.sameness(groups))
+    table(_by_rule(result.sel(rule=list(groups)), places), rules.sameness(groups))
     if "expected_gain_mcse" in result:
         say("Datasets were drawn, so ± is a 95% interval, and each best size is approximate.")
     warn(warnings_of(result))
@@ -83,3 +61,19 @@ def screen(result: xr.Dataset) -> None:
     else:
         advice = f"With the Bayes rule, test {best}, for an expected gain of {amount(gain)}"
         say(f"{advice} over the status quo.", style="bold")
+
+
+def _by_rule(result: xr.Dataset, places: int) -> TextTable:
+    """A gain gets so many decimal `places`, unless it has a standard error to set them."""
+    most = None if "expected_gain_mcse" in result else places
+    names = result["rule"].values.tolist()
+    gains = [rules.estimate(result, "expected_gain", rule) for rule in names]
+    sizes = {"Best n": "n", "Control": "n_control", "Treated": "n_treated"}
+    return TextTable.of(
+        {
+            "Rule": names,
+            **{title: map("{:,.0f}".format, result[name].values) for title, name in sizes.items()},
+            heading("Expected gain", result): [digits.with_error(*g, places=most) for g in gains],
+            "Wrong rollout choice": map(digits.percent, result["error_rate"].values),
+        }
+    )

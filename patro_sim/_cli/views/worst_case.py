@@ -43,7 +43,7 @@ def document(result: xr.Dataset) -> dict[str, Any]:
 def screen(result: xr.Dataset) -> None:
     say(result.attrs["title"], "", style="bold")
     table(stress_words.components(result))
-    groups = stress_words.distinct(result)
+    groups = rules.distinct(result)
     table(tables.by_rule(result, groups), rules.sameness(groups))
     warn(warnings_of(result))
     say(*stress_words.reasons(result), "")

@@ -17,15 +17,25 @@ _REAL_OVER_ROUNDING = 1e4  # how many times rounding a regret must be, to set th
 _LEAST_REAL_REGRET = 1e-9
 
 
-def column(cell: xr.Dataset, name: str) -> dict[str, Any]:
-    """A variable by rule; NaN throughout if the results lack it."""
-    names = cell.variables["rule"].values.tolist()
-    values = cell.variables[name].values.tolist() if name in cell else [np.nan] * len(names)
-    return dict(zip(names, values, strict=True))
+def column(result: xr.Dataset, name: str) -> dict[str, Any]:
+    """A variable by rule; NaN throughout if the results lack it.
+
+    Each rule gets one value, or a curve if the variable has another axis before `rule`.
+    """
+    names = result.variables["rule"].values.tolist()
+    values = result.variables[name].values if name in result else np.full(len(names), np.nan)
+    return dict(zip(names, values.T if values.ndim > 1 else values.tolist(), strict=True))
 
 
-def scored(cell: xr.Dataset) -> list[str]:
-    return [rule for rule, regret in column(cell, "regret").items() if np.isfinite(regret)]
+def estimate(cell: xr.Dataset, name: str, rule: str) -> tuple[Any, Any]:
+    """A rule's figure and its standard error, which is NaN unless datasets were drawn."""
+    return column(cell, name)[rule], column(cell, f"{name}_mcse")[rule]
+
+
+def scored(cell: xr.Dataset, among: Iterable[str] | None = None) -> list[str]:
+    """The rules whose regret is finite: all of them, or those `among` some."""
+    regrets = column(cell, "regret")
+    return [rule for rule in (regrets if among is None else among) if np.isfinite(regrets[rule])]
 
 
 def listed(cell: xr.Dataset) -> list[str]:
@@ -79,7 +89,7 @@ def recipes(cell: xr.Dataset) -> dict[str, str]:
     texts = column(cell, "recipe")
     used = parameters(cell)
     others = [r for r in scored(cell) if len(used[r].keys() - used["patro"].keys()) > 1]
-    return {rule: texts[rule] for rule in ["patro", *others] if texts[rule]}
+    return {spoken(rule): texts[rule] for rule in ["patro", *others] if texts[rule]}
 
 
 def alike(
@@ -102,14 +112,18 @@ def alike(
 
 
 def distinct(cell: xr.Dataset) -> dict[str, list[str]]:
-    """The rules that deserve a row, each with those that score the same in every part."""
+    """The rules that deserve a row, each with those that score the same in every part.
+
+    PATRO always has a row, and so has the rule of a stress test.
+    """
     parts = [column(cell, name) for name in ("type_1", "type_2", "operational", "rollout_rate")]
     values = {rule: np.array([part[rule] for part in parts]) for rule in listed(cell)}
     # Each of regret's three parts may take a third of a negligible difference.
     same_part = digits.NO_GAP_PCT / 100 / 3 * regret_scale(cell)
     tolerance = np.array([same_part, same_part, same_part, _SAME_RATE])
     infinite = set(values) - set(scored(cell))
-    return alike(values, tolerance, ["patro", *own(cell), *infinite])
+    stressed = [cell["scored_as"].item()] if "scored_as" in cell else []
+    return alike(values, tolerance, ["patro", *own(cell), *infinite, *stressed])
 
 
 def sameness(groups: dict[str, list[str]], constants: Mapping[str, str] = {}) -> list[str]:
@@ -123,7 +137,7 @@ def sameness(groups: dict[str, list[str]], constants: Mapping[str, str] = {}) ->
 
 
 def regret_scale(cell: xr.Dataset) -> float:
-    """The least regret that is more than rounding: amounts are shown to four digits of it.
+    """The least regret that is more than rounding.
 
     A percentage is undefined where the regret that it would divide by is only rounding.
     """
@@ -136,3 +150,8 @@ def regret_scale(cell: xr.Dataset) -> float:
     least = max(_REAL_OVER_ROUNDING * rounding, regrets.max() / _REAL_OVER_ROUNDING)
     real = regrets[regrets > max(least, _LEAST_REAL_REGRET)]
     return float(real.min()) if len(real) else max(1.0, _REAL_OVER_ROUNDING * rounding)
+
+
+def regret_places(cell: xr.Dataset) -> int:
+    """The decimal places to which a cell's amounts of money are shown."""
+    return digits.places_for(regret_scale(cell), 4)

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,8 +46,13 @@ _OTHER_MARKERS = "<>vxD*P+hXd"
 _OTHER_DASHES: tuple[Any, ...] = ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1))
 
 
-def rule_style(rule: str, markers: bool = True, among: Iterable[str] = ()) -> dict[str, Any]:
-    """A built-in rule looks the same everywhere; any other goes by its place `among` the rules."""
+def rule_style(
+    rule: str, markers: bool = True, among: Iterable[str] = (), alike: Sequence[str] = ()
+) -> dict[str, Any]:
+    """A built-in rule looks the same everywhere; any other goes by its place `among` the rules.
+
+    The label also names the rules that are `alike`, and so share its line.
+    """
     others = [name for name in dict.fromkeys([*STANDARD, *among, rule]) if name not in _HEADLINE]
     k = others.index(rule) if rule in others else 0
     cycles = _OTHER_COLOURS, _OTHER_MARKERS, _OTHER_DASHES
@@ -55,7 +60,7 @@ def rule_style(rule: str, markers: bool = True, among: Iterable[str] = ()) -> di
     return {
         "color": colour,
         "linestyle": dashes,
-        "label": name_text(rule),
+        "label": group_text(rule, alike),
         "zorder": _ON_TOP.get(rule, 2),
         "marker": marker if markers else "",
     }
@@ -71,7 +76,7 @@ def _legible(text: str) -> str:
     return f"\u200b{text}" if text.startswith("_") else text  # or a legend would leave it out
 
 
-def group_text(first: str, rest: list[str]) -> str:
+def group_text(first: str, rest: Sequence[str]) -> str:
     """The label of one line that stands for several rules."""
     if not rest:
         return name_text(first)

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,21 +25,24 @@ ESTIMATES = (
     "realised_regret",
 )
 QUANTILES = ("q_r", "q_o", "delta_r", "delta_o")
+_RATE_PLACES = 3
 _LONGEST_UNWRAPPED = 28  # characters, in a LaTeX column of text
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",  # after a row's end it would be read as part of that command
-    "±": r"$\pm$",
-    "\n": " ",
-}
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",  # after a row's end it would be read as part of that command
+        "±": r"$\pm$",
+        "\n": " ",
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,14 @@ class TextTable:
     labels: int = 1  # leading columns that hold names, not numbers
     remarks: int = 0  # trailing columns that hold text
 
+    @classmethod
+    def of(
+        cls, columns: Mapping[str, Iterable[str]], labels: int = 1, remarks: int = 0
+    ) -> "TextTable":
+        """From columns by their titles."""
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+        return cls(list(columns), rows, labels, remarks)
+
     def is_text(self, column: int) -> bool:
         return not self.labels <= column < len(self.header) - self.remarks
 
@@ -57,12 +68,14 @@ class TextTable:
         return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))
 
     def latex(self, caption: str) -> str:
-        def escaped(text: str) -> str:
-            return "".join(_LATEX.get(character, character) for character in text)
-
-        head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in (self.header, *self.rows))
+        cells = ([text.translate(_LATEX) for text in row] for row in (self.header, *self.rows))
+        head, *body = (" & ".join(row) + r" \\" for row in cells)
         columns = "".join(self._latex_column(k) for k in range(len(self.header)))
-        opening = [r"\begin{table}", r"\centering\small", rf"\caption{{{escaped(caption)}}}"]
+        opening = [
+            r"\begin{table}",
+            r"\centering\small",
+            rf"\caption{{{caption.translate(_LATEX)}}}",
+        ]
         tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"]
         return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
 
@@ -78,45 +91,37 @@ _COMPARISON = {
 }
 
 
-def _texts(cell: xr.Dataset, name: str, shown: Iterable[str]) -> list[str]:
-    """One estimate of each rule shown, with its interval."""
-    values = rules.column(cell, name)
-    errors = rules.column(cell, f"{name}_mcse")
+def _text(cell: xr.Dataset, name: str, rule: str, places: int) -> str:
+    """One estimate with its interval. An amount of money gets at most `places` decimals."""
+    value, error = rules.estimate(cell, name, rule)
     if name.endswith("_pct"):
-        return [digits.percentage(values[rule], errors[rule]) for rule in shown]
-    places = 3 if name.endswith("_rate") else digits.places_for(rules.regret_scale(cell), 4)
-    infinite = rules.column(cell, "infinite")
-
-    def text(rule: str) -> str:
-        if name == "regret" and infinite[rule] == 1:
-            return "infinite"
-        # A rule with a huge regret gets six digits, not the decimals that the best one needs.
-        most = digits.places_for(values[rule], 6) if values[rule] else places
-        return digits.with_error(values[rule], errors[rule], places=min(places, most))
-
-    return [text(rule) for rule in shown]
+        return digits.percentage(value, error)
+    if name == "regret" and rules.column(cell, "infinite")[rule] == 1:
+        return "infinite"
+    if name.endswith("_rate"):
+        places = _RATE_PLACES
+    # A rule with a huge regret gets six digits, not the decimals that the best one needs.
+    most = digits.places_for(value, 6) if value else places
+    return digits.with_error(value, error, places=min(places, most))
 
 
-def _estimates(cell: xr.Dataset, titles: dict[str, str], shown: Iterable[str]) -> TextTable:
-    """Columns that would be blank are left out."""
-    names = list(shown)
-    columns = {
-        title if name.endswith(("_pct", "_rate")) else heading(title, cell): _texts(
-            cell, name, names
-        )
-        for name, title in titles.items()
-    }
-    columns = {title: texts for title, texts in columns.items() if any(texts)}
-    return TextTable(
-        ["Rule", *columns], list(map(list, zip(names, *columns.values(), strict=True)))
-    )
+def _estimates(
+    cell: xr.Dataset, titles: dict[str, str], shown: Collection[str]
+) -> dict[str, list[str]]:
+    """Columns by their titles. Those that would be blank are left out."""
+    places = rules.regret_places(cell)
+    columns = {"Rule": list(shown)}
+    for name, title in titles.items():
+        texts = [_text(cell, name, rule, places) for rule in shown]
+        if any(texts):
+            columns[title if name.endswith(("_pct", "_rate")) else heading(title, cell)] = texts
+    return columns
 
 
-def by_rule(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
-    table = _estimates(cell, _COMPARISON, shown)
+def by_rule(cell: xr.Dataset, shown: Collection[str]) -> TextTable:
+    columns = _estimates(cell, _COMPARISON, shown)
     constants = rules.parameter_texts(cell)
-    rows = [[*row, constants[row[0]]] for row in table.rows]
-    return TextTable([*table.header, "Parameters"], rows, remarks=1)
+    return TextTable.of(columns | {"Parameters": [constants[rule] for rule in shown]}, remarks=1)
 
 
 def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
@@ -126,10 +131,9 @@ def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
         "operational": "Wrong action",
         "rollout_rate": "Rollout rate",
     }
-    scored = [rule for rule in shown if rule in rules.scored(cell)]
     if not cell["action_name"].item():
         del titles["operational"]
-    return _estimates(cell, titles, scored)
+    return TextTable.of(_estimates(cell, titles, rules.scored(cell, shown)))
 
 
 def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
@@ -140,7 +144,7 @@ def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
         "gap_to_bayes": "Gap to Bayes",
         "interpolation_error": "Largest interpolation error in the gap",
     }
-    return _estimates(cell, titles, [rule for rule in shown if rule in rules.scored(cell)])
+    return TextTable.of(_estimates(cell, titles, rules.scored(cell, shown)))
 
 
 def methods(cell: xr.Dataset) -> TextTable:
@@ -179,7 +183,8 @@ def by_cell(results: xr.Dataset) -> TextTable:
         if cell["error"].item():
             rows.append([*lead, "failed", "", "", ""])
         else:
-            numbers = [_texts(cell, name, [rule])[0] for name in _COMPARISON]
+            places = rules.regret_places(cell)
+            numbers = [_text(cell, name, rule, places) for name in _COMPARISON]
             rows.append([*lead, *numbers, rules.parameter_texts(cell)[rule]])
     _, *titles = _COMPARISON.values()
     header = [*keys, heading(f"Regret of {rules.spoken(rule)}", results), *titles, "Parameters"]

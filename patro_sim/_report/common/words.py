@@ -61,10 +61,6 @@ def notes(results: xr.Dataset) -> list[str]:
     return found
 
 
-def _of_patro(cell: xr.Dataset, name: str) -> tuple[float, float]:
-    return rules.column(cell, name)["patro"], rules.column(cell, f"{name}_mcse")["patro"]
-
-
 def _against(other: str, excess: float, error: float) -> str:
     """How PATRO stands, given the percentage by which its regret is above the other rule's."""
     if digits.negligible(excess, error):
@@ -79,14 +75,15 @@ def verdict(results: xr.Dataset) -> str:
     """One sentence: what PATRO costs against Bayes, and gains over PTO."""
     cell = results.isel(cell=featured_cell(results))
     bayes = "Bayes under the true prior" if rules.wrong_belief(cell) else "Bayes"
-    gap = _of_patro(cell, _GAP)
+    gap = rules.estimate(cell, _GAP, "patro")
     if np.isnan(gap[0]):
-        places = digits.places_for(rules.regret_scale(cell), 4)
-        regret = digits.with_error(*_of_patro(cell, "regret"), places=places)
+        regret = digits.with_error(
+            *rules.estimate(cell, "regret", "patro"), places=rules.regret_places(cell)
+        )
         patro = "nor has PATRO" if regret == "0" else f"and PATRO's is {money(regret, cell)}"
         return f"The Bayes rule has no regret to speak of here, {patro}."
     if results.sizes["cell"] == 1:
-        saving, error = _of_patro(cell, _SAVING)
+        saving, error = rules.estimate(cell, _SAVING, "patro")
         against_pto = _against("PTO", -np.nan_to_num(saving), error)
         return f"PATRO {_against(bayes, *gap)}, and {against_pto}."
     cells = counted(int((results["error"] == "").sum()), "cell")

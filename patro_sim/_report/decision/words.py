@@ -172,7 +172,7 @@ def decisions(result: xr.Dataset) -> TextTable:
         ),
         "Constants": list(rules.parameter_texts(result).values()),
     }
-    return TextTable(list(columns), list(map(list, zip(*columns.values(), strict=True))), 2, 1)
+    return TextTable.of(columns, labels=2, remarks=1)
 
 
 def sites(result: xr.Dataset, most: int) -> tuple[TextTable, str]:
@@ -190,5 +190,4 @@ def sites(result: xr.Dataset, most: int) -> tuple[TextTable, str]:
     rest = result.sizes["site"] - shown.sizes["site"]
     where = f"{result.attrs['sites_written']} has" if "sites_written" in result.attrs else ""
     more = f"And {rest:,} more; {where or '--sites-out FILE.csv writes'} them all." * (rest > 0)
-    rows = list(map(list, zip(*columns.values(), strict=True)))
-    return TextTable(list(columns), rows, 2), more
+    return TextTable.of(columns, labels=2), more

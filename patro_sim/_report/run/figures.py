@@ -84,7 +84,7 @@ def thresholds(cell: xr.Dataset) -> Figure:
     for row, rule in enumerate(groups):
         look = rule_style(rule, among=rules.listed(cell))
         start = float(cell["threshold"].sel(rule=rule))
-        acts = cell["curve_rollout"].sel(rule=rule).values > 0
+        acts = rules.column(cell, "curve_rollout")[rule] > 0
         reach = np.where(acts, difference, np.nan)
         if np.isnan(start):
             text = "always" if acts.all() else "" if acts.any() else "never"
@@ -112,7 +112,7 @@ def actions(cell: xr.Dataset) -> Figure:
     span = np.nanmax([np.ptp(curve) for curve in curves.values()]) or np.abs(bayes).max() or 1
     figure, (whole, apart) = canvas(5.0, nrows=2, sharex=True)
     for rule, rest in rules.alike(curves, _SAME_ACTION * span).items():
-        look = rule_style(rule, False, curves) | {"label": style.group_text(rule, rest)}
+        look = rule_style(rule, False, curves, rest)
         whole.plot(difference, curves[rule], **look)
         apart.plot(difference, curves[rule] - bayes, **look)
     distances = {rule: np.nanmax(np.abs(curve - bayes)) for rule, curve in curves.items()}
@@ -136,7 +136,7 @@ def sampled_actions(cell: xr.Dataset) -> Figure:
     span = np.ptp(bayes) or np.abs(bayes).max() or 1
     figure, axes = canvas(4.4)
     for rule, rest in rules.alike(taken, _SAME_ACTION * span).items():
-        look = rule_style(rule, rule != "bayes", taken) | {"label": style.group_text(rule, rest)}
+        look = rule_style(rule, rule != "bayes", taken, rest)
         look |= {"linestyle": "-" if rule == "bayes" else "", "markersize": 3}
         axes.plot(bayes, taken[rule] - bayes, **look)
     reach = max(
@@ -172,7 +172,7 @@ def prior(cell: xr.Dataset) -> Figure:
 
 def settling(cell: xr.Dataset) -> Figure:
     """PATRO's gap has a panel only if it is more than rounding."""
-    gap = (rules.column(cell, f"gap_to_bayes_pct{end}")["patro"] for end in ("", "_mcse"))
+    gap = rules.estimate(cell, "gap_to_bayes_pct", "patro")
     titles = {"regret": "regret", "gap_to_bayes": "gap to Bayes"}
     if digits.negligible(*map(np.nan_to_num, gap)):
         del titles["gap_to_bayes"]
@@ -181,9 +181,7 @@ def settling(cell: xr.Dataset) -> Figure:
     exact = rules.column(cell, "exact_regret")
     scale = rules.regret_scale(cell)
     for (axes,), (name, title) in zip(panels, titles.items(), strict=True):
-        value, error = (
-            cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse")
-        )
+        value, error = rules.estimate(cell, f"trace_{name}", "patro")
         look = {"fmt": "s-", "color": style.RED, "capsize": 3, "label": "estimate, 95% interval"}
         axes.errorbar(count, value, digits.Z95 * error, **look)
         if np.isfinite(exact["patro"]):

@@ -81,7 +81,7 @@ def _page(
         "run.html",
         title=results.attrs["title"],
         verdict=words.verdict(results),
-        recipes={rules.spoken(rule): text for rule, text in rules.recipes(cell).items()},
+        recipes=rules.recipes(cell),
         checks=statuses.of_run(results),
         warnings=words.notes(results),
         remarks=words.remarks(results),

@@ -36,15 +36,11 @@ def sweep(results: xr.Dataset, name: str) -> Figure:
     return _curves(results, name, key, [each[key] for each in settings])
 
 
-def _by_rule(results: xr.Dataset, name: str) -> dict[str, Array]:
-    return dict(zip(results["rule"].values.tolist(), results[name].values.T, strict=True))
-
-
 def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figure:
     """Rules far from Bayes get a panel of their own, or the rest would look alike."""
-    values = _by_rule(results, name)
-    errors = _by_rule(results, f"{name}_mcse")
-    gaps = {r: np.nanmax([0, *gap]) for r, gap in _by_rule(results, "gap_to_bayes_pct").items()}
+    values = rules.column(results, name)
+    errors = rules.column(results, f"{name}_mcse")
+    gaps = {r: np.nanmax([0, *gap]) for r, gap in rules.column(results, "gap_to_bayes_pct").items()}
     shown = {rule: curve for rule, curve in values.items() if np.isfinite(curve).any()}
     groups = rules.alike(shown, digits.NO_GAP_PCT, ["patro", rules.followed(results)])
     near = max(_FAR * gaps["patro"], _FAR * gaps["pto"], 1)
@@ -59,8 +55,9 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
     axes: Any
     for axes, each in zip(figure.axes, panels, strict=True):
         for k, rule in enumerate(each):
-            look = rule_style(rule, len(places) < _MOST_MARKERS or not numeric, values)
-            look["label"] = style.group_text(rule, groups[rule])
+            look = rule_style(
+                rule, len(places) < _MOST_MARKERS or not numeric, values, groups[rule]
+            )
             value = values[rule]
             error = digits.Z95 * errors[rule]
             if numeric:
@@ -114,7 +111,7 @@ def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -
     rows, columns = (list(dict.fromkeys(axis)) for axis in zip(*places, strict=True))
     grid = np.full((len(rows), len(columns)), np.nan)
     rule = rules.followed(results)
-    for (row, column), value in zip(places, _by_rule(results, name)[rule], strict=True):
+    for (row, column), value in zip(places, rules.column(results, name)[rule], strict=True):
         grid[rows.index(row), columns.index(column)] = value
     figure, axes = canvas(min(2.0 + (0.55 if max(map(len, rows)) > 26 else 0.32) * len(rows), 12))
     heat_map(axes, grid, rows, columns)

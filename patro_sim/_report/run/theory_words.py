@@ -74,7 +74,7 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
         return [f"{rollout}.", "The action needs no shift."]
 
     def amount(value: float) -> str:
-        return money(digits.fixed(value, digits.places_for(rules.regret_scale(cell), 4)), cell)
+        return money(digits.fixed(value, rules.regret_places(cell)), cell)
 
     saved = f"{amount(found['first_order']['operations_saving'])} to first order"
     # The rule that adjusts the action alone is known by its one constant.

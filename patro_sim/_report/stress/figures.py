@@ -54,13 +54,13 @@ def side_by_side(result: xr.Dataset, looks: dict[str, tuple[str, str]]) -> Figur
 def gaps(result: xr.Dataset) -> Figure:
     """A bar too long for the others to be compared is cut, and keeps its number."""
     values, stressed = rules.column(result, "gap_to_bayes"), result["scored_as"].item()
-    groups = {r: rest for r, rest in stress_words.distinct(result).items() if values[r] >= 0}
+    groups = {r: rest for r, rest in rules.distinct(result).items() if values[r] >= 0}
     figure, axes = canvas(max(3.0, 1.0 + 0.36 * len(groups)))
     lengths, scale = np.array([values[rule] for rule in groups]), rules.regret_scale(result)
     edge = max(min(lengths.max(), 6 * max(values[stressed], np.median(lengths))), 0.01 * scale)
     colours = [style.RED if rule == stressed else style.SKY for rule in groups]
     bars = axes.barh(range(len(groups)), np.minimum(lengths, edge), 0.7, color=colours)
-    places = digits.places_for(scale, 4)
+    places = rules.regret_places(result)
     texts = [digits.fixed(v, min(places, digits.places_for(v, 3))) for v in lengths]
     texts = [text + " →" * bool(v > edge) for text, v in zip(texts, lengths, strict=True)]
     axes.bar_label(bars, texts, padding=4, size=9.5)

@@ -39,7 +39,7 @@ def stress_page(result: xr.Dataset) -> str:
     if result["data_averaged"]:
         parting = pictures["parting"]
         pictures["parting"] = replace(parting, caption=f"{parting.caption} {_AVERAGED}")
-    groups, scenario = stress_words.distinct(result), json.loads(result["scenario"].item())
+    groups, scenario = rules.distinct(result), json.loads(result["scenario"].item())
     return fill(
         "stress.html",
         title=result.attrs["title"],

@@ -112,11 +112,3 @@ def component_text(part: dict) -> str:
     if part["dist"] == "DiracDelta":
         return f"point mass at {digits.number(part['c'])}"
     return label({k: digits.number(v) if isinstance(v, float) else v for k, v in part.items()})
-
-
-def distinct(result: xr.Dataset) -> dict[str, list[str]]:
-    """The rules that deserve a row, the stressed one always among them."""
-    name = result["scored_as"].item()
-    groups = rules.distinct(result)
-    groups = {first: [r for r in rest if r != name] for first, rest in groups.items()}
-    return {rule: groups.get(rule, []) for rule in rules.listed(result) if rule in (*groups, name)}
