@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.decision import Decision
-from patro_sim._report.common import style
+from patro_sim._report.common import marks, style
 from patro_sim._report.common.digits import percent
 
 _MOST_LABELS = 3
@@ -88,17 +88,14 @@ def posterior(curves: DecisionCurves) -> Figure:
     axes.set(ylabel="Density", ylim=(0, None))
     if curves.atoms.size:
         places, before, after = curves.atoms
-        masses = axes.twinx()
-        masses.vlines(places, 0, after, color=style.BLUE, linewidth=3)
-        masses.plot(places, after, "o", color=style.BLUE, label="point mass, posterior")
+        masses = marks.probability_axis(axes)
+        marks.point_masses(masses, places, after, style.BLUE, "point mass, posterior", linewidth=3)
         masses.plot(places, before, "o", color=style.GREY, mfc="white", label="point mass, prior")
         for k in np.argsort(-after)[:_MOST_LABELS]:
             masses.annotate(
                 percent(after[k]), (places[k], after[k]), (6, 2), textcoords="offset points"
             )
-        masses.set(ylabel="Probability of a point mass", ylim=(0, 1.05))
         masses.yaxis.set_major_formatter(PercentFormatter(1))
-        masses.spines["right"].set_visible(True)
     style.legend(figure)
     return figure
 
@@ -114,6 +111,5 @@ def exceedance(curves: DecisionCurves) -> Figure:
 
 
 def _frame(axes: Any, curves: DecisionCurves) -> None:
-    if curves.edges[0] < curves.break_even < curves.edges[-1]:
-        axes.axvline(curves.break_even, color="black", linestyle=":", label="break-even")
+    marks.break_even(axes, curves.break_even, curves.edges, "black")
     axes.set(xlabel=curves.label, xlim=curves.edges[[0, -1]])

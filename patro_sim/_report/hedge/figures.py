@@ -6,13 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report.common import digits, style
+from patro_sim._report.common import digits, marks, style
 from patro_sim._report.common.style import canvas, legend
-from patro_sim._report.stress.figures import gap_axis, side_by_side
+from patro_sim._report.stress.figures import frame_gaps, gap_axis, side_by_side
 
 _LOOKS = {"unhedged_gap": ("unhedged", style.BLUE), "hedged_gap": ("hedged", style.GREEN)}
 _BOUND: dict[str, Any] = {"color": "black", "ls": ":", "label": "least possible worst gap"}
-_CLEAR = {"color": "white", "pad": 0}
 _LONGEST_BAR = 8.0  # times the hedged rule's worst gap; a longer one is cut, and keeps its number
 
 
@@ -30,9 +29,7 @@ def _by_place(result: xr.Dataset) -> Figure:
     for (name, (label, colour)), dashes in zip(_LOOKS.items(), ("--", "-"), strict=True):
         axes.plot(result["world_place"], result[name], dashes, color=colour, label=label)
     axes.axhline(float(result["lower_bound"]), **_BOUND)
-    top = max(axes.get_ylim()[1], 1e-3 * float(result["bayes_regret"]))
-    axes.set(xlabel="Where the stray effects are", ylabel=gap_axis(result), ylim=(0, top))
-    legend(figure)
+    frame_gaps(axes, result, "Where the stray effects are", float(result["bayes_regret"]))
     return figure
 
 
@@ -43,12 +40,13 @@ def _by_rival(result: xr.Dataset) -> Figure:
     edge = min(gaps.max(), _LONGEST_BAR * gaps[1].max() or np.inf)
     edge = edge if 0 < edge < np.inf else 1.0
     for (label, colour), values, shift in zip(_LOOKS.values(), gaps, (-0.2, 0.2), strict=True):
-        bars = axes.barh(rows + shift, np.minimum(values, edge), 0.38, color=colour, label=label)
-        texts = [digits.number(value, 3) + " →" * bool(value > edge) for value in values]
-        axes.bar_label(bars, texts, padding=4, size=9.5, bbox=_CLEAR, zorder=3)
+        texts = [digits.number(value, 3) for value in values]
+        marks.cut_bars(
+            axes, rows + shift, values, texts, edge, height=0.38, color=colour, label=label
+        )
     axes.axvline(float(result["lower_bound"]), **_BOUND)
     axes.set_yticks(rows, [style.name_text(str(name)) for name in result["world_name"].values])
-    axes.set(xlim=(0, 1.25 * edge), ylim=(len(rows) - 0.4, -0.6), xlabel=gap_axis(result))
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel=gap_axis(result))
     axes.set_ylabel("The true prior")
     legend(figure)
     return figure

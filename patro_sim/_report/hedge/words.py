@@ -9,7 +9,7 @@ from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import heading, money
 from patro_sim._report.common.tables import TextTable
-from patro_sim._report.stress.words import component_text
+from patro_sim._report.stress.words import component_rows, effect_range
 
 _MOST_COMPONENTS = 24
 
@@ -27,10 +27,9 @@ def _figure(result: xr.Dataset, name: str) -> str:
 def _doubt(result: xr.Dataset) -> str:
     if "share" not in result:
         return f"If the truth is your prior or {_rivals(result)}"
-    ends = f"between {digits.number(result['lower'])} and {digits.number(result['upper'])}"
     if result["share"] == 1:
-        return f"If effects may lie anywhere {ends}"
-    return f"If {digits.number(100 * result['share'])}% of effects may stray {ends}"
+        return f"If effects may lie anywhere {effect_range(result)}"
+    return f"If {digits.number(100 * result['share'])}% of effects may stray {effect_range(result)}"
 
 
 def _rivals(result: xr.Dataset) -> str:
@@ -79,10 +78,7 @@ def belief(result: xr.Dataset) -> TextTable:
         pairs = zip(result["world_name"].values, result["world_weight"].values, strict=True)
         return TextTable(header, [[str(name), digits.number(weight)] for name, weight in pairs])
     table = json.loads(result["belief"].item())
-    rows = [
-        [component_text(part), digits.number(weight)]
-        for weight, part in zip(table["w"], table["components"], strict=True)
-    ]
+    rows = component_rows(table)
     if len(rows) > _MOST_COMPONENTS:
         rest = digits.number(sum(table["w"][_MOST_COMPONENTS:]))
         rows[_MOST_COMPONENTS:] = [[f"{len(rows) - _MOST_COMPONENTS} more, in hedged.toml", rest]]
@@ -90,9 +86,10 @@ def belief(result: xr.Dataset) -> TextTable:
 
 
 def by_rule(result: xr.Dataset) -> TextTable:
-    gaps, errors = rules.column(result, "rule_gap"), rules.column(result, "rule_gap_mcse")
-    keys = rules.parameter_texts(result)
-    rows = [[name, _amount(gap, errors[name]), keys[name]] for name, gap in gaps.items()]
+    rows = [
+        [rule, _amount(*rules.estimate(result, "rule_gap", rule)), constants]
+        for rule, constants in rules.parameter_texts(result).items()
+    ]
     return TextTable(
         ["Rule, tuned to the belief", heading("Worst gap", result), "Parameters"], rows, remarks=1
     )

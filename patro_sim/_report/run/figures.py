@@ -6,13 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common import digits, marks, rules, style
 from patro_sim._report.common.money import heading
 from patro_sim._report.common.style import canvas, legend, rule_style
 from patro_sim._report.common.words import capitalised
 
 _LONGEST_BAR = 10  # times the median regret; a longer one is cut
-_ROOM_FOR_NUMBERS = 1.25  # the axis's length over that of the longest bar
 _MOST_POINTS = 120  # datasets in a scatter plot
 # Shares of the range of the actions: closer curves are drawn as one, and no axis magnifies more.
 _SAME_ACTION = 1e-3
@@ -30,8 +29,8 @@ def _row_for_each(groups: dict[str, list[str]]) -> tuple[Figure, Any]:
 
 
 def _distinct(cell: xr.Dataset) -> dict[str, list[str]]:
-    scored = rules.scored(cell)
-    return {rule: rest for rule, rest in rules.distinct(cell).items() if rule in scored}
+    groups = rules.distinct(cell)
+    return {rule: groups[rule] for rule in rules.scored(cell, groups)}
 
 
 def regret(cell: xr.Dataset) -> Figure:
@@ -64,10 +63,15 @@ def regret(cell: xr.Dataset) -> Figure:
         else:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
             axes.annotate(
-                f"{text} →", (_ROOM_FOR_NUMBERS * edge, row), (-4, 0), ha="right", bbox=box, **place
+                f"{text} →",
+                (marks.ROOM_FOR_NUMBERS * edge, row),
+                (-4, 0),
+                ha="right",
+                bbox=box,
+                **place,
             )
     axes.set(
-        xlim=(0, _ROOM_FOR_NUMBERS * edge),
+        xlim=(0, marks.ROOM_FOR_NUMBERS * edge),
         xlabel=style.plain_text(heading("Expected regret", cell), 60),
     )
     axes.locator_params("x", nbins=5)
@@ -157,14 +161,12 @@ def prior(cell: xr.Dataset) -> Figure:
         if f"{name}_density" in cell and np.isfinite(cell[f"{name}_density"]).any():
             axes.plot(effect, cell[f"{name}_density"], dashes, color=colour, label=name)
         if f"{name}_atom_place" in cell and np.isfinite(cell[f"{name}_atom_place"]).any():
-            masses = masses or axes.twinx()
+            masses = masses or marks.probability_axis(axes)
             place, weight = (cell[f"{name}_atom_{part}"].values for part in ("place", "weight"))
-            masses.vlines(place, 0, weight, colour, dashes)
-            masses.plot(place, weight, "o", color=colour, label=f"{name}: point mass")
-            masses.set(ylim=(0, 1.05), ylabel="Probability of a point mass")
-            masses.spines["right"].set_visible(True)
-    if np.nanmin(effect) <= cell["break_even"] <= np.nanmax(effect):
-        axes.axvline(float(cell["break_even"]), color=style.GREY, linestyle=":", label="break-even")
+            marks.point_masses(
+                masses, place, weight, colour, f"{name}: point mass", linestyles=dashes
+            )
+    marks.break_even(axes, float(cell["break_even"]), effect)
     axes.set(xlabel="True effect", ylabel="Density", ylim=(0, None))
     legend(figure)
     return figure

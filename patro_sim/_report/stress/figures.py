@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common import digits, marks, rules, style
 from patro_sim._report.common.money import currency_of
 from patro_sim._report.common.style import canvas, legend
 from patro_sim._report.common.words import capitalised
@@ -33,8 +33,7 @@ def side_by_side(result: xr.Dataset, looks: dict[str, tuple[str, str]]) -> Figur
         if f"{name}_atom_place" in result:
             place, weight = (result[f"{name}_atom_{part}"].values for part in ("place", "weight"))
             masses = axes.twinx()
-            masses.vlines(place, 0, weight, colour)
-            masses.plot(place, weight, "o", color=colour)
+            marks.point_masses(masses, place, weight, colour)
             masses.set(ylim=(0, min(2.5 * tallest, 1.1)), yticks=[])
             # A label goes to each mass that no heavier one crowds.
             crowds = np.abs(place[:, None] - place) < 0.17 * np.ptp(effect)
@@ -43,8 +42,7 @@ def side_by_side(result: xr.Dataset, looks: dict[str, tuple[str, str]]) -> Figur
             for x, y in zip(place[clear], weight[clear], strict=True):
                 beside = {"textcoords": "offset points", "ha": "center", "size": 9}
                 masses.annotate(f"{digits.number(100 * y, 2)}%", (x, y), (0, 5), **beside)
-        if effect[0] <= result["break_even"] <= effect[-1]:
-            axes.axvline(float(result["break_even"]), color=style.GREY, ls=":", label="break-even")
+        marks.break_even(axes, float(result["break_even"]), effect)
         axes.set(title=title, xlabel="True effect")
     panels[0].set(ylabel="Density", ylim=(0, None))
     legend(figure)
@@ -59,13 +57,11 @@ def gaps(result: xr.Dataset) -> Figure:
     lengths, scale = np.array([values[rule] for rule in groups]), rules.regret_scale(result)
     edge = max(min(lengths.max(), 6 * max(values[stressed], np.median(lengths))), 0.01 * scale)
     colours = [style.RED if rule == stressed else style.SKY for rule in groups]
-    bars = axes.barh(range(len(groups)), np.minimum(lengths, edge), 0.7, color=colours)
     places = rules.regret_places(result)
     texts = [digits.fixed(v, min(places, digits.places_for(v, 3))) for v in lengths]
-    texts = [text + " →" * bool(v > edge) for text, v in zip(texts, lengths, strict=True)]
-    axes.bar_label(bars, texts, padding=4, size=9.5)
+    marks.cut_bars(axes, np.arange(len(groups)), lengths, texts, edge, height=0.7, color=colours)
     axes.set_yticks(range(len(groups)), [style.group_text(*g) for g in groups.items()], size=9.5)
-    axes.set(xlim=(0, 1.25 * edge), ylim=(len(groups) - 0.4, -0.6), xlabel=gap_axis(result))
+    axes.set(ylim=(len(groups) - 0.4, -0.6), xlabel=gap_axis(result))
     axes.locator_params("x", nbins=5)
     return figure
 
@@ -108,10 +104,15 @@ def _curve(result: xr.Dataset, over: str, values: Any, mark: float, title: str) 
     axes.plot(
         mark, result["worst_gap"], "o", color="black", label="the case reported", clip_on=False
     )
-    top = max(axes.get_ylim()[1], 1e-3 * rules.regret_scale(result))
-    axes.set(xlabel=title, ylabel=gap_axis(result), ylim=(0, top))
-    legend(figure)
+    frame_gaps(axes, result, title, rules.regret_scale(result))
     return figure
+
+
+def frame_gaps(axes: Any, result: xr.Dataset, title: str, regret: float) -> None:
+    """The axes and legend for curves of gaps. One that is tiny beside `regret` is not magnified."""
+    top = max(axes.get_ylim()[1], 1e-3 * regret)
+    axes.set(xlabel=title, ylabel=gap_axis(result), ylim=(0, top))
+    legend(axes.figure)
 
 
 def by_place(result: xr.Dataset) -> Figure:

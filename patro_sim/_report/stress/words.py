@@ -31,7 +31,7 @@ def _gap(result: xr.Dataset, which: str) -> str:
     return money(digits.with_error(gap, error), result) + share
 
 
-def _range(result: xr.Dataset) -> str:
+def effect_range(result: xr.Dataset) -> str:
     lower, upper = (digits.number(result[end]) for end in ("lower", "upper"))
     if "infinite" not in (lower, upper):
         return f"between {lower} and {upper}"
@@ -41,7 +41,9 @@ def _range(result: xr.Dataset) -> str:
 def verdict(result: xr.Dataset) -> str:
     rule, gap = _rule(result), _gap(result, "worst")
     if "share" in result:
-        given = f"If {digits.number(100 * result['share'])}% of effects stray {_range(result)}"
+        given = (
+            f"If {digits.number(100 * result['share'])}% of effects stray {effect_range(result)}"
+        )
         if not has_gap(result):
             return f"{given}, {rule} is still the same as Bayes."
         limit = "at most" if result["exact"] else "in the worst case at least"
@@ -82,7 +84,7 @@ def _about_contamination(result: xr.Dataset) -> list[str]:
 def _about_class(result: xr.Dataset) -> list[str]:
     kind = "scale mixtures of normals" if result["among"] == "bell" else "priors of any shape"
     mean, variance = (digits.number(result[name]) for name in ("mean", "variance"))
-    within = f", with effects {_range(result)}" if _range(result) else ""
+    within = f", with effects {effect_range(result)}" if effect_range(result) else ""
     searched = (
         f"The search was of {kind} with mean {mean} and variance at most {variance}{within}. "
         "The rule knows each prior, and any keys to be tuned are tuned to it."
@@ -101,14 +103,19 @@ def _about_class(result: xr.Dataset) -> list[str]:
 
 def components(result: xr.Dataset) -> TextTable:
     prior = json.loads(result["prior"].item())
-    pairs = list(zip(prior["w"], prior["components"], strict=True))
-    rows = [[component_text(part), digits.number(weight)] for weight, part in pairs]
+    rows = component_rows(prior)
     if len(rows) > _MOST_COMPONENTS:
         rows = [["the scenario's prior", digits.number(sum(prior["w"][:-1]))], rows[-1]]
     return TextTable(["Part of the worst prior", "Weight"], rows)
 
 
-def component_text(part: dict) -> str:
+def component_rows(mixture: dict) -> list[list[str]]:
+    """Each component in words, and its weight."""
+    pairs = zip(mixture["components"], mixture["w"], strict=True)
+    return [[_component_text(part), digits.number(weight)] for part, weight in pairs]
+
+
+def _component_text(part: dict) -> str:
     if part["dist"] == "DiracDelta":
         return f"point mass at {digits.number(part['c'])}"
     return label({k: digits.number(v) if isinstance(v, float) else v for k, v in part.items()})
