@@ -218,8 +218,8 @@ def resized[E: Experiment](experiment: E, arms: Arms) -> E:
     return type(experiment)(**(keys_given(experiment) | keys))
 
 
-def keys_given(experiment: Experiment) -> dict[str, Any]:
-    return {key: getattr(experiment, key) for key in sorted(experiment.model_fields_set)}
+def keys_given(table: BaseModel) -> dict[str, Any]:
+    return {key: getattr(table, key) for key in sorted(table.model_fields_set)}
 
 
 def has_own_assignment(experiment: Experiment) -> bool:

@@ -93,8 +93,7 @@ def _add_payoff(document: dict[str, Any], payoff: object, kinds: dict[str, type[
         raise InputError(f"payoff must be a Payoff instance or a plugin's path: {brief(payoff)}.")
     kinds[kind := kind_of(type(payoff))] = type(payoff)
     shared = _keys_of(document, "payoff", shared_keys(type(payoff)))
-    own = {key: getattr(payoff, key) for key in sorted(payoff.model_fields_set)}
-    document["payoff"] = {"kind": kind, **shared, **own}
+    document["payoff"] = {"kind": kind, **shared, **keys_given(payoff)}
 
 
 def _add_experiment(document: dict[str, Any], experiment: object, kinds: Kinds) -> None:
@@ -138,8 +137,7 @@ def _add_rules(document: dict[str, Any], rules: object, kinds: dict[str, type[Ru
             kind = kind_of(type(rule))
             while kinds.setdefault(kind, type(rule)) is not type(rule):
                 kind += "'"  # a subclass may inherit its parent's kind
-            keys = {key: getattr(rule, key) for key in sorted(rule.model_fields_set)}
-            rule = {"kind": kind, **keys}
+            rule = {"kind": kind, **keys_given(rule)}
         elif isinstance(rule, Mapping):
             rule = editing.plain(rule)
         else:
