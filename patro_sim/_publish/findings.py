@@ -148,11 +148,11 @@ def _about_heterogeneity(cases: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
-    def largest(part: pd.DataFrame) -> dict[str, Any]:
-        case = part.loc[part["gap_pct"].idxmax()].to_dict()
-        return case | {"parts": len(json.loads(case["prior"])["w"])}
+def _largest(cases: pd.DataFrame) -> dict[Any, Any]:
+    return cases.loc[cases["gap_pct"].idxmax()].to_dict()
 
+
+def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
     def text(case: pd.DataFrame) -> str:
         if case.empty:
             return "is Bayes"
@@ -174,9 +174,7 @@ def _about_worst(worst: pd.DataFrame) -> dict[str, Any]:
     agreed = real["worst_start"] >= (1 - AGREEMENT) * real[["gap", "best_start"]].max(axis=1)
     return {
         "tables": tables,
-        "of_rule": {rule: largest(part) for rule, part in by_rule},
-        "size": SIZES[-1],
-        "at_size": {rule: largest(part[part["n"] == SIZES[-1]]) for rule, part in by_rule},
+        "of_rule": {rule: _largest(part) for rule, part in by_rule},
         "count": len(real),
         "agreed": int(agreed.sum()),
         "not_agreed": real.loc[~agreed, "rule"].value_counts().to_dict(),
@@ -200,7 +198,7 @@ def _about_searched_heterogeneity(searched: pd.DataFrame, worst: pd.DataFrame) -
     header = ["World", "Payoff", "Priors", "PATRO", "With effects alike", "mean_variance"]
     return {
         "table": TextTable(header, rows, 3).markdown(),
-        "largest": searched.loc[searched["gap_pct"].idxmax()].to_dict(),
+        "largest": _largest(searched),
         "level": worst_cases.LEVEL,
     }
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from patro_sim._jobs.executors import Pool
 from patro_sim._publish.listed_cases import PAYOFFS
-from patro_sim._publish.shared import map_whole, run_whole, solve_whole
+from patro_sim._publish.shared import map_whole, solve_whole
 from patro_sim._scenario.loading import load
 
 RULES = "patro", "mean_variance", "pto", "patro_normal"
@@ -43,8 +43,8 @@ def _score(outcome: str, size: int, payoff: str) -> dict[str, Any]:
             "simulation": {"datasets": DATASETS},
         }
     )
-    sampled = "nu" in experiment
-    cell = (run_whole if sampled else solve_whole)(scenario).isel(cell=0)
+    sampled = "nu" in experiment  # such datasets cannot be listed, so `solve` draws them
+    cell = solve_whole(scenario).isel(cell=0)
     row: dict[str, Any] = {"outcome": outcome, "n": size, "payoff": payoff}
     for rule in RULES:
         one = cell.sel(rule=rule)
