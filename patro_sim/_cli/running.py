@@ -1,6 +1,5 @@
 """What every command does round its work: progress, exit statuses and printing."""
 
-import json
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -40,23 +39,24 @@ def working(task: str, if_stopped: str = "") -> Iterator[Callable[[float], None]
 
 
 def print_json(document: Any) -> None:
-    from patro_sim._cli.views.documents import strict
+    from patro_sim._cli.views.documents import as_json
 
-    print(json.dumps(strict(document), indent=2, allow_nan=False))
+    print(as_json(document))
 
 
 def wrote(*paths: object) -> None:
     print("Wrote " + " and ".join(map(str, paths)), file=sys.stderr)
 
 
-def show(view: ModuleType, result: Any, as_json: bool) -> None:
-    """`view` is a module of `views`."""
-    if "written" in result.attrs:
-        wrote(result.attrs["written"])
+def show(view: ModuleType, result: Any, as_json: bool, **options: Any) -> None:
+    """`view` is a module of `views`, and `options` go to its `screen`."""
+    for files in "sites_written", "written":
+        if files in result.attrs:
+            wrote(result.attrs[files])
     if as_json:
         document = view.document(result)
         if "warnings" in document:
             document["warnings"][:0] = REPEATS.get()
         print_json(document)
     else:
-        view.screen(result)
+        view.screen(result, **options)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import patro_sim
 from patro_sim._cli import options
 from patro_sim._cli.options import Decimal, Json, Overwrite, Plugin, Scenario, Set, Where
-from patro_sim._cli.running import show, working, wrote
+from patro_sim._cli.running import show, working
 
 
 def _column(text: str) -> Any:
@@ -105,6 +105,4 @@ def decide(
         )
     from patro_sim._cli.views import decision
 
-    if "sites_written" in result.attrs:
-        wrote(result.attrs["sites_written"])
     show(decision, result, as_json)

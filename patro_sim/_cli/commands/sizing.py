@@ -34,7 +34,7 @@ def design(
             out=out or options.default_folder(scenario),
             overwrite=overwrite,
             overrides=options.overrides(set_),
-            payoff=plugin,
+            plugin=plugin,
             progress=progress,
         )
     from patro_sim._cli.views import plan

@@ -8,16 +8,13 @@ from typer import Argument, Option
 import patro_sim
 from patro_sim._cli import options
 from patro_sim._cli.options import Json, Overwrite, Plugin, Scenario, Set, Workers
-from patro_sim._cli.running import print_json, stop, working, wrote
+from patro_sim._cli.running import print_json, show, stop, working, wrote
 
 
 def _show_comparison(results: Any, as_json: bool, theory: bool) -> None:
     from patro_sim._cli.views import comparison
 
-    if as_json:
-        print_json(comparison.document(results))
-    else:
-        comparison.screen(results, theory)
+    show(comparison, results, as_json, theory=theory)
     failed = results["error"].values != ""
     if failed.any():
         first = results["error"].values[failed][0]
@@ -49,7 +46,7 @@ def run(
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
-            payoff=plugin,
+            plugin=plugin,
             progress=progress,
         )
     wrote(out / "results.nc", *[out / "report.html"] * report)
@@ -69,7 +66,7 @@ def solve(
             scenario,
             overrides=options.overrides(set_),
             workers=workers,
-            payoff=plugin,
+            plugin=plugin,
             progress=progress,
         )
     _show_comparison(results, as_json, theory=True)
@@ -85,7 +82,7 @@ def simulate(
     """Write synthetic unit-level datasets."""
     with working("Drawing"):
         units = patro_sim.simulate(
-            scenario, overrides=options.overrides(set_), out=out, payoff=plugin
+            scenario, overrides=options.overrides(set_), out=out, plugin=plugin
         )
     wrote(f"{units.sizes['row']:,} rows to {out}")
     if as_json:

@@ -32,7 +32,7 @@ def document(results: xr.Dataset) -> dict[str, Any]:
 
 def by_rule(cell: xr.Dataset) -> dict[str, Any]:
     names = [name for name, (dims, _) in VARIABLES.items() if dims == ("rule",) and name in cell]
-    figures, used = by(cell, "rule", names), rules.parameters(cell)
+    figures, used = by(cell, names), rules.parameters(cell)
     return {
         rule: without_absent_quantiles(figures[rule])
         | {"parameters": used[rule], "infinite": bool(figures[rule]["infinite"] == 1)}

@@ -21,7 +21,7 @@ def document(result: xr.Dataset) -> dict[str, Any]:
     names = ["rollout", "action", "expected_gain", "q_r", "q_o", "parameters", "recipe"]
     rules = {
         rule: without_absent_quantiles(entry) | {"parameters": json.loads(entry["parameters"])}
-        for rule, entry in by(result, "rule", names).items()
+        for rule, entry in by(result, names).items()
     }
     found = {
         **{name: int(result[name]) if np.isfinite(result[name]) else None for name in counts},
@@ -37,11 +37,8 @@ def document(result: xr.Dataset) -> dict[str, Any]:
         "rules": rules,
     }
     if "site" in result.dims:
-        columns = {"site": result["site"].values.tolist()}
-        columns |= {name: each.values.tolist() for name, each in _group(result, "site_").items()}
-        found["sites"] = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ]
+        sites = xr.Dataset(_group(result, "site_")).to_dataframe()
+        found["sites"] = sites.reset_index().to_dict("records")
     return found
 
 

@@ -1,6 +1,6 @@
 """Parts of the command line's JSON documents."""
 
-import math
+import json
 from typing import Any
 
 import numpy as np
@@ -9,27 +9,21 @@ import xarray as xr
 from patro_sim._report.common.tables import QUANTILES
 
 
-def strict(value: Any) -> Any:
-    """Plain data in which whatever is undefined is null."""
-    if isinstance(value, xr.DataArray | np.ndarray | np.generic):
-        value = np.asarray(value).tolist()
-    if isinstance(value, dict):
-        return {str(key): strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def as_json(document: Any) -> str:
+    """Strict JSON, in which whatever is undefined is null."""
+    lenient = json.dumps(document, default=lambda array: np.asarray(array).tolist())
+    # Python writes NaN and Infinity, which JSON lacks, and can replace them only when it reads.
+    strict = json.loads(lenient, parse_constant=lambda _: None)
+    return json.dumps(strict, indent=2)
 
 
 def warnings_of(result: xr.Dataset) -> list[str]:
     return result["warnings"].item().splitlines()
 
 
-def by(result: xr.Dataset, dim: str, names: list[str]) -> dict[str, dict[str, Any]]:
-    columns = {name: result[name].values for name in names}
-    return {
-        str(key): {name: column[k] for name, column in columns.items()}
-        for k, key in enumerate(result[dim].values)
-    }
+def by(result: xr.Dataset, names: list[str]) -> dict[Any, dict[Any, Any]]:
+    """These variables, for each label along the one dimension that they share."""
+    return result[names].to_dataframe()[names].to_dict("index")
 
 
 def without_absent_quantiles(entry: dict[str, Any]) -> dict[str, Any]:

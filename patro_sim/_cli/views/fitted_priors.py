@@ -2,7 +2,6 @@
 
 import json
 import math
-from itertools import batched
 from typing import Any
 
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from patro_sim._cli.views.documents import by, warnings_of
 from patro_sim._cli.views.terminal import say, table, warn
 from patro_sim._report.common.tables import TextTable
+from patro_sim._scenario.writing import key_lines
 
 _MOST_ATOMS_SHOWN = 60
 _UNITS = {
@@ -21,7 +21,7 @@ _UNITS = {
 
 def document(result: xr.Dataset) -> dict[str, Any]:
     keys = ["prior", "log_likelihood", "below_nonparametric", "parameters", "bic", "ruled_out"]
-    fits = by(result, "family", keys)
+    fits = by(result, keys)
     return {
         **{name: result[name] for name in ("rows", "rows_left_out", "units", "best")},
         "warnings": warnings_of(result),
@@ -80,15 +80,8 @@ def screen(result: xr.Dataset) -> None:
 
 
 def _keys(prior: dict[str, Any], digits: int) -> list[str]:
-    return [f"{key} = {_toml(value, digits)}" for key, value in prior.items()]
-
-
-def _toml(value: Any, digits: int) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(_keys(value, digits)) + " }"
-    if isinstance(value, list) and isinstance(value[0], dict) and len(value) > 2:
-        parts = (" ".join(f"{_toml(item, digits)}," for item in pair) for pair in batched(value, 2))
-        return "\n    ".join(["[", *parts]) + "\n]"
-    if isinstance(value, list):
-        return f"[{', '.join(_toml(item, digits) for item in value)}]"
-    return json.dumps(float(f"{value:.{digits}g}") if isinstance(value, float) else value)
+    """As a scenario's `[prior]` takes them, to so many significant digits."""
+    rounded = json.loads(
+        json.dumps(prior), parse_float=lambda text: float(f"{float(text):.{digits}g}")
+    )
+    return key_lines(rounded, "prior", compact=True)

@@ -24,7 +24,7 @@ def document(result: xr.Dataset) -> dict[str, Any]:
         **{name: result[name] for name in scalars},
         "currency": currency_of(result) or None,
         "warnings": warnings_of(result),
-        "rules": by(result, "rule", [name for name in figures if name in result]),
+        "rules": by(result, [name for name in figures if name in result]),
     }
 
 
