@@ -9,7 +9,7 @@ from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
 from patro_sim._priors.prior import Prior
 from patro_sim._report.common.digits import fixed, number, percent, places_for
-from patro_sim._report.common.words import joined
+from patro_sim._report.common.words import capitalised, joined
 from patro_sim._study.refusals import uses_sigma
 
 _MOST_LISTED = 6  # components of a mixture, or values of a list
@@ -78,7 +78,7 @@ def inputs(decision: Decision) -> dict[str, str]:
 
 
 def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
+    return f"{capitalised(text)}."
 
 
 def _quoted(*names: object) -> str:

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from patro_sim._report.common import digits, rules, style
+from patro_sim._report.common import digits, marks, rules, style
 from patro_sim._report.common.money import heading
 from patro_sim._report.common.style import canvas, legend, rule_style
+from patro_sim._report.common.words import capitalised
 
 _LONGEST_BAR = 10  # times the median regret; a longer one is cut
-_ROOM_FOR_NUMBERS = 1.25  # the axis's length over that of the longest bar
 _MOST_POINTS = 120  # datasets in a scatter plot
 # Shares of the range of the actions: closer curves are drawn as one, and no axis magnifies more.
 _SAME_ACTION = 1e-3
@@ -29,8 +29,8 @@ def _row_for_each(groups: dict[str, list[str]]) -> tuple[Figure, Any]:
 
 
 def _distinct(cell: xr.Dataset) -> dict[str, list[str]]:
-    scored = rules.scored(cell)
-    return {rule: rest for rule, rest in rules.distinct(cell).items() if rule in scored}
+    groups = rules.distinct(cell)
+    return {rule: groups[rule] for rule in rules.scored(cell, groups)}
 
 
 def regret(cell: xr.Dataset) -> Figure:
@@ -63,10 +63,15 @@ def regret(cell: xr.Dataset) -> Figure:
         else:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
             axes.annotate(
-                f"{text} →", (_ROOM_FOR_NUMBERS * edge, row), (-4, 0), ha="right", bbox=box, **place
+                f"{text} →",
+                (marks.ROOM_FOR_NUMBERS * edge, row),
+                (-4, 0),
+                ha="right",
+                bbox=box,
+                **place,
             )
     axes.set(
-        xlim=(0, _ROOM_FOR_NUMBERS * edge),
+        xlim=(0, marks.ROOM_FOR_NUMBERS * edge),
         xlabel=style.plain_text(heading("Expected regret", cell), 60),
     )
     axes.locator_params("x", nbins=5)
@@ -83,7 +88,7 @@ def thresholds(cell: xr.Dataset) -> Figure:
     for row, rule in enumerate(groups):
         look = rule_style(rule, among=rules.listed(cell))
         start = float(cell["threshold"].sel(rule=rule))
-        acts = cell["curve_rollout"].sel(rule=rule).values > 0
+        acts = rules.column(cell, "curve_rollout")[rule] > 0
         reach = np.where(acts, difference, np.nan)
         if np.isnan(start):
             text = "always" if acts.all() else "" if acts.any() else "never"
@@ -111,7 +116,7 @@ def actions(cell: xr.Dataset) -> Figure:
     span = np.nanmax([np.ptp(curve) for curve in curves.values()]) or np.abs(bayes).max() or 1
     figure, (whole, apart) = canvas(5.0, nrows=2, sharex=True)
     for rule, rest in rules.alike(curves, _SAME_ACTION * span).items():
-        look = rule_style(rule, False, curves) | {"label": style.group_text(rule, rest)}
+        look = rule_style(rule, False, curves, rest)
         whole.plot(difference, curves[rule], **look)
         apart.plot(difference, curves[rule] - bayes, **look)
     distances = {rule: np.nanmax(np.abs(curve - bayes)) for rule, curve in curves.items()}
@@ -120,7 +125,7 @@ def actions(cell: xr.Dataset) -> Figure:
     room = max(0.1 * np.ptp(shown), 0.01 * span)
     apart.set(xlabel="Observed effect", ylabel="Less the Bayes action")
     apart.set_ylim(shown.min() - room, shown.max() + room)
-    whole.set_ylabel(style.plain_text(name[:1].upper() + name[1:], 22))
+    whole.set_ylabel(style.plain_text(capitalised(name), 22))
     legend(figure)
     return figure
 
@@ -135,7 +140,7 @@ def sampled_actions(cell: xr.Dataset) -> Figure:
     span = np.ptp(bayes) or np.abs(bayes).max() or 1
     figure, axes = canvas(4.4)
     for rule, rest in rules.alike(taken, _SAME_ACTION * span).items():
-        look = rule_style(rule, rule != "bayes", taken) | {"label": style.group_text(rule, rest)}
+        look = rule_style(rule, rule != "bayes", taken, rest)
         look |= {"linestyle": "-" if rule == "bayes" else "", "markersize": 3}
         axes.plot(bayes, taken[rule] - bayes, **look)
     reach = max(
@@ -156,14 +161,12 @@ def prior(cell: xr.Dataset) -> Figure:
         if f"{name}_density" in cell and np.isfinite(cell[f"{name}_density"]).any():
             axes.plot(effect, cell[f"{name}_density"], dashes, color=colour, label=name)
         if f"{name}_atom_place" in cell and np.isfinite(cell[f"{name}_atom_place"]).any():
-            masses = masses or axes.twinx()
+            masses = masses or marks.probability_axis(axes)
             place, weight = (cell[f"{name}_atom_{part}"].values for part in ("place", "weight"))
-            masses.vlines(place, 0, weight, colour, dashes)
-            masses.plot(place, weight, "o", color=colour, label=f"{name}: point mass")
-            masses.set(ylim=(0, 1.05), ylabel="Probability of a point mass")
-            masses.spines["right"].set_visible(True)
-    if np.nanmin(effect) <= cell["break_even"] <= np.nanmax(effect):
-        axes.axvline(float(cell["break_even"]), color=style.GREY, linestyle=":", label="break-even")
+            marks.point_masses(
+                masses, place, weight, colour, f"{name}: point mass", linestyles=dashes
+            )
+    marks.break_even(axes, float(cell["break_even"]), effect)
     axes.set(xlabel="True effect", ylabel="Density", ylim=(0, None))
     legend(figure)
     return figure
@@ -171,7 +174,7 @@ def prior(cell: xr.Dataset) -> Figure:
 
 def settling(cell: xr.Dataset) -> Figure:
     """PATRO's gap has a panel only if it is more than rounding."""
-    gap = (rules.column(cell, f"gap_to_bayes_pct{end}")["patro"] for end in ("", "_mcse"))
+    gap = rules.estimate(cell, "gap_to_bayes_pct", "patro")
     titles = {"regret": "regret", "gap_to_bayes": "gap to Bayes"}
     if digits.negligible(*map(np.nan_to_num, gap)):
         del titles["gap_to_bayes"]
@@ -180,9 +183,7 @@ def settling(cell: xr.Dataset) -> Figure:
     exact = rules.column(cell, "exact_regret")
     scale = rules.regret_scale(cell)
     for (axes,), (name, title) in zip(panels, titles.items(), strict=True):
-        value, error = (
-            cell[f"trace_{name}{end}"].sel(rule="patro").values for end in ("", "_mcse")
-        )
+        value, error = rules.estimate(cell, f"trace_{name}", "patro")
         look = {"fmt": "s-", "color": style.RED, "capsize": 3, "label": "estimate, 95% interval"}
         axes.errorbar(count, value, digits.Z95 * error, **look)
         if np.isfinite(exact["patro"]):

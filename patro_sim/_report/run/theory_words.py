@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import money
-from patro_sim._report.common.words import counted, joined
+from patro_sim._report.common.words import joined
 
 _FAILURES = {
     "i": "Π has no smooth, strict maximum in e at e = τ",
@@ -73,7 +74,7 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
         return [f"{rollout}.", "The action needs no shift."]
 
     def amount(value: float) -> str:
-        return money(digits.fixed(value, digits.places_for(rules.regret_scale(cell), 4)), cell)
+        return money(digits.fixed(value, rules.regret_places(cell)), cell)
 
     saved = f"{amount(found['first_order']['operations_saving'])} to first order"
     # The rule that adjusts the action alone is known by its one constant.
