@@ -273,12 +273,7 @@ def _loading_meanwhile(data: object) -> Iterator[None]:
     """PyMC and numba take as long to load as ten million rows to read, so do both at once."""
 
     def load() -> None:
-        import numpy as np
-
         import patro_sim._pilot.decision  # noqa: F401
-        from patro_sim._numerics import normal
-
-        normal.excess(np.zeros(1))  # the first compiled call starts numba
 
     path = data if isinstance(data, str | os.PathLike) and os.path.isfile(data) else None
     with ExitStack() as held:

@@ -1,6 +1,5 @@
 """What a fit predicts for its own outcomes, and how likely it finds them: ArviZ's groups."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import graph_replace, vectorize_graph
-from pytensor.tensor.random.op import RandomVariable
 
 from patro_sim._compiling import INTERPRETED, Sampler, compile_graph, compiler_settings
 from patro_sim._models.base import Predictive, checked_units
@@ -73,13 +71,13 @@ def replicate(predictive: Predictive, rng: np.random.Generator) -> Replicates:
         pairs = zip(variables, seen.values(), strict=True)
         terms = vectorize_graph([pm.logp(*pair, warn_rvs=False) for pair in pairs], batches)
         density = compile_graph(list(batches.values()), terms, INTERPRETED)
-        samplers = [_outcome_sampler(variable, batches) for variable in variables]
+        samplers = [Sampler(list(batches), [variable]) for variable in variables]
 
     count = len(next(iter(draws.values())))
     replicated, pointwise, total = [], [], []
     for block in np.array_split(np.arange(count), 1 + count * len(observed) // _MOST_NUMBERS):
         given = [draws[single.name][block].astype(single.dtype) for single in batches]
-        drawn = np.hstack([draw(rng, given).reshape(len(block), -1) for draw in samplers])
+        drawn = np.hstack([_draw_in_turn(sampler, rng, given) for sampler in samplers])
         logs = np.hstack([values.reshape(len(block), -1) for values in density(*given)])
         replicated.append(drawn[:, kept])
         total.append(logs.sum(axis=1))
@@ -99,20 +97,7 @@ def _batch_of(variable: Any) -> Any:
     return pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
 
 
-def _outcome_sampler(variable: Any, inputs: dict[Any, Any]) -> Callable[..., Array]:
-    """Only a plain variable is sure to draw afresh for each entry of a batch of parameters."""
-    if isinstance(op := variable.owner.op, RandomVariable):
-        stream, shape, *parameters = vectorize_graph(variable.owner.inputs, inputs)
-        count = pt.lscalar()
-        shape = pt.concatenate([[count], shape]) if isinstance(shape.type, pt.TensorType) else shape
-        batch = op.make_node(stream, shape, *parameters).default_output()
-        if batch.ndim == variable.ndim + 1:
-            together = Sampler([count, *inputs.values()], [batch])
-            return lambda rng, given: together(rng, len(given[0]), *given)[0]
-    alone = Sampler(list(inputs), [variable])
-
-    def in_turn(rng: np.random.Generator, given: list[Array]) -> Array:
-        alone.seed(rng)
-        return np.array([alone(None, *row)[0].copy() for row in zip(*given, strict=True)])
-
-    return in_turn
+def _draw_in_turn(sampler: Sampler, rng: np.random.Generator, given: list[Array]) -> Array:
+    """By draw of the parameters and entry of the outcome."""
+    sampler.seed(rng)
+    return np.array([sampler(None, *row)[0].flatten() for row in zip(*given, strict=True)])

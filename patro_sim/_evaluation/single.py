@@ -42,7 +42,7 @@ class Decisions:
 def at_full_resolution(study: Study) -> Study:
     """With as many nodes as one dataset can afford."""
     slow = study.firm.observations > _MANY_OBSERVATIONS or study.mixes_curves
-    return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION, gauss_order=0)
+    return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION)
 
 
 def _large_sample_twin(study: Study) -> Study | None:

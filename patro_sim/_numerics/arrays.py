@@ -72,7 +72,10 @@ class Nodes:
     @cached_property
     def plug_in(self) -> Quantities:
         """Each quantity's mean, by dataset."""
-        return {name: self.expect(values) for name, values in self.quantities.items()}
+        return {
+            name: self.expect(values) if values.ndim else np.full(self.size, values)
+            for name, values in self.quantities.items()
+        }
 
     def take(self, datasets: Array) -> "Nodes":
         """The given datasets, in ascending order, as a batch of their own."""

@@ -74,7 +74,9 @@ class Boxes:
 
     def by_tile(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
         """The points' boxes, x and y, reordered so that each tile's points lie together."""
-        return _counting_sort(self.tile, self.locate(x, y), x, y)
+        box = self.locate(x, y)
+        order = np.argsort(self.tile.astype(np.int16)[box], kind="stable")  # a radix sort
+        return box[order], x[order], y[order]
 
 
 @dataclass(frozen=True)
@@ -115,20 +117,6 @@ def _locate(x: Array, y: Array, band_edges: Array, band_starts: Array, lefts: Ar
         first = band_starts[band]
         box[i] = _last_at_most(lefts, first, band_starts[band + 1] - first, x[i])
     return box
-
-
-@numba.njit(cache=True)
-def _counting_sort(tile: Array, box: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    place = np.zeros(tile.max() + 2, dtype=np.int64)
-    for i in range(len(box)):
-        place[tile[box[i]] + 1] += 1
-    place = place.cumsum()
-    boxes, xs, ys = np.empty_like(box), np.empty_like(x), np.empty_like(y)
-    for i in range(len(box)):
-        k = place[tile[box[i]]]
-        place[tile[box[i]]] += 1
-        boxes[k], xs[k], ys[k] = box[i], x[i], y[i]
-    return boxes, xs, ys
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})

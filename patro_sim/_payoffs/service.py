@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import ClosedForms, LossOfAction, Positive, Real, Scale
+from patro_sim._payoffs.base import ClosedForms, Positive, Real, Scale
 
 
 class Service(ClosedForms):
@@ -40,18 +40,6 @@ class Service(ClosedForms):
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         return self.capacity_cost * (action - self.best_action(effect, sigma)) ** 2
-
-    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
-        """A mean squared miss is the squared miss of the mean, plus the variance."""
-        best = self.best_action(nodes.effect, nodes.quantities["sigma"])
-        moments = []
-        for weight in weights:
-            mass = nodes.expect(np.ones(1), weight)
-            mean = nodes.expect(best, weight) / np.where(mass, mass, 1)
-            squares = nodes.expect((best - nodes.spread(mean)) ** 2, weight)
-            moments.append((mass, mean, squares))
-        mass, mean, squares = np.swapaxes(moments, 0, 1)
-        return lambda action: self.capacity_cost * (mass * (action - mean) ** 2 + squares)
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         log_rate = np.log(4 * self.capacity_cost * payoff / self.price**2) / 2

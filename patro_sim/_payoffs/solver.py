@@ -200,7 +200,8 @@ class Solver:
     @staticmethod
     def anchors(effect: Array, sigma: Array, budget: int) -> tuple[Array, Array, Array]:
         """The effects and sds of about `budget` problems; and the anchor below each effect."""
-        count = int(budget**0.35) if np.ptp(sigma) else 1  # the action moves more with τ than σ
+        varies = np.ptp(sigma) > 1e-12 * sigma.max()  # by more than rounding
+        count = int(budget**0.35) if varies else 1  # the action moves more with τ than σ
         sigmas = np.geomspace(sigma.min(), sigma.max(), count)
         sample = np.sort(effect[:: max(1, len(effect) // _SORTED_EFFECTS)])
         picks = np.linspace(0, len(sample) - 1, budget // len(sigmas) - 2).astype(int)

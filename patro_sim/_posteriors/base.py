@@ -105,7 +105,6 @@ class Needs:
     rates: tuple[float, ...] = ()  # integrands may grow like exp(rate·τ)
     quantity_rates: dict[str, float] = field(default_factory=dict)  # and so in each quantity
     resolution: int = 1  # parts to cut each panel into, for integrands with sharp bends
-    gauss_order: int = 0  # if smooth but costly: nodes for each curve and side of the cut
     rough: bool = False  # whether four digits will do
 
     @property

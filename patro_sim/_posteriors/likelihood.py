@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from patro_sim._numerics.arrays import TINY, Array, Nodes, Quantities, select
-from patro_sim._numerics.gauss import gauss_rule, gauss_rules_of
+from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.panels import LogDensity
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._posteriors.base import Needs, Posterior
@@ -164,7 +164,9 @@ class PanelPosterior(Posterior):
     @cached_property
     def nodes_by_curve(self) -> Nodes:
         """Weights sum to 1 over a dataset's curves. A curve of no weight may have no nodes."""
-        pieces = [self._panel_nodes()] if self.updates else []
+        rows = self._panels
+        effect = gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right)
+        pieces = [Nodes(effect, rows.weight, rows.owner)] if self.updates else []
         if len(self.places):
             pieces.append(
                 self._atom_nodes(pieces[0].effect.shape[1] if pieces else len(self.places))
@@ -176,21 +178,6 @@ class PanelPosterior(Posterior):
         kept = np.flatnonzero(weight.any(axis=1))
         kept = kept[np.argsort(owner[kept], kind="stable")]
         return Nodes(effect[kept], weight[kept], owner[kept])
-
-    def _panel_nodes(self) -> Nodes:
-        """For a costly payoff, only a Gauss rule for each curve and side of the cut."""
-        rows = self._panels
-        effect = gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right)
-        if not self.needs.gauss_order:
-            return Nodes(effect, rows.weight, rows.owner)
-        cut = self.needs.cut(select(self.likelihood.quantities, rows.owner))
-        group = 2 * rows.owner + ((rows.left + rows.right) / 2 > cut)
-        order = np.argsort(group, kind="stable")
-        starts = np.flatnonzero(np.diff(group[order], prepend=-1, append=-1))
-        weight = rows.weight[order]
-        effect, polynomials = gauss_rules_of(effect[order], weight, starts, self.needs.gauss_order)
-        mass = np.add.reduceat(weight.sum(axis=1), starts[:-1])[:, None]
-        return Nodes(effect, mass * polynomials[:, 0] ** 2, rows.owner[order[starts[:-1]]])
 
     def _atom_nodes(self, width: int) -> Nodes:
         """In rows of this width, the last of which is filled up with no weight."""

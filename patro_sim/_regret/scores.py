@@ -127,10 +127,10 @@ def score(
 
 def batch_size(study: Study) -> int:
     world = study.world
-    # Each search for a user's best action has a fixed cost.
-    usual = world.batch_size * (4 if study.gauss_order else 1)
     parts = len(world.prior.parts) if world.prior else 1
-    return max(usual // (study.resolution * (1 + parts // _PARTS_A_BATCH)), _SMALLEST_BATCH)
+    return max(
+        world.batch_size // (study.resolution * (1 + parts // _PARTS_A_BATCH)), _SMALLEST_BATCH
+    )
 
 
 def score_directly(study: Study, entries: dict[str, Entry], data: Array) -> tuple[Scores, Array]:

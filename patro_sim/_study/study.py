@@ -9,7 +9,7 @@ import numpy as np
 from patro_sim._engines.choice import check_engine, fastest_engine, requested_engine
 from patro_sim._models.base import Model
 from patro_sim._models.normal import Normal
-from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._numerics.arrays import TINY, Array, Estimate
 from patro_sim._payoffs.base import ClosedForms, noise_of
 from patro_sim._payoffs.demand import OnDemand
 from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
@@ -65,7 +65,6 @@ class Study[E: Model]:
     requested_engine: str = "auto"
     resolution: int = 1  # see `Needs`
     roughness: float = 0.0  # relative error left in posterior expectations of the payoff
-    gauss_order: int = 0  # see `Needs`
     rough: bool = False  # whether some three digits of each regret will do
     doubts: tuple[str, ...] = ()  # about the scenario's scales
 
@@ -158,7 +157,6 @@ class Study[E: Model]:
             rates=steep,
             quantity_rates={name: each.rate for name, each in growth.quantities.items()},
             resolution=self.resolution,
-            gauss_order=self.gauss_order,
             rough=self.rough,
         )
 
@@ -235,14 +233,11 @@ class Study[E: Model]:
             return np.add(*each.costs(each.best_action(posterior.mean)))
 
         plan = _MIXING_CURVES if self.mixes_curves else _EXACT if world.exact else _BATCHED
-        trials = [(replace(self, resolution=each), plan.tolerance) for each in plan.resolutions]
-        if self.mixes_curves and not problem.has_closed_forms:
-            # A user's payoff is slow, and often smooth enough for far fewer nodes.
-            trials[:0] = [(replace(self, gauss_order=order), 5e-5) for order in (4, 6, 9)]
         best = regrets(replace(self, resolution=plan.finest))
-        for study, allowed in trials:
-            error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + 1e-300)
-            if error < allowed:
+        for resolution in plan.resolutions:
+            study = replace(self, resolution=resolution)
+            error = np.abs(regrets(study) - best).sum() / (np.abs(best).sum() + TINY)
+            if error < plan.tolerance:
                 break
         return replace(study, roughness=float(error))
 

@@ -3,12 +3,14 @@
 from functools import cache
 from math import lgamma, log, pi
 
-import numba
 import numpy as np
 from scipy import special
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.laplace import Gaussians
+
+_LARGEST = 1e60  # standard deviations, whose products are still finite
+_NO_WEIGHT = 1e-150  # likewise
 
 
 def _freedom(size: int) -> float:
@@ -68,78 +70,32 @@ def mixture_density(fit: Gaussians, points: Array, log_other: Array) -> tuple[Ar
     """The log of the sum of the components' densities and another; and each component's share."""
     size, nu = len(points), _freedom(len(points))
     log_scale = _log_constant(size) - np.linalg.slogdet(fit.root)[1]
-    return _mixture_density(fit.centre, fit.inverse, log_scale, nu, points, log_other)
+    squares = np.minimum((_in_own_coordinates(fit, points) ** 2).sum(axis=2), _LARGEST**2)
+    logs = log_scale[..., None] - (nu + size) / 2 * np.log1p(squares / nu)
+    top = np.maximum(logs.max(axis=1), log_other)
+    shares = np.exp(logs - top[:, None])
+    total = shares.sum(axis=1) + np.exp(log_other - top)
+    return top + np.log(total), shares / total[:, None]
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _mixture_density(
-    centre: Array, inverse: Array, log_scale: Array, nu: float, points: Array, log_other: Array
-) -> tuple[Array, Array]:
-    (count, components, size), draws = centre.shape, points.shape[2]
-    logs, shares = np.empty((count, draws)), np.empty((count, components, draws))
-    score, squares = np.empty(draws), np.empty(draws)
-    for i in range(count):
-        for c in range(components):
-            squares[:] = 0.0
-            for a in range(size):
-                score[:] = 0.0
-                for b in range(size):
-                    for j in range(draws):
-                        score[j] += inverse[i, c, a, b] * (points[b, i, j] - centre[i, c, b])
-                for j in range(draws):
-                    squares[j] += score[j] ** 2
-            for j in range(draws):
-                kernel = np.log(1 + min(squares[j], 1e300) / nu)
-                shares[i, c, j] = log_scale[i, c] - (nu + size) / 2 * kernel
-        for j in range(draws):
-            top = log_other[i, j]
-            for c in range(components):
-                top = max(top, shares[i, c, j])
-            total = np.exp(log_other[i, j] - top)
-            for c in range(components):
-                shares[i, c, j] = np.exp(shares[i, c, j] - top)
-                total += shares[i, c, j]
-            logs[i, j] = top + np.log(total)
-            for c in range(components):
-                shares[i, c, j] /= total
-    return logs, shares
+def _in_own_coordinates(fit: Gaussians, points: Array) -> Array:
+    """By dataset, component, coordinate and draw: z, where a point is centre + root @ z."""
+    offsets = np.moveaxis(points, 0, 1)[:, None] - fit.centre[..., None]
+    return np.clip(fit.inverse @ offsets, -_LARGEST, _LARGEST)
 
 
 def adapted(fit: Gaussians, points: Array, log_weight: Array, shares: Array) -> Gaussians:
     """One EM step: each component takes the moments of the weight that it answers for."""
     weight = special.softmax(log_weight, axis=1)
     weight = np.minimum(weight, weight.shape[1] ** -0.5)  # truncated, as by Ionides (2008)
-    ess, mean, covariance = _moments(fit.centre, fit.inverse, points, weight[:, None] * shares)
+    weight = weight[:, None] * shares  # by dataset, component and draw
+    weight /= weight.sum(axis=2, keepdims=True) + _NO_WEIGHT
+    ess = weight.sum(axis=2) ** 2 / (np.vecdot(weight, weight) + _NO_WEIGHT)
+    z = _in_own_coordinates(fit, points)
+    mean = np.matvec(z, weight)
+    covariance = (z * weight[:, :, None]) @ z.mT - mean[..., None] * mean[..., None, :]
     pull = (ess / (ess + 2 * len(points)))[..., None]  # a few draws move a component only a little
     variances, turn = np.linalg.eigh(covariance)
     variances = pull * np.clip(variances, 1e-4, 1e4) + (1 - pull)
     centre = fit.centre + (fit.root @ (pull * mean)[..., None])[..., 0]
     return Gaussians(centre, fit.root @ turn * np.sqrt(variances)[..., None, :])
-
-
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc"})
-def _moments(
-    centre: Array, inverse: Array, points: Array, weight: Array
-) -> tuple[Array, Array, Array]:
-    """Each component's effective draws, and their mean and covariance in its own coordinates."""
-    (count, components, size), draws = centre.shape, points.shape[2]
-    ess, mean = np.empty((count, components)), np.zeros(centre.shape)
-    covariance, scores = np.zeros(inverse.shape), np.empty((size, draws))
-    for i, c in np.ndindex(count, components):
-        share = weight[i, c] / (weight[i, c].sum() + 1e-150)
-        ess[i, c] = share.sum() ** 2 / (np.square(share).sum() + 1e-150)
-        scores[:] = 0.0
-        for a in range(size):
-            for b in range(size):
-                for j in range(draws):
-                    scores[a, j] += inverse[i, c, a, b] * (points[b, i, j] - centre[i, c, b])
-            for j in range(draws):
-                scores[a, j] = min(max(scores[a, j], -1e60), 1e60)
-                mean[i, c, a] += share[j] * scores[a, j]
-            for b in range(a + 1):
-                total = 0.0
-                for j in range(draws):
-                    total += share[j] * scores[a, j] * scores[b, j]
-                total -= mean[i, c, a] * mean[i, c, b]
-                covariance[i, c, a, b] = covariance[i, c, b, a] = total
-    return ess, mean, covariance

@@ -8,14 +8,12 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import ancestors, node_rewriter, rewrite_graph, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import ancestors, rewrite_graph, vectorize_graph
 
 from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
 from patro_sim._engines.batched.hierarchy import SHARED, Hierarchy, Probe, Values, find_hierarchy
 from patro_sim._models.base import DATASET
 from patro_sim._models.integration.density import batchable
-from patro_sim._models.integration.rewrites import FOR_MANY_POINTS
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array
 
@@ -84,7 +82,6 @@ def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
     terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
     terms += model.replace_rvs_by_values([model[joint.effect_name]])
     terms = rewrite_graph(batchable(terms, checked=True), include=("stabilize",))
-    terms = rewrite_graph(terms, include=(), custom_rewrite=in2out(_one_softplus))
     (dataset,) = {variable for variable in ancestors(terms) if variable.name == DATASET}
     values = {value.name: value for value in model.value_vars}
     owners = [*values, *[""] * len(model.observed_RVs), _EFFECT]
@@ -119,23 +116,6 @@ def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
 
 def _values(joint: PyMCModel, point: Array) -> Values:
     return {name: draws[0] for name, draws in joint.stated.by_name(point[None]).items()}
-
-
-@node_rewriter([pt.softplus])
-def _one_softplus(graph: Any, node: Any) -> list[Any] | None:
-    """softplus(x) = max(x, 0) + log(1 + exp(−|x|)), with the sign of x taken out of |x|.
-
-    A binary outcome needs it at both x and −x, which then share their only slow part.
-    """
-    (x,) = node.inputs
-    size = x
-    if x.owner and x.owner.op == pt.neg:
-        (size,) = x.owner.inputs
-    elif x.owner and x.owner.op == pt.mul and len(x.owner.inputs) == 2:
-        factor, other = x.owner.inputs
-        if isinstance(factor, pt.TensorConstant) and (factor.data == -1).all():
-            size = other
-    return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(size)))).astype(x.dtype)]
 
 
 def _probes(joint: PyMCModel, evaluate: Any) -> list[Probe]:
@@ -207,7 +187,7 @@ def _compiled(
         batched[values[name]] = pt.zeros(coordinates[name], values[name].dtype)
     outputs = [pt.atleast_Nd(each, n=3).astype(float) for each in vectorize_graph(outputs, batched)]
     functions = (
-        compile_graph([shared, latents, data], by_unit, FOR_MANY_POINTS),
+        compile_graph([shared, latents, data], by_unit),
         compile_graph([shared, data], outputs),
     )
     return UnitTerms(shared_columns, latent_columns, units_of_terms, *functions)

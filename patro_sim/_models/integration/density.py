@@ -18,7 +18,6 @@ from pytensor.tensor.math import All
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
 from patro_sim._errors import InputError
 from patro_sim._models.base import DATASET, Conditioned
-from patro_sim._models.integration.rewrites import FOR_MANY_POINTS, fewer_logs
 from patro_sim._numerics.arrays import Array
 
 _BLOCK = 2**17  # numbers evaluated together, so that they stay in the cache
@@ -135,8 +134,6 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     else:  # the built-in models keep their parameters valid
         outputs = batchable([model.logp()], checked=False)
 
-    outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(fewer_logs))
-
     shared = {v.name: v for v in ancestors(outputs) if isinstance(v, SharedVariable)}
     shapes = parameter_shapes(model)
     batched = {
@@ -147,8 +144,6 @@ def _compile(example: Conditioned, effect_name: str | None) -> _Graph:
     batched[dataset] = pt.tensor(dtype=dataset.dtype, shape=(None, 1, *dataset.type.shape))
     constants = [name for name in example.values if name in shared and name != DATASET]
     batched |= {shared[name]: shared[name].type() for name in constants}
-    function = compile_graph(
-        [*batched.values()], vectorize_graph(outputs, batched), FOR_MANY_POINTS
-    )
+    function = compile_graph([*batched.values()], vectorize_graph(outputs, batched))
     names = [variable.name for variable in model.free_RVs]
     return _Graph(function, dict(zip(names, shapes, strict=True)), constants)
