@@ -140,8 +140,8 @@ def audits(rng):
     row("Audit of", "States", "Findings")
     for name, make in (faulty_engines.SOUND | faulty_engines.FAULTY).items():
         found = make()
-        times = 2 if "funnel" in name else 6 if isinstance(found.experiment, UserModel) else 10
-        records = [audit(found.experiment, found, rng) for _ in range(times)]
+        times = 2 if "funnel" in name else 6 if isinstance(found.model, UserModel) else 10
+        records = [audit(found.model, found, rng) for _ in range(times)]
         findings = Counter(text for record in records for text in record["fit_finding"].tolist())
         row(name, dict(Counter(audit_status(record).state for record in records)), dict(findings))
 

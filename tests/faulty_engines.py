@@ -31,7 +31,9 @@ def _inferring_from(wrong):
 def _blind_to_a_mode():
     """One search for a mode, one Laplace fit, and no dataset refused."""
     model = users(own_models.two_modes)
-    return Batched(model, (Importance(Target.of(model), "blind", 1, 1, 0, 512, 1),))
+    return Batched(
+        model, (Importance(Target.of(model), "blind", starts=1, rounds=0, draws=512, least_ess=1),)
+    )
 
 
 SOUND = {

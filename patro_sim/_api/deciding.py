@@ -26,7 +26,7 @@ from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
-from patro_sim._tables.options import Where, conditions, names_in
+from patro_sim._spreadsheets.options import Where, conditions, names_in
 
 if TYPE_CHECKING:
     import numpy as np

@@ -9,7 +9,7 @@ from patro_sim._api.shared import FIGURES, Progress, caution, reporter, save_fig
 from patro_sim._archive.layout import ArchiveLayout
 from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
-from patro_sim._tables.options import Where, conditions, names_in
+from patro_sim._spreadsheets.options import Where, conditions, names_in
 
 if TYPE_CHECKING:
     import pandas as pd

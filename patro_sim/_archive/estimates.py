@@ -8,8 +8,14 @@ from scipy.special import ndtri
 
 from patro_sim import _limits as limits
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, matches
-from patro_sim._tables.numbers import last_place, to_counts, to_logs, to_numbers, without_percent
+from patro_sim._spreadsheets.columns import Column, matches
+from patro_sim._spreadsheets.numbers import (
+    last_place,
+    to_counts,
+    to_logs,
+    to_numbers,
+    without_percent,
+)
 
 _BELOW = r"^\s*(p\s*)?(<=?|≤)"
 _OFF_CENTRE = 0.1  # of an interval's width, between its two arms

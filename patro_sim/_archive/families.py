@@ -106,23 +106,23 @@ def _laplace(z: Array) -> LogDensity:
 
 def _laplace_with_error(x: Array, se: Array, scale: float) -> tuple[Array, ...]:
     """(g(z) + g(−z))/(2·scale), with z = x/se, r = se/scale and g(z) = exp(r²/2 − rz)·Φ(z − r)."""
-    score = x / se
+    z_score = x / se
     ratio = se / scale
 
-    def log_g(score: Array) -> Array:
-        t = ratio - score
+    def log_g(z_score: Array) -> Array:
+        t = ratio - z_score
         with np.errstate(all="ignore"):  # each form is stable on its own side of zero
-            near = np.log(erfcx(t / np.sqrt(2)) / 2) - score**2 / 2
-            return np.where(t > 0, near, ratio * (ratio / 2 - score) + log_ndtr(-t))
+            near = np.log(erfcx(t / np.sqrt(2)) / 2) - z_score**2 / 2
+            return np.where(t > 0, near, ratio * (ratio / 2 - z_score) + log_ndtr(-t))
 
-    above = log_g(score)
-    below = log_g(-score)
+    above = log_g(z_score)
+    below = log_g(-z_score)
     both = np.logaddexp(above, below)
     mean_sign = np.tanh((above - below) / 2)  # of τ − location, given the row
-    kink = np.sqrt(2 / np.pi) * np.exp(np.minimum(-(score**2) / 2 - both, _LARGEST_EXPONENT))
-    slopes = mean_sign / scale, ratio * (mean_sign * score + kink - ratio) - 1
+    kink = np.sqrt(2 / np.pi) * np.exp(np.minimum(-(z_score**2) / 2 - both, _LARGEST_EXPONENT))
+    slopes = mean_sign / scale, ratio * (mean_sign * z_score + kink - ratio) - 1
     # Beside a far larger error those slopes cancel to round-off, and only the variance counts.
-    narrow = ratio > _NARROW * (1 + np.abs(score))
+    narrow = ratio > _NARROW * (1 + np.abs(z_score))
     normal_slopes = _normal_with_error(x, se, np.sqrt(2) * scale)[1:]
     return both - np.log(2 * scale), *np.where(narrow, normal_slopes, slopes)
 

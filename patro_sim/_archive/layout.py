@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from patro_sim._errors import InputError, brief, choices
-from patro_sim._tables.options import Condition
+from patro_sim._spreadsheets.options import Condition
 
 COUNTS = ("control_n", "control_successes", "treated_n", "treated_successes")
 _FORMS = (

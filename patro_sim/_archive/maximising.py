@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from patro_sim._archive.candidates import CANDIDATES, CandidatePrior
 from patro_sim._archive.curves import NormalCurves, RowCurves
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _LEAST_SCALE = 1e-7  # of the median standard error
 _CELLS = 400  # into which a long archive is pooled for the scan

@@ -17,7 +17,7 @@ from patro_sim import _limits as limits
 from patro_sim._archive.curves import RowCurves
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.bisection import first_true
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _BLOCK = 256  # rows worked at once
 _LEAST_LOG = -200.0  # exp is slow where it underflows
@@ -113,7 +113,7 @@ def fit_nonparametric(curves: RowCurves) -> Nonparametric | None:
     """None where the effects lie so many errors apart that a scenario could not hold the atoms."""
     rows = _Likelihood(curves)
     grid = _grid(rows.curves)
-    places, weights = _cover(rows.curves)
+    places, weights = _first_support(rows.curves)
     last = None
     for _ in range(_ROUNDS):
         if len(places) > 2 * limits.MIXTURE_COMPONENTS:
@@ -145,7 +145,7 @@ def _grid(curves: RowCurves) -> Array:
     return np.union1d(np.clip(points, *ends), np.linspace(*ends, 200))
 
 
-def _cover(curves: RowCurves) -> tuple[Array, Array]:
+def _first_support(curves: RowCurves) -> tuple[Array, Array]:
     """A first prior, with few atoms but one near the top of every row's curve."""
     # For a normal curve these are an error either side.
     low, high = (curves.mode + (end - curves.mode) / 9 for end in curves.support)

@@ -13,11 +13,11 @@ from patro_sim._archive.layout import COUNTS, ArchiveLayout
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._scenario.loading import PathLike
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column, by_name, filled, selected
-from patro_sim._tables.labels import groups_of
-from patro_sim._tables.picking import last_rows, ordered
-from patro_sim._tables.reader import read_table, unused
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column, by_name, filled, selected
+from patro_sim._spreadsheets.labels import groups_of
+from patro_sim._spreadsheets.picking import last_rows, ordered
+from patro_sim._spreadsheets.reader import read_table, unused
 
 LEAST_ROWS = 5
 _WIDEST_RATIO = 1e9  # to the median standard error; beyond it a cell is round-off or a slip

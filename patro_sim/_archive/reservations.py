@@ -10,7 +10,7 @@ from patro_sim._archive.maximising import FittedPrior, fit_families, not_ruled_o
 from patro_sim._archive.nonparametric import Nonparametric
 from patro_sim._archive.reading import LEAST_ROWS, Archive
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.outliers import wild_values
+from patro_sim._spreadsheets.outliers import wild_values
 
 _COLLAPSED = 0.05  # of the median error; a new estimate then gets a weight of 1 in 400
 _ROUND_OFF = 100  # a jump between one standard error and the next

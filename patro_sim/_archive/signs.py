@@ -12,14 +12,14 @@ from scipy.special import bdtrc, pdtrc
 from patro_sim._archive.maximising import FittedPrior, fit_families
 from patro_sim._archive.reading import Archive, interpret
 from patro_sim._errors import InputError
-from patro_sim._tables.advice import Advice, on_hidden_rows
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column, selected
-from patro_sim._tables.labels import groups_of
-from patro_sim._tables.numbers import to_numbers, without_percent
-from patro_sim._tables.options import named_as
-from patro_sim._tables.order import times_among
-from patro_sim._tables.picking import steps_within
+from patro_sim._spreadsheets.advice import Advice, on_hidden_rows
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column, selected
+from patro_sim._spreadsheets.labels import groups_of
+from patro_sim._spreadsheets.numbers import to_numbers, without_percent
+from patro_sim._spreadsheets.options import named_as
+from patro_sim._spreadsheets.order import times_among
+from patro_sim._spreadsheets.picking import steps_within
 
 _TESTS = "test experiment exp trial study id key name variant arm"
 _RATIOS = "ratio or rr hr irr"

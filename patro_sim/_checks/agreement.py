@@ -13,7 +13,7 @@ from patro_sim._posteriors.base import Posterior
 type Finding = Literal["agrees", "differs", "separate modes", "NUTS unreliable"]
 
 MIXED_R_HAT = 1.05  # past this, the chains together are no sample of the posterior
-MOST_DIVERGENT = 0.01  # share of the draws, past which NUTS is biased enough to be no witness
+MOST_DIVERGENT = 0.01  # share of the draws, past which NUTS is too biased to check anything
 _NO_MASS = 1e-3  # the engine's probability of a chain's range, under which it lacks that mode
 ALL_MASS = 0.95  # and over which the chain has covered the whole posterior
 _SETTLED_ESS = 50  # of one chain, for it to have sampled the mode that it is in

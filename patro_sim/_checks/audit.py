@@ -63,12 +63,12 @@ def _audit_one(
     engine: Batched, data: Array, rng: np.random.Generator, steps_left: int
 ) -> tuple[dict[str, Array], int]:
     """One dataset's figures, and the leapfrog steps that they took."""
-    joint = engine.experiment
+    model = engine.model
     other = engine.fit(data, rng)
     if engine.names[int(other.diagnostics["method"][0])] == "NUTS":
         return _row(NutsFit(other), "escalated"), 0
     try:
-        fit = Nuts(joint, None, settings=_FIRST_FIT).fit_one(data, other, rng)
+        fit = Nuts(model, None, settings=_FIRST_FIT).fit_one(data, other, rng)
     except InputError:  # NUTS cannot compile the model
         fit = NutsFit(other, failed=True)
     if fit.failed:
@@ -81,9 +81,9 @@ def _audit_one(
     close = fit.distance <= MOST_DISTANCE
     if reliable and close:
         return _row(fit, "agrees", *_differences(fit.posterior, other)), steps
-    one_part = joint.prior is None or len(joint.prior.parts) == 1
+    one_part = model.prior is None or len(model.prior.parts) == 1
     if one_part and (not close or steps < steps_left):
-        finding, more = _second_opinion(joint, data, other, rng)
+        finding, more = _second_opinion(model, data, other, rng)
         return _row(fit, finding), steps + more
     return _row(fit, "differs" if reliable else "NUTS unreliable"), steps
 
@@ -96,17 +96,17 @@ def _row(
 
 
 def _second_opinion(
-    joint: Model, data: Array, other: Posterior, rng: np.random.Generator
+    model: Model, data: Array, other: Posterior, rng: np.random.Generator
 ) -> tuple[Finding, int]:
     """A new fit with shorter steps, judged chain by chain; and the number of those steps."""
-    part = joint.prior.parts[0] if joint.prior else None
+    part = model.prior.parts[0] if model.prior else None
     try:
         fit = sampling.sample(
-            joint.conditioned(part, data, joint.units_given(rng, data)), rng, **_SECOND_FIT
+            model.conditioned(part, data, model.units_given(rng, data)), rng, **_SECOND_FIT
         )
     except RuntimeError:
         return "NUTS unreliable", 0
-    draws = np.asarray(fit["posterior"][joint.effect_name])
+    draws = np.asarray(fit["posterior"][model.effect_name])
     statistics = fit["sample_stats"]
     verdict = agreement(
         draws,
@@ -140,10 +140,10 @@ def audit_status(record: dict[str, Array]) -> Status:
         return Status(check, "fail", detail)
     # A fault too small to see in one fit shows in their sum.
     for name, ways in ("fit_shift", ("lower", "higher")), ("fit_spread", ("narrower", "wider")):
-        scores = record[name][np.isfinite(record[name])]
-        if abs(pooled := scores.sum() / np.sqrt(max(len(scores), 1))) > _MOST_POOLED:
+        z_scores = record[name][np.isfinite(record[name])]
+        if abs(pooled := z_scores.sum() / np.sqrt(max(len(z_scores), 1))) > _MOST_POOLED:
             detail = (
-                f"over {len(scores)} datasets the batched engine's posteriors are "
+                f"over {len(z_scores)} datasets the batched engine's posteriors are "
                 f"{ways[int(pooled > 0)]} than those of NUTS, by {abs(pooled):.0f} standard errors"
             )
             return Status(check, "fail", detail)

@@ -4,6 +4,8 @@ Three tests share the level equally: the mean and the mean square of the normal 
 which find a shift and a wrong width, and the Kolmogorov distance, which finds any other shape.
 Each has an exact or conservative law for any number of values. ArviZ's pointwise test does not
 hold a level as small as ours, and one value at the edge of the draws fails it.
+
+This is simulation-based calibration (Cook, Gelman and Rubin, 2006; Talts and others, 2018).
 """
 
 import numpy as np
@@ -47,16 +49,16 @@ def uniformity_p_value(values: Array, exact: bool = False, fitted: float = 0.0) 
     freedom = count - fitted
     if count < LEAST_VALUES or freedom < 1:
         return float("nan")
-    scores = normal_scores(values)
+    z_scores = normal_scores(values)
     share = _SHARE_WHEN_EXACT if exact else 1.0  # of each allowance
     variance_ratio = 1 + share * _ALLOWED_VARIANCE
 
     # The mean of n scores is Normal(0, 1/n).
-    shift = max(abs(scores.mean()) - share * _ALLOWED_SHIFT, 0)
+    shift = max(abs(z_scores.mean()) - share * _ALLOWED_SHIFT, 0)
     of_mean = 2 * ndtr(-shift * np.sqrt(count / variance_ratio))
 
     # Their sum of squares is chi-squared, and may be too large or too small.
-    squares = freedom * np.mean(scores**2)
+    squares = freedom * np.mean(z_scores**2)
     too_wide = chdtrc(freedom, squares / variance_ratio)
     too_narrow = chdtr(freedom, squares * variance_ratio)
     of_spread = 2 * min(too_wide, too_narrow)

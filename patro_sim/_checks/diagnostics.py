@@ -49,7 +49,7 @@ def diagnose(fit: xr.DataTree, selected: bool = False, relied_on: bool = True) -
 
 
 def _excused(statuses: list[Status], excuse: str) -> list[Status]:
-    """Failures become notes."""
+    """The same statuses, with each failure turned into a note."""
     return [
         replace(s, state="note", detail=f"{s.detail}, but {excuse}") if s.state == "fail" else s
         for s in statuses

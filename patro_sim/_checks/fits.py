@@ -23,7 +23,7 @@ _STATISTICS = ["diverging", "energy", "depth", "step_size", "logp"]
 
 
 def fit_dataset(
-    joint: Model,
+    model: Model,
     data: Array,
     outcomes: Array | None,
     rng: np.random.Generator,
@@ -36,48 +36,48 @@ def fit_dataset(
     summarises them and they are at hand. The effect is stored as `effect`, whatever its name.
     """
     share, part = 1.0, None
-    if joint.prior:
-        if not (likeliest := _likeliest_part(joint, data, rng)):
+    if model.prior:
+        if not (likeliest := _likeliest_part(model, data, rng)):
             return None
         share, part = likeliest
-        joint = replace(joint, prior=Prior((1.0,), (part,)))  # type: ignore[type-var]
+        model = replace(model, prior=Prior((1.0,), (part,)))  # type: ignore[type-var]
 
-    model = joint.conditioned(part, data, outcomes)
-    fit = sampling.sample(model, rng, **settings)
+    conditioned = model.conditioned(part, data, outcomes)
+    fit = sampling.sample(conditioned, rng, **settings)
     if fit["sample_stats"]["diverging"].any():
-        fit = sampling.sample(model, rng, **sampling.CAREFUL | settings)
-    names = [name for name in joint.parameter_names if stored_name(name) in fit["posterior"]]
+        fit = sampling.sample(conditioned, rng, **sampling.CAREFUL | settings)
+    names = [name for name in model.parameter_names if stored_name(name) in fit["posterior"]]
     sampled = fit["posterior"].to_dataset()[list(map(stored_name, names))].drop_attrs()
     draws = {name: np.concatenate(sampled[stored_name(name)].values) for name in names}
-    posterior = _as_stored(sampled, stored_name(joint.effect_name))
+    posterior = _as_stored(sampled, stored_name(model.effect_name))
 
-    log_priors = {"effect": part.log_density(draws[joint.effect_name])} if part else {}
+    log_priors = {"effect": part.log_density(draws[model.effect_name])} if part else {}
     groups = {
         "posterior": posterior,
         "sample_stats": fit["sample_stats"].to_dataset()[_STATISTICS].drop_attrs(),
-        "log_prior": _by_draw(log_priors | joint.log_priors(draws), posterior),
+        "log_prior": _by_draw(log_priors | model.log_priors(draws), posterior),
     }
     # Held once at the root, where the groups inherit them, coordinates are quicker to store.
     coordinates: dict[str, Any] = {dim: posterior[dim] for dim in SAMPLE}
-    total = joint.dataset_log_likelihood(data, draws) if joint.observations <= MOST_UNITS else None
-    if predictive := joint.predictive(data, outcomes, draws, rng):
+    total = model.dataset_log_likelihood(data, draws) if model.observations <= MOST_UNITS else None
+    if predictive := model.predictive(data, outcomes, draws, rng):
         replicates = replicate(predictive, rng)
         groups |= replicates.groups(posterior)
         coordinates["unit"] = replicates.kept
-        if replicates.log_likelihood is not None and len(replicates.kept) == joint.units:
+        if replicates.log_likelihood is not None and len(replicates.kept) == model.units:
             total = None  # the pointwise values add up to it
         elif total is None:
             total = replicates.total
     if total is not None:
         whole = _by_draw({"all": total}, posterior)
         groups["log_likelihood"] = whole.merge(groups.get("log_likelihood", {}))
-    if other := _without_nuts(fastest_engine(joint, Needs(), engine), data, rng):
+    if other := _without_nuts(fastest_engine(model, Needs(), engine), data, rng):
         name, without_nuts = other
         cdf = distribution_function(without_nuts, posterior["effect"].values)
         groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": name})
 
     tree = xr.DataTree.from_dict({"/": xr.Dataset(coords=coordinates)} | groups)
-    estimate = float(joint.classical(data).value[0])
+    estimate = float(model.classical(data).value[0])
     tree.attrs = {"share": float(share)} | ({} if np.isnan(estimate) else {"difference": estimate})
     return tree
 
@@ -109,13 +109,13 @@ def _without_nuts(
 
 
 def _likeliest_part(
-    joint: Model, data: Array, rng: np.random.Generator
+    model: Model, data: Array, rng: np.random.Generator
 ) -> tuple[float, Component] | None:
     """The prior's likeliest continuous part given the data, and its probability."""
-    assert joint.prior is not None
-    parts, shares = joint.prior.parts, np.ones(1)
+    assert model.prior is not None
+    parts, shares = model.prior.parts, np.ones(1)
     if len(parts) > 1:
-        shares = fastest_engine(joint, Needs(), "quadrature").fit(data, rng).shares[0]
+        shares = fastest_engine(model, Needs(), "quadrature").fit(data, rng).shares[0]
     pairs = zip(shares, parts, strict=True)
     continuous = [(share, part) for share, part in pairs if isinstance(part, Component)]
     return max(continuous, key=lambda pair: pair[0], default=None)

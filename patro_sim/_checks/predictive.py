@@ -61,7 +61,7 @@ def largest_discrepancy(fit: xr.DataTree) -> Discrepancy:
     """A posterior predictive test of several statistics at once.
 
     Each dataset, replicates included, is scored by its most unusual statistic, and the p-value
-    is the rank of the observed score. Ties count against failing.
+    is the rank of the observed statistic. Ties count against failing.
     """
     constants = fit["constant_data"].dataset if "constant_data" in fit.children else xr.Dataset()
     datasets = np.vstack([observed(fit), replicated(fit)]).astype(float)
@@ -81,9 +81,9 @@ def largest_discrepancy(fit: xr.DataTree) -> Discrepancy:
 
     values = np.array(list(statistics.values()))
     unusual = _distance_from_median(values)
-    scores = unusual.max(axis=0)
+    extremes = unusual.max(axis=0)
     worst = unusual[:, 0].argmax()
-    p_value = float((scores >= scores[0]).mean())
+    p_value = float((extremes >= extremes[0]).mean())
     name = list(statistics)[worst]
     return Discrepancy(name, units[worst], values[worst, 0], values[worst, 1:], p_value)
 

@@ -56,7 +56,7 @@ class Coordinates(Plane):
         return self.plane.statistics
 
     def frame(self, y: Any) -> tuple[Any, Any]:
-        """τ* and se."""
+        """The break-even effect τ* and the standard error, at each y."""
         return self.plane.x_given(y, self.break_even(y))
 
     def _x(self, estimate: Array, y: Any) -> Array:
@@ -81,7 +81,7 @@ class Coordinates(Plane):
         return self._x(estimate, y), y
 
     def first_edges(self, model: Model) -> list[Array]:
-        """By axis. In x they lie around the break-even effect and each feature of the prior."""
+        """Tiles' edges in x and in y. In x they lie around break-even and the prior's features."""
         prior, y, flat = model.prior, self.plane.usual_y[1], self.statistics == 1
         assert prior is not None
         break_even, se = self.frame(y)

@@ -88,7 +88,7 @@ class Grid:
         return cls(plane, plane.y_edges(), x_edges, ridge)
 
     def datasets_at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """With their log volumes."""
+        """The datasets at these points, and the log of the volume that each stands for."""
         if self.plane.discrete:
             x, y = np.floor(x), np.floor(y)
         return self.plane.datasets_at(x + self.ridge(y), y)

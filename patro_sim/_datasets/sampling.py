@@ -1,8 +1,9 @@
 """Streams of random numbers, and weighted datasets drawn with them.
 
 Regret can come from datasets that plain draws all but miss. So half the datasets come from the
-model, with density p, and half from a proposal q that favours regret. The importance weight
-2p/(p + q) undoes the difference, and is never above 2.
+model, with density p, and half from a proposal q that favours regret. The importance weight 2p/(p +
+q) undoes the difference, and is never above 2. This is defensive importance sampling (Hesterberg,
+1995).
 """
 
 from dataclasses import dataclass, replace
@@ -83,7 +84,7 @@ class EffectSampler:
     It serves any experiment. Where a user's model states the prior, all draws are plain.
     """
 
-    experiment: Model
+    model: Model
     break_even: float
     edges: Array  # in x
     probability: Array  # of each bin
@@ -107,10 +108,10 @@ class EffectSampler:
         return replace(self, probability=probability)
 
     def _x(self, effect: Array) -> Array:
-        return np.arcsinh((effect - self.break_even) / self.experiment.se)
+        return np.arcsinh((effect - self.break_even) / self.model.se)
 
     def draw(self, rng: np.random.Generator, size: int) -> Sample:
-        world, prior = self.experiment, self.experiment.prior
+        world, prior = self.model, self.model.prior
         truth = world.draw_truth(rng, size)
         plain = size
         weight = np.ones(size)
@@ -126,11 +127,11 @@ class EffectSampler:
         return Sample(data, weight, truth, plain)
 
     def _weights(self, effect: Array) -> Array:
-        prior = self.experiment.prior
+        prior = self.model.prior
         assert prior is not None
         x = self._x(effect)
         proposal = np.pad(self.probability, 1)[np.searchsorted(self.edges, x)]
-        proposal /= (self.edges[1] - self.edges[0]) * self.experiment.se * np.cosh(x)
+        proposal /= (self.edges[1] - self.edges[0]) * self.model.se * np.cosh(x)
         proposal[np.isin(effect, [place for _, place in prior.atoms])] = 0
         density = np.exp(np.minimum(prior.log_density(effect), _LARGEST_LOG))
         return np.where(proposal > 0, 2 * density / (density + proposal + TINY), 2)
@@ -143,7 +144,7 @@ class BoxSampler:
     It can aim at the few datasets on which two rules part, which the effect alone cannot.
     """
 
-    experiment: Model
+    model: Model
     grid: Grid
     boxes: Boxes
     probability: Array  # of each box
@@ -154,7 +155,7 @@ class BoxSampler:
 
     def points(self, rng: np.random.Generator, truth: Truth, size: int) -> tuple[Array, Array]:
         """x and y of a dataset for each truth, and then of proposed ones, to make up the size."""
-        x, y = self.grid.locate(self.experiment.draw_data(rng, truth))
+        x, y = self.grid.locate(self.model.draw_data(rng, truth))
         counts = rng.multinomial(size - len(x), self.probability)
 
         def within(axis: int) -> Array:
@@ -165,7 +166,7 @@ class BoxSampler:
         return np.append(x, within(X)), np.full(size, 0.5) if flat else np.append(y, within(Y))
 
     def draw(self, rng: np.random.Generator, size: int) -> Sample:
-        world = self.experiment
+        world = self.model
         truth = world.draw_truth(rng, rng.binomial(size, 0.5))
         x, y = self.points(rng, truth, size)
         data, log_volume = self.grid.datasets_at(x, y)

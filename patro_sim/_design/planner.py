@@ -99,7 +99,7 @@ class Planner:
 
     @cached_property
     def everyone(self) -> Study:
-        """With the whole population to roll out to."""
+        """The same study, with the whole population to roll out to."""
         middle = float(np.sqrt(self.least * (self.population - 1)))
         n = (self.cell.experiment.n or _MODEST_TEST) if self.drawn else middle
         study = self._study(n, self.population)

@@ -25,9 +25,9 @@ class _Steps:
     interpolated: int = 5001  # sizes among which a peak is sought
 
 
-_QUICK = _Steps(0.7, 0.03, (0.0, -0.06, 0.06), 200_001)
-_SLOW = _Steps(1.6, 0.02)
-_DRAWN = _Steps(1.2, 0.15)  # whose Monte Carlo error hides smaller differences
+_QUICK = _Steps(ladder=0.7, near_enough=0.03, about_a_peak=(0.0, -0.06, 0.06), interpolated=200_001)
+_SLOW = _Steps(ladder=1.6, near_enough=0.02)
+_DRAWN = _Steps(ladder=1.2, near_enough=0.15)  # Monte Carlo error hides smaller differences
 
 
 @dataclass

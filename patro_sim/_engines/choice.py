@@ -40,7 +40,7 @@ def fastest_engine(model: Model, needs: Needs, requested: str = "auto") -> Engin
 def requested_engine(model: Model, needs: Needs, fastest: Engine, requested: str) -> Engine:
     """A slower engine than the `fastest`, if that is what is `requested`.
 
-    "grid" is for datasets on a grid, whose posteriors must not depend on chance. "sketch" is for
+    "grid" is for datasets on a grid, whose posteriors must not depend on chance. "rough" is for
     datasets that only tune rules or show where to draw, and may be faster.
     """
     if isinstance(fastest, Nuts):  # there is no other
@@ -48,8 +48,8 @@ def requested_engine(model: Model, needs: Needs, fastest: Engine, requested: str
     if requested == "nuts":
         other = fastest.last_method if isinstance(fastest, Batched) else fastest.fit
         return Nuts(model, other, many=True)
-    if isinstance(fastest, Batched) and requested == "sketch":
-        return fastest.sketching(needs)
+    if isinstance(fastest, Batched) and requested == "rough":
+        return fastest.rough_first(needs)
     if isinstance(fastest, Batched):
         return replace(fastest, on_grid=True) if requested == "grid" else fastest
     return Batched.of(model, needs) if requested == "batched" else fastest

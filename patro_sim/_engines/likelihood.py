@@ -7,7 +7,7 @@ from patro_sim._errors import InputError
 from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Needs
-from patro_sim._posteriors.curves import Cover, Curves, SinhGrid
+from patro_sim._posteriors.curves import Curves, SinhGrid, VaguePrior
 from patro_sim._posteriors.likelihood import Likelihood
 
 _NEAREST_END, _FARTHEST_END = 12.0, 100.0  # of a curve, in standard errors
@@ -36,14 +36,14 @@ def likelihood_of(
             "model: it has several modes, or too many parameters that are not one for each unit."
         )
     span = _MARGIN * np.ptp(model.prior.span(_TAIL)) / model.se
-    grid = SinhGrid(0, step).reaching(np.clip(span, _NEAREST_END, _FARTHEST_END))
-    cover = Cover.of(model.prior, model.se)
+    grid = SinhGrid(half_count=0, step=step).reaching(np.clip(span, _NEAREST_END, _FARTHEST_END))
+    vague = VaguePrior.of(model.prior, model.se)
     first, *finer = (method.integrator.for_tails() for method in methods)
-    curves = Curves.of(first, data, cover, grid, rng)
+    curves = Curves.of(first, data, vague, grid, rng)
     pending = np.flatnonzero(~(curves.integration_error <= first.limit))
     for integrator in finer:
         if len(pending):
-            better = Curves.of(integrator, data[pending], cover, grid, rng)
+            better = Curves.of(integrator, data[pending], vague, grid, rng)
             curves = curves.improved(pending, better)
             pending = pending[~(better.integration_error <= integrator.limit)]
     return curves.likelihood

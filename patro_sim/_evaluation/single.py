@@ -40,7 +40,7 @@ class Decisions:
 
 
 def at_full_resolution(study: Study) -> Study:
-    """With as many nodes as one dataset can afford."""
+    """The study with as many nodes as one dataset can afford."""
     slow = study.firm.observations > _MANY_OBSERVATIONS or study.mixes_curves
     return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION)
 

@@ -128,7 +128,7 @@ def integrate_study(study: Study, for_lookup: bool = False, interpolate: bool = 
 
 
 def _takes_quantiles(entry: Entry) -> bool:
-    """Of the firm's own posterior."""
+    """Whether the rule takes quantiles of the firm's own posterior."""
     at_levels = isinstance(entry.rule, Quantile) and bool(parameters(entry.rule))
     return entry.prior == "belief" and (at_levels or isinstance(entry.rule, ChanceToWin))
 

@@ -88,7 +88,7 @@ class Job:
         return bool(cost >= _MOST_NUTS_FITS)
 
     def finish(self, record: Record, tally: Tally, cells: int) -> Record:
-        """Estimates and warnings."""
+        """Complete a cell's record with its estimates and warnings."""
         record, checked = sum_up(record, tally, cells)
         found = [*record["_warnings"], *records.about_settled(record)]
         found += run.cautions(record, checked)

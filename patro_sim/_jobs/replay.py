@@ -57,7 +57,7 @@ class Replay:
 
 
 def _parameters(record: Record) -> list[Any]:
-    """Of each rule, to six digits."""
+    """Each rule's tuned keys, to six digits."""
     texts = record["parameters"].tolist()
     return [json.loads(text, parse_float=lambda value: f"{float(value):.6g}") for text in texts]
 

@@ -104,7 +104,7 @@ class Model:
 
         @property
         def noise_tail(self) -> Tail:
-            """Of the classical estimate's error."""
+            """How fast the tails of the classical estimate's error fall."""
 
         @property
         def can_hide_any_effect(self) -> bool:
@@ -130,7 +130,7 @@ class Model:
         raise NotImplementedError
 
     def draw_with_units(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Array | None]:
-        """Array, and their units' outcomes where a dataset only summarises those."""
+        """Datasets, and their units' outcomes where a dataset only summarises those."""
         return self.draw_data(rng, truth), None
 
     def units_given(self, rng: np.random.Generator, data: Array) -> Array | None:
@@ -138,7 +138,7 @@ class Model:
         return None
 
     def classical(self, data: Array) -> Estimate:
-        """NaN where the experiment has no classical estimate."""
+        """The estimate that ignores the prior, and its se; NaN where there is none."""
         raise NotImplementedError
 
     def conditioned(
@@ -188,7 +188,7 @@ class Model:
     def prior_mean(
         self, function: Callable[[Array, Quantities], Array], needs: Needs, *cuts: float
     ) -> float:
-        """Of function(effect, quantities), which may jump at break-even and at the `cuts`."""
+        """The prior mean of function(effect, quantities). It may jump at break-even and `cuts`."""
         return self._mean_given({}, function, needs, cuts)
 
     def _mean_given(
@@ -210,11 +210,11 @@ class Model:
         return None
 
     def exact_engine(self, needs: Needs, formulas: bool = True) -> Engine | None:
-        """For an `exact` model. Without `formulas` it is quadrature, and also a `Method`."""
+        """The engine of an `exact` model. Without `formulas` it is quadrature, and a `Method`."""
         return None
 
     def likelihood(self, data: Array, needs: Needs, nodes: int) -> Likelihood | None:
-        """As a formula, with this many `nodes` over any other quantities."""
+        """p(dataset | effect) as a formula, with this many `nodes` over any other quantities."""
         return None
 
     def integrators(self) -> list[Level]:
@@ -256,7 +256,7 @@ class Model:
         return None
 
     def dataset_log_likelihood(self, data: Array, draws: Parameters) -> Array | None:
-        """Of each draw; None if the outcomes of `predictive` are the whole dataset."""
+        """log p(dataset | draw); None if the outcomes of `predictive` are the whole dataset."""
         return None
 
 

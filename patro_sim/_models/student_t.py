@@ -46,16 +46,24 @@ class StudentT(TwoArms):
     def integrators(self) -> list[Level]:
         sigma = self.parameters["sigma"]
         if isinstance(sigma, Component) and sigma.upper < np.inf:  # its logit has long tails
-            means, noise = SinhGrid(16, 0.5), SinhGrid(8, 0.8)
+            means, noise = SinhGrid(half_count=16, step=0.5), SinhGrid(half_count=8, step=0.8)
         elif min(self.sizes) < _FEW_UNITS:
-            means, noise = SinhGrid(16, 0.5), SinhGrid(6, 0.8)
+            means, noise = SinhGrid(half_count=16, step=0.5), SinhGrid(half_count=6, step=0.8)
         else:
-            means, noise = SinhGrid(10, 0.62), SinhGrid(4, 0.92)
+            means, noise = SinhGrid(half_count=10, step=0.62), SinhGrid(half_count=4, step=0.92)
         coarse, fine, finest = EFFECT_GRIDS
         return [
             (coarse, ArmByArm(self, means, noise, self.arm_guesses)),
-            (fine, ArmByArm(self, SinhGrid(36, 0.3), SinhGrid(10, 0.6), self.arm_guesses)),
-            (finest, Nested(self, SinhGrid(36, 0.3))),
+            (
+                fine,
+                ArmByArm(
+                    self,
+                    SinhGrid(half_count=36, step=0.3),
+                    SinhGrid(half_count=10, step=0.6),
+                    self.arm_guesses,
+                ),
+            ),
+            (finest, Nested(self, SinhGrid(half_count=36, step=0.3))),
         ]
 
     def noise_scale(self, data: Array) -> tuple[float, float]:

@@ -84,7 +84,7 @@ class Totals(TwoArms):
         return Estimate(self.sign * (level[:, 1] - level[:, 0]), np.sqrt(variance.sum(axis=1)))
 
     def _baseline(self, control_total: Array) -> Guess:
-        """From its prior and the controls alone."""
+        """Where the baseline lies, going by its prior and the controls alone."""
         part = self.parameters["baseline"]
         level, variance = self.levels(control_total, self.sizes[0])
         if isinstance(part, Component):
@@ -92,7 +92,7 @@ class Totals(TwoArms):
         return np.full_like(level, part), np.zeros_like(level)
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
-        """With each arm's estimated level taken as normal."""
+        """Roughly where each parameter lies, with each arm's estimated level taken as normal."""
         baseline, baseline_sd = self._baseline(data[:, 0])
         level, variance = self.levels(data[:, 1], self.sizes[1])
         total_variance = baseline_sd**2 + variance

@@ -1,7 +1,7 @@
-"""The (1+1) evolution strategy with covariance adaptation, after Igel, Suttorp and Hansen.
+"""The (1+1) evolution strategy with covariance adaptation (Igel, Suttorp and Hansen, 2006).
 
-It suits a function with corners and ridges, and asks only whether a point beats the best so
-far. That can cost far less than its value, which SciPy's searches would need.
+It suits a function with corners and ridges, and asks only whether a point beats the best so far.
+That can cost far less than its value, which SciPy's searches would need.
 """
 
 import numpy as np

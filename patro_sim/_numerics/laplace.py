@@ -2,6 +2,8 @@
 
 Differences are taken one sd apart, along the axes of the current approximation. At that width
 they describe the bulk of a density, even one with a corner or a skew at its mode.
+
+The approximation is that of Tierney and Kadane (1986).
 """
 
 from collections.abc import Callable
@@ -43,15 +45,15 @@ class Gaussians:
 
     @property
     def inverse(self) -> Array:
-        """Of `root`."""
+        """The inverse of `root`, which turns a point into its z-scores."""
         try:
             return np.linalg.inv(self.root)
         except np.linalg.LinAlgError:
             return np.linalg.pinv(self.root)
 
-    def at(self, scores: Array) -> Array:
-        """Points by coordinate, batch and draw, from scores by coordinate and draw."""
-        return np.moveaxis(self.centre[..., None] + self.root @ scores, -2, 0)
+    def at(self, z_scores: Array) -> Array:
+        """Points by coordinate, batch and draw, from z-scores by coordinate and draw."""
+        return np.moveaxis(self.centre[..., None] + self.root @ z_scores, -2, 0)
 
 
 def laplace(log_density: LogDensity, start: Gaussians, most_steps: int) -> tuple[Gaussians, Array]:

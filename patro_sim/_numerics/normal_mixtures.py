@@ -77,9 +77,9 @@ def _cdf(batch: _Batch, i: int, x: float) -> tuple[float, float]:
         if distance >= _REACH * sds[k]:
             below += weights[i, k]
         elif distance > -_REACH * sds[k] and weights[i, k] > _NO_WEIGHT:
-            score = distance / sds[k]
-            below += weights[i, k] * math.erfc(-score / math.sqrt(2)) / 2
-            density += weights[i, k] * math.exp(-score * score / 2) / sds[k]
+            z_score = distance / sds[k]
+            below += weights[i, k] * math.erfc(-z_score / math.sqrt(2)) / 2
+            density += weights[i, k] * math.exp(-z_score * z_score / 2) / sds[k]
     return min(below, 1.0), density / math.sqrt(2 * math.pi)
 
 

@@ -1,6 +1,8 @@
 """Adaptive quadrature of many one-dimensional densities at once, in log space.
 
-A panel is an interval with a Gauss–Legendre rule. Its `owner` is the density that it belongs to.
+A panel is an interval with a Gauss–Legendre rule. Its `owner` is the density that it belongs to. A
+panel is halved until the last terms of its Chebyshev series are negligible, the test of Trefethen's
+Approximation Theory and Approximation Practice (2013).
 """
 
 from collections.abc import Callable, Sequence

@@ -11,7 +11,7 @@ from patro_sim._numerics.quantiles import solve
 
 
 def predictive_quantile(nodes: Nodes, level: float) -> Array:
-    """For each dataset. σ is the quantity `sigma`."""
+    """One quantile for each dataset. σ is the quantity `sigma`."""
     side = 1.0 if level < 0.5 else -1.0  # mirrored, since the lower tail of Φ is the precise one
     level = min(level, 1 - level)
     sigma = np.broadcast_to(nodes.quantities["sigma"], nodes.effect.shape)

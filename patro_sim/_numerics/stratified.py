@@ -3,6 +3,8 @@
 An adaptive rule can step over a narrow ridge and never know. Here every point is uniform on its
 cell, so the estimate is unbiased whatever the integrand, and independent repeats show its error.
 Each pass draws afresh, and only takes from the last how to share its points among the cells.
+
+The random shifts are those of Cranley and Patterson (1976).
 """
 
 from collections.abc import Callable

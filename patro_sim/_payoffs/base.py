@@ -125,7 +125,7 @@ class ClosedForms(Payoff):
         raise NotImplementedError
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
-        """G(u#(τ) | τ)."""
+        """G(u#(τ) | τ): one unit's payoff from the best action for a known effect."""
         return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:

@@ -38,7 +38,7 @@ class Newsvendor(OnDemand):
         return self.mean_demand
 
     def _change(self, effect: Array) -> Array:
-        """In mean demand."""
+        """The change in mean demand that an effect makes."""
         return self.mean_demand * (self._ratio(effect) - 1) if self.multiplies else effect
 
     @property

@@ -68,7 +68,7 @@ class Problem:
 
     @cached_property
     def status_quo_action(self) -> Array:
-        """u#(0)."""
+        """u#(0): the best action where there is no effect."""
         return self.best_action(np.zeros(1))
 
     @cached_property
@@ -88,15 +88,15 @@ class Problem:
         return value
 
     def unit_payoff(self, action: Array, effect: Array, given: Quantities | None = None) -> Array:
-        """G(u | τ)."""
+        """G(u | τ): one unit's expected payoff from an action."""
         return self._answers.expected_payoff(action, effect, self._noise(given))
 
     def best_action(self, effect: Array, given: Quantities | None = None) -> Array:
-        """u#(τ)."""
+        """u#(τ): the action that maximises G where the effect is known."""
         return self._answers.best_action(effect, self._noise(given))
 
     def with_noise(self, nodes: Nodes) -> Nodes:
-        """With the quantities as the payoff takes them."""
+        """The same nodes, with their quantities as the payoff takes them."""
         return replace(nodes, quantities={"sigma": self._noise(nodes.quantities)})
 
     def gain(self, action: Array, posterior: Nodes) -> Array:
@@ -123,7 +123,7 @@ class Problem:
     def loss(
         self, action: Array, effect: Array, given: Quantities | None, best_net: Array
     ) -> Array:
-        """`best_net` less `net`."""
+        """How far the action's net payoff falls short of `best_net`."""
         if isinstance(self.payoff, ClosedForms):
             return self.units * self.payoff.loss(action, effect, self._noise(given))
         return best_net - self.net(action, effect, given)

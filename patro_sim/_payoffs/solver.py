@@ -97,7 +97,7 @@ class Solver:
         return payoff
 
     def best_payoff(self, effect: Array, sigma: Array) -> Array:
-        """G(u#(τ) | τ)."""
+        """G(u#(τ) | τ): one unit's payoff from the best action for a known effect."""
         if effect.size <= 2 * _ANCHORS:
             return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
         # G is flat at its top, so an interpolated action and one parabolic step are enough.

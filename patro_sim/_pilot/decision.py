@@ -31,7 +31,7 @@ from patro_sim._pilot.tipping import tipping_points
 from patro_sim._posteriors.likelihood import Likelihood
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
-from patro_sim._tables.advice import Advice
+from patro_sim._spreadsheets.advice import Advice
 
 _FARTHEST = 1e8  # standard errors from zero
 _ROUNDING = 1e-13  # of the stakes

@@ -56,9 +56,9 @@ def with_finite_payoff(study: Study[StudentEstimate], effect: float) -> UnderStu
 def _cut_off(
     study: Study[StudentEstimate], effect: float, growth: dict[int, Growth]
 ) -> UnderStudent:
-    joints = {"prior": study.world} | ({} if study.believes_truth else {"belief": study.firm})
+    models = {"prior": study.world} | ({} if study.believes_truth else {"belief": study.firm})
     below, above = (
-        min(_reach(table, joint, effect, side, growth[side]) for table, joint in joints.items())
+        min(_reach(table, model, effect, side, growth[side]) for table, model in models.items())
         for side in SIDES
     )
     if below == above == np.inf:
@@ -73,36 +73,36 @@ def _cut_off(
     return UnderStudent(replace(study, world=world, firm=firm), note=note)
 
 
-def _reach(table: str, joint: StudentEstimate, effect: float, side: int, growth: Growth) -> float:
+def _reach(table: str, model: StudentEstimate, effect: float, side: int, growth: Growth) -> float:
     """Standard errors from the estimate to the valley; infinite if the expectation exists."""
-    tail = joint.prior.tail(side)
+    tail = model.prior.tail(side)
     if growth.rate:
         exists = tail.rate > growth.rate * (1 + 1e-6)
     else:
-        exists = tail.rate > 0 or tail.index + joint.df + 1 > growth.degree
+        exists = tail.rate > 0 or tail.index + model.df + 1 > growth.degree
     if exists:
         return np.inf
-    if growth.rate and (reach := _valley(joint, effect, side, growth.rate)):
+    if growth.rate and (reach := _valley(model, effect, side, growth.rate)):
         return reach
     raise InputError(
         f"The expected payoff is infinite: it grows {growth.describe('|τ|')}, while the {table}'s "
-        f"{_BOUND[side]} tail {tail.describe()}, and a standard error on {joint.df:.3g} degrees of "
+        f"{_BOUND[side]} tail {tail.describe()}, and a standard error on {model.df:.3g} degrees of "
         f"freedom does not rule large effects out. Set {table}.{_BOUND[side]} to the most that is "
         "possible, or use a lighter tail."
     )
 
 
-def _valley(joint: StudentEstimate, effect: float, side: int, rate: float) -> float | None:
+def _valley(model: StudentEstimate, effect: float, side: int, rate: float) -> float | None:
     """The first place, past the estimate and the prior's middle, where the integrand is least."""
-    start = max(side * effect, *(side * end for end in _middle(joint.prior)))
-    points = side * (start + joint.se * np.append(0, _DISTANCES))
-    log = joint.likelihood(np.array([[effect]]), Needs(), 1).at(points)[0]
-    log += joint.prior.log_density(points) + rate * side * points
+    start = max(side * effect, *(side * end for end in _middle(model.prior)))
+    points = side * (start + model.se * np.append(0, _DISTANCES))
+    log = model.likelihood(np.array([[effect]]), Needs(), 1).at(points)[0]
+    log += model.prior.log_density(points) + rate * side * points
     depth = np.maximum.accumulate(log) - log
     if not np.nanmax(depth) > _DEEP_ENOUGH:
         return None
     place = points[np.nanargmax(np.minimum(depth, _AMPLE))]
-    return float(side * (place - effect) / joint.se)
+    return float(side * (place - effect) / model.se)
 
 
 def _middle(prior: Prior) -> tuple[float, float]:

@@ -16,7 +16,9 @@ from patro_sim._posteriors.parts import Plan, normal_panels
 # These integrate a normal density to rounding.
 PANEL_WIDTH = 4.5  # posterior sd
 ORDER = 18
-_PLAN = Plan(Accuracy(ORDER, 0, 0), tuple(PANEL_WIDTH * np.arange(-2, 3)))
+_PLAN = Plan(
+    Accuracy(order=ORDER, tolerance=0, negligible=0), tuple(PANEL_WIDTH * np.arange(-2, 3))
+)
 
 
 @dataclass(frozen=True)

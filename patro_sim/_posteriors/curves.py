@@ -47,14 +47,14 @@ class SinhGrid:
 
 
 @dataclass(frozen=True)
-class Cover:
-    """A vague normal prior over the effects of interest. It locates a likelihood with no peak."""
+class VaguePrior:
+    """A wide normal prior over the effects of interest. It locates a likelihood with no peak."""
 
     mean: float
     sd: float
 
     @classmethod
-    def of(cls, prior: Prior, se: float) -> "Cover":
+    def of(cls, prior: Prior, se: float) -> "VaguePrior":
         """With all but 1e-7 of the prior within 3.5 sd."""
         low, high = prior.span(1e-7)
         return cls((low + high) / 2, max((high - low) / 7, 1e-3 * se))
@@ -84,13 +84,13 @@ class Integrator[Fit: Gaussians](Protocol):
         """The largest estimated error with which a dataset passes."""
 
     def cost(self, effects: int) -> float:
-        """Of one dataset, in evaluations of the model's density."""
+        """What one dataset costs, in evaluations of the model's density."""
 
     def for_tails(self) -> "Integrator[Any]":
         """A form that is accurate far from the peak too, as other priors need."""
 
-    def locate(self, data: Array, cover: Cover, rng: np.random.Generator) -> Fit:
-        """Roughly the posterior under `cover`, with the effect first and a triangular root."""
+    def locate(self, data: Array, vague: VaguePrior, rng: np.random.Generator) -> Fit:
+        """Roughly the posterior under `vague`, with the effect first and a triangular root."""
 
     def integrate(
         self, data: Array, effects: Array, fit: Fit, rng: np.random.Generator
@@ -113,19 +113,19 @@ class Curves:
         cls,
         integrator: Integrator[Any],
         data: Array,
-        cover: Cover,
+        vague: VaguePrior,
         grid: SinhGrid,
         rng: np.random.Generator,
     ) -> "Curves":
-        fit = integrator.locate(data, cover, rng)
+        fit = integrator.locate(data, vague, rng)
         centre = fit.centre[:, 0]
         width = np.abs(fit.root[:, 0, 0])
         integrals = integrator.integrate(data, centre[:, None] + width[:, None] * grid.z, fit, rng)
-        return cls(grid, centre, width, np.maximum(1 - (width / cover.sd) ** 2, 0), integrals)
+        return cls(grid, centre, width, np.maximum(1 - (width / vague.sd) ** 2, 0), integrals)
 
     @cached_property
     def _log(self) -> Array:
-        """Without cliffs, beside which no polynomial interpolates."""
+        """The log likelihood with a floor, since no polynomial interpolates beside a cliff."""
         log = np.fmax(self.integrals.log, IMPOSSIBLE)
         floor = log.max(axis=1, keepdims=True) - _DEEPEST - self.grid.z**2
         return np.maximum(log, floor)
@@ -143,7 +143,7 @@ class Curves:
 
     @property
     def integration_error(self) -> Array:
-        """By dataset: the mean of the integrator's own error, under the cover's posterior."""
+        """By dataset: the mean of the integrator's own error, under the vague prior."""
         z = self.grid.z
         log = self._log - 0.5 * (1 - self.curvature[:, None]) * z**2
         weight = np.exp(log - log.max(axis=1, keepdims=True)) * np.gradient(z)
@@ -175,9 +175,9 @@ class Curves:
     def _read(self, table: Array, owner: Array, effects: Array) -> Array:
         """A padded table at the node nearest to each effect."""
         z = self.grid.z
-        scores = (effects - self.centre[owner, None]) / self.width[owner, None]
+        z_scores = (effects - self.centre[owner, None]) / self.width[owner, None]
         return table[
-            owner[:, None], np.searchsorted(np.r_[z[0], (z[1:] + z[:-1]) / 2, z[-1]], scores)
+            owner[:, None], np.searchsorted(np.r_[z[0], (z[1:] + z[:-1]) / 2, z[-1]], z_scores)
         ]
 
     def posterior(self, prior: Prior, needs: Needs) -> PanelPosterior:
@@ -193,7 +193,7 @@ class Curves:
         return _Sampled(**known, curves=self, variance=variance)
 
     def halves(self) -> list["Curves"]:
-        """From half of the replicates each."""
+        """Two independent sets of curves, from half of the replicates each."""
         whole = self.integrals
         assert whole.replicates is not None
         return [
@@ -233,7 +233,7 @@ class ByCurve:
     """The method of the batched engine that goes through each dataset's likelihood curve."""
 
     prior: Prior
-    cover: Cover
+    vague: VaguePrior
     needs: Needs
     grid: SinhGrid
     integrator: Integrator[Any]
@@ -253,7 +253,7 @@ class ByCurve:
         return self.integrator.cost(len(self.grid.u))
 
     def attempt(self, data: Array, rng: np.random.Generator) -> tuple[Posterior, Array, Array]:
-        curves = Curves.of(self.integrator, data, self.cover, self.grid, rng)
+        curves = Curves.of(self.integrator, data, self.vague, self.grid, rng)
         posterior = curves.posterior(self.prior, self.needs)
         return posterior, posterior.error, posterior.error <= self.limit
 
@@ -293,7 +293,7 @@ def _interpolate(
     dataset: Array,
     points: Array,
 ) -> Array:
-    """By the quintic through the six nearest nodes."""
+    """The log likelihood at any points, by the quintic through the six nearest nodes."""
     result, last = np.empty(points.shape), logs.shape[1] - 1
     for p, j in np.ndindex(points.shape):
         i = dataset[p]

@@ -40,7 +40,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, curves: LogCurves, error: LogDensity | None = None) -> "Likelihood":
-        """With one curve for each dataset."""
+        """A likelihood that has one curve for each dataset."""
         count = len(curves.centre)
         return cls(curves, np.arange(count), np.zeros(count), error=error)
 
@@ -56,14 +56,14 @@ class Likelihood:
 
     @property
     def error_near_peak(self) -> Array:
-        """Of the log, by dataset: its mean at the centre and one standard error either side."""
+        """Each dataset's error in the log: the mean at the centre and one se either side."""
         if self.error is None:
             return np.zeros(len(self.starts))
         effects = self.curves.centre[:, None] + self.curves.se[:, None] * np.array([-1, 0, 1])
         return self.error(np.arange(len(self.owner)), effects).mean(axis=1)[self.starts]
 
     def only(self, chosen: Array) -> "Likelihood":
-        """Of the datasets that are marked as chosen. Their errors are not kept."""
+        """The likelihood of the datasets that are marked as chosen, without its errors."""
         kept = np.flatnonzero(chosen[self.owner])
         whole = self.curves
         curves = replace(
@@ -154,7 +154,7 @@ class PanelPosterior(Posterior):
 
     @cached_property
     def _panels(self) -> PanelRows:
-        """Of all the continuous parts, owned by curves."""
+        """The panels of all the continuous parts. Their owners are curves, not datasets."""
         pieces = [
             replace(each.rows, weight=each.rows.weight * share[each.rows.owner, None])
             for each, share in zip(self.updates, self.by_part, strict=False)
@@ -199,7 +199,7 @@ class PanelPosterior(Posterior):
 
     @cached_property
     def error(self) -> Array:  # type: ignore[override]
-        """The panels', and the posterior mean of the log likelihood's."""
+        """The panels' error, plus the posterior mean of the log likelihood's error."""
         of_panels = np.zeros(len(self.likelihood.owner))
         for each, share in zip(self.updates, self.by_part, strict=False):
             of_panels += share * each.error

@@ -27,9 +27,9 @@ class Plan:
 
 
 # Expectations are good to about twelve, seven and five digits.
-PRECISE = Plan(Accuracy(16, 1e-9, 1e-16), (-9, -6, -3, 0, 3, 6, 9))
-COARSE = Plan(Accuracy(10, 4e-4, 1e-9), (-6.5, -2.6, 0, 2.6, 6.5))
-ROUGH = Plan(Accuracy(6, 1e-2, 1e-7), (-5.2, -2, 0, 2, 5.2))
+PRECISE = Plan(Accuracy(order=16, tolerance=1e-9, negligible=1e-16), steps=(-9, -6, -3, 0, 3, 6, 9))
+COARSE = Plan(Accuracy(order=10, tolerance=4e-4, negligible=1e-9), steps=(-6.5, -2.6, 0, 2.6, 6.5))
+ROUGH = Plan(Accuracy(order=6, tolerance=1e-2, negligible=1e-7), steps=(-5.2, -2, 0, 2, 5.2))
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ def _may_hold_mass(
 
 
 def normal_curves(estimate: Array, se: Array) -> LogCurves:
-    """Of estimates that are N(effect, se²)."""
+    """The likelihood curves of estimates that are N(effect, se²)."""
 
     def log(curve: Array, effect: Array) -> Array:
         return normal_log_density(effect, estimate[curve, None], se[curve, None])

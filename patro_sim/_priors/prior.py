@@ -189,7 +189,7 @@ def _continuous(spec: PriorSpec, table: str) -> list[tuple[float, Part]]:
 
 
 def mixture_of(weighted: Iterable[tuple[float, Prior]]) -> Prior:
-    """Without the parts that have no weight."""
+    """The mixture of these priors, without the parts that have no weight."""
     pairs: list[tuple[float, Part]] = [
         (share * weight, part)
         for share, prior in weighted

@@ -46,7 +46,7 @@ def _mostly_null(share: float) -> dict[str, Any]:
 
 
 def _skewed(alpha: float) -> dict[str, Any]:
-    """With mean 0 and variance 1."""
+    """A skew-normal prior with mean 0 and variance 1."""
     mean = alpha * np.sqrt(2 / np.pi / (1 + alpha**2))
     sigma = 1 / np.sqrt(1 - mean**2)
     return {"dist": "SkewNormal", "alpha": alpha, "mu": -mean * sigma, "sigma": sigma}

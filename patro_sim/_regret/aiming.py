@@ -71,7 +71,7 @@ def _by_effect(
     if not study.world.prior:
         return even
     trial = even.draw(rng, size)
-    inference = study.infer(trial.data, rng, "sketch")
+    inference = study.infer(trial.data, rng, "rough")
     with np.errstate(invalid="ignore"):
         regret = np.abs(score(inference, entries).regret) * trial.weight[:, None]
     shares = np.nan_to_num(regret / (np.nansum(regret, axis=0) + TINY)).sum(axis=1)

@@ -20,7 +20,13 @@ _OVERFLOW = 1e280
 
 @dataclass(frozen=True)
 class Population:
-    """Weighted datasets with their posteriors, on which many decisions will be tried."""
+    """Weighted datasets with their posteriors, on which many decisions will be tried.
+
+    Posteriors are the costly part, and do not depend on the rule. So tuning, `stress` and `hedge`
+    find them once, and each candidate rule then costs one weighted sum:
+
+        regret = Σ_i weight_i · (cost_i if margin_i > 0 else oracle_gain_i)
+    """
 
     inference: Inference
     measure: Weights
@@ -42,7 +48,7 @@ class Population:
         return acts, (mass if rough else self._everyone) - acts
 
     def cost(self, action: Array) -> Array:
-        """Of rolling out. It is kept finite, since it does no harm where it has no weight."""
+        """Each dataset's regret if it rolls out; finite, so that no weight times it is none."""
         with np.errstate(all="ignore"):
             return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
 

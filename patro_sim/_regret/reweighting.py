@@ -1,8 +1,9 @@
 """Regret under many priors, from one batch of datasets and their likelihoods.
 
-The datasets are laid out for one prior that covers the others. Under another prior,
+This is importance sampling over datasets. They are laid out once, for a *proposal* prior that has
+mass wherever any of the others does. With Z a dataset's evidence, its weight under another prior is
 
-    weight = the cover's weight × evidence under that prior / evidence under the cover
+    weight under the proposal × Z(that prior) / Z(proposal)
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,61 +27,61 @@ _NEGLIGIBLE_STAKE = 1e-10  # a dataset's mass, times its stakes in units of the 
 _ROUGHEST_LIKELIHOOD = 0.02  # the mean error of its log
 _CURVE_STEP = 0.6  # in sd; a wider one is too coarse for the tails
 _REMEMBERED = 8  # continuous parts, beyond those of the latest prior
-_PARTS_AT_ONCE = 16  # of a cover, which may have hundreds
+_PARTS_AT_ONCE = 16  # of a proposal, which may have hundreds
 
 
 @dataclass(frozen=True)
 class Rescaled:
-    """A cover's weights, times each dataset's ratio of evidence."""
+    """A proposal's weights, times each dataset's ratio of evidence."""
 
-    cover: Weights
+    proposal: Weights
     ratio: Array
 
     @cached_property
     def mass(self) -> Array:
-        return self.cover.mass * self.ratio
+        return self.proposal.mass * self.ratio
 
     def weights(self, margin: Array) -> Array:
-        return self.cover.weights(margin) * self.ratio
+        return self.proposal.weights(margin) * self.ratio
 
 
 @dataclass(frozen=True)
 class Reweighting:
-    """It serves any prior whose effects all lie within a standard error of the cover's."""
+    """It serves any prior whose effects all lie within a standard error of the proposal's."""
 
-    study: Study  # under the cover
+    study: Study  # under the proposal
     datasets: Datasets
     likelihood: Likelihood
     classical: Estimate
-    log_cover: Array  # the evidence under the cover
+    log_proposal: Array  # the evidence under the proposal
     plan: Plan
     error: float  # of a typical log likelihood, near its peak
     _updates: dict[Component, Update] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
-        cls, study: Study, cover: Prior, fineness: Fineness, rng: np.random.Generator
+        cls, study: Study, proposal: Prior, fineness: Fineness, rng: np.random.Generator
     ) -> "Reweighting":
-        study = study.with_prior(cover)
+        study = study.with_prior(proposal)
         world, needs = study.world, study.needs
         datasets = lay_out(study, fineness, rng)
         likelihood = likelihood_of(world, datasets.data, needs, rng, fineness.curves, _CURVE_STEP)
-        log_cover = np.full(len(datasets.data), -np.inf)
-        for start in range(0, len(cover.parts), _PARTS_AT_ONCE):
+        log_proposal = np.full(len(datasets.data), -np.inf)
+        for start in range(0, len(proposal.parts), _PARTS_AT_ONCE):
             some = slice(start, start + _PARTS_AT_ONCE)
-            part = Prior(cover.weights[some], cover.parts[some])
-            log_cover = np.logaddexp(
-                log_cover, likelihood.times(part, needs, fineness.plan).log_evidence
+            part = Prior(proposal.weights[some], proposal.parts[some])
+            log_proposal = np.logaddexp(
+                log_proposal, likelihood.times(part, needs, fineness.plan).log_evidence
             )
-        mass = datasets.weights(log_cover).mass
+        mass = datasets.weights(log_proposal).mass
         error = float(np.average(likelihood.error_near_peak, weights=mass))
         classical = world.classical(datasets.data)
-        whole = cls(study, datasets, likelihood, classical, log_cover, fineness.plan, error)
+        whole = cls(study, datasets, likelihood, classical, log_proposal, fineness.plan, error)
         return whole if datasets.drawn else whole._only(_matter(study, classical.value, mass))
 
     @cached_property
-    def cover(self) -> Weights:
-        return self.datasets.weights(self.log_cover)
+    def proposal(self) -> Weights:
+        return self.datasets.weights(self.log_proposal)
 
     def _only(self, chosen: Array) -> "Reweighting":
         datasets, chosen = self.datasets.only(chosen)
@@ -91,14 +92,14 @@ class Reweighting:
             datasets=datasets,
             likelihood=self.likelihood.only(chosen),
             classical=self.classical[chosen],
-            log_cover=self.log_cover[chosen],
+            log_proposal=self.log_proposal[chosen],
             _updates={},
         )
 
     def ratio_at(self, effects: Array) -> Array:
-        """By curve and effect: its part of the evidence under a point mass, over the cover's."""
+        """By curve and effect: its part of the evidence under a point mass, over the proposal's."""
         return np.exp(
-            self.likelihood.by_curve(effects) - self.log_cover[self.likelihood.owner, None]
+            self.likelihood.by_curve(effects) - self.log_proposal[self.likelihood.owner, None]
         )
 
     def produced_by(self, prior: Prior) -> "Reweighting | None":
@@ -107,7 +108,7 @@ class Reweighting:
             return self
         ratio = self.ratio_at(np.array([place for _, place in prior.atoms])).max(axis=1)
         possible = (
-            np.maximum.reduceat(ratio, self.likelihood.starts) * self.cover.mass > _NEGLIGIBLE
+            np.maximum.reduceat(ratio, self.likelihood.starts) * self.proposal.mass > _NEGLIGIBLE
         )
         return self._only(possible) if possible.any() else None
 
@@ -123,8 +124,8 @@ class Reweighting:
         while len(self._updates) > len(prior.components) + _REMEMBERED:
             del self._updates[next(iter(self._updates))]
         inference = self.study.with_prior(prior).inference(self.classical, posterior, posterior)
-        ratio = np.exp(posterior.log_evidence - self.log_cover)
-        return Population(inference, Rescaled(self.cover, ratio))
+        ratio = np.exp(posterior.log_evidence - self.log_proposal)
+        return Population(inference, Rescaled(self.proposal, ratio))
 
     def cautions(self) -> list[str]:
         if self.error <= _ROUGHEST_LIKELIHOOD:

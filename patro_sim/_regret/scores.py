@@ -47,7 +47,14 @@ def total_regret(acts: Array, holds: Array, cost: Array, oracle_gain: Array) -> 
 
 @dataclass(frozen=True)
 class Scores:
-    """Three shared columns, then margins, type 1 costs, operational costs and actions by rule."""
+    """What each rule's decision costs on each dataset, with rolling out and holding back kept
+    apart.
+
+    The last axis of `values` has three columns that all rules share: the dataset's log density, the
+    oracle's expected gain, and the chance that the oracle rolls out. Four blocks follow, each with
+    a column for each rule: margins, type 1 costs, operational costs and actions. The other axes are
+    those of the datasets. One array, so that a table can interpolate all of it alike.
+    """
 
     values: Array
     rules: int
@@ -171,7 +178,7 @@ def regret_at(
 
 
 def realised_regret(study: Study, truth: Truth, acts: Array, action: Array) -> Array:
-    """By dataset and rule, at the effect that really held. It takes no posterior, so checks one."""
+    """Regret by dataset and rule at the true effect. It takes no posterior, so checks one."""
     effect = truth.effect[:, None]
     given = select(study.world.quantities_in(truth.parameters), np.s_[:, None])
     with np.errstate(over="ignore", invalid="ignore"):

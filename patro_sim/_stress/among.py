@@ -64,7 +64,7 @@ class Search:
         if not isinstance(self.entry.rule, SmoothRule):  # its jumps are not interpolated
             fineness = replace(fineness, line=fineness.line / 2)
         rng = np.random.default_rng([self.seed, fineness.draws])
-        return Reweighting.of(self.priors.study, self.priors.cover(), fineness, rng)
+        return Reweighting.of(self.priors.study, self.priors.proposal(), fineness, rng)
 
     def run(self, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
         """The worst member found, and the gap that each independent start reached."""
@@ -131,7 +131,7 @@ class Search:
         return replace(self.entry, rule=best.rule), [latest, *others][:_REMEMBERED]
 
     def _best_of(self, candidates: list[Candidate], keys: list[Positions]) -> Trial:
-        """Of rough candidates, each first moved into the class."""
+        """The best of some rough candidates, each first moved into the class."""
         best = Trial(candidates[0], -1.0, keys)
         for rough in candidates:
             trial = self._judge(self.priors.decode(self.priors.encode(rough)), best.keys, best.gap)
@@ -194,7 +194,7 @@ class Search:
         return best
 
     def _pruned(self, best: Trial, rng: np.random.Generator) -> Trial:
-        """With as few components as reach the gap."""
+        """The same prior, with as few components as reach the gap."""
         needed = (1 - _WORTH_A_COMPONENT) * best.gap
         while (size := len(best.candidate)) > self.priors.fewest:
             smaller = self._best_of([best.candidate.without(k) for k in range(size)], best.keys)

@@ -44,7 +44,7 @@ class Candidate:
         return len(self.weights)
 
     def without(self, k: int) -> "Candidate":
-        """With one component merged into its nearest neighbour."""
+        """The member with one component merged into its nearest neighbour."""
         weights, values = np.delete(self.weights, k), np.delete(self.values, k)
         j = np.abs(values - self.values[k]).argmin()
         weights[j] += self.weights[k]
@@ -90,7 +90,7 @@ class PriorClass:
     def component(self, value: float) -> dict[str, Any]:
         raise NotImplementedError
 
-    def cover(self) -> Prior:
+    def proposal(self) -> Prior:
         """A prior whose datasets serve every member."""
         raise NotImplementedError
 
@@ -203,7 +203,7 @@ class Bell(PriorClass):
         }
         return normal | ends if np.isfinite(half) else normal
 
-    def cover(self) -> Prior:
+    def proposal(self) -> Prior:
         count = int(np.log(self._widest / self._unit + 1)) + 2
         sds = np.append(0, np.geomspace(min(self._unit, self._widest / 2), self._widest, count))
         return self.prior(Candidate(np.full(len(sds), 1 / len(sds)), sds))
@@ -307,7 +307,7 @@ class Unrestricted(PriorClass):
     def component(self, value: float) -> dict[str, Any]:
         return {"dist": "DiracDelta", "c": value}
 
-    def cover(self) -> Prior:
+    def proposal(self) -> Prior:
         """Point masses a standard error apart, within reach of the mean or of break-even."""
         steps = np.arange(-self._reach, self._reach + self._se, self._se)
         near_mean = np.round((self.mean - self._break_even) / self._se) * self._se + steps

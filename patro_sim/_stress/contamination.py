@@ -2,6 +2,8 @@
 
 With the rule fixed, its regret is linear in the stray distribution and the Bayes regret is
 concave. So the gap is convex, and is greatest at a point mass, whose place is all there is to find.
+
+The class of priors is the ε-contamination class of Berger and Berliner (1986).
 """
 
 from collections.abc import Callable

@@ -47,16 +47,16 @@ def find_hedge(scenario: Scenario, doubts: Doubts, report: Report) -> Results:
     check_regret(study)
     search_rng, confirm_rng = np.random.default_rng(cell.simulation.seed).spawn(2)
     if doubts.strays:
-        worlds, cover = _contaminated(study, doubts.strays, search_rng)
+        worlds, proposal = _contaminated(study, doubts.strays, search_rng)
     else:
-        worlds, cover = _rivals(cell, study, doubts.rivals, search_rng)
+        worlds, proposal = _rivals(cell, study, doubts.rivals, search_rng)
     least = worlds.least_regrets(lambda done: report(0.05 + 0.15 * done))
     floor = _NO_GAP * least.max() + study.problem.least_regret
     search = Minimax(worlds, least, study.world.se if doubts.strays else None, floor)
 
     unhedged = worlds.regrets(worlds.datasets.under(study.world.prior).bayes) - least
     found = search.run(unhedged, search_rng, lambda done: report(0.2 + 0.4 * done))
-    datasets = Reweighting.of(worlds.datasets.study, cover, FINE, confirm_rng)
+    datasets = Reweighting.of(worlds.datasets.study, proposal, FINE, confirm_rng)
     judge = Judge(search, replace(worlds, datasets=datasets), found)  # type: ignore[type-var]
     report(0.7)
 
@@ -121,9 +121,9 @@ def _contaminated(study: Study, strays: Request, rng: np.random.Generator) -> tu
         )
     places = _places(study, lower, upper)
     strayed = point_masses(np.linspace(lower, upper, int(width) + 3))
-    cover = mixture_of([(0.4, study.world.prior), (0.6, strayed)])
-    datasets = Reweighting.of(_quick(study, cover), cover, USUAL, rng)
-    return Contaminated(datasets, places, study.world.prior, float(strays.share)), cover
+    proposal = mixture_of([(0.4, study.world.prior), (0.6, strayed)])
+    datasets = Reweighting.of(_quick(study, proposal), proposal, USUAL, rng)
+    return Contaminated(datasets, places, study.world.prior, float(strays.share)), proposal
 
 
 def _places(study: Study, lower: float, upper: float) -> Array:
@@ -145,13 +145,13 @@ def _rivals(
         except InputError as error:
             raise InputError(f"In the world of {name}: {error}") from None
     priors = [build_prior(spec) for spec in rivals.values()]
-    cover = mixture_of((1 / len(priors), prior) for prior in priors)
-    datasets = Reweighting.of(_quick(study, cover), cover, USUAL, rng)
-    return Rivals(datasets, np.arange(float(len(priors))), priors), cover
+    proposal = mixture_of((1 / len(priors), prior) for prior in priors)
+    datasets = Reweighting.of(_quick(study, proposal), proposal, USUAL, rng)
+    return Rivals(datasets, np.arange(float(len(priors))), priors), proposal
 
 
-def _quick(study: Study, cover: Prior) -> Study:
-    return for_search(study.sharpened().with_prior(cover))
+def _quick(study: Study, proposal: Prior) -> Study:
+    return for_search(study.sharpened().with_prior(proposal))
 
 
 def _table(cell: Cell, doubts: Doubts, found: Belief) -> PriorSpec:

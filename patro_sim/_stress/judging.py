@@ -30,7 +30,7 @@ _UNHEDGED = "the unhedged Bayes rule"
 
 @dataclass(frozen=True)
 class Amount:
-    """Of money."""
+    """An amount of money, with its error."""
 
     value: float
     error: float = 0.0  # by Monte Carlo

@@ -171,7 +171,7 @@ class Minimax:
         return self.judge(weights / weights.sum(), np.append(labels, new))
 
     def _pruned(self, best: Belief) -> Belief:
-        """With as few parts as keep the upper bound."""
+        """The same belief, with as few parts as keep the upper bound."""
         allowed = max((1 + _WORTH_A_PART) * self._lower + self.floor, (1 + _MET) * best.upper)
         while 1 < len(best) <= _MOST_PRUNED:
             smaller = [self.judge(*each) for each in self._one_fewer(best)]

@@ -81,7 +81,7 @@ class Contaminated(Worlds):
     def _strays(self) -> tuple[Array, Array, Array, Array]:
         """Each world and curve that go together; their ratio of evidence; the oracle's payoff."""
         likelihood, pieces = self.datasets.likelihood, []
-        mass = self.datasets.cover.mass[likelihood.owner]
+        mass = self.datasets.proposal.mass[likelihood.owner]
         for world, place in enumerate(self.labels):
             ratio = self.datasets.ratio_at(np.array([place]))[:, 0]
             kept = np.flatnonzero(ratio * mass > _NEGLIGIBLE)
@@ -96,15 +96,15 @@ class Contaminated(Worlds):
         )
 
     @cached_property
-    def _cover(self) -> Population:
-        return Population(self.uncontaminated.inference, self.datasets.cover)
+    def _under_proposal(self) -> Population:
+        return Population(self.uncontaminated.inference, self.datasets.proposal)
 
     def regrets(self, decision: Choices) -> Array:
         """Regret is linear in the prior, so the stray effects' part is added to the rest's."""
         worlds, curves, ratios, best = self._strays
         likelihood, problem = self.datasets.likelihood, self.datasets.study.problem
         rows, given = likelihood.owner[curves], select(likelihood.quantities, curves)
-        acts, holds = (side[rows] for side in self._cover.sides(decision.margin))
+        acts, holds = (side[rows] for side in self._under_proposal.sides(decision.margin))
         cost, missed = regret_at(problem, decision.action[rows], self.labels[worlds], given, best)
         terms = total_regret(acts, holds, np.where(acts == 0, 0, cost), missed)
         strays = self.share * np.bincount(worlds, ratios * terms, len(self.labels))

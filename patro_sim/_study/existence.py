@@ -25,24 +25,24 @@ def check_posterior_expectations(study: Study) -> None:
     """Refuse unless each dataset has a finite expected payoff."""
     what = "The expected payoff"
     study.world.check_growth(study.growth.quantities, what)
-    for table, experiment in _priors(study):
+    for table, model in _priors(study):
         for side in SIDES:
             growth = study.growth.fixed_action[side]
-            if experiment.can_hide_any_effect and growth.rate:
-                _require(table, experiment, side, growth, what, hidden=True)
+            if model.can_hide_any_effect and growth.rate:
+                _require(table, model, side, growth, what, hidden=True)
     _check_range(study)
 
 
 def check_regret(study: Study) -> None:
     """Refuse unless the Bayes rule's regret is finite."""
     study.world.check_growth(study.growth.quantities, "Regret")
-    for table, experiment in _priors(study):
+    for table, model in _priors(study):
         for side in SIDES:
-            _require(table, experiment, side, study.growth.near_miss[side], "Regret")
+            _require(table, model, side, study.growth.near_miss[side], "Regret")
             # Noise without a bound can hide any effect, so the whole stake is at risk.
-            if experiment.can_hide_any_effect and study.growth.stakes[side].rate:
+            if model.can_hide_any_effect and study.growth.stakes[side].rate:
                 stakes = study.growth.stakes[side]
-                _require(table, experiment, side, stakes, "Regret", hidden=True)
+                _require(table, model, side, stakes, "Regret", hidden=True)
     _check_range(study)
 
 
@@ -132,13 +132,13 @@ def _outweighs(tail: Tail, growth: Growth) -> bool:
 
 
 def _require(
-    table: str, experiment: Model, side: int, growth: Growth, what: str, hidden: bool = False
+    table: str, model: Model, side: int, growth: Growth, what: str, hidden: bool = False
 ) -> None:
-    assert experiment.prior is not None
-    if _outweighs(tail := experiment.prior.tail(side), growth):
+    assert model.prior is not None
+    if _outweighs(tail := model.prior.tail(side), growth):
         return
     fix = f"{table}.{_BOUND[side]}"
-    fix += f" or {experiment.lighter_noise}" if hidden and experiment.exact else ""
+    fix += f" or {model.lighter_noise}" if hidden and model.exact else ""
     raise InputError(
         f"{what} is infinite: the stakes grow {growth.describe('|τ|')}, while the {table}'s "
         f"{_BOUND[side]} tail {tail.describe()}. Set {fix}, or use a lighter tail."

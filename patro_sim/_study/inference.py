@@ -17,6 +17,12 @@ type View = tuple[views.PosteriorView, DecisionProblem]
 
 @dataclass(frozen=True)
 class Inference:
+    """Everything that is known of a batch of datasets, from which any rule can decide.
+
+    A rule sees one of three views, as its `Entry` says: the firm's `belief`, the `truth`, or the
+    `normal` model of the paper. Whichever it saw, it is scored by `scoring`.
+    """
+
     problem: Problem
     classical: Estimate
     believed: Posterior  # under the firm's prior

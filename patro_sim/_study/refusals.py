@@ -52,19 +52,19 @@ def uses_sigma(payoff: Payoff) -> bool:
     return False
 
 
-def check_scales(table: str, experiment: Model, break_even: float) -> None:
+def check_scales(table: str, model: Model, break_even: float) -> None:
     """Refuse scales so far apart that rounding would decide the answer."""
-    if experiment.prior is None:
+    if model.prior is None:
         return
-    se = experiment.se
+    se = model.se
     advice = "Check that the prior, sigma and the payoff share their units."
-    reach = max(map(abs, (*experiment.prior.span(0.25), break_even)))
+    reach = max(map(abs, (*model.prior.span(0.25), break_even)))
     if not reach < WIDEST_RATIO * se:
         raise InputError(
             f"{table}: typical effects or the break-even effect ({reach:.3g}) are over "
             f"{WIDEST_RATIO:g} standard errors ({se:.3g}) from zero. {advice}"
         )
-    for part in experiment.prior.parts:
+    for part in model.prior.parts:
         if isinstance(part, Component) and part.spread < se / WIDEST_RATIO:
             raise InputError(
                 f"{table}: its spread ({part.spread:.3g}) is under {1 / WIDEST_RATIO:g} of the "

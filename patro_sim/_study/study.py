@@ -54,7 +54,11 @@ _BATCHED = _Trial((1, 3, 8), finest=16, tolerance=1e-4)
 class Study[E: Model]:
     """Two models and a payoff. Data come from the `world`; rules see the posteriors of the `firm`.
 
-    Every command starts from one, and gets its posteriors from `infer`.
+    The two are the same object unless the firm's belief is wrong. Decisions are always scored under
+    the world's posterior. Every command starts from a study, and gets its posteriors from `infer`:
+
+        inference = study.infer(datasets.data)
+        scores = score(inference, rules)
     """
 
     world: E
@@ -90,9 +94,9 @@ class Study[E: Model]:
             currency=cell.currency,
         )
         growth = measure_growth(problem, world.typical_quantities)
-        for table, experiment in ("prior", world), ("belief", firm):
-            check_scales(table, experiment, float(problem.break_even()))
-            check_engine(experiment, cell.simulation.engine)
+        for table, model in ("prior", world), ("belief", firm):
+            check_scales(table, model, float(problem.break_even()))
+            check_engine(model, cell.simulation.engine)
         study = Study(world, firm, problem, growth, cell.rules, cell.simulation.engine)
         rough = bool(problem.too_rough)  # finer integrals would only resolve the search's noise
         return replace(study, rough=rough, doubts=tuple(scales.doubts(cell)))
@@ -174,7 +178,7 @@ class Study[E: Model]:
         """The firm's, and the world's if it differs. Unless requested otherwise, the fastest."""
         pairs = [(self.firm, self.firm_engine)]
         pairs += [] if self.believes_truth else [(self.world, self.world_engine)]
-        return [requested_engine(joint, self.needs, each, requested) for joint, each in pairs]
+        return [requested_engine(model, self.needs, each, requested) for model, each in pairs]
 
     def engine_name(self, requested: str = "auto") -> str:
         names = {engine.name for engine in self.engines(requested)}

@@ -58,7 +58,7 @@ class Simulator:
         return cls(names, seeds, sampler, interpolant, extent)
 
     def draw_points(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        world: Any = self.sampler.experiment
+        world: Any = self.sampler.model
         truth = world.draw_truth(rng, rng.binomial(size, 0.5), shuffle=False)
         return self.sampler.points(rng, truth, size)
 

@@ -198,7 +198,7 @@ class ScoreTable:
 
     @cached_property
     def _errors(self) -> list[_Errors]:
-        """By axis."""
+        """What interpolation gets wrong, for each axis."""
         tiling, logs = self.tiling, self.scores.log_density
         # The density is the exponential of its interpolant, and needs a finer rule than that.
         fine = replace(tiling, rules=(gauss_rule(24), gauss_rule(2 * tiling.shape[1] - 1)))
@@ -220,7 +220,7 @@ class ScoreTable:
         return found
 
     def _roughness(self, axis: int) -> Scores:
-        """Of each score on each tile, but for the actions."""
+        """The size of each score's last Chebyshev terms on each tile, apart from the actions."""
         tiling, values = self.tiling, self.scores.without_actions
         rough = tiling.roughness(values, axis)
         if len(tiling.axes) == 1:

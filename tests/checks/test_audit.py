@@ -32,7 +32,7 @@ def test_a_sampler_that_diverges_is_no_witness():
 
 def audited(make):
     engine = make()
-    record = audit.audit(engine.experiment, engine, np.random.default_rng(0))
+    record = audit.audit(engine.model, engine, np.random.default_rng(0))
     return audit.audit_status(record), set(record["fit_finding"])
 
 

@@ -43,7 +43,9 @@ def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     assert any("adaptive" in method for method in used)
     # Four standard errors of independent draws; a plain Laplace fit is far outside that.
     assert (errors_in_sd(name, posterior, data) < 4 / np.sqrt(posterior.effective_draws)).all()
-    plain, _, passed = Importance(Target(model, None), "", 2, 1, 0, 512, 460).attempt(data, rng)
+    plain, _, passed = Importance(
+        Target(model, None), "", starts=2, rounds=0, draws=512, least_ess=460
+    ).attempt(data, rng)
     assert errors_in_sd(name, plain, data).max() > 0.2 and not passed.all()
 
 

@@ -13,7 +13,7 @@ from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation import cr2
 from patro_sim._pilot.estimation.estimate import difference, percent_lift
 from patro_sim._pilot.estimation.regression import regress
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 
 def records(frame, unit=None, strata=(), covariates=()):

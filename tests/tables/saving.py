@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from patro_sim._tables.options import conditions
-from patro_sim._tables.reader import read_table
+from patro_sim._spreadsheets.options import conditions
+from patro_sim._spreadsheets.reader import read_table
 
 
 def table(content, *names, **options):

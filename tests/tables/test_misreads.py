@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from patro_sim import InputError
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_numbers
-from patro_sim._tables.outliers import wild_values
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.numbers import to_numbers
+from patro_sim._spreadsheets.outliers import wild_values
 from tests.cases import FAULTS
 from tests.tables.saving import table
 

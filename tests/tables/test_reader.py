@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from patro_sim import InputError
-from patro_sim._tables import columns, delimited
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_numbers
+from patro_sim._spreadsheets import columns, delimited
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.numbers import to_numbers
 from tests.tables.saving import table
 
 CONTROL, TREATED = [1234.5, 987.25, -12.0], [2001.75, 0.5, 1500.0]
@@ -61,7 +61,7 @@ def test_a_workbook_with_a_cover_sheet_a_title_and_numbers_as_text():
     mixed = FRAME.astype(object)
     mixed.loc[0, "Café"] = "$2,001.75"
     with pd.ExcelWriter("book.xlsx") as book:
-        pd.DataFrame({"About": ["nothing"]}).to_excel(book, sheet_name="Cover")
+        pd.DataFrame({"About": ["nothing"]}).to_excel(book, sheet_name="VaguePrior")
         mixed.to_excel(book, sheet_name="Data", startrow=3, startcol=1, index=False)
     assert read(Path("book.xlsx")) == (CONTROL, TREATED, [])
 

@@ -17,7 +17,7 @@ def _console() -> Console:
 
 
 def _printable(text: str) -> str:
-    """Without the control codes that a terminal would obey."""
+    """The text without the control codes that a terminal would obey."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 

@@ -31,6 +31,10 @@ class UnderPart:
     def cost(self) -> int:
         return self.flat.cost
 
+    @property
+    def label(self) -> str:
+        return self.flat.label
+
     def __call__(self, points: Array, data: Array) -> Array:
         whole, log_prior = self._whole(points)
         results = self.flat(whole, data)

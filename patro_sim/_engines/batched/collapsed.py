@@ -35,7 +35,7 @@ _NEGLIGIBLE_NODE = 1e-9  # of a product rule's weight
 
 @dataclass(frozen=True)
 class _Fits:
-    """A normal approximation for each point and unit: z = centre + root @ score."""
+    """A normal approximation for each point and unit: z = centre + root @ z-score."""
 
     centre: Array  # by point, slot and unit
     root: Array  # by point, two slots and unit; upper triangular
@@ -89,10 +89,10 @@ class Collapsed:
             result[rows, columns] = logs.reshape(block.shape[1:])
         return result
 
-    def _at(self, scores: Array, fits: _Fits, points: Array, data: Array) -> Array:
-        """Each unit's log density at the given scores of its fit, by score, point and unit."""
-        latents = _place(fits.centre, fits.root, scores)
-        latents = latents.reshape(len(scores), *points.shape[1:], *self.prior_sd.shape)
+    def _at(self, z_scores: Array, fits: _Fits, points: Array, data: Array) -> Array:
+        """Each unit's log density at the given z-scores of its fit, by z-score, point and unit."""
+        latents = _place(fits.centre, fits.root, z_scores)
+        latents = latents.reshape(len(z_scores), *points.shape[1:], *self.prior_sd.shape)
         return self.terms(points, latents, data)
 
     def _search(self, fits: _Fits, points: Array, data: Array) -> Array:
@@ -120,8 +120,8 @@ class Collapsed:
 
     def _by_hermite(self, fits: _Fits, points: Array, data: Array) -> Array:
         """log ∫ f(z) dz ≈ log det(root) + log Σ w_k·exp(|x_k|²/2)·f(centre + root @ x_k)."""
-        scores, weights = _hermite(self.nodes, len(self.prior_sd))
-        values = self._at(scores, fits, points, data)
+        z_scores, weights = _hermite(self.nodes, len(self.prior_sd))
+        values = self._at(z_scores, fits, points, data)
         with np.errstate(all="ignore"):
             top = np.fmax.reduce(values, axis=0)
             values -= top
@@ -132,7 +132,7 @@ class Collapsed:
 
 @cache
 def _stencil(slots: int) -> Array:
-    """The scores that determine a quadratic: 0, then +1 and −1 on each axis, then pairs of +1."""
+    """The z-scores that determine a quadratic: 0, then +1 and −1 on each axis, then pairs of +1."""
     axes = np.eye(slots)
     pairs = [axes[i] + axes[j] for i in range(slots) for j in range(i)]
     return np.array([np.zeros(slots), *axes, *-axes, *pairs])
@@ -140,29 +140,29 @@ def _stencil(slots: int) -> Array:
 
 @cache
 def _hermite(nodes: int, slots: int) -> tuple[Array, Array]:
-    """A product rule's scores, and its weights for ∫ f(x) dx."""
+    """A product rule's z-scores, and its weights for ∫ f(x) dx."""
     x, w = hermegauss(nodes)
     index = np.indices([nodes] * slots).reshape(slots, -1).T
     weights = w[index].prod(axis=1)
     kept = (weights > _NEGLIGIBLE_NODE * weights.sum()) | (slots == 1)
-    scores = np.ascontiguousarray(x[index[kept]])
-    return scores, weights[kept] * np.exp((scores**2).sum(axis=1) / 2)
+    z_scores = np.ascontiguousarray(x[index[kept]])
+    return z_scores, weights[kept] * np.exp((z_scores**2).sum(axis=1) / 2)
 
 
 @numba.njit(cache=True)
-def _place(centre: Array, root: Array, scores: Array) -> Array:
+def _place(centre: Array, root: Array, z_scores: Array) -> Array:
     count, slots, units = centre.shape
-    latents = np.empty((len(scores), count, slots, units))
-    for s in range(len(scores)):
+    latents = np.empty((len(z_scores), count, slots, units))
+    for s in range(len(z_scores)):
         for p in range(count):
             for i in range(slots):
                 row = latents[s, p, i]
                 for u in range(units):
                     row[u] = centre[p, i, u]
                 for j in range(i, slots):
-                    score = scores[s, j]
+                    z_score = z_scores[s, j]
                     for u in range(units):
-                        row[u] += root[p, i, j, u] * score
+                        row[u] += root[p, i, j, u] * z_score
     return latents
 
 
@@ -181,7 +181,7 @@ def _newton_step(
 ) -> Array:
     """Update the fits of the `active` points in place, and say which of them have settled.
 
-    `values` on the stencil give the slope g and the curvature H = L·Lᵀ, in scores. With w = L⁻¹g,
+    `values` on the stencil give the slope g and the curvature H = L·Lᵀ, in z-scores. With w = L⁻¹g,
     the new root is root·L⁻ᵀ, the step is that times w, and the peak lies |w|²/2 higher. `before`
     and `height` keep the last centre that was no setback, and its log density.
     """

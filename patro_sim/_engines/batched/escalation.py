@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, methods_for, sketch_for
+from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, methods_for, rough_method_for
 from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model
@@ -16,13 +16,13 @@ from patro_sim._posteriors.merged import Merged
 
 @dataclass(frozen=True)
 class Batched:
-    """A dataset that fails under one method goes on to the next, and at last to NUTS.
+    """The engine for any model. A dataset that fails one method goes to the next, and last to NUTS.
 
     Its diagnostics are `diagnostic`, from the first method; `method`, the place in `names` of the
     one that answered; and `unresolved`, where NUTS too failed or was flagged.
     """
 
-    experiment: Model
+    model: Model
     methods: tuple[Method, ...]
     # A grid of datasets has many that all but never occur, which are not escalated. It must not
     # depend on chance either, so the last method before NUTS stands, with its error.
@@ -30,23 +30,23 @@ class Batched:
     name = "batched"
 
     @classmethod
-    def of(cls, experiment: Model, needs: Needs) -> "Batched":
+    def of(cls, model: Model, needs: Needs) -> "Batched":
         """Where `needs` asks for a high resolution, the roughest methods are skipped."""
-        if exact := experiment.exact_engine(needs, formulas=False):
-            return cls(experiment, (cast(Method, exact),))
-        methods = methods_for(experiment, needs)
-        if not methods and experiment.prior and len(experiment.prior.parts) > 1:
+        if exact := model.exact_engine(needs, formulas=False):
+            return cls(model, (cast(Method, exact),))
+        methods = methods_for(model, needs)
+        if not methods and model.prior and len(model.prior.parts) > 1:
             raise InputError(
                 "Only NUTS can fit this experiment: it has too many parameters that are not one "
                 "for each unit, or too hard a posterior. NUTS cannot sample a point mass, nor "
                 "weigh the parts of a mixture. Use a continuous prior, or simplify the model."
             )
-        return cls(experiment, tuple(methods))
+        return cls(model, tuple(methods))
 
-    def sketching(self, needs: Needs) -> "Batched":
+    def rough_first(self, needs: Needs) -> "Batched":
         """With a rough method first, if there is one that will do for tuning."""
-        sketch = sketch_for(self.experiment, needs)
-        return replace(self, methods=(sketch, *self.methods)) if sketch else self
+        rough = rough_method_for(self.model, needs)
+        return replace(self, methods=(rough, *self.methods)) if rough else self
 
     @property
     def names(self) -> list[str]:
@@ -73,7 +73,7 @@ class Batched:
             if not len(pending := pending[~passed]):
                 return Merged(tuple(pieces), tuple(places), found)
             found["method"][pending] = k + 1
-        sampled = Nuts(self.experiment, self.last_method, careful=True).fit(data[pending], rng)
+        sampled = Nuts(self.model, self.last_method, careful=True).fit(data[pending], rng)
         found["unresolved"][pending] = sampled.diagnostics["fit_flagged"]
         return Merged((*pieces, sampled), (*places, pending), found)
 

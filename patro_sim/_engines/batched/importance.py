@@ -1,7 +1,8 @@
 """Posteriors by importance sampling of all the shared parameters together.
 
-The proposal starts from Laplace fits, and may be adapted by population Monte Carlo. See
-docs/engines.md.
+The proposal starts from Laplace fits, and may be adapted by population Monte Carlo (Cappé and
+others, 2008). With the prior as one more component the weights are bounded (Hesterberg, 1995).
+Their diagnostic is Pareto k (Vehtari and others, 2024). See docs/engines.md.
 """
 
 from dataclasses import dataclass
@@ -41,23 +42,30 @@ class Sampled(Protocol):
     @property
     def cost(self) -> int: ...
 
+    @property
+    def label(self) -> str: ...
+
 
 @dataclass(frozen=True)
 class Importance:
     target: Sampled
-    name: str
+    kind: str  # for its name
     starts: int  # searches for a mode
-    components: int  # of the proposal; where there are several, the prior is one more
     rounds: int  # of adaptation
     draws: int  # from each component, for each of two independent samples; a power of two
-    least_ess: float
+    components: int = 1  # of the proposal; where there are several, the prior is one more
+    least_ess: float = 1000
 
     diagnostic = "Pareto k of the importance weights"
     limit = 0.7
 
     @property
+    def name(self) -> str:
+        return f"{self.target.label}{self.kind} importance sampling"
+
+    @property
     def evaluations(self) -> float:
-        """Of the model's density, for one dataset."""
+        """How often the model's density is evaluated for one dataset."""
         return self.target.cost * self._sources * self.draws * (2 + self.rounds / 2)
 
     @property

@@ -16,7 +16,7 @@ from patro_sim._engines.batched.modes import find_modes, starting_points
 from patro_sim._engines.batched.targets import Target
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.laplace import Gaussians, laplace
-from patro_sim._posteriors.curves import IMPOSSIBLE, Cover, Integrals, log_mean
+from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior, log_mean
 
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
 _NEWTON_STEPS = 12  # at each effect, from the fit at its neighbour
@@ -46,29 +46,31 @@ class FromDensity:
     searches: int  # for a mode. A dataset in which they find several fails
     refit: bool  # whether Newton's method is run again at each effect, as far tails need
 
-    def modes(self, data: Array, cover: Cover, rng: np.random.Generator) -> tuple[Gaussians, Array]:
-        """Of the posterior under `cover`. The first search starts from the prior's median."""
+    def modes(
+        self, data: Array, vague: VaguePrior, rng: np.random.Generator
+    ) -> tuple[Gaussians, Array]:
+        """Of the posterior under `vague`. The first search starts from the prior's median."""
         prior = self.target.typical_points.copy()
         if not np.subtract(*np.quantile(prior[:, 0], [0.84, 0.16])):  # mostly a point mass
-            prior[:, 0] += min(cover.sd, self.target.joint.se) * rng.standard_normal(len(prior))
+            prior[:, 0] += min(vague.sd, self.target.model.se) * rng.standard_normal(len(prior))
         starts = starting_points(prior, prior[:, 0], len(data), self.searches, rng)
-        return find_modes(partial(self._under, cover), data, starts, prior)
+        return find_modes(partial(self._under, vague), data, starts, prior)
 
     def for_tails(self) -> Self:
         """For the likelihood's own values, far into its tails, and not just a posterior."""
         return replace(self, refit=True)
 
-    def _under(self, cover: Cover, points: Array, data: Array) -> Array:
-        return self.target(points, data)[0] + cover.log_density(points[0])
+    def _under(self, vague: VaguePrior, points: Array, data: Array) -> Array:
+        return self.target(points, data)[0] + vague.log_density(points[0])
 
-    def locate(self, data: Array, cover: Cover, rng: np.random.Generator) -> "_Located":
-        fits, distinct = self.modes(data, cover, rng)
+    def locate(self, data: Array, vague: VaguePrior, rng: np.random.Generator) -> "_Located":
+        fits, distinct = self.modes(data, vague, rng)
         fit = Gaussians(fits.centre[:, 0], fits.root[:, 0])
-        fit = self._improved(fit, data, cover, rng)
+        fit = self._improved(fit, data, vague, rng)
         return _Located(fit.centre, _lower(fit.root), distinct.sum(axis=1) > 1)
 
     def _improved(
-        self, fit: Gaussians, data: Array, cover: Cover, rng: np.random.Generator
+        self, fit: Gaussians, data: Array, vague: VaguePrior, rng: np.random.Generator
     ) -> Gaussians:
         return Gaussians(fit.centre, _WIDENING * fit.root)
 
@@ -106,12 +108,12 @@ class _Located(Gaussians):
 
     @property
     def slope(self) -> Array:
-        """Of their mean, against the effect."""
+        """How fast the other parameters' mean moves with the effect."""
         return self.root[:, 1:, 0] / self.root[:, :1, 0]
 
 
 def _lower(root: Array) -> Array:
-    """Cholesky's root of the same covariance: the first coordinate moves with one score alone."""
+    """Cholesky's root of the same covariance: the first coordinate moves with one z-score alone."""
     root = np.linalg.qr(root.mT, mode="r").mT
     return root * np.sign(np.diagonal(root, axis1=1, axis2=2))[:, None]
 
@@ -139,7 +141,7 @@ def _with_errors(log: Array, changes: list[Array], doubt: Array) -> Integrals:
 
 
 @dataclass(frozen=True)
-class Ridge(FromDensity):
+class LaplaceOnly(FromDensity):
     """The density along the ridge of its Laplace fit, which is L(τ) up to a factor for a normal.
 
     It has no estimate of its error, and so scores nothing: it only helps to tune rules.
@@ -154,8 +156,8 @@ class Ridge(FromDensity):
     def integrate(
         self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
     ) -> Integrals:
-        scores = (effects - fit.centre[:, :1]) / fit.root[:, :1, 0]
-        points = Gaussians(fit.centre, fit.root[:, :, :1]).at(scores[:, None])
+        z_scores = (effects - fit.centre[:, :1]) / fit.root[:, :1, 0]
+        points = Gaussians(fit.centre, fit.root[:, :, :1]).at(z_scores[:, None])
         log = np.fmax(self.target(points, data)[0], IMPOSSIBLE)
         return Integrals(log, np.zeros(log.shape) + fit.several_modes[:, None])
 
@@ -238,8 +240,8 @@ class Lattice(FromDensity):
         the moments and the skewness that the nodes found.
         """
         u, side, rim = self._rule
-        scores, slopes = _stretched(u, skew)
-        points = fit.at(scores)
+        z_scores, slopes = _stretched(u, skew)
+        points = fit.at(z_scores)
         step = max(_MOST_NUMBERS // len(side), 1)
         blocks = [slice(k, k + step) for k in range(0, len(data), step)]
         logs = np.concatenate([self._given(effect[k], points[:, k], data[k]) for k in blocks])
@@ -250,20 +252,20 @@ class Lattice(FromDensity):
         cell = self.step ** len(u) / 2 if len(u) else 1.0
         log_integral = top + np.log(cell * total) + np.linalg.slogdet(fit.root)[1]
 
-        mean = np.matvec(scores, shares)
-        scores -= mean[..., None]
-        covariance = (scores * shares[:, None]) @ scores.mT
+        mean = np.matvec(z_scores, shares)
+        z_scores -= mean[..., None]
+        covariance = (z_scores * shares[:, None]) @ z_scores.mT
         covariance = (1 - _INERTIA) * covariance + _INERTIA * np.eye(len(u))
         moments = Gaussians(
             fit.centre + np.matvec(fit.root, mean), fit.root @ np.linalg.cholesky(covariance)
         )
         variance = np.diagonal(covariance, axis1=1, axis2=2)
-        skew = np.matvec(scores * scores * scores, shares) / variance**1.5
+        skew = np.matvec(z_scores * z_scores * z_scores, shares) / variance**1.5
         return np.array([log_integral, shares @ side, shares @ rim]), moments, skew
 
 
 def _stretched(u: Array, skew: Array) -> tuple[Array, Array]:
-    """Scores z(u) by dataset, coordinate and node, and dz/du.
+    """z-scores z(u) by dataset, coordinate and node, and dz/du.
 
     z = c·sinh(u/c) + κ·c·(cosh(u/c) − 1), less its mean and over its sd, roughly. For a normal u
     its skewness is about 3κ/c. So the nodes reach far down the long tail of the log of a spread
@@ -272,8 +274,8 @@ def _stretched(u: Array, skew: Array) -> tuple[Array, Array]:
     lean = np.clip(skew * _STRETCH / 3, -_MOST_LEAN, _MOST_LEAN)[..., None]
     sinh, cosh = np.sinh(u / _STRETCH), np.cosh(u / _STRETCH)
     scale = 1 / np.sqrt(1 + 4 * (lean / _STRETCH) ** 2)
-    scores = _STRETCH * (sinh + lean * (cosh - 1)) - lean / (2 * _STRETCH)
-    return scale * scores, scale * (cosh + lean * sinh)
+    z_scores = _STRETCH * (sinh + lean * (cosh - 1)) - lean / (2 * _STRETCH)
+    return scale * z_scores, scale * (cosh + lean * sinh)
 
 
 @cache
@@ -313,14 +315,14 @@ class CommonDraws(FromDensity):
         return [slice(k, k + step) for k in range(0, count, step)]
 
     def _improved(
-        self, fit: Gaussians, data: Array, cover: Cover, rng: np.random.Generator
+        self, fit: Gaussians, data: Array, vague: VaguePrior, rng: np.random.Generator
     ) -> Gaussians:
-        """By population Monte Carlo."""
+        """The fit, matched to the posterior's moments by population Monte Carlo."""
         fit = Gaussians(fit.centre[:, None].copy(), _WIDENING * fit.root[:, None])
         for rows in self._blocks(len(data)) * self.rounds:
             points, log_proposal = proposals.draw(fit[rows], 2 * self.draws, rng)
             points = np.ascontiguousarray(points)
-            log_weight = np.fmax(self._under(cover, points, data[rows]) - log_proposal, IMPOSSIBLE)
+            log_weight = np.fmax(self._under(vague, points, data[rows]) - log_proposal, IMPOSSIBLE)
             better = proposals.adapted(fit[rows], points, log_weight, np.ones(1))
             fit.centre[rows] = better.centre
             fit.root[rows] = better.root
@@ -371,7 +373,7 @@ class CommonDraws(FromDensity):
         self, data: Array, effects: Array, placed: Gaussians, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """By dataset and effect: each replicate's log integral, the effective draws, the means."""
-        scores, log_proposal = proposals.standard_draws(
+        z_scores, log_proposal = proposals.standard_draws(
             (len(data), _REPLICATES), self.target.size - 1, self.draws, rng
         )
         logs = np.empty((*effects.shape, _REPLICATES))
@@ -379,12 +381,12 @@ class CommonDraws(FromDensity):
         means = np.empty(placed.centre.shape)
         for k in range(effects.shape[1]):
             fit = Gaussians(placed.centre[:, k], placed.root[:, k])
-            log_weight = self._given(effects[:, k], fit.at(scores), data) - log_proposal
+            log_weight = self._given(effects[:, k], fit.at(z_scores), data) - log_proposal
             top = log_weight.max(axis=1, keepdims=True)
             weight = np.exp(np.maximum(log_weight - top, -300))
             averages = weight.reshape(len(data), _REPLICATES, -1).mean(axis=2)
             logs[:, k] = top + np.log(averages) + np.linalg.slogdet(fit.root)[1][:, None]
             weight /= weight.sum(axis=1, keepdims=True)
             ess[:, k] = 1 / np.vecdot(weight, weight)
-            means[:, k] = fit.centre + np.matvec(fit.root, np.matvec(scores, weight))
+            means[:, k] = fit.centre + np.matvec(fit.root, np.matvec(z_scores, weight))
         return logs, ess, means

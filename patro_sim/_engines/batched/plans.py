@@ -11,14 +11,14 @@ import numpy as np
 
 from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.importance import Importance
-from patro_sim._engines.batched.integrators import CommonDraws, Lattice, Ridge
+from patro_sim._engines.batched.integrators import CommonDraws, LaplaceOnly, Lattice
 from patro_sim._engines.batched.modes import trial_for_modes
-from patro_sim._engines.batched.targets import OverCover, Target
+from patro_sim._engines.batched.targets import EffectFirst, Target
 from patro_sim._models.base import Level, Model
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Method, Needs
-from patro_sim._posteriors.curves import ByCurve, Cover, SinhGrid
+from patro_sim._posteriors.curves import ByCurve, SinhGrid, VaguePrior
 from patro_sim._priors.prior import Prior, normal_prior
 
 NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
@@ -36,20 +36,29 @@ _NEXT_COST = 2.2  # the least factor by which a curve costs more than the one be
 _AGAIN = 1.7  # allows for the datasets that fail that one too
 _SOMETIMES = 0.3  # the share of trial datasets that must pass for a method to be worth trying
 _SLOW = 3e5  # outcomes times evaluations for a dataset, past which tuning takes many seconds
-_SKETCH_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
+_LAPLACE_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
 _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
 _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that grows exponentially
 
-# For at most so many other parameters: the effects, the lattice's step and radius, and how many
-# places finer than the coarsest plausible rule the units' latent values may be integrated.
+
+@dataclass(frozen=True)
+class _LatticeRule:
+    most_others: int  # parameters beside the effect
+    effects: SinhGrid
+    step: float  # of the lattice, in sd
+    radius: float
+    # How many places finer than the coarsest plausible rule units' latent values are integrated.
+    finer: tuple[int, ...]
+
+
 _LATTICES = (
-    (4, SinhGrid(3, 1.1), 2.3, 3.7, (0, 1)),
-    (4, SinhGrid(4, 0.95), 2.0, 4.2, (0, 1)),
-    (4, SinhGrid(4, 0.9), 1.7, 4.3, (1,)),
-    (4, SinhGrid(6, 0.72), 1.5, 4.8, (2,)),
-    (3, SinhGrid(10, 0.5), 1.1, 5.2, (3,)),
-    (2, SinhGrid(24, 0.3), 0.75, 6.0, (4,)),
-    (1, SinhGrid(72, 0.2), 0.3, 8.0, (4,)),
+    _LatticeRule(most_others=4, effects=SinhGrid(3, step=1.1), step=2.3, radius=3.7, finer=(0, 1)),
+    _LatticeRule(most_others=4, effects=SinhGrid(4, step=0.95), step=2.0, radius=4.2, finer=(0, 1)),
+    _LatticeRule(most_others=4, effects=SinhGrid(4, step=0.9), step=1.7, radius=4.3, finer=(1,)),
+    _LatticeRule(most_others=4, effects=SinhGrid(6, step=0.72), step=1.5, radius=4.8, finer=(2,)),
+    _LatticeRule(most_others=3, effects=SinhGrid(10, step=0.5), step=1.1, radius=5.2, finer=(3,)),
+    _LatticeRule(most_others=2, effects=SinhGrid(24, step=0.3), step=0.75, radius=6.0, finer=(4,)),
+    _LatticeRule(most_others=1, effects=SinhGrid(72, step=0.2), step=0.3, radius=8.0, finer=(4,)),
 )
 _ALWAYS_A_LATTICE = 3  # other parameters, past which draws are tried too
 _THOROUGH_STEP = 1.2  # a finer lattice is refitted at each effect, and searches more for modes
@@ -62,55 +71,55 @@ class _Plan:
 
     curves: list[ByCurve]
     samplers: Sequence[Importance] = ()
-    sketch: ByCurve | None = None
+    rough: ByCurve | None = None
 
 
 _plans: dict[Hashable, _Plan] = {}
 
 
-def methods_for(joint: Model, needs: Needs) -> list[Method]:
+def methods_for(model: Model, needs: Needs) -> list[Method]:
     """From the cheapest to the most thorough. None may serve a large or hard model."""
-    plan = _plan(joint)
+    plan = _plan(model)
     curves, samplers = plan.curves, plan.samplers
     if needs.resolution > _ONE_DATASET:
         curves, samplers = curves[-1:], samplers[-1:]
-    elif needs.resolution > _ONE_LARGE_DATASET and not joint.built_in:
+    elif needs.resolution > _ONE_LARGE_DATASET and not model.built_in:
         curves = curves[1:] or curves
-    methods: list[Method] = [_fitted(curve, joint, needs) for curve in curves]
-    return methods + [ByPart.of(joint.prior, each) if joint.prior else each for each in samplers]
+    methods: list[Method] = [_fitted(curve, model, needs) for curve in curves]
+    return methods + [ByPart.of(model.prior, each) if model.prior else each for each in samplers]
 
 
-def sketch_for(joint: Model, needs: Needs) -> ByCurve | None:
+def rough_method_for(model: Model, needs: Needs) -> ByCurve | None:
     """A much cheaper method that is close enough to tune rules with, where datasets are slow."""
-    sketch = None if joint.exact else _plan(joint).sketch
-    return sketch and _fitted(sketch, joint, needs)
+    rough = None if model.exact else _plan(model).rough
+    return rough and _fitted(rough, model, needs)
 
 
-def curves_for(joint: Model) -> list[ByCurve]:
-    """The ways to a likelihood curve that serve the joint model, from the cheapest."""
-    return _plan(joint).curves
+def curves_for(model: Model) -> list[ByCurve]:
+    """The ways to a likelihood curve that serve the model, from the cheapest."""
+    return _plan(model).curves
 
 
-def _fitted(curve: ByCurve, joint: Model, needs: Needs) -> ByCurve:
+def _fitted(curve: ByCurve, model: Model, needs: Needs) -> ByCurve:
     """A plan's curve, for this very prior and payoff."""
-    steep = needs.rates and not joint.built_in
+    steep = needs.rates and not model.built_in
     grid = curve.grid.reaching(_STEEP_REACH) if steep else curve.grid
-    return replace(curve, prior=joint.prior or curve.prior, needs=needs, grid=grid)
+    return replace(curve, prior=model.prior or curve.prior, needs=needs, grid=grid)
 
 
-def _plan(joint: Model) -> _Plan:
-    if levels := joint.integrators():
-        assert joint.prior is not None
-        cover = Cover.of(joint.prior, joint.se)
-        return _Plan([ByCurve(joint.prior, cover, Needs(), *level) for level in levels])
-    assert isinstance(joint, PyMCModel)  # all that is left without a shortcut
-    if not joint.generative:
+def _plan(model: Model) -> _Plan:
+    if levels := model.integrators():
+        assert model.prior is not None
+        vague = VaguePrior.of(model.prior, model.se)
+        return _Plan([ByCurve(model.prior, vague, Needs(), *level) for level in levels])
+    assert isinstance(model, PyMCModel)  # all that is left without a shortcut
+    if not model.generative:
         return _Plan([])
-    key = joint.token, joint.survey.effect.tobytes()  # all that a trial sees of the prior
+    key = model.token, model.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
-        target = Target.of(joint)
+        target = Target.of(model)
         _plans[key] = (
-            _for_experiment(target, joint.prior) if joint.prior else _for_whole_model(target)
+            _for_experiment(target, model.prior) if model.prior else _for_whole_model(target)
         )
     return _plans[key]
 
@@ -119,16 +128,16 @@ def _for_experiment(target: Target, prior: Prior) -> _Plan:
     """Curves where they serve, and then importance sampling under each part of the prior."""
     if target.size > _MOST_WITH_COMMON_DRAWS:
         return _Plan([])
-    cover = Cover.of(prior, target.joint.se)
-    searcher = Ridge(target, _SEARCHES, refit=False)
+    vague = VaguePrior.of(prior, target.model.se)
+    searcher = LaplaceOnly(target, _SEARCHES, refit=False)
     multimodal, ever = trial_for_modes(
-        lambda data: searcher.modes(data, cover, np.random.default_rng(0))[1].sum(axis=1),
-        target.joint.survey,
+        lambda data: searcher.modes(data, vague, np.random.default_rng(0))[1].sum(axis=1),
+        target.model.survey,
         len(_trial_data(target, searcher.cost(0))),
     )
     adaptive = _samplers(target)[2:]
     if multimodal <= _OFTEN_MULTIMODAL:
-        plan = _by_curves(target, prior, cover, _SEARCHES if ever else 1)
+        plan = _by_curves(target, prior, vague, _SEARCHES if ever else 1)
         if plan.curves:
             return replace(plan, samplers=adaptive[:1])
     return _Plan([], _from_first_that_serves(target, adaptive))
@@ -137,23 +146,28 @@ def _for_experiment(target: Target, prior: Prior) -> _Plan:
 def _levels(target: Target, searches: int) -> Iterator[Level]:
     """Every way to a curve that suits the number of other parameters."""
     others = target.size - 1
-    for most, grid, step, radius, finer in _LATTICES:
-        if others <= most:
-            thorough = step < _THOROUGH_STEP
+    for rule in _LATTICES:
+        if others <= rule.most_others:
+            thorough = rule.step < _THOROUGH_STEP
             starts = max(searches, _THOROUGH_SEARCHES * thorough)
-            for nodes in finer:
-                yield grid, Lattice(target.finer(nodes), starts, thorough, step, radius)
+            for steps in rule.finer:
+                finer = target.finer(steps)
+                yield rule.effects, Lattice(finer, starts, thorough, rule.step, rule.radius)
     if others > _ALWAYS_A_LATTICE:
         rounds = 1 + min(others // 6, 4)
         starts = max(searches, _THOROUGH_SEARCHES)
-        yield SinhGrid(4, 0.95), CommonDraws(target, searches, False, 64, rounds)
-        yield SinhGrid(4, 0.95), CommonDraws(target.finer(), searches, False, 256, rounds + 1)
-        yield SinhGrid(6, 0.72), CommonDraws(target.finer(2), starts, True, 1024, rounds + 2)
+        coarse, fine = SinhGrid(half_count=4, step=0.95), SinhGrid(half_count=6, step=0.72)
+        yield coarse, CommonDraws(target, searches, refit=False, draws=64, rounds=rounds)
+        yield (
+            coarse,
+            CommonDraws(target.finer(), searches, refit=False, draws=256, rounds=rounds + 1),
+        )
+        yield fine, CommonDraws(target.finer(2), starts, refit=True, draws=1024, rounds=rounds + 2)
 
 
-def _by_curves(target: Target, prior: Prior, cover: Cover, searches: int) -> _Plan:
+def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -> _Plan:
     """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
-    curves = [ByCurve(prior, cover, Needs(), *level) for level in _levels(target, searches)]
+    curves = [ByCurve(prior, vague, Needs(), *level) for level in _levels(target, searches)]
     by_cost = {curve.evaluations: curve for curve in curves}  # exact latent values give twins
     curves = [by_cost[cost] for cost in sorted(by_cost)]
     curves = curves[max(sum(cost < _NEAR_FREE for cost in by_cost) - 1, 0) :]
@@ -168,7 +182,7 @@ def _by_curves(target: Target, prior: Prior, cover: Cover, searches: int) -> _Pl
         expected = curve.evaluations + (1 - share) * further
         if share > _SOMETIMES and expected < least:
             chosen, least = chain, expected
-    return _Plan(chosen, sketch=_sketch(target, chosen[0], searches) if chosen else None)
+    return _Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
 
 
 def _escalation(first: ByCurve, curves: list[ByCurve]) -> list[ByCurve]:
@@ -179,15 +193,15 @@ def _escalation(first: ByCurve, curves: list[ByCurve]) -> list[ByCurve]:
     return chain
 
 
-def _sketch(target: Target, usual: ByCurve, searches: int) -> ByCurve | None:
+def _laplace_only(target: Target, usual: ByCurve, searches: int) -> ByCurve | None:
     """Laplace's method, if the usual one is slow and their posteriors all but agree."""
-    if usual.evaluations * target.joint.observations < _SLOW:
+    if usual.evaluations * target.model.observations < _SLOW:
         return None
-    sketch = replace(usual, integrator=Ridge(target, searches, refit=False))
+    rough = replace(usual, integrator=LaplaceOnly(target, searches, refit=False))
     data = _trial_data(target, usual.evaluations)
-    ours, theirs = (m.attempt(data, np.random.default_rng(0))[0].nodes for m in (sketch, usual))
+    ours, theirs = (m.attempt(data, np.random.default_rng(0))[0].nodes for m in (rough, usual))
     misses = np.hypot(ours.mean - theirs.mean, ours.sd - theirs.sd)
-    return sketch if misses.sum() < _SKETCH_ERROR * theirs.sd.sum() else None
+    return rough if misses.sum() < _LAPLACE_ERROR * theirs.sd.sum() else None
 
 
 def _for_whole_model(target: Target) -> _Plan:
@@ -198,15 +212,15 @@ def _for_whole_model(target: Target) -> _Plan:
     thorough = samplers[2]
     multimodal, ever = trial_for_modes(
         lambda data: thorough.first_proposal(data, np.random.default_rng(0))[1],
-        target.joint.survey,
+        target.model.survey,
         len(_trial_data(target, thorough.starts * target.cost * 4 * target.size**2)),
     )
     if multimodal > _OFTEN_MULTIMODAL:
         return _Plan([], _from_first_that_serves(target, samplers[2:]))
-    if target.nodes is not None and (reduced := OverCover.of_whole(target)):
-        cover = reduced.cover
-        stand_in = normal_prior(cover.mean, cover.sd**2)
-        plan = _by_curves(reduced, stand_in, cover, _SEARCHES if ever else 1)
+    if target.nodes is not None and (reduced := EffectFirst.of_whole(target)):
+        vague = reduced.vague
+        stand_in = normal_prior(vague.mean, vague.sd**2)
+        plan = _by_curves(reduced, stand_in, vague, _SEARCHES if ever else 1)
         if plan.curves:
             return replace(plan, samplers=samplers[2:3])
     if ever:
@@ -215,23 +229,23 @@ def _for_whole_model(target: Target) -> _Plan:
 
 
 def _samplers(target: Target) -> list[Importance]:
-    size, label = target.size, target.label
-    few = 512 if target.joint.observations <= 24 else 256
+    size = target.size
+    few = 512 if target.model.observations <= 24 else 256
     many = 1024 if size <= 10 else 4096
     rounds = max(2, min(size - 3, 9))
     finer, finest = target.finer(), target.finer(2)
     return [
-        Importance(target, f"{label}Laplace importance sampling", 2, 1, 0, few, 0.9 * few),
-        Importance(finer, f"{label}moment-matched importance sampling", 2, 1, rounds, many, 500),
-        Importance(finest, f"{label}adaptive importance sampling", 12, 4, rounds, many // 2, 1000),
+        Importance(target, "Laplace", starts=2, rounds=0, draws=few, least_ess=0.9 * few),
+        Importance(finer, "moment-matched", starts=2, rounds=rounds, draws=many, least_ess=500),
+        Importance(finest, "adaptive", starts=12, rounds=rounds, draws=many // 2, components=4),
         Importance(
-            finest, f"{label}longer adaptive importance sampling", 24, 4, rounds + 1, 4096, 1000
+            finest, "longer adaptive", starts=24, rounds=rounds + 1, draws=4096, components=4
         ),
     ]
 
 
 def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[Importance]:
-    prior = target.joint.prior
+    prior = target.model.prior
     for k, sampler in enumerate(samplers):
         if _passing(target, ByPart.of(prior, sampler) if prior else sampler) > _SOMETIMES:
             return samplers[k:]
@@ -239,10 +253,10 @@ def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[
 
 
 def _trial_data(target: Target, evaluations: float) -> Array:
-    joint = target.joint
+    model = target.model
     # A small model's evaluation costs at least as much as that of a few dozen outcomes.
-    numbers = evaluations * (joint.observations + 50)
-    return joint.survey.data[: int(np.clip(_TRIAL_NUMBERS / numbers, *_TRIAL_DATASETS))]
+    numbers = evaluations * (model.observations + 50)
+    return model.survey.data[: int(np.clip(_TRIAL_NUMBERS / numbers, *_TRIAL_DATASETS))]
 
 
 def _passing(target: Target, method: ByCurve | ByPart | Importance) -> float:

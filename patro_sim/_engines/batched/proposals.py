@@ -40,9 +40,9 @@ def standard_draws(
     """
     bank, log_bank = _sobol_scores(size, draws)
     chosen = rng.integers(len(bank), size=shape)
-    scores = bank[chosen] * rng.choice([-1.0, 1.0], (*shape, size, 1))
+    z_scores = bank[chosen] * rng.choice([-1.0, 1.0], (*shape, size, 1))
     log_density = log_bank[chosen].reshape(shape[0], -1) + _log_constant(size)
-    return scores.swapaxes(1, 2).reshape(shape[0], size, -1), log_density
+    return z_scores.swapaxes(1, 2).reshape(shape[0], size, -1), log_density
 
 
 def _log_constant(size: int) -> float:
@@ -57,13 +57,15 @@ def _sobol_scores(size: int, draws: int) -> tuple[Array, Array]:
 
     rng, sets = np.random.default_rng(0), int(np.clip(2**18 // (size * draws), 16, 256))
     levels = [qmc.Sobol(size, rng=rng).random(draws).T for _ in range(sets)]
-    nu, scores = _freedom(size), np.array(levels) + 2.0**-31
+    nu, z_scores = _freedom(size), np.array(levels) + 2.0**-31
     # Each coordinate given those before it, so that the first is stratified as well as can be.
     squares = np.zeros((sets, draws))
     for k in range(size):
-        scores[:, k] = special.stdtrit(nu + k, scores[:, k]) * np.sqrt((nu + squares) / (nu + k))
-        squares += scores[:, k] ** 2
-    return scores, -(nu + size) / 2 * np.log1p(squares / nu)
+        z_scores[:, k] = special.stdtrit(nu + k, z_scores[:, k]) * np.sqrt(
+            (nu + squares) / (nu + k)
+        )
+        squares += z_scores[:, k] ** 2
+    return z_scores, -(nu + size) / 2 * np.log1p(squares / nu)
 
 
 def mixture_density(fit: Gaussians, points: Array, log_other: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from patro_sim._models.integration.density import Density
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._models.user.stated import robust_sd
 from patro_sim._numerics.arrays import Array
-from patro_sim._posteriors.curves import Cover
+from patro_sim._posteriors.curves import VaguePrior
 
 # Gauss–Hermite nodes along each latent value. Each rule is checked against the next.
 _NODES = 0, 3, 5, 7, 10, 15, 22, 32, 48
@@ -25,28 +25,28 @@ _PLAUSIBLE = 1e-2  # and below which a rule is worth trying
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The density of a joint model's shared parameters, in unbounded coordinates."""
+    """The density of a model's shared parameters, in unbounded coordinates."""
 
-    joint: PyMCModel
+    model: PyMCModel
     nodes: int | None  # for each latent value; None where no unit is integrated out
 
     @classmethod
-    def of(cls, joint: PyMCModel) -> "Target":
+    def of(cls, model: PyMCModel) -> "Target":
         """With the fewest nodes that integrate the units out at most draws of the prior."""
-        terms = unit_terms(joint)
+        terms = unit_terms(model)
         if terms is None:
-            return cls(joint, None)
+            return cls(model, None)
         slots, units = terms.latent_columns.shape
-        points = joint.survey.points[:_TRIAL_DRAWS, terms.shared_columns].T[..., None]
+        points = model.survey.points[:_TRIAL_DRAWS, terms.shared_columns].T[..., None]
         for nodes, finer in pairwise(_NODES):
             if finer**slots > _MOST_NODES:
                 break
-            target = cls(joint, nodes)
-            errors = target.latent_error(points, joint.survey.data[:_TRIAL_DRAWS])
+            target = cls(model, nodes)
+            errors = target.latent_error(points, model.survey.data[:_TRIAL_DRAWS])
             # The units' errors add up, but what moves the posterior is their slope over one sd.
             if np.mean(np.abs(errors) < (_PLAUSIBLE if nodes else _EXACT) * units**0.5) > 0.8:
                 return target
-        return cls(joint, None)
+        return cls(model, None)
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is compiled, which each process makes for itself."""
@@ -62,9 +62,9 @@ class Target:
 
     @cached_property
     def _collapsed(self) -> Collapsed:
-        terms = unit_terms(self.joint)
+        terms = unit_terms(self.model)
         assert terms is not None and self.nodes is not None
-        draws = self.joint.survey.points[:_TRIAL_DRAWS]
+        draws = self.model.survey.points[:_TRIAL_DRAWS]
         needed = terms.latent_columns >= 0
         centre = np.where(needed, np.median(draws, axis=0)[terms.latent_columns], 0.0)
         sd = np.where(needed, robust_sd(draws)[terms.latent_columns], 1.0)
@@ -74,8 +74,8 @@ class Target:
     def _density(self) -> Density | Collapsed:
         if self.nodes is not None:
             return self._collapsed
-        example = self.joint.conditioned(None, self.joint.survey.data)
-        return Density(example, self.joint.effect_name)
+        example = self.model.conditioned(None, self.model.survey.data)
+        return Density(example, self.model.effect_name)
 
     def __call__(self, points: Array, data: Array) -> Array:
         """The joint log density, the log prior and the effect, each by dataset and draw."""
@@ -92,7 +92,7 @@ class Target:
 
     @property
     def cost(self) -> int:
-        """Of one point, in evaluations of the whole model."""
+        """What one point costs, in evaluations of the whole model."""
         return 1 if self.nodes is None else self._collapsed.cost
 
     @property
@@ -106,17 +106,17 @@ class Target:
     @cached_property
     def typical_points(self) -> Array:
         """Draws of the prior, by draw and coordinate."""
-        points = self._shared(self.joint.survey.points)
+        points = self._shared(self.model.survey.points)
         return points[np.isfinite(points).all(axis=1)]
 
     def draw_points(
         self, rng: np.random.Generator, size: int, effect: Array | None = None
     ) -> Array:
         """Fresh draws of the prior; given each `effect`, where the model leaves that flat."""
-        stated = self.joint.stated
+        stated = self.model.stated
         if effect is None and not stated.sampler.vectorised:  # fresh draws would be slow
             return rng.choice(self.typical_points, size)
-        step = max(_MOST_DRAWN // self.joint.observations, 1)
+        step = max(_MOST_DRAWN // self.model.observations, 1)
         pieces = []
         for start in range(0, size, step):
             given = None if effect is None else effect[start : start + step]
@@ -129,29 +129,29 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
-class OverCover(Target):
+class EffectFirst(Target):
     """A whole model whose effect is one of its parameters, in the form of an experiment.
 
-    The effect comes first, and the density is divided by that of `cover`. So under the prior
-    `cover` its posterior is the model's own.
+    The effect comes first, and the density is divided by that of `vague`. So under the prior
+    `vague` its posterior is the model's own.
     """
 
     column: int  # of the effect, among the shared parameters
-    cover: Cover
+    vague: VaguePrior
 
     @classmethod
-    def of_whole(cls, target: Target) -> "OverCover | None":
+    def of_whole(cls, target: Target) -> "EffectFirst | None":
         """None if the effect is a function of the parameters, or is bounded."""
-        effects = target.joint.survey.effect
+        effects = target.model.survey.effect
         (columns,) = np.nonzero(
-            (effects == target._shared(target.joint.survey.points).T).all(axis=1)
+            (effects == target._shared(target.model.survey.points).T).all(axis=1)
         )
         if not len(columns):
             return None
         low, high = effects.min(), effects.max()
         # The range of a few thousand draws is some 7 sd of a normal, so this is half again as wide.
         return cls(
-            target.joint, target.nodes, columns[0], Cover((low + high) / 2, (high - low) / 5)
+            target.model, target.nodes, columns[0], VaguePrior((low + high) / 2, (high - low) / 5)
         )
 
     def _swapped(self, points: Array) -> Array:
@@ -161,8 +161,8 @@ class OverCover(Target):
 
     def __call__(self, points: Array, data: Array) -> Array:
         results = super().__call__(self._swapped(points), data)
-        log_constant = np.log(np.sqrt(2 * np.pi) * self.cover.sd)
-        results[:2] -= self.cover.log_density(points[0]) - log_constant
+        log_constant = np.log(np.sqrt(2 * np.pi) * self.vague.sd)
+        results[:2] -= self.vague.log_density(points[0]) - log_constant
         return results
 
     def latent_error(self, points: Array, data: Array) -> Array:
@@ -170,4 +170,4 @@ class OverCover(Target):
 
     @cached_property
     def typical_points(self) -> Array:
-        return self._swapped(Target(self.joint, self.nodes).typical_points.T).T
+        return self._swapped(Target(self.model, self.nodes).typical_points.T).T

@@ -64,27 +64,27 @@ def _add_by_unit(total: Array, terms: Array, unit: Array) -> None:
             total[row, unit[k]] += terms[row, k]
 
 
-def unit_terms(joint: PyMCModel) -> UnitTerms | None:
+def unit_terms(model: PyMCModel) -> UnitTerms | None:
     """None if the model has no such units."""
-    if joint.token not in _found:
+    if model.token not in _found:
         try:
             with compiler_settings():
-                _found[joint.token] = _unit_terms(joint)
+                _found[model.token] = _unit_terms(model)
         except Exception:  # whatever cannot be taken apart is fitted whole
-            _found[joint.token] = None
-    return _found[joint.token]
+            _found[model.token] = None
+    return _found[model.token]
 
 
-def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
-    if not any(joint.stated.coordinates.values()):
+def _unit_terms(model: PyMCModel) -> UnitTerms | None:
+    if not any(model.stated.coordinates.values()):
         return None
-    model = joint.conditioned(None, joint.survey.data).model()
-    terms = model.logp([*model.free_RVs, *model.observed_RVs], sum=False)
-    terms += model.replace_rvs_by_values([model[joint.effect_name]])
+    observing = model.conditioned(None, model.survey.data).model()
+    terms = observing.logp([*observing.free_RVs, *observing.observed_RVs], sum=False)
+    terms += observing.replace_rvs_by_values([observing[model.effect_name]])
     terms = rewrite_graph(batchable(terms, checked=True), include=("stabilize",))
     (dataset,) = {variable for variable in ancestors(terms) if variable.name == DATASET}
-    values = {value.name: value for value in model.value_vars}
-    owners = [*values, *[""] * len(model.observed_RVs), _EFFECT]
+    values = {value.name: value for value in observing.value_vars}
+    owners = [*values, *[""] * len(observing.observed_RVs), _EFFECT]
     function = compile_graph([*values.values()], terms, INTERPRETED)
 
     def evaluate(data: Array, point: Values) -> list[Array]:
@@ -92,8 +92,8 @@ def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
         with np.errstate(all="ignore"):
             return function(*(np.asarray(point[name], values[name].dtype) for name in values))
 
-    probes = _probes(joint, evaluate)
-    shapes = [np.shape(term) for term in evaluate(joint.survey.data[0], probes[0].values)]
+    probes = _probes(model, evaluate)
+    shapes = [np.shape(term) for term in evaluate(model.survey.data[0], probes[0].values)]
     sizes = [prod(shape) for shape in shapes]
     hierarchy = find_hierarchy(probes[:_PROBES], np.repeat(owners, sizes))
     rng = np.random.default_rng(0)
@@ -101,11 +101,11 @@ def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
         return None
     pieces = np.split(hierarchy.unit_of_term, np.cumsum(sizes)[:-1])
     units = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-    compiled = _compiled(joint.stated.coordinates, hierarchy, values, dataset, terms, units)
+    compiled = _compiled(model.stated.coordinates, hierarchy, values, dataset, terms, units)
 
     # Regrouped and batched, the terms must still add up to the model's log density.
-    point, data = joint.survey.points[0], joint.survey.data[:1]
-    whole = sum(term.sum() for term in evaluate(data[0], _values(joint, point))[:-1])
+    point, data = model.survey.points[0], model.survey.data[:1]
+    whole = sum(term.sum() for term in evaluate(data[0], _values(model, point))[:-1])
     shared = point[compiled.shared_columns, None, None]
     latents = np.where(compiled.latent_columns < 0, 0.0, point[compiled.latent_columns])
     total = compiled(shared, latents[None, None, None], data).sum()
@@ -114,18 +114,18 @@ def _unit_terms(joint: PyMCModel) -> UnitTerms | None:
     return compiled if np.isclose(total, whole) else None
 
 
-def _values(joint: PyMCModel, point: Array) -> Values:
-    return {name: draws[0] for name, draws in joint.stated.by_name(point[None]).items()}
+def _values(model: PyMCModel, point: Array) -> Values:
+    return {name: draws[0] for name, draws in model.stated.by_name(point[None]).items()}
 
 
-def _probes(joint: PyMCModel, evaluate: Any) -> list[Probe]:
-    survey = joint.survey
+def _probes(model: PyMCModel, evaluate: Any) -> list[Probe]:
+    survey = model.survey
     (sound,) = np.nonzero(np.isfinite(survey.points).all(axis=1))
     chosen = sound[: _PROBES + _CHECKS + 1]
     points = survey.points[chosen]
-    if joint.stated.effect_is_given:
-        points[::2, 0] += joint.se / 2  # an effect of exactly 0 would hide what it multiplies
-    values = [_values(joint, point) for point in points]
+    if model.stated.effect_is_given:
+        points[::2, 0] += model.se / 2  # an effect of exactly 0 would hide what it multiplies
+    values = [_values(model, point) for point in points]
 
     def end_to_end(data: Array, point: Values) -> Array:
         return np.concatenate([np.ravel(term) for term in evaluate(data, point)], dtype=float)

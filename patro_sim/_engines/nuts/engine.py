@@ -56,7 +56,7 @@ class Nuts:
     A user's model can do without it. The diagnostics are the stored `fit_…` variables.
     """
 
-    experiment: Model
+    model: Model
     other: Callable[[Array, np.random.Generator], Posterior] | None
     careful: bool = False  # shorter steps, for a posterior that other methods found hard
     many: bool = False  # whether hundreds of fits are to come
@@ -85,7 +85,7 @@ class Nuts:
                 raise InputError(f"NUTS failed on a dataset: {error}") from error
             return NutsFit(other, failed=True)
         distance = _distance(draws, other) if other else np.nan
-        # A careful fit is made because the other engine failed, so that is no witness against it.
+        # A careful fit is made because the other engine failed, so that cannot check it.
         astray = distance > MOST_DISTANCE and not self.careful
         flagged = astray or not convergence.good or draws.error[0] > _MOST_ERROR_OF_SHARES
         return NutsFit(draws, convergence, flagged=bool(flagged), distance=distance)
@@ -94,12 +94,12 @@ class Nuts:
         self, data: Array, other: Posterior | None, rng: np.random.Generator
     ) -> tuple[Draws, Convergence]:
         """One dataset, with the weights of the prior's parts and the evidence from `other`."""
-        experiment = self.experiment
+        model = self.model
         shape = sampling.CHAINS, sampling.DRAWS
         settings = (sampling.CAREFUL if self.careful else {}) | self.settings
-        parts = experiment.prior.parts if experiment.prior else (None,)
+        parts = model.prior.parts if model.prior else (None,)
         shares = other.shares[0] if other else [1.0]
-        others = list(experiment.quantity_variables.values())
+        others = list(model.quantity_variables.values())
         sampled: list[Parameters] = []  # for each part that counts
         weights = []
         worst = Convergence()
@@ -107,11 +107,11 @@ class Nuts:
             if share < _NEGLIGIBLE_SHARE:
                 continue
             point_mass = part is not None and not isinstance(part, Component)
-            draws = {experiment.effect_name: np.full(shape, part)} if point_mass else {}
-            if names := [name for name in (experiment.effect_name, *others) if name not in draws]:
-                model = experiment.conditioned(part, data, experiment.units_given(rng, data))
+            draws = {model.effect_name: np.full(shape, part)} if point_mass else {}
+            if names := [name for name in (model.effect_name, *others) if name not in draws]:
+                conditioned = model.conditioned(part, data, model.units_given(rng, data))
                 found, convergence = sampling.sample_arrays(
-                    model, rng, names, self.many, **settings
+                    conditioned, rng, names, self.many, **settings
                 )
                 draws |= {name: found[name] for name in names}
                 worst |= convergence
@@ -121,9 +121,9 @@ class Nuts:
         # The parts' weights are only as good as the engine that found them.
         weighed = other is not None and len(weights) > 1
         posterior = Draws(
-            effect=joined[experiment.effect_name],
+            effect=joined[model.effect_name],
             weight=np.hstack(weights)[None],
-            quantities=experiment.quantities_in(joined),
+            quantities=model.quantities_in(joined),
             by_part=np.array([shares]),
             error=other.error + other.effective_draws**-0.5 if other and weighed else np.zeros(1),
             log_evidence=other.log_evidence if other else np.full(1, np.nan),

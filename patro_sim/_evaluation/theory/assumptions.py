@@ -22,7 +22,7 @@ _STATEMENTS = {
 
 
 def check_theory(
-    problem: Problem, growth: PayoffGrowth, engine: Conjugate, scores: Array, alone: float
+    problem: Problem, growth: PayoffGrowth, engine: Conjugate, z_scores: Array, alone: float
 ) -> dict[str, Any]:
     """Assumptions, first-order and exact shifts, and the algorithm's path, ready for JSON.
 
@@ -30,7 +30,7 @@ def check_theory(
     """
     variance, break_even = engine.posterior_variance, float(problem.break_even())
     sd, prior_sd = np.sqrt(variance), np.sqrt(engine.prior_variance)
-    path = sd * scores
+    path = sd * z_scores
     both, operations = path[-1]
 
     tilt = engine.needs.rate_range[1]
@@ -82,9 +82,11 @@ def _above(cut: float, mean: float, sd: float, tilt: float) -> tuple[Array, Arra
     """Nodes and weights for E[f(X); X > cut], with X normal and f growing like exp(tilt·X)."""
     low = max((cut - mean) / sd, -8.0)
     edges, rule = np.linspace(low, max(low, tilt * sd) + 8, 6), gauss_rule(12)
-    scores = rule.points(edges[:-1], edges[1:])
-    weight = np.exp(-0.5 * scores**2) * rule.weights * np.diff(edges)[:, None] / np.sqrt(8 * np.pi)
-    return mean + sd * scores.ravel(), weight.ravel()
+    z_scores = rule.points(edges[:-1], edges[1:])
+    weight = (
+        np.exp(-0.5 * z_scores**2) * rule.weights * np.diff(edges)[:, None] / np.sqrt(8 * np.pi)
+    )
+    return mean + sd * z_scores.ravel(), weight.ravel()
 
 
 def _peaks(d: Derivatives, region: slice, sd: float) -> bool:

@@ -64,7 +64,7 @@ class Lineup:
         if not tuned:
             fixed = {name: entry for name, entry in entries.items() if name not in pending}
             return cls(fixed, _normal_sds(study))
-        seeds = seeds or Seeds(0, 0)
+        seeds = seeds or Seeds(seed=0, cell=0)
         may_jump = not all(isinstance(entry.rule, SmoothRule) for entry in pending.values())
         believed = stand_in or study.as_believed()
         sets: dict[str, TuningSet] = {}

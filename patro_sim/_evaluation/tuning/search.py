@@ -68,7 +68,7 @@ class Tuned:
 
 
 def tune(name: str, rule: Rule, on: TuningSet) -> Tuned:
-    """The global search."""
+    """Search the whole range of the rule's keys for the least regret."""
     search = _Search(name, rule, on)
     if len(search.keys) == 1:
         path: list[Positions] = [(search.best_of_one(),)]

@@ -130,7 +130,7 @@ def _drawn(study: Study, rng: np.random.Generator) -> Population:
     wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
     sample = EffectSampler.even(study).draw(rng, wanted)
     order = rng.permutation(wanted)  # so that the first few are a fair sample
-    engine = study.engines("sketch")[-1]
+    engine = study.engines("rough")[-1]
     batches = []
     done, size = 0, _FIRST_BATCH
     cost = 0.0  # in fits by NUTS

@@ -47,7 +47,7 @@ class TreatedVariance:
         return bool(np.isfinite(self.component.upper))
 
     def given[T](self, variance: T) -> dict[str, T]:
-        """As the quantities that a payoff takes."""
+        """These variances, as the named quantities that a payoff takes."""
         return {NOISE_VARIANCE: variance} if self.affects_payoff else {}
 
 

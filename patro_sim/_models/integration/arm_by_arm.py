@@ -35,12 +35,12 @@ class ArmByArm(Nested):
         nodes, log_weights = self._noise_nodes(data, centres, sigma)
         tables = [
             self._table(outcomes, centres[:, [k]] + widths[:, [k]] * self.inner.z, nodes)
-            for k, outcomes in enumerate(np.split(data, [self.experiment.n_control], axis=1))
+            for k, outcomes in enumerate(np.split(data, [self.model.n_control], axis=1))
         ]
         # Both tables hold σ's prior.
         log_weights = log_weights - self._table(data[:, :0], centres[:, :1], nodes)
         # The sum runs over the larger arm's grid, whose likelihood is the narrower.
-        summed = int(self.experiment.n_treated > self.experiment.n_control)
+        summed = int(self.model.n_treated > self.model.n_control)
         other, shift = 1 - summed, effect * (1 - 2 * summed)
         log_steps = np.log(widths[:, [summed]] * self.inner.step * np.cosh(self.inner.u / STRETCH))
         outer = tables[summed] + log_weights + log_steps[..., None]

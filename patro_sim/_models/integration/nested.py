@@ -1,4 +1,8 @@
-"""Integrating out a built-in experiment's baseline and σ, from its guesses of where they lie."""
+"""Integrating out a built-in experiment's baseline and σ, from its guesses of where they lie.
+
+At each effect a Laplace fit centres and scales a grid, as in Naylor and Smith (1982). On it the
+trapezoid rule converges geometrically (Trefethen and Weideman, 2014).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +15,20 @@ from patro_sim._models.integration.density import Density
 from patro_sim._models.two_arms import TwoArms
 from patro_sim._numerics.arrays import TINY, Array
 from patro_sim._numerics.laplace import Gaussians, laplace
-from patro_sim._posteriors.curves import IMPOSSIBLE, STRETCH, Cover, Integrals, SinhGrid
+from patro_sim._posteriors.curves import IMPOSSIBLE, STRETCH, Integrals, SinhGrid, VaguePrior
 
-EFFECT_GRIDS = SinhGrid(10, 0.7), SinhGrid(24, 0.4), SinhGrid(72, 0.22)
+EFFECT_GRIDS = (
+    SinhGrid(half_count=10, step=0.7),
+    SinhGrid(half_count=24, step=0.4),
+    SinhGrid(half_count=72, step=0.22),
+)
 # The last reaches the tail of a Cauchy baseline, which arms with no events leave as it was.
-_INNER_GRIDS = SinhGrid(5, 1.0), SinhGrid(14, 0.55), SinhGrid(100, 0.3)
-_FOR_TAILS = SinhGrid(8, 0.68)  # in place of any coarser one
+_INNER_GRIDS = (
+    SinhGrid(half_count=5, step=1.0),
+    SinhGrid(half_count=14, step=0.55),
+    SinhGrid(half_count=100, step=0.3),
+)
+_FOR_TAILS = SinhGrid(half_count=8, step=0.68)  # in place of any coarser one
 _MOST_POINTS = 2_000_000  # at once
 _FEW_STEPS, _MANY_STEPS = 3, 12  # of Newton's method, for a coarse grid and for a fine one
 
@@ -25,7 +37,7 @@ _FEW_STEPS, _MANY_STEPS = 3, 12  # of Newton's method, for a coarse grid and for
 class Nested:
     """At each effect a Laplace fit centres and scales `inner`, the grid for each parameter."""
 
-    experiment: TwoArms
+    model: TwoArms
     inner: SinhGrid
 
     name = "nested quadrature"
@@ -35,25 +47,23 @@ class Nested:
         return 0.0  # too little to count beside a fit by NUTS
 
     def for_tails(self) -> "Nested":
-        return Nested(self.experiment, min(self.inner, _FOR_TAILS, key=lambda grid: grid.step))
+        return Nested(self.model, min(self.inner, _FOR_TAILS, key=lambda grid: grid.step))
 
     @cached_property
     def _example(self) -> ConditionedBuiltIn:
-        rng, experiment = np.random.default_rng(0), self.experiment
-        return experiment.conditioned(
-            None, experiment.draw_data(rng, experiment.draw_truth(rng, 1))
-        )
+        rng, model = np.random.default_rng(0), self.model
+        return model.conditioned(None, model.draw_data(rng, model.draw_truth(rng, 1)))
 
-    def locate(self, data: Array, cover: Cover, rng: object = None) -> Gaussians:
-        estimate, se = self.experiment.guess(data)["effect"]
-        shrink = cover.sd**2 / (cover.sd**2 + se**2)
-        centre = cover.mean + shrink * (estimate - cover.mean)
+    def locate(self, data: Array, vague: VaguePrior, rng: object = None) -> Gaussians:
+        estimate, se = self.model.guess(data)["effect"]
+        shrink = vague.sd**2 / (vague.sd**2 + se**2)
+        centre = vague.mean + shrink * (estimate - vague.mean)
         return Gaussians(centre[:, None], (se * np.sqrt(shrink))[:, None, None])
 
     def integrate(
         self, data: Array, effects: Array, fit: object = None, rng: object = None
     ) -> Integrals:
-        """At any effects, in any order."""
+        """The log likelihood by dataset and effect. The effects may come in any order."""
         per_dataset = effects.shape[1] * len(self.inner.u) ** (len(self._example.unknown) - 1)
         step = max(_MOST_POINTS // per_dataset, 1)
         blocks = [
@@ -77,7 +87,7 @@ class Nested:
                 return density(points, data[owner[node]])
             return density(points.reshape(len(points), len(data), -1), data).reshape(len(node), -1)
 
-        guesses, size = self.experiment.guess(data, effect), len(others)
+        guesses, size = self.model.guess(data, effect), len(others)
         starts = [unbounded(*with_prior(*guesses[name], part), part) for name, part in others]
         centre, width = (
             np.stack([np.broadcast_to(start[k], effect.shape).ravel() for start in starts], axis=1)
@@ -89,13 +99,13 @@ class Nested:
         )
 
         index = np.indices([len(self.inner.u)] * size).reshape(size, -1)
-        scores = self.inner.z[index]
-        index = index[:, (scores**2).sum(axis=0) <= 1.1 * self.inner.z[-1] ** 2]  # no corners
-        scores, u = self.inner.z[index], self.inner.u[index]
-        logs = log_density(np.arange(effect.size), fit.at(scores))
+        z_scores = self.inner.z[index]
+        index = index[:, (z_scores**2).sum(axis=0) <= 1.1 * self.inner.z[-1] ** 2]  # no corners
+        z_scores, u = self.inner.z[index], self.inner.u[index]
+        logs = log_density(np.arange(effect.size), fit.at(z_scores))
         top = np.fmax(logs.max(axis=1), IMPOSSIBLE)
         terms = np.exp(logs - top[:, None]) * (self.inner.step * np.cosh(u / STRETCH)).prod(axis=0)
-        rim = (scores**2).sum(axis=0) > 1.05 * self.inner.z[-2] ** 2
+        rim = (z_scores**2).sum(axis=0) > 1.05 * self.inner.z[-2] ** 2
         total = terms.sum(axis=1) + TINY
         at_rim = terms @ rim
         alternating = terms @ ((-1.0) ** index).T  # along each parameter

@@ -1,4 +1,4 @@
-"""What the two kinds of a user's joint model share."""
+"""What the two kinds of a user's model share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _MOST_UNDEFINED = 0.02
 
 @dataclass(frozen=True)
 class PyMCModel(Model):
-    """A joint model of which nothing is known but its PyMC model."""
+    """A model of which nothing is known but its PyMC model."""
 
     stated: StatedModel
 
@@ -52,7 +52,7 @@ class PyMCModel(Model):
 
     @property
     def token(self) -> str:
-        """Equal for two joint models that the same compiled graphs serve."""
+        """Equal for two models that the same compiled graphs serve."""
         return self.stated.token
 
     @property

@@ -44,7 +44,7 @@ def _evaluated(graphs: list[Any], swaps: dict[Any, Array] | None = None) -> list
 
 
 def _contents(variable: Any) -> Array | None:
-    """Of an array that the graph holds."""
+    """The values of an array that the graph holds."""
     if isinstance(variable.type, RandomType) or not getattr(variable, "ndim", 0):
         return None
     if isinstance(variable, SharedVariable):

@@ -89,7 +89,7 @@ class StatedModel:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the outcomes."""
+        """The shape of each outcome."""
         return {name: _shape(self.model[name]) for name in self.outcomes}
 
     @property

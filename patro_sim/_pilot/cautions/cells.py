@@ -8,12 +8,12 @@ from patro_sim._pilot.cautions.clues import VARIANCES
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import counted
-from patro_sim._tables.advice import Advice, on_hidden_rows
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import by_name, selected
-from patro_sim._tables.numbers import to_counts, to_numbers
-from patro_sim._tables.options import Condition, named_as
-from patro_sim._tables.outliers import missing_code, wild_values
+from patro_sim._spreadsheets.advice import Advice, on_hidden_rows
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import by_name, selected
+from patro_sim._spreadsheets.numbers import to_counts, to_numbers
+from patro_sim._spreadsheets.options import Condition, named_as
+from patro_sim._spreadsheets.outliers import missing_code, wild_values
 
 _ERRORS = "se sem stderr error err"
 _COSTS = "wait waiting delay latency churn defects errors complaints"

@@ -42,7 +42,7 @@ def check(decision: Decision) -> Checks:
         return Checks(warnings=[f"The decision stands unchecked: NUTS could not be run. {error}"])
     if fit is None:
         return Checks()
-    # As in `run`: where another engine gave the posterior, NUTS is only a witness to it.
+    # As in `run`: where another engine gave the posterior, NUTS only checks it.
     statuses = diagnose(fit, relied_on="exact" not in fit.children)
     warnings = []
     misfit = [s for s in statuses if s.check in MODEL_CHECKS and s.state == "fail"]

@@ -11,10 +11,10 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import Records
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.order import Order, times_among
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.order import Order, times_among
 
 IDS = "id uid uuid key code user customer visitor account store shop site branch unit cluster"
 VARIANCES = "variance var"

@@ -125,8 +125,8 @@ def arm_ratio(spec: Experiment, sizes: tuple[int, int], remarks: Remarks) -> Non
         return
     total = sum(sizes)
     share = spec.gamma / (1 + spec.gamma)
-    score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))
-    if 2 * ndtr(-score) > _RARE:
+    z_score = abs(sizes[1] - total * share) / np.sqrt(total * share * (1 - share))
+    if 2 * ndtr(-z_score) > _RARE:
         return
     off = abs(np.log(sizes[1] / sizes[0] / spec.gamma))
     # Where no plan is stated, arms near even were meant to be even, and others were not.

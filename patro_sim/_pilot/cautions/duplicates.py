@@ -7,9 +7,9 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.remarks import counted
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.categories import Categories, identical_rows
-from patro_sim._tables.columns import selected
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.categories import Categories, identical_rows
+from patro_sim._spreadsheets.columns import selected
 
 _RARE = 1e-3
 _MATTERS = 0.05  # of the rows; fewer copies hardly change the standard error

@@ -17,13 +17,13 @@ from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design, filled_in
 from patro_sim._pilot.estimation.regression import sandwich
 from patro_sim._pilot.estimation.strata import treated_shares
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column
-from patro_sim._tables.dates import to_days
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import if_numbers
-from patro_sim._tables.options import named_as
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.dates import to_days
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.numbers import if_numbers
+from patro_sim._spreadsheets.options import named_as
 
 _RARE = 1e-3  # for all the covariates together, and for all the other columns together
 _UNITS_A_GROUP = 10  # on average; with fewer, the chi-squared test of shares does not hold
@@ -43,15 +43,17 @@ def moved_covariates(data: Data) -> Advice | None:
     level = _RARE / len(records.covariates)
     moved = {}
     for name, term in records.covariates.items():
-        scores = (_score(design, values, level / tried) for values, tried in _aspects(design, term))
-        if score := max(scores, default=0.0):
-            moved[name] = score
+        z_scores = (
+            _z_score(design, values, level / tried) for values, tried in _aspects(design, term)
+        )
+        if z_score := max(z_scores, default=0.0):
+            moved[name] = z_score
     if not moved:
         return None
     layout = data.layout
     kept = tuple(name for name in layout.covariate if name not in moved)
     listed = " and ".join(
-        f"in {name!r} by {score:.3g} standard errors" for name, score in moved.items()
+        f"in {name!r} by {z_score:.3g} standard errors" for name, z_score in moved.items()
     )
     sign = f"The arms differ {listed}, which chance does not explain."
     if kept == layout.covariate:  # only the rows from before the test differ
@@ -72,7 +74,7 @@ def _aspects(design: Design, term: Array | Categories) -> list[tuple[Array, int]
     return [(values, len(columns)) for values in columns]
 
 
-def _score(design: Design, values: Array, level: float) -> float:
+def _z_score(design: Design, values: Array, level: float) -> float:
     """The arms' difference in standard errors, if it is significant at this level; or else 0."""
     records = design.records.without_scatter()
     difference, residual = design.fit(values)
@@ -82,8 +84,8 @@ def _score(design: Design, values: Array, level: float) -> float:
         return 0.0
     if not variance or 2 * ndtr(-abs(difference) / np.sqrt(variance)) > level:
         return 0.0
-    score = abs(difference) / np.sqrt(sandwich(records, (design.adjustment.contrast, residual)))
-    return float(score) if 2 * stdtr(design.adjustment.df, -score) < level else 0.0
+    z_score = abs(difference) / np.sqrt(sandwich(records, (design.adjustment.contrast, residual)))
+    return float(z_score) if 2 * stdtr(design.adjustment.df, -z_score) < level else 0.0
 
 
 def rows_per_unit(data: Data) -> Advice | None:
@@ -111,7 +113,7 @@ def rows_per_unit(data: Data) -> Advice | None:
 def _differ(by_unit: Records) -> bool:
     if all(arm.variance == 0 for arm in by_unit.arms):  # as with 4 rows each against 5 each
         return True
-    return _score(Design(by_unit), by_unit.outcome, _RARE) > 0
+    return _z_score(Design(by_unit), by_unit.outcome, _RARE) > 0
 
 
 def unnamed_stratum(data: Data) -> Advice | None:

@@ -11,11 +11,11 @@ from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import IDS, REPEATED, Clues
 from patro_sim._pilot.data.records import Records
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import SAMPLE_ROWS
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.options import named_as
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import SAMPLE_ROWS
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.options import named_as
 
 _PLACES = "region district area zone country state province county city town market school chain"
 _KINDS = "product sku item category department channel device platform weekday dow shift daypart"

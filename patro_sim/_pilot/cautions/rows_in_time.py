@@ -11,13 +11,13 @@ from patro_sim._pilot.cautions.clues import Clues
 from patro_sim._pilot.cautions.rows_as_units import randomised_column
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.data.records import Records
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.options import named_as
-from patro_sim._tables.order import Order
-from patro_sim._tables.picking import steps_within
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.options import named_as
+from patro_sim._spreadsheets.order import Order
+from patro_sim._spreadsheets.picking import steps_within
 
 _CUMULATIVE = "cumulative cumul cum cumsum running accumulated ytd mtd"
 _PERIODS = "period phase post after pre before baseline launch launched live test treatment"
@@ -217,10 +217,10 @@ def _change_point(records: Records, unit: Categories, places: Array) -> float | 
     if not parts.all():
         return None
     df = parts.sum() ** 2 / (parts**2 / [len(arm) - 1 for arm in arms]).sum()
-    score = abs(arms[1].mean() - arms[0].mean()) / np.sqrt(parts.sum())
+    z_score = abs(arms[1].mean() - arms[0].mean()) / np.sqrt(parts.sum())
     tries = min(len(fit), 4 * np.log(len(gap)))  # neighbouring times test nearly the same
     level = _CHANCE_IF_SUDDEN if _is_sudden(gap, int(fit.argmax())) else _CHANCE
-    return distinct[fit.argmax() + 1] if 2 * stdtr(df, -score) * tries < level else None
+    return distinct[fit.argmax() + 1] if 2 * stdtr(df, -z_score) * tries < level else None
 
 
 def _is_sudden(gap: Array, before: int) -> bool:

@@ -7,11 +7,11 @@ import numpy as np
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.clues import IDS, VARIANCES, Clues
 from patro_sim._pilot.data.layout import SUMMARY_OPTIONS
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.categories import Categories, identical_rows
-from patro_sim._tables.columns import Column
-from patro_sim._tables.numbers import if_numbers, to_counts
-from patro_sim._tables.options import named_as
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.categories import Categories, identical_rows
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.numbers import if_numbers, to_counts
+from patro_sim._spreadsheets.options import named_as
 
 _COUNTS = "n count size users visitors units trials customers participants impressions nobs"
 _FREQUENCIES = f"{_COUNTS} freq frequency people persons cases obs rows records weight"

@@ -15,7 +15,7 @@ from patro_sim._pilot.data.records import Records
 from patro_sim._priors.prior import Prior
 from patro_sim._scenario.scales import mismatch, needed_scale, noise_in_units
 from patro_sim._scenario.schema import Cell
-from patro_sim._tables.advice import Advice
+from patro_sim._spreadsheets.advice import Advice
 
 # Units are in doubt if the standard error is this many times the prior's spread, or the prior's
 # spread so many times the estimate, or the outcome's size. Percent and fractions differ by 100.

@@ -19,8 +19,8 @@ from patro_sim._pilot.data.reading import Data, interpret
 from patro_sim._pilot.data.units import InBothArms
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._scenario.schema import Cell
-from patro_sim._tables.advice import Advice
-from patro_sim._tables.columns import Column
+from patro_sim._spreadsheets.advice import Advice
+from patro_sim._spreadsheets.columns import Column
 
 # Each takes the rows to be what those before it found no fault with, so only the first is told.
 _OF_ROWS = (

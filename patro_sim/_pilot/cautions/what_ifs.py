@@ -10,7 +10,7 @@ from patro_sim._pilot.data.reading import Data, refuse_impossible
 from patro_sim._pilot.observation import Observation
 from patro_sim._scenario.loading import load
 from patro_sim._scenario.schema import Cell
-from patro_sim._tables.advice import Advice
+from patro_sim._spreadsheets.advice import Advice
 
 
 @dataclass(frozen=True)

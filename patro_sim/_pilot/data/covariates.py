@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column, matches
-from patro_sim._tables.dates import compact_days, to_days
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import if_numbers, to_numbers
-from patro_sim._tables.spellings import refuse_error_cells
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column, matches
+from patro_sim._spreadsheets.dates import compact_days, to_days
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.numbers import if_numbers, to_numbers
+from patro_sim._spreadsheets.spellings import refuse_error_cells
 
 _FEW_LABELS = 12  # so few, such as 1, 2, 3 and 4+, are bands and not measurements
 _NUMBERS_A_WORD = 3  # distinct numbers for each distinct word, where words stand in for numbers

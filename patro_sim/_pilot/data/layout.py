@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._experiments.base import Traits
 from patro_sim._scenario.schema import Cell
-from patro_sim._tables.options import Condition
+from patro_sim._spreadsheets.options import Condition
 
 TRANSFORMS = {"log": 1.0, "neg-log": -1.0}
 SUMMARY_OPTIONS = "--n with --mean and --sd, or --n with --successes"
@@ -54,7 +54,7 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        """Of the columns that play a part, each once."""
+        """The names of the columns that play a part, each once."""
         return list(dict.fromkeys(name for _, name in self.columns))
 
     @property
@@ -116,7 +116,7 @@ class Layout:
             )
 
     def _check_rows(self) -> None:
-        """Of the options that say what a row is."""
+        """Refuse options that disagree about what a row is."""
         if self.sum and not self.unit:
             raise InputError("--sum needs --unit, the column that says whose rows to add up.")
         if (self.period is None) != (self.start is None):

@@ -7,8 +7,8 @@ import numpy as np
 from patro_sim import _limits as limits
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.layout import Layout
-from patro_sim._tables.columns import Column
-from patro_sim._tables.numbers import to_counts, to_numbers
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.numbers import to_counts, to_numbers
 
 
 class Outcomes(NamedTuple):

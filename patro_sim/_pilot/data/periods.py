@@ -9,11 +9,11 @@ from patro_sim._pilot.data.layout import TRANSFORMS, Layout
 from patro_sim._pilot.data.outcomes import read_outcomes
 from patro_sim._pilot.data.units import units_of
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column, filled
-from patro_sim._tables.labels import Labels, groups_of
-from patro_sim._tables.numbers import to_logs
-from patro_sim._tables.order import Order
-from patro_sim._tables.picking import last_rows, ordered
+from patro_sim._spreadsheets.columns import Column, filled
+from patro_sim._spreadsheets.labels import Labels, groups_of
+from patro_sim._spreadsheets.numbers import to_logs
+from patro_sim._spreadsheets.order import Order
+from patro_sim._spreadsheets.picking import last_rows, ordered
 
 
 def latest_rows(columns: dict[str, Column], layout: Layout, remarks: Remarks) -> Array:

@@ -15,11 +15,11 @@ from patro_sim._pilot.data.periods import before_and_during, earlier_means, late
 from patro_sim._pilot.data.records import ARMS, Records
 from patro_sim._pilot.data.units import in_both_arms, summed, units_of
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column, by_name, selected
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.numbers import to_logs
-from patro_sim._tables.picking import meeting
-from patro_sim._tables.reader import Table, read_table, unused
+from patro_sim._spreadsheets.columns import Column, by_name, selected
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.numbers import to_logs
+from patro_sim._spreadsheets.picking import meeting
+from patro_sim._spreadsheets.reader import Table, read_table, unused
 
 _MANY_LEFT_OUT = 0.05  # of the rows
 _MOST_EVENTS = 1e15  # of a unit; past this a float is not a whole number

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 ARMS = "control", "treated"
 

@@ -8,8 +8,8 @@ from patro_sim._pilot.data.covariates import groups_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column
 
 _FEW_IN_BOTH = 0.05  # of the units: slips of the assignment, such as a user with two devices
 

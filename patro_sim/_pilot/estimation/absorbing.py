@@ -7,7 +7,7 @@ from scipy import sparse
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _MOST_CROSSED = 4_000  # categories outside the largest set; they need a dense eigendecomposition
 _REDUNDANT = 1e-9  # an eigenvalue of their correlation matrix below this is rounding

@@ -3,7 +3,7 @@
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.numbers import last_place
+from patro_sim._spreadsheets.numbers import last_place
 
 _SAMPLE = 20_000  # rows, which are ample
 _FEWEST_VALUES = 8  # fewer may lie on a line by chance

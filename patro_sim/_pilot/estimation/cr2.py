@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _BLOCK_ROWS = 50_000  # worked on at once, so that the arrays stay in cache
 _BLOCK_NUMBERS = 2_000_000  # in a block's dense columns, or in a slice of a sparse product
@@ -95,7 +95,7 @@ class _Block:
         self._dense = basis.dense(rows)
 
     def sums(self, values: Array) -> Array:
-        """By unit, along the last axis."""
+        """Each unit's sum of the values, along the last axis."""
         return np.add.reduceat(values, self._starts[:-1], axis=-1)
 
     def _by_row(self, values: Array) -> Array:

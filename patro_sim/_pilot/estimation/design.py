@@ -11,7 +11,7 @@ from patro_sim._pilot.data.records import Records
 from patro_sim._pilot.estimation import cr2
 from patro_sim._pilot.estimation.absorbing import Absorber
 from patro_sim._pilot.estimation.strata import stratum_weights
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 NOTHING_LEFT = 1e-12  # of a column's sum of squares
 _NEARLY_A_COPY = 0.02  # of the treatment's sum of squares

@@ -12,7 +12,7 @@ from patro_sim._pilot.estimation.copies import copies_the_outcome
 from patro_sim._pilot.estimation.design import NOTHING_LEFT, Design
 from patro_sim._pilot.estimation.estimate import PilotEstimate, to_percent
 from patro_sim._pilot.estimation.strata import arms_within_strata
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _LEAST_VISIBLE = 0.99  # of the estimate's variance; the residuals must show this much
 _Z95 = 1.96

@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.data.records import Records
-from patro_sim._tables.categories import Categories
+from patro_sim._spreadsheets.categories import Categories
 
 _RARE = 1e-3  # so strict that choosing by the test hardly moves an interval's coverage
 _LEFT_OVER = 0.1  # of the units: the most that the one stratum with a unit left over may hold

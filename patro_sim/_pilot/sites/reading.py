@@ -16,10 +16,10 @@ from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.demand import OnDemand
 from patro_sim._pilot.remarks import Remarks, counted
-from patro_sim._tables.columns import Column, filled, fold, places_of
-from patro_sim._tables.numbers import if_numbers, to_numbers, without_percent
-from patro_sim._tables.options import option
-from patro_sim._tables.reader import read_table
+from patro_sim._spreadsheets.columns import Column, filled, fold, places_of
+from patro_sim._spreadsheets.numbers import if_numbers, to_numbers, without_percent
+from patro_sim._spreadsheets.options import option
+from patro_sim._spreadsheets.reader import read_table
 
 _MOST_SITES = 1_000_000
 _TOTALS = "rollout_units", "rollout_cost"

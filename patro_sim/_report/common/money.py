@@ -20,6 +20,6 @@ def money(amount: str, result: xr.Dataset) -> str:
 
 
 def heading(title: str, result: xr.Dataset) -> str:
-    """For a column or an axis of amounts."""
+    """The title of a column or an axis of amounts."""
     currency = currency_of(result)
     return f"{title}, {currency}" if currency else title

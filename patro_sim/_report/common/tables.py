@@ -56,7 +56,7 @@ class TextTable:
     def of(
         cls, columns: Mapping[str, Iterable[str]], labels: int = 1, remarks: int = 0
     ) -> "TextTable":
-        """From columns by their titles."""
+        """A table of these columns, which are keyed by their titles."""
         rows = [list(row) for row in zip(*columns.values(), strict=True)]
         return cls(list(columns), rows, labels, remarks)
 

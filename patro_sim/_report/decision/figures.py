@@ -61,7 +61,9 @@ class DecisionCurves:
                 likelihood = height * np.exp(logs[:-1] - logs.max())
             for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
                 before = sum(weight for weight, at in firm.prior.atoms if at == place)
-                after = posterior.cdf(np.array([place])) - posterior.cdf(np.array([place]), True)
+                after = posterior.cdf(np.array([place])) - posterior.cdf(
+                    np.array([place]), strict=True
+                )
                 atoms = np.column_stack([atoms, [place, before, after[0]]])
         mass = np.diff(cdf)
         np.subtract.at(mass, np.searchsorted(edges, atoms[0]) - 1, atoms[2])

@@ -56,7 +56,7 @@ _SPELLED_OUT = {
 
 
 def inputs(decision: Decision) -> dict[str, str]:
-    """By heading."""
+    """What the decision rests on, under each heading."""
     seen, document = decision.observation, decision.cell.describe()
     found = {"The test": _test(decision.data.layout)} if decision.data else {}
     found["The estimate"] = _sentence(f"it is {seen.method}")

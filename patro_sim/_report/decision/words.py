@@ -33,7 +33,7 @@ def _sum(value: float, result: xr.Dataset) -> str:
 
 
 def _risk(result: xr.Dataset) -> str:
-    """Of rolling out, whatever the verdict."""
+    """The risk of rolling out, whatever the verdict."""
     ends = float(result["gain_lower"]), float(result["gain_upper"])
     places = max(places_for(ends[1] - ends[0] or ends[1], 3), 0)
     lower, upper = (money(fixed(end, places), result) for end in ends)

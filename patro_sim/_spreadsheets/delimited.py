@@ -12,7 +12,7 @@ import pyarrow.csv as arrow_csv
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._tables.columns import (
+from patro_sim._spreadsheets.columns import (
     ROWS_ABOVE_HEADER,
     SAMPLE_ROWS,
     SHEET_ROWS,
@@ -24,7 +24,7 @@ from patro_sim._tables.columns import (
     raw,
     rows_of_others,
 )
-from patro_sim._tables.records import has_tall_header, read_records
+from patro_sim._spreadsheets.records import has_tall_header, read_records
 
 _DELIMITERS = ",;\t|"
 _BATCH = 100_000

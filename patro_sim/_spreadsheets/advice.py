@@ -10,8 +10,8 @@ from typing import Any
 
 from patro_sim._errors import InputError
 from patro_sim._scenario.writing import as_assignment
-from patro_sim._tables.columns import Column, selected
-from patro_sim._tables.options import option
+from patro_sim._spreadsheets.columns import Column, selected
+from patro_sim._spreadsheets.options import option
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._tables.columns import (
+from patro_sim._spreadsheets.columns import (
     ROWS_ABOVE_HEADER,
     Column,
     Found,
@@ -19,7 +19,7 @@ from patro_sim._tables.columns import (
     others_of,
     places_of,
 )
-from patro_sim._tables.typed import from_cells
+from patro_sim._spreadsheets.typed import from_cells
 
 # In a sheet's markup, since openpyxl shows neither unless it builds an object for every cell.
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")

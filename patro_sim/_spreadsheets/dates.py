@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, matches
+from patro_sim._spreadsheets.columns import Column, matches
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(\d\d|[12]\d{3})"

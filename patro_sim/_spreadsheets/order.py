@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, fold, matches
-from patro_sim._tables.dates import compact_days, looks_dated, to_days
-from patro_sim._tables.numbers import to_numbers
-from patro_sim._tables.options import named_as
+from patro_sim._spreadsheets.columns import Column, fold, matches
+from patro_sim._spreadsheets.dates import compact_days, looks_dated, to_days
+from patro_sim._spreadsheets.numbers import to_numbers
+from patro_sim._spreadsheets.options import named_as
 
 _ZONE = r"(\d:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)\s*$"
 _TIMES = "date day week wk month quarter year hour period time timestamp t wave checkpoint woche"

@@ -7,11 +7,11 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column
-from patro_sim._tables.labels import Labels
-from patro_sim._tables.options import Condition
-from patro_sim._tables.order import Order
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column
+from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.options import Condition
+from patro_sim._spreadsheets.order import Order
 
 _COMPARISONS = {">": np.greater, ">=": np.greater_equal, "<": np.less, "<=": np.less_equal}
 

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import SHEET_ROWS, Column, matches, raw
+from patro_sim._spreadsheets.columns import SHEET_ROWS, Column, matches, raw
 
 _DASHES = ["-", "–", "—", "−"]
 MISSING = pa.array(

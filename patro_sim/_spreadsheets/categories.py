@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column
+from patro_sim._spreadsheets.columns import Column
 
 
 @dataclass(frozen=True)

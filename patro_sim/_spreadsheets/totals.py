@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, matches
-from patro_sim._tables.numbers import if_numbers
+from patro_sim._spreadsheets.columns import Column, matches
+from patro_sim._spreadsheets.numbers import if_numbers
 
 _WORDS = (
     r"(sub-?)?total(s|e|es)?|totaal|totalt|sum|summa|somme|(gesamt|zwischen)?summe|"

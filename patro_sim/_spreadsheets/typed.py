@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
-from patro_sim._tables.columns import Column, Found, others_of, places_of, rows_of_others
+from patro_sim._spreadsheets.columns import Column, Found, others_of, places_of, rows_of_others
 
 if TYPE_CHECKING:
     import pandas as pd

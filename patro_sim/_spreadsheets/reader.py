@@ -12,14 +12,14 @@ from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief
 from patro_sim._files import encoding_hint, read_bytes, reason, to_utf8
 from patro_sim._scenario.loading import PathLike, bundled_folder
-from patro_sim._tables.columns import SHEET_ROWS, Column, Found, filled, fold, selected
-from patro_sim._tables.delimited import read_text
-from patro_sim._tables.options import Condition
-from patro_sim._tables.picking import as_meant, compares, meeting
-from patro_sim._tables.spellings import remarks
-from patro_sim._tables.totals import find_totals
-from patro_sim._tables.typed import read_frame, read_parquet
-from patro_sim._tables.workbook import read_workbook
+from patro_sim._spreadsheets.columns import SHEET_ROWS, Column, Found, filled, fold, selected
+from patro_sim._spreadsheets.delimited import read_text
+from patro_sim._spreadsheets.options import Condition
+from patro_sim._spreadsheets.picking import as_meant, compares, meeting
+from patro_sim._spreadsheets.spellings import remarks
+from patro_sim._spreadsheets.totals import find_totals
+from patro_sim._spreadsheets.typed import read_frame, read_parquet
+from patro_sim._spreadsheets.workbook import read_workbook
 
 _MOST_LISTED = 20  # columns
 

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.columns import Column, matches, raw
-from patro_sim._tables.spellings import bare, holds, seconds, tidy
+from patro_sim._spreadsheets.columns import Column, matches, raw
+from patro_sim._spreadsheets.spellings import bare, holds, seconds, tidy
 
 _OTHER = {".": ",", ",": "."}
 _PLAINLY = r"{0}(\d\d?|\d{{4,}})$|^-?(0|\d{{4,}}){0}"  # a decimal mark, not one of thousands

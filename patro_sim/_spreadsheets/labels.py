@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
-from patro_sim._tables.categories import Categories
-from patro_sim._tables.columns import Column, fold, matches
+from patro_sim._spreadsheets.categories import Categories
+from patro_sim._spreadsheets.columns import Column, fold, matches
 
 _CONTROL = {"0", "false", "no", "control", "ctrl", "untreated", "holdout"}
 _TREATED = {"1", "true", "yes", "treatment", "treated", "treat", "test", "variant"}
