@@ -20,12 +20,12 @@ def users(make):
     return UserModel.checked(make()[0], "effect", "outcome")
 
 
-def engine(experiment):
-    return Batched.of(experiment, Needs())
+def engine(model):
+    return Batched.of(model, Needs())
 
 
 def _inferring_from(wrong):
-    return replace(engine(built_in(wrong)), experiment=built_in(scenario()))
+    return replace(engine(built_in(wrong)), model=built_in(scenario()))
 
 
 def _blind_to_a_mode():

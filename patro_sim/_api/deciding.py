@@ -231,7 +231,7 @@ def decide(
         decision = on_estimate(cell, *given, lower_is_better, remarks)
     advance(0.6 if page else 0.9)
     if page or decision.observation.takes_own_model:  # nothing else checks that against its data
-        from patro_sim._pilot.cautions.checking import check
+        from patro_sim._pilot.checking import check
 
         checks = check(decision)
         remarks.warn(*checks.warnings)

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -68,6 +68,22 @@ class _Elsewhere(Executor):
 class Pool:
     executor: Executor
     slots: Callable[[], int]  # how many tasks to keep in flight; raises if the workers have gone
+
+    def map(
+        self,
+        task: Callable[..., Any],
+        cases: Sequence[tuple[Any, ...]],
+        report: Callable[[int], None],
+    ) -> list[Any]:
+        """Each case's result, or its `Failure`. `report` is told how many are done."""
+        futures = []
+        for case in cases:
+            futures.append(self.executor.submit(guarded, task, *case))
+            report(sum(future.done() for future in futures))
+        for each in futures:
+            each.result()
+            report(sum(future.done() for future in futures))
+        return [future.result() for future in futures]
 
 
 @contextmanager

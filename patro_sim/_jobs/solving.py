@@ -7,7 +7,7 @@ from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import Failure
 from patro_sim._evaluation.monte_carlo import DirectScorer
 from patro_sim._evaluation.solution import Solution, integrate_study
-from patro_sim._jobs.executors import Pool, guarded
+from patro_sim._jobs.executors import Pool
 from patro_sim._jobs.jobs import Job, sum_up
 from patro_sim._jobs.parcels import Parcel
 from patro_sim._jobs.preparing import prepare
@@ -55,7 +55,8 @@ def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
     cells = dict(enumerate(scenario.cells))
     listed = {index: cell for index, cell in cells.items() if cell.traits.summarised}
     drawn = [Job(index, cell) for index, cell in cells.items() if index not in listed]
-    integrated = _integrate_all(list(listed.values()), pool, lambda done: report(done / len(cells)))
+    parcels = [(Parcel(cell, cell.own_types),) for cell in listed.values()]
+    integrated = pool.map(_integrate, parcels, lambda done: report(done / len(cells)))
     simulated = run_jobs(
         drawn, pool, None, lambda share: report((len(listed) + share * len(drawn)) / len(cells))
     )
@@ -65,19 +66,6 @@ def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
             outcome["integration_error"] = outcome["regret_mcse"]
         outcomes[job.index] = outcome
     return assemble(scenario, [outcomes[index] for index in cells])
-
-
-def _integrate_all(cells: list[Cell], pool: Pool, report: Reporter) -> list[Record | Failure]:
-    """`report` is told how many are done."""
-    futures = []
-    for cell in cells:
-        futures.append(pool.executor.submit(guarded, _integrate, Parcel(cell, cell.own_types)))
-        report(sum(future.done() for future in futures))
-    outcomes = []
-    for future in futures:
-        outcomes.append(future.result())
-        report(sum(future.done() for future in futures))
-    return outcomes
 
 
 def _integrate(parcel: Parcel[Cell]) -> Record:

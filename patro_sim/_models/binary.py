@@ -1,7 +1,7 @@
 """Each unit converts or does not. The effect is a log odds ratio."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,8 +17,6 @@ from patro_sim._numerics.arrays import Array
 class Binary(Totals):
     """y ~ Bernoulli(logistic(b + τ·w)), so an arm's conversions are binomial."""
 
-    allowed_values: ClassVar[str] = "0 or 1"
-
     @staticmethod
     def total(level: Any, size: Any, observed: Any) -> Any:
         return pm.Binomial("outcome", n=pt.cast(size, "int64"), logit_p=level, observed=observed)
@@ -31,10 +29,6 @@ class Binary(Totals):
     def levels(total: Array, size: Array) -> tuple[Array, Array]:
         successes, failures = total + 0.5, size - total + 0.5
         return np.log(successes / failures), 1 / successes + 1 / failures
-
-    @staticmethod
-    def allows(outcomes: Array) -> Array:
-        return (outcomes == 0) | (outcomes == 1)
 
     def predictive(
         self, data: Array, outcomes: Array | None, draws: Parameters, rng: np.random.Generator

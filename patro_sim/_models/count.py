@@ -1,7 +1,7 @@
 """Each unit has a count of events. The effect is a log rate ratio."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,8 +19,6 @@ _USUAL_TAIL, _RARE_TAIL = 0.05, 1e-4  # of the effect and of the baseline, which
 @dataclass(frozen=True)
 class Count(Totals):
     """y ~ Poisson(exp(b + τ·w)), so an arm's total is Poisson too."""
-
-    allowed_values: ClassVar[str] = "a whole number, at least 0"
 
     def __post_init__(self) -> None:
         level = self.typical("baseline") + max(self.prior.span(_USUAL_TAIL)[1], 0)
@@ -53,10 +51,6 @@ class Count(Totals):
     @staticmethod
     def levels(total: Array, size: Array) -> tuple[Array, Array]:
         return np.log((total + 0.5) / size), 1 / (total + 0.5)
-
-    @staticmethod
-    def allows(outcomes: Array) -> Array:
-        return (outcomes >= 0) & (outcomes == np.floor(outcomes))
 
     @property
     def most(self) -> Array:

@@ -1,7 +1,7 @@
 """Built-in models of two arms of independent units."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,7 +21,6 @@ class TwoArms(BuiltInModel):
 
     n_control: Any
     n_treated: Any
-    allowed_values: ClassVar[str] = "a number"
 
     @staticmethod
     def outcomes(given: Variables) -> list[Any]:
@@ -31,11 +30,6 @@ class TwoArms(BuiltInModel):
     def summarise(self, control: Array, treated: Array) -> Array:
         """Datasets from the units' outcomes, which lie along the last axis."""
         raise NotImplementedError
-
-    @staticmethod
-    def allows(outcomes: Array) -> Array:
-        """Which of these a unit's outcome can be."""
-        return np.isfinite(outcomes)
 
     @property
     def sizes(self) -> Array:

@@ -7,7 +7,7 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from patro_sim._errors import Failure
-from patro_sim._jobs.executors import Pool, guarded, open_pool
+from patro_sim._jobs.executors import Pool, open_pool
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.runner import run_jobs
 from patro_sim._jobs.solving import solve_scenario
@@ -42,15 +42,10 @@ def map_whole(
     report: Callable[[float], None],
 ) -> list[Any]:
     """The task's result for each case."""
-    futures, results = [], []
-    for case in cases:
-        futures.append(pool.executor.submit(guarded, task, *case))
-        report(sum(future.done() for future in futures) / len(cases))
-    for case, future in zip(cases, futures, strict=True):
-        results.append(future.result())
-        if isinstance(results[-1], Failure):
-            raise RuntimeError(f"The case {case} failed: {results[-1].cause}")
-        report(sum(future.done() for future in futures) / len(cases))
+    results = pool.map(task, cases, lambda done: report(done / len(cases)))
+    for case, result in zip(cases, results, strict=True):
+        if isinstance(result, Failure):
+            raise RuntimeError(f"The case {case} failed: {result.cause}")
     return results
 
 

@@ -63,7 +63,7 @@ def load(
     if not isinstance(title, str) or len(title) > 500:
         raise InputError(f"title: must be text of at most 500 characters, not {brief(title)}.")
     title = "".join(c if c.isprintable() else " " for c in title)
-    return Scenario(name, title, document, validate_all(document, kinds, overrides or ()))
+    return Scenario(title, document, validate_all(document, kinds, overrides or ()))
 
 
 def _add_plugin(path: Path, kinds: Kinds) -> None:

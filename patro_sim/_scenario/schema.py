@@ -117,7 +117,6 @@ class Cell:
 
 @dataclass(frozen=True)
 class Scenario:
-    name: str
     title: str
     document: dict[str, Any]
     cells: list[Cell]

@@ -66,7 +66,7 @@ def find_worst(
     record = records.solved(worst)
     title = f"Worst case for {request.rule}: {scenario.title}"[:500]
     document = plain({"title": title, **found.cell.describe()})
-    result = assemble(Scenario("worst", title, document, [found.cell]), [record]).isel(cell=0)
+    result = assemble(Scenario(title, document, [found.cell]), [record]).isel(cell=0)
     name = _name_in(worst, request.rule)
     gaps = _gaps("worst", worst, request.rule) | _gaps("own", own, request.rule)
     gap = gaps["worst_gap"]

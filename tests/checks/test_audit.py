@@ -25,7 +25,7 @@ def test_the_blame_for_a_difference_falls_where_it_should(case, finding):
     assert stand_ins.finding(rng, *stand_ins.CHAINS_AND_ENGINES[case]) == finding
 
 
-def test_a_sampler_that_diverges_is_no_witness():
+def test_a_sampler_that_diverges_checks_nothing():
     rng, case = np.random.default_rng(0), stand_ins.CHAINS_AND_ENGINES["sd 25% too small"]
     assert stand_ins.finding(rng, *case, divergences=200) == "NUTS unreliable"
 

@@ -54,7 +54,7 @@ def test_what_no_method_can_do_goes_to_nuts_and_none_is_dropped():
     model, data, rng = drawn("count", 40)
     engine = Batched.of(model, Needs())
     usual = engine.fit(data, rng)
-    fussy = replace(engine.methods[0], least_ess=np.sort(usual.effective_draws)[2], retries=0)
+    fussy = replace(engine.methods[0], least_ess=np.sort(usual.effective_draws)[2])
     posterior = replace(engine, methods=(fussy,)).fit(data, rng)
     assert 0 < (posterior.diagnostics["method"] == 1).sum() < 20
     assert (np.abs(posterior.nodes.mean - usual.nodes.mean) < 0.15 * usual.nodes.sd).all()

@@ -27,10 +27,10 @@ class Paired(patro_sim.Experiment):
         return pm.Normal("y", pm.Normal("baseline", 0, 100) + effect * self.treated, 1)
 
 
-def assert_near(found, name, expected):
+def assert_near(found, name, expected, largest_error=0.03):
     error = found[f"{name}_mcse"].item()
     assert found[name].item() == pytest.approx(expected, abs=4 * error)
-    assert 0 < error < 0.03 * expected
+    assert 0 < error < largest_error * expected
 
 
 @pytest.mark.slow
@@ -62,6 +62,7 @@ def test_student_t_noise_with_many_degrees_of_freedom_is_hedged_as_normal_noise_
     found = cli.json("hedge", "newsvendor", *noise, *strays)
     for key, expected in ("unhedged_gap_to_bayes", 1.294), ("lower_bound", 0.3135):
         assert found[key] == pytest.approx(expected, abs=4 * found[f"{key}_mcse"])
+        assert found[f"{key}_mcse"] < 0.03 * expected
     assert found["rules"]["patro"]["gap_to_bayes_mcse"] > 0
 
 
@@ -71,7 +72,7 @@ def test_a_search_on_drawn_datasets_reports_the_true_gap_of_what_it_found():
     found = find_worst(study, Request("pto", "any"), lambda done: None, Budget(1, 10))
     solved = patro_sim.solve(scenario(json.loads(found["prior"].item()), n=4))
     true = solved["gap_to_bayes"].sel(rule="pto").item()
-    assert found["worst_gap"] == pytest.approx(true, abs=4 * found["worst_gap_mcse"].item())
+    assert_near(found, "worst_gap", true, largest_error=0.1)
     assert np.isfinite(found["own_gap"]) and true > found["own_gap"]
 
 

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from patro_sim._checks.status import Status
-from patro_sim._pilot.cautions.checking import Checks
+from patro_sim._pilot.checking import Checks
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import ARMS
 from patro_sim._pilot.decision import Decision
