@@ -10,8 +10,8 @@ from patro_sim._posteriors.base import Needs
 from patro_sim._posteriors.curves import Curves, SinhGrid, VaguePrior
 from patro_sim._posteriors.likelihood import Likelihood
 
-_NEAREST_END, _FARTHEST_END = 12.0, 100.0  # of a curve, in standard errors
-_MARGIN = 1.3  # keeps the effects that matter two nodes from a curve's ends
+_LEAST_REACH, _MOST_REACH = 9.0, 100.0  # of the effects that matter, in standard errors
+_SPARE_NODES = 2  # past those effects, since a quintic is rougher between a curve's last nodes
 _TAIL = 1e-6  # of the prior, beyond those effects
 
 
@@ -35,15 +35,17 @@ def likelihood_of(
             "This needs the likelihood of the effect as a curve, which cannot be found for this "
             "model: it has several modes, or too many parameters that are not one for each unit."
         )
-    span = _MARGIN * np.ptp(model.prior.span(_TAIL)) / model.se
-    grid = SinhGrid(half_count=0, step=step).reaching(np.clip(span, _NEAREST_END, _FARTHEST_END))
+    span = np.ptp(model.prior.span(_TAIL)) / model.se
+    grid = SinhGrid(half_count=0, step=step).reaching(np.clip(span, _LEAST_REACH, _MOST_REACH))
+    grid = SinhGrid(grid.half_count + _SPARE_NODES, step)
     vague = VaguePrior.of(model.prior, model.se)
     first, *finer = (method.integrator.for_tails() for method in methods)
     curves = Curves.of(first, data, vague, grid, rng)
     pending = np.flatnonzero(~(curves.integration_error <= first.limit))
+    curves = curves.with_whole_error()
     for integrator in finer:
         if len(pending):
             better = Curves.of(integrator, data[pending], vague, grid, rng)
-            curves = curves.improved(pending, better)
+            curves = curves.improved(pending, better.with_whole_error())
             pending = pending[~(better.integration_error <= integrator.limit)]
     return curves.likelihood

@@ -3,7 +3,6 @@
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import pymc as pm
 from pydantic import Field
 
 from patro_sim._errors import InputError
@@ -33,6 +32,8 @@ class VaryingStoresExperiment(Experiment):
     beta: Positive = Field(1.0, description="its scale")
 
     def model(self, effect: Any) -> Any:
+        import pymc as pm  # late, so that checking a scenario does not wait for it
+
         level = pm.Normal("level", 0, self.level_sd, shape=self.n)
         season = pm.Normal("season", 0, _VAGUE * self.sigma)
         variance = pm.InverseGamma("effect_variance", self.alpha, self.beta)

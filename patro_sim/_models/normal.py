@@ -22,11 +22,14 @@ from patro_sim._posteriors.parts import normal_curves
 from patro_sim._priors.prior import Part
 
 
-def difference(given: Variables, treated_variance: Any) -> Any:
+def difference(given: Variables, se: Any) -> Any:
     """d, the difference in means: with a flat prior on b, all that the data say about τ."""
-    n_control, n_treated = given["size"][0], given["size"][1]
-    se = pt.sqrt(treated_variance / n_treated + given["sigma"] ** 2 / n_control)
     return pm.Normal("difference", mu=given["effect"], sigma=se, observed=column(given, 0))
+
+
+def common_se(given: Variables) -> Any:
+    """The standard error of d, where both arms have the variance σ²."""
+    return given["sigma"] * pt.sqrt((1 / given["size"]).sum())
 
 
 def sample_variance(given: Variables, variance: Any, degrees_of_freedom: Any) -> Any:
@@ -85,7 +88,7 @@ class Normal(NormalOutcomes):
 
     @staticmethod
     def statistics(given: Variables) -> list[Any]:
-        return [difference(given, given["sigma"] ** 2)]
+        return [difference(given, common_se(given))]
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return (treated.mean(axis=-1) - control.mean(axis=-1))[..., None]
@@ -97,10 +100,7 @@ class Normal(NormalOutcomes):
     @property
     def se(self) -> float:
         """The standard error of d when both arms have the variance σ²."""
-        return float(self.se_at(self.sigma**2))
-
-    def se_at(self, treated_variance: Any) -> Array:
-        return np.sqrt(treated_variance / self.n_treated + self.sigma**2 / self.n_control)
+        return float(np.sqrt(self.sigma**2 / self.n_treated + self.sigma**2 / self.n_control))
 
     def classical(self, data: Array) -> Estimate:
         return Estimate(data[:, 0], np.full(len(data), self.se))
@@ -110,13 +110,11 @@ class Normal(NormalOutcomes):
         effect = self.prior.draw(rng, size)
         if shuffle:
             rng.shuffle(effect)
-        return Truth(effect, {"treated_variance": self._draw_treated_variance(rng, size)})
-
-    def _draw_treated_variance(self, rng: np.random.Generator, size: int) -> Array:
-        return np.array(self.sigma**2)
+        # Nothing computes with this, but `simulate` writes it as a column.
+        return Truth(effect, {"treated_variance": np.array(self.sigma**2)})
 
     def units_given(self, rng: np.random.Generator, data: Array) -> Array | None:
-        """All else in a dataset is free of τ and σ1², so any outcomes can be moved to fit."""
+        """All else in a dataset is free of the parameters, so any outcomes can be moved to fit."""
         if self.units > limits.NUTS_UNITS:
             return None
         (outcomes,) = self.draw_units(rng, self.draw_truth(rng, 1))

@@ -9,7 +9,7 @@ from patro_sim._models.base import Level
 from patro_sim._models.built_in import Guess
 from patro_sim._models.conditioned import Variables
 from patro_sim._models.integration.nested import nested_levels
-from patro_sim._models.normal import NormalOutcomes, difference, sample_variance
+from patro_sim._models.normal import NormalOutcomes, common_se, difference, sample_variance
 from patro_sim._models.plane import EstimateAndVariance, Plane, log_sampling_ratio
 from patro_sim._numerics.arrays import Array, Estimate
 from patro_sim._priors.component import Component, Tail
@@ -28,7 +28,7 @@ class UnknownSigma(NormalOutcomes):
     def statistics(given: Variables) -> list[Any]:
         variance = given["sigma"] ** 2
         freedom = given["size"].sum() - 2
-        return [difference(given, variance), sample_variance(given, variance, freedom)]
+        return [difference(given, common_se(given)), sample_variance(given, variance, freedom)]
 
     @property
     def plane(self) -> Plane:

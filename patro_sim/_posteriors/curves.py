@@ -69,6 +69,7 @@ class Integrals:
 
     log: Array
     error: Array  # of the log, apart from what all of a dataset's effects share
+    shared_error: Array | float = 0.0  # what they share, which cancels from one posterior
     replicates: Array | None = None  # if L is sampled: independent logs, on a new first axis
     noise: Array | float = 0.0  # and the standard error of the log, apart from what is shared
 
@@ -148,6 +149,12 @@ class Curves:
         log = self._log - 0.5 * (1 - self.curvature[:, None]) * z**2
         weight = np.exp(log - log.max(axis=1, keepdims=True)) * np.gradient(z)
         return np.vecdot(weight, np.fmin(self.integrals.error, 1)) / weight.sum(axis=1)
+
+    def with_whole_error(self) -> "Curves":
+        """For other priors, which reach so far that the shared error may not cancel."""
+        found = self.integrals
+        error = found.error + np.reshape(found.shared_error, (-1, 1))
+        return replace(self, integrals=Integrals(found.log, error))
 
     def improved(self, rows: Array, better: "Curves") -> "Curves":
         """With those datasets taken from other curves on the same grid."""

@@ -12,7 +12,13 @@ from patro_sim._engines.batched.targets import Target
 from patro_sim._models.user.own_prior import UserModel
 from patro_sim._numerics.pareto import pareto_k
 from patro_sim._posteriors.base import Needs
+from patro_sim._posteriors.likelihood import Likelihood
+from patro_sim._posteriors.merged import Merged
+from patro_sim._posteriors.parts import normal_curves
+from patro_sim._priors.prior import build_prior
+from patro_sim._priors.spec import PriorSpec
 from tests import own_models
+from tests.cases import mixture
 
 pytestmark = pytest.mark.xdist_group("own models")
 
@@ -93,3 +99,17 @@ def test_pareto_k_is_that_of_arviz(shape):
     values = stats.genpareto.rvs(shape, size=(5, 1024), random_state=0)
     theirs = [array_stats.psislw(-np.log(row))[1] for row in values]
     np.testing.assert_allclose(pareto_k(values), np.ravel(theirs), atol=1e-6)
+
+
+def test_an_escalated_dataset_gets_the_shares_of_the_method_that_answered_it():
+    prior = build_prior(PriorSpec(**mixture([0.7, 0.3], [0, 0], [0, 1])))
+    estimates = np.array([0.0, 1.0, 2.0])
+
+    def fitted(estimates):
+        curves = normal_curves(estimates, np.full(len(estimates), 0.5))
+        return Likelihood.of(curves).times(prior, Needs())
+
+    wrong_in_the_middle = fitted(estimates + np.array([0, 5, 0]))
+    merged = Merged((wrong_in_the_middle, fitted(estimates[1:2])), (np.arange(3), np.array([1])))
+    evidence = [0.7, 0.3] * stats.norm.pdf(estimates[:, None], 0, np.hypot(0.5, [0, 1]))
+    np.testing.assert_allclose(merged.shares, evidence / evidence.sum(axis=1, keepdims=True))

@@ -151,8 +151,8 @@ def test_the_log_likelihood_is_a_density_far_into_its_tails():
     likelihood = likelihood_of(covering, data, Needs(), np.random.default_rng(0), 1, 0.6)
     missed = likelihood.at(effects) - levels_logs(experiment, data, effects)
     error = likelihood.error(np.arange(6), np.tile(effects, (6, 1)))
-    assert (abs(missed - missed[:, [3]]) <= error + error[:, [3]]).all()
-    assert abs(missed).max() < 0.05 and error.max() < 0.05
+    assert (abs(missed) < error).all()
+    assert error.max() < 0.05
 
 
 @pytest.mark.parametrize("centred", [slow(False), slow(True)])

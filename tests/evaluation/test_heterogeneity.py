@@ -10,6 +10,7 @@ from scipy.special import ndtr
 import patro_sim
 from patro_sim._design.gains import oracle_gain
 from patro_sim._evaluation.solution import integrate_study
+from patro_sim._numerics.arrays import NOISE_VARIANCE
 from patro_sim._regret.scores import MEASURES
 from patro_sim._scenario.loading import load
 from patro_sim._study.study import Study
@@ -170,7 +171,7 @@ def test_a_point_mass_is_not_lost_in_a_large_rough_table():
     variance, mass = cells(1, 200, 4000)
     shape = (n / 2 - 1) / 2
     noise = stats.gamma.ppf((np.arange(101) + 0.5) / 101, shape)[:, None] / shape
-    break_even = study.problem.break_even(np.sqrt(np.maximum(variance * noise, 1)))
+    break_even = study.problem.break_even({NOISE_VARIANCE: np.maximum(variance * noise, 1)})
     se = np.sqrt((variance + 1) / (n / 2))
     at_atom = ndtr((place - break_even) / se)
     mean, prior_variance = study.world.prior.parts[1].mean, study.world.prior.parts[1].sd ** 2

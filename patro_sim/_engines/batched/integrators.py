@@ -137,7 +137,8 @@ def _with_errors(log: Array, changes: list[Array], doubt: Array) -> Integrals:
     """`changes` are signed estimates of the error in `log`. None of `doubt` cancels."""
     middle = log.shape[1] // 2
     relative = sum(np.abs(change - change[:, [middle]]) for change in changes)
-    return Integrals(log, relative + doubt)
+    shared = sum(np.abs(change[:, middle]) for change in changes)
+    return Integrals(log, relative + doubt, shared)
 
 
 @dataclass(frozen=True)
@@ -347,7 +348,7 @@ class CommonDraws(FromDensity):
         missed = np.where(ess < _FEWEST_DRAWS, 1 / np.sqrt(ess), 0) + _MISSED * noise**2
         changes = [self._latent_errors(effects, means, data)]
         found = _with_errors(log, changes, missed + fit.several_modes[:, None])
-        return Integrals(log, found.error, replicates, noise)
+        return replace(found, replicates=replicates, noise=noise)
 
     def _placed(self, data: Array, effects: Array, fit: Gaussians, slope: Array) -> Gaussians:
         """The proposal by dataset and effect."""

@@ -12,6 +12,7 @@ from patro_sim._models.heterogeneous.variance import (
     VarianceMeasure,
     at_variances,
     rough_log_evidence,
+    se_at,
 )
 from patro_sim._models.normal import Normal
 from patro_sim._numerics.arrays import NOISE_VARIANCE, TINY, Array
@@ -95,7 +96,7 @@ class OverVariance:
     def _log_evidence(self, difference: Array, variance: Array) -> Array:
         """The true log p(d | σ1²)."""
         repeated = np.repeat(difference, variance.shape[1])
-        likelihood = Likelihood.of(normal_curves(repeated, self.model.se_at(variance).ravel()))
+        likelihood = Likelihood.of(normal_curves(repeated, se_at(self.model, variance).ravel()))
         posterior = likelihood.times(self.model.prior, Needs(), self._plan)
         return posterior.log_evidence.reshape(variance.shape)
 

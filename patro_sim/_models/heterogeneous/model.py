@@ -17,7 +17,12 @@ from patro_sim._models.conditioned import Variables
 from patro_sim._models.heterogeneous.corners import crosses_a_spike, variance_corners
 from patro_sim._models.heterogeneous.engine import OverVariance
 from patro_sim._models.heterogeneous.plane import VariancePlane
-from patro_sim._models.heterogeneous.variance import TreatedVariance, VarianceMeasure, at_variances
+from patro_sim._models.heterogeneous.variance import (
+    TreatedVariance,
+    VarianceMeasure,
+    at_variances,
+    se_at,
+)
 from patro_sim._models.normal import Normal, difference, normal_outcomes, sample_variance
 from patro_sim._models.plane import Plane
 from patro_sim._numerics.arrays import NOISE_VARIANCE, Array, Estimate, Quantities
@@ -61,7 +66,8 @@ class Heterogeneous(Normal):
     def statistics(given: Variables) -> list[Any]:
         variance = _treated_variance(given)
         freedom = given["size"][1] - 1
-        return [difference(given, variance), sample_variance(given, variance, freedom)]
+        se = pt.sqrt(variance / given["size"][1] + given["sigma"] ** 2 / given["size"][0])
+        return [difference(given, se), sample_variance(given, variance, freedom)]
 
     def summarise(self, control: Array, treated: Array) -> Array:
         variance = treated.var(axis=-1, ddof=1, keepdims=True)
@@ -86,7 +92,7 @@ class Heterogeneous(Normal):
 
     def classical(self, data: Array) -> Estimate:
         variance = self._plug_in(data)
-        return Estimate(data[:, 0], self.se_at(variance), quantities=self.variance.given(variance))
+        return Estimate(data[:, 0], se_at(self, variance), quantities=self.variance.given(variance))
 
     def guess(self, data: Array, effect: Array | None = None) -> dict[str, Guess]:
         if effect is None:
@@ -95,8 +101,10 @@ class Heterogeneous(Normal):
         se = variance * np.sqrt(2 / self.n_treated)
         return {"inverse_gamma": (variance - self.variance.offset, se)}
 
-    def _draw_treated_variance(self, rng: np.random.Generator, size: int) -> Array:
-        return self.variance.offset + self.variance.component.draw(rng, size)
+    def draw_truth(self, rng: np.random.Generator, size: int, shuffle: bool = True) -> Truth:
+        effect = super().draw_truth(rng, size, shuffle).effect
+        variance = self.variance.offset + self.variance.component.draw(rng, size)
+        return Truth(effect, {"treated_variance": variance})
 
     @property
     def parameter_names(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from patro_sim._models.heterogeneous.variance import TreatedVariance
+from patro_sim._models.heterogeneous.variance import TreatedVariance, se_at
 from patro_sim._models.normal import Normal
 from patro_sim._models.plane import EstimateAndVariance, log_sampling_ratio
 from patro_sim._numerics.arrays import Array
@@ -40,7 +40,7 @@ class VariancePlane(EstimateAndVariance):
         return np.log(self.prior.offset + self.prior.component.bulk[1:4])
 
     def x_given(self, y: Any, effect: Any) -> tuple[Any, Any]:
-        return effect, self.model.se_at(np.clip(np.exp(y), *self._range))
+        return effect, se_at(self.model, np.clip(np.exp(y), *self._range))
 
     def break_even_given(self, cut: Cut) -> Callable[[Any], Any]:
         """A quadratic in σ1, which is exact for the built-in payoffs and quick for any."""

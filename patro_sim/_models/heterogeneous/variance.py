@@ -8,6 +8,7 @@ The variable of integration is u = log v, whose posterior density is
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -51,6 +52,11 @@ class TreatedVariance:
         return {NOISE_VARIANCE: variance} if self.affects_payoff else {}
 
 
+def se_at(model: Normal, treated_variance: Any) -> Array:
+    """The standard error of d."""
+    return np.sqrt(treated_variance / model.n_treated + model.sigma**2 / model.n_control)
+
+
 def at_variances(
     model: Normal,
     prior: TreatedVariance,
@@ -61,7 +67,7 @@ def at_variances(
 ) -> Likelihood:
     """With a curve N(d; τ, se²) at each of these values of σ1², for the dataset that owns it."""
     variance = variance.ravel()
-    curves = normal_curves(data[owner, 0], model.se_at(variance))
+    curves = normal_curves(data[owner, 0], se_at(model, variance))
     return Likelihood(curves, owner, log_weight.ravel(), prior.given(variance))
 
 
@@ -76,7 +82,7 @@ class VarianceMeasure:
     @classmethod
     def integrate(
         cls,
-        experiment: Normal,
+        model: Normal,
         prior: TreatedVariance,
         data: Array,
         log_evidence: LogEvidence,
@@ -89,7 +95,7 @@ class VarianceMeasure:
         Panels end at the `corners`, which are values of v.
         """
         difference, observed = data.T
-        shape = (experiment.n_treated - 1) / 2
+        shape = (model.n_treated - 1) / 2
         part = prior.component
 
         def log_posterior(dataset: Array, u: Array) -> Array:
@@ -102,7 +108,7 @@ class VarianceMeasure:
             return part.log_density(v) + u + of_s2 + log_evidence(difference[dataset], variance)
 
         tilts = [lambda u: rate * np.exp(u)] if rate else []
-        edges = _first_edges(experiment, prior, difference, observed, corners)
+        edges = _first_edges(model, prior, difference, observed, corners)
         return cls(integrate(log_posterior, edges, accuracy, tilts), prior.offset, rate)
 
     def every_node(self) -> tuple[Array, Array, Array]:
@@ -160,15 +166,15 @@ class VarianceMeasure:
         return self.offset + v, polynomials, log_weight
 
 
-def rough_log_evidence(experiment: Normal, difference: Array, variance: Array) -> Array:
+def rough_log_evidence(model: Normal, difference: Array, variance: Array) -> Array:
     """log p(d | σ1²) ≈ log Σ w·N(d; centre, se² + spread²), over the parts of the prior.
 
     That is exact for normals and point masses. Any other part has terms of its own.
     """
-    noise = experiment.se_at(variance) ** 2
+    noise = se_at(model, variance) ** 2
     difference = difference[:, None]
     terms = []
-    for weight, part in zip(experiment.prior.weights, experiment.prior.parts, strict=True):
+    for weight, part in zip(model.prior.weights, model.prior.parts, strict=True):
         if isinstance(part, NormalComponent):
             terms.append(_log_normal(weight, difference - part.mean, noise + part.sd**2))
         elif isinstance(part, Component):
@@ -207,22 +213,22 @@ def _bulk_and_tail(weight: float, part: Component, difference: Array, noise: Arr
 
 
 def _first_edges(
-    experiment: Normal, prior: TreatedVariance, difference: Array, observed: Array, corners: Array
+    model: Normal, prior: TreatedVariance, difference: Array, observed: Array, corners: Array
 ) -> Array:
     """In u, around each place where the posterior may peak.
 
     Those are the prior's bulk, the sample variance, and the σ1² that would explain a far-off d.
     """
     part = prior.component
-    usual_effect = np.mean(experiment.prior.span(0.25))
-    explains_d = experiment.n_treated * (difference - usual_effect) ** 2
+    usual_effect = np.mean(model.prior.span(0.25))
+    explains_d = model.n_treated * (difference - usual_effect) ** 2
     from_data = np.maximum(np.column_stack([observed - prior.offset, explains_d]), part.centre)
     from_prior = np.tile([part.bulk[0], part.centre, part.bulk[-1]], (len(observed), 1))
     knots = np.log(np.column_stack([from_prior, from_data]))
     lowest = knots[:, :1]
     highest = knots.max(axis=1, keepdims=True)
     edges = np.column_stack([lowest + _BELOW_KNOTS, knots, highest + _ABOVE_KNOTS])
-    if (se := np.sqrt(2 / (experiment.n_treated - 1))) < _SHARP:
+    if (se := np.sqrt(2 / (model.n_treated - 1))) < _SHARP:
         nearby = observed[:, None] * np.exp(se * _AROUND_SAMPLE_VARIANCE) - prior.offset
         edges = np.column_stack([edges, np.log(np.maximum(nearby, part.bulk[0]))])
     with np.errstate(divide="ignore"):
