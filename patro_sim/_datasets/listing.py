@@ -16,7 +16,6 @@ _FEWEST_DRAWS = 1000
 _WIDEST = 1.4  # times a tile's typical width, since halving leaves tiles from half as wide to that
 _EVEN_WITHIN = 4.0  # a feature's scales; further off, tiles widen in proportion to the distance
 _MOST_PARTS = 6  # of a band, to follow a break-even effect or an error that moves with y
-_MOST_LOG_SE = 0.3  # the change within a band; a rule's boundary moves with the standard error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +25,7 @@ class Fineness:
     line: float  # a tile's typical width in standard errors, where a dataset is one number
     plane: float  # and where it is two
     bands: int = 1  # parts of each band of the second number
+    log_se: float = 0.3  # its change within a band; a rule's boundary moves with the standard error
     order: int  # datasets along each side of a tile
     parts: int = 8  # of each panel of a grid of counts
     draws: int  # where datasets cannot be listed
@@ -50,15 +50,17 @@ def lay_out(study: Study, fineness: Fineness, rng: np.random.Generator) -> Datas
         return grid.one_in_each(grid.cells(fineness.parts))[0]
     width = _WIDEST * (fineness.line if study.on_a_line else fineness.plane)
     grid = Grid.of(study, width, growth=width / _EVEN_WITHIN)
-    tiling = grid.tiling(1, fineness.bands * _parts_of_bands(study, grid), fineness.order)
+    tiling = grid.tiling(
+        1, fineness.bands * _parts_of_bands(study, grid, fineness.log_se), fineness.order
+    )
     return Datasets(*grid.datasets_at(*tiling.points()), tiling)
 
 
-def _parts_of_bands(study: Study, grid: Grid) -> Array:
+def _parts_of_bands(study: Study, grid: Grid, most_log_se: float) -> Array:
     """So that within one, neither the break-even effect nor the standard error moves far."""
     y = grid.y_edges
     break_even = grid.plane.break_even_given(study.needs.cut)(y)
     break_even, se, _ = np.broadcast_arrays(*grid.plane.x_given(y, break_even), y)
     shift = np.abs(np.diff(break_even)) / se[1:]
-    stretch = np.abs(np.diff(np.log(se))) / _MOST_LOG_SE
+    stretch = np.abs(np.diff(np.log(se))) / most_log_se
     return np.clip(np.ceil(np.maximum(shift, stretch)), 1, _MOST_PARTS).astype(int)

@@ -31,7 +31,7 @@ _HEAVY_TILE = 0.004
 _HEAVY_TILE_IN_A_PLANE = 0.01
 
 
-_LISTED = Fineness(line=0.2, plane=1.3, order=3, curves=1, draws=0)
+_LISTED = Fineness(line=0.2, plane=1.3, log_se=1.2, order=3, curves=1, draws=0)
 _ROUNDS_OF_HALVING = 5  # of heavy tiles, where that is cheap or needed
 _LOCAL_SCAN = np.array([-0.03, 0, 0.03])
 
