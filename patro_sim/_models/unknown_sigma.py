@@ -12,6 +12,7 @@ from patro_sim._models.integration.nested import nested_levels
 from patro_sim._models.normal import NormalOutcomes, common_se, difference, sample_variance
 from patro_sim._models.plane import EstimateAndVariance, Plane, log_sampling_ratio
 from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._posteriors.curves import SinhGrid
 from patro_sim._priors.component import Component, Tail
 
 _LEVELS = np.array([1e-8, 0.16, 0.5, 0.84, 1 - 1e-8])  # the extremes, the median, 1 sd each side
@@ -35,7 +36,7 @@ class UnknownSigma(NormalOutcomes):
         return _PooledPlane(self)
 
     def integrators(self) -> list[Level]:
-        return nested_levels(self)
+        return nested_levels(self, finest=SinhGrid(half_count=36, step=0.3))
 
     def noise_scale(self, data: Array) -> tuple[float, float]:
         return float(np.sqrt(data[0, 1])), self._degrees_of_freedom

@@ -1,5 +1,6 @@
 """What every payoff states, and the general answers for all that it leaves unstated."""
 
+from collections.abc import Callable
 from copy import copy
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -16,6 +17,9 @@ NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 
 type Scale = Literal["difference", "percent", "log", "log odds"]
 """Of an effect: in the outcome's units, or as a percent lift, a log ratio or a log odds ratio."""
+
+type LossOfAction = Callable[[Array], Array]
+"""An action for each dataset -> its expected loss, by set of weights and dataset."""
 
 
 class Payoff(BaseModel):
@@ -131,6 +135,15 @@ class ClosedForms(Payoff):
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u#(τ) | τ) − G(u | τ), in a form that does not subtract two large numbers."""
         raise NotImplementedError
+
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
+        """The mean of `loss`. Many actions will be tried, so it may pay to prepare for them."""
+
+        def expected(action: Array) -> Array:
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities["sigma"])
+            return np.array([nodes.expect(loss, weight) for weight in weights])
+
+        return expected
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         """The τ at which `best_payoff` equals `payoff`."""

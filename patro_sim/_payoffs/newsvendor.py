@@ -1,5 +1,6 @@
 """Order a quantity before seeing normally distributed demand."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
 from typing import ClassVar
@@ -7,12 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from patro_sim._numerics.arrays import Array, Nodes
-from patro_sim._payoffs.base import Positive, Real
+from patro_sim._payoffs.base import LossOfAction, Positive, Real
 from patro_sim._payoffs.demand import OnDemand
 
 
 def _excess(k: Array) -> Array:
-    """E[(k − Z)⁺] for a standard normal Z."""
+    """E[(k − Z)⁺] for a standard normal Z, in ufuncs that can be differentiated."""
     from scipy.special import ndtr  # late, so that checking a scenario stays quick
 
     return np.exp(-0.5 * k * k) * (2 * np.pi) ** -0.5 + k * ndtr(k)
@@ -41,6 +42,9 @@ class Newsvendor(OnDemand):
         """The change in mean demand that an effect makes."""
         return self.mean_demand * (self._ratio(effect) - 1) if self.multiplies else effect
 
+    def _of_change(self, nodes: Nodes) -> Nodes:
+        return replace(nodes, effect=self._change(nodes.effect)) if self.multiplies else nodes
+
     @property
     def critical_ratio(self) -> float:
         """cu/(cu + co): the chance of meeting demand that the best order has."""
@@ -51,9 +55,9 @@ class Newsvendor(OnDemand):
         """z, the critical ratio's normal quantile."""
         return NormalDist().inv_cdf(self.critical_ratio)
 
-    def _mismatch(self, k: Array) -> Array:
+    def _mismatch(self, k: Array, excess: Callable[[Array], Array] = _excess) -> Array:
         """Expected over- and underage cost per σ, when ordering k sd above mean demand."""
-        return (self.underage_cost + self.overage_cost) * _excess(k) - self.underage_cost * k
+        return (self.underage_cost + self.overage_cost) * excess(k) - self.underage_cost * k
 
     @property
     def _least_mismatch(self) -> float:
@@ -71,8 +75,25 @@ class Newsvendor(OnDemand):
         return self.price * (self.mean_demand + self._change(effect)) - sigma * self._least_mismatch
 
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
+        from patro_sim._numerics import normal
+
         k = (action - self.mean_demand - self._change(effect)) / sigma
-        return sigma * (self._mismatch(k) - self._least_mismatch)
+        return sigma * (self._mismatch(k, normal.excess) - self._least_mismatch)
+
+    def expected_loss(self, nodes: Nodes, weights: tuple[Array, Array]) -> LossOfAction:
+        from patro_sim._numerics import normal
+
+        nodes = self._of_change(nodes)
+        total = self.underage_cost + self.overage_cost
+        least = self._least_mismatch / total
+
+        def expected(action: Array) -> Array:
+            level = action - self.mean_demand
+            return total * normal.expected_mismatch(
+                nodes, weights, level, self.critical_ratio, least
+            )
+
+        return expected
 
     def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
         demand = (payoff + sigma * self._least_mismatch) / self.price
@@ -82,10 +103,10 @@ class Newsvendor(OnDemand):
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """The critical-ratio quantile of the posterior predictive of demand."""
-        from patro_sim._numerics.predictive import predictive_quantile
+        from patro_sim._numerics import normal
 
-        change = replace(posterior, effect=self._change(posterior.effect))
-        return self.mean_demand + predictive_quantile(change, self.critical_ratio)
+        change = self._of_change(posterior)
+        return self.mean_demand + normal.predictive_quantile(change, self.critical_ratio)
 
     def cautions(self, status_quo_action: float) -> list[str]:
         if status_quo_action >= 0:

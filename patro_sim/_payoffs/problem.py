@@ -8,7 +8,7 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._numerics.arrays import NOISE_VARIANCE, Array, Nodes, Quantities
-from patro_sim._payoffs.base import ClosedForms, Payoff
+from patro_sim._payoffs.base import ClosedForms, LossOfAction, Payoff
 
 if TYPE_CHECKING:
     from patro_sim._payoffs.solver import Solver
@@ -127,6 +127,20 @@ class Problem:
         if isinstance(self.payoff, ClosedForms):
             return self.units * self.payoff.loss(action, effect, self._noise(given))
         return best_net - self.net(action, effect, given)
+
+    def expected_loss(
+        self, nodes: Nodes, weights: tuple[Array, Array], best_net: Array
+    ) -> LossOfAction:
+        """The mean of `loss` under each set of weights, given `best_net` at the nodes."""
+        if isinstance(self.payoff, ClosedForms):
+            per_unit = self.payoff.expected_loss(self.with_noise(nodes), weights)
+            return lambda action: self.units * per_unit(action)
+
+        def expected(action: Array) -> Array:
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities, best_net)
+            return np.array([nodes.expect(loss, weight) for weight in weights])
+
+        return expected
 
     def break_even(self, given: Quantities | None = None) -> Array:
         """τ*, above which the oracle rolls out. It is one number, unless quantities are given."""

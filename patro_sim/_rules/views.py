@@ -158,16 +158,16 @@ class DecisionProblem:
         """E[−Π(τ | τ); τ ≤ τ*]: what rolling out in error loses even with the best action."""
         return -self.posterior.nodes.expect(self._best_net, self._weights[0])
 
+    @cached_property
+    def _expected_loss(self) -> Callable[[Array], Array]:
+        return self.problem.expected_loss(self.posterior.nodes, self._weights, self._best_net)
+
     def costs(self, action: Array) -> tuple[Array, Array]:
         """The type 1 and operational regret of rolling out with this action."""
         return self._memory(self._costs, action)
 
     def _costs(self, action: Array) -> tuple[Array, Array]:
-        nodes = self.posterior.nodes
-        loss = self.problem.loss(
-            nodes.spread(action), nodes.effect, nodes.quantities, self._best_net
-        )
-        below, above = (nodes.expect(loss, weight) for weight in self._weights)
+        below, above = self._expected_loss(action)
         return self._least_harm + below, above
 
     def gain(self, action: Array) -> Array:

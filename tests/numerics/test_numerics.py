@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from patro_sim._numerics import normal
 from patro_sim._numerics.arrays import Nodes
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
 from patro_sim._numerics.normal_mixtures import NormalMixtures
 from patro_sim._numerics.panels import Accuracy, integrate
-from patro_sim._numerics.predictive import predictive_quantile
 from patro_sim._numerics.tiling import Measure, Tiling
 
 
@@ -55,6 +55,13 @@ def test_a_tiling_integrates_over_a_curved_region_and_interpolates():
     assert_allclose(interpolant(boxes.tile[boxes.locate(u, v)], u, v)[:, 0], u**3 * v, atol=1e-9)
 
 
+def test_the_normal_tables_match_scipy():
+    k = np.random.default_rng(0).uniform(-12, 12, (50, 400))
+    expected = stats.norm.pdf(k) + k * special.ndtr(k)
+    assert_allclose(normal.excess(k), expected, rtol=1e-9, atol=1e-22)
+    assert_allclose(normal.excess(np.array([-np.inf, np.nan, np.inf])), [0, np.nan, np.inf])
+
+
 @pytest.mark.parametrize("level", [1e-9, 0.17, 0.5, 0.9, 1 - 1e-9])
 def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
     rng = np.random.default_rng(0)
@@ -62,7 +69,9 @@ def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
     nodes = Nodes(
         effect, rng.dirichlet([0.3] * 4, 60), np.arange(60), {"sigma": rng.uniform(1, 3, (60, 1))}
     )
-    scores = (predictive_quantile(nodes, level)[:, None] - effect) / nodes.quantities["sigma"]
+    scores = (normal.predictive_quantile(nodes, level)[:, None] - effect) / nodes.quantities[
+        "sigma"
+    ]
     tail = nodes.expect(special.ndtr(scores if level < 0.5 else -scores))
     assert_allclose(tail, min(level, 1 - level), rtol=1e-8)
 

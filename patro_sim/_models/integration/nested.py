@@ -22,12 +22,9 @@ EFFECT_GRIDS = (
     SinhGrid(half_count=24, step=0.4),
     SinhGrid(half_count=72, step=0.22),
 )
-# The last reaches the tail of a Cauchy baseline, which arms with no events leave as it was.
-_INNER_GRIDS = (
-    SinhGrid(half_count=5, step=1.0),
-    SinhGrid(half_count=14, step=0.55),
-    SinhGrid(half_count=100, step=0.3),
-)
+_INNER_GRIDS = SinhGrid(half_count=5, step=1.0), SinhGrid(half_count=14, step=0.55)
+# Arms with no events leave the tail of a baseline's prior as it was.
+_TO_A_CAUCHY_TAIL = SinhGrid(half_count=100, step=0.3)
 _FOR_TAILS = SinhGrid(half_count=8, step=0.68)  # in place of any coarser one
 _MOST_POINTS = 2_000_000  # at once
 _FEW_STEPS, _MANY_STEPS = 3, 12  # of Newton's method, for a coarse grid and for a fine one
@@ -116,7 +113,8 @@ class Nested:
         return np.stack([log_total, error]).reshape(2, *effect.shape)
 
 
-def nested_levels(model: TwoArms) -> list[Level]:
+def nested_levels(model: TwoArms, finest: SinhGrid = _TO_A_CAUCHY_TAIL) -> list[Level]:
+    inner_grids = *_INNER_GRIDS, finest
     return [
-        (grid, Nested(model, inner)) for grid, inner in zip(EFFECT_GRIDS, _INNER_GRIDS, strict=True)
+        (grid, Nested(model, inner)) for grid, inner in zip(EFFECT_GRIDS, inner_grids, strict=True)
     ]
