@@ -12,7 +12,8 @@ from tests.cases import scenario
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("nuts")]
 
 DRAWN = scenario(
-    experiment={"n": 10, "outcome": "student_t", "nu": 5}, simulation={"datasets": 1000}
+    experiment={"n": 10, "outcome": "student_t", "nu": 5, "sigma": 1.0},
+    simulation={"datasets": 1000},
 )
 STRAYS = {"contaminate": 0.1, "lower": -1, "upper": 1}
 COMMANDS = {
