@@ -70,11 +70,16 @@ class Solution:
         errors = self.error / np.maximum(self.regret, _SLIGHT * self.study.problem.stake)
         return {n: e for n, e in zip(self.lineup.names, errors, strict=True) if not e <= share}
 
-    def refined(self) -> "Solution":
-        """With a table that is some ten times as accurate."""
+    def refined(self, for_rare: float) -> "Solution":
+        """With a table some ten times as accurate, and a further `for_rare` times in rare tiles."""
         assert self.table is not None
         usual = _tolerances(self.study, for_lookup=True)
-        finer = replace(usual, tolerance=usual.tolerance / 10, most_tiles=2 * usual.most_tiles)
+        finer = replace(
+            usual,
+            tolerance=usual.tolerance / 10,
+            most_tiles=2 * usual.most_tiles,
+            rare_emphasis=for_rare * usual.rare_emphasis,
+        )
         table = refine(self.table, self.study, self.lineup.entries, finer)
         return _from_table(self.study, self.lineup, table)
 

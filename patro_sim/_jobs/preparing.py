@@ -19,6 +19,8 @@ from patro_sim._study.study import Study
 
 _FITS_A_CHUNK = 8  # by NUTS
 _BATCHES_A_CHUNK = 8
+# Of a table that fails its check. The second is for the rare datasets that importance draws reach.
+_REFINEMENTS = 1, 1000
 _PARTS_SAMPLED_ALONE = (
     "NUTS cannot sample a point mass or cross between modes, so it sampled each continuous part "
     "of the prior alone; quadrature weighed the parts by evidence."
@@ -60,8 +62,10 @@ def _with_table(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, 
     scorer: Scorer
     if may_look_up and solution.lineup.smooth:
         checked = comparison.check_interpolation(solution, simulator)
-        if checked["_rough"][simulator.names.index("patro")]:
-            solution = solution.refined()
+        for for_rare in _REFINEMENTS:
+            if not checked["_rough"][simulator.names.index("patro")]:
+                break
+            solution = solution.refined(for_rare)
             simulator = solution.simulator(seeds)
             checked = comparison.check_interpolation(solution, simulator)
         checked |= records.sample(solution, seeds) | comparison.cross_check(solution, simulator)
