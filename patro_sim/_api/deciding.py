@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,8 +33,6 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from patro_sim._pilot.data.reading import Data
-
-_LARGE_FILE = 30_000_000  # bytes
 
 
 def decide(
@@ -212,8 +207,7 @@ def decide(
     by_site = None if sites is None else read_sites(sites, site, cell.payoff, decimal, remarks)
     link = cell.traits.link
     events = bool(link and not link.at_most_one)
-    with _loading_meanwhile(data):
-        table = None if data is None else _read(data, layout, remarks, events, observed is None)
+    table = None if data is None else _read(data, layout, remarks, events, observed is None)
     advance(0.3)
 
     from patro_sim._models.user.own_prior import UserModel
@@ -266,23 +260,6 @@ def _read(source: Any, layout: Layout, remarks: Remarks, events: bool, is_users:
         raise InputError(advice_on(error, columns, layout, events)) from None
     remarks.notes[:0] = [data.account(table.rows)] * is_users
     return data
-
-
-@contextmanager
-def _loading_meanwhile(data: object) -> Iterator[None]:
-    """PyMC and numba take as long to load as ten million rows to read, so do both at once."""
-
-    def load() -> None:
-        import patro_sim._pilot.decision  # noqa: F401
-
-    path = data if isinstance(data, str | os.PathLike) and os.path.isfile(data) else None
-    with ExitStack() as held:
-        if path and os.path.getsize(path) > _LARGE_FILE:
-            # The reader takes the interpreter lock often and briefly, and must not wait for it.
-            held.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(1e-4)
-            held.enter_context(ThreadPoolExecutor(1)).submit(load)
-        yield
 
 
 def _title(table: object) -> str:

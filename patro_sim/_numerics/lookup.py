@@ -154,8 +154,6 @@ def _evaluate(bounds: Array, series: Array, tile: Array, x: Array, y: Array) -> 
                 for k in range(0, x_terms, 4):
                     a, b = series[p, j, k, f], series[p, j, k + 1, f]
                     c, d = series[p, j, k + 2, f], series[p, j, k + 3, f]
-                    if a == b == c == d == 0:
-                        continue
                     for i in range(len(total)):
                         first = a * along[k, i] + b * along[k + 1, i]
                         four = first + c * along[k + 2, i] + d * along[k + 3, i]

@@ -13,7 +13,7 @@ from patro_sim._regret.scores import total_regret
 from patro_sim._stress.shortcuts import for_search
 
 _POINTS = 500
-_FINENESS = replace(FINE, line=0.02, bands=1, log_se=0.6, draws=3000)  # y is averaged over
+_FINENESS = replace(FINE, line=0.02, log_se=0.6, draws=3000)  # y is averaged over
 _SMOOTHING = 0.3  # standard errors, where several datasets share an estimate
 _LEFT_OUT = 0.005  # of the gap, at each end
 _ROOM = 1.5  # standard errors, at least, beyond those ends

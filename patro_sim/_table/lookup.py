@@ -4,7 +4,7 @@ Half come from the PyMC model. The rest come from where regret and the gaps betw
 arise, which plain draws can all but miss. Weights, never above 2, undo the difference.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numba
@@ -44,7 +44,6 @@ class Simulator:
     def of(cls, table: ScoreTable, study: Study, names: list[str], seeds: Seeds) -> "Simulator":
         tiling = table.tiling
         interpolant = Interpolant.of(tiling, table.scores.without_actions)
-        interpolant = _without_waste(interpolant, len(names))
         boxes = Boxes.of(tiling, _BOXES_A_TILE, len(tiling.axes))
         boxes = boxes.cut(*_crossings(boxes, interpolant, len(names)))
         probes = []
@@ -94,18 +93,6 @@ def _weights(log_density: Array, inside: Array, box: Array, box_density: Array) 
         density = np.exp(min(max(log_density[i], _LEAST_LOG), _LARGEST_LOG))
         weight[i] = 2 * density / (density + inside[i] * box_density[box[i]])
     return weight
-
-
-def _without_waste(interpolant: Interpolant, rules: int) -> Interpolant:
-    """Zero the terms that cannot matter in a tile where a rule always rolls out, or never."""
-    series = Scores(interpolant.series.copy(), rules)
-    level = series.margin[:, :1, :1].copy()
-    settled = 2 * np.abs(level) > np.abs(series.margin).sum(axis=(1, 2), keepdims=True)
-    series.margin[...] *= ~settled
-    series.margin[:, :1, :1] = level
-    for costs in series.type_1, series.operational:
-        costs *= ~settled | (level > 0)
-    return replace(interpolant, series=series.values)
 
 
 def _crossings(boxes: Boxes, interpolant: Interpolant, rules: int) -> tuple[Array, Array]:

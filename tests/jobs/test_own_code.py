@@ -138,7 +138,7 @@ DIGESTS = """
 import numpy as np
 import pymc as pm
 import patro_sim
-from patro_sim._experiments.user import UserModel
+from patro_sim._models.user.own_prior import UserModel
 from patro_sim._jobs.jobs import Job
 from patro_sim._jobs.own_code import code_digest
 from patro_sim._scenario.loading import load

@@ -1,6 +1,5 @@
 """With a wide prior on sigma, the rule's boundary curves sharply across the plane of datasets."""
 
-import numpy as np
 import pytest
 
 import patro_sim
@@ -20,6 +19,6 @@ def test_the_worst_place_is_found():
 
 @pytest.mark.slow
 def test_a_scan_on_too_coarse_a_grid_is_not_called_exact(monkeypatch):
-    monkeypatch.setattr(listing, "_MOST_LOG_SE", np.inf)
+    monkeypatch.setattr(listing, "_MOST_PARTS", 1)
     with pytest.warns(patro_sim.Caution, match="finer grid"):
         assert not patro_sim.stress(FAULTS / "unknown_sigma.toml", **STRAYS)["exact"].item()

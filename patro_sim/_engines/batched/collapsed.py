@@ -91,7 +91,7 @@ class Collapsed:
 
     def _at(self, z_scores: Array, fits: _Fits, points: Array, data: Array) -> Array:
         """Each unit's log density at the given z-scores of its fit, by z-score, point and unit."""
-        latents = _place(fits.centre, fits.root, z_scores)
+        latents = fits.centre + np.einsum("piju,sj->spiu", fits.root, z_scores)
         latents = latents.reshape(len(z_scores), *points.shape[1:], *self.prior_sd.shape)
         return self.terms(points, latents, data)
 
@@ -147,23 +147,6 @@ def _hermite(nodes: int, slots: int) -> tuple[Array, Array]:
     kept = (weights > _NEGLIGIBLE_NODE * weights.sum()) | (slots == 1)
     z_scores = np.ascontiguousarray(x[index[kept]])
     return z_scores, weights[kept] * np.exp((z_scores**2).sum(axis=1) / 2)
-
-
-@numba.njit(cache=True)
-def _place(centre: Array, root: Array, z_scores: Array) -> Array:
-    count, slots, units = centre.shape
-    latents = np.empty((len(z_scores), count, slots, units))
-    for s in range(len(z_scores)):
-        for p in range(count):
-            for i in range(slots):
-                row = latents[s, p, i]
-                for u in range(units):
-                    row[u] = centre[p, i, u]
-                for j in range(i, slots):
-                    z_score = z_scores[s, j]
-                    for u in range(units):
-                        row[u] += root[p, i, j, u] * z_score
-    return latents
 
 
 @numba.njit(cache=True, error_model="numpy")
