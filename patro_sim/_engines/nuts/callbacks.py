@@ -2,9 +2,11 @@
 
 `nutpie.compile_pymc_model` wraps the density in C functions that numba cannot cache, which takes
 seconds in every process. PyTensor's own functions are cached, so here nutpie calls those, through
-Python. That makes each fit several times as slow, and so suits tens of fits, not hundreds.
+Python. That makes each fit about twice as slow, and so suits tens of fits, not hundreds.
 """
 
+import ctypes
+import threading
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -44,8 +46,13 @@ class CallbackModel:
         self._density = compile_graph([*data, point], outputs[:2]).vm.jit_fn
         self._expand = compile_graph([*data, point], outputs[2:]).vm.jit_fn
 
-    def holding(self, data: Mapping[str, Any], start: Callable[[int], Array] | None) -> Any:
-        """What `nutpie.sample` takes. `start` maps a seed to a point in unbounded coordinates."""
+    def holding(
+        self, data: Mapping[str, Any], chain_length: int, start: Callable[[int], Array] | None
+    ) -> Any:
+        """What `nutpie.sample` takes, for chains of `chain_length` draws, warm-up included.
+
+        `start` maps a seed to a point in unbounded coordinates.
+        """
         arrays = [
             np.array(data.get(name, old), np.asarray(old).dtype, order="C")
             for name, old in self._data
@@ -64,7 +71,7 @@ class CallbackModel:
         return from_pyfunc(
             len(first),
             lambda: density,
-            lambda *seeds: expand,
+            lambda *seeds: _KeepingThreadState(expand, chain_length),
             [np.dtype(float)] * len(shapes),
             shapes,
             self._names,
@@ -74,3 +81,29 @@ class CallbackModel:
     def _start(self, seed: int) -> Array:
         point = self._jittered(seed)
         return np.concatenate([np.ravel(point[name]) for name in self._order])
+
+
+class _KeepingThreadState:
+    """A function that nutpie calls once a draw, and that keeps its thread's Python state alive.
+
+    Python builds and destroys a state for each call from a thread that it does not own, which
+    costs several times a small model's density. So the chain's first draw takes one more reference
+    to the state, and its last gives that back. Both run inside a callback, which already holds the
+    GIL, so neither acquires or releases the lock: it is free between callbacks, as ever. A chain
+    that is cut short leaves an idle state behind.
+    """
+
+    def __init__(self, function: Callable[[Array], dict[str, Array]], calls: int) -> None:
+        self._function = function
+        self._calls_left = calls
+        self._thread: int | None = None
+        self._handle = 0
+
+    def __call__(self, point: Array) -> dict[str, Array]:
+        if self._thread is None:
+            self._thread = threading.get_ident()
+            self._handle = ctypes.pythonapi.PyGILState_Ensure()
+        self._calls_left -= 1
+        if self._calls_left == 0 and self._thread == threading.get_ident():
+            ctypes.pythonapi.PyGILState_Release(self._handle)
+        return self._function(point)

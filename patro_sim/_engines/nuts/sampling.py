@@ -93,12 +93,12 @@ def _compiled_for(conditioned: Conditioned, many: bool) -> tuple[Any, list[str]]
     return _compiled[key]
 
 
-def _with_dataset(conditioned: Conditioned, many: bool) -> Any:
+def _with_dataset(conditioned: Conditioned, many: bool, chain_length: int) -> Any:
     """The compiled model for this structure, holding this dataset."""
     model, _ = _compiled_for(conditioned, many)
     start = conditioned.starting_point
     if not many:
-        return model.holding(conditioned.values, start)
+        return model.holding(conditioned.values, chain_length, start)
     used = {variable.name for variable in model.shared_var_keys}
     model = model.with_data(**{k: value for k, value in conditioned.values.items() if k in used})
     return replace(model, initial_point_func=start) if start else model
@@ -115,7 +115,7 @@ def _chains(
     import nutpie
 
     settings = _USUAL | settings
-    model = _with_dataset(conditioned, many)
+    model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
     first_seed = int(rng.integers(1, 2**62))
     for chain in range(CHAINS):
         # A blocking call would swallow Ctrl-C and hand back a short chain as if it were whole.
