@@ -54,7 +54,7 @@ def tipping_points(
         steps = step * 2.0 ** np.linspace(0, doublings, 1 + doublings * (3 if student else 1))
         return _crossing(lambda x: best(problem, refit(x))[1], steps, gain)
 
-    se = float(likelihood.curves.se.min())
+    se = float(likelihood.se[0])
     spread = np.ptp(prior.span(0.16)) / 2
     if observation.study.discrete:
         found |= _in_events(observation, gain)

@@ -55,6 +55,13 @@ class Likelihood:
         return self.curves.centre[self.starts]
 
     @property
+    def se(self) -> Array:
+        """By dataset, the standard error of a normal likelihood whose peak is as high."""
+        total = np.logaddexp.reduceat(self.log_weight, self.starts)
+        share = np.exp(self.log_weight - total[self.owner])
+        return 1 / np.add.reduceat(share / self.curves.se, self.starts)
+
+    @property
     def error_near_peak(self) -> Array:
         """Each dataset's error in the log: the mean at the centre and one se either side."""
         if self.error is None:

@@ -52,3 +52,9 @@ def test_the_plot_holds_the_whole_posterior():
     mass = curves.posterior * np.diff(curves.edges)
     mean = mass @ (curves.edges[1:] + curves.edges[:-1]) / 2
     assert (mass.sum() + null, mean) == pytest.approx((1, 0.336), abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["newsvendor", "heterogeneous"])
+def test_the_plot_shows_the_likelihood_as_a_density(name):
+    curves = DecisionCurves.of(on_estimate(load(name).cells[0], 0.8, 0.5, np.inf, False, Remarks()))
+    assert curves.likelihood @ np.diff(curves.edges) == pytest.approx(1, abs=0.01)

@@ -57,7 +57,7 @@ class DecisionCurves:
             prior = np.exp(firm.prior.log_density(middles))
             if curve := decision.likelihood:
                 logs = curve.at(np.append(middles, curve.centre))[0]
-                height = stats.t.pdf(0, seen.df) / curve.curves.se.mean()
+                height = stats.t.pdf(0, seen.df) / curve.se[0]
                 likelihood = height * np.exp(logs[:-1] - logs.max())
             for place in {at for _, at in firm.prior.atoms if edges[0] < at < edges[-1]}:
                 before = sum(weight for weight, at in firm.prior.atoms if at == place)
