@@ -21,6 +21,7 @@ _CACHED_NUMBERS = 2**17  # coordinates of the draws that are weighed at once
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
 _SCATTER = 0.7  # sd, by which spare components start away from the best mode
 _CHAINS = 4  # the two halves of each of two Sobol samples, which are balanced too
+_RETRIES = 2  # further rounds of adaptation, for a dataset whose first sample falls short
 _LARGEST_SHARE = 0.02  # where no weight is this much of the sum, their tail cannot matter
 _MOST_LATENT_ERROR = 5e-3
 _NO_DENSITY = -1e300
@@ -130,8 +131,8 @@ class Importance:
         """Effects and log weights by dataset and draw, chain after chain; and the units' error."""
         for _ in range(self.rounds):
             fit = proposals.adapted(fit, *self._sample(fit, data, self.draws // 2, rng)[:3])
-        fit = self._along_the_effect(fit, data)
-        samples = [self._sample(fit, data, self.draws, rng) for _ in ("deciding", "scoring")]
+        fit, deciding = self._deciding_sample(fit, data, rng)
+        samples = deciding, self._sample(fit, data, self.draws, rng)
         log_weight, effect = (
             np.stack([sample[k] for sample in samples], axis=1)
             .reshape(len(data), 2, self._sources, 2, self.draws // 2)
@@ -143,6 +144,30 @@ class Importance:
         either_side = np.eye(fit.centre.shape[-1], 1) * [-1.0, 1.0]
         errors = self.target.latent_error(fit[:, 0].at(either_side), data)
         return effect, log_weight, np.fmin(np.ptp(errors, axis=1) / 2, 1)
+
+    def _deciding_sample(
+        self, fit: Gaussians, data: Array, rng: np.random.Generator
+    ) -> tuple[Gaussians, tuple[Array, Array, Array, Array]]:
+        """The final proposal, and its first sample.
+
+        A sample with too few effective draws still shows where the mass is. Adapting to it and
+        drawing again costs far less than the next method, which would start from nothing.
+        """
+        fit = self._along_the_effect(fit, data)
+        points, log_weight, shares, effect = self._sample(fit, data, self.draws, rng)
+        for _ in range(_RETRIES if self.components == 1 else 0):
+            weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+            short = np.flatnonzero(2 * _effective_draws(weight) < self.least_ess)
+            if not len(short):
+                break
+            seen = np.ascontiguousarray(points[:, short])
+            better = proposals.adapted(fit[short], seen, log_weight[short], shares)
+            better = self._along_the_effect(better, data[short])
+            fit.centre[short] = better.centre
+            fit.root[short] = better.root
+            again = self._sample(better, data[short], self.draws, rng)
+            points[:, short], log_weight[short], _, effect[short] = again
+        return fit, (points, log_weight, shares, effect)
 
     def _along_the_effect(self, fit: Gaussians, data: Array) -> Gaussians:
         """Turn the axes so that the effect varies along the first, which is stratified best."""
