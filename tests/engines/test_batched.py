@@ -50,7 +50,7 @@ def test_a_hard_posterior_escalates_and_comes_out_right(name, count):
     # Four standard errors of independent draws; a plain Laplace fit is far outside that.
     assert (errors_in_sd(name, posterior, data) < 4 / np.sqrt(posterior.effective_draws)).all()
     plain, _, passed = Importance(
-        Target(model, None), "", starts=2, rounds=0, draws=512, least_ess=460
+        Target(model, None), "", starts=2, rounds=0, draws=512, least_ess=460, retries=0
     ).attempt(data, rng)
     assert errors_in_sd(name, plain, data).max() > 0.2 and not passed.all()
 
@@ -60,7 +60,7 @@ def test_what_no_method_can_do_goes_to_nuts_and_none_is_dropped():
     model, data, rng = drawn("count", 40)
     engine = Batched.of(model, Needs())
     usual = engine.fit(data, rng)
-    fussy = replace(engine.methods[0], least_ess=np.sort(usual.effective_draws)[2])
+    fussy = replace(engine.methods[0], least_ess=np.sort(usual.effective_draws)[2], retries=0)
     posterior = replace(engine, methods=(fussy,)).fit(data, rng)
     assert 0 < (posterior.diagnostics["method"] == 1).sum() < 20
     assert (np.abs(posterior.nodes.mean - usual.nodes.mean) < 0.15 * usual.nodes.sd).all()

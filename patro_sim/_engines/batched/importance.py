@@ -21,7 +21,6 @@ _CACHED_NUMBERS = 2**17  # coordinates of the draws that are weighed at once
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
 _SCATTER = 0.7  # sd, by which spare components start away from the best mode
 _CHAINS = 4  # the two halves of each of two Sobol samples, which are balanced too
-_RETRIES = 2  # further rounds of adaptation, for a dataset whose first sample falls short
 _LARGEST_SHARE = 0.02  # where no weight is this much of the sum, their tail cannot matter
 _MOST_LATENT_ERROR = 5e-3
 _NO_DENSITY = -1e300
@@ -56,6 +55,7 @@ class Importance:
     draws: int  # from each component, for each of two independent samples; a power of two
     components: int = 1  # of the proposal; where there are several, the prior is one more
     least_ess: float = 1000
+    retries: int = 2  # further rounds, for the datasets whose first sample falls short
 
     diagnostic = "Pareto k of the importance weights"
     limit = 0.7
@@ -155,7 +155,7 @@ class Importance:
         """
         fit = self._along_the_effect(fit, data)
         points, log_weight, shares, effect = self._sample(fit, data, self.draws, rng)
-        for _ in range(_RETRIES if self.components == 1 else 0):
+        for _ in range(self.retries if self.components == 1 else 0):
             weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
             short = np.flatnonzero(2 * _effective_draws(weight) < self.least_ess)
             if not len(short):
