@@ -107,8 +107,11 @@ class Importance:
         judged = weight[:, : weight.shape[1] // 2]
         shape = pareto_k(judged)
         even = judged.max(axis=1) < _LARGEST_SHARE * judged.sum(axis=1)
-        enough = 2 * _effective_draws(judged) >= self.least_ess
-        return shape, ((shape < self.limit) | even) & enough
+        return shape, ((shape < self.limit) | even) & self._enough(judged)
+
+    def _enough(self, deciding: Array) -> Array:
+        """Whether the deciding sample's weights have their half of the effective draws."""
+        return 2 * _effective_draws(deciding) >= self.least_ess
 
     def first_proposal(self, data: Array, rng: np.random.Generator) -> tuple[Gaussians, Array]:
         """A component at each mode, the heaviest first; and the number of modes found."""
@@ -157,7 +160,7 @@ class Importance:
         points, log_weight, shares, effect = self._sample(fit, data, self.draws, rng)
         for _ in range(self.retries if self.components == 1 else 0):
             weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-            short = np.flatnonzero(2 * _effective_draws(weight) < self.least_ess)
+            short = np.flatnonzero(~self._enough(weight))
             if not len(short):
                 break
             seen = np.ascontiguousarray(points[:, short])
