@@ -8,6 +8,7 @@ from patro_sim._datasets.base import Datasets
 from patro_sim._datasets.grid import Grid
 from patro_sim._datasets.sampling import EffectSampler
 from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.tiling import Tiling
 from patro_sim._posteriors.parts import COARSE, Plan
 from patro_sim._study.study import Study
 
@@ -48,12 +49,16 @@ def lay_out(study: Study, fineness: Fineness, rng: np.random.Generator) -> Datas
     if study.discrete:
         grid = Grid.of(study)
         return grid.one_in_each(grid.cells(fineness.parts))[0]
+    grid, tiling = tile(study, fineness)
+    return Datasets(*grid.datasets_at(*tiling.points()), tiling)
+
+
+def tile(study: Study, fineness: Fineness) -> tuple[Grid, Tiling]:
+    """Tiles over one or two continuous statistics."""
     width = _WIDEST * (fineness.line if study.on_a_line else fineness.plane)
     grid = Grid.of(study, width, growth=width / _EVEN_WITHIN)
-    tiling = grid.tiling(
-        1, fineness.bands * _parts_of_bands(study, grid, fineness.log_se), fineness.order
-    )
-    return Datasets(*grid.datasets_at(*tiling.points()), tiling)
+    bands = fineness.bands * _parts_of_bands(study, grid, fineness.log_se)
+    return grid, grid.tiling(1, bands, fineness.order)
 
 
 def _parts_of_bands(study: Study, grid: Grid, most_log_se: float) -> Array:

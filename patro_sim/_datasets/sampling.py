@@ -42,6 +42,7 @@ class Stream(IntEnum):
     DIAGNOSTICS = 5
     PILOT = 6
     AUDIT = 7
+    BOOTSTRAP = 8
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ class Planner:
         rest = self.rolled_out(n)
         study = replace(self._study(n, rest), rough=not self.quick)
         seeds = Seeds(self.cell.simulation.seed, int(afresh))
-        solution = solve_study(study, seeds, self.cell.simulation.datasets, audited=afresh)
+        solution = solve_study(study, seeds, self.cell.simulation.datasets, final=afresh)
         if self.cell.payoff.rollout_cost:
             oracle = oracle_gain(study)
         else:  # then the gain is in proportion to the units

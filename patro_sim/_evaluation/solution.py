@@ -97,15 +97,18 @@ class Solution:
         ]
 
 
-def integrate_study(study: Study, for_lookup: bool = False, interpolate: bool = True) -> Solution:
+def integrate_study(
+    study: Study, for_lookup: bool = False, interpolate: bool = True, final: bool = True
+) -> Solution:
     """Tune the rules and score them.
 
     Args:
         study: One whose datasets can be listed.
         for_lookup: Make a table that is accurate at each dataset, not only on average.
         interpolate: Whether decisions may be read from the table.
+        final: False for a trial, which needs no shifts.
     """
-    study, lineup = line_up(study)
+    study, lineup = line_up(study, final=final)
     while True:
         if study.world.exact:
             table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))

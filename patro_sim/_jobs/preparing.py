@@ -28,13 +28,13 @@ _PARTS_SAMPLED_ALONE = (
 
 
 def prepare(
-    study: Study, seeds: Seeds, interpolate: bool = True, audited: bool = True
+    study: Study, seeds: Seeds, interpolate: bool = True, final: bool = True
 ) -> tuple[Scorer, Record]:
     """The scorer of the cell's datasets, and all that is known before they are drawn."""
     if study.world.exact:
         scorer, record = _with_table(study, seeds, interpolate)
     else:
-        study, lineup = line_up(study, seeds)
+        study, lineup = line_up(study, seeds, final)
         scorer = DirectScorer.of(study, lineup, seeds)
         record = records.describe(study, lineup) | curves.of_priors(study)
     if not isinstance(scorer, DirectScorer):
@@ -44,7 +44,7 @@ def prepare(
     record["_may_miss"] = np.array(True)
     engine = scorer.study.engines(study.requested_engine)[0]
     if isinstance(engine, Batched):
-        record |= audit(study.world, engine, seeds.rng(Stream.AUDIT)) if audited else {}
+        record |= audit(study.world, engine, seeds.rng(Stream.AUDIT)) if final else {}
         record |= records.about_methods(engine)
     elif engine.name == "nuts":
         scorer = replace(scorer, chunk_size=_FITS_A_CHUNK)

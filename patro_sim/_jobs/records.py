@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from patro_sim._checks.calibration import CALIBRATION_DATASETS
 from patro_sim._datasets.sampling import Seeds, Stream
@@ -44,13 +45,15 @@ def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Reco
         "_too_rough": np.array(problem.too_rough or ""),
         "_floor": np.array(problem.least_regret),
         **lineup.describe(problem.action_name),
+        **lineup.describe_shifts(),
     }
-    if "belief" in lineup.normal_sd and "rollout_only" in lineup.entries:
+    if "belief" in lineup.normal_sd and lineup.shifts and "rollout_only" in lineup.entries:
         firm, (mean, variance) = study.firm, study.firm.prior.normal
         engine = Conjugate(mean, variance, firm.se, study.needs)
-        alone = record["delta_r"][lineup.names.index("rollout_only")]
+        alone = ndtri(record["q_r"][lineup.names.index("rollout_only")])
         with np.errstate(all="ignore"):
             theory = check_theory(problem, study.growth, engine, np.array(lineup.path), alone)
+        theory["relation"] = record["relation"].item().replace("neither", "independent")
         record["theory"] = np.array(json.dumps(theory))
     return record
 
@@ -73,7 +76,10 @@ def estimates(record: Record, count: int, sums: Array) -> Record:
         gap_error=record.get("_gap_error", 0.0),
         may_miss=bool(record.get("_may_miss", False)),
     )
-    return estimate(count, sums, record["rule"].tolist(), float(record["_floor"]), unsampled)
+    found = estimate(count, sums, record["rule"].tolist(), float(record["_floor"]), unsampled)
+    # Shifts come from the datasets that tuned the rules, so no number of these changes their error.
+    shifts = [name for name in ("delta_r", "delta_o") if name in record]
+    return found | {f"{name}_mcse": record[f"{name}_error"] for name in shifts}
 
 
 def about_settled(record: Record) -> list[str]:

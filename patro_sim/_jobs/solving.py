@@ -23,7 +23,7 @@ _DRAWS_PER_TUNING_DATASET = 2
 
 
 def solve_study(
-    study: Study, seeds: Seeds, datasets: int | None = None, audited: bool = True
+    study: Study, seeds: Seeds, datasets: int | None = None, final: bool = True
 ) -> Solution:
     """Every rule's regret. Datasets that must be drawn are scored and checked as in a run.
 
@@ -31,11 +31,11 @@ def solve_study(
         study: What to solve.
         seeds: For drawn datasets.
         datasets: How many to draw; by default, what their cost allows.
-        audited: False for a trial solution, none of whose figures is final.
+        final: False for a trial solution, which needs no audit and no shifts.
     """
     if not study.drawn:
-        return integrate_study(study)
-    scorer, record = prepare(study, seeds, audited=audited)
+        return integrate_study(study, final=final)
+    scorer, record = prepare(study, seeds, final=final)
     assert isinstance(scorer, DirectScorer)
     tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * scorer.lineup.tuning_datasets)
     record, checked = sum_up(record, tally)

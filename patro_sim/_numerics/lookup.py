@@ -51,6 +51,17 @@ class Boxes:
         bounds[followed, X, 1] = bounds[followed + 1, X, 0]
         return self._sorted(bounds, self.tile[parent])
 
+    def quartered(self, chosen: Array, kept: Array) -> "Boxes":
+        """The `kept` boxes, with the chosen ones cut in four at whole numbers. Not for `locate`."""
+        bounds = self.bounds[chosen]
+        for axis in X, Y:
+            first, second = bounds.copy(), bounds.copy()
+            first[:, axis, 1] = second[:, axis, 0] = np.floor(bounds[:, axis].mean(axis=1))
+            bounds = np.concatenate([first, second])
+        whole = kept & ~chosen
+        tiles = np.concatenate([self.tile[whole], np.tile(self.tile[chosen], 4)])
+        return self._sorted(np.concatenate([self.bounds[whole], bounds]), tiles)
+
     @property
     def sides(self) -> Array:
         """Widths, and then heights."""

@@ -77,6 +77,13 @@ class Tiling:
         first[tile, axis, 1] = second[tile, axis, 0] = self.bounds[tile, axis].mean(axis=1)
         return replace(self, bounds=np.concatenate([first, second]))
 
+    def quartered(self, chosen: Array) -> "Tiling":
+        """With the chosen tiles cut in two along every axis."""
+        finer = self[chosen]
+        for axis in self.axes:
+            finer = finer.halved(np.full(len(finer), axis))
+        return self[~chosen] + finer
+
     @staticmethod
     def transform(values: Array, along_x: Array, along_y: Array) -> Array:
         """Apply a matrix along each axis of the nodes."""

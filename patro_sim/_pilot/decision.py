@@ -190,9 +190,7 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
         "expected_gain": found.gain,
         **found.lineup.describe(problem.action_name),
     }
-    variables: dict[str, Any] = {
-        name: ("rule", values) for name, values in by_rule.items() if not name.startswith("delta_")
-    }
+    variables: dict[str, Any] = {name: ("rule", values) for name, values in by_rule.items()}
     coordinates = {"rule": found.lineup.names}
     if sites:
         by_site = decide_sites(sites, problem, found.inference.believed.nodes)

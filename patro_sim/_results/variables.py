@@ -15,6 +15,11 @@ _ESTIMATES = {
     "realised_regret": "regret at the true effect, on a subsample: a cross-check",
 }
 
+_SHIFTS = {
+    "delta_r": "shift of the posterior mean that rolls out as often as the rule does",
+    "delta_o": "mean shift of the posterior mean for the action, where the rule rolls out",
+}
+
 _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
     ("rule",): {
         **_ESTIMATES,
@@ -26,8 +31,10 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "infinite": "1 if its regret is infinite, or too heavy-tailed to compute",
         "q_r": "posterior quantile used for the rollout decision",
         "q_o": "posterior quantile used for the action",
-        "delta_r": "shift of the posterior mean for the rollout decision",
-        "delta_o": "shift of the posterior mean for the action",
+        **_SHIFTS,
+        **{f"{name}_error": f"estimated error of {name}, with that of tuning" for name in _SHIFTS},
+        **{f"{name}_mcse": f"standard error of {name}, with that of tuning" for name in _SHIFTS},
+        "flat_keys": "its tuned levels that are not determined, since regret is flat in them",
         "threshold": "difference in means above which the rule rolls out",
         "exact_regret": "regret by deterministic integration",
         "integration_error": "estimated error of the integrated regret",
@@ -41,6 +48,7 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "diagnostic_limit": "value of `diagnostic` past which a dataset is escalated",
         "engine": "what computed the posteriors",
         "infinite_rules": "rules whose regret is infinite, or too heavy-tailed to compute",
+        "relation": "whether PATRO's two shifts are substitutes, complements or neither",
         "theory": "the paper's theory checked on this payoff, as JSON",
         "checks": "how each check of this cell went, as JSON",
         "datasets": "datasets scored",

@@ -62,7 +62,7 @@ def find_worst(
         own, found = _among(cell, study, request, budget, lambda done: report(0.9 * done))
     else:
         own, found = _contaminated(cell, study, request, lambda done: report(0.9 * done))
-    worst = _solved(found.cell, audited=True)
+    worst = _solved(found.cell, final=True)
     record = records.solved(worst)
     title = f"Worst case for {request.rule}: {scenario.title}"[:500]
     document = plain({"title": title, **found.cell.describe()})
@@ -110,9 +110,9 @@ def find_worst(
     return Results(result.data_vars, result.coords, result.attrs)
 
 
-def _solved(cell: Cell, audited: bool = False) -> Solution:
+def _solved(cell: Cell, final: bool = False) -> Solution:
     """Any datasets that it draws are none of the search's, so the search cannot feed on noise."""
-    return solve_study(Study.of(cell), Seeds(cell.simulation.seed, 0), audited=audited)
+    return solve_study(Study.of(cell), Seeds(cell.simulation.seed, 0), final=final)
 
 
 def _name_in(solution: Solution, rule: str) -> str:

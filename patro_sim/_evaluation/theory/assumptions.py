@@ -26,7 +26,8 @@ def check_theory(
 ) -> dict[str, Any]:
     """Assumptions, first-order and exact shifts, and the algorithm's path, ready for JSON.
 
-    `scores` are PATRO's two levels after each round, as normal scores; `alone` is δr alone.
+    `z_scores` are PATRO's two levels after each round, and `alone` is the level of the rollout
+    when tuned alone. All are normal scores.
     """
     variance, break_even = engine.posterior_variance, float(problem.break_even())
     sd, prior_sd = np.sqrt(variance), np.sqrt(engine.prior_variance)
@@ -59,7 +60,6 @@ def check_theory(
         "iv": not any(rates),
         "v": _crosses_once(problem, engine, break_even - both, operations),
     }
-    change = (abs(both) - abs(alone)) / (1e-4 * abs(alone) + 2e-6 * sd)
     return {
         "assumptions": {
             name: {"holds": bool(holds[name]), "statement": text}
@@ -68,12 +68,7 @@ def check_theory(
         "derivatives": METHOD,
         "posterior_variance": variance,
         "first_order": dict.fromkeys(first_order, np.nan) if kinked else first_order,
-        "exact": {"delta_r_alone": alone, "delta_r": both, "delta_o": operations},
-        "relation": "substitutes"
-        if change < -1
-        else "complements"
-        if change > 1
-        else "independent",
+        "exact": {"delta_r_alone": sd * alone, "delta_r": both, "delta_o": operations},
         "algorithm": {"converged": len(path) > 1, "path": path.tolist()},
     }
 

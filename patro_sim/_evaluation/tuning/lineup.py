@@ -4,13 +4,14 @@ import json
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
+from patro_sim._evaluation.tuning.polishing import find_shifts
 from patro_sim._evaluation.tuning.search import Positions, TuningSet, retune, tune
 from patro_sim._evaluation.tuning.sets import around_jumps, tuning_set
+from patro_sim._evaluation.tuning.shifts import Shifts, relation
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
@@ -21,15 +22,16 @@ from patro_sim._study.study import Study
 _ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
 
 
-def line_up(study: Study, seeds: Seeds | None = None) -> tuple[Study, "Lineup"]:
+def line_up(study: Study, seeds: Seeds | None = None, final: bool = True) -> tuple[Study, "Lineup"]:
     """The first step of every comparison: refuse an infinite regret, and tune the rules.
 
     Returns the study with as many nodes as its payoff needs, and the rules that can be scored.
+    Only a `final` lineup has shifts, for which its quantiles are tuned more finely.
     """
     check_regret(study)
     about_tails = own_model_cautions(study)
     study = study.sharpened()
-    lineup = replace(Lineup.of(study, seeds=seeds), about_tails=about_tails)
+    lineup = replace(Lineup.of(study, seeds=seeds, final=final), about_tails=about_tails)
     return study, lineup.without(infinite_regrets(study, lineup.entries))
 
 
@@ -46,6 +48,7 @@ class Lineup:
     # Rules that were left out, each with what is wrong with its regret.
     unscored: dict[str, str] = field(default_factory=dict)
     about_tails: list[str] = field(default_factory=list)
+    shifts: dict[str, Shifts] = field(default_factory=dict)  # of each quantile rule
 
     @classmethod
     def of(
@@ -54,6 +57,7 @@ class Lineup:
         tuned: bool = True,
         seeds: Seeds | None = None,
         stand_in: Study | None = None,
+        final: bool = False,
     ) -> "Lineup":
         """The firm tunes under its own belief. Without `tuned`, rules that need it are left out.
 
@@ -70,6 +74,7 @@ class Lineup:
         sets: dict[str, TuningSet] = {}
         finer: TuningSet | None = None  # made for PATRO, which comes first
         path: list[Positions] = []
+        of_patro: TuningSet | None = None
         for name, entry in pending.items():
             imagined = study.as_normal() if entry.prior == "normal" else believed
             if entry.prior not in sets:
@@ -81,13 +86,20 @@ class Lineup:
                 # The rollout boundary then has corners, which move with the level.
                 finer = finer or tuning_set(imagined, seeds, may_jump, found.rule)
                 found = retune(name, entry.rule, finer, found.path)
+                on = finer
             if _tunes_action(entry.rule) and (local := around_jumps(imagined, on, found)):
                 found = tune(name, entry.rule, local)
+                on = local
             if name == "patro":
-                path = found.path
+                path, of_patro = found.path, on
             entries[name] = replace(entry, rule=found.rule)
         count = len(sets["belief"].population.measure.mass)
-        return cls(entries, _normal_sds(study), path, count, believed.drawn)
+        lineup = cls(entries, _normal_sds(study), path, count, believed.drawn)
+        if not (final and of_patro):
+            return lineup
+        keys = {name: tuned_keys(entry.rule) for name, entry in pending.items()}
+        entries, shifts = find_shifts(study, entries, keys, of_patro, lineup.normal_sd, seeds)
+        return replace(lineup, entries=entries, shifts=shifts)
 
     @property
     def tuned_on_few(self) -> bool:
@@ -117,20 +129,34 @@ class Lineup:
         return replace(self, entries=kept, unscored=self.unscored | unscored)
 
     def describe(self, action_name: str | None) -> dict[str, Array]:
-        """What is stored about each rule. Levels and shifts are NaN where it has none."""
-        levels, sds = np.full((2, len(self.entries), 2), np.nan)
+        """What is stored about each rule. Levels are NaN where it has none."""
+        levels = np.full((len(self.entries), 2), np.nan)
         texts = []
         for k, entry in enumerate(self.entries.values()):
-            rule, sd = entry.rule, self.normal_sd.get(entry.prior)
+            rule = entry.rule
             if isinstance(rule, Quantile) and parameters(rule):
                 # A normal posterior's mean is its median; any other's is no fixed quantile.
-                levels[k] = [level or (0.5 if sd else np.nan) for level in (rule.q_r, rule.q_o)]
-                sds[k] = sd or np.nan
+                of_mean = 0.5 if entry.prior in self.normal_sd else np.nan
+                levels[k] = [level or of_mean for level in (rule.q_r, rule.q_o)]
             recipe = rule.recipe(action_name) if isinstance(rule, SmoothRule) else ""
             texts.append((entry.description, json.dumps(parameters(rule), default=str), recipe))
-        columns = [*levels.T, *(ndtri(levels) * sds).T, *np.array(texts).T]
-        names = "q_r", "q_o", "delta_r", "delta_o", "description", "parameters", "recipe"
-        return dict(zip(names, columns, strict=True))
+        names = "q_r", "q_o", "description", "parameters", "recipe"
+        return dict(zip(names, [*levels.T, *np.array(texts).T], strict=True))
+
+    def describe_shifts(self) -> dict[str, Array]:
+        """What is stored of the shifts. They are NaN for a rule that takes no quantiles."""
+        if not self.shifts:
+            return {}
+        found = np.full((len(self.entries), 2, 2), np.nan)
+        flat = [""] * len(self.entries)
+        for k, name in enumerate(self.entries):
+            if shifts := self.shifts.get(name):
+                found[k], flat[k] = (shifts.value, shifts.error), " ".join(shifts.flat)
+        names = "delta_r", "delta_o", "delta_r_error", "delta_o_error"
+        return dict(zip(names, found.reshape(-1, 4).T, strict=True)) | {
+            "flat_keys": np.array(flat, dtype=str),
+            "relation": np.array(relation(self.shifts["patro"], self.shifts["rollout_only"])),
+        }
 
 
 def _tunes_action(rule: Rule) -> bool:

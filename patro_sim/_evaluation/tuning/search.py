@@ -18,6 +18,7 @@ from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimis
 from patro_sim._regret.population import Population
 from patro_sim._rules.base import Rule, SmoothRule, tuned_keys
 from patro_sim._rules.calling import RuleError, ask
+from patro_sim._rules.quantile import Quantile
 
 type Positions = tuple[float, ...]
 """The keys' values, each as its position: see `scales`."""
@@ -33,6 +34,7 @@ _SCAN_TOLERANCE = 0.03  # on a position, while only ranking valleys
 _ROLLOUT_PRECISION = 10  # a rollout's key is cheap to try, so it is found this much more closely
 _LOCAL_STEP = 0.1  # the first, in a search from a known answer
 _MOST_ROUNDS = 30
+SMALL_STEP, FINEST = 0.02, 1e-5  # on a position, in a final polish: the first, and the last
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class TuningSet:
     tolerance: float  # on a position
     scan: tuple[float, ...]  # positions to try for a key that sets the action, which are costly
     alternates: bool = False  # whether the paper's algorithm applies
+    # By dataset: whether it stands for others, between which nothing is interpolated.
+    sampled: Array | bool = False
+    # For listed datasets: a set that is twice as fine where it matters to a quantile rule.
+    finer: Callable[[Quantile], "TuningSet"] | None = None
 
     @cached_property
     def posterior_sd(self) -> float:
@@ -98,6 +104,18 @@ def retune(
         at = partial(_with_entry, best, k)
         near = [best[k] - _LOCAL_STEP, best[k], best[k] + _LOCAL_STEP]
         best = min(best, at(search.descend(at, near, on.tolerance)), key=search.regret)
+    return Tuned(search.rule_at(best), [best])
+
+
+def polish(name: str, rule: Rule, on: TuningSet, start: Positions) -> Tuned:
+    """Each key once more, the rollout's last, from positions that are nearly right."""
+    search = _Search(name, rule, on)
+    best = start
+    for k in reversed(range(len(best))):
+        at = partial(_with_entry, best, k)
+        near = [best[k] - SMALL_STEP, best[k], best[k] + SMALL_STEP]
+        tolerance = FINEST / (_ROLLOUT_PRECISION if k < search.margin_keys else 1)
+        best = min(best, at(search.descend(at, near, tolerance)), key=search.regret)
     return Tuned(search.rule_at(best), [best])
 
 

@@ -6,12 +6,17 @@ import numpy as np
 
 from patro_sim._datasets.base import Datasets, Masses
 from patro_sim._datasets.coordinates import Coordinates
-from patro_sim._datasets.listing import Fineness, lay_out
+from patro_sim._datasets.grid import Grid
+from patro_sim._datasets.listing import Fineness, tile
 from patro_sim._datasets.sampling import EffectSampler, Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import is_conjugate
+from patro_sim._evaluation.tuning.boundary import boundary_shares, distance
 from patro_sim._evaluation.tuning.search import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Tuned, TuningSet
+from patro_sim._numerics.arrays import TINY, Array
+from patro_sim._numerics.lookup import Boxes
 from patro_sim._numerics.tiling import Measure, Tiling, X
+from patro_sim._posteriors.base import Posterior
 from patro_sim._posteriors.merged import Merged
 from patro_sim._regret.population import Population
 from patro_sim._rules.base import Entry, Rule
@@ -29,7 +34,9 @@ _GROSS = 0.1  # a tile's error, over regret; a rough study mends only such tiles
 # Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
 _HEAVY_TILE = 0.004
 _HEAVY_TILE_IN_A_PLANE = 0.01
-
+_NEAR_BOUNDARY = 0.4  # in normal scores: about two cells of a grid of counts
+_NEGLIGIBLE = 1e-9  # a cell's share of the mass and of the regret
+_TOLERANCE = 1e-4  # on a position
 
 _LISTED = Fineness(line=0.2, plane=1.3, log_se=1.2, order=3, curves=1, draws=0)
 _ROUNDS_OF_HALVING = 5  # of heavy tiles, where that is cheap or needed
@@ -43,8 +50,46 @@ def tuning_set(study: Study, seeds: Seeds, may_jump: bool, guess: Rule | None = 
     if study.world.exact:
         return _on_tiling(study, _tiling(study, may_jump, guess))
     if study.drawn:
-        return TuningSet(_drawn(study, rng), tolerance=3e-3, scan=scan)
-    return TuningSet(Population.of(study, lay_out(study, _LISTED, rng)), tolerance=1e-3, scan=scan)
+        return TuningSet(_drawn(study, rng), _TOLERANCE, scan, sampled=True)
+    if study.discrete:
+        grid = Grid.of(study)
+        return _on_cells(study, grid, grid.cells(_LISTED.parts), scan)
+    return _on_grid(study, *tile(study, _LISTED), scan)
+
+
+def _on_cells(study: Study, grid: Grid, cells: Boxes, scan: tuple[float, ...]) -> TuningSet:
+    """One dataset from each cell of a grid of counts."""
+    datasets, possible = grid.one_in_each(cells)
+    population = Population.of(study, datasets)
+
+    def finer(rule: Quantile) -> TuningSet:
+        near, kept = np.zeros((2, len(possible)), dtype=bool)
+        kept[possible] = population.measure.mass + _regret_shares(population, rule) > _NEGLIGIBLE
+        near[possible] = np.abs(distance(population, rule)) < _NEAR_BOUNDARY
+        return _on_cells(study, grid, cells.quartered(near & kept, kept), scan)
+
+    return TuningSet(population, _TOLERANCE, scan, sampled=cells.area[possible] > 1, finer=finer)
+
+
+def _on_grid(study: Study, grid: Grid, tiling: Tiling, scan: tuple[float, ...]) -> TuningSet:
+    population = Population.of(study, Datasets(*grid.datasets_at(*tiling.points()), tiling))
+
+    def finer(rule: Quantile) -> TuningSet:
+        return _on_grid(study, grid, _finer_tiling(tiling, population, rule), scan)
+
+    return TuningSet(population, _TOLERANCE, scan, finer=finer)
+
+
+def _regret_shares(population: Population, rule: Quantile) -> Array:
+    terms = np.abs(population.terms(population.inference.decide("", Entry(rule, "")), rough=True))
+    return terms / (terms.sum() + TINY)
+
+
+def _finer_tiling(tiling: Tiling, population: Population, rule: Quantile) -> Tiling:
+    """With the tiles cut that hold much of the rule's regret, or of its boundary."""
+    shares = np.stack([_regret_shares(population, rule), boundary_shares(population, rule)])
+    by_tile = shares.reshape(2, len(tiling), -1).sum(axis=2)
+    return tiling.quartered(by_tile.max(axis=0) > _HEAVY_TILE)
 
 
 def _for_tuning(study: Study) -> Study:
@@ -111,16 +156,20 @@ def _on_tiling(study: Study, tiling: Tiling) -> TuningSet:
     population = Population.of(_for_tuning(study), datasets)
     if study.quantiles_jump and not study.rough:
         population = replace(population, measure=Masses(population.measure.mass))
+
+    def finer(rule: Quantile) -> TuningSet:
+        return _on_tiling(study, _finer_tiling(tiling, population, rule))
+
     if study.mixes_curves:
         centres = [at for _, at in prior.atoms] + [part.centre for _, part in prior.components]
         several_modes = np.ptp(centres) > world.se / 2 and not study.rough
         scan = NO_SCAN if prior.normal else FINE_SCAN if several_modes else ROUGH_SCAN
-        return TuningSet(population, tolerance=1e-2 if study.rough else 2e-3, scan=scan)
+        return TuningSet(population, 1e-2 if study.rough else _TOLERANCE, scan, finer=finer)
     # The keys are sought no more closely than the table's noise, or a mixture's corners, allow.
     mixture = len(prior.parts) > 1
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
     scan = NO_SCAN if is_conjugate(world) else FINE_SCAN if mixture else ROUGH_SCAN
-    return TuningSet(population, tolerance, scan, alternates=is_conjugate(world))
+    return TuningSet(population, tolerance, scan, alternates=is_conjugate(world), finer=finer)
 
 
 def _drawn(study: Study, rng: np.random.Generator) -> Population:
@@ -130,21 +179,21 @@ def _drawn(study: Study, rng: np.random.Generator) -> Population:
     wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
     sample = EffectSampler.even(study).draw(rng, wanted)
     order = rng.permutation(wanted)  # so that the first few are a fair sample
-    engine = study.engines("rough")[-1]
-    batches = []
+    engines = study.engines("rough")
+    batches: list[list[Posterior]] = [[] for _ in engines]
     done, size = 0, _FIRST_BATCH
     cost = 0.0  # in fits by NUTS
     while size:
-        batches.append(engine.fit(sample.data[order[done : done + size]], rng))
-        if isinstance(engine, Batched):
-            cost += engine.costs[batches[-1].diagnostics["method"].astype(int)].sum()
-        else:
-            cost += size
+        for engine, found in zip(engines, batches, strict=True):
+            found.append(engine.fit(sample.data[order[done : done + size]], rng))
+            if isinstance(engine, Batched):
+                cost += engine.costs[found[-1].diagnostics["method"].astype(int)].sum()
+            else:
+                cost += size
         done += size
         left_in_budget = _MOST_NUTS_FITS * done / (cost + 1) - done
         size = int(max(min(done, _LARGEST_BATCH, wanted - done, left_in_budget), 0))
-    posterior = Merged.end_to_end(batches)
-    inference = study.inference(
-        study.world.classical(sample.data[order[:done]]), posterior, posterior
-    )
+    posteriors = [Merged.end_to_end(found) for found in batches]
+    classical = study.world.classical(sample.data[order[:done]])
+    inference = study.inference(classical, posteriors[0], posteriors[-1])
     return Population(inference.held_out(), Masses(sample.weight[order[:done]] / done))
