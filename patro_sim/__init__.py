@@ -1,6 +1,7 @@
 """How far is PATRO from the Bayes rule? These names are the whole public interface."""
 
 from patro_sim._api.deciding import decide
+from patro_sim._api.drawing import figures
 from patro_sim._api.fitting import fit_prior
 from patro_sim._api.publications import findings, reproduce
 from patro_sim._api.sizing import design
@@ -19,6 +20,7 @@ __all__ = [
     "Rule",
     "decide",
     "design",
+    "figures",
     "findings",
     "fit_prior",
     "hedge",

@@ -17,7 +17,7 @@ from patro_sim._api.shared import (
     reporter,
 )
 from patro_sim._errors import InputError, brief
-from patro_sim._output.folders import File, Output
+from patro_sim._output.folders import File, Folder, Output
 from patro_sim._pilot.data.arrays import as_table, units_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from patro_sim._pilot.data.reading import Data
+
+_FIT_FILE = "fit.nc"
 
 
 def decide(
@@ -119,7 +121,8 @@ def decide(
         sites: A table with a row for each site: its name, and any keys of `[payoff]`.
         site: The column of `sites` that names them, where it is not the first.
         sites_out: A CSV file for each site's answer.
-        out: An HTML file, or a folder for `decision.html`, for a page to hand on.
+        out: An HTML file for a page to hand on; or a folder for `decision.html`, and for `fit.nc`,
+            the NUTS fit that checked the posterior, which ArviZ opens.
         overwrite: Replace files in such a folder that this command did not write.
         overrides: Values by dotted key, such as `{"payoff.rollout_units": 5000}`.
         experiment: Your own `Experiment`, in place of the scenario's.
@@ -200,6 +203,8 @@ def decide(
         raise InputError("--site needs --sites, the table whose column it names.")
     output = Output("decide", [scenario, data, sites, payoff, plugin], overwrite)
     page = None if out is None else output.file(out, (".html", ".htm"), "decision.html")
+    if page and page.folder:
+        page.folder.check(_FIT_FILE)
     answers = None if sites_out is None else _sites_file(output, sites_out, sites)
 
     from patro_sim._pilot.sites.reading import read_sites, sites_csv
@@ -211,7 +216,9 @@ def decide(
     advance(0.3)
 
     from patro_sim._models.user.own_prior import UserModel
+    from patro_sim._pilot.curves import DecisionCurves
     from patro_sim._pilot.decision import as_dataset, on_array, on_data, on_estimate, on_model
+    from patro_sim._report.decision.words import explain
 
     if table:
         decision = on_data(cell, table, remarks)
@@ -230,6 +237,8 @@ def decide(
         checks = check(decision)
         remarks.warn(*checks.warnings)
     result = as_dataset(decision, study.title, by_site)
+    # As attributes, since more variables or dimensions would change a user's `to_dataframe()`.
+    result.attrs |= {"verdict": explain(result)[0], "curves": DecisionCurves.of(decision).to_json()}
     if answers and by_site:
         answers.write(sites_csv(result, by_site))
         result.attrs["sites_written"] = str(answers.path)
@@ -240,9 +249,19 @@ def decide(
         files = {role: _title(table) for role, table in tables.items() if table is not None}
         page.write(decision_page(decision, result, checks, files))
         result.attrs["written"] = str(page.path)
+        if page.folder:
+            _store_fit(page.folder, checks.fit)
     advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
+
+
+def _store_fit(folder: Folder, fit: xr.DataTree | None) -> None:
+    from patro_sim._results.store import fit_file
+
+    folder.remove(_FIT_FILE)  # an earlier one would pass for this decision's
+    if fit is not None:
+        folder.write({_FIT_FILE: fit_file(fit)})
 
 
 def _read(source: Any, layout: Layout, remarks: Remarks, events: bool, is_users: bool) -> Data:

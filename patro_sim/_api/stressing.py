@@ -58,7 +58,7 @@ def stress(
         lower: The least effect allowed.
         upper: The greatest effect allowed.
         seed: In place of `simulation.seed`.
-        out: A folder for `report.html` and `worst.toml`, the scenario with the worst prior.
+        out: A folder for `report.html`, `figures` and `worst.toml`, which has the worst prior.
         overwrite: Replace files in the folder that this command did not write.
         overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
 
@@ -88,9 +88,9 @@ def stress(
     with threadpool_limits(1):  # threads only slow small products, and could change their rounding
         result = find_worst(study, request, reporter(progress))
     if folder:
-        from patro_sim._report.stress.page import stress_page
+        from patro_sim._report.stress.page import plots, stress_page
 
-        _save(folder, "worst.toml", stress_page, result)
+        _save(folder, "worst.toml", plots, stress_page, result)
     caution(result["warnings"].item().splitlines())
     return result
 
@@ -125,7 +125,7 @@ def hedge(
         rival: Instead, other priors that may be the true one: TOML files with a `[prior]` table,
             or such tables. The scenario's own prior is always one more.
         seed: In place of `simulation.seed`.
-        out: A folder for `report.html` and `hedged.toml`, the scenario with the `[belief]` found.
+        out: A folder for `report.html`, `figures` and `hedged.toml`, which has the `[belief]`.
         overwrite: Replace files in the folder that this command did not write.
         overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
 
@@ -157,9 +157,9 @@ def hedge(
     with threadpool_limits(1):
         result = find_hedge(study, doubts, reporter(progress))
     if folder:
-        from patro_sim._report.hedge.page import hedge_page
+        from patro_sim._report.hedge.page import hedge_page, plots
 
-        _save(folder, "hedged.toml", hedge_page, result)
+        _save(folder, "hedged.toml", plots, hedge_page, result)
     caution(result["warnings"].item().splitlines())
     return result
 
@@ -178,8 +178,20 @@ def _ready(cell: Cell, output: Output, out: PathLike | None, name: str) -> Folde
     return folder
 
 
-def _save(folder: Folder, name: str, page: Callable[[xr.Dataset], str], result: xr.Dataset) -> None:
+def _save(
+    folder: Folder,
+    name: str,
+    plots: Callable[[xr.Dataset], Any],
+    page: Callable[[xr.Dataset, Any], str],
+    result: xr.Dataset,
+) -> None:
+    from patro_sim._report.pages import render_plots
+
     # The scenario goes first, so that it is kept even if the page cannot be drawn.
     folder.write({name: to_toml(json.loads(result.attrs["scenario"]))})
-    folder.write({_PAGE: page(result)})
+    pictures, files = render_plots(plots(result), result.attrs["title"])
+    files[_PAGE] = page(result, pictures)
+    folder.check(*files)
+    folder.remove("figures/*")
+    folder.write(files)
     result.attrs["written"] = f"{folder.path / _PAGE} and {folder.path / name}"

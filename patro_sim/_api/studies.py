@@ -135,6 +135,8 @@ def solve(
     scenario: Source,
     *,
     overrides: Overrides = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
     workers: int = 1,
     experiment: OwnExperiment = None,
     payoff: OwnPayoff = None,
@@ -150,6 +152,9 @@ def solve(
     Args:
         scenario: A path, a bundled name, or the scenario's tables as a dict.
         overrides: Values by dotted key, such as `{"experiment.n": 30}`.
+        out: A folder for `results.nc`, the report, and its tables and figures. The result then
+            also holds what those figures show. None writes nothing.
+        overwrite: Replace what `out` holds, where the default is to refuse.
         workers: Local processes among which to share the cells of a sweep.
         experiment: Your own `Experiment`, in place of the scenario's.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
@@ -159,10 +164,12 @@ def solve(
 
     Returns:
         An `xarray.Dataset` by `cell` and `rule`, as from `run`, with `integration_error` in
-        place of the standard errors. `parameters` has each rule's constants, as JSON.
+        place of the standard errors. `parameters` has each rule's constants, as JSON; `delta_r`
+        and `delta_o` are a quantile rule's shifts, and `relation` says how PATRO's two interact.
 
     Raises:
-        InputError: If an argument or the scenario is invalid, or if regret is infinite.
+        InputError: If an argument or the scenario is invalid, if regret is infinite, or if `out`
+            is in use or holds other results.
 
     Warns:
         Caution: For each failed cell, and whatever else qualifies the numbers.
@@ -174,13 +181,34 @@ def solve(
     """
     study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
     study.require(*_COMPLETE)
+    output = Output("run", [scenario, payoff, plugin], overwrite)  # it writes the same files
+    folder = None if out is None else output.folder(out)
 
+    from patro_sim._jobs import folder as store
     from patro_sim._jobs.executors import open_pool
+    from patro_sim._jobs.fingerprint import fingerprint
+    from patro_sim._jobs.jobs import Job
     from patro_sim._jobs.solving import solve_scenario
     from patro_sim._report.common.words import notes
+    from patro_sim._results.store import RESULTS_FILE, write_results
 
-    with open_pool(workers) as pool:
-        results = solve_scenario(study, pool, reporter(progress))
+    with ExitStack() as held:
+        if folder:
+            held.enter_context(store.locked(folder.path))
+            identity = fingerprint([Job(index, cell) for index, cell in enumerate(study.cells)])
+            if not overwrite:
+                store.check_for_solution(folder.path, identity)
+            folder.check(RESULTS_FILE, store.REPORT_PAGE)
+        with open_pool(workers) as pool:
+            results = solve_scenario(study, pool, reporter(progress), for_report=bool(folder))
+        if folder:
+            from patro_sim._report.run.page import write_report
+
+            results.attrs |= {"fingerprint": identity, "command": "solve"}
+            store.remove_progress(folder.path)
+            store.remove_report(folder)
+            write_results(folder, results, {})
+            write_report(folder, results, {})
     caution(notes(results))
     return results
 
@@ -234,10 +262,10 @@ def load(folder: PathLike) -> xr.Dataset:
     """Open stored results, of this version or an earlier one.
 
     Args:
-        folder: The `out` of a finished run, or its `results.nc`.
+        folder: The `out` of `run` or `solve`, or its `results.nc`.
 
     Returns:
-        The `xarray.Dataset` that `run` returned.
+        The `xarray.Dataset` that the command returned.
 
     Raises:
         InputError: If there are no results, or they are damaged or from a newer version.
@@ -251,18 +279,20 @@ def load(folder: PathLike) -> xr.Dataset:
     return read_results(folder)[0]
 
 
-def report(folder: PathLike, *, overwrite: bool = False) -> Path:
+def report(folder: PathLike, *, cell: int | None = None, overwrite: bool = False) -> Path:
     """Write the report from stored results. It computes no posterior, and leaves them as they are.
 
     Args:
-        folder: The `out` of a finished run, or its `results.nc`.
+        folder: The `out` of `run` or `solve`, or its `results.nc`.
+        cell: The cell of a sweep to show in detail, counted from 0. By default it is the one
+            where PATRO is farthest from Bayes.
         overwrite: Replace files in the folder that `run` or `report` did not write.
 
     Returns:
         The path of `report.html`. The folders `tables` and `figures` lie beside it.
 
     Raises:
-        InputError: If the results cannot be opened, or a run is using the folder.
+        InputError: If the results cannot be opened, have no such cell, or a run is using them.
 
     Example:
         patro_sim.run("newsvendor", out="news", report=False)
@@ -277,7 +307,7 @@ def report(folder: PathLike, *, overwrite: bool = False) -> Path:
     with locked(path.parent):
         from patro_sim._report.run.page import write_report
 
-        return write_report(output.folder(path.parent), results, fits)
+        return write_report(output.folder(path.parent), results, fits, cell)
 
 
 @overload

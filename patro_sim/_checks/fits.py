@@ -76,10 +76,23 @@ def fit_dataset(
         cdf = distribution_function(without_nuts, posterior["effect"].values)
         groups["exact"] = xr.Dataset({"cdf": cdf}, attrs={"engine": name})
 
+    if prior := _prior(model, sampled, rng):
+        groups["prior"] = _as_stored(prior, stored_name(model.effect_name))
+
     tree = xr.DataTree.from_dict({"/": xr.Dataset(coords=coordinates)} | groups)
     estimate = float(model.classical(data).value[0])
     tree.attrs = {"share": float(share)} | ({} if np.isnan(estimate) else {"difference": estimate})
     return tree
+
+
+def _prior(model: Model, sampled: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """As many draws from the prior as were `sampled`, of the parameters whose priors are proper."""
+    drawn = model.draw_prior(rng, sampled.sizes["chain"] * sampled.sizes["draw"])
+    draws = {stored_name(name): values for name, values in drawn.items()}
+    shared = sampled[[name for name in sampled.data_vars if name in draws]]
+    return shared.copy(
+        data={name: draws[str(name)].reshape(each.shape) for name, each in shared.items()}
+    )
 
 
 def _as_stored(posterior: xr.Dataset, effect_name: str) -> xr.Dataset:

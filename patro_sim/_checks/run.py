@@ -33,14 +33,18 @@ type _Record = dict[str, Array]
 
 def statuses(record: _Record) -> list[Status]:
     """Every check that applies to the way in which this cell was scored."""
-    checks = _calibration, _methods, _fits, _best_action, _interpolation, _realised, tails_status
+    checks = of_calibration, _methods, _fits, _best_action, _interpolation, _realised, tails_status
     return [status for check in checks if (status := check(record))]
 
 
 def cautions(record: _Record, found: list[Status]) -> list[str]:
     """`found` is what `statuses` gave."""
+    return _about_size(record) + failures(found)
+
+
+def failures(found: list[Status]) -> list[str]:
     told = [s for s in found if s.state == "fail" or (s.state == "note" and s.check in OF_NUTS)]
-    return _about_size(record) + [
+    return [
         f"{status.check}{' failed' * (status.state == 'fail')}: {status.detail}." for status in told
     ]
 
@@ -63,7 +67,7 @@ def _about_size(record: _Record) -> list[str]:
     ]
 
 
-def _calibration(record: _Record) -> Status:
+def of_calibration(record: _Record) -> Status:
     return calibration_status(
         record["pit"],
         float(record["calibration_p_value"]),

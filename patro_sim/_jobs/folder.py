@@ -1,6 +1,7 @@
 """A run's output folder: who may use it, and the progress saved in it."""
 
 import json
+import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from patro_sim._jobs.software import SOFTWARE
 from patro_sim._output.folders import Folder
 from patro_sim._output.unrecorded import REPORT_LISTING
 from patro_sim._regret.tally import EMPTY, Tally
+from patro_sim._results.dataset import Results
 from patro_sim._results.store import RESULTS_FILE, read_results
 
 PROGRESS = ".progress"
@@ -59,6 +61,31 @@ def remove_report(folder: Folder) -> None:
     (folder.path / REPORT_LISTING).unlink(missing_ok=True)
 
 
+def check_for_solution(folder: Path, own_fingerprint: str) -> None:
+    """Refuse a folder that holds a run, finished or not, or the solution of another scenario."""
+    a_run = InputError(f"The folder {folder} holds a run. {_ELSEWHERE}")
+    if (folder / PROGRESS).exists():
+        raise a_run
+    if stored := _stored(folder):
+        if stored.attrs.get("command") != "solve":
+            raise a_run
+        if stored.attrs["fingerprint"] != own_fingerprint:
+            raise InputError(f"The folder {folder} holds a different scenario. {_ELSEWHERE}")
+
+
+def remove_progress(folder: Path) -> None:
+    shutil.rmtree(folder / PROGRESS, ignore_errors=True)
+
+
+def _stored(folder: Path) -> Results | None:
+    if not (folder / RESULTS_FILE).exists():
+        return None
+    try:
+        return read_results(folder)[0]
+    except InputError as error:
+        raise InputError(f"{error} {_ELSEWHERE}") from error
+
+
 class Checkpoints:
     """Saved progress. Nothing old is touched until there is something new to save.
 
@@ -87,13 +114,9 @@ class Checkpoints:
             self._claimed = saved == self._identity
         except (OSError, ValueError, KeyError, TypeError):
             owner = None
-        if (self._folder / RESULTS_FILE).exists():
-            try:
-                results, _ = read_results(self._folder)
-            except InputError as error:
-                raise InputError(f"{error} {_ELSEWHERE}") from error
+        if results := _stored(self._folder):
             owner = owner or results.attrs["fingerprint"]
-            if results.attrs["fingerprint"] == self.fingerprint:
+            if results.attrs["fingerprint"] == self.fingerprint and "datasets" in results:
                 for job, count in zip(jobs, results["datasets"].values, strict=True):
                     self._keep_longer_run(job, int(count))
         if owner not in (None, self.fingerprint):

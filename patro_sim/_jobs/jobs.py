@@ -1,12 +1,12 @@
 """One cell of a run: prepared once, scored in chunks, and summed up at the end."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from patro_sim import _limits as limits
-from patro_sim._checks import calibration, comparison, run
+from patro_sim._checks import comparison, run
 from patro_sim._checks.status import Status
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
@@ -121,12 +121,10 @@ def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[S
         counts = zip(record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False)
         record["methods"] = np.array(json.dumps(dict(counts)))
         record["unresolved"] = tally.totals["unresolved"].sum()
-    exact = record["engine"] in ("conjugate", "quadrature")
     record["datasets"] = np.array(tally.count)
-    record["calibration_p_value"] = np.array(calibration.uniformity_p_value(record["pit"], exact))
-    record["calibration_level"] = np.array(calibration.FALSE_ALARM_RATE / cells)
+    record |= records.about_calibration(record, cells)
     checked = run.statuses(record)
-    record["checks"] = np.array(json.dumps([asdict(status) for status in checked]))
+    record["checks"] = records.as_text(checked)
     return record, checked
 
 

@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 from scipy.special import ndtri
 
-from patro_sim._checks.calibration import CALIBRATION_DATASETS
+from patro_sim._checks import calibration
+from patro_sim._checks.status import Status
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._evaluation.solution import Solution
@@ -68,6 +70,19 @@ def about_methods(engine: Batched) -> Record:
     }
 
 
+def about_calibration(record: Record, cells: int) -> Record:
+    """The test of the record's PIT values. `cells` share one allowance for false alarms."""
+    exact = record["engine"] in ("conjugate", "quadrature")
+    return {
+        "calibration_p_value": np.array(calibration.uniformity_p_value(record["pit"], exact)),
+        "calibration_level": np.array(calibration.FALSE_ALARM_RATE / cells),
+    }
+
+
+def as_text(checked: list[Status]) -> Array:
+    return np.array(json.dumps([asdict(status) for status in checked]))
+
+
 def estimates(record: Record, count: int, sums: Array) -> Record:
     """From the sums over `count` datasets, and what the record knows of numerical errors."""
     unsampled = Unsampled(
@@ -108,11 +123,14 @@ def sample(solution: Solution, seeds: Seeds) -> Record:
     """Plain draws from the model: some solved directly as rows, and all used for calibration."""
     study = solution.study
     rng = seeds.rng(Stream.SAMPLE)
-    truth = study.world.draw_truth(rng, CALIBRATION_DATASETS)
+    truth = study.world.draw_truth(rng, calibration.CALIBRATION_DATASETS)
     data = study.world.draw_data(rng, truth)
     batches = [slice(start, start + _PIT_BATCH) for start in range(0, len(data), _PIT_BATCH)]
-    pits = [study.firm_engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
+    engine = study.engines("grid")[0]  # as for the datasets that are listed
+    pits = [engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
     first = data[:SAMPLE_ROWS]
     scores, _ = score_directly(study, solution.lineup.entries, first)
-    record = rows(study.world, truth[:SAMPLE_ROWS], first, first[:, 0], scores)
+    record = rows(
+        study.world, truth[:SAMPLE_ROWS], first, study.world.classical(first).value, scores
+    )
     return record | {"pit": np.concatenate(pits)}

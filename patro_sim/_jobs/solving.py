@@ -7,11 +7,20 @@ from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import Failure
 from patro_sim._evaluation.monte_carlo import DirectScorer
 from patro_sim._evaluation.solution import Solution, integrate_study
+from patro_sim._jobs import curves
 from patro_sim._jobs.executors import Pool
 from patro_sim._jobs.jobs import Job, sum_up
 from patro_sim._jobs.parcels import Parcel
 from patro_sim._jobs.preparing import prepare
-from patro_sim._jobs.records import Record, estimates, solved
+from patro_sim._jobs.records import (
+    Record,
+    about_calibration,
+    as_text,
+    estimates,
+    lines,
+    sample,
+    solved,
+)
 from patro_sim._jobs.runner import Reporter, run_jobs
 from patro_sim._regret.scores import MEASURES
 from patro_sim._results.dataset import Results, assemble
@@ -51,11 +60,15 @@ def solve_study(
     )
 
 
-def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
+def solve_scenario(
+    scenario: Scenario, pool: Pool, report: Reporter, for_report: bool = False
+) -> Results:
+    """`for_report` adds the curves and single datasets that the report's figures show."""
     cells = dict(enumerate(scenario.cells))
     listed = {index: cell for index, cell in cells.items() if cell.traits.summarised}
     drawn = [Job(index, cell) for index, cell in cells.items() if index not in listed]
-    parcels = [(Parcel(cell, cell.own_types),) for cell in listed.values()]
+    shown = len(cells) if for_report else 0
+    parcels = [(Parcel(cell, cell.own_types), index, shown) for index, cell in listed.items()]
     integrated = pool.map(_integrate, parcels, lambda done: report(done / len(cells)))
     simulated = run_jobs(
         drawn, pool, None, lambda share: report((len(listed) + share * len(drawn)) / len(cells))
@@ -68,8 +81,18 @@ def solve_scenario(scenario: Scenario, pool: Pool, report: Reporter) -> Results:
     return assemble(scenario, [outcomes[index] for index in cells])
 
 
-def _integrate(parcel: Parcel[Cell]) -> Record:
+def _integrate(parcel: Parcel[Cell], index: int, cells_in_report: int) -> Record:
     cell = parcel.open()
-    return solved(
-        integrate_study(Study.of(cell), interpolate=cell.simulation.interpolate is not False)
-    )
+    interpolate = cell.simulation.interpolate is not False
+    solution = integrate_study(Study.of(cell), interpolate=interpolate)
+    record = solved(solution)
+    if not cells_in_report:
+        return record
+    seeds = Seeds(cell.simulation.seed, index)
+    record |= curves.of_priors(solution.study) | sample(solution, seeds)
+    if solution.table:
+        record |= curves.of_rules(solution, solution.simulator(seeds))
+    record |= about_calibration(record, cells_in_report)
+    found = [run.of_calibration(record)]
+    record["checks"] = as_text(found)
+    return record | {"_warnings": lines([*record["_warnings"], *run.failures(found)])}

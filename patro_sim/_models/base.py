@@ -246,6 +246,11 @@ class Model:
         """Where one dataset alone puts an uncertain σ, and on how many degrees of freedom."""
         return None
 
+    def draw_prior(self, rng: np.random.Generator, size: int) -> Parameters:
+        """Joint draws of those of `parameter_names` that have a proper prior."""
+        truth = self.draw_truth(rng, size)
+        return {self.effect_name: truth.effect} | truth.parameters
+
     def log_priors(self, draws: Parameters) -> Parameters:
         """The log density of each draw under each prior that is stated outright, but `prior`."""
         return {}

@@ -26,6 +26,12 @@ def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure
     return figure
 
 
+def of_cases(cases: pd.DataFrame) -> dict[str, Figure]:
+    """The figures of the listed cases, by name."""
+    with style.drawing():
+        return {draw.__name__: draw(cases) for draw in (gaps, as_normal)}
+
+
 def gaps(cases: pd.DataFrame) -> Figure:
     norm = LogNorm(0.01, max(10, cases["patro_gap_pct"].max()), clip=True)
     return _maps(cases, "patro_gap_pct", norm, "PATRO's regret over the Bayes rule's, %")

@@ -1,20 +1,32 @@
 """What the pages share: templates that escape all text, and figures held inside the file."""
 
 import base64
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from patro_sim._checks.agreement import ALL_MASS
 from patro_sim._checks.status import Status
 from patro_sim._report.common import digits, statuses, style
 
+type Files = dict[str, str | bytes]
+
 _MOST_ROWS = 30  # of ArviZ's summary
 _FIT_DPI = 100  # lower than that of other figures, since a page has over twenty of these
+
+
+class Plot(NamedTuple):
+    """A figure that is yet to be drawn."""
+
+    title: str
+    caption: str  # how to read it
+    draw: Callable[[], Figure]
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,18 @@ class Picture:
     @property
     def source(self) -> str:
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def render_plots(plots: dict[str, Plot], title: str) -> tuple[dict[str, Picture], Files]:
+    """Each as a picture for a page, and as files in `figures`, which bear the `title`."""
+    pictures: dict[str, Picture] = {}
+    files: Files = {}
+    with style.drawing():
+        for name, plot in plots.items():
+            png, titled = style.render_for_page_and_print(plot.draw(), title)
+            pictures[name] = Picture(plot.title, plot.caption, png)
+            files |= {f"figures/{name}.{kind}": content for kind, content in titled.items()}
+    return pictures, files
 
 
 @dataclass(frozen=True)

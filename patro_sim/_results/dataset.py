@@ -1,5 +1,6 @@
 """Results as labelled data: one record for each cell, stacked into one `xarray.Dataset`."""
 
+import html
 import json
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -14,7 +15,8 @@ from patro_sim._results.variables import FORMAT_VERSION, VARIABLES
 from patro_sim._scenario.schema import Scenario
 
 _PACKAGES = ("patro-sim", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
-_HEADLINE = "regret regret_mcse gap_to_bayes_pct improvement_over_pto_pct q_r q_o"
+_HEADLINE = "regret regret_mcse gap_to_bayes_pct improvement_over_pto_pct q_r q_o delta_r delta_o"
+_ROUNDING, _ROUNDING_PCT = 1e-10, 1e-6  # of a column's largest figure; and of a percentage
 _MOST_ROWS = 120  # of the table in a notebook
 
 
@@ -22,7 +24,7 @@ class Results(xr.Dataset):
     """What the public functions return: an `xarray.Dataset` in every respect.
 
     A notebook shows it as a table of the variables named in its `headline` attribute, with the
-    rest folded below. Each variable's `long_name` says what it is.
+    rest folded below, and any `verdict` above. Each variable's `long_name` says what it is.
 
     Example:
         results = patro_sim.solve("equal_variance")
@@ -36,8 +38,18 @@ class Results(xr.Dataset):
         if not names or not self[names].dims:
             return super()._repr_html_()
         frame = self[names].to_dataframe().dropna(how="all", subset=names)
+        for name in frame.select_dtypes("float"):
+            frame[name] = frame[name].mask(frame[name].abs() < _rounding(name, frame[name]), 0.0)
         table = frame.to_html(float_format="{:.6g}".format, na_rep="", max_rows=_MOST_ROWS)
-        return f"{table}<details><summary>All variables</summary>{super()._repr_html_()}</details>"
+        verdict = self.attrs.get("verdict", "")
+        lead = f"<p><strong>{html.escape(verdict)}</strong></p>" * bool(verdict)
+        rest = f"<details><summary>All variables</summary>{super()._repr_html_()}</details>"
+        return lead + table + rest
+
+
+def _rounding(name: str, values: Any) -> float:
+    """The size under which a figure in this column of a table is only rounding."""
+    return _ROUNDING_PCT if name.endswith("_pct") else _ROUNDING * values.abs().max()
 
 
 def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure]) -> Results:
@@ -76,6 +88,11 @@ def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure])
         "headline": _HEADLINE,
     }
     return Results(variables, coords | _swept_keys(scenario), attrs)
+
+
+def is_drawn(results: xr.Dataset) -> bool:
+    """Whether any cell's datasets were. One sweep of `solve` may integrate some and draw others."""
+    return "datasets" in results and bool((results["datasets"] > 0).any())
 
 
 def variable(name: str, values: Array) -> tuple[tuple[str, ...], Array, dict[str, str]]:

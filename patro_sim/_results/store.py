@@ -1,4 +1,4 @@
-"""The file that stores a run's results, in today's format or an earlier one."""
+"""The file that stores the results of `run` or `solve`, in today's format or an earlier one."""
 
 import json
 import os
@@ -33,6 +33,13 @@ def write_results(folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTr
     folder.write({RESULTS_FILE: bytes(tree.to_netcdf(engine="h5netcdf"))})
 
 
+def fit_file(fit: xr.DataTree) -> bytes:
+    """One NUTS fit as a file of its own, which ArviZ opens."""
+    stored = fit.copy()
+    stored.attrs = fit.attrs | {"format": "patro-sim fit", "format_version": FORMAT_VERSION}
+    return bytes(stored.to_netcdf(engine="h5netcdf"))
+
+
 def find_results(place: str | os.PathLike[str]) -> Path:
     """The results file, given the file or its folder."""
     path = Path(place) / RESULTS_FILE if os.path.isdir(place) else Path(place)
@@ -57,14 +64,16 @@ def read_results(place: str | os.PathLike[str]) -> tuple[Results, dict[str, xr.D
             f"{path} has format version {stored}, which is newer than the {FORMAT_VERSION} that "
             "this patro-sim reads. Upgrade patro-sim."
         )
-    needed = {"regret", "regret_mcse", "datasets", "scenario", "settings", "warnings", "error"}
+    needed = {"regret", "scenario", "settings", "warnings", "error"}
     if (
-        stored not in (1, FORMAT_VERSION)
+        stored not in range(1, FORMAT_VERSION + 1)
         or "fingerprint" not in tree.attrs
         or needed - set(tree.data_vars)
     ):
         raise InputError(f"{path} is not a results file of patro-sim.")
-    root = _from_format_1(tree.to_dataset()) if stored == 1 else tree.to_dataset()
+    root = tree.to_dataset()
+    for migrate in (_from_format_1, _from_format_2)[int(tree.attrs["format_version"]) - 1 :]:
+        root = migrate(root).assign_attrs(format_version=FORMAT_VERSION)
     keys = {name: each.attrs["key"] for name, each in root.items() if "key" in each.attrs}
     root = root.set_coords(keys).rename(keys)
     fits = tree.children.get("fits", xr.DataTree()).children
@@ -95,4 +104,15 @@ def _from_format_1(results: xr.Dataset) -> xr.Dataset:
     for name, values in added.items():
         array = np.array(values, dtype=float if name == "infinite" else object)
         variables[name] = variable(name, array.reshape(-1, len(names)))
-    return results.assign(variables).assign_attrs(format_version=FORMAT_VERSION)
+    return results.assign(variables)
+
+
+def _from_format_2(results: xr.Dataset) -> xr.Dataset:
+    """Format 3 has each cell's `relation`. Format 2 has it only under a normal prior, in `theory`.
+
+    Results of format 3 may also be those of `solve`, which need have no drawn datasets.
+    """
+    theories = results["theory"].values if "theory" in results else [""] * results.sizes["cell"]
+    found = [json.loads(text)["relation"] if text else "" for text in theories]
+    relations = np.array([text.replace("independent", "neither") for text in found], dtype=object)
+    return results.assign(relation=variable("relation", relations))

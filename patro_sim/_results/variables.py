@@ -1,7 +1,7 @@
 """Every variable that results can hold: its dimensions after `cell`, and its meaning."""
 
 # Raise this when a stored variable changes its meaning or shape, and convert in `store`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ESTIMATES = {
     "regret": "expected regret, in total over the rollout units",

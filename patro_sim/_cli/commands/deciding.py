@@ -60,7 +60,9 @@ def decide(
     sites_out: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Where to write each site's answer.")
     ] = None,
-    out: Annotated[Path | None, Option(help="An HTML file, or a folder, for the page.")] = None,
+    out: Annotated[
+        Path | None, Option(help="An HTML file, or a folder for the NUTS fit too.")
+    ] = None,
     overwrite: Overwrite = False,
     set_: Set = None,
     plugin: Plugin = None,

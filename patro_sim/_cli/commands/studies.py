@@ -11,10 +11,10 @@ from patro_sim._cli.options import Json, Overwrite, Plugin, Scenario, Set, Worke
 from patro_sim._cli.running import print_json, show, stop, working, wrote
 
 
-def _show_comparison(results: Any, as_json: bool, theory: bool) -> None:
+def _show_comparison(results: Any, as_json: bool, theory: bool, chosen: int | None = None) -> None:
     from patro_sim._cli.views import comparison
 
-    show(comparison, results, as_json, theory=theory)
+    show(comparison, results, as_json, theory=theory, chosen=chosen)
     failed = results["error"].values != ""
     if failed.any():
         first = results["error"].values[failed][0]
@@ -55,6 +55,12 @@ def run(
 
 def solve(
     scenario: Scenario,
+    out: Annotated[
+        Path | None, Option(help="A folder for the results, the report, its tables and figures.")
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the folder's results, or a file in the way.")
+    ] = False,
     workers: Workers = 1,
     set_: Set = None,
     plugin: Plugin = None,
@@ -65,10 +71,14 @@ def solve(
         results = patro_sim.solve(
             scenario,
             overrides=options.overrides(set_),
+            out=out,
+            overwrite=overwrite,
             workers=workers,
             plugin=plugin,
             progress=progress,
         )
+    if out:
+        wrote(out / "results.nc", out / "report.html")
     _show_comparison(results, as_json, theory=True)
 
 
@@ -90,15 +100,18 @@ def simulate(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a finished run.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder that run or solve wrote.")],
+    cell: Annotated[
+        int | None, Option(metavar="N", help="The cell of a sweep to show in detail, from 0.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write the report again from stored results."""
     with working("Writing"):
-        wrote(patro_sim.report(folder, overwrite=overwrite))
+        wrote(patro_sim.report(folder, cell=cell, overwrite=overwrite))
         results = patro_sim.load(folder)
-    _show_comparison(results, as_json, theory=False)
+    _show_comparison(results, as_json, theory=False, chosen=cell)
 
 
 def scenarios(

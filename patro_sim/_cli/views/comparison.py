@@ -9,8 +9,9 @@ import xarray as xr
 from patro_sim._checks.status import OF_NUTS
 from patro_sim._cli.views.documents import by, warnings_of, without_absent_quantiles
 from patro_sim._cli.views.terminal import say, table, warn
-from patro_sim._report.common import rules, statuses, tables, words
+from patro_sim._report.common import rules, shifts, sizes, statuses, tables, words
 from patro_sim._report.run import theory_words
+from patro_sim._results.dataset import is_drawn
 from patro_sim._results.featured import featured_cell
 from patro_sim._results.variables import VARIABLES
 
@@ -24,6 +25,8 @@ def document(results: xr.Dataset) -> dict[str, Any]:
         "notes": words.remarks(results),
         "cells": [_cell(results, k) for k in range(results.sizes["cell"])],
     }
+    if slopes := sizes.document(results):
+        found["slopes"] = slopes
     if "datasets" in results:
         checks = asdict(statuses.of_run(results))
         found["checks"] = {name: checks[name] for name in ("state", "detail")}
@@ -40,24 +43,21 @@ def by_rule(cell: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _is_drawn(cell: xr.Dataset) -> bool:
-    """One sweep of `solve` may integrate some cells and draw the datasets of others."""
-    return "datasets" in cell and int(cell["datasets"]) > 0
-
-
 def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
     cell = results.isel(cell=index)
     error = cell["error"].item()
     entry = {
         "settings": json.loads(cell["settings"].item()),
         "engine": cell["engine"].item() or None,
-        **({"datasets": cell["datasets"]} if _is_drawn(cell) else {}),
+        **({"datasets": cell["datasets"]} if is_drawn(cell) else {}),
         "warnings": [f"Failed: {error}"] if error else warnings_of(cell),
         "rules": by_rule(cell),
     }
     if error:
         entry["error"] = error
-    elif _is_drawn(cell):
+    if shifts.known(cell):
+        entry |= {"relation": cell["relation"].item(), "notes": shifts.lines(cell)}
+    if is_drawn(cell):
         entry["diagnostics"] = statuses.document(results, index)
     if fits := statuses.fit_counts(cell):
         entry["fits"] = fits
@@ -68,15 +68,20 @@ def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
     return entry
 
 
-def screen(results: xr.Dataset, theory: bool) -> None:
-    """`theory` adds the parts of regret and the paper's theory, for one cell."""
+def screen(results: xr.Dataset, theory: bool, chosen: int | None = None) -> None:
+    """`theory` adds the parts of regret and the paper's theory, for one cell: any `chosen`."""
     say(results.attrs["title"], "", style="bold")
-    count, featured = results.sizes["cell"], featured_cell(results)
+    count, featured = results.sizes["cell"], featured_cell(results) if chosen is None else chosen
     for k in range(count) if count <= _MOST_CELLS_IN_FULL else [featured]:
         if not results["error"].values[k]:
             _show_cell(results.isel(cell=k), theory and k == featured)
     if count > 1:
         table(tables.by_cell(results))
+        if theory and shifts.known(results):
+            table(shifts.by_cell(results))
+        if theory and sizes.over_sizes(results):
+            say("Slopes against n, on log scales:")
+            table(sizes.slopes(results))
     say(*words.remarks(results))
     if "datasets" in results:
         checks = statuses.of_run(results)
@@ -85,18 +90,19 @@ def screen(results: xr.Dataset, theory: bool) -> None:
     cell = results.isel(cell=featured)
     if count > 1:
         say(f"For {words.settings(cell)}:")
-    say(*(f"{rule}: {text}" for rule, text in rules.recipes(cell).items()), "")
+    say(*(f"{rule}: {text}" for rule, text in rules.recipes(cell).items()))
+    say(*shifts.lines(cell), "")
     say(words.verdict(results), style="bold")
 
 
 def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
     how = "integrated"
-    if _is_drawn(cell):
+    if is_drawn(cell):
         how = f"{int(cell['datasets']):,} datasets; ± is a 95% interval"
     say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
     groups = rules.distinct(cell)
     table(tables.by_rule(cell, groups), rules.sameness(groups, rules.parameter_texts(cell)))
-    if _is_drawn(cell):
+    if is_drawn(cell):
         for status in statuses.of_cell(cell):
             if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning
                 say(f"{status.check}: {status.detail}.")

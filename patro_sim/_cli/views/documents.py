@@ -27,10 +27,13 @@ def by(result: xr.Dataset, names: list[str]) -> dict[Any, dict[Any, Any]]:
 
 
 def without_absent_quantiles(entry: dict[str, Any]) -> dict[str, Any]:
-    for pair in QUANTILES[:2], QUANTILES[2:]:
-        if all(np.isnan(entry.get(name, np.nan)) for name in pair):
-            entry = {name: value for name, value in entry.items() if name not in pair}
-    return entry
+    """A quantile rule keeps its shifts even where they are not determined."""
+    if not all(np.isnan(entry.get(name, np.nan)) for name in QUANTILES[:2]):
+        return entry
+    absent = ("q_r", "q_o", "flat_keys") + ("delta_",) * bool(
+        np.isnan(entry.get("delta_r", np.nan))
+    )
+    return {name: value for name, value in entry.items() if not name.startswith(absent)}
 
 
 def rows(result: xr.Dataset) -> dict[str, Any]:

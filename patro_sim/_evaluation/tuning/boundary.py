@@ -8,6 +8,8 @@ single steps converges as the cube root of the sample's size. A local polynomial
 uses all the datasets nearby, as in a regression discontinuity design.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import ndtri
@@ -17,7 +19,7 @@ from patro_sim._regret.population import Population
 from patro_sim._rules.quantile import Quantile
 from patro_sim._study.inference import View
 
-_DEGREE = 3
+_DEGREES = 2, 3, 5, 7
 _WIDEST_WINDOW = 1.0  # either side of the boundary, in normal scores
 _MOST_POINTS, _LARGEST_SHARE, _FEWEST_POINTS = 2000, 0.4, 30  # of the datasets, in that window
 
@@ -36,9 +38,16 @@ def boundary_shares(population: Population, rule: Quantile) -> Array:
     return near / (near.sum() + TINY)
 
 
+def spacing(distances: Array) -> float:
+    """The gap between datasets in which a point near the boundary typically falls."""
+    gaps = np.diff(np.sort(distances[np.abs(distances) < _WIDEST_WINDOW]))
+    return float(gaps @ gaps / gaps.sum()) if gaps.any() else _WIDEST_WINDOW
+
+
 def local_fit(distances: Array, values: Array, mass: Array) -> Polynomial | None:
     """The values near the boundary, by least squares with tricube weights.
 
+    The degree is that of the least BIC, since noise calls for a low one and a bend for a high one.
     The polynomial's `domain` is its window. There is none unless datasets lie on both sides.
     """
     count = min(_MOST_POINTS, int(_LARGEST_SHARE * len(distances)))
@@ -48,7 +57,14 @@ def local_fit(distances: Array, values: Array, mass: Array) -> Polynomial | None
     if min(len(np.unique(x[x < 0])), len(np.unique(x[x > 0]))) < _FEWEST_POINTS / 2:
         return None
     weight = mass[inside] * (1 - np.abs(x / reach) ** 3) ** 3
-    return Polynomial.fit(x, values[inside], _DEGREE, domain=(-reach, reach), w=np.sqrt(weight))
+    effective = weight.sum() ** 2 / (weight @ weight)
+
+    def criterion(fit: Polynomial) -> float:
+        scatter = weight @ (values[inside] - fit(x)) ** 2
+        return effective * np.log(scatter + TINY) + fit.degree() * np.log(effective)
+
+    options: dict[str, Any] = {"domain": (-reach, reach), "w": np.sqrt(weight)}
+    return min((Polynomial.fit(x, values[inside], k, **options) for k in _DEGREES), key=criterion)
 
 
 def falls_through_zero(fit: Polynomial | None) -> float | None:

@@ -42,9 +42,8 @@ _UNMOVED = 1e-6  # of a posterior sd: a smaller change in a shift is none
 _FEW_SAMPLED = 0.05  # of the mass near the boundary; with less, steps in the regret are real
 _SURELY_WORSE = 4  # standard errors
 _RESOLUTION = 2e-6  # of a rollout's level, in normal scores
-# What refining and resampling cannot show, in normal scores: the error of posteriors that are no
-# formulas, and that of a local polynomial.
-_POSTERIOR_BIAS, _FIT_BIAS = 5e-5, 5e-4
+# In normal scores: the error of posteriors that are no formulas, which no replicate shows.
+_POSTERIOR_BIAS = 5e-5
 
 
 def find_shifts(
@@ -227,7 +226,7 @@ class _Candidate:
             k = KEYS.index(key)
             tied = [each for each in probes if each.terms.sum() <= (1 + _TIE) * regret]
             moves = [abs(each.value[k] - value[k]) for each in tied]
-            if not tied or _is_sampled(self.on, self.rule) and len(tied) < len(probes):
+            if not tied or (_is_sampled(self.on, self.rule) and len(tied) < len(probes)):
                 continue  # on a sample, one neighbour may be as good by chance
             flat.append(key)
             if self.normal_sd and k == ACTION and value[k] == 0:
@@ -235,7 +234,10 @@ class _Candidate:
             if not np.max(moves) <= _UNMOVED * self.on.posterior_sd:
                 value[k] = np.nan
         biases = np.full(2, bias)
-        biases[ROLLOUT] += _FIT_BIAS * _is_sampled(self.on, self.rule)
+        if _is_sampled(self.on, self.rule):  # data may be discrete, which a local fit smooths over
+            biases[ROLLOUT] += (
+                boundary.spacing(boundary.distance(self.on.population, self.rule)) / 2
+            )
         resolution = np.array([_RESOLUTION, FINEST if self.on.finer else self.on.tolerance])
         scale = np.abs(self._slopes)
         return Shifts(value, deviations, resolution * scale, biases * scale, tuple(flat))

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors, vectorize_graph
 
-from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
+from patro_sim._compiling import INTERPRETED, BatchSampler, compile_graph, compiler_settings
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model, Parameters, Predictive
 from patro_sim._models.user.stated import PriorDraws, StatedModel
@@ -71,6 +71,20 @@ class PyMCModel(Model):
     def parameter_names(self) -> list[str]:
         return list(dict.fromkeys([self.effect_name, *self.stated.parameters]))
 
+    def draw_prior(self, rng: np.random.Generator, size: int) -> Parameters:
+        """A Potential is no part of the prior, as in `pm.sample_prior_predictive`."""
+        variables = [self.model[name] for name in self.parameter_names]
+        proper = [each for each in variables if not any(map(_is_improper, ancestors([each])))]
+        if not proper:
+            return {}
+        given = self.model[self.effect_name] if self.stated.effect_is_given else None
+        effect = self.draw_truth(rng, size).effect.astype(float) if given is not None else None
+        try:
+            draws = BatchSampler(proper, given)(rng, size, effect)
+        except NotImplementedError:  # a distribution that has only a density
+            return {}
+        return {variable.name: values for variable, values in zip(proper, draws, strict=True)}
+
     def log_priors(self, draws: Parameters) -> Parameters:
         """Of the parameters that depend on no other: the rest are the model's structure."""
         parameters = [self.model[name] for name in self.stated.parameters]
@@ -110,6 +124,10 @@ class PyMCModel(Model):
                 "a parameter. Build the restriction into its prior."
             )
         return draws
+
+
+def _is_improper(variable: Any) -> bool:
+    return bool(variable.owner) and isinstance(variable.owner.op, pm.Flat | pm.HalfFlat)
 
 
 def _log_prior(parameter: Any, draws: Array) -> Array:

@@ -28,7 +28,7 @@ _COUNTS = np.arange(61)  # a rootogram has a mark for each count, and more canno
 def _draw(plot: Callable[..., Any], data: xr.DataTree, panels: int = 1, **options: Any) -> Figure:
     """ArviZ makes its figures through pyplot, which must neither show them nor keep them."""
     size = style.FIGURE_WIDTH, _MARGINS + _PANEL_HEIGHT * panels
-    layout = {"figsize": size, "layout": "constrained"}
+    layout = {"figsize": size, "layout": "constrained", "FigureClass": style.Printable}
     users_figures = set(plt.get_fignums())
     try:
         with plt.ioff(), mpl.rc_context({"text.parse_math": False}):  # titles are a user's names

@@ -23,7 +23,8 @@ def column(result: xr.Dataset, name: str) -> dict[str, Any]:
     Each rule gets one value, or a curve if the variable has another axis before `rule`.
     """
     names = result.variables["rule"].values.tolist()
-    values = result.variables[name].values if name in result else np.full(len(names), np.nan)
+    shape = [result.sizes[dim] for dim in ("cell", "rule") if dim in result.dims]
+    values = result.variables[name].values if name in result else np.full(shape, np.nan)
     return dict(zip(names, values.T if values.ndim > 1 else values.tolist(), strict=True))
 
 

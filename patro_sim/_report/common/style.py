@@ -29,7 +29,8 @@ RED = "#D55E00"
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 FIGURE_WIDTH = 5.6  # inches: half a page
-_PRINT_DPI = 160
+_PRINT_DPI, _NOTEBOOK_DPI = 160, 110
+_TRUE_TYPE = 42  # matplotlib's number for it
 _TICKS_A_DECADE = {2: (1,), 1.2: (1, 3), 0.7: (1, 2, 5)}  # by the least decades that an axis spans
 # Sizes of text, in inches.
 _LEGEND_CHARACTER = 0.075
@@ -64,6 +65,20 @@ def rule_style(
         "zorder": _ON_TOP.get(rule, 2),
         "marker": marker if markers else "",
     }
+
+
+def line_style(k: int, markers: bool = True) -> dict[str, Any]:
+    """For the k-th of many lines that are no rules. The cycles' lengths share no factor."""
+    dashes = "-", *_OTHER_DASHES, "-."
+    return {
+        "color": COLOURS[k % len(COLOURS)],
+        "linestyle": dashes[k % len(dashes)],
+        "marker": _OTHER_MARKERS[k % len(_OTHER_MARKERS)] if markers else "",
+    }
+
+
+def setting_text(text: str) -> str:
+    return _legible(plain_text(text, 60, 2))
 
 
 def name_text(name: str) -> str:
@@ -109,12 +124,26 @@ def drawing() -> Iterator[None]:
         yield
 
 
+class Printable(Figure):
+    """A figure that embeds TrueType fonts, whoever saves it: publishers refuse Type 3 ones."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:  # type: ignore[override]
+        with mpl.rc_context({"pdf.fonttype": _TRUE_TYPE, "ps.fonttype": _TRUE_TYPE}):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it, although pyplot does not know it."""
+        output = io.BytesIO()
+        self.savefig(output, format="png", dpi=_NOTEBOOK_DPI)
+        return output.getvalue()
+
+
 def canvas(height: float = 3.8, width: float = FIGURE_WIDTH, **panels: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Printable(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(**panels)
 
 
-def legend(figure: Figure, columns: int = 3) -> None:
+def legend(figure: Figure, columns: int = 3, title: str = "") -> None:
     """Below the panels, where it can cover nothing. The figure grows to hold a long one."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
@@ -124,9 +153,10 @@ def legend(figure: Figure, columns: int = 3) -> None:
     widest = max(map(len, lines), default=1)
     fitting = int(figure.get_figwidth() / (_LEGEND_CHARACTER * widest + _LEGEND_HANDLE))
     columns = max(1, min(columns, fitting))
-    extra_rows = max(len(lines) / columns - 2, 0)  # a figure has room for two
+    extra_rows = max(len(lines) / columns + bool(title) - 2, 0)  # a figure has room for two
     figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * extra_rows)
     look: dict[str, Any] = {"ncols": columns, "fontsize": 9.5, "columnspacing": 1.2}
+    look |= {"title": title or None, "title_fontsize": 9.5}
     figure.legend(entries.values(), entries, loc="outside lower center", **look)
 
 

@@ -1,4 +1,4 @@
-"""Tables of results: as text for the terminal and pages, and as CSV and LaTeX for a paper."""
+"""Tables of results: as text for the terminal and pages, and as CSV."""
 
 import csv
 import io
@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from patro_sim._numerics.arrays import Array
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import heading
-from patro_sim._results.dataset import label
+from patro_sim._results.dataset import is_drawn, label
 
 ESTIMATES = (
     "regret",
@@ -25,24 +26,8 @@ ESTIMATES = (
     "realised_regret",
 )
 QUANTILES = ("q_r", "q_o", "delta_r", "delta_o")
+_ERRORS = "delta_r_error", "delta_o_error", "delta_r_mcse", "delta_o_mcse", "integration_error"
 _RATE_PLACES = 3
-_LONGEST_UNWRAPPED = 28  # characters, in a LaTeX column of text
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",  # after a row's end it would be read as part of that command
-        "±": r"$\pm$",
-        "\n": " ",
-    }
-)
 
 
 @dataclass(frozen=True)
@@ -66,22 +51,6 @@ class TextTable:
     def markdown(self) -> str:
         rule = [":--" if self.is_text(k) else "--:" for k in range(len(self.header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in (self.header, rule, *self.rows))
-
-    def latex(self, caption: str) -> str:
-        cells = ([text.translate(_LATEX) for text in row] for row in (self.header, *self.rows))
-        head, *body = (" & ".join(row) + r" \\" for row in cells)
-        columns = "".join(self._latex_column(k) for k in range(len(self.header)))
-        opening = [
-            r"\begin{table}",
-            r"\centering\small",
-            rf"\caption{{{caption.translate(_LATEX)}}}",
-        ]
-        tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"]
-        return "\n".join([*opening, *tabular, r"\end{tabular}", r"\end{table}", ""])
-
-    def _latex_column(self, k: int) -> str:
-        long = any(len(row[k]) > _LONGEST_UNWRAPPED for row in self.rows)
-        return "r" if not self.is_text(k) else r"p{0.25\linewidth}" if long else "l"
 
 
 _COMPARISON = {
@@ -138,7 +107,8 @@ def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
 
 def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     titles = {
-        "regret": "Monte Carlo",
+        "regret": "Monte Carlo" if is_drawn(cell) else "Integrated",
+        **({} if is_drawn(cell) else {"integration_error": "Its estimated error"}),
         "exact_regret": "Integrated",
         "realised_regret": "At the true effect",
         "gap_to_bayes": "Gap to Bayes",
@@ -168,14 +138,14 @@ def audit(cell: xr.Dataset) -> TextTable:
     return TextTable(header, [[str(k + 1), *r] for k, r in enumerate(rows) if r[-1]], remarks=1)
 
 
-def _settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
+def swept_settings(results: xr.Dataset) -> tuple[list[str], list[list[str]]]:
     each = [json.loads(text) for text in results["settings"].values]
     return list(each[0]), [[label(value) for value in cell.values()] for cell in each]
 
 
 def by_cell(results: xr.Dataset) -> TextTable:
     """PATRO in each cell of a sweep, or the rule whose keys are swept."""
-    keys, settings = _settings(results)
+    keys, settings = swept_settings(results)
     rule = rules.followed(results)
     rows = []
     for k, lead in enumerate(settings):
@@ -193,7 +163,7 @@ def by_cell(results: xr.Dataset) -> TextTable:
 
 def gaps(results: xr.Dataset) -> TextTable:
     """Every rule's percentage over Bayes, in each cell of a sweep."""
-    keys, settings = _settings(results)
+    keys, settings = swept_settings(results)
     values = results["gap_to_bayes_pct"].values
     errors = results.get("gap_to_bayes_pct_mcse", 0 * results["gap_to_bayes_pct"]).values
     rows = [
@@ -207,25 +177,37 @@ def as_csv(results: xr.Dataset) -> str:
     """A row for each cell and rule, at full precision. An infinite regret is `inf`."""
     names = [n for name in ESTIMATES for n in (name, f"{name}_mcse") if n in results]
     names += [name for name in QUANTILES if name in results]
+    # After the columns of earlier releases, which a reader may take by their places.
+    later = [name for name in _ERRORS if name in results]
+    errors = (
+        results[later].to_dataarray().values if later else np.zeros((0, *results["regret"].shape))
+    )
+    relations = results["relation"].values
     values = np.stack([results[name].values for name in names], axis=-1)
     values[results["infinite"].values == 1, 0] = np.inf
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")
     keys = map(_as_text, json.loads(results["settings"].values[0]))
-    writer.writerow(["title", "cell", *keys, "datasets", "rule", *names, "parameters"])
-    counts = results["datasets"].values
+    writer.writerow(
+        ["title", "cell", *keys, "datasets", "rule", *names, "parameters", *later, "relation"]
+    )
+    counts = results["datasets"].values if "datasets" in results else [0] * len(relations)
     constants = results["parameters"].values
     for k, text in enumerate(results["settings"].values):
         settings = [
             v if type(v) in (int, float) else _as_text(label(v)) for v in json.loads(text).values()
         ]
         lead = [_as_text(results.attrs["title"]), k, *settings, int(counts[k])]
-        for rule, row, used in zip(results["rule"].values, values[k], constants[k], strict=True):
-            if not np.isnan(row[0]):
-                numbers = ("" if np.isnan(v) else float(v) for v in row)
-                writer.writerow([*lead, _as_text(rule), *numbers, used])
+        for j, rule in enumerate(results["rule"].values):
+            if not np.isnan(values[k, j, 0]):
+                first = [_as_text(rule), *_numbers(values[k, j]), constants[k, j]]
+                writer.writerow([*lead, *first, *_numbers(errors[:, k, j]), relations[k]])
     text = output.getvalue()
     return text if text.isascii() else "\ufeff" + text  # or Excel would not read it as UTF-8
+
+
+def _numbers(values: Array) -> list[float | str]:
+    return ["" if np.isnan(value) else float(value) for value in values]
 
 
 def _as_text(text: str) -> str:

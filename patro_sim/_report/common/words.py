@@ -10,6 +10,7 @@ import xarray as xr
 from patro_sim._pilot.remarks import counted
 from patro_sim._report.common import digits, rules
 from patro_sim._report.common.money import money
+from patro_sim._report.common.sizes import over_sizes
 from patro_sim._results.dataset import label
 from patro_sim._results.featured import featured_cell
 
@@ -115,17 +116,16 @@ def _range_against_pto(results: xr.Dataset) -> str:
 
 def remarks(results: xr.Dataset) -> list[str]:
     """What a reader of a sweep could misread."""
-    series: dict[str, list[tuple[float, float]]] = {}  # (n, regret), by the rest of the scenario
     regrets = results["regret"].sel(rule="patro").values
-    for text, regret in zip(results["scenario"].values, regrets, strict=True):
-        scenario = json.loads(text)
-        n = scenario.get("experiment", {}).pop("n", None)
-        if n and np.isfinite(regret) and scenario["payoff"].get("rollout_units") is None:
-            series.setdefault(json.dumps(scenario), []).append((n, regret))
     grows_more_slowly_than_n = (
         1 < after / (before or np.inf) < larger / smaller
-        for points in series.values()
-        for (smaller, before), (larger, after) in pairwise(sorted(points))
+        for series in over_sizes(results)
+        if not json.loads(results["scenario"].values[series.cells[0]])["payoff"].get(
+            "rollout_units"
+        )
+        for (smaller, before), (larger, after) in pairwise(
+            zip(series.sizes, regrets[series.cells], strict=True)
+        )
     )
     if not any(grows_more_slowly_than_n):
         return []

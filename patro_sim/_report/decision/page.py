@@ -4,6 +4,7 @@ import xarray as xr
 
 from patro_sim._checks.status import Status
 from patro_sim._pilot.checking import Checks
+from patro_sim._pilot.curves import DecisionCurves
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import ARMS
 from patro_sim._pilot.decision import Decision
@@ -24,21 +25,9 @@ def decision_page(
     decision: Decision, result: xr.Dataset, checks: Checks, files: dict[str, str]
 ) -> str:
     """`files` names the tables that were read, by what they are."""
-    curves = decision_figures.DecisionCurves.of(decision)
+    plots = decision_figures.plots(DecisionCurves.from_json(result.attrs["curves"]))
     with style.drawing():
-        pictures = [
-            Picture(
-                "Posterior",
-                "What is believed of the effect before the test and after it. The decision rests "
-                "on the whole posterior.",
-                style.render(decision_figures.posterior(curves)),
-            ),
-            Picture(
-                "Chance of a larger effect",
-                "For each value, the probability that the true effect exceeds it.",
-                style.render(decision_figures.exceedance(curves)),
-            ),
-        ]
+        pictures = [Picture(p.title, p.caption, style.render(p.draw())) for p in plots.values()]
         section = FitSection.of("observed", checks.fit, checks.statuses) if checks.fit else None
     found = checks.statuses + [Status("Fit to the data", "fail", t) for t in decision.misfits]
     verdict, *reasons = decision_words.explain(result)

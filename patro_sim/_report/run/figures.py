@@ -50,8 +50,9 @@ def regret(cell: xr.Dataset) -> Figure:
             look = {"color": colour, "hatch": hatch, "edgecolor": "white", "label": title}
             axes.barh(rows, cell[name].values, 0.7, left, **look)
         left = left + cell[name].values
-    errors = np.nan_to_num(digits.Z95 * cell["regret_mcse"].values)
-    axes.errorbar(left, rows, xerr=errors, fmt="none", ecolor="black", capsize=3)
+    errors = digits.Z95 * np.nan_to_num([*rules.column(cell, "regret_mcse").values()])
+    if errors.any():
+        axes.errorbar(left, rows, xerr=errors, fmt="none", ecolor="black", capsize=3)
     edge = np.clip((left + errors).max(), scale, _LONGEST_BAR * max(scale, np.median(left)))
     for row, value, error in zip(rows, left, errors, strict=True):
         end = value + error

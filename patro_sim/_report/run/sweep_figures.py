@@ -1,4 +1,4 @@
-"""Figures across the cells of a sweep: curves over one setting, heat maps over more."""
+"""Figures across the cells of a sweep: curves along one setting, and heat maps of several."""
 
 import json
 from typing import Any
@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from patro_sim._numerics.arrays import Array
 from patro_sim._report.common import digits, rules, style
 from patro_sim._report.common.style import canvas, legend, plain_text, rule_style
+from patro_sim._report.common.symbols import SIZE, axis_title
 from patro_sim._results.dataset import label
 
 TITLES = {
@@ -19,6 +20,8 @@ TITLES = {
     "improvement_over_pto_pct": "Regret saved against PTO, %",
 }
 _MOST_LABELS = 30  # along an axis
+_MOST_NAMED_TICKS = 5  # side by side
+_MOST_LINES = 24  # that a legend names
 _MOST_MARKERS = 25  # along a curve
 _FAR = 3  # times PATRO's or PTO's gap, and at least 1%, for a rule to go in the second panel
 _WIDE_RANGE = 30  # the ratio of values past which an axis is logarithmic
@@ -26,14 +29,68 @@ _LINEAR_PERCENT = 10  # within which such an axis of percentages stays linear
 _LUMINANCE = 0.3, 0.6, 0.1  # of red, green and blue
 
 
+def _settings(results: xr.Dataset) -> list[dict[str, Any]]:
+    return [json.loads(text) for text in results["settings"].values]
+
+
+def varying(results: xr.Dataset) -> dict[str, int]:
+    """The keys that take several values, each with their number."""
+    settings = _settings(results)
+    counts = {key: len({label(each[key]) for each in settings}) for key in settings[0]}
+    return {key: count for key, count in counts.items() if count > 1}
+
+
 def sweep(results: xr.Dataset, name: str) -> Figure:
     """One of `TITLES`, against the keys that vary."""
-    settings = [json.loads(text) for text in results["settings"].values]
-    keys = [key for key in settings[0] if len({label(each[key]) for each in settings}) > 1]
+    settings, keys = _settings(results), list(varying(results))
     if len(keys) > 1:
         return _map(results, name, settings, keys)
     key = (keys or list(settings[0]))[0]
     return _curves(results, name, key, [each[key] for each in settings])
+
+
+def lines(results: xr.Dataset, name: str) -> Figure:
+    """One rule along n, or the number with most values. The other keys' values each get a line."""
+    settings, counts = _settings(results), varying(results)
+    numeric = [key for key in counts if all(type(each[key]) in (int, float) for each in settings)]
+    across = max(numeric or counts, key=lambda key: (key == SIZE, counts[key]))
+    others = [key for key in counts if key != across]
+    names = np.array(["; ".join(label(each[key]) for key in others) for each in settings])
+    labels = [label(each[across]) for each in settings]
+    ticks = list(dict.fromkeys(labels))
+    places = np.array(
+        [each[across] for each in settings] if numeric else [*map(ticks.index, labels)]
+    )
+    rule = rules.followed(results)
+    values, errors = rules.estimate(results, name, rule)
+    figure, axes = canvas(4.2)
+    distinct = list(dict.fromkeys(names))
+    for k, each in enumerate(distinct):
+        chosen = np.flatnonzero(names == each)
+        chosen = chosen[np.argsort(places[chosen])]
+        look = style.line_style(k, len(ticks) < _MOST_MARKERS)
+        look["label"] = style.setting_text(each) if len(distinct) <= _MOST_LINES else None
+        axes.errorbar(places[chosen], values[chosen], digits.Z95 * errors[chosen], **look)
+    _percent_axis(axes, "y", values)
+    if numeric:
+        _number_axis(axes, across, places.tolist())
+    else:
+        _label_ticks(axes.set_xticks, [plain_text(tick, 16) for tick in ticks], _MOST_NAMED_TICKS)
+        axes.set_xlabel(plain_text(axis_title(across)))
+    axes.set_ylabel(_of_rule(rule, name).replace(": ", ":\n"))
+    if len(distinct) <= _MOST_LINES:
+        legend(figure, 4, plain_text("; ".join(map(axis_title, others)), 60))
+    return figure
+
+
+def _of_rule(rule: str, name: str) -> str:
+    return f"{style.name_text(rules.spoken(rule))}: {TITLES[name][0].lower()}{TITLES[name][1:]}"
+
+
+def _number_axis(axes: Any, key: str, places: list[float]) -> None:
+    if min(places) > 0 and max(places) > _WIDE_RANGE * min(places):
+        style.log_axis(axes, "x")
+    axes.set_xlabel(plain_text(axis_title(key)))
 
 
 def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figure:
@@ -71,9 +128,7 @@ def _curves(results: xr.Dataset, name: str, key: str, places: list[Any]) -> Figu
             axes.set_yticks(np.arange(len(places)) + 0.5, minor=True)
             axes.grid(axis="y", which="minor", color="0.85")
     if numeric:
-        if min(places) > 0 and max(places) > _WIDE_RANGE * min(places):
-            style.log_axis(axes, "x")
-        axes.set_xlabel(plain_text(key))
+        _number_axis(axes, key, places)
         figure.supylabel(TITLES[name], size="medium")
     else:
         _label_ticks(axes.set_yticks, [plain_text(label(place), 26) for place in places])
@@ -115,8 +170,9 @@ def _map(results: xr.Dataset, name: str, settings: list[Any], keys: list[str]) -
         grid[rows.index(row), columns.index(column)] = value
     figure, axes = canvas(min(2.0 + (0.55 if max(map(len, rows)) > 26 else 0.32) * len(rows), 12))
     heat_map(axes, grid, rows, columns)
-    axes.set(xlabel=plain_text(across), ylabel=plain_text("; ".join(down), 30))
-    title = f"{style.name_text(rules.spoken(rule))}: {TITLES[name][0].lower()}{TITLES[name][1:]}"
+    axes.set_xlabel(plain_text(axis_title(across)))
+    axes.set_ylabel(plain_text("; ".join(map(axis_title, down)), 30))
+    title = _of_rule(rule, name)
     ticks: dict[str, Any] = {
         "ticks": MaxNLocator(4),
         "format": FuncFormatter(lambda value, _: digits.number(value)),

@@ -18,11 +18,6 @@ _FAILURES = {
     "iv": "Π grows faster than any polynomial",
     "v": "The expected reward does not rise steadily through zero with the posterior mean",
 }
-_RELATIONS = {
-    "substitutes": "The shifts are substitutes: adjusting the action shrinks the rollout shift.",
-    "complements": "The shifts are complements: adjusting the action enlarges the rollout shift.",
-    "independent": "The shifts are independent: adjusting the action leaves the other alone.",
-}
 
 
 def document(cell: xr.Dataset) -> dict[str, Any]:
@@ -67,7 +62,6 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
             "The first-order formulas do not apply, since they need a smooth payoff.",
             f"Rollout shift: {exact['delta_r_alone']} alone and {exact['delta_r']} with both. "
             f"Operations shift: {exact['delta_o']}.",
-            _RELATIONS[found["relation"]],
         ]
     rollout = f"Rollout shift: {first['delta_r']} to first order; exactly {exact['delta_r_alone']}"
     if exact["delta_o"] == first["delta_o"] == "0":
@@ -91,6 +85,5 @@ def _shifts(cell: xr.Dataset, found: dict[str, Any]) -> list[str]:
         f"{rollout} alone and {exact['delta_r']} with both.",
         f"Operations shift: {first['delta_o']} to first order; exactly {exact['delta_o']}.",
         f"Regret saved by the operations shift alone: {saved}.",
-        _RELATIONS[found["relation"]],
         f"{algorithm}. Derivatives are by {found['derivatives']}.",
     ]

@@ -1,14 +1,13 @@
 """The page of a stress test."""
 
 import json
-from dataclasses import replace
+from functools import partial
 
 import xarray as xr
 
 from patro_sim._report.common import rules, tables
-from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.words import descriptions
-from patro_sim._report.pages import Picture, fill
+from patro_sim._report.pages import Picture, Plot, fill
 from patro_sim._report.stress import figures as stress_figures
 from patro_sim._report.stress import words as stress_words
 from patro_sim._results.dataset import label
@@ -29,16 +28,19 @@ _FIGURES = {
 _AVERAGED = "Datasets with about the same estimate are averaged; a line means that most roll out."
 
 
-def stress_page(result: xr.Dataset) -> str:
-    with drawing():
-        pictures = {
-            name: Picture(*texts, render(getattr(stress_figures, name)(result)))
-            for name, texts in _FIGURES.items()
-            if "share" in result or not name.startswith("by_")
-        }
+def plots(result: xr.Dataset) -> dict[str, Plot]:
+    found = {
+        name: Plot(*texts, partial(getattr(stress_figures, name), result))
+        for name, texts in _FIGURES.items()
+        if "share" in result or not name.startswith("by_")
+    }
     if result["data_averaged"]:
-        parting = pictures["parting"]
-        pictures["parting"] = replace(parting, caption=f"{parting.caption} {_AVERAGED}")
+        parting = found["parting"]
+        found["parting"] = parting._replace(caption=f"{parting.caption} {_AVERAGED}")
+    return found
+
+
+def stress_page(result: xr.Dataset, pictures: dict[str, Picture]) -> str:
     groups, scenario = rules.distinct(result), json.loads(result["scenario"].item())
     return fill(
         "stress.html",
