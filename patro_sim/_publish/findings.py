@@ -11,14 +11,16 @@ import pandas as pd
 from patro_sim._jobs.executors import open_pool
 from patro_sim._output.folders import Folder
 from patro_sim._publish import (
+    conjecture,
     findings_figures,
     hedge_cases,
     listed_cases,
     outcome_cases,
+    shift_cases,
     worst_cases,
 )
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, is_bayes_anyway
-from patro_sim._publish.shared import fill_markdown, percent
+from patro_sim._publish.shared import MATERIAL_PCT, fill_markdown, percent
 from patro_sim._report.common import digits
 from patro_sim._report.common.style import drawing, render
 from patro_sim._report.common.tables import TextTable
@@ -26,14 +28,13 @@ from patro_sim._report.stress.words import AGREEMENT
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.writing import to_toml
 
-_MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
-_NO_SHIFT = 0.005  # of a quantile from the median
 _CLASSES = {"bell": "bell-shaped", "any": "any shape"}
 
 # Each table's name, what makes it, and roughly its share of the work.
 TABLES = {
-    "cases": (listed_cases.solve_cases, 0.15),
-    "outcomes": (outcome_cases.score_cases, 0.15),
+    "cases": (listed_cases.solve_cases, 0.1),
+    "shifts": (shift_cases.solve_cases, 0.15),
+    "outcomes": (outcome_cases.score_cases, 0.05),
     "worst": (worst_cases.search_cases, 0.5),
     "heterogeneous": (worst_cases.search_heterogeneous, 0.15),
     "hedges": (hedge_cases.hedge_cases, 0.05),
@@ -60,17 +61,23 @@ def present(folder: Folder, tables: dict[str, pd.DataFrame]) -> Results:
     for name, table in tables.items():
         folder.write({f"{name}.csv": "\ufeff" + table.to_csv(index=False, float_format="%.6g")})
     with drawing():
-        for draw in findings_figures.gaps, findings_figures.as_normal, findings_figures.quantiles:
+        for draw in findings_figures.gaps, findings_figures.as_normal:
             folder.write({f"{draw.__name__}.png": render(draw(cases))})
         folder.write({"worst.png": render(findings_figures.worst(worst))})
+        folder.write({"shifts.png": render(findings_figures.shifts(tables["shifts"]))})
+    judged, failures = conjecture.judge(tables["shifts"])
+    folder.remove("conjecture/*.toml", "quantiles.png")
+    folder.write(
+        {**failures, "worst_heterogeneous.toml": _worst_heterogeneous(tables["heterogeneous"])}
+    )
     content = {
         "listed": _about_listed(cases),
-        "heterogeneous": _about_heterogeneity(cases),
+        "conjecture": judged,
         "worst": _about_worst(worst),
         "outcomes": _about_outcomes(tables["outcomes"]),
         "searched": _about_searched_heterogeneity(tables["heterogeneous"], worst),
         "hedges": _about_hedges(tables["hedges"]),
-        "material": _MATERIAL_PCT,
+        "material": MATERIAL_PCT,
     }
     for rule, case in content["worst"]["of_rule"].items():  # type: ignore[index]
         scenario = worst_cases.scenario_of(case["payoff"], case["n"], json.loads(case["prior"]))
@@ -102,15 +109,15 @@ def _about_listed(cases: pd.DataFrame) -> dict[str, Any]:
     found: dict[str, Any] = {"all": len(cases), "error": cases["error_pct"].max()}
     for rule in "patro", "mean_variance":
         gaps = _in_question(cases, rule)[f"{rule}_gap_pct"]
-        near = int((gaps <= _MATERIAL_PCT).sum())
+        near = int((gaps <= MATERIAL_PCT).sum())
         found[rule] = {"count": len(gaps), "near": near, **_extreme(cases, gaps)}
     open_cases, unlike = _in_question(cases, "patro"), cases[cases["family"] != BASELINE]
     losses, as_normal = -open_cases["patro_saving_pct"], -unlike["patro_normal_saving_pct"]
-    found["loses"] = {"count": int((losses > _MATERIAL_PCT).sum()), **_extreme(cases, losses)}
+    found["loses"] = {"count": int((losses > MATERIAL_PCT).sum()), **_extreme(cases, losses)}
     found["as_normal"] = {
         "count": len(unlike),
-        "worse": int((as_normal > _MATERIAL_PCT).sum()),
-        "better": int((as_normal < -_MATERIAL_PCT).sum()),
+        "worse": int((as_normal > MATERIAL_PCT).sum()),
+        "better": int((as_normal < -MATERIAL_PCT).sum()),
         "table": _counts(unlike, as_normal),
         **_extreme(cases, as_normal),
     }
@@ -125,27 +132,18 @@ def _counts(cases: pd.DataFrame, sizes: pd.Series) -> str:
         rows.append([str(family)])
         for payoff in payoffs:
             group = sizes[part.index[part["payoff"] == payoff]]
-            count = (group > _MATERIAL_PCT).sum()
+            count = (group > MATERIAL_PCT).sum()
             most = f", up to {digits.number(group.max(), 2)}%" if count else ""
             rows[-1].append(f"{count} of {len(group)}{most}" if len(group) else "")
     return TextTable(["World", *payoffs], rows).markdown()
 
 
-def _about_heterogeneity(cases: pd.DataFrame) -> dict[str, Any]:
-    """Signs are counted only for the shifts that exist without heterogeneity."""
-    uneven = _in_question(cases[cases["family"].isin(HETEROGENEITY)], "patro")
-    both = uneven.merge(cases[cases["family"] == BASELINE], on=["payoff", "n"], suffixes=("", "0"))
-    after, before = (both[[f"q_r{end}", f"q_o{end}"]].to_numpy() - 0.5 for end in ("", "0"))
-    along = (after * np.sign(before))[np.abs(before) > _NO_SHIFT]
-    return {
-        "count": len(uneven),
-        "near": int((uneven["patro_gap_pct"] <= 0.1).sum()),
-        "shifts": len(along),
-        "kept": int((along > _NO_SHIFT).sum()),
-        "reversed": int((along < -_NO_SHIFT).sum()),
-        "no_shift": _NO_SHIFT,
-        **_extreme(uneven, uneven["patro_gap_pct"]),
-    }
+def _worst_heterogeneous(searched: pd.DataFrame) -> str:
+    case = _largest(searched)
+    world = listed_cases.WORLDS[case["family"], worst_cases.LEVEL]
+    scenario = worst_cases.scenario_of(case["payoff"], case["n"], json.loads(case["prior"]))
+    title = "The worst case found for patro under heterogeneity"
+    return to_toml({"title": title, **scenario, "heterogeneity": world["heterogeneity"]})
 
 
 def _largest(cases: pd.DataFrame) -> dict[Any, Any]:
@@ -249,7 +247,7 @@ def _about_outcomes(outcomes: pd.DataFrame) -> dict[str, Any]:
         "table": TextTable(["Data", "Payoff", "n", *outcome_cases.RULES], rows, 2).markdown(),
         "count": len(outcomes),
         "range": {rule: (gap.min(), gap.max()) for rule, gap in gaps.items()},
-        "worse": int((gaps["patro_normal"] > gaps["pto"] + _MATERIAL_PCT).sum()),
+        "worse": int((gaps["patro_normal"] > gaps["pto"] + MATERIAL_PCT).sum()),
         "datasets": outcome_cases.DATASETS,
         "prior_sd": outcome_cases.PRIOR_SD,
         "error": outcomes["error_pct"].max(),

@@ -5,10 +5,19 @@ import pandas as pd
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
+from patro_sim._publish import shift_cases
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, WORLDS
 from patro_sim._publish.worst_cases import RULES
 from patro_sim._report.common import digits, style
 from patro_sim._report.run.sweep_figures import heat_map
+
+_SHOWN_WORLDS = (
+    (BASELINE, ""),
+    *((family, "h = 0.5") for family in HETEROGENEITY),
+    ("fat tails", "ν = 2"),
+    ("skew", "α = 8"),
+    ("null effects", "80%"),
+)
 
 
 def _maps(cases: pd.DataFrame, name: str, norm: Normalize, title: str) -> Figure:
@@ -42,22 +51,26 @@ def as_normal(cases: pd.DataFrame) -> Figure:
     return _maps(cases, "patro_normal_saving_pct", SymLogNorm(1, vmin=-1000, vmax=1000), title)
 
 
-def quantiles(cases: pd.DataFrame) -> Figure:
-    figure, panels = style.canvas(3.8, 8.5, ncols=2)
-    small = cases[cases["n"] == SIZES[0]]
-    for axes, name, title in zip(panels, ("q_r", "q_o"), ("Rollout", "Action"), strict=True):
-        for payoff, colour, marker in zip(list(PAYOFFS)[:4], style.COLOURS, "os^D", strict=False):
-            for family, dashes in zip(HETEROGENEITY, ("-", "--"), strict=True):
-                line = small[(small["payoff"] == payoff) & small["family"].isin([BASELINE, family])]
-                levels = [level or "h = 0" for level in line["level"]]
-                look = {
-                    "color": colour,
-                    "marker": marker,
-                    "label": payoff if dashes == "-" else None,
-                }
-                axes.plot(levels, line[name], dashes, **look)
-        axes.set(title=title, xlabel="Variance of unit effects", ylabel=f"PATRO's {name}")
-    style.legend(figure, 4)
+def shifts(cases: pd.DataFrame) -> Figure:
+    """Each shift times n, which levels off where it shrinks as 1/n."""
+    payoffs = [payoff for payoff in shift_cases.PAYOFFS if payoff != "linear"]
+    figure, panels = style.canvas(6.0, 11, nrows=2, ncols=len(payoffs), sharex=True)
+    for row, (name, title) in zip(
+        panels, {"delta_r": "n·δr", "delta_o": "n·δo"}.items(), strict=True
+    ):
+        for axes, payoff in zip(row, payoffs, strict=True):
+            axes.axhline(0, color="0.8", linewidth=1)
+            for k, (family, level) in enumerate(_SHOWN_WORLDS):
+                in_world = (cases["family"] == family) & (cases["level"].fillna("") == level)
+                line = cases[in_world & (cases["payoff"] == payoff)]
+                label = ": ".join(filter(None, [family, level]))
+                axes.plot(line["n"], line["n"] * line[name], **style.line_style(k), label=label)
+            style.log_axis(axes, "x")
+        row[0].set_ylabel(title)
+    for top, bottom, payoff in zip(*panels, payoffs, strict=True):
+        top.set_title(payoff)
+        bottom.set_xlabel("Units, n")
+    style.legend(figure)
     return figure
 
 

@@ -42,7 +42,7 @@ def _student(nu: float) -> dict[str, Any]:
 
 def _mostly_null(share: float) -> dict[str, Any]:
     parts = [{"dist": "DiracDelta", "c": 0.0}, NORMAL]
-    return {"dist": "Mixture", "w": [share, 1 - share], "components": parts}
+    return {"dist": "Mixture", "w": [share, round(1 - share, 10)], "components": parts}
 
 
 def _skewed(alpha: float) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def _skewed(alpha: float) -> dict[str, Any]:
     return {"dist": "SkewNormal", "alpha": alpha, "mu": -mean * sigma, "sigma": sigma}
 
 
-def _uneven(mean: float, affects_payoff: bool) -> dict[str, Any]:
+def uneven(mean: float, affects_payoff: bool) -> dict[str, Any]:
     keys = {"on": "effect_variance", "alpha": 4.0, "beta": 3 * mean, "upper": 4 * mean}
     return {"prior": NORMAL, "heterogeneity": keys | {"affects_payoff": affects_payoff}}
 
@@ -64,7 +64,7 @@ WORLDS: dict[tuple[str, str], dict[str, Any]] = {
     **{("null effects", f"{p:.0%}"): {"prior": _mostly_null(p)} for p in (0.2, 0.5, 0.8, 0.95)},
     **{("skew", f"α = {alpha}"): {"prior": _skewed(alpha)} for alpha in (-8, -2, 2, 8)},
     **{
-        (family, f"h = {mean:g}"): _uneven(mean, affects_payoff)
+        (family, f"h = {mean:g}"): uneven(mean, affects_payoff)
         for family, affects_payoff in zip(HETEROGENEITY, (False, True), strict=True)
         for mean in (0.1, 0.5, 2.0)
     },

@@ -14,7 +14,16 @@ from patro_sim._scenario.loading import load
 RULES = "patro", "mean_variance", "pto", "patro_normal"
 DATASETS = 30_000  # where they cannot be summed over
 PRIOR_SD = 0.5
-_PAYOFFS = "newsvendor", "service"
+_NOISE = {"sigma": 1.0}
+_NEWSVENDOR, _SERVICE = PAYOFFS["newsvendor"] | _NOISE, PAYOFFS["service"] | _NOISE
+# By `experiment.outcome`, the payoffs that take the effect on its scale. Service regret is infinite
+# for whoever follows the mean of Student-t noise.
+_PAYOFFS = {
+    "binary": {"conversion": {"kind": "conversion", "base_rate": 0.12}},
+    "count": {"newsvendor": _NEWSVENDOR | {"effect_scale": "log"}, "service": _SERVICE},
+    "student_t": {"newsvendor": _NEWSVENDOR},
+    "normal": {"newsvendor": _NEWSVENDOR, "service": _SERVICE},
+}
 
 
 def _normal(mean: float, sd: float) -> dict[str, Any]:
@@ -33,13 +42,17 @@ OUTCOMES: dict[str, tuple[dict[str, Any], tuple[int, int]]] = {
 }
 
 
+def _payoffs_for(experiment: dict[str, Any]) -> dict[str, Any]:
+    return _PAYOFFS[experiment.get("outcome", "normal")]
+
+
 def _score(outcome: str, size: int, payoff: str) -> dict[str, Any]:
     experiment = OUTCOMES[outcome][0]
     scenario = load(
         {
             "experiment": experiment | {"n": size},
             "prior": _normal(0.0, PRIOR_SD),
-            "payoff": PAYOFFS[payoff] | {"sigma": 1.0},
+            "payoff": _payoffs_for(experiment)[payoff],
             "simulation": {"datasets": DATASETS},
         }
     )
@@ -59,7 +72,6 @@ def score_cases(pool: Pool, report: Callable[[float], None]) -> pd.DataFrame:
     cases = [
         (outcome, *case)
         for outcome, (experiment, sizes) in OUTCOMES.items()
-        # Service regret is infinite for whoever follows the mean of Student-t noise.
-        for case in product(sizes, _PAYOFFS[: 1 if "nu" in experiment else 2])
+        for case in product(sizes, _payoffs_for(experiment))
     ]
     return pd.DataFrame(map_whole(_score, cases, pool, report))

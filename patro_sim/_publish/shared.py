@@ -15,6 +15,8 @@ from patro_sim._report.common import digits
 from patro_sim._results.dataset import assemble
 from patro_sim._scenario.schema import Scenario
 
+MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
+
 
 def _require_whole(results: xr.Dataset) -> xr.Dataset:
     """A report with a cell missing would mislead, so any failure stops it."""

@@ -38,14 +38,20 @@ class Population:
         return cls(inference, datasets.weights(inference.true.log_evidence))
 
     @cached_property
-    def _everyone(self) -> Array:
+    def everyone(self) -> Array:
+        """The weights of a rule that always rolls out."""
         return self.measure.weights(np.ones(len(self.measure.mass)))
+
+    @property
+    def lost_mass(self) -> float:
+        """How far the weights are from adding up to 1, with interpolation or without."""
+        return max(abs(float(each.sum()) - 1) for each in (self.measure.mass, self.everyone))
 
     def sides(self, margin: Array, rough: bool = False) -> tuple[Array, Array]:
         """Each dataset's weight on rolling out, and on holding back. `rough` never interpolates."""
         mass = self.measure.mass
         acts = mass * (margin > 0) if rough else self._memory(self.measure.weights, margin)
-        return acts, (mass if rough else self._everyone) - acts
+        return acts, (mass if rough else self.everyone) - acts
 
     def cost(self, action: Array) -> Array:
         """Each dataset's regret if it rolls out; finite, so that no weight times it is none."""

@@ -36,6 +36,8 @@ _HEAVY_TILE = 0.004
 _HEAVY_TILE_IN_A_PLANE = 0.01
 _NEAR_BOUNDARY = 0.4  # in normal scores: about two cells of a grid of counts
 _NEGLIGIBLE = 1e-9  # a cell's share of the mass and of the regret
+_LOST_MASS = 3e-4  # with more, tiles do not resolve the density of the data
+_MEDIANS = Quantile(q_r=0.5, q_o=0.5)
 _TOLERANCE = 1e-4  # on a position
 
 _LISTED = Fineness(line=0.2, plane=1.3, log_se=1.2, order=3, curves=1, draws=0)
@@ -48,7 +50,10 @@ def tuning_set(study: Study, seeds: Seeds, may_jump: bool, guess: Rule | None = 
     prior, rng = study.world.prior, seeds.rng(Stream.TUNING)
     scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
     if study.world.exact:
-        return _on_tiling(study, _tiling(study, may_jump, guess))
+        first = _on_tiling(study, _tiling(study, may_jump, guess))
+        if guess or study.rough or first.population.lost_mass < _LOST_MASS:
+            return first
+        return _on_tiling(study, _tiling(study, may_jump, _MEDIANS))
     if study.drawn:
         return TuningSet(_drawn(study, rng), _TOLERANCE, scan, sampled=True)
     if study.discrete:
@@ -86,10 +91,15 @@ def _regret_shares(population: Population, rule: Quantile) -> Array:
 
 
 def _finer_tiling(tiling: Tiling, population: Population, rule: Quantile) -> Tiling:
-    """With the tiles cut that hold much of the rule's regret, or of its boundary."""
-    shares = np.stack([_regret_shares(population, rule), boundary_shares(population, rule)])
-    by_tile = shares.reshape(2, len(tiling), -1).sum(axis=2)
-    return tiling.quartered(by_tile.max(axis=0) > _HEAVY_TILE)
+    """Cut where a tile holds much of the rule's regret or boundary, or misstates its mass."""
+
+    def by_tile(values: Array) -> Array:
+        return values.reshape(len(tiling), -1).sum(axis=1)
+
+    heavy = by_tile(_regret_shares(population, rule)) > _HEAVY_TILE
+    crossed = by_tile(boundary_shares(population, rule)) > _HEAVY_TILE
+    misstated = np.abs(by_tile(population.everyone - population.measure.mass)) > _LOST_MASS / 3
+    return tiling.quartered(heavy | crossed | misstated)
 
 
 def _for_tuning(study: Study) -> Study:
@@ -108,7 +118,7 @@ def _tiling(study: Study, may_jump: bool, guess: Rule | None) -> Tiling:
         tolerances = replace(tolerances, tolerance=3e-4, most_tiles=120)
     elif study.rough and study.mixes_curves:
         tolerances = replace(tolerances, tolerance=_GROSS)
-    guesses = {"guess": guess or Quantile(q_r=0.5, q_o=0.5), "pto": Quantile()}
+    guesses = {"guess": guess or _MEDIANS, "pto": Quantile()}
     finely = study.on_a_line or (study.quantiles_jump and not study.rough)
     if mixture and finely:
         del guesses["guess"]  # its corners are not those of the levels to come
