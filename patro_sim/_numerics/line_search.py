@@ -7,6 +7,7 @@ a position on ±`WIDEST`, for which a step of 1 is large.
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from patro_sim._numerics.arrays import Array
 
@@ -14,7 +15,13 @@ WIDEST = 6.0
 # Relative differences between values:
 RIVAL = 0.03  # a valley this much higher than the best on a scan may still be deeper
 _FLAT = 3e-4  # neighbours on a scan that are this close lie on a plateau
+_NOTCH = 1e-5  # the deepest that is put down to a grid
 _TIE = 1e-13  # rounding
+
+_OFFSETS = np.linspace(-1, 1, 7)
+_NOISE_TO_SLOPE = (
+    3.5  # a cubic's slope on those has 1.7 times the noise; notches are not independent
+)
 
 _STEP_OUT = 0.1, 1.5  # the least and the most, past the points tried
 _MOST_TRIALS = 50
@@ -66,6 +73,27 @@ def minimise_along(
         if trial is None or trial in known or len(known) > len(start) + _MOST_TRIALS:
             return float(points[least[len(least) // 2] if len(least) > 2 else values.argmin()])
         known[trial] = function(trial)
+
+
+def minimise_through_noise(
+    function: Callable[[float], float], start: float, reach: float
+) -> tuple[float, float] | None:
+    """The least point of a cubic fitted within `reach` of `start`, and its standard error.
+
+    A search would end in any small notch of a function that is summed on a grid. There is no answer
+    if the cubic has no minimum in reach, or the function is clearly higher there, as beside a cusp.
+    """
+    values = np.array([function(start + reach * offset) for offset in _OFFSETS])
+    if not np.isfinite(values).all() or len(_tied_for_least(values)) > 2:
+        return None
+    fit = Polynomial.fit(_OFFSETS, values, 3)
+    turns = [root.real for root in fit.deriv().roots() if not root.imag and abs(root) < 1]
+    for offset in turns:
+        curvature = fit.deriv(2)(offset)
+        if curvature > 0 and function(start + reach * offset) <= (1 + _NOTCH) * values.min():
+            noise = np.linalg.norm(values - fit(_OFFSETS)) / np.sqrt(len(values) - 4)
+            return float(start + reach * offset), float(reach * _NOISE_TO_SLOPE * noise / curvature)
+    return None
 
 
 def _tied_for_least(values: Array) -> Array:

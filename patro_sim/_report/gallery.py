@@ -9,11 +9,14 @@ from patro_sim._errors import InputError
 from patro_sim._pilot.curves import DecisionCurves
 from patro_sim._report import archive_figures, design_figures
 from patro_sim._report.common.style import drawing
+from patro_sim._report.common.words import joined
 from patro_sim._report.decision import figures as decision_figures
 from patro_sim._report.hedge import page as hedge_page
 from patro_sim._report.pages import Plot
 from patro_sim._report.run import plots
 from patro_sim._report.stress import page as stress_page
+
+_COMPARED = "bayes", "patro", "pto", "rollout_only"
 
 
 def figures_of(results: xr.Dataset, cell: int | None = None) -> dict[str, Figure]:
@@ -22,7 +25,9 @@ def figures_of(results: xr.Dataset, cell: int | None = None) -> dict[str, Figure
         found = stress_page.plots(results)
     elif "unhedged_gap_to_bayes" in results:
         found = hedge_page.plots(results)
-    elif "settings" in results and "rule" in results.dims:
+    elif "settings" in results and "rule" in results.coords:
+        if not set(_COMPARED) <= set(results["rule"].values.ravel()):
+            raise InputError(f"results: the figures need the rules {joined(_COMPARED)}.")
         whole = results if "cell" in results.dims else _as_sweep(results)
         found = plots.of_results(whole, plots.shown_cell(whole, cell))
     elif "curves" in results.attrs:

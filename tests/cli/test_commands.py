@@ -35,17 +35,17 @@ def test_json_and_python_give_the_same_numbers_under_the_promised_keys(cli):
     assert cell["rules"]["patro"].keys() - cell["rules"]["pto"].keys() == {
         "q_r",
         "q_o",
-        "delta_r",
-        "delta_o",
+        "flat_keys",
+        *(f"delta_{decision}{end}" for decision in "ro" for end in ("", "_error", "_mcse")),
     }
     assert Path("reports/service/results.nc").exists()
 
 
-def test_solve_has_no_sampling_keys_and_shifts_only_for_a_normal_posterior(cli):
+def test_solve_has_no_sampling_keys(cli):
     (cell,) = cli.json("solve", "skewed")["cells"]
     patro = cell["rules"]["patro"]
-    assert "datasets" not in cell and patro.keys() >= SOLVED | {"q_r", "q_o"}
-    assert not [key for key in patro if key.endswith("_mcse") or key.startswith("delta")]
+    assert "datasets" not in cell and patro.keys() >= SOLVED | {"q_r", "q_o", "delta_r", "delta_o"}
+    assert not [key for key in patro if key.endswith("_mcse")]
 
 
 def test_the_terminal_ends_with_a_verdict_and_takes_no_title_as_markup(cli):

@@ -23,9 +23,10 @@ COMMANDS = {
     "sites": ((*SITES, "--sites-out", "out"), ["site_decisions.csv"]),
     "fit-prior": ((*FIT, "--out", "out", "--rivals", "out"), ["prior_fit.png", "normal.toml"]),
     "run": (("run", "plain", *QUICK, "--out", "out"), ["report.html", "tables/rules.tex"]),
-    "decide": ((*SITES, "--out", "out"), ["decision.html"]),
+    "decide": ((*SITES, "--out", "out"), ["decision.html", "fit.nc"]),
+    "solve": (("solve", "plain", "--out", "out"), ["report.html", "tables/shifts.tex"]),
 }
-SLOW = {"run", "decide", "hedge"}
+SLOW = {"run", "solve", "decide", "hedge"}
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from scipy import stats
 import patro_sim
 from patro_sim._jobs.executors import open_pool
 from patro_sim._output.folders import Output
-from patro_sim._publish import findings, listed_cases, outcome_cases, worst_cases
+from patro_sim._publish import conjecture, findings, listed_cases, outcome_cases, worst_cases
 from tests import brute_force, mixtures
 from tests.cases import REFERENCE, ROOT, by_rule
 
@@ -39,7 +39,7 @@ def published(name):
 def test_the_published_page_follows_from_its_tables(tmp_path):
     folder = Output("findings").folder(tmp_path)
     findings.present(folder, {name: published(name) for name in findings.TABLES})
-    for name in "README.md", "worst_patro.toml":
+    for name in "README.md", "worst_patro.toml", "conjecture/null_effects_service.toml":
         assert (tmp_path / name).read_text() == (FINDINGS / name).read_text()
 
 
@@ -57,6 +57,36 @@ def test_cases_left_out_of_the_counts_are_bayes():
     for rule in "patro", "mean_variance":
         left_out = cases.drop(findings._in_question(cases, rule).index)
         assert len(left_out) > 100 and left_out[f"{rule}_gap_pct"].max() < 1e-3
+
+
+def test_each_insight_fails_where_it_is_made_to():
+    shifts = published("shifts")
+    uneven = (shifts["family"] == "uneven effects") & (shifts["payoff"] == "service")
+    faults = {
+        "signs": {"delta_o": -shifts["delta_o"]},
+        "relation": {"relation": "substitutes"},
+        "rates": {"saved": shifts["saved"] * shifts["n"] ** 0.5},
+        "gap": {"gap_pct": 2.0},
+    }
+    sound = conjecture.judge(shifts)[0]["uneven"]["counts"]
+    for insight, fault in faults.items():
+        spoilt = pd.concat([shifts[~uneven], shifts.assign(**fault)[uneven]])
+        content, files = conjecture.judge(spoilt)
+        counts = content["uneven"]["counts"]
+        assert [name for name in counts if counts[name].failed > sound[name].failed] == [insight]
+        assert "conjecture/uneven_effects_service.toml" in files
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["null_effects_service", "uneven_in_payoff_service"])
+def test_a_published_failure_of_an_insight_is_what_its_scenario_gives(name):
+    results = patro_sim.solve(FINDINGS / "conjecture" / f"{name}.toml").sel(rule="patro")
+    family, level, payoff = re.search(r": (.*), (.*); (.*)", results.attrs["title"]).groups()
+    stored = published("shifts").query(
+        "family == @family and level == @level and payoff == @payoff"
+    )
+    for column, variable in ("delta_o", "delta_o"), ("gap_pct", "gap_to_bayes_pct"):
+        assert stored[column].tolist() == pytest.approx(results[variable].values, rel=2e-3)
 
 
 @pytest.mark.slow

@@ -58,11 +58,13 @@ def test_the_page_works_offline_in_a_browser_at_both_widths(folder):
         assert page.title() == page.inner_text("h1") == TITLE
         top = page.inner_text(".verdict")
         assert top.startswith("Over 4 cells, PATRO is the same as Bayes throughout")
-        assert "All checks passed" in top and not page.locator("details[open]").count()
+        assert "All checks passed" in top
+        for title in "Simulation-based calibration", "Trace", "Rank":
+            assert page.get_by_alt_text(title, exact=True).filter(visible=True).count() == 1
         assert "k 0.75" in page.locator("tr", has_text=NAME).filter(visible=True).inner_text()
         page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 29 and min(widths) > 0 and len(requests) == 1
+        assert len(widths) == 33 and min(widths) > 0 and len(requests) == 1
         for width in 1280, 375:
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -116,6 +118,19 @@ def test_stored_fits_open_in_arviz(folder):
     fit = xr.load_datatree(folder / "results.nc", group="fits/extreme")
     assert az.summary(fit, round_to="none").loc["effect", "r_hat"] < 1.01
     assert np.isfinite(az.loo(fit).elpd)
+    assert float(fit["prior/effect"].std()) == pytest.approx(0.5, rel=0.05)
+    plt.close(az.plot_prior_posterior(fit, var_names="effect").get_viz("figure"))
+
+
+def test_the_report_shows_the_cell_that_is_chosen(folder, cli):
+    shutil.copy(folder / "results.nc", "results.nc")
+    assert cli("report", ".", "--cell", 3).exit_code == 0
+    page = Path("report.html").read_text()
+    assert "about cell 3: <strong>experiment.n = 40, prior.sigma = 1</strong>" in page
+    assert "fits below are of another cell, experiment.n = 10, prior.sigma = 0.5" in page
+    regret = patro_sim.load(".")["regret"].sel(cell=3, rule="bayes").item()
+    assert f"Bayes & {regret:.2f}" in Path("tables/rules.tex").read_text()
+    assert "cells 0 to 3, not 4" in cli.refusal("report", ".", "--cell", 4)
 
 
 @pytest.mark.slow
@@ -141,6 +156,8 @@ def test_a_users_model_gets_every_check():
     page = Path("out/report.html").read_text()
     assert cell["methods"] == json.loads(results["methods"].item())
     assert sum(cell["methods"].values()) == 400 and all(name in page for name in cell["methods"])
+    fit = xr.load_datatree("out/results.nc", group="fits/typical")
+    assert set(fit["prior"].data_vars) == set(fit["posterior"].data_vars)
     assert Path("out/figures/batched_engine.pdf").exists() and "could not draw" not in page
 
 

@@ -50,6 +50,26 @@ def test_a_result_stored_in_format_2_opens_whole(cli):
     assert "NUTS agrees with the batched engine" in Path("out/report.html").read_text()
 
 
+def test_a_result_stored_in_format_3_opens_whole(cli):
+    """`solve` of the Laplace reference scenario at two sizes. Never write this file again."""
+    path = STORED.with_name("format_3.nc")
+    stored, raw = patro_sim.load(path), xr.load_dataset(path)
+    assert all(stored[name].equals(raw[name]) for name in raw.variables)
+    Path("out").mkdir()
+    shutil.copy(path, "out/results.nc")
+    cell = cli.json("report", "out")["cells"][0]
+    assert cell["rules"]["patro"]["delta_r"] == pytest.approx(-0.07215, rel=1e-3)
+    assert cell["relation"] == "substitutes"
+
+
+def test_an_older_result_takes_its_relation_from_its_theory():
+    results = patro_sim.run("service", out="out", report=False)
+    older = results.drop_vars(["relation", "delta_r_error", "delta_o_error", "flat_keys"])
+    xr.Dataset(older.data_vars, attrs=older.attrs | {"format_version": 2}).to_netcdf("older.nc")
+    assert patro_sim.load("older.nc")["relation"].item() == "complements"
+    assert "The shifts are complements" in patro_sim.report("older.nc").read_text()
+
+
 @pytest.mark.parametrize("name", ["format_1.nc", "format_2.nc"])
 def test_a_released_folder_is_known_as_that_of_its_scenario(name):
     Path("out").mkdir()
@@ -65,7 +85,7 @@ def test_a_released_folder_is_known_as_that_of_its_scenario(name):
         (lambda path: path.write_bytes(STORED.read_bytes()[:9000]), "is damaged"),
         (lambda path: path.write_text("a,b\n"), "is no results file"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a results file"),
-        (lambda path: xr.Dataset(attrs={"format_version": 3}).to_netcdf(path), "Upgrade patro-sim"),
+        (lambda path: xr.Dataset(attrs={"format_version": 4}).to_netcdf(path), "Upgrade patro-sim"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_named_and_left_alone(cli, tmp_path, spoil, message):

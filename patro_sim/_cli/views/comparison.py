@@ -15,7 +15,7 @@ from patro_sim._results.dataset import is_drawn
 from patro_sim._results.featured import featured_cell
 from patro_sim._results.variables import VARIABLES
 
-_MOST_CELLS_IN_FULL = 6
+_MOST_CELLS_IN_FULL, _MOST_CELLS_WITH_SHIFTS = 6, 24
 
 
 def document(results: xr.Dataset) -> dict[str, Any]:
@@ -77,9 +77,10 @@ def screen(results: xr.Dataset, theory: bool, chosen: int | None = None) -> None
             _show_cell(results.isel(cell=k), theory and k == featured)
     if count > 1:
         table(tables.by_cell(results))
-        if theory and shifts.known(results):
+    if theory and 1 < count <= _MOST_CELLS_WITH_SHIFTS:
+        if shifts.known(results):
             table(shifts.by_cell(results))
-        if theory and sizes.over_sizes(results):
+        if sizes.over_sizes(results):
             say("Slopes against n, on log scales:")
             table(sizes.slopes(results))
     say(*words.remarks(results))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from patro_sim._report.common.tables import QUANTILES
+_LEVELS = "q_r", "q_o"
 
 
 def as_json(document: Any) -> str:
@@ -27,12 +27,10 @@ def by(result: xr.Dataset, names: list[str]) -> dict[Any, dict[Any, Any]]:
 
 
 def without_absent_quantiles(entry: dict[str, Any]) -> dict[str, Any]:
-    """A quantile rule keeps its shifts even where they are not determined."""
-    if not all(np.isnan(entry.get(name, np.nan)) for name in QUANTILES[:2]):
+    """A rule that has a level keeps its shifts, even where they are not determined."""
+    if not all(np.isnan(entry.get(level, np.nan)) for level in _LEVELS):
         return entry
-    absent = ("q_r", "q_o", "flat_keys") + ("delta_",) * bool(
-        np.isnan(entry.get("delta_r", np.nan))
-    )
+    absent = *_LEVELS, "flat_keys", "delta_"
     return {name: value for name, value in entry.items() if not name.startswith(absent)}
 
 

@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 from patro_sim._datasets.base import Masses
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._evaluation.tuning import boundary
-from patro_sim._evaluation.tuning.search import FINEST, TuningSet, polish, tune
+from patro_sim._evaluation.tuning.search import TuningSet, polish, tune
 from patro_sim._evaluation.tuning.sets import tuning_set
 from patro_sim._evaluation.tuning.shifts import (
     ACTION,
@@ -34,6 +34,7 @@ from patro_sim._rules.quantile import Quantile
 from patro_sim._study.study import Study
 
 _MOST_REFINEMENTS = 2
+_MOST_TO_REFINE = 15_000  # datasets
 _SETTLED = 1e-3  # a relative change in a shift
 _REPLICATES = 40
 _PROBE = 0.05  # in normal scores, either side of a level
@@ -41,7 +42,7 @@ _TIE = 1e-12  # of a regret: rounding
 _UNMOVED = 1e-6  # of a posterior sd: a smaller change in a shift is none
 _FEW_SAMPLED = 0.05  # of the mass near the boundary; with less, steps in the regret are real
 _SURELY_WORSE = 4  # standard errors
-_RESOLUTION = 2e-6  # of a rollout's level, in normal scores
+_RESOLUTION = 2e-6  # of a search, in normal scores
 # In normal scores: the error of posteriors that are no formulas, which no replicate shows.
 _POSTERIOR_BIAS = 5e-5
 
@@ -67,7 +68,9 @@ def find_shifts(
     closed_form = "belief" in normal_sd
     world = on if study.believes_truth or closed_form else tuning_set(study, seeds, may_jump=False)
     rules = {
-        name: _Candidate(entry, tuned.get(name, []), normal_sd.get(entry.prior), on, world)
+        name: _Candidate(
+            entry, tuned.get(name, []), normal_sd.get(entry.prior), on, world, on.tolerance
+        )
         for name, entry in entries.items()
         if isinstance(entry.rule, Quantile)
     }
@@ -96,7 +99,8 @@ def _refine(rules: dict[str, "_Candidate"]) -> tuple[dict[str, "_Candidate"], di
         finer = {n: replace(each, on=on, world=world).polished() for n, each in rules.items()}
         changes = {name: finer[name].value - rules[name].value for name in rules}
         rules = finer
-        if not any((abs(changes[n]) > _SETTLED * abs(rules[n].value)).any() for n in rules):
+        moving = any((abs(changes[n]) > _SETTLED * abs(rules[n].value)).any() for n in rules)
+        if not moving or len(on.population.measure.mass) > _MOST_TO_REFINE:
             break
     return rules, {name: change[None] for name, change in changes.items()}
 
@@ -121,6 +125,7 @@ class _Candidate:
     normal_sd: float | None
     on: TuningSet
     world: TuningSet
+    search_error: float  # of q_o, in normal scores
 
     @property
     def rule(self) -> Quantile:
@@ -160,8 +165,8 @@ class _Candidate:
         if not self.free:
             return self
         start = tuple(float(ndtri(getattr(self.rule, key))) for key in self.free)
-        found = polish("", self.at(**dict.fromkeys(self.free, TUNE)).rule, self.on, start)
-        return self.at(**dict(found.rule)).smoothed()
+        rule, error = polish("", self.at(**dict.fromkeys(self.free, TUNE)).rule, self.on, start)
+        return replace(self, search_error=error).at(**dict(rule)).smoothed()
 
     def _at_zero_gain(self) -> "_Candidate | None":
         """With the boundary where a local fit says that rolling out stops paying."""
@@ -238,6 +243,6 @@ class _Candidate:
             biases[ROLLOUT] += (
                 boundary.spacing(boundary.distance(self.on.population, self.rule)) / 2
             )
-        resolution = np.array([_RESOLUTION, FINEST if self.on.finer else self.on.tolerance])
+        resolution = np.array([_RESOLUTION, max(self.search_error, _RESOLUTION)])
         scale = np.abs(self._slopes)
         return Shifts(value, deviations, resolution * scale, biases * scale, tuple(flat))

@@ -14,7 +14,13 @@ import numpy as np
 
 from patro_sim._evaluation.tuning.scales import scale_of
 from patro_sim._numerics.arrays import Array
-from patro_sim._numerics.line_search import RIVAL, WIDEST, local_minima, minimise_along
+from patro_sim._numerics.line_search import (
+    RIVAL,
+    WIDEST,
+    local_minima,
+    minimise_along,
+    minimise_through_noise,
+)
 from patro_sim._regret.population import Population
 from patro_sim._rules.base import Rule, SmoothRule, tuned_keys
 from patro_sim._rules.calling import RuleError, ask
@@ -34,7 +40,7 @@ _SCAN_TOLERANCE = 0.03  # on a position, while only ranking valleys
 _ROLLOUT_PRECISION = 10  # a rollout's key is cheap to try, so it is found this much more closely
 _LOCAL_STEP = 0.1  # the first, in a search from a known answer
 _MOST_ROUNDS = 30
-SMALL_STEP, FINEST = 0.02, 1e-5  # on a position, in a final polish: the first, and the last
+_SMALL_STEP, _FINEST = 0.02, 1e-5  # on a position, in a final polish: the first, and the last
 
 
 @dataclass(frozen=True)
@@ -107,16 +113,21 @@ def retune(
     return Tuned(search.rule_at(best), [best])
 
 
-def polish(name: str, rule: Rule, on: TuningSet, start: Positions) -> Tuned:
-    """Each key once more, the rollout's last, from positions that are nearly right."""
+def polish(name: str, rule: Rule, on: TuningSet, start: Positions) -> tuple[Rule, float]:
+    """Each key once more, the rollout's last, from positions that are nearly right.
+
+    Returns the rule, and how far the search may have left the action's key from its best.
+    """
     search = _Search(name, rule, on)
-    best = start
+    best, error = start, 0.0
     for k in reversed(range(len(best))):
         at = partial(_with_entry, best, k)
-        near = [best[k] - SMALL_STEP, best[k], best[k] + SMALL_STEP]
-        tolerance = FINEST / (_ROLLOUT_PRECISION if k < search.margin_keys else 1)
-        best = min(best, at(search.descend(at, near, tolerance)), key=search.regret)
-    return Tuned(search.rule_at(best), [best])
+        if k < search.margin_keys:
+            best = at(search.nearby(at, best[k], _FINEST / _ROLLOUT_PRECISION))
+        else:
+            position, error = search.through_noise(at, best[k])
+            best = at(position)
+    return search.rule_at(best), error
 
 
 def _with_entry(positions: Positions, k: int, position: float) -> Positions:
@@ -180,6 +191,21 @@ class _Search:
         self, at: Callable[[float], Positions], start: list[float], tolerance: float
     ) -> float:
         return minimise_along(lambda position: self.regret(at(position)), start, tolerance)
+
+    def nearby(self, at: Callable[[float], Positions], start: float, tolerance: float) -> float:
+        found = self.descend(at, [start - _SMALL_STEP, start, start + _SMALL_STEP], tolerance)
+        return min(start, found, key=lambda position: self.regret(at(position)))
+
+    def through_noise(self, at: Callable[[float], Positions], start: float) -> tuple[float, float]:
+        """The best position and its error, where a quantile's corners may notch the regret."""
+
+        def smoothed(centre: float) -> tuple[float, float] | None:
+            return minimise_through_noise(lambda z: self.regret(at(z)), centre, _SMALL_STEP)
+
+        if found := smoothed(start):
+            return found
+        lowest = self.nearby(at, start, _FINEST)
+        return smoothed(lowest) or (lowest, _SMALL_STEP / 2)
 
     def _best(
         self,

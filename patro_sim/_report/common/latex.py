@@ -3,16 +3,19 @@
 import re
 import textwrap
 import unicodedata
+from dataclasses import replace
 from itertools import batched
+from string import ascii_uppercase
 
 from patro_sim._report.common.symbols import RULES, SYMBOLS, in_words
 from patro_sim._report.common.tables import TextTable
 
-_MOST_ROWS = 36  # in one float, which must fit a page
-_LINE = 78  # characters of small type, across the text of an article
-_PADDING = 1.4  # between columns, in characters
-_NARROWEST = 12  # characters, for a column of text that is wrapped
-_SIZES = {r"\small": 1.0, r"\footnotesize": 0.92, r"\scriptsize": 0.85, r"\tiny": 0.73}  # widths
+_MOST_LINES = 30  # of rows in one float, which must fit a page with its caption
+_LINE = 72  # characters of small type, across the text of an article
+_PADDING = 1.5  # between columns, in characters
+_NARROW = 7  # characters: a title is broken to fit its numbers, but no narrower than this
+_LONGEST_SETTING, _LONGEST_TEXT = 14, 28  # characters; past these, it is lettered or wrapped
+_SIZES = {r"\small": 1.0, r"\footnotesize": 0.92, r"\scriptsize": 0.86, r"\tiny": 0.74}  # widths
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _MORE_GREEK = "pi rho varsigma sigma tau upsilon phi chi psi omega"
@@ -44,6 +47,7 @@ _TITLES = {
     "Rollout shift, alone": r"$\delta_r$ alone",
     "Action shift": r"$\delta_o$",
 }
+_ABRIDGED = {"significance": "Signif.", "operations_only": "Oper. only"}  # as columns' titles
 _MINUS = re.compile(r"(?<![\w.-])-(?=\d)")
 
 
@@ -58,16 +62,14 @@ def name(key: str) -> str:
 
 def setting(key: str, value: str) -> str:
     """A swept value. Where it is a whole table, the keys within it get their symbols too."""
-    pieces = re.split(r"(\w+)=", value)
-    for k, piece in enumerate(pieces):
-        whole = f"{key}.{piece}"
-        if k % 2:
-            pieces[k] = (
-                name(whole) if whole in SYMBOLS else escaped(piece.replace("_", " "))
-            ) + "="
-        else:
-            pieces[k] = _number(piece if key.startswith("rules") else piece.replace("_", " "))
-    return "".join(pieces)
+    if "=" not in value:
+        return _number(value)
+    pieces = re.split(r"(\w+)=", value.replace("(", " ("))
+    texts = [_number(piece.replace("_", " ")) for piece in pieces]
+    for k in range(1, len(pieces), 2):  # the keys
+        whole = f"{key}.{pieces[k]}"
+        texts[k] = (name(whole) if whole in SYMBOLS else texts[k]) + " = "
+    return "".join(texts)
 
 
 def _number(text: str) -> str:
@@ -97,18 +99,23 @@ def label_of(title: str, table: str) -> str:
 
 def typeset(table: TextTable, caption: str, label: str) -> str:
     """`caption` is LaTeX already. A long table is continued in further floats."""
-    size, widths = _layout(table)
-    columns = "".join(_column(table, k, widths) for k in range(len(widths)))
+    table, key = _lettered(table)
+    widths = _widths(table)
+    whole = sum(widths) + _PADDING * len(widths)
+    size = next((size for size, scale in _SIZES.items() if whole * scale <= _LINE), r"\tiny")
+    roomy = whole + _PADDING * len(widths) <= _LINE
+    columns = "".join(_column(table, k) for k in range(len(widths)))
     head = [_title(table, k, width) for k, width in enumerate(widths)]
     rows = [[_entry(table, k, text) for k, text in enumerate(row)] for row in table.rows]
+    tallest = 1 + max((len(text) for row in table.rows for text in row), default=0) // _LONGEST_TEXT
     floats: list[str] = []
-    for part in batched(rows, _MOST_ROWS) if rows else [()]:
-        own = rf"\caption{{{caption}}}\label{{{label}}}"
-        continued = rf"\caption{{Table~\ref{{{label}}}, continued.}}"
+    for part in batched(rows, max(_MOST_LINES // tallest, 1)):
+        own = rf"\caption{{{caption}{key}}}\label{{{label}}}"
+        continued = r"\addtocounter{table}{-1}\caption{Continued.}"
         lines = [
             r"\begin{table}",
             continued if floats else own,
-            rf"\smallskip\centering{size}\setlength{{\tabcolsep}}{{3pt}}",
+            rf"\smallskip\centering{size}\setlength{{\tabcolsep}}{{{6 if roomy else 3}pt}}",
             rf"\begin{{tabular}}{{{columns}}}",
             *(r"\hline", _row(head), r"\hline", *map(_row, part), r"\hline"),
             r"\end{tabular}",
@@ -118,35 +125,46 @@ def typeset(table: TextTable, caption: str, label: str) -> str:
     return "\n".join(floats)
 
 
+def _lettered(table: TextTable) -> tuple[TextTable, str]:
+    """With a letter for each value of a long setting, such as a prior; and what they stand for."""
+    rows, key = [list(row) for row in table.rows], ""
+    for k, title in enumerate(table.header):
+        values = list(dict.fromkeys(row[k] for row in rows))
+        if _is_setting(table, k) and max(map(len, values), default=0) > _LONGEST_SETTING:
+            letters = {value: _letter(place) for place, value in enumerate(values)}
+            meanings = (f"{letter} is {setting(title, value)}" for value, letter in letters.items())
+            key += f" {name(title)}: {'; '.join(meanings)}."
+            for row in rows:
+                row[k] = letters[row[k]]
+    return replace(table, rows=rows), key
+
+
+def _letter(place: int) -> str:
+    rounds, index = divmod(place, len(ascii_uppercase))
+    return ascii_uppercase[index] + str(rounds or "")
+
+
 def _row(entries: list[str]) -> str:
     return " & ".join(entries) + r" \tabularnewline"
 
 
-def _layout(table: TextTable) -> tuple[str, list[int]]:
-    """The largest type in which the table fits, and each column's width in characters."""
-    natural = []
+def _widths(table: TextTable) -> list[int]:
+    """In characters. A title is broken between its words, to fit its column."""
+    widths = []
     for k in range(len(table.header)):
-        words = _plain_title(table, k).split()
-        natural.append(max(map(len, [*words, *(row[k] for row in table.rows)]), default=1))
-    least = [min(w, _NARROWEST) if table.is_text(k) else w for k, w in enumerate(natural)]
-    spare = _PADDING * len(natural)
-    size = next(
-        (s for s, scale in _SIZES.items() if (sum(least) + spare) * scale <= _LINE), r"\tiny"
-    )
-    widths = list(natural)
-    while (sum(widths) + spare) * _SIZES[size] > _LINE and widths != least:
-        widths[max(range(len(widths)), key=lambda k: widths[k] - least[k])] -= 1
-    return size, widths
+        texts = [
+            *textwrap.wrap(_plain_title(table, k), _NARROW, break_long_words=False),
+            *(row[k] for row in table.rows),
+        ]
+        widths.append(min(max(map(len, texts), default=1), _LONGEST_TEXT))
+    return widths
 
 
-def _column(table: TextTable, k: int, widths: list[int]) -> str:
+def _column(table: TextTable, k: int) -> str:
     if not table.is_text(k):
         return "r"
-    return f"p{{{widths[k] / 2:g}em}}" if _is_wrapped(table, k, widths[k]) else "l"
-
-
-def _is_wrapped(table: TextTable, k: int, width: int) -> bool:
-    return any(len(row[k]) > width for row in table.rows)
+    wrapped = any(len(row[k]) > _LONGEST_TEXT for row in table.rows)
+    return f"p{{{_LONGEST_TEXT / 2:g}em}}" if wrapped else "l"
 
 
 def _is_setting(table: TextTable, k: int) -> bool:
@@ -157,7 +175,11 @@ def _plain_title(table: TextTable, k: int) -> str:
     title = table.header[k]
     if title in SYMBOLS or title in _TITLES:
         return "xx"  # about as wide as a symbol
-    return in_words(title) if _is_setting(table, k) else RULES.get(title, title)
+    return (
+        in_words(title)
+        if _is_setting(table, k)
+        else _ABRIDGED.get(title) or RULES.get(title, title)
+    )
 
 
 def _title(table: TextTable, k: int, width: int) -> str:
@@ -180,4 +202,4 @@ def _entry(table: TextTable, k: int, text: str) -> str:
         typeset = setting(title, text)
     else:
         typeset = _parameters(text) if title == "Parameters" else escaped(RULES.get(text, text))
-    return rf"\raggedright {typeset}" if len(text) > _NARROWEST else typeset
+    return rf"\raggedright {typeset}" if len(text) > _LONGEST_TEXT else typeset

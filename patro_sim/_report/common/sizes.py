@@ -94,6 +94,11 @@ def trends(results: xr.Dataset, series: Series) -> dict[str, Trend]:
     return {key: Trend.of(results, series, name, rule) for key, (name, rule, _) in TRENDS.items()}
 
 
+def _entry(key: str, trend: Trend) -> str:
+    loses = key == SAVING and len(trend.values) > 1 and (trend.values < 0).all()
+    return trend.slope_text() + ", of a loss" * bool(loses)
+
+
 def slopes(results: xr.Dataset) -> TextTable:
     """A row for each series."""
     every = over_sizes(results)
@@ -102,7 +107,7 @@ def slopes(results: xr.Dataset) -> TextTable:
         [
             *(label(series.settings.get(key, "")) for key in keys),
             f"{series.sizes[0]:,.0f} to {series.sizes[-1]:,.0f}",
-            *(trend.slope_text() for trend in trends(results, series).values()),
+            *(_entry(key, trend) for key, trend in trends(results, series).items()),
         ]
         for series in every
     ]

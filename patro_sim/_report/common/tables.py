@@ -67,6 +67,8 @@ def _text(cell: xr.Dataset, name: str, rule: str, places: int) -> str:
         return digits.percentage(value, error)
     if name == "regret" and rules.column(cell, "infinite")[rule] == 1:
         return "infinite"
+    if name == "integration_error":
+        return "" if np.isnan(value) else f"{value:.0e}"
     if name.endswith("_rate"):
         places = _RATE_PLACES
     # A rule with a huge regret gets six digits, not the decimals that the best one needs.

@@ -67,9 +67,10 @@ def _settings(cell: xr.Dataset) -> str:
 
 def _method(results: xr.Dataset, table: TextTable) -> str:
     has_errors = any("±" in text for row in table.rows for text in row)
-    interval = r" Each $\pm$ is a 95\% interval." * has_errors
     if not is_drawn(results):
-        return "Figures are by numerical integration." + interval
+        errors = r" Each $\pm$ is twice an estimated numerical error." * has_errors
+        return "Figures are by numerical integration." + errors
+    interval = r" Each $\pm$ is a 95\% interval." * has_errors
     counts = sorted(set(results["datasets"].values.ravel().tolist()) - {0})
     count = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
     return f"Regrets are estimated from {count} simulated datasets." + interval
