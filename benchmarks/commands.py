@@ -72,6 +72,10 @@ def fixed_cases(folder: Path) -> Cases:
             "service, point mass": ["solve", "service", *bounded, *spike],
             "service, Student-t prior": ["solve", "service", *bounded, *setting(prior=student)],
             "break-even crosses a point mass": ["solve", "heterogeneous", *crossed],
+            "six sizes, with `--out`": [
+                *("solve", "heterogeneous", "--out", folder / "sizes"),
+                *setting(sweep='{"experiment.n" = [20, 40, 80, 160, 320, 640]}'),
+            ],
         },
         "`solve`, heterogeneity, your own payoff": {
             "normal prior": ["solve", *own, *heterogeneous],

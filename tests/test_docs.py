@@ -12,7 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # An example, and the `text` block that follows it directly, which is its output.
 BODY = r"((?:(?!```).*\n)*)```"
 EXAMPLE = re.compile(rf"(?m)^```(sh|python|toml)(?: file=(\S+))?\n{BODY}\n(?:\n```text\n{BODY})?")
-SLOW_PAGES = {"engines.md", "experiments.md", "guide.md", "report.md"}
+SLOW_PAGES = {"engines.md", "experiments.md", "guide.md", "manuscript.md", "report.md"}
 NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 

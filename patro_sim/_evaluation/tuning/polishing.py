@@ -34,8 +34,8 @@ from patro_sim._rules.quantile import Quantile
 from patro_sim._study.study import Study
 
 _MOST_REFINEMENTS = 2
-_MOST_TO_REFINE = 15_000  # datasets
-_SETTLED = 1e-3  # a relative change in a shift
+_MOST_TO_REFINE = 8000  # datasets
+_SETTLED = 3e-3  # a relative change in a shift
 _REPLICATES = 40
 _PROBE = 0.05  # in normal scores, either side of a level
 _TIE = 1e-12  # of a regret: rounding
