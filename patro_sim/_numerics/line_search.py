@@ -87,8 +87,8 @@ def minimise_through_noise(
     if not np.isfinite(values).all() or len(_tied_for_least(values)) > 2:
         return None
     fit = Polynomial.fit(_OFFSETS, values, 3)
-    turns = [root.real for root in fit.deriv().roots() if not root.imag and abs(root) < 1]
-    for offset in turns:
+    roots = np.asarray(fit.deriv().roots(), dtype=complex)
+    for offset in roots.real[(roots.imag == 0) & (np.abs(roots) < 1)]:
         curvature = fit.deriv(2)(offset)
         if curvature > 0 and function(start + reach * offset) <= (1 + _NOTCH) * values.min():
             noise = np.linalg.norm(values - fit(_OFFSETS)) / np.sqrt(len(values) - 4)

@@ -81,10 +81,8 @@ def test_each_insight_fails_where_it_is_made_to():
 @pytest.mark.parametrize("name", ["null_effects_service", "uneven_in_payoff_service"])
 def test_a_published_failure_of_an_insight_is_what_its_scenario_gives(name):
     results = patro_sim.solve(FINDINGS / "conjecture" / f"{name}.toml").sel(rule="patro")
-    family, level, payoff = re.search(r": (.*), (.*); (.*)", results.attrs["title"]).groups()
-    stored = published("shifts").query(
-        "family == @family and level == @level and payoff == @payoff"
-    )
+    case = re.search(r": (.*), (.*); (.*)", results.attrs["title"]).groups()
+    stored = published("shifts").groupby(["family", "level", "payoff"]).get_group(case)
     for column, variable in ("delta_o", "delta_o"), ("gap_pct", "gap_to_bayes_pct"):
         assert stored[column].tolist() == pytest.approx(results[variable].values, rel=2e-3)
 

@@ -104,8 +104,9 @@ def test_a_notebook_shows_no_rounding_and_a_decisions_sentence():
     results = patro_sim.solve("newsvendor")
     results["gap_to_bayes_pct"].loc[{"rule": "patro"}] = 3e-14
     results["delta_r"].loc[{"rule": "patro"}] = 2e-7
+    results["regret"].loc[{"rule": "naive"}] = 1e15
     table = results._repr_html_().split("<details>")[0]
-    assert re.findall(r"\de-\d+", table) == ["2e-07"]
+    assert re.findall(r"\de-\d+", table) == ["2e-07"] and "10.958" in table
     decision = patro_sim.decide("plain", effect=2, se=0.1, overrides={"currency": "<b>"})
     assert re.match(r"<p><strong>Roll out.* &lt;b&gt;", decision._repr_html_())
 

@@ -53,8 +53,8 @@ class TuningSet:
     alternates: bool = False  # whether the paper's algorithm applies
     # By dataset: whether it stands for others, between which nothing is interpolated.
     sampled: Array | bool = False
-    # For listed datasets: a set that is twice as fine where it matters to a quantile rule.
-    finer: Callable[[Quantile], "TuningSet"] | None = None
+    # For listed datasets: a set that is twice as fine where it matters to some quantile rules.
+    finer: Callable[[list[Quantile]], "TuningSet"] | None = None
 
     @cached_property
     def posterior_sd(self) -> float:

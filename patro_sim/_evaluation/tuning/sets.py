@@ -67,10 +67,13 @@ def _on_cells(study: Study, grid: Grid, cells: Boxes, scan: tuple[float, ...]) -
     datasets, possible = grid.one_in_each(cells)
     population = Population.of(study, datasets)
 
-    def finer(rule: Quantile) -> TuningSet:
+    def finer(rules: list[Quantile]) -> TuningSet:
         near, kept = np.zeros((2, len(possible)), dtype=bool)
-        kept[possible] = population.measure.mass + _regret_shares(population, rule) > _NEGLIGIBLE
-        near[possible] = np.abs(distance(population, rule)) < _NEAR_BOUNDARY
+        kept[possible] = (
+            population.measure.mass + _regret_shares(population, rules[0]) > _NEGLIGIBLE
+        )
+        distances = np.abs([distance(population, rule) for rule in rules])
+        near[possible] = distances.min(axis=0) < _NEAR_BOUNDARY
         return _on_cells(study, grid, cells.quartered(near & kept, kept), scan)
 
     return TuningSet(population, _TOLERANCE, scan, sampled=cells.area[possible] > 1, finer=finer)
@@ -79,8 +82,8 @@ def _on_cells(study: Study, grid: Grid, cells: Boxes, scan: tuple[float, ...]) -
 def _on_grid(study: Study, grid: Grid, tiling: Tiling, scan: tuple[float, ...]) -> TuningSet:
     population = Population.of(study, Datasets(*grid.datasets_at(*tiling.points()), tiling))
 
-    def finer(rule: Quantile) -> TuningSet:
-        return _on_grid(study, grid, _finer_tiling(tiling, population, rule), scan)
+    def finer(rules: list[Quantile]) -> TuningSet:
+        return _on_grid(study, grid, _finer_tiling(tiling, population, rules), scan)
 
     return TuningSet(population, _TOLERANCE, scan, finer=finer)
 
@@ -90,14 +93,15 @@ def _regret_shares(population: Population, rule: Quantile) -> Array:
     return terms / (terms.sum() + TINY)
 
 
-def _finer_tiling(tiling: Tiling, population: Population, rule: Quantile) -> Tiling:
-    """Cut where a tile holds much of the rule's regret or boundary, or misstates its mass."""
+def _finer_tiling(tiling: Tiling, population: Population, rules: list[Quantile]) -> Tiling:
+    """Cut where a tile holds much of a boundary or the first rule's regret, or has a wrong mass."""
 
     def by_tile(values: Array) -> Array:
         return values.reshape(len(tiling), -1).sum(axis=1)
 
-    heavy = by_tile(_regret_shares(population, rule)) > _HEAVY_TILE
-    crossed = by_tile(boundary_shares(population, rule)) > _HEAVY_TILE
+    heavy = by_tile(_regret_shares(population, rules[0])) > _HEAVY_TILE
+    of_boundaries = [by_tile(boundary_shares(population, rule)) for rule in rules]
+    crossed = np.max(of_boundaries, axis=0) > _HEAVY_TILE
     misstated = np.abs(by_tile(population.everyone - population.measure.mass)) > _LOST_MASS / 3
     return tiling.quartered(heavy | crossed | misstated)
 
@@ -167,8 +171,8 @@ def _on_tiling(study: Study, tiling: Tiling) -> TuningSet:
     if study.quantiles_jump and not study.rough:
         population = replace(population, measure=Masses(population.measure.mass))
 
-    def finer(rule: Quantile) -> TuningSet:
-        return _on_tiling(study, _finer_tiling(tiling, population, rule))
+    def finer(rules: list[Quantile]) -> TuningSet:
+        return _on_tiling(study, _finer_tiling(tiling, population, rules))
 
     if study.mixes_curves:
         centres = [at for _, at in prior.atoms] + [part.centre for _, part in prior.components]
