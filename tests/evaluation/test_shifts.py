@@ -109,6 +109,9 @@ def test_what_regret_does_not_determine_is_said(cli):
     assert patro["delta_r"] is None and patro["delta_o"] < 0 and cell["relation"] == "neither"
     assert cell["notes"][0].startswith("The rollout shift is not determined")
 
+    never = patro_sim.solve("newsvendor", overrides={"payoff.rollout_cost": 1e6}).sel(rule="patro")
+    assert never["delta_r"].isnull() and never["delta_o"].isnull()
+
 
 def test_a_sweep_gives_the_papers_slopes(cli):
     sizes = "sweep.experiment.n=[1000, 4000, 16000]"

@@ -20,6 +20,7 @@ from patro_sim._evaluation.tuning.shifts import (
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import TUNE, Entry
 from patro_sim._rules.quantile import Quantile
+from patro_sim._study.inference import View
 
 _PROBE = 0.05  # in normal scores, either side of a level
 _TIE = 1e-12  # of a regret: rounding
@@ -32,6 +33,12 @@ _RESOLUTION = 2e-6  # of a search, in normal scores
 def _is_sampled(on: TuningSet, rule: Quantile) -> bool:
     shares = boundary.boundary_shares(on.population, rule)
     return bool((shares * on.sampled).sum() > _FEW_SAMPLED)
+
+
+def _has_fixed_action(view: View) -> bool:
+    posterior, problem = view
+    higher = posterior.mean + problem.problem.scale
+    return np.array_equal(problem.best_action(posterior.mean), problem.best_action(higher))
 
 
 @dataclass(frozen=True)
@@ -69,15 +76,17 @@ class Levels:
     @cached_property
     def value(self) -> Array:
         """δr and δo. Where no effect changes the action, δo is 0, as in the paper."""
-        if self.normal_sd:
-            return self.normal_sd * ndtri([self.rule.q_r or 0.5, self.rule.q_o or 0.5])
         population = self.world.population
-        view = posterior, problem = getattr(population.inference, self.entry.prior)
-        of_rollout = rollout_shift(self.rule, view, population, _is_sampled(self.world, self.rule))
-        actions = [problem.best_action(posterior.mean + k * posterior.sd) for k in (0, 1)]
-        if "q_o" in self.tuned and np.array_equal(*actions):
-            return np.array([of_rollout, 0.0])
-        return np.array([of_rollout, action_shift(self.rule, view, population)])
+        view = getattr(population.inference, self.entry.prior)
+        if self.normal_sd:
+            found = self.normal_sd * ndtri([self.rule.q_r or 0.5, self.rule.q_o or 0.5])
+        else:
+            sampled = _is_sampled(self.world, self.rule)
+            of_rollout = rollout_shift(self.rule, view, population, sampled)
+            found = np.array([of_rollout, action_shift(self.rule, view, population)])
+        if "q_o" in self.tuned and _has_fixed_action(view):
+            found[ACTION] = 0
+        return found
 
     def polished(self) -> "Levels":
         if not self.free:
@@ -152,8 +161,6 @@ class Levels:
             if not tied or (_is_sampled(self.on, self.rule) and len(tied) < len(probes)):
                 continue  # on a sample, one neighbour may be as good by chance
             flat.append(key)
-            if self.normal_sd and k == ACTION and value[k] == 0:
-                continue  # the search leaves a level that nothing depends on at the median
             if not np.max(moves) <= _UNMOVED * self.on.posterior_sd:
                 value[k] = np.nan
         biases = np.full(2, bias)

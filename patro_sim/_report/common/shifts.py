@@ -83,7 +83,9 @@ def _of_action(cell: xr.Dataset, flat: bool) -> str:
     if np.isnan(value):
         return "The action's shift is not determined: regret is flat in q_o."
     if flat and not value:
-        return f"No effect changes the best {action}, so q_o is not determined and its shift is 0."
+        return (
+            f"Regret is flat in q_o, so that level is not determined: the {action} needs no shift."
+        )
     said = {
         -1: f"It sets the {action} for an effect below the posterior mean: that shift is {shift}.",
         0: f"The shift for the {action} cannot be told from 0.",
