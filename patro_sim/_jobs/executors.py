@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
@@ -105,6 +106,8 @@ def open_pool(workers: int = 1, scheduler: Any = None) -> Iterator[Pool]:
     else:
         import loky
 
+        # A cell may need hundreds of MB. loky then replaces its worker, and no work is lost.
+        warnings.filterwarnings("ignore", "A worker was restarted while", module="loky")
         local = loky.ProcessPoolExecutor(
             workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
         )

@@ -10,11 +10,12 @@ from patro_sim._report.common import digits, rules, sizes, style, symbols
 from patro_sim._report.common.sizes import SAVING, Series, Trend
 
 _SHIFTS = {
-    "delta_r": ("δr", {"color": style.RED, "marker": "s", "linestyle": "-"}),
+    "delta_r": ("δr", {"color": style.RED, "marker": "s", "linestyle": "-", "markersize": 8}),
     "delta_r_alone": ("δr alone", {"color": style.ORANGE, "marker": "<", "linestyle": ":"}),
     "delta_o": ("δo", {"color": style.GREEN, "marker": "v", "linestyle": "--"}),
 }
 _SAVERS = "patro", "bayes", "rollout_only", "operations_only"
+_LEAST_TICK_GAP = 0.11  # of the axis, for the sizes themselves to be its ticks
 _ABOVE = 2  # times the highest first point, where the line of slope −1 starts
 
 
@@ -38,7 +39,7 @@ def _on_log_axes(lines: list[tuple[str, Trend, Any]], series: Series, title: str
     figure, axes = style.canvas(4.3)
     for name, trend, look in lines:
         if not len(trend.sizes):
-            axes.plot([], [], " ", label=f"{name}: not told from 0")
+            axes.plot([], [], " ", label=f"{name}: 0 within its error")
             continue
         heights, negative = np.abs(trend.values), trend.values < 0
         errors = np.minimum(digits.Z95 * trend.errors, 0.9 * heights)
@@ -55,6 +56,8 @@ def _on_log_axes(lines: list[tuple[str, Trend, Any]], series: Series, title: str
     else:
         axes.set(xlim=series.sizes[[0, -1]], yticks=[])
     style.log_axis(axes, "x")
+    if np.diff(np.log(series.sizes)).min() > _LEAST_TICK_GAP * np.ptp(np.log(series.sizes)):
+        axes.set_xticks(series.sizes)
     axes.set(xlabel=symbols.axis_title(symbols.SIZE), ylabel=title)
     style.legend(figure, 2)
     return figure
