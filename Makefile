@@ -31,6 +31,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.stress
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.shifts 80
 
 # uv leaves bytecode to the first import, unless Python is told not to write it.
 define install
