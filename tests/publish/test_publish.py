@@ -132,7 +132,7 @@ def test_the_largest_gap_under_heterogeneity_holds_on_a_dense_grid():
     variance = 1 + (nodes + 1) / 2 * keys["upper"]
 
     # Axes: the difference in means, the sample variance, the effect and the treated variance.
-    d = np.linspace(places[0] - 4, places[-1] + 4, 150)[:, None, None, None]
+    d = np.linspace(places[0] - 4, places[-1] + 4, 301)[:, None, None, None]
     s2 = np.geomspace(0.02, 20, 300)[:, None, None]
     effect = places[:, None]
     joint = stats.norm.pdf(d, effect, np.sqrt((1 + variance) / 5)) * np.array(prior["w"])[:, None]

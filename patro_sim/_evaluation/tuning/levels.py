@@ -38,7 +38,8 @@ def _is_sampled(on: TuningSet, rule: Quantile) -> bool:
 def _has_fixed_action(view: View) -> bool:
     posterior, problem = view
     higher = posterior.mean + problem.problem.scale
-    return np.array_equal(problem.best_action(posterior.mean), problem.best_action(higher))
+    with np.errstate(all="ignore"):  # the action may overflow on datasets of no weight
+        return np.array_equal(problem.best_action(posterior.mean), problem.best_action(higher))
 
 
 @dataclass(frozen=True)
