@@ -25,7 +25,16 @@ def _picture(*widths: int) -> bytes:
     return rb"(?s)\A\x89PNG.{8}IHDR(" + either + b")"
 
 
+def _figures(command: str, *names: str) -> list[_Sign]:
+    """Known by their names and their width, which is 896 pixels or 403.2 points."""
+    marks = {"png": _picture(896), "pdf": rb"/MediaBox \[ 0 0 403\.2 "}
+    return [_Sign(command, f"figures/{n}.{kind}", marks[kind]) for n in names for kind in marks]
+
+
 _SIGNS = (
+    *_figures("stress", "priors", "gaps", "parting", "by_place", "by_share"),
+    *_figures("hedge", "beliefs", "by_world"),
+    _Sign("decide", "fit.nc", rb"(?s)\A\x89HDF.*patro-sim fit"),
     _Sign("run", "results.nc", rb"\A\x89HDF"),  # a run opens it, and refuses one that is not ours
     _Sign("run", "report.html", _page(b"<h2>What was run</h2>")),
     _Sign("run", "*/*", rb"(?m)^NAME\r?$", found_in=REPORT_LISTING),

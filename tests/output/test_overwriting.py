@@ -93,7 +93,7 @@ def test_a_file_that_the_user_names_is_replaced(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["stress", "hedge", "design", "sites", "fit-prior"])
+@pytest.mark.parametrize("name", ["stress", "hedge", "design", "sites", "fit-prior", "decide"])
 def test_output_with_no_record_is_known_as_an_earlier_releases_is(cli, name):
     command, _ = COMMANDS[name]
     assert cli(*command).exit_code == 0

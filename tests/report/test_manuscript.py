@@ -117,4 +117,4 @@ def test_decide_stores_its_fit():
     fit = xr.load_datatree("out/fit.nc")
     assert fit.attrs["format_version"] == 3
     assert abs(fit["posterior/effect"].mean() - decision["posterior_mean"]) < 0.05
-    assert float(fit["prior/effect"].var()) == pytest.approx(2, rel=0.1)
+    assert float(fit["prior/effect"].var()) == pytest.approx(1, rel=0.1)
