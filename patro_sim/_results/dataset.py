@@ -16,7 +16,7 @@ from patro_sim._scenario.schema import Scenario
 
 _PACKAGES = ("patro-sim", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
 _HEADLINE = "regret regret_mcse gap_to_bayes_pct improvement_over_pto_pct q_r q_o delta_r delta_o"
-_ROUNDING_PCT = 1e-6
+ROUNDING_PCT = 1e-6  # a smaller percentage is none
 _ROUNDING = 1e-10  # less, for a column of figures that are all small
 _MOST_ROWS = 120  # of the table in a notebook
 
@@ -50,7 +50,7 @@ class Results(xr.Dataset):
 
 def _rounding(name: str, values: Any) -> float:
     """The size under which a figure in this column of a table is only rounding."""
-    return _ROUNDING_PCT if name.endswith("_pct") else _ROUNDING * min(values.abs().max(), 1)
+    return ROUNDING_PCT if name.endswith("_pct") else _ROUNDING * min(values.abs().max(), 1)
 
 
 def assemble(scenario: Scenario, outcomes: Sequence[dict[str, Array] | Failure]) -> Results:

@@ -67,8 +67,9 @@ def find_shifts(
     else:
         rules = {name: each.smoothed() for name, each in rules.items()}
         rng = seeds.rng(Stream.BOOTSTRAP)
-        weights = [_bootstrap(each, rng) for each in (on, world)]
-        replicates = list(zip(weights[0], weights[world is not on], strict=True))
+        tunings = _bootstrap(on, rng)
+        worlds = tunings if world is on else _bootstrap(world, rng)
+        replicates = list(zip(tunings, worlds, strict=True))
         deviations = {name: each.deviations_over(replicates) for name, each in rules.items()}
     bias = 0.0 if study.world.exact and study.on_a_line else _POSTERIOR_BIAS
     polished = {name: each.entry for name, each in rules.items()}

@@ -108,8 +108,7 @@ def retune(
         if search.regret(best) < enough:
             break
         at = partial(_with_entry, best, k)
-        near = [best[k] - _LOCAL_STEP, best[k], best[k] + _LOCAL_STEP]
-        best = min(best, at(search.descend(at, near, on.tolerance)), key=search.regret)
+        best = at(search.nearby(at, best[k], _LOCAL_STEP, on.tolerance))
     return Tuned(search.rule_at(best), [best])
 
 
@@ -123,7 +122,7 @@ def polish(name: str, rule: Rule, on: TuningSet, start: Positions) -> tuple[Rule
     for k in reversed(range(len(best))):
         at = partial(_with_entry, best, k)
         if k < search.margin_keys:
-            best = at(search.nearby(at, best[k], _FINEST / _ROLLOUT_PRECISION))
+            best = at(search.nearby(at, best[k], _SMALL_STEP, _FINEST / _ROLLOUT_PRECISION))
         else:
             position, error = search.through_noise(at, best[k])
             best = at(position)
@@ -192,8 +191,10 @@ class _Search:
     ) -> float:
         return minimise_along(lambda position: self.regret(at(position)), start, tolerance)
 
-    def nearby(self, at: Callable[[float], Positions], start: float, tolerance: float) -> float:
-        found = self.descend(at, [start - _SMALL_STEP, start, start + _SMALL_STEP], tolerance)
+    def nearby(
+        self, at: Callable[[float], Positions], start: float, step: float, tolerance: float
+    ) -> float:
+        found = self.descend(at, [start - step, start, start + step], tolerance)
         return min(start, found, key=lambda position: self.regret(at(position)))
 
     def through_noise(self, at: Callable[[float], Positions], start: float) -> tuple[float, float]:
@@ -204,7 +205,7 @@ class _Search:
 
         if found := smoothed(start):
             return found
-        lowest = self.nearby(at, start, _FINEST)
+        lowest = self.nearby(at, start, _SMALL_STEP, _FINEST)
         return smoothed(lowest) or (lowest, _SMALL_STEP / 2)
 
     def _best(

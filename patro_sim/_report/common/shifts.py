@@ -20,7 +20,12 @@ _NEITHER = (
     "The shifts are neither substitutes nor complements: adjusting the action leaves the rollout "
     "shift the same, within its error."
 )
-_TITLES = {"delta_r": "Rollout shift", "delta_o": "Action shift"}
+# By name in JSON: the variable, the rule, and the title in a table.
+OF_PATRO = {
+    "delta_r_alone": ("delta_r", "rollout_only", "Rollout shift, alone"),
+    "delta_r": ("delta_r", "patro", "Rollout shift"),
+    "delta_o": ("delta_o", "patro", "Action shift"),
+}
 
 
 def estimate(results: xr.Dataset, name: str, rule: str) -> tuple[float, float]:
@@ -102,7 +107,8 @@ def by_rule(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     columns = {"Rule": chosen}
     for key, name in _decisions(cell).items():
         columns[key] = [digits.parameter(levels[rule].get(key, "mean")) for rule in chosen]
-        columns[_TITLES[name]] = [text(cell, name, rule) for rule in chosen]
+        *_, title = OF_PATRO[name]
+        columns[title] = [text(cell, name, rule) for rule in chosen]
     return TextTable.of(columns)
 
 
@@ -115,14 +121,12 @@ def _decisions(results: xr.Dataset) -> dict[str, str]:
 def by_cell(results: xr.Dataset) -> TextTable:
     """PATRO's shifts in each cell of a sweep."""
     keys, settings = swept_settings(results)
-    shown = {
-        "Rollout shift, alone": ("delta_r", "rollout_only"),
-        "Rollout shift": ("delta_r", "patro"),
-        "Action shift": ("delta_o", "patro"),
-    }
     rows = []
     for k, lead in enumerate(settings):
         cell = results.isel(cell=k)
-        texts = [text(cell, *each) if known(cell) else "" for each in shown.values()]
+        texts = [
+            text(cell, name, rule) if known(cell) else "" for name, rule, _ in OF_PATRO.values()
+        ]
         rows.append([*lead, *texts, cell["relation"].item()])
-    return TextTable([*keys, *shown, "Relation"], rows, len(keys), remarks=1)
+    titles = [title for *_, title in OF_PATRO.values()]
+    return TextTable([*keys, *titles, "Relation"], rows, len(keys), remarks=1)

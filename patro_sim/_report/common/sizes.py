@@ -8,19 +8,12 @@ import xarray as xr
 
 from patro_sim._evaluation.tuning.shifts import ERRORS_APART
 from patro_sim._numerics.arrays import Array
-from patro_sim._report.common import digits, rules
+from patro_sim._report.common import digits, rules, shifts
 from patro_sim._report.common.tables import TextTable
-from patro_sim._results.dataset import label
+from patro_sim._results.dataset import ROUNDING_PCT, label
 
 SAVING = "improvement_over_pto_pct"
-# By name in JSON: the variable, the rule, and the title in a table.
-TRENDS = {
-    "delta_r_alone": ("delta_r", "rollout_only", "Rollout shift, alone"),
-    "delta_r": ("delta_r", "patro", "Rollout shift"),
-    "delta_o": ("delta_o", "patro", "Action shift"),
-    SAVING: (SAVING, "patro", "Under PTO %"),
-}
-_ROUNDING_PCT = 1e-6  # a smaller saving is none
+TRENDS = shifts.OF_PATRO | {SAVING: (SAVING, "patro", "Under PTO %")}
 _SLOPE_PLACES = 2
 
 
@@ -46,7 +39,7 @@ class Trend:
         error_name = f"{name}_mcse" if name == SAVING else f"{name}_error"
         values = rules.column(results, name)[rule][series.cells]
         errors = np.nan_to_num(rules.column(results, error_name)[rule][series.cells])
-        clear = np.abs(values) > ERRORS_APART * errors + _ROUNDING_PCT * (name == SAVING)
+        clear = np.abs(values) > ERRORS_APART * errors + ROUNDING_PCT * (name == SAVING)
         return cls(series.sizes[clear], values[clear], errors[clear])
 
     @property

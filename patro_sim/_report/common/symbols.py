@@ -1,5 +1,7 @@
 """What a manuscript calls our keys and rules. Symbols are the paper's, in TeX's mathematics."""
 
+from patro_sim._report.common.words import capitalised
+
 SIZE = "experiment.n"
 
 SYMBOLS = {
@@ -43,7 +45,7 @@ RULES = {
 def in_words(key: str) -> str:
     """For a key that has no symbol."""
     words = key.removeprefix("rules.").replace(".", " ").replace("_", " ")
-    return words if key.startswith("rules.") else words[:1].upper() + words[1:]
+    return words if key.startswith("rules.") else capitalised(words)
 
 
 def axis_title(key: str) -> str:
