@@ -117,3 +117,12 @@ class Estimate:
     def __getitem__(self, index: Array) -> "Estimate":
         quantities = select(self.quantities, index)
         return Estimate(self.value[index], self.se[index], self.degrees_of_freedom, quantities)
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """As `np.unique` gives an index and an inverse along the first axis, but many times faster."""
+    order = np.lexsort([np.zeros(len(table)), *table.T])
+    new = np.append(True, np.diff(table[order], axis=0).any(axis=1))
+    which = np.empty(len(table), dtype=int)
+    which[order] = np.cumsum(new) - 1
+    return order[new], which

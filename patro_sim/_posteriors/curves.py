@@ -73,6 +73,14 @@ class Integrals:
     replicates: Array | None = None  # if L is sampled: independent logs, on a new first axis
     noise: Array | float = 0.0  # and the standard error of the log, apart from what is shared
 
+    @classmethod
+    def of_changes(cls, log: Array, changes: list[Array], doubt: Array) -> "Integrals":
+        """`changes` are signed estimates of the error in `log`. None of `doubt` cancels."""
+        middle = log.shape[1] // 2
+        relative = sum(np.abs(change - change[:, [middle]]) for change in changes)
+        shared = sum(np.abs(change[:, middle]) for change in changes)
+        return cls(log, relative + doubt, shared)
+
 
 class Integrator[Fit: Gaussians](Protocol):
     """A way to integrate out every parameter but the effect."""

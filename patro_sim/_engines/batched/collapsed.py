@@ -52,6 +52,7 @@ class Collapsed:
     prior_centre: Array  # of the latent values, by slot and unit
     prior_sd: Array
     nodes: int  # along each latent value; 0 where the log density is quadratic in them
+    adds_prior: bool = False  # whether the terms lack the latent values' prior, taken as normal
 
     @property
     def cost(self) -> int:
@@ -70,11 +71,20 @@ class Collapsed:
         results[:2][~np.isfinite(results[:2])] = -np.inf
         return results
 
+    def modes(self, points: Array, data: Array) -> _Fits:
+        """Laplace's fit of each unit, at one point for each dataset."""
+        fits = self._priors(len(data))
+        self._search(fits, points, data)
+        return fits
+
+    def _priors(self, count: int) -> _Fits:
+        root = np.eye(len(self.prior_sd))[..., None] * self.prior_sd
+        return _Fits(self.prior_centre[None], root[None])[np.zeros(count, dtype=int)]
+
     def _log_integrals(self, points: Array, data: Array, at_once: int) -> Array:
         """The search at every point starts from the fit at its dataset's median point."""
         _, count, draws = points.shape
-        root = np.eye(len(self.prior_sd))[..., None] * self.prior_sd
-        anchors = _Fits(self.prior_centre[None], root[None])[np.zeros(count, dtype=int)]
+        anchors = self._priors(count)
         if draws > 1:
             self._search(anchors, np.median(points, axis=2, keepdims=True), data)
         result = np.empty((count, draws))
@@ -92,8 +102,11 @@ class Collapsed:
     def _at(self, z_scores: Array, fits: _Fits, points: Array, data: Array) -> Array:
         """Each unit's log density at the given z-scores of its fit, by z-score, point and unit."""
         latents = fits.centre + np.einsum("piju,sj->spiu", fits.root, z_scores)
-        latents = latents.reshape(len(z_scores), *points.shape[1:], *self.prior_sd.shape)
-        return self.terms(points, latents, data)
+        shape = len(z_scores), *points.shape[1:], *self.prior_sd.shape
+        values = self.terms(points, latents.reshape(shape), data)
+        if self.adds_prior:
+            values -= (((latents - self.prior_centre) / self.prior_sd) ** 2).sum(axis=2) / 2
+        return values
 
     def _search(self, fits: _Fits, points: Array, data: Array) -> Array:
         """Move `fits` to the modes. Returns each point's log integral by Laplace's method."""

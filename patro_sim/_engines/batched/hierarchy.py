@@ -82,6 +82,18 @@ def find_hierarchy(probes: list[Probe], owners: Array) -> Hierarchy | None:
     return None
 
 
+def one_unit_each(name: str, probes: list[Probe], owners: Array) -> Hierarchy | None:
+    """Each element of a vector as a unit, if no term depends on two of them."""
+    links = _links(name, probes, [probe.terms(probe.values) for probe in probes])
+    if _width(links) > 1:
+        return None
+    # Any unit can take an outcome that depends on none.
+    unit_of_term = np.where(owners == "", 0, SHARED)
+    terms, elements = links.nonzero()
+    unit_of_term[terms] = elements
+    return Hierarchy({name: np.arange(links.shape[1])}, unit_of_term)
+
+
 def _width(links: sparse.csr_array) -> int:
     """The most elements on which one term depends."""
     return int(np.diff(links.indptr).max())

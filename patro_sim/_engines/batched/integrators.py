@@ -133,14 +133,6 @@ def _predicted(centres: Array, effects: Array, k: int, inner: int, slope: Array)
     return centres[:, inner] + slope * (effects[:, [k]] - effects[:, [inner]])
 
 
-def _with_errors(log: Array, changes: list[Array], doubt: Array) -> Integrals:
-    """`changes` are signed estimates of the error in `log`. None of `doubt` cancels."""
-    middle = log.shape[1] // 2
-    relative = sum(np.abs(change - change[:, [middle]]) for change in changes)
-    shared = sum(np.abs(change[:, middle]) for change in changes)
-    return Integrals(log, relative + doubt, shared)
-
-
 @dataclass(frozen=True)
 class LaplaceOnly(FromDensity):
     """The density along the ridge of its Laplace fit, which is L(τ) up to a factor for a normal.
@@ -230,7 +222,7 @@ class Lattice(FromDensity):
         changes.append(self._latent_errors(effects, means, data))
         # Nodes that miss the density are wrong alike at every effect, and yet nothing cancels.
         astray = difference**4 + at_rim**2
-        return _with_errors(log, changes, astray + fit.several_modes[:, None])
+        return Integrals.of_changes(log, changes, astray + fit.several_modes[:, None])
 
     def _sum(
         self, effect: Array, fit: Gaussians, skew: Array, data: Array
@@ -347,7 +339,7 @@ class CommonDraws(FromDensity):
         # draws hold all the weight, what the draws have missed may be as large.
         missed = np.where(ess < _FEWEST_DRAWS, 1 / np.sqrt(ess), 0) + _MISSED * noise**2
         changes = [self._latent_errors(effects, means, data)]
-        found = _with_errors(log, changes, missed + fit.several_modes[:, None])
+        found = Integrals.of_changes(log, changes, missed + fit.several_modes[:, None])
         return replace(found, replicates=replicates, noise=noise)
 
     def _placed(self, data: Array, effects: Array, fit: Gaussians, slope: Array) -> Gaussians:

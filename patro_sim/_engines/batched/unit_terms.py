@@ -1,5 +1,7 @@
 """A hierarchical model's log density, compiled so that it comes out unit by unit."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import log, pi, prod
@@ -15,6 +17,7 @@ from patro_sim._engines.batched.hierarchy import SHARED, Hierarchy, Probe, Value
 from patro_sim._models.base import DATASET
 from patro_sim._models.integration.density import batchable
 from patro_sim._models.user.base import PyMCModel
+from patro_sim._models.user.stated import PriorDraws
 from patro_sim._numerics.arrays import Array
 
 _PROBES = 4  # draws at which dependence is sought, since a `switch` may hide it at one
@@ -22,6 +25,18 @@ _CHECKS = 16  # further draws, at which the units found must be independent
 _EFFECT = "the effect"  # among the owners of terms; no value variable has a space in its name
 
 _found: dict[str, "UnitTerms | None"] = {}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A log density as graphs of its parameters and a dataset, with some draws of both."""
+
+    values: dict[str, Any]  # the parameters in unbounded coordinates, in the order of a point
+    priors: dict[str, Any]  # each parameter's terms, by its name
+    outcomes: list[Any]
+    effect: Any
+    draws: Values  # along the first axis
+    data: Array
 
 
 @dataclass(frozen=True)
@@ -67,24 +82,46 @@ def _add_by_unit(total: Array, terms: Array, unit: Array) -> None:
 def unit_terms(model: PyMCModel) -> UnitTerms | None:
     """None if the model has no such units."""
     if model.token not in _found:
-        try:
-            with compiler_settings():
-                _found[model.token] = _unit_terms(model)
-        except Exception:  # whatever cannot be taken apart is fitted whole
-            _found[model.token] = None
+        _found[model.token] = None
+        # Whatever cannot be taken apart is fitted whole.
+        with suppress(Exception), compiler_settings():
+            if any(model.stated.coordinates.values()):
+                _found[model.token] = regrouped(_terms_of(model), find_hierarchy)
     return _found[model.token]
 
 
-def _unit_terms(model: PyMCModel) -> UnitTerms | None:
-    if not any(model.stated.coordinates.values()):
-        return None
+def sound_draws(model: PyMCModel) -> PriorDraws:
+    """The draws of the prior at which a model is probed."""
+    survey = model.survey
+    (sound,) = np.nonzero(np.isfinite(survey.points).all(axis=1))
+    chosen = sound[: _PROBES + _CHECKS + 1]
+    effect, points = survey.effect[chosen], survey.points[chosen]
+    effect[::2] += model.se / 2  # an effect of exactly 0 would hide what it multiplies
+    if model.stated.effect_is_given:
+        points[:, 0] = effect
+    return PriorDraws(effect, survey.data[chosen], points)
+
+
+def _terms_of(model: PyMCModel) -> Terms:
     observing = model.conditioned(None, model.survey.data).model()
+    values = {value.name: value for value in observing.value_vars}
     terms = observing.logp([*observing.free_RVs, *observing.observed_RVs], sum=False)
-    terms += observing.replace_rvs_by_values([observing[model.effect_name]])
+    (effect,) = observing.replace_rvs_by_values([observing[model.effect_name]])
+    draws = sound_draws(model)
+    priors = dict(zip(values, terms, strict=False))
+    by_name = model.stated.by_name(draws.points)
+    return Terms(values, priors, terms[len(values) :], effect, by_name, draws.data)
+
+
+def regrouped(
+    stated: Terms, find: Callable[[list[Probe], Array], Hierarchy | None]
+) -> UnitTerms | None:
+    """The terms compiled by the units that `find` sees, if further draws bear those out."""
+    values = stated.values
+    terms = [*stated.priors.values(), *stated.outcomes, stated.effect]
     terms = rewrite_graph(batchable(terms, checked=True), include=("stabilize",))
     (dataset,) = {variable for variable in ancestors(terms) if variable.name == DATASET}
-    values = {value.name: value for value in observing.value_vars}
-    owners = [*values, *[""] * len(observing.observed_RVs), _EFFECT]
+    owners = [*stated.priors, *[""] * len(stated.outcomes), _EFFECT]
     function = compile_graph([*values.values()], terms, INTERPRETED)
 
     def evaluate(data: Array, point: Values) -> list[Array]:
@@ -92,48 +129,34 @@ def _unit_terms(model: PyMCModel) -> UnitTerms | None:
         with np.errstate(all="ignore"):
             return function(*(np.asarray(point[name], values[name].dtype) for name in values))
 
-    probes = _probes(model, evaluate)
-    shapes = [np.shape(term) for term in evaluate(model.survey.data[0], probes[0].values)]
-    sizes = [prod(shape) for shape in shapes]
-    hierarchy = find_hierarchy(probes[:_PROBES], np.repeat(owners, sizes))
+    def end_to_end(data: Array, point: Values) -> Array:
+        return np.concatenate([np.ravel(term) for term in evaluate(data, point)], dtype=float)
+
+    points = [{name: stated.draws[name][k] for name in values} for k in range(len(stated.data))]
+    probes = [
+        Probe(partial(end_to_end, data), own, other)
+        for data, own, other in zip(stated.data, points, points[1:], strict=False)
+    ]
+    first = evaluate(stated.data[0], points[0])
+    sizes = [np.size(term) for term in first]
+    hierarchy = find(probes[:_PROBES], np.repeat(owners, sizes))
     rng = np.random.default_rng(0)
     if hierarchy is None or not all(hierarchy.holds_for(each, rng) for each in probes[_PROBES:]):
         return None
     pieces = np.split(hierarchy.unit_of_term, np.cumsum(sizes)[:-1])
-    units = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-    compiled = _compiled(model.stated.coordinates, hierarchy, values, dataset, terms, units)
+    units = [piece.reshape(np.shape(term)) for piece, term in zip(pieces, first, strict=True)]
+    coordinates = {name: value.shape for name, value in points[0].items()}
+    compiled = _compiled(coordinates, hierarchy, values, dataset, terms, units)
 
     # Regrouped and batched, the terms must still add up to the model's log density.
-    point, data = model.survey.points[0], model.survey.data[:1]
-    whole = sum(term.sum() for term in evaluate(data[0], _values(model, point))[:-1])
+    point = np.concatenate([np.ravel(value) for value in points[0].values()])
+    data = stated.data[:1]
     shared = point[compiled.shared_columns, None, None]
     latents = np.where(compiled.latent_columns < 0, 0.0, point[compiled.latent_columns])
     total = compiled(shared, latents[None, None, None], data).sum()
     total += compiled.shared_terms(shared, data)[0].item()
     total += (compiled.latent_columns < 0).sum() * log(2 * pi) / 2
-    return compiled if np.isclose(total, whole) else None
-
-
-def _values(model: PyMCModel, point: Array) -> Values:
-    return {name: draws[0] for name, draws in model.stated.by_name(point[None]).items()}
-
-
-def _probes(model: PyMCModel, evaluate: Any) -> list[Probe]:
-    survey = model.survey
-    (sound,) = np.nonzero(np.isfinite(survey.points).all(axis=1))
-    chosen = sound[: _PROBES + _CHECKS + 1]
-    points = survey.points[chosen]
-    if model.stated.effect_is_given:
-        points[::2, 0] += model.se / 2  # an effect of exactly 0 would hide what it multiplies
-    values = [_values(model, point) for point in points]
-
-    def end_to_end(data: Array, point: Values) -> Array:
-        return np.concatenate([np.ravel(term) for term in evaluate(data, point)], dtype=float)
-
-    return [
-        Probe(partial(end_to_end, data), own, other)
-        for data, own, other in zip(survey.data[chosen], values, values[1:], strict=False)
-    ]
+    return compiled if np.isclose(total, sum(term.sum() for term in first[:-1])) else None
 
 
 def _compiled(

@@ -1,0 +1,207 @@
+"""Finding the normal block of a user's model, from that model alone."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
+from pytensor.graph import ancestors, graph_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+
+from patro_sim._compiling import SHAPES_ONLY, compiler_settings
+from patro_sim._engines.batched.block.graphs import degrees, linear_predictors, normal_block
+from patro_sim._engines.batched.block.linear import LinearParts, Matrices, Shapes
+from patro_sim._engines.batched.block.prior import BlockPrior
+from patro_sim._engines.batched.hierarchy import Values, one_unit_each
+from patro_sim._engines.batched.unit_terms import Terms, UnitTerms, regrouped, sound_draws
+from patro_sim._models.base import DATASET
+from patro_sim._models.user.base import PyMCModel
+from patro_sim._models.user.stated import robust_sd
+from patro_sim._numerics.arrays import Array
+
+MOST_SCALES = 4  # a grid over more would cost as much as NUTS
+_FEWEST_LATENTS = 4  # fewer are integrated as quickly with the scales
+_MOST_LATENTS = 1000
+_MOST_ENTRIES = 2**22  # of the design, which is dense while it is being found
+_PROBED_POINTS = 6  # of the scales
+_DIGITS = 9  # to which two predictors must move alike to be one site
+_SITES = "the sites"  # no value variable has a space in its name
+
+_found: dict[str, "Block | None"] = {}
+
+
+@dataclass(frozen=True)
+class Block:
+    """A model as scales, a normal prior of the linear predictors given those, and the sites.
+
+    The scales are all the parameters but the effect and the block, in unbounded coordinates.
+    """
+
+    prior: BlockPrior
+    terms: UnitTerms  # each site's log likelihood, and the log prior of the scales
+    direct: Array  # the scales on which a site's likelihood depends, such as the noise
+    normal_outcomes: bool  # whether every site's log likelihood is quadratic
+    scale_centre: Array  # under the prior, like the next three
+    scale_sd: Array
+    site_centre: Array
+    site_sd: Array
+
+
+def block_of(model: PyMCModel) -> Block | None:
+    """None if the model has none, or more than a few parameters beside it."""
+    if model.token not in _found:
+        _found[model.token] = None
+        with suppress(Exception), compiler_settings():  # other methods then serve
+            _found[model.token] = _block(model)
+    return _found[model.token]
+
+
+@dataclass(frozen=True)
+class _GivenEffect:
+    """The log density with the effect as an input, and without what only its own prior uses."""
+
+    effect: Any
+    dataset: Any
+    priors: dict[Any, Any]  # the terms of each value variable, from the largest
+    outcomes: list[Any]
+    shapes: Shapes
+
+    @classmethod
+    def of(cls, model: PyMCModel) -> "_GivenEffect | None":
+        """None if what makes up the effect reaches the outcomes some other way too."""
+        makers = effect_makers(model)
+        observing = model.stated.observing(model.survey.data[0])
+        given = pm.do(observing, {model.effect_name: np.array(0.0)}, make_interventions_shared=True)
+        kept = [given[name] for name in model.stated.parameters if name not in makers]
+        variables = [*kept, *given.observed_RVs]
+        if {given[name] for name in makers} & set(ancestors(variables)) & set(given.free_RVs):
+            return None
+        effect = pt.dscalar("effect")
+        terms = given.logp(variables, sum=False)
+        named = {each.name: each for each in ancestors(terms) if not each.owner}
+        terms = graph_replace(terms, {named[model.effect_name]: effect})
+        values = [given.rvs_to_values[variable] for variable in kept]
+        shapes = {value: model.stated.coordinates[value.name] for value in values}
+        priors = dict(zip(values, terms, strict=False))
+        by_size = {v: priors[v] for v in sorted(values, key=lambda v: -prod(shapes[v]))}
+        return cls(effect, named[DATASET], by_size, terms[len(values) :], shapes)
+
+
+def effect_makers(model: PyMCModel) -> list[str]:
+    """The effect, if it is a parameter, and the parameters on which it depends."""
+    upstream = set(ancestors([model.model[model.effect_name]]))
+    return [name for name in model.stated.parameters if model.model[name] in upstream]
+
+
+def _block(model: PyMCModel) -> Block | None:
+    sizes = map(prod, model.stated.coordinates.values())
+    if not _FEWEST_LATENTS < sum(sizes) <= _MOST_LATENTS or not (given := _GivenEffect.of(model)):
+        return None
+    priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
+    block = normal_block(priors, given.effect, given.outcomes, given.dataset)
+    scales = {value: shape for value, shape in given.shapes.items() if value not in block}
+    latents = {value: given.shapes[value] for value in block} | {given.effect: ()}
+    count = sum(map(prod, latents.values())) - 1
+    too_large = count * model.observations > _MOST_ENTRIES
+    if count < _FEWEST_LATENTS or too_large or sum(map(prod, scales.values())) > MOST_SCALES:
+        return None
+    predictors = linear_predictors(given.outcomes, latents, given.dataset)
+    assert predictors
+    log_prior = pt.sum([priors[value].sum() for value in block])
+    parts = LinearParts.of(log_prior, predictors, scales, latents)
+
+    sample = sound_draws(model)
+    draws = model.stated.by_name(sample.points) | {given.effect.name: sample.effect}
+    scale_draws, latent_draws = (_points(draws, each) for each in (scales, latents))
+    log_priors, _, drawn = (each[:, 0] for each in parts(scale_draws, latent_draws[:, None]))
+    sites, site_of = _distinct(drawn)
+    probed = parts.matrices(scale_draws[:_PROBED_POINTS], sites)
+    if not all(map(_reproduces, probed, latent_draws, log_priors, drawn[:, sites])):
+        return None
+
+    site_values = pt.tensor(_SITES, shape=sites.shape)
+    elements = site_values if len(sites) == len(site_of) else site_values[site_of]
+    if (constant := drawn[0] - drawn[0, sites][site_of]).any():
+        elements += constant
+    outcomes = _with_predictors(given, predictors, elements, latents)
+    stated = Terms(
+        values={value.name: value for value in [*scales, site_values]},
+        priors={value.name: given.priors[value] for value in scales},
+        outcomes=outcomes,
+        effect=pt.constant(0.0),
+        draws=draws | {_SITES: drawn[:, sites]},
+        data=sample.data,
+    )
+    if not (terms := regrouped(stated, partial(one_unit_each, _SITES))):
+        return None
+    surveyed = _points(model.stated.by_name(model.survey.points), scales)
+    degree = degrees(plain := _unchecked(outcomes), [site_values])
+    return Block(
+        prior=BlockPrior.of(parts, sites, _columns([log_prior, *predictors], scales), probed),
+        terms=terms,
+        direct=_columns(outcomes, scales),
+        normal_outcomes=all(degree.get(term, 0) <= 2 for term in plain),
+        scale_centre=np.nanmedian(surveyed, axis=0),
+        scale_sd=robust_sd(surveyed),
+        site_centre=np.median(drawn[:, sites], axis=0),
+        site_sd=np.maximum(robust_sd(drawn[:, sites]), np.median(robust_sd(drawn[:, sites]))),
+    )
+
+
+def _unchecked(terms: list[Any]) -> list[Any]:
+    return rewrite_graph(terms, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True)
+
+
+def _points(draws: Values, shapes: Shapes) -> Array:
+    """The draws of these parameters end to end, by draw and coordinate."""
+    count = len(next(iter(draws.values())))
+    return np.hstack([np.empty((count, 0)), *(draws[v.name].reshape(count, -1) for v in shapes)])
+
+
+def _columns(graphs: list[Any], scales: Shapes) -> Array:
+    """The coordinates of the scales on which the graphs depend."""
+    used = set(ancestors(graphs))
+    sizes = np.array([prod(shape) for shape in scales.values()], dtype=int)
+    return np.flatnonzero(np.repeat([value in used for value in scales], sizes))
+
+
+def _distinct(drawn: Array) -> tuple[Array, Array]:
+    """The first of each set of predictors that differ only by a constant, and each one's set."""
+    moves = drawn[1:] - drawn[0]
+    moves = np.round(moves / np.abs(moves).max(axis=1, keepdims=True), _DIGITS) + 0.0
+    _, first, which = np.unique(moves, axis=1, return_index=True, return_inverse=True)
+    return np.unique(first[which.ravel()], return_inverse=True)
+
+
+def _reproduces(matrices: Matrices, point: Array, log_prior: float, predictors: Array) -> bool:
+    """Whether the matrices give what the model's own graph does at a draw of the prior."""
+    values, effect = point[:-1], point[-1]
+    slope = matrices.slope + effect * matrices.effect_slope
+    centred, mean = np.linalg.solve(matrices.precision, np.c_[matrices.slope, slope]).T
+    log_peak = matrices.log_height + matrices.slope @ centred / 2
+    normal = log_peak - (values - mean) @ matrices.precision @ (values - mean) / 2
+    linear = matrices.offset + matrices.design @ values + effect * matrices.loading
+    close = np.abs(linear - predictors).max() <= 1e-8 * np.abs(predictors).max()
+    return bool(close and abs(normal - log_prior) < 1e-3)
+
+
+def _with_predictors(
+    given: _GivenEffect, predictors: list[Any], elements: Any, latents: Shapes
+) -> list[Any]:
+    """The outcomes' terms as functions of the predictors' `elements`, laid end to end."""
+    zeros = {value: np.zeros(shape) for value, shape in (given.shapes | latents).items()}
+    replaced = {}
+    start = 0
+    for predictor in predictors:
+        shape = tuple(predictor.shape.eval(zeros, mode=SHAPES_ONLY, on_unused_input="ignore"))
+        piece = elements[start : start + prod(shape)] if predictors[1:] else elements
+        replaced[predictor] = pt.specify_shape(piece.reshape(shape), shape)
+        start += prod(shape)
+    outcomes = graph_replace(given.outcomes, replaced)
+    # What is left of the latent values only gives shapes.
+    return graph_replace(outcomes, {v: pt.as_tensor(zeros[v]) for v in latents}, strict=False)

@@ -1,0 +1,245 @@
+"""The likelihood of the effect, with the block integrated out at each node of a grid of scales.
+
+One set of stand-ins for each dataset gives the integrand at all nodes and effects, with no further
+call to the model. For normal outcomes that is exact. For others, what it lacks is smooth and small,
+so it is found at a few nodes and interpolated; or, more thoroughly, at all of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations_with_replacement
+from math import comb, gamma, pi
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+from patro_sim._engines.batched.block.finding import Block, block_of
+from patro_sim._engines.batched.block.gaussian import Asked, Solved, solve
+from patro_sim._engines.batched.block.sites import Propagation, Reference, Rows, independent_sites
+from patro_sim._models.user.base import PyMCModel
+from patro_sim._numerics.arrays import Array, distinct_rows
+from patro_sim._numerics.dyadic import MOST_INTEGRANDS, Filled, Fineness, Grids, explore
+from patro_sim._numerics.laplace import Gaussians
+from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior
+
+_WIDEST_STEP = 1.4  # of a grid, in sd of a scale's prior
+_WIDENING = 1.1  # the effect's posterior at the likeliest scales is narrower than its marginal
+_LOCATING_DEPTH = 1.0
+_PAST_THE_RIM = 0.25  # the mass that lies past a grid, as a share of that at its rim, at most
+_MOST_NUMBERS = 2**22  # at once
+_OUTER_EFFECTS = 2  # places from the middle one, at which a correction's own curve is found
+_PRODUCTS_A_TERM = 25  # of linear algebra, which take as long as one term of the model's density
+_LOCATING_PASSES = 6  # over the sites, about
+
+
+@dataclass(frozen=True)
+class _Located(Gaussians):
+    """Of the effect alone. `parts` take the datasets a few at a time."""
+
+    parts: list[tuple[slice, Reference, Grids]]
+
+
+@dataclass(frozen=True)
+class OverScales:
+    """The `Integrator` of a model that has a normal block."""
+
+    model: PyMCModel
+    fineness: Fineness
+    propagation: Propagation
+    # Of the polynomial in the scales that corrects the stand-ins. None corrects every node, and 0
+    # has no estimate of its error, so only helps to tune rules.
+    degree: int | None
+    all_effects: bool = False  # whether each term of that polynomial is found at every effect
+
+    limit = 5e-3
+
+    @property
+    def block(self) -> Block:
+        block = block_of(self.model)
+        assert block is not None
+        return block
+
+    @property
+    def name(self) -> str:
+        how = f" by expectation propagation on {self.propagation.final_nodes} nodes"
+        scales = f", then a grid of scales to a depth of {self.fineness.depth:g}"
+        block = self.block
+        return "latent values integrated out" + how * (not block.normal_outcomes) + scales * bool(len(block.scale_sd))
+
+    def for_tails(self) -> Self:
+        return replace(self, all_effects=True)
+
+    @property
+    def _nodes(self) -> float:
+        """About how many a grid has: those in a ball, at steps that leave half of the aliasing."""
+        axes = len(self.block.scale_sd)
+        step = 0.75 * pi * (2 / np.log(2 / self.fineness.aliasing)) ** 0.5
+        radius = (2 * self.fineness.depth) ** 0.5 / step + 1
+        return pi ** (axes / 2) / gamma(axes / 2 + 1) * radius**axes
+
+    def cost(self, effects: int) -> float:
+        block, fitting = self.block, self.propagation
+        prior = block.prior
+        a_product = 1 / (_PRODUCTS_A_TERM * (self.model.observations + 50))
+        solving = a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
+        factorising = a_product * prior.work
+        a_pass = fitting.nodes + 4 * factorising + solving
+        shared = block.normal_outcomes and not len(block.direct)
+        total = _LOCATING_PASSES * a_pass + 2 * self._nodes * (solving + factorising * (not shared))
+        if block.normal_outcomes:
+            return total + self._nodes * effects * a_product * _PRODUCTS_A_TERM
+        points = self._nodes * effects
+        if self.degree is not None:
+            points = effects + 3 * (comb(len(block.scale_sd) + self.degree, self.degree) - 1)
+        return total + points * (2.5 * a_pass + fitting.final_nodes + fitting.paired_sites * solving)
+
+    def locate(self, data: Array, vague: VaguePrior, rng: np.random.Generator) -> _Located:
+        sites = len(self.block.prior.sites)
+        numbers = 40 * self._nodes + sites * (20 + 60 * len(self.block.direct))
+        step = int(np.clip(_MOST_NUMBERS / numbers, 1, MOST_INTEGRANDS))
+        chunks = [slice(start, start + step) for start in range(0, len(data), step)]
+        parts = [(chunk, *self._located(data[chunk], vague)) for chunk in chunks]
+        effect = np.concatenate([reference.solved.effect for _, reference, _ in parts])
+        curvature = np.concatenate([reference.solved.curvature for _, reference, _ in parts])
+        sd = _WIDENING / np.sqrt(np.nan_to_num(curvature) + vague.sd**-2)
+        return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], parts)
+
+    def _located(self, data: Array, vague: VaguePrior) -> tuple[Reference, Grids]:
+        """Stand-ins at the prior's scales show roughly where the scales are, and are fitted there."""
+        block = self.block
+        seeds = Grids.at_origin(len(data), len(block.scale_sd))
+        rows = Rows(data, _scales(block, seeds.points), np.full(len(data), vague.mean))
+        first = self.propagation.reference(block, rows, independent_sites(block, rows), vague)
+
+        def log_marginal(datasets: Array, points: Array) -> Array:
+            solved = _by_stand_ins(first, datasets, points, vague)
+            log_width = -np.log(solved.curvature + vague.sd**-2) / 2
+            return (solved.log + vague.log_density(solved.effect) + log_width)[None, :, None]
+
+        filled = explore(log_marginal, seeds, replace(self.fineness, depth=_LOCATING_DEPTH))
+        best = filled.grids.points[filled.grids.largest(filled.values[0, :, 0])]
+        rows = Rows(data, _scales(block, best), first.solved.effect)
+        start, which, _ = first.near(np.arange(len(data)), rows.scales)
+        return self.propagation.reference(block, rows, start.take(which), vague), filled.seeds
+
+    def integrate(
+        self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
+    ) -> Integrals:
+        found = [self._integrated(effects[chunk], *located) for chunk, *located in fit.parts]
+        log, doubt, *changes = np.concatenate(found, axis=1)
+        return Integrals.of_changes(np.fmax(log, IMPOSSIBLE), changes, doubt)
+
+    def _integrated(self, effects: Array, reference: Reference, seeds: Grids) -> Array:
+        """Stacked by dataset and effect: log L, errors that never cancel, and signed ones."""
+        block = self.block
+
+        def by_stand_ins(datasets: Array, points: Array) -> Array:
+            return _by_stand_ins(reference, datasets, points).at(effects[datasets])[None]
+
+        def refitted(datasets: Array, points: Array, columns: Array | slice = slice(None)) -> Array:
+            scales = _scales(block, points)
+            own = effects[datasets][:, columns]
+            found = self.propagation.log_integrals(reference, datasets, scales, own)
+            found[0] += _log_prior(reference, scales)[:, None]
+            return found
+
+        everywhere = self.degree is None and not block.normal_outcomes
+        filled = explore(refitted if everywhere else by_stand_ins, seeds, self.fineness)
+        logs, *errors = filled.values
+        if self.degree is not None and not block.normal_outcomes:
+            correction, *errors = _interpolated(filled, refitted, effects, self.degree, self.all_effects)
+            logs = logs + correction
+        return _summed(filled, logs, errors)
+
+
+def _scales(block: Block, points: Array) -> Array:
+    return block.scale_centre + _WIDEST_STEP * block.scale_sd * points
+
+
+def _log_prior(reference: Reference, scales: Array) -> Array:
+    """Of the scales, as a density of the grid's points."""
+    block = reference.block
+    first, which = distinct_rows(scales)
+    points = np.ascontiguousarray(scales[first].T[:, None])
+    log_prior = block.terms.shared_terms(points, reference.rows.data[:1])[1, 0]
+    return log_prior[which] + np.log(_WIDEST_STEP * block.scale_sd).sum()
+
+
+def _by_stand_ins(
+    reference: Reference, datasets: Array, points: Array, vague: VaguePrior | None = None
+) -> Solved:
+    scales = _scales(reference.block, points)
+    sites, which, height = reference.near(datasets, scales)
+    effect = reference.solved.effect[datasets]
+    solved = solve(reference.block.prior, scales, effect, sites, which, Asked(vague))
+    return solved._replace(log=solved.log + height + _log_prior(reference, scales))
+
+
+def _interpolated(
+    filled: Filled,
+    refitted: Callable[[Array, Array, Array | slice], Array],
+    effects: Array,
+    degree: int,
+    all_effects: bool,
+) -> Array:
+    """What the stand-ins lack at each node and effect, and then its signed errors, stacked.
+
+    The polynomial is built in Newton's form, a term at a time. Each is fitted at the node where it
+    matters most, given those before it: weighted Leja points (Narayan and Jakeman, 2014). The terms
+    of the top degree are taken as its error.
+    """
+    grids, logs = filled.grids, filled.values[0]
+    datasets, owner = np.arange(len(effects)), grids.owner
+    middle = effects.shape[1] // 2
+    outer = middle + _OUTER_EFFECTS * np.arange(-1, 2)
+    emphasis = np.sqrt(filled.sums(logs[:, [middle]])[1][:, 0])
+    bounded = expit(grids.points)  # since nothing changes further as a scale nears zero
+    bounded -= bounded[grids.largest(emphasis)][owner]
+    found = np.zeros((4, *logs.shape))
+    terms: list[tuple[Array, Array]] = []
+    for order in range(degree + 1):
+        for axes in combinations_with_replacement(range(bounded.shape[1]), order):
+            term = bounded[:, axes].prod(axis=1)
+            for earlier, its_node in terms:
+                term = term - term[its_node][owner] * earlier
+            node = grids.largest(emphasis * np.abs(term))
+            term = term / np.where(term[node] == 0, np.inf, term[node])[owner]
+            terms.append((term, node))
+
+            columns = slice(None) if all_effects or not order else outer
+            surplus = refitted(datasets, grids.points[node], columns) - found[:3, node][..., columns]
+            surplus[0] -= logs[node][:, columns]
+            missed = np.zeros(effects.shape)
+            if columns is outer:
+                surplus, missed = _along(effects, outer, surplus)
+            missed = surplus[0] if 0 < order == degree else missed
+            found += np.concatenate([surplus, missed[None]])[:, owner] * term[:, None]
+    return found
+
+
+def _along(effects: Array, columns: Array, values: Array) -> tuple[Array, Array]:
+    """Parabolas through values at three evenly spaced effects; and the first layer's bend."""
+    below, middle, above = (effects[:, [k]] for k in columns)
+    x = 2 * (effects - middle) / (above - below)
+    low, centre, high = (values[..., [k]] for k in range(3))
+    bend = (low + high - 2 * centre) / 2 * x**2
+    return centre + (high - low) / 2 * x + bend, bend[0]
+
+
+def _summed(filled: Filled, logs: Array, errors: list[Array]) -> Array:
+    """`errors` are signed estimates of those in `logs`."""
+    grids = filled.grids
+    log, shares = filled.sums(logs)
+    with np.errstate(invalid="ignore"):
+        changes = [log - filled.sums(logs - error)[0] for error in errors]
+        at_rim = grids.reduce(np.add, shares * ~filled.inner[:, None])
+        aliasing = filled.aliasing(logs)
+        # Aliasing turns with the density's place among the nodes, and cancels so far as that stays.
+        place = grids.reduce(np.add, shares[..., None] * grids.index[:, None])
+        turn = 2 * pi * np.abs(place - place[:, [log.shape[1] // 2]])
+        doubt = (aliasing * np.minimum(turn, 2) + aliasing**2).sum(axis=2) + at_rim**2
+    found = np.array([doubt, aliasing.sum(axis=2), _PAST_THE_RIM * at_rim, *changes])
+    found[0, ~np.isfinite(found).all(axis=0)] = 1
+    return np.concatenate([log[None], np.nan_to_num(found, posinf=0, neginf=0)])

@@ -1,0 +1,298 @@
+"""Normal stand-ins for the sites' likelihoods, by expectation propagation (Minka, 2001).
+
+With f_i a site's true likelihood, r_i = f_i / site_i, and q the normal posterior that the stand-ins
+give, the exact integral is the normal one times E_q[Π r_i]. To the second order in the ties,
+
+    log E_q[Π r_i] = Σ_i log E_q[r_i] + Σ_{i<j} Σ_k c_ik·c_jk·ρ_ijᵏ
+
+where ρ are the predictors' correlations, and c_ik is the k-th Hermite coefficient of r_i / E_q[r_i]
+(Opper, Paquet and Winther, 2013). Each E_q[r_i] is a unit's integral, by Gauss–Hermite quadrature.
+So for independent units the first sum is the whole answer, however little a unit's data say, which
+Laplace's method is not. The stand-ins are moved until c_i1 and c_i2 vanish, which leaves the second
+sum small. It is added, and is also the estimate of the error.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from math import factorial
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss, hermevander
+
+from patro_sim._engines.batched.block.finding import Block
+from patro_sim._engines.batched.block.gaussian import Asked, Sites, Solved, solve
+from patro_sim._engines.batched.collapsed import Collapsed
+from patro_sim._numerics.arrays import Array, distinct_rows
+from patro_sim._numerics.envelope import kernel
+from patro_sim._posteriors.curves import VaguePrior
+
+_STENCIL = 3  # nodes, which determine a quadratic
+_ORDERS = 4  # of the Hermite coefficients in the sum over pairs
+_MOST_STEPS = 40  # from far above a Poisson mode, a step gains only about 1 in the log rate
+_SETBACK = 0.25  # for each site, a fall in the log density that undoes most of a step
+_RETREAT = 0.25  # the share of such a step that is kept
+_RELAXATION = 1.1  # of the tolerance at each further step, which ends a cycle between two fits
+_EVEN = 0.2  # the share of a sample of sites that is spread evenly
+_GOLDEN = (5**0.5 - 1) / 2
+_WALL = -1e3  # stands for a change in the log density that is not finite
+_NARROWEST = 1e-4  # of a predictor's sd under the prior, where the block does not move it at all
+_MOST_NUMBERS = 2**20  # at once
+# The share of the sum over pairs that counts as its error: for the higher orders, and for a sample
+# of one site.
+_BEYOND_PAIRS, _SAMPLING = 0.3, 2.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Points of the scales, each with an effect. Every dataset has as many, one after another."""
+
+    data: Array
+    scales: Array  # by row and coordinate
+    effect: Array
+
+    def take(self, rows: Array) -> "Rows":
+        if len(rows) == len(self.effect):
+            return self
+        each = len(self.effect) // len(self.data)
+        return Rows(self.data[rows // each], self.scales[rows], self.effect[rows])
+
+    @property
+    def points(self) -> Array:
+        """The scales by coordinate, dataset and point."""
+        batch = len(self.data), len(self.effect) // len(self.data)
+        return np.ascontiguousarray(self.scales.T).reshape(len(self.scales.T), *batch)
+
+    def log_likelihoods(self, block: Block, mean: Array, sd: Array, nodes: int) -> Array:
+        """Each site's, at the nodes of a normal distribution: by node, row and site."""
+        predictors = mean + sd * _rule(nodes)[0][:, None, None]
+        points = self.points
+        return block.terms(points, predictors.reshape(nodes, *points.shape[1:], 1, -1), self.data)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Each dataset's stand-ins at one point of the scales. They serve, roughly, at any other."""
+
+    block: Block
+    rows: Rows
+    sites: Sites  # anchored at the predictors' means
+    solved: Solved
+
+    def near(self, datasets: Array, scales: Array) -> tuple[Sites, Array, Array]:
+        """The stand-ins at other scales, the row of them that each takes, and their log height.
+
+        They change only with scales such as the noise. For normal outcomes they are exact.
+        """
+        height, slope, precision = self._own_parabolas
+        if not len(self.block.direct):
+            return self.sites, datasets, height[datasets]
+        first, which = distinct_rows(np.column_stack([datasets, scales[:, self.block.direct]]))
+        own = datasets[first]
+        moved = Rows(self.rows.data[own], scales[first], self.rows.effect[own])
+        there = _parabolas(self.block, moved, self.solved.mean[own], self.solved.sd[own])
+        sites = self.sites.take(own)
+        new_slope = sites.slope + there[1] - slope[own]
+        new_precision = np.maximum(sites.precision + there[2] - precision[own], 0)
+        return Sites(sites.anchor, new_slope, new_precision), which, there[0][which]
+
+    @cached_property
+    def _own_parabolas(self) -> tuple[Array, Array, Array]:
+        return _parabolas(self.block, self.rows, self.solved.mean, self.solved.sd)
+
+    def paired(self, count: int) -> tuple[Array, Array]:
+        """A systematic sample of each dataset's sites, and the number that each stands for.
+
+        A site's skewness goes as precision·sd³, so it is sampled about in proportion to that.
+        """
+        datasets, size = self.solved.sd.shape
+        if count >= size:
+            return np.tile(np.arange(size), (datasets, 1)), np.ones((datasets, size))
+        share = np.nan_to_num(self.sites.precision * self.solved.sd**3) + 1e-300
+        share = share / share.sum(axis=1, keepdims=True) * (1 - _EVEN) + _EVEN / size
+        # Unequal steps, since equal ones could fall on the same week of every store.
+        levels = (np.arange(count) + np.arange(count) * _GOLDEN % 1) / count
+        chosen = (share.cumsum(axis=1)[:, None, :-1] < levels[:, None]).sum(axis=2)
+        return chosen, 1 / (count * np.take_along_axis(share, chosen, axis=1))
+
+
+def independent_sites(block: Block, rows: Rows) -> Sites:
+    """First stand-ins: Laplace's fit of each site as a unit of its own, under a wide prior."""
+    centre, sd = block.site_centre, block.site_sd
+    nodes = 0 if block.normal_outcomes else _STENCIL
+    units = Collapsed(block.terms, centre[None], sd[None], nodes, adds_prior=True)
+    fits = units.modes(rows.points, rows.data)
+    mode, width = fits.centre[:, 0], fits.root[:, 0, 0]
+    return Sites(mode, (mode - centre) / sd**2, np.maximum(width**-2 - sd**-2, 0))
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """How closely the stand-ins are fitted, and how the integral is then checked."""
+
+    nodes: int  # of the quadrature that fits them; odd
+    final_nodes: int  # of that which gives the integral. The difference is its error
+    tolerance: float  # in sd, on the last move of any predictor
+    paired_sites: int  # that are sampled for the sum over pairs
+
+    def reference(self, block: Block, rows: Rows, start: Sites, vague: VaguePrior) -> Reference:
+        """With each dataset's effect at its mode under `vague`."""
+        sites, solved = self._settled(block, rows, start, Asked(vague, marginals=True))
+        return Reference(block, rows, sites.about(solved.mean), solved)
+
+    def log_integrals(self, reference: Reference, datasets: Array, scales: Array, effects: Array) -> Array:
+        """At each point of the scales, and a row of effects for each.
+
+        Stacked on the logs are their errors from quadrature, and from the ties.
+        """
+        count, each = effects.shape
+        width = len(reference.block.prior.sites)
+        step = max(_MOST_NUMBERS // (each * width * (self.final_nodes + self.paired_sites)), 1)
+        paired, weights = reference.paired(self.paired_sites)
+        found = np.empty((3, count, each))
+        order = np.lexsort([datasets, *scales.T])  # so that few priors are needed at a time
+        for chunk in np.array_split(order, range(step, count, step)):
+            own = datasets[chunk]
+            sites, which, _ = reference.near(own, scales[chunk])
+            rows = Rows(reference.rows.data[own], scales[chunk].repeat(each, 0), effects[chunk].ravel())
+            sample = paired[own.repeat(each)], weights[own.repeat(each)]
+            logs = self._integrals(reference.block, rows, sites.take(which.repeat(each)), *sample)
+            found[:, chunk] = logs.reshape(3, -1, each)
+        return found
+
+    def _integrals(self, block: Block, rows: Rows, start: Sites, paired: Array, weights: Array) -> Array:
+        sites, solved = self._settled(block, rows, start, Asked(marginals=True, paired=paired))
+        (coarse, _), (fine, coefficients) = (
+            _tilted(_log_ratios(rows.log_likelihoods(block, solved.mean, solved.sd, nodes), sites, solved.mean, solved.sd))
+            for nodes in (self.nodes, self.final_nodes)
+        )
+        pairs = _sum_over_pairs(coefficients, solved.correlation, paired, weights)
+        unsampled = 1 / paired.shape[1] - 1 / len(block.prior.sites)
+        doubtful = _BEYOND_PAIRS + _SAMPLING * np.sqrt(unsampled)
+        with np.errstate(invalid="ignore"):
+            return np.array([solved.log + fine + pairs, fine - coarse, doubtful * pairs])
+
+    def _settled(self, block: Block, rows: Rows, start: Sites, asked: Asked) -> tuple[Sites, Solved]:
+        """All of a row's stand-ins move at once. A step that is a setback is mostly undone."""
+        sites = Sites(*(each.copy() for each in start))
+        before = Sites(*(each.copy() for each in start))
+        height = np.full(len(rows.effect), -np.inf)
+        active = np.arange(len(height))
+        solved = _marginals(block, rows, sites, active, replace(asked, paired=None))
+        solved = solved._replace(correlation=np.empty((len(height), *np.shape(asked.paired)[1:], solved.sd.shape[1])))
+        for step in range(_MOST_STEPS):
+            now = replace(rows, effect=solved.effect).take(active)
+            mean, sd = solved.mean[active], solved.sd[active]
+            values = now.log_likelihoods(block, mean, sd, self.nodes)
+            here = values[self.nodes // 2].sum(axis=1) + solved.log_prior[active]
+            here += asked.under.log_density(now.effect) if asked.under else 0
+            gained = here >= height[active] - 1 - _SETBACK * mean.shape[1]
+            ahead, back = active[gained], active[~gained]
+            height[ahead] = here[gained]
+            matched = _matched(values, sites.take(active), mean, sd)
+            retreated = _between(before.take(back), sites.take(back))
+            before.put(ahead, sites.take(ahead))
+            sites.put(active, matched)
+            sites.put(back, retreated)
+
+            paired = None if asked.paired is None else asked.paired[active]
+            new = _marginals(block, now, sites, active, replace(asked, paired=paired))
+            for whole, part in zip(solved, new, strict=True):
+                if part.size:
+                    whole[active] = part
+            moved = ((np.abs(new.mean - mean) + np.abs(new.sd - sd)) / new.sd).max(axis=1)
+            at_rest = gained & (moved < self.tolerance * _RELAXATION**step)
+            active = active[~at_rest & (height[active] > -np.inf)]
+            if not len(active):
+                break
+        return sites, solved
+
+
+def _marginals(block: Block, rows: Rows, sites: Sites, which: Array, asked: Asked) -> Solved:
+    solved = solve(block.prior, rows.scales, rows.effect, sites, which, asked)
+    return solved._replace(sd=np.where(solved.sd == 0, _NARROWEST * block.site_sd, solved.sd))
+
+
+@cache
+def _rule(nodes: int) -> tuple[Array, Array]:
+    """z-scores, and the weights that give a function's Hermite coefficients, from the 0th."""
+    z_scores, weights = hermegauss(nodes)
+    norms = np.sqrt([factorial(k) for k in range(_ORDERS + 1)])
+    return z_scores, weights / weights.sum() * (hermevander(z_scores, _ORDERS) / norms).T
+
+
+def _parabolas(block: Block, rows: Rows, mean: Array, sd: Array) -> tuple[Array, Array, Array]:
+    """Through the likelihoods near `mean`: their total height, each slope and each precision."""
+    below, middle, above = rows.log_likelihoods(block, mean, sd, _STENCIL)
+    step = sd * _rule(_STENCIL)[0][-1]
+    with np.errstate(invalid="ignore"):
+        rise, fall = np.fmax(above - middle, _WALL - abs(middle)), np.fmax(below - middle, _WALL - abs(middle))
+        return middle.sum(axis=1), (rise - fall) / (2 * step), -(rise + fall) / step**2
+
+
+def _log_ratios(values: Array, sites: Sites, mean: Array, sd: Array) -> Array:
+    """log r at the nodes, from the log likelihoods there, which it overwrites."""
+    _divide(values, _rule(len(values))[0], sites, mean, sd)
+    return values
+
+
+@kernel
+def _divide(values: Array, z_scores: Array, sites: Sites, mean: Array, sd: Array) -> None:
+    for k, row in np.ndindex(values.shape[:2]):
+        for i in range(values.shape[2]):
+            away = mean[row, i] + sd[row, i] * z_scores[k] - sites.anchor[row, i]
+            values[k, row, i] -= away * (sites.slope[row, i] - sites.precision[row, i] * away / 2)
+
+
+def _tilted(log_ratios: Array) -> tuple[Array, Array]:
+    """Σ log E_q[r] by row, and the coefficients c by order, row and site."""
+    with np.errstate(all="ignore"):
+        top = np.fmax.reduce(log_ratios, axis=0)
+        ratios = np.exp(np.fmax(log_ratios - top, -700))
+        moments = np.tensordot(_rule(len(ratios))[1], ratios, 1)
+        return (top + np.log(moments[0])).sum(axis=1), moments[1:] / moments[0]
+
+
+def _matched(values: Array, sites: Sites, mean: Array, sd: Array) -> Sites:
+    """The stand-ins times exp(a·x − b·x²/2), in z-scores x, so that q has the moments of q·r.
+
+    Where the nodes cannot show those moments, a and b come from regressing log r on x instead.
+    That is Newton's method, and is exact for a normal outcome.
+    """
+    nodes = len(values)
+    log_ratios = _log_ratios(values, sites, mean, sd)
+    with np.errstate(all="ignore"):
+        rises = log_ratios - log_ratios[nodes // 2]
+        np.copyto(rises, _WALL, where=~np.isfinite(rises))
+        first, second = np.tensordot(_rule(nodes)[1][1:3], rises, 1)
+        narrowing = -np.sqrt(2) * second
+        lowest = -sites.precision * sd**2  # a precision stays positive
+        slope = first
+        if nodes > _STENCIL:
+            shift, spread = _tilted(log_ratios)[1][:2]
+            variance = 1 + np.sqrt(2) * spread - shift**2
+            seen = (np.abs(shift) < np.sqrt(nodes) / 4) & (variance > 2.5 / nodes)
+            narrowing = np.where(seen, 1 / variance - 1, narrowing)
+            slope = np.where(seen, shift * (1 + np.maximum(narrowing, lowest)), slope)
+        precision = sites.precision + np.maximum(narrowing, lowest) / sd**2
+        return Sites(mean, sites.about(mean).slope + slope / sd, np.maximum(precision, 0))
+
+
+def _between(earlier: Sites, later: Sites) -> Sites:
+    pairs = zip(earlier.about(later.anchor), later, strict=True)
+    return Sites(*(old + _RETREAT * (new - old) for old, new in pairs))
+
+
+@kernel
+def _sum_over_pairs(coefficients: Array, correlation: Array, paired: Array, weights: Array) -> Array:
+    total = np.zeros(len(paired))
+    for row, k in np.ndindex(paired.shape):
+        c = coefficients[:, row, paired[row, k]]
+        own = 0.0
+        for j in range(correlation.shape[2]):
+            rho = correlation[row, k, j]
+            term = 0.0
+            for order in range(_ORDERS - 1, -1, -1):
+                term = rho * (term + c[order] * coefficients[order, row, j])
+            own += term
+        total[row] += weights[row, k] * own / 2
+    return total
