@@ -31,9 +31,11 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 # that stands for a point mass, can take millions, and gives few effective draws even then. So
 # trajectories are cut short, and the audit ends early where its steps are spent.
 _FIRST_FIT = {"maxdepth": 7}
+# With many latent values the mass matrix is of low rank, and a draw of the effect is worth several.
+_FIRST_LATENT_FIT = {"maxdepth": 5, "tune": 200, "draws": 350, "most_entries": 6}
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
-_MOST_STEPS = 800_000
-_SMALL_MODEL = 200  # observations, past which a step costs in proportion and so there are fewer
+_MOST_STEPS, _MOST_LATENT_STEPS = 800_000, 200_000
+_SMALL_MODEL = 200  # numbers in its widest array, past which a step costs in proportion and so there are fewer
 _FEWEST_DATASETS = 4
 
 _NO_VERDICT = NO_VERDICT | {
@@ -49,18 +51,21 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
     hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
-    steps_left = _MOST_STEPS * _SMALL_MODEL // max(world.observations, _SMALL_MODEL)
+    latent = world.dimension in sampling.LATENT_SIZES
+    settings = _FIRST_LATENT_FIT if latent else _FIRST_FIT
+    steps_left = _MOST_LATENT_STEPS if latent else _MOST_STEPS
+    steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)
     for k in np.column_stack([plain, hardest]).ravel():
         if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
             break
-        row, steps = _audit_one(engine, data[k : k + 1], rng, steps_left)
+        row, steps = _audit_one(engine, data[k : k + 1], rng, settings, steps_left)
         rows.append(row)
         steps_left -= steps
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
 def _audit_one(
-    engine: Batched, data: Array, rng: np.random.Generator, steps_left: int
+    engine: Batched, data: Array, rng: np.random.Generator, settings: dict[str, Any], steps_left: int
 ) -> tuple[dict[str, Array], int]:
     """One dataset's figures, and the leapfrog steps that they took."""
     model = engine.model
@@ -68,14 +73,14 @@ def _audit_one(
     if engine.names[int(other.diagnostics["method"][0])] == "NUTS":
         return _row(NutsFit(other), "escalated"), 0
     try:
-        fit = Nuts(model, None, settings=_FIRST_FIT).fit_one(data, other, rng)
+        fit = Nuts(model, None, settings=settings).fit_one(data, other, rng)
     except InputError:  # NUTS cannot compile the model
         fit = NutsFit(other, failed=True)
     if fit.failed:
         return _row(fit, "failed"), 0
 
     steps = fit.convergence.steps
-    most_divergences = MOST_DIVERGENT * sampling.CHAINS * sampling.DRAWS
+    most_divergences = MOST_DIVERGENT * sampling.CHAINS * settings.get("draws", sampling.DRAWS)
     mixed = fit.convergence.r_hat <= MIXED_R_HAT
     reliable = mixed and fit.convergence.divergences <= most_divergences
     close = fit.distance <= MOST_DISTANCE

@@ -29,6 +29,7 @@ _MOST_METHODS = 16  # of the batched engine, so that all their counts have one l
 # Datasets in a chunk, and in the trial that finds where regret arises.
 _CHUNK, _TRIAL = 2048, 1000
 _CHUNK_IF_SLOW, _TRIAL_IF_SLOW = 64, 200
+_TUNED_FOR_EACH_TRIED = 6
 _NO_MASS = 1e-9
 _ROUNDING = 1e-9  # relative, so that an effect at a point mass counts as on it
 
@@ -48,6 +49,7 @@ class DirectScorer:
         """With half the datasets drawn from where these rules' regret arises."""
         slow = lineup.tuned_on_few
         trial = _TRIAL_IF_SLOW if slow or study.rough else _TRIAL
+        trial = min(trial, max(lineup.tuning_datasets // _TUNED_FOR_EACH_TRIED, _TRIAL_IF_SLOW))
         sampler = aimed_sampler(study, lineup.entries, seeds.rng(Stream.PILOT), trial)
         chunk_size = _CHUNK_IF_SLOW if slow else _CHUNK
         return cls(study, lineup, sampler, seeds, chunk_size)

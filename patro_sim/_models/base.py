@@ -234,6 +234,16 @@ class Model:
         return self.observations
 
     @property
+    def dimension(self) -> int:
+        """How many numbers NUTS samples, where that is more than a few."""
+        return 1
+
+    @property
+    def widest_array(self) -> int:
+        """The most numbers in any step of the log density, such as a covariance matrix."""
+        return self.observations
+
+    @property
     def parameter_names(self) -> list[str]:
         """The variables worth showing, where the model has them."""
         raise NotImplementedError

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from patro_sim._engines.batched.block.finding import block_of
+from patro_sim._engines.batched.block.levels import block_levels
 from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, LaplaceOnly, Lattice
@@ -35,6 +37,7 @@ _SEARCHES = 12  # for modes, wherever a trial has seen several
 _NEXT_COST = 2.2  # the least factor by which a curve costs more than the one before it
 _AGAIN = 1.7  # allows for the datasets that fail that one too
 _SOMETIMES = 0.3  # the share of trial datasets that must pass for a method to be worth trying
+_NEARLY_ALL = 0.9
 _SLOW = 3e5  # outcomes times evaluations for a dataset, past which tuning takes many seconds
 _LAPLACE_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
 _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
@@ -117,11 +120,29 @@ def _plan(model: Model) -> _Plan:
         return _Plan([])
     key = model.token, model.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
-        target = Target.of(model)
-        _plans[key] = (
-            _for_experiment(target, model.prior) if model.prior else _for_whole_model(target)
-        )
+        _plans[key] = _by_trial(model)
     return _plans[key]
+
+
+def _by_trial(model: PyMCModel) -> _Plan:
+    """A normal block is integrated out whole, unless it leaves many datasets that others answer."""
+    of_block = _for_block(model) if block_of(model) else _Plan([])
+    if _answered(model, of_block.curves) > _NEARLY_ALL:
+        return of_block
+    target = Target.of(model)
+    plan = _for_experiment(target, model.prior) if model.prior else _for_whole_model(target)
+    return plan if plan.curves or plan.samplers else of_block
+
+
+def _for_block(model: PyMCModel) -> _Plan:
+    prior = model.prior
+    vague = VaguePrior.of(prior, model.se)
+    rough, *curves = (ByCurve(prior, vague, Needs(), *level) for level in block_levels(model))
+    curves = [curve for curve in curves if curve.evaluations < NUTS_EVALUATIONS]
+    chosen = _cheapest(model, curves)
+    if not chosen or rough.evaluations * _NEXT_COST > chosen[0].evaluations:
+        return _Plan(chosen)
+    return _Plan(chosen, rough=rough if _all_but_agree(model, rough, chosen[0]) else None)
 
 
 def _for_experiment(target: Target, prior: Prior) -> _Plan:
@@ -133,7 +154,7 @@ def _for_experiment(target: Target, prior: Prior) -> _Plan:
     multimodal, ever = trial_for_modes(
         lambda data: searcher.modes(data, vague, np.random.default_rng(0))[1].sum(axis=1),
         target.model.survey,
-        len(_trial_data(target, searcher.cost(0))),
+        len(_trial_data(target.model, searcher.cost(0))),
     )
     adaptive = _samplers(target)[2:]
     if multimodal <= _OFTEN_MULTIMODAL:
@@ -166,23 +187,28 @@ def _levels(target: Target, searches: int) -> Iterator[Level]:
 
 
 def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -> _Plan:
-    """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
     curves = [ByCurve(prior, vague, Needs(), *level) for level in _levels(target, searches)]
     by_cost = {curve.evaluations: curve for curve in curves}  # exact latent values give twins
     curves = [by_cost[cost] for cost in sorted(by_cost)]
     curves = curves[max(sum(cost < _NEAR_FREE for cost in by_cost) - 1, 0) :]
+    chosen = _cheapest(target.model, curves)
+    return _Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
+
+
+def _cheapest(model: PyMCModel, curves: list[ByCurve]) -> list[ByCurve]:
+    """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
     chosen: list[ByCurve] = []
     least = np.inf
     for curve in curves:
         if curve.evaluations > least:
             break
-        share = _passing(target, curve)
+        share = _passing(model, curve)
         chain = _escalation(curve, curves)
         further = _AGAIN * chain[1].evaluations if chain[1:] else NUTS_EVALUATIONS
         expected = curve.evaluations + (1 - share) * further
         if share > _SOMETIMES and expected < least:
             chosen, least = chain, expected
-    return _Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
+    return chosen
 
 
 def _escalation(first: ByCurve, curves: list[ByCurve]) -> list[ByCurve]:
@@ -198,10 +224,14 @@ def _laplace_only(target: Target, usual: ByCurve, searches: int) -> ByCurve | No
     if usual.evaluations * target.model.observations < _SLOW:
         return None
     rough = replace(usual, integrator=LaplaceOnly(target, searches, refit=False))
-    data = _trial_data(target, usual.evaluations)
+    return rough if _all_but_agree(target.model, rough, usual) else None
+
+
+def _all_but_agree(model: PyMCModel, rough: ByCurve, usual: ByCurve) -> bool:
+    data = _trial_data(model, usual.evaluations)
     ours, theirs = (m.attempt(data, np.random.default_rng(0))[0].nodes for m in (rough, usual))
     misses = np.hypot(ours.mean - theirs.mean, ours.sd - theirs.sd)
-    return rough if misses.sum() < _LAPLACE_ERROR * theirs.sd.sum() else None
+    return bool(misses.sum() < _LAPLACE_ERROR * theirs.sd.sum())
 
 
 def _for_whole_model(target: Target) -> _Plan:
@@ -213,7 +243,7 @@ def _for_whole_model(target: Target) -> _Plan:
     multimodal, ever = trial_for_modes(
         lambda data: thorough.first_proposal(data, np.random.default_rng(0))[1],
         target.model.survey,
-        len(_trial_data(target, thorough.starts * target.cost * 4 * target.size**2)),
+        len(_trial_data(target.model, thorough.starts * target.cost * 4 * target.size**2)),
     )
     if multimodal > _OFTEN_MULTIMODAL:
         return _Plan([], _from_first_that_serves(target, samplers[2:]))
@@ -247,18 +277,27 @@ def _samplers(target: Target) -> list[Importance]:
 def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[Importance]:
     prior = target.model.prior
     for k, sampler in enumerate(samplers):
-        if _passing(target, ByPart.of(prior, sampler) if prior else sampler) > _SOMETIMES:
+        if _passing(target.model, ByPart.of(prior, sampler) if prior else sampler) > _SOMETIMES:
             return samplers[k:]
     return []
 
 
-def _trial_data(target: Target, evaluations: float) -> Array:
-    model = target.model
+def _trial_data(model: PyMCModel, evaluations: float) -> Array:
     # A small model's evaluation costs at least as much as that of a few dozen outcomes.
     numbers = evaluations * (model.observations + 50)
     return model.survey.data[: int(np.clip(_TRIAL_NUMBERS / numbers, *_TRIAL_DATASETS))]
 
 
-def _passing(target: Target, method: ByCurve | ByPart | Importance) -> float:
-    data = _trial_data(target, method.evaluations)
-    return float(method.attempt(data, np.random.default_rng(0))[2].mean())
+def _passing(model: PyMCModel, method: ByCurve | ByPart | Importance) -> float:
+    return _answered(model, [method])
+
+
+def _answered(model: PyMCModel, methods: Sequence[ByCurve | ByPart | Importance]) -> float:
+    """The share of a trial's datasets that one or another of these methods passes."""
+    if not methods:
+        return 0.0
+    data = pending = _trial_data(model, methods[0].evaluations)
+    for method in methods:
+        if len(pending):
+            pending = pending[~method.attempt(pending, np.random.default_rng(0))[2]]
+    return 1 - len(pending) / len(data)

@@ -95,8 +95,8 @@ class Nuts:
     ) -> tuple[Draws, Convergence]:
         """One dataset, with the weights of the prior's parts and the evidence from `other`."""
         model = self.model
-        shape = sampling.CHAINS, sampling.DRAWS
         settings = (sampling.CAREFUL if self.careful else {}) | self.settings
+        shape = sampling.CHAINS, settings.get("draws", sampling.DRAWS)
         parts = model.prior.parts if model.prior else (None,)
         shares = other.shares[0] if other else [1.0]
         others = list(model.quantity_variables.values())
@@ -127,7 +127,7 @@ class Nuts:
             by_part=np.array([shares]),
             error=other.error + other.effective_draws**-0.5 if other and weighed else np.zeros(1),
             log_evidence=other.log_evidence if other else np.full(1, np.nan),
-            ess=np.nan_to_num([min(worst.ess, sampling.CHAINS * sampling.DRAWS)], nan=1.0),
+            ess=np.nan_to_num([min(worst.ess, shape[0] * shape[1])], nan=1.0),
         )
         return posterior, worst
 

@@ -23,6 +23,7 @@ LEAST_ESS = 400
 _USUAL: dict[str, Any] = {"draws": DRAWS, "tune": 400, "target_accept": 0.85}
 CAREFUL: dict[str, Any] = {"target_accept": 0.97, "tune": 1000}  # for a hard posterior
 
+LATENT_SIZES = range(10, 500)  # of a point, for which a low-rank mass matrix pays
 _ROUNDING = 1e-13  # the relative range of the draws of a constant
 
 _compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
@@ -116,6 +117,8 @@ def _chains(
 
     settings = _USUAL | settings
     model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
+    if model.n_dim in LATENT_SIZES:  # tied values take several times the steps without it
+        settings = {"adaptation": "low_rank"} | settings
     first_seed = int(rng.integers(1, 2**62))
     for chain in range(CHAINS):
         # A blocking call would swallow Ctrl-C and hand back a short chain as if it were whole.
@@ -156,24 +159,34 @@ def sample_arrays(
     rng: np.random.Generator,
     names: list[str],
     many: bool,
+    most_entries: int | None = None,
     **settings: Any,
 ) -> tuple[dict[str, Array], Convergence]:
-    """Draws of `names`, and how all parameters converged, without the cost of a DataTree."""
+    """Draws of `names`, and how all parameters converged, without the cost of a DataTree.
+
+    With `most_entries`, a longer vector's convergence is judged by that many, evenly spread.
+    """
     draws, statistics = [], []
+    length = settings.get("draws", DRAWS)
     for trace in _chains(conditioned, rng, many, return_raw_trace=True, **settings):
         own_draws, own_statistics = trace.get_arrow_trace()
         draws += own_draws
         statistics += own_statistics
 
     def column(chains: list[Any], name: str) -> Array:
-        kept = [pa.chunked_array(chain.column(name)).to_numpy()[-DRAWS:] for chain in chains]
+        kept = [pa.chunked_array(chain.column(name)).to_numpy()[-length:] for chain in chains]
         return np.array([np.stack(part) if part.dtype == object else part for part in kept])
 
     _, parameters = _compiled_for(conditioned, many)
     in_trace = {name: name if many else stored_name(name) for name in {*names, *parameters}}
     values = {name: column(draws, in_trace[name]).astype(float) for name in in_trace}
     convergence = Convergence.of(
-        {name: values[name] for name in parameters},
+        {name: _some_entries(values[name], most_entries) for name in parameters},
         divergences=int(column(statistics, "diverging").sum()),
     )
     return values, replace(convergence, steps=int(column(statistics, "n_steps").sum()))
+
+
+def _some_entries(draws: Array, most: int | None) -> Array:
+    flat = draws.reshape(*draws.shape[:2], -1)
+    return flat[:, :, :: -(-flat.shape[2] // most)] if most else flat

@@ -10,7 +10,7 @@ from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
 from patro_sim._evaluation.tuning.polishing import find_shifts
 from patro_sim._evaluation.tuning.search import Positions, TuningSet, retune, tune
-from patro_sim._evaluation.tuning.sets import around_jumps, tuning_set
+from patro_sim._evaluation.tuning.sets import ENOUGH_TO_TUNE, around_jumps, tuning_set
 from patro_sim._evaluation.tuning.shifts import Shifts, relation
 from patro_sim._numerics.arrays import Array
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
@@ -18,8 +18,6 @@ from patro_sim._rules.quantile import Quantile
 from patro_sim._rules.registry import STANDARD, entry_for
 from patro_sim._study.existence import check_regret, infinite_regrets, own_model_cautions
 from patro_sim._study.study import Study
-
-_ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
 
 
 def line_up(study: Study, seeds: Seeds | None = None, final: bool = True) -> tuple[Study, "Lineup"]:
@@ -104,7 +102,7 @@ class Lineup:
     @property
     def tuned_on_few(self) -> bool:
         """Tuning stops short only where each posterior is slow to find."""
-        return self.tuned_on_sample and self.tuning_datasets < _ENOUGH_TO_TUNE
+        return self.tuned_on_sample and self.tuning_datasets < ENOUGH_TO_TUNE
 
     def cautions(self) -> list[str]:
         found = [f"The regret of {name} {why}." for name, why in self.unscored.items()]

@@ -10,6 +10,7 @@ from patro_sim._datasets.grid import Grid
 from patro_sim._datasets.listing import Fineness, tile
 from patro_sim._datasets.sampling import EffectSampler, Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.batched.plans import NUTS_EVALUATIONS
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._evaluation.tuning.boundary import boundary_shares, distance
 from patro_sim._evaluation.tuning.search import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Tuned, TuningSet
@@ -30,6 +31,9 @@ _OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
 _FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _JUMP = 2e-5  # a tile's interpolation error, as a share of regret
 _MOST_NUTS_FITS = 300  # or their cost in other methods
+ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
+_QUICK_TERMS = 3e8  # of a log density, which take about two seconds
+_LEAST_TERMS = 50  # that evaluating any density costs as much as
 _GROSS = 0.1  # a tile's error, over regret; a rough study mends only such tiles for its tuning
 # Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
 _HEAVY_TILE = 0.004
@@ -206,6 +210,9 @@ def _drawn(study: Study, rng: np.random.Generator) -> Population:
                 cost += size
         done += size
         left_in_budget = _MOST_NUTS_FITS * done / (cost + 1) - done
+        if not study.world.built_in:  # past enough, more are worth only a short wait
+            quick = _QUICK_TERMS / ((study.world.observations + _LEAST_TERMS) * NUTS_EVALUATIONS)
+            left_in_budget = min(left_in_budget, max(quick * done / cost, ENOUGH_TO_TUNE) - done)
         size = int(max(min(done, _LARGEST_BATCH, wanted - done, left_in_budget), 0))
     posteriors = [Merged.end_to_end(found) for found in batches]
     classical = study.world.classical(sample.data[order[:done]])

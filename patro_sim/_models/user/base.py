@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,15 @@ class PyMCModel(Model):
     def unpack(self, dataset: Any) -> dict[str, Any]:
         """One dataset's outcomes by name."""
         return self.stated.unpack(dataset)
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(prod, self.stated.coordinates.values()))
+
+    @property
+    def widest_array(self) -> int:
+        shapes = (getattr(each.type, "shape", ()) for each in ancestors(self.model.basic_RVs))
+        return max(self.observations, *(prod(n or 1 for n in shape) for shape in shapes))
 
     @property
     def parameter_names(self) -> list[str]:

@@ -8,7 +8,7 @@ at the mode û. That is a quadratic in the effect. With normal outcomes W is the
 datasets, which then share H's factor too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,17 @@ class Solved(NamedTuple):
     sd: Array
     correlation: Array  # by row, paired site and site
 
+    def take(self, rows: Array) -> "Solved":
+        return Solved(*(each[rows] for each in self))
+
+    def updated(self, rows: Array, new: "Solved") -> "Solved":
+        """With those rows overwritten."""
+        if len(rows) == len(self.effect):
+            return new
+        for whole, part in zip(self, new, strict=True):
+            whole[rows] = part
+        return self
+
     def at(self, effects: Array) -> Array:
         """The log integral at a row of other effects."""
         step = effects - self.effect[:, None]
@@ -66,6 +77,9 @@ class Asked:
     under: VaguePrior | None = None  # moves each effect to its mode under this prior
     marginals: bool = False
     paired: Array | None = None  # by row, the sites whose correlations with the rest are wanted
+
+    def of(self, rows: Array) -> "Asked":
+        return self if self.paired is None else replace(self, paired=self.paired[rows])
 
 
 def solve(

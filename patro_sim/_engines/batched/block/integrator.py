@@ -24,13 +24,16 @@ from patro_sim._numerics.dyadic import MOST_INTEGRANDS, Filled, Fineness, Grids,
 from patro_sim._numerics.laplace import Gaussians
 from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior
 
+_LIMIT, _ROUGH_LIMIT = 5e-3, 0.05
 _WIDEST_STEP = 1.4  # of a grid, in sd of a scale's prior
 _WIDENING = 1.1  # the effect's posterior at the likeliest scales is narrower than its marginal
 _LOCATING_DEPTH = 1.0
 _PAST_THE_RIM = 0.25  # the mass that lies past a grid, as a share of that at its rim, at most
 _MOST_NUMBERS = 2**22  # at once
 _OUTER_EFFECTS = 2  # places from the middle one, at which a correction's own curve is found
-_PRODUCTS_A_TERM = 25  # of linear algebra, which take as long as one term of the model's density
+_BEYOND_DEGREE = 0.5  # of a polynomial's last terms, that it may still lack
+_PRODUCTS_A_TERM = 10  # of linear algebra, which take as long as one term of the model's density
+_PRODUCTS_AN_EFFECT = 200  # to sum one node at one effect, with its errors
 _LOCATING_PASSES = 6  # over the sites, about
 
 
@@ -53,7 +56,9 @@ class OverScales:
     degree: int | None
     all_effects: bool = False  # whether each term of that polynomial is found at every effect
 
-    limit = 5e-3
+    @property
+    def limit(self) -> float:
+        return _ROUGH_LIMIT if self.degree == 0 else _LIMIT
 
     @property
     def block(self) -> Block:
@@ -83,17 +88,19 @@ class OverScales:
         block, fitting = self.block, self.propagation
         prior = block.prior
         a_product = 1 / (_PRODUCTS_A_TERM * (self.model.observations + 50))
-        solving = a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
+        solving = 1 + a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
         factorising = a_product * prior.work
-        a_pass = fitting.nodes + 4 * factorising + solving
         shared = block.normal_outcomes and not len(block.direct)
-        total = _LOCATING_PASSES * a_pass + 2 * self._nodes * (solving + factorising * (not shared))
+        a_pass = 2 * fitting.nodes + solving + 4 * factorising * (not shared)
+        a_node = 1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
+        total = _LOCATING_PASSES * a_pass + self._nodes * a_node
         if block.normal_outcomes:
-            return total + self._nodes * effects * a_product * _PRODUCTS_A_TERM
+            return total
         points = self._nodes * effects
         if self.degree is not None:
             points = effects + 3 * (comb(len(block.scale_sd) + self.degree, self.degree) - 1)
-        return total + points * (2.5 * a_pass + fitting.final_nodes + fitting.paired_sites * solving)
+        checking = 2 * fitting.final_nodes + fitting.paired_sites * solving / 2
+        return total + points * (3 * a_pass + checking)
 
     def locate(self, data: Array, vague: VaguePrior, rng: np.random.Generator) -> _Located:
         sites = len(self.block.prior.sites)
@@ -215,7 +222,7 @@ def _interpolated(
             if columns is outer:
                 surplus, missed = _along(effects, outer, surplus)
             missed = surplus[0] if 0 < order == degree else missed
-            found += np.concatenate([surplus, missed[None]])[:, owner] * term[:, None]
+            found += np.concatenate([surplus, _BEYOND_DEGREE * missed[None]])[:, owner] * term[:, None]
     return found
 
 

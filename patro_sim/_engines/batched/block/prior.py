@@ -27,6 +27,7 @@ _ZERO = 1e-9  # an entry of G, or a pivot, relative to the largest beside it
 _UNTIED = 1e-12  # a partial correlation that is only rounding
 _SMALLEST = 1e-100  # scale of a latent value, whose square must not underflow
 _SPARSER = 0.5  # the share of G's entries that must go, for B to be more than a scaling
+_WORST_CONDITION = 1e5  # of such a B, since that of P is its square
 _MOST_NUMBERS = 2**20  # evaluated at once
 _MOST_KEPT = 2**24  # numbers, which take 128 MB
 
@@ -100,11 +101,13 @@ def _sparsest(designs: Array) -> tuple[_Basis, Array]:
         return scaling, scaled
     levels = _levels(designs[0])
     mixed = levels.explaining(designs)
-    if mixed is None or (scaled is not None and np.count_nonzero(mixed) > _SPARSER * np.count_nonzero(scaled)):
-        if scaled is None:
-            raise np.linalg.LinAlgError("The scales change which predictors are possible.")
-        return scaling, scaled
-    return levels, mixed
+    if scaled is None and mixed is None:
+        raise np.linalg.LinAlgError("The scales change which predictors are possible.")
+    if scaled is None or mixed is None:
+        return (scaling, scaled) if mixed is None else (levels, mixed)
+    sparser = np.count_nonzero(mixed) < _SPARSER * np.count_nonzero(scaled)
+    sound = all(np.linalg.cond(levels.at(each)) < _WORST_CONDITION for each in designs)
+    return (levels, mixed) if sparser and sound else (scaling, scaled)
 
 
 def _in_basis(matrices: Matrices, basis: _Basis) -> Normal:

@@ -34,12 +34,16 @@ _RETREAT = 0.25  # the share of such a step that is kept
 _RELAXATION = 1.1  # of the tolerance at each further step, which ends a cycle between two fits
 _EVEN = 0.2  # the share of a sample of sites that is spread evenly
 _GOLDEN = (5**0.5 - 1) / 2
+_SWING = 0.5  # the share of a move that the next takes back, past which steps are halved
+_SHORTEST = 0.125
 _WALL = -1e3  # stands for a change in the log density that is not finite
 _NARROWEST = 1e-4  # of a predictor's sd under the prior, where the block does not move it at all
 _MOST_NUMBERS = 2**20  # at once
 # The share of the sum over pairs that counts as its error: for the higher orders, and for a sample
 # of one site.
 _BEYOND_PAIRS, _SAMPLING = 0.3, 2.0
+_MOST_FOR_PAIRS = 1.0  # past which a series in the ties means nothing, and its error says so
+_BEYOND_NODES = 0.25  # of the change from the coarser quadrature, that the finer may still lack
 
 
 @dataclass(frozen=True)
@@ -161,49 +165,52 @@ class Propagation:
 
     def _integrals(self, block: Block, rows: Rows, start: Sites, paired: Array, weights: Array) -> Array:
         sites, solved = self._settled(block, rows, start, Asked(marginals=True, paired=paired))
-        (coarse, _), (fine, coefficients) = (
-            _tilted(_log_ratios(rows.log_likelihoods(block, solved.mean, solved.sd, nodes), sites, solved.mean, solved.sd))
-            for nodes in (self.nodes, self.final_nodes)
-        )
+        logs = []
+        for nodes in dict.fromkeys([self.nodes, self.final_nodes]):
+            values = rows.log_likelihoods(block, solved.mean, solved.sd, nodes)
+            log, coefficients = _tilted(_log_ratios(values, sites, solved.mean, solved.sd))
+            logs.append(log)
         pairs = _sum_over_pairs(coefficients, solved.correlation, paired, weights)
-        unsampled = 1 / paired.shape[1] - 1 / len(block.prior.sites)
-        doubtful = _BEYOND_PAIRS + _SAMPLING * np.sqrt(unsampled)
+        unsampled = 1 / max(paired.shape[1], 1) - 1 / len(block.prior.sites)
+        of_pairs = (_BEYOND_PAIRS + _SAMPLING * np.sqrt(unsampled)) * pairs
         with np.errstate(invalid="ignore"):
-            return np.array([solved.log + fine + pairs, fine - coarse, doubtful * pairs])
+            log = solved.log + logs[-1] + np.clip(pairs, -_MOST_FOR_PAIRS, _MOST_FOR_PAIRS)
+            return np.array([log, _BEYOND_NODES * (logs[-1] - logs[0]), of_pairs])
 
     def _settled(self, block: Block, rows: Rows, start: Sites, asked: Asked) -> tuple[Sites, Solved]:
-        """All of a row's stand-ins move at once. A step that is a setback is mostly undone."""
+        """All of a row's stand-ins move at once, so steps are shortened where they swing."""
         sites = Sites(*(each.copy() for each in start))
         before = Sites(*(each.copy() for each in start))
-        height = np.full(len(rows.effect), -np.inf)
-        active = np.arange(len(height))
-        solved = _marginals(block, rows, sites, active, replace(asked, paired=None))
-        solved = solved._replace(correlation=np.empty((len(height), *np.shape(asked.paired)[1:], solved.sd.shape[1])))
+        active = np.arange(len(rows.effect))
+        height, length = np.full(len(active), -np.inf), np.ones(len(active))
+        solved = now = _marginals(block, rows, sites, active, replace(asked, paired=None))
+        last_move = np.zeros(solved.mean.shape)
         for step in range(_MOST_STEPS):
-            now = replace(rows, effect=solved.effect).take(active)
-            mean, sd = solved.mean[active], solved.sd[active]
-            values = now.log_likelihoods(block, mean, sd, self.nodes)
-            here = values[self.nodes // 2].sum(axis=1) + solved.log_prior[active]
+            own = replace(rows, effect=solved.effect).take(active)
+            values = own.log_likelihoods(block, now.mean, now.sd, self.nodes)
+            here = values[self.nodes // 2].sum(axis=1) + now.log_prior
             here += asked.under.log_density(now.effect) if asked.under else 0
-            gained = here >= height[active] - 1 - _SETBACK * mean.shape[1]
-            ahead, back = active[gained], active[~gained]
-            height[ahead] = here[gained]
-            matched = _matched(values, sites.take(active), mean, sd)
-            retreated = _between(before.take(back), sites.take(back))
-            before.put(ahead, sites.take(ahead))
-            sites.put(active, matched)
+            gained = here >= height[active] - 1 - _SETBACK * values.shape[2]
+            height[active[gained]] = here[gained]
+
+            # A setback is mostly undone.
+            current, back = sites.take(active), active[~gained]
+            retreated = _between(before.take(back), current.take(~gained), _RETREAT)
+            before.put(active[gained], current.take(gained))
+            sites.put(active, _matched(values, current, now.mean, now.sd, length[active]))
             sites.put(back, retreated)
 
-            paired = None if asked.paired is None else asked.paired[active]
-            new = _marginals(block, now, sites, active, replace(asked, paired=paired))
-            for whole, part in zip(solved, new, strict=True):
-                if part.size:
-                    whole[active] = part
-            moved = ((np.abs(new.mean - mean) + np.abs(new.sd - sd)) / new.sd).max(axis=1)
-            at_rest = gained & (moved < self.tolerance * _RELAXATION**step)
-            active = active[~at_rest & (height[active] > -np.inf)]
-            if not len(active):
+            new = _marginals(block, own, sites, active, asked.of(active))
+            solved = solved.updated(active, new)
+            move = (new.mean - now.mean) / new.sd
+            moved = (np.abs(move) + np.abs(1 - now.sd / new.sd)).max(axis=1) / length[active]
+            swings = np.vecdot(move, last_move) < -_SWING * np.vecdot(last_move, last_move)
+            length[active[swings]] = np.maximum(length[active[swings]] / 2, _SHORTEST)
+            going = ~(gained & (moved < self.tolerance * _RELAXATION**step))
+            going &= height[active] > -np.inf
+            if not going.any():
                 break
+            active, now, last_move = active[going], new.take(going), move[going]
         return sites, solved
 
 
@@ -252,11 +259,11 @@ def _tilted(log_ratios: Array) -> tuple[Array, Array]:
         return (top + np.log(moments[0])).sum(axis=1), moments[1:] / moments[0]
 
 
-def _matched(values: Array, sites: Sites, mean: Array, sd: Array) -> Sites:
+def _matched(values: Array, sites: Sites, mean: Array, sd: Array, length: Array) -> Sites:
     """The stand-ins times exp(a·x − b·x²/2), in z-scores x, so that q has the moments of q·r.
 
     Where the nodes cannot show those moments, a and b come from regressing log r on x instead.
-    That is Newton's method, and is exact for a normal outcome.
+    That is Newton's method, and is exact for a normal outcome. Both are times the step's `length`.
     """
     nodes = len(values)
     log_ratios = _log_ratios(values, sites, mean, sd)
@@ -273,13 +280,14 @@ def _matched(values: Array, sites: Sites, mean: Array, sd: Array) -> Sites:
             seen = (np.abs(shift) < np.sqrt(nodes) / 4) & (variance > 2.5 / nodes)
             narrowing = np.where(seen, 1 / variance - 1, narrowing)
             slope = np.where(seen, shift * (1 + np.maximum(narrowing, lowest)), slope)
-        precision = sites.precision + np.maximum(narrowing, lowest) / sd**2
-        return Sites(mean, sites.about(mean).slope + slope / sd, np.maximum(precision, 0))
+        share = length[:, None] / sd
+        precision = np.maximum(sites.precision + share * np.maximum(narrowing, lowest) / sd, 0)
+        return Sites(mean, sites.about(mean).slope + share * slope, precision)
 
 
-def _between(earlier: Sites, later: Sites) -> Sites:
+def _between(earlier: Sites, later: Sites, share: float) -> Sites:
     pairs = zip(earlier.about(later.anchor), later, strict=True)
-    return Sites(*(old + _RETREAT * (new - old) for old, new in pairs))
+    return Sites(*(old + share * (new - old) for old, new in pairs))
 
 
 @kernel
