@@ -31,11 +31,15 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 # that stands for a point mass, can take millions, and gives few effective draws even then. So
 # trajectories are cut short, and the audit ends early where its steps are spent.
 _FIRST_FIT = {"maxdepth": 7}
-# With many latent values the mass matrix is of low rank, and a draw of the effect is worth several.
-_FIRST_LATENT_FIT = {"maxdepth": 5, "tune": 200, "draws": 350, "most_entries": 6}
+# With many latent values a step is dearer, and so chains are shorter.
+_MANY_VALUES = 10
+_SHORT_FIT = _FIRST_FIT | {"tune": 150, "draws": 350, "brief": True}
+_LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5}
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
-_MOST_STEPS, _MOST_LATENT_STEPS = 800_000, 200_000
-_SMALL_MODEL = 200  # numbers in its widest array, past which a step costs in proportion and so there are fewer
+_MOST_STEPS, _MOST_SHORT_STEPS = 800_000, 200_000
+_SMALL_MODEL = (
+    200  # numbers in its widest array, past which a step costs in proportion and so there are fewer
+)
 _FEWEST_DATASETS = 4
 
 _NO_VERDICT = NO_VERDICT | {
@@ -51,9 +55,10 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
     hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
-    latent = world.dimension in sampling.LATENT_SIZES
-    settings = _FIRST_LATENT_FIT if latent else _FIRST_FIT
-    steps_left = _MOST_LATENT_STEPS if latent else _MOST_STEPS
+    settings, steps_left = _FIRST_FIT, _MOST_STEPS
+    if world.dimension >= _MANY_VALUES:
+        settings = _LOW_RANK_FIT if world.dimension in sampling.LOW_RANK_SIZES else _SHORT_FIT
+        steps_left = _MOST_SHORT_STEPS
     steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)
     for k in np.column_stack([plain, hardest]).ravel():
         if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
@@ -65,7 +70,11 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
 
 
 def _audit_one(
-    engine: Batched, data: Array, rng: np.random.Generator, settings: dict[str, Any], steps_left: int
+    engine: Batched,
+    data: Array,
+    rng: np.random.Generator,
+    settings: dict[str, Any],
+    steps_left: int,
 ) -> tuple[dict[str, Array], int]:
     """One dataset's figures, and the leapfrog steps that they took."""
     model = engine.model

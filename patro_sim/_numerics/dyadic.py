@@ -136,7 +136,9 @@ class Filled:
     def seeds(self) -> Grids:
         """The nodes from which to fill the same grids with a similar density."""
         kept = self.inner.copy()
-        kept[self.grids._starts] |= ~self.grids.reduce(np.maximum, self.inner).astype(bool)[self.grids.owner[self.grids._starts]]
+        kept[self.grids._starts] |= ~self.grids.reduce(np.maximum, self.inner).astype(bool)[
+            self.grids.owner[self.grids._starts]
+        ]
         return Grids(self.grids.halvings, self.grids.keys[kept])
 
 
@@ -153,7 +155,9 @@ def explore(log_density: LogDensity, seeds: Grids, fineness: Fineness) -> Filled
             return _joined(grids.halvings, finished)
         kept = again & filled.inner
         owner = grids.owner[kept]
-        seeds = Grids(grids.halvings + more, grids.keys).holding(owner, grids.index[kept] << more[owner])
+        seeds = Grids(grids.halvings + more, grids.keys).holding(
+            owner, grids.index[kept] << more[owner]
+        )
 
 
 def _fill(log_density: LogDensity, seeds: Grids, fineness: Fineness) -> Filled:

@@ -43,7 +43,9 @@ class Envelope(NamedTuple):
     def work(self) -> float:
         """The products that a factorisation takes."""
         mask = self.mask
-        return float((mask * (np.arange(len(mask)) - np.maximum.outer(self.first, self.first))).sum())
+        return float(
+            (mask * (np.arange(len(mask)) - np.maximum.outer(self.first, self.first))).sum()
+        )
 
 
 def narrow_order(pattern: Array) -> Array:
@@ -56,17 +58,18 @@ def narrow_order(pattern: Array) -> Array:
 
 
 @kernel
-def dot(left: Array, right: Array) -> float:
+def dot(left: Array, i: int, right: Array, j: int, length: int) -> float:
+    """Of left[i : i + length] and right[j : j + length]. A slice would cost more than a short row."""
     total = 0.0
-    for k in range(len(left)):
-        total += left[k] * right[k]
+    for k in range(length):  # unsigned indices need no test for wrapping round
+        total += left[np.uint64(i + k)] * right[np.uint64(j + k)]
     return total
 
 
 @kernel
-def add_multiple(total: Array, factor: float, vector: Array) -> None:
-    for k in range(len(total)):
-        total[k] += factor * vector[k]
+def add_multiple(total: Array, i: int, factor: float, vector: Array, j: int, length: int) -> None:
+    for k in range(length):
+        total[np.uint64(i + k)] += factor * vector[np.uint64(j + k)]
 
 
 @kernel
@@ -79,10 +82,10 @@ def factorise(matrix: Array, shape: Envelope) -> float:
         for j in range(first[i], i):
             other = starts[j] - first[j]
             k = max(first[i], first[j])
-            known = dot(matrix[row + k : row + j], matrix[other + k : other + j])
+            known = dot(matrix, row + k, matrix, other + k, j - k)
             matrix[row + j] = (matrix[row + j] - known) * matrix[other + j]
-        left = matrix[starts[i] : row + i]
-        matrix[row + i] = 1 / np.sqrt(matrix[row + i] - dot(left, left))
+        known = dot(matrix, starts[i], matrix, starts[i], i - first[i])
+        matrix[row + i] = 1 / np.sqrt(matrix[row + i] - known)
         product *= matrix[row + i]
         if not 1e-100 < product < 1e100:  # one logarithm serves many rows
             log_determinant -= np.log(product)
@@ -95,9 +98,8 @@ def solve_lower(factor: Array, shape: Envelope, vector: Array) -> None:
     """Replace v by L⁻¹v."""
     first, starts = shape
     for i in range(len(first)):
-        diagonal = starts[i + 1] - 1
-        known = dot(factor[starts[i] : diagonal], vector[first[i] : i])
-        vector[i] = (vector[i] - known) * factor[diagonal]
+        known = dot(factor, starts[i], vector, first[i], i - first[i])
+        vector[i] = (vector[i] - known) * factor[starts[i + 1] - 1]
 
 
 @kernel
@@ -105,9 +107,8 @@ def solve_upper(factor: Array, shape: Envelope, vector: Array) -> None:
     """Replace v by L⁻ᵀv."""
     first, starts = shape
     for i in range(len(first) - 1, -1, -1):
-        diagonal = starts[i + 1] - 1
-        vector[i] *= factor[diagonal]
-        add_multiple(vector[first[i] : i], -vector[i], factor[starts[i] : diagonal])
+        vector[i] *= factor[starts[i + 1] - 1]
+        add_multiple(vector, first[i], -vector[i], factor, starts[i], i - first[i])
 
 
 @kernel
@@ -115,9 +116,8 @@ def quadratic_form(matrix: Array, shape: Envelope, vector: Array) -> float:
     first, starts = shape
     total = 0.0
     for i in range(len(first)):
-        diagonal = starts[i + 1] - 1
-        beside = dot(matrix[starts[i] : diagonal], vector[first[i] : i])
-        total += vector[i] * (2 * beside + matrix[diagonal] * vector[i])
+        beside = dot(matrix, starts[i], vector, first[i], i - first[i])
+        total += vector[i] * (2 * beside + matrix[starts[i + 1] - 1] * vector[i])
     return total
 
 
@@ -134,13 +134,12 @@ def invert(factor: Array, shape: Envelope, inverse: Array) -> None:
     for i in range(len(first) - 1, -1, -1):
         row = starts[i] - first[i]
         inverse[row + i] *= factor[row + i]
-        left = slice(starts[i], row + i)
-        add_multiple(inverse[left], -inverse[row + i], factor[left])
+        add_multiple(inverse, starts[i], -inverse[row + i], factor, starts[i], i - first[i])
         for j in range(i - 1, first[i] - 1, -1):
             other = starts[j] - first[j]
             k = max(first[i], first[j])
             entry = inverse[row + j] * factor[other + j]
             inverse[row + j] = entry
             inverse[other + j] -= entry * factor[row + j]
-            add_multiple(inverse[row + k : row + j], -entry, factor[other + k : other + j])
-            add_multiple(inverse[other + k : other + j], -entry, factor[row + k : row + j])
+            add_multiple(inverse, row + k, -entry, factor, other + k, j - k)
+            add_multiple(inverse, other + k, -entry, factor, row + k, j - k)

@@ -293,11 +293,14 @@ def _passing(model: PyMCModel, method: ByCurve | ByPart | Importance) -> float:
 
 
 def _answered(model: PyMCModel, methods: Sequence[ByCurve | ByPart | Importance]) -> float:
-    """The share of a trial's datasets that one or another of these methods passes."""
+    """The share of a trial's datasets that one or another of these methods passes.
+
+    Once that is nearly all, no further method is tried.
+    """
     if not methods:
         return 0.0
     data = pending = _trial_data(model, methods[0].evaluations)
     for method in methods:
-        if len(pending):
+        if len(pending) >= (1 - _NEARLY_ALL) * len(data):
             pending = pending[~method.attempt(pending, np.random.default_rng(0))[2]]
     return 1 - len(pending) / len(data)

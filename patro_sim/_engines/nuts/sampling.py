@@ -5,6 +5,7 @@ nutpie and ArviZ are imported late: they take as long as PyMC, and most commands
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ LEAST_ESS = 400
 _USUAL: dict[str, Any] = {"draws": DRAWS, "tune": 400, "target_accept": 0.85}
 CAREFUL: dict[str, Any] = {"target_accept": 0.97, "tune": 1000}  # for a hard posterior
 
-LATENT_SIZES = range(10, 500)  # of a point, for which a low-rank mass matrix pays
+# Sizes of a point for which a low-rank mass matrix pays. With 200 it takes seconds to adapt.
+LOW_RANK_SIZES = range(10, 100)
+_JUDGED_ENTRIES = 6  # of each vector, in a brief account of convergence
 _ROUNDING = 1e-13  # the relative range of the draws of a constant
 
 _compiled: dict[tuple[Hashable, bool], tuple[Any, list[str]]] = {}
@@ -117,7 +120,7 @@ def _chains(
 
     settings = _USUAL | settings
     model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
-    if model.n_dim in LATENT_SIZES:  # tied values take several times the steps without it
+    if model.n_dim in LOW_RANK_SIZES:  # tied values take several times the steps without it
         settings = {"adaptation": "low_rank"} | settings
     first_seed = int(rng.integers(1, 2**62))
     for chain in range(CHAINS):
@@ -159,12 +162,12 @@ def sample_arrays(
     rng: np.random.Generator,
     names: list[str],
     many: bool,
-    most_entries: int | None = None,
+    brief: bool = False,
     **settings: Any,
 ) -> tuple[dict[str, Array], Convergence]:
     """Draws of `names`, and how all parameters converged, without the cost of a DataTree.
 
-    With `most_entries`, a longer vector's convergence is judged by that many, evenly spread.
+    A `brief` account has the R-hat of a few entries of each vector, and the ESS of `names` alone.
     """
     draws, statistics = [], []
     length = settings.get("draws", DRAWS)
@@ -180,13 +183,15 @@ def sample_arrays(
     _, parameters = _compiled_for(conditioned, many)
     in_trace = {name: name if many else stored_name(name) for name in {*names, *parameters}}
     values = {name: column(draws, in_trace[name]).astype(float) for name in in_trace}
-    convergence = Convergence.of(
-        {name: _some_entries(values[name], most_entries) for name in parameters},
-        divergences=int(column(statistics, "diverging").sum()),
-    )
+    judged = {name: _some_entries(values[name]) if brief else values[name] for name in parameters}
+    divergences = int(column(statistics, "diverging").sum())
+    convergence = Convergence.of(judged, divergences)
+    if brief:
+        own = Convergence.of({name: values[name] for name in names}, divergences)
+        convergence = replace(convergence, ess=own.ess)
     return values, replace(convergence, steps=int(column(statistics, "n_steps").sum()))
 
 
-def _some_entries(draws: Array, most: int | None) -> Array:
+def _some_entries(draws: Array) -> Array:
     flat = draws.reshape(*draws.shape[:2], -1)
-    return flat[:, :, :: -(-flat.shape[2] // most)] if most else flat
+    return flat[:, :, :: ceil(flat.shape[2] / _JUDGED_ENTRIES)]

@@ -154,7 +154,9 @@ def _block(model: PyMCModel) -> Block | None:
 
 
 def _unchecked(terms: list[Any]) -> list[Any]:
-    return rewrite_graph(terms, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True)
+    return rewrite_graph(
+        terms, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True
+    )
 
 
 def _points(draws: Values, shapes: Shapes) -> Array:

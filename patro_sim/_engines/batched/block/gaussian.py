@@ -8,7 +8,7 @@ at the mode û. That is a quadratic in the effect. With normal outcomes W is the
 datasets, which then share H's factor too.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Solved(NamedTuple):
     log_prior: Array  # at the mode, less at the prior's own
     mean: Array  # of each site's predictor, if asked for
     sd: Array
-    correlation: Array  # by row, paired site and site
+    covariance: Array  # of the predictors, by row, paired site and site
 
     def take(self, rows: Array) -> "Solved":
         return Solved(*(each[rows] for each in self))
@@ -76,10 +76,7 @@ class Asked:
 
     under: VaguePrior | None = None  # moves each effect to its mode under this prior
     marginals: bool = False
-    paired: Array | None = None  # by row, the sites whose correlations with the rest are wanted
-
-    def of(self, rows: Array) -> "Asked":
-        return self if self.paired is None else replace(self, paired=self.paired[rows])
+    paired: Array | None = None  # by row, the sites whose covariances with the rest are wanted
 
 
 def solve(
@@ -87,9 +84,10 @@ def solve(
 ) -> Solved:
     """Each row has its own scales and effect, and takes the row `which` of the sites."""
     count = len(scales)
-    size = len(prior.sites) if asked.marginals else 0
+    size = len(prior.sites)
     paired = np.empty((count, 0), dtype=int) if asked.paired is None else asked.paired
-    by_site = (np.full((count, *shape), np.nan) for shape in [(size,), (size,), (paired.shape[1], size)])
+    marginals = np.full((2, count, size if asked.marginals else 0), np.nan)
+    by_site = *marginals, np.zeros((*paired.shape, size))
     solved = Solved(np.array(effect, dtype=float), *np.full((4, count), np.nan), *by_site)
     vague = (float(asked.under.mean), asked.under.sd**-2.0) if asked.under else (0.0, np.inf)
 
@@ -135,7 +133,7 @@ def _solve(
                 pull[i] = precision[i] * normal.loading[i]
             _to_block(design, pull, tie)
             envelope.solve_lower(factor, shape, tie)
-            curvature = max(envelope.dot(pull, normal.loading) - envelope.dot(tie, tie), 0.0)
+            curvature = max(_dot(pull, normal.loading) - _dot(tie, tie), 0.0)
             if solved.sd.shape[1]:
                 envelope.invert(factor, shape, covariance)
                 _sds(covariance, design, shape, sd)
@@ -146,11 +144,11 @@ def _solve(
             pull[i] = slope[i] - precision[i] * (mean[i] - anchor[i])
         _to_block(design, pull, mode)
         envelope.solve_lower(factor, shape, mode)
-        rise = envelope.dot(pull, normal.loading) - envelope.dot(tie, mode)
+        rise = _dot(pull, normal.loading) - _dot(tie, mode)
         if vague_precision < np.inf:
             step = (rise - vague_precision * (effect - vague_mean)) / (curvature + vague_precision)
-            envelope.add_multiple(mode, -step, tie)
-            envelope.add_multiple(mean, step, normal.loading)
+            envelope.add_multiple(mode, 0, -step, tie, 0, len(mode))
+            envelope.add_multiple(mean, 0, step, normal.loading, 0, len(mean))
             solved.effect[row] += step
             rise -= step * curvature
         envelope.solve_upper(factor, shape, mode)
@@ -167,7 +165,12 @@ def _solve(
             for i in range(len(mean)):
                 solved.mean[row, i], solved.sd[row, i] = mean[i], sd[i]
         for k in range(paired.shape[1]):
-            _correlations(factor, design, shape, sd, paired[row, k], mode, solved.correlation[row, k])
+            _covariances(factor, design, shape, paired[row, k], mode, solved.covariance[row, k])
+
+
+@kernel
+def _dot(left: Array, right: Array) -> float:
+    return envelope.dot(left, 0, right, 0, len(left))
 
 
 @kernel
@@ -230,8 +233,8 @@ def _sds(covariance: Array, design: Design, shape: Envelope, result: Array) -> N
 
 
 @kernel
-def _correlations(
-    factor: Array, design: Design, shape: Envelope, sd: Array, site: int, work: Array, result: Array
+def _covariances(
+    factor: Array, design: Design, shape: Envelope, site: int, work: Array, result: Array
 ) -> None:
     """Of one site's predictor with the others'. That with itself is left as 0."""
     work[:] = 0
@@ -239,8 +242,5 @@ def _correlations(
         work[design.columns[a]] = design.values[a]
     envelope.solve_lower(factor, shape, work)
     envelope.solve_upper(factor, shape, work)
-    result[:] = 0
     _add_to_sites(design, work, result)
-    for i in range(len(result)):
-        result[i] /= sd[i] * sd[site] + 1e-300
     result[site] = 0

@@ -45,20 +45,32 @@ class _Located(Gaussians):
 
 
 @dataclass(frozen=True)
+class Correction:
+    """A polynomial in the scales, for what one set of stand-ins lacks."""
+
+    degree: int  # 0 has no estimate of its error, so only helps to tune rules
+    whole_degree: int = 0  # up to which terms are found at every effect, and not just at three
+
+    def points(self, scales: int, effects: int) -> int:
+        """At how many the stand-ins are fitted afresh."""
+        terms, whole = (
+            comb(scales + degree, degree) for degree in (self.degree, self.whole_degree)
+        )
+        return whole * effects + (terms - whole) * 3
+
+
+@dataclass(frozen=True)
 class OverScales:
     """The `Integrator` of a model that has a normal block."""
 
     model: PyMCModel
     fineness: Fineness
     propagation: Propagation
-    # Of the polynomial in the scales that corrects the stand-ins. None corrects every node, and 0
-    # has no estimate of its error, so only helps to tune rules.
-    degree: int | None
-    all_effects: bool = False  # whether each term of that polynomial is found at every effect
+    correction: Correction | None  # None fits the stand-ins afresh at every node
 
     @property
     def limit(self) -> float:
-        return _ROUGH_LIMIT if self.degree == 0 else _LIMIT
+        return _ROUGH_LIMIT if self.correction == Correction(0) else _LIMIT
 
     @property
     def block(self) -> Block:
@@ -71,10 +83,16 @@ class OverScales:
         how = f" by expectation propagation on {self.propagation.final_nodes} nodes"
         scales = f", then a grid of scales to a depth of {self.fineness.depth:g}"
         block = self.block
-        return "latent values integrated out" + how * (not block.normal_outcomes) + scales * bool(len(block.scale_sd))
+        return (
+            "latent values integrated out"
+            + how * (not block.normal_outcomes)
+            + scales * bool(len(block.scale_sd))
+        )
 
     def for_tails(self) -> Self:
-        return replace(self, all_effects=True)
+        if not self.correction:
+            return self
+        return replace(self, correction=Correction(self.correction.degree, self.correction.degree))
 
     @property
     def _nodes(self) -> float:
@@ -92,13 +110,15 @@ class OverScales:
         factorising = a_product * prior.work
         shared = block.normal_outcomes and not len(block.direct)
         a_pass = 2 * fitting.nodes + solving + 4 * factorising * (not shared)
-        a_node = 1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
+        a_node = (
+            1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
+        )
         total = _LOCATING_PASSES * a_pass + self._nodes * a_node
         if block.normal_outcomes:
             return total
         points = self._nodes * effects
-        if self.degree is not None:
-            points = effects + 3 * (comb(len(block.scale_sd) + self.degree, self.degree) - 1)
+        if self.correction:
+            points = self.correction.points(len(block.scale_sd), effects)
         checking = 2 * fitting.final_nodes + fitting.paired_sites * solving / 2
         return total + points * (3 * a_pass + checking)
 
@@ -152,12 +172,12 @@ class OverScales:
             found[0] += _log_prior(reference, scales)[:, None]
             return found
 
-        everywhere = self.degree is None and not block.normal_outcomes
+        everywhere = not self.correction and not block.normal_outcomes
         filled = explore(refitted if everywhere else by_stand_ins, seeds, self.fineness)
         logs, *errors = filled.values
-        if self.degree is not None and not block.normal_outcomes:
-            correction, *errors = _interpolated(filled, refitted, effects, self.degree, self.all_effects)
-            logs = logs + correction
+        if self.correction and not block.normal_outcomes:
+            lacking, *errors = _interpolated(filled, refitted, effects, self.correction)
+            logs = logs + lacking
         return _summed(filled, logs, errors)
 
 
@@ -188,8 +208,7 @@ def _interpolated(
     filled: Filled,
     refitted: Callable[[Array, Array, Array | slice], Array],
     effects: Array,
-    degree: int,
-    all_effects: bool,
+    correction: Correction,
 ) -> Array:
     """What the stand-ins lack at each node and effect, and then its signed errors, stacked.
 
@@ -206,7 +225,7 @@ def _interpolated(
     bounded -= bounded[grids.largest(emphasis)][owner]
     found = np.zeros((4, *logs.shape))
     terms: list[tuple[Array, Array]] = []
-    for order in range(degree + 1):
+    for order in range(correction.degree + 1):
         for axes in combinations_with_replacement(range(bounded.shape[1]), order):
             term = bounded[:, axes].prod(axis=1)
             for earlier, its_node in terms:
@@ -215,14 +234,18 @@ def _interpolated(
             term = term / np.where(term[node] == 0, np.inf, term[node])[owner]
             terms.append((term, node))
 
-            columns = slice(None) if all_effects or not order else outer
-            surplus = refitted(datasets, grids.points[node], columns) - found[:3, node][..., columns]
+            columns = slice(None) if order <= correction.whole_degree else outer
+            surplus = (
+                refitted(datasets, grids.points[node], columns) - found[:3, node][..., columns]
+            )
             surplus[0] -= logs[node][:, columns]
             missed = np.zeros(effects.shape)
             if columns is outer:
                 surplus, missed = _along(effects, outer, surplus)
-            missed = surplus[0] if 0 < order == degree else missed
-            found += np.concatenate([surplus, _BEYOND_DEGREE * missed[None]])[:, owner] * term[:, None]
+            missed = surplus[0] if 0 < order == correction.degree else missed
+            found += (
+                np.concatenate([surplus, _BEYOND_DEGREE * missed[None]])[:, owner] * term[:, None]
+            )
     return found
 
 

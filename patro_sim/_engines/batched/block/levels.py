@@ -1,7 +1,7 @@
 """The settings with which a block is integrated, from the roughest."""
 
 from patro_sim._engines.batched.block.finding import block_of
-from patro_sim._engines.batched.block.integrator import OverScales
+from patro_sim._engines.batched.block.integrator import Correction, OverScales
 from patro_sim._engines.batched.block.sites import Propagation
 from patro_sim._models.base import Level
 from patro_sim._models.user.base import PyMCModel
@@ -23,19 +23,19 @@ _SKEWED = Propagation(nodes=5, final_nodes=7, tolerance=0.1, paired_sites=16)
 _WEAK = Propagation(nodes=9, final_nodes=13, tolerance=0.05, paired_sites=48)
 _WEAKEST = Propagation(nodes=21, final_nodes=31, tolerance=0.03, paired_sites=200)
 
-# Each is the effects, the grid of scales, how sites are fitted, and the degree of the correction.
+# Each is the effects, the grid of scales, how sites are fitted, and the correction.
 _OF_NORMAL_OUTCOMES = (
-    (_EFFECTS_7, _ROUGH, _NEWTON, 0),
+    (_EFFECTS_7, _ROUGH, _NEWTON, Correction(degree=0)),
     (_EFFECTS_13, _USUAL, _NEWTON, None),
     (_EFFECTS_21, _FINE, _NEWTON, None),
     (_EFFECTS_49, _FINEST, _NEWTON, None),
 )
 _OF_OTHER_OUTCOMES = (
-    (_EFFECTS_7, _ROUGH, _NEWTON, 0),
-    (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, 2),
-    (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, 3),
-    (_EFFECTS_9, _USUAL, _SKEWED, 4),
-    (_EFFECTS_13, _FINE, _WEAK, 6),
+    (_EFFECTS_7, _ROUGH, _NEWTON, Correction(degree=0)),
+    (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, Correction(degree=2)),
+    (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, Correction(degree=3, whole_degree=1)),
+    (_EFFECTS_9, _USUAL, _SKEWED, Correction(degree=4, whole_degree=1)),
+    (_EFFECTS_13, _FINE, _WEAK, Correction(degree=6, whole_degree=2)),
     (_EFFECTS_21, _FINE, _WEAKEST, None),
 )
 

@@ -48,14 +48,19 @@ class LinearParts:
     latents: Shapes  # with the effect last
 
     @classmethod
-    def of(cls, log_prior: Any, predictors: list[Any], scales: Shapes, latents: Shapes) -> "LinearParts":
+    def of(
+        cls, log_prior: Any, predictors: list[Any], scales: Shapes, latents: Shapes
+    ) -> "LinearParts":
         slopes = pt.grad(log_prior, list(latents)[:-1])
         graphs = batchable([log_prior, *slopes, *predictors], checked=False)
         batched = {value: pt.tensor(shape=(None, 1, *shape)) for value, shape in scales.items()}
         batched |= {v: pt.tensor(shape=(None, None, *shape)) for v, shape in latents.items()}
         # These rewrites turn loops over a batch into NumPy's own operations.
         outputs = rewrite_graph(
-            [pt.atleast_Nd(new, n=old.ndim + 2) for old, new in zip(graphs, vectorize_graph(graphs, batched), strict=True)],
+            [
+                pt.atleast_Nd(new, n=old.ndim + 2)
+                for old, new in zip(graphs, vectorize_graph(graphs, batched), strict=True)
+            ],
             include=("canonicalize", "specialize"),
         )
         return cls(compile_graph([*batched.values()], outputs, INTERPRETED), scales, latents)

@@ -71,7 +71,10 @@ class _Basis:
         found = np.linalg.solve(self.at(clearest).T, clearest.T).T
         found[np.abs(found) < _ZERO * np.abs(found).max(axis=1, keepdims=True)] = 0
         thin = sparse.csr_array(found)
-        misses = (np.abs(thin @ self.at(each) - each).max() / np.abs(each).max(initial=_SMALLEST) for each in designs)
+        misses = (
+            np.abs(thin @ self.at(each) - each).max() / np.abs(each).max(initial=_SMALLEST)
+            for each in designs
+        )
         return found if max(misses) < 10 * _ZERO else None
 
 
@@ -144,7 +147,9 @@ class BlockPrior:
     _kept: dict[bytes, Normal | None] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, parts: LinearParts, sites: Array, columns: Array, probed: list[Matrices]) -> "BlockPrior":
+    def of(
+        cls, parts: LinearParts, sites: Array, columns: Array, probed: list[Matrices]
+    ) -> "BlockPrior":
         """The zeros are those that all the `probed` points of the scales have in common."""
         ends = np.cumsum([prod(shape) for shape in parts.latents.values()])[:-2]
         by_variable = np.split(np.array([each.design for each in probed]), ends, axis=2)
@@ -160,7 +165,9 @@ class BlockPrior:
         pattern |= pattern.T | (abs(design).T @ abs(design) != 0).toarray()
         order = narrow_order(pattern)
         design = design[:, order].sorted_indices()
-        compressed = Design(design.indptr.astype(np.uint64), design.indices.astype(np.uint64), design.data)
+        compressed = Design(
+            design.indptr.astype(np.uint64), design.indices.astype(np.uint64), design.data
+        )
         envelope = Envelope.of(pattern[np.ix_(order, order)])
         return cls(parts, sites, columns, basis, order, compressed, envelope)
 
@@ -175,7 +182,9 @@ class BlockPrior:
         for start in range(0, len(scales), step):
             if len(self._kept) * (self.envelope.starts[-1] + 2 * len(self.sites)) > _MOST_KEPT:
                 self._kept.clear()
-            points = {point[self.columns].tobytes(): point for point in scales[start : start + step]}
+            points = {
+                point[self.columns].tobytes(): point for point in scales[start : start + step]
+            }
             if new := [key for key in points if key not in self._kept]:
                 found = self.parts.matrices(np.array([points[key] for key in new]), self.sites)
                 self._kept.update(zip(new, map(self._packed, found), strict=True))

@@ -140,10 +140,12 @@ class Propagation:
 
     def reference(self, block: Block, rows: Rows, start: Sites, vague: VaguePrior) -> Reference:
         """With each dataset's effect at its mode under `vague`."""
-        sites, solved = self._settled(block, rows, start, Asked(vague, marginals=True))
+        sites, solved = self._settled(block, rows, start, vague)
         return Reference(block, rows, sites.about(solved.mean), solved)
 
-    def log_integrals(self, reference: Reference, datasets: Array, scales: Array, effects: Array) -> Array:
+    def log_integrals(
+        self, reference: Reference, datasets: Array, scales: Array, effects: Array
+    ) -> Array:
         """At each point of the scales, and a row of effects for each.
 
         Stacked on the logs are their errors from quadrature, and from the ties.
@@ -157,39 +159,51 @@ class Propagation:
         for chunk in np.array_split(order, range(step, count, step)):
             own = datasets[chunk]
             sites, which, _ = reference.near(own, scales[chunk])
-            rows = Rows(reference.rows.data[own], scales[chunk].repeat(each, 0), effects[chunk].ravel())
+            rows = Rows(
+                reference.rows.data[own], scales[chunk].repeat(each, 0), effects[chunk].ravel()
+            )
             sample = paired[own.repeat(each)], weights[own.repeat(each)]
             logs = self._integrals(reference.block, rows, sites.take(which.repeat(each)), *sample)
             found[:, chunk] = logs.reshape(3, -1, each)
         return found
 
-    def _integrals(self, block: Block, rows: Rows, start: Sites, paired: Array, weights: Array) -> Array:
-        sites, solved = self._settled(block, rows, start, Asked(marginals=True, paired=paired))
+    def _integrals(
+        self, block: Block, rows: Rows, start: Sites, paired: Array, weights: Array
+    ) -> Array:
+        sites, solved = self._settled(block, rows, start, None)
         logs = []
         for nodes in dict.fromkeys([self.nodes, self.final_nodes]):
             values = rows.log_likelihoods(block, solved.mean, solved.sd, nodes)
             log, coefficients = _tilted(_log_ratios(values, sites, solved.mean, solved.sd))
             logs.append(log)
-        pairs = _sum_over_pairs(coefficients, solved.correlation, paired, weights)
+        pairs = np.zeros(len(paired))
+        if paired.size:
+            everyone = np.arange(len(paired))
+            tied = solve(
+                block.prior, rows.scales, rows.effect, sites, everyone, Asked(paired=paired)
+            )
+            pairs = _sum_over_pairs(coefficients, tied.covariance, solved.sd, paired, weights)
         unsampled = 1 / max(paired.shape[1], 1) - 1 / len(block.prior.sites)
         of_pairs = (_BEYOND_PAIRS + _SAMPLING * np.sqrt(unsampled)) * pairs
         with np.errstate(invalid="ignore"):
             log = solved.log + logs[-1] + np.clip(pairs, -_MOST_FOR_PAIRS, _MOST_FOR_PAIRS)
             return np.array([log, _BEYOND_NODES * (logs[-1] - logs[0]), of_pairs])
 
-    def _settled(self, block: Block, rows: Rows, start: Sites, asked: Asked) -> tuple[Sites, Solved]:
+    def _settled(
+        self, block: Block, rows: Rows, start: Sites, vague: VaguePrior | None
+    ) -> tuple[Sites, Solved]:
         """All of a row's stand-ins move at once, so steps are shortened where they swing."""
         sites = Sites(*(each.copy() for each in start))
         before = Sites(*(each.copy() for each in start))
         active = np.arange(len(rows.effect))
         height, length = np.full(len(active), -np.inf), np.ones(len(active))
-        solved = now = _marginals(block, rows, sites, active, replace(asked, paired=None))
+        solved = now = _marginals(block, rows, sites, active, vague)
         last_move = np.zeros(solved.mean.shape)
         for step in range(_MOST_STEPS):
             own = replace(rows, effect=solved.effect).take(active)
             values = own.log_likelihoods(block, now.mean, now.sd, self.nodes)
             here = values[self.nodes // 2].sum(axis=1) + now.log_prior
-            here += asked.under.log_density(now.effect) if asked.under else 0
+            here += vague.log_density(now.effect) if vague else 0
             gained = here >= height[active] - 1 - _SETBACK * values.shape[2]
             height[active[gained]] = here[gained]
 
@@ -200,7 +214,7 @@ class Propagation:
             sites.put(active, _matched(values, current, now.mean, now.sd, length[active]))
             sites.put(back, retreated)
 
-            new = _marginals(block, own, sites, active, asked.of(active))
+            new = _marginals(block, own, sites, active, vague)
             solved = solved.updated(active, new)
             move = (new.mean - now.mean) / new.sd
             moved = (np.abs(move) + np.abs(1 - now.sd / new.sd)).max(axis=1) / length[active]
@@ -214,8 +228,12 @@ class Propagation:
         return sites, solved
 
 
-def _marginals(block: Block, rows: Rows, sites: Sites, which: Array, asked: Asked) -> Solved:
-    solved = solve(block.prior, rows.scales, rows.effect, sites, which, asked)
+def _marginals(
+    block: Block, rows: Rows, sites: Sites, which: Array, vague: VaguePrior | None
+) -> Solved:
+    solved = solve(
+        block.prior, rows.scales, rows.effect, sites, which, Asked(vague, marginals=True)
+    )
     return solved._replace(sd=np.where(solved.sd == 0, _NARROWEST * block.site_sd, solved.sd))
 
 
@@ -232,7 +250,10 @@ def _parabolas(block: Block, rows: Rows, mean: Array, sd: Array) -> tuple[Array,
     below, middle, above = rows.log_likelihoods(block, mean, sd, _STENCIL)
     step = sd * _rule(_STENCIL)[0][-1]
     with np.errstate(invalid="ignore"):
-        rise, fall = np.fmax(above - middle, _WALL - abs(middle)), np.fmax(below - middle, _WALL - abs(middle))
+        rise, fall = (
+            np.fmax(above - middle, _WALL - abs(middle)),
+            np.fmax(below - middle, _WALL - abs(middle)),
+        )
         return middle.sum(axis=1), (rise - fall) / (2 * step), -(rise + fall) / step**2
 
 
@@ -291,13 +312,15 @@ def _between(earlier: Sites, later: Sites, share: float) -> Sites:
 
 
 @kernel
-def _sum_over_pairs(coefficients: Array, correlation: Array, paired: Array, weights: Array) -> Array:
+def _sum_over_pairs(
+    coefficients: Array, covariance: Array, sd: Array, paired: Array, weights: Array
+) -> Array:
     total = np.zeros(len(paired))
     for row, k in np.ndindex(paired.shape):
         c = coefficients[:, row, paired[row, k]]
         own = 0.0
-        for j in range(correlation.shape[2]):
-            rho = correlation[row, k, j]
+        for j in range(sd.shape[1]):
+            rho = covariance[row, k, j] / (sd[row, paired[row, k]] * sd[row, j])
             term = 0.0
             for order in range(_ORDERS - 1, -1, -1):
                 term = rho * (term + c[order] * coefficients[order, row, j])
