@@ -59,6 +59,12 @@ class VaguePrior:
         low, high = prior.span(1e-7)
         return cls((low + high) / 2, max((high - low) / 7, 1e-3 * se))
 
+    @classmethod
+    def around(cls, draws: Array) -> "VaguePrior":
+        """A few thousand draws of a normal span some 7 sd, so this is half again as wide."""
+        low, high = draws.min(), draws.max()
+        return cls((low + high) / 2, (high - low) / 5)
+
     def log_density(self, effect: Array) -> Array:
         return -0.5 * ((effect - self.mean) / self.sd) ** 2
 

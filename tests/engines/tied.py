@@ -59,6 +59,7 @@ class Switchback(patro_sim.Experiment):
     baseline: float = 0.5
     scale: float = 0.2  # the median of its prior
     spell: int = 5
+    lift: bool = False  # whether the effect multiplies the level
 
     @property
     def live(self):
@@ -66,8 +67,9 @@ class Switchback(patro_sim.Experiment):
 
     def model(self, effect):
         trend = tied(self.tie, pm.LogNormal("scale", np.log(self.scale), 0.4), self.n)
-        level = pm.Normal("baseline", self.baseline, 0.5) + trend + effect * self.live
-        return outcome(self.family, level)
+        level = pm.Normal("baseline", self.baseline, 0.5) + trend
+        change = effect * self.live
+        return outcome(self.family, level * (1 + change / 4) if self.lift else level + change)
 
 
 class Wedge(patro_sim.Experiment):

@@ -11,6 +11,7 @@ import numpy as np
 
 from patro_sim._engines.batched.block.finding import block_of
 from patro_sim._engines.batched.block.levels import block_levels
+from patro_sim._engines.batched.block.own_prior import EffectPrior, SampledOnCurve, TimesPrior
 from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, LaplaceOnly, Lattice
@@ -44,6 +45,9 @@ _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
 _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that grows exponentially
 
 
+type _Costed = ByCurve | ByPart | Importance | SampledOnCurve
+
+
 @dataclass(frozen=True)
 class _LatticeRule:
     most_others: int  # parameters beside the effect
@@ -73,7 +77,7 @@ class _Plan:
     """Curves come first, and then importance sampling."""
 
     curves: list[ByCurve]
-    samplers: Sequence[Importance] = ()
+    samplers: Sequence[_Costed] = ()
     rough: ByCurve | None = None
 
 
@@ -89,7 +93,10 @@ def methods_for(model: Model, needs: Needs) -> list[Method]:
     elif needs.resolution > _ONE_LARGE_DATASET and not model.built_in:
         curves = curves[1:] or curves
     methods: list[Method] = [_fitted(curve, model, needs) for curve in curves]
-    return methods + [ByPart.of(model.prior, each) if model.prior else each for each in samplers]
+    return methods + [
+        ByPart.of(model.prior, each) if model.prior and isinstance(each, Importance) else each
+        for each in samplers
+    ]
 
 
 def rough_method_for(model: Model, needs: Needs) -> ByCurve | None:
@@ -126,19 +133,41 @@ def _plan(model: Model) -> _Plan:
 
 def _by_trial(model: PyMCModel) -> _Plan:
     """A normal block is integrated out whole, unless it leaves many datasets that others answer."""
-    of_block = _for_block(model) if block_of(model) else _Plan([])
-    if _answered(model, of_block.curves) > _NEARLY_ALL:
-        return of_block
+    of_block = _Plan([])
+    for of_block in _for_block(model) if block_of(model) else ():
+        if _answered(model, [*of_block.curves, *of_block.samplers]) > _NEARLY_ALL:
+            return of_block
     target = Target.of(model)
     plan = _for_experiment(target, model.prior) if model.prior else _for_whole_model(target)
     return plan if plan.curves or plan.samplers else of_block
 
 
-def _for_block(model: PyMCModel) -> _Plan:
-    prior = model.prior
-    vague = VaguePrior.of(prior, model.se)
-    rough, *curves = (ByCurve(prior, vague, Needs(), *level) for level in block_levels(model))
-    curves = [curve for curve in curves if curve.evaluations < NUTS_EVALUATIONS]
+def _for_block(model: PyMCModel) -> Iterator[_Plan]:
+    """A curve times the prior. Where `model=` states that prior, it may have to be sampled."""
+    vague = (
+        VaguePrior.of(model.prior, model.se)
+        if model.prior
+        else VaguePrior.around(model.survey.effect)
+    )
+    prior = model.prior or normal_prior(vague.mean, vague.sd**2)
+    curves = [ByCurve(prior, vague, Needs(), *level) for level in block_levels(model)]
+    curves = [
+        curve for k, curve in enumerate(curves) if k < 2 or curve.evaluations < NUTS_EVALUATIONS
+    ]
+    if model.prior:
+        yield _with_rough(model, *curves)
+        return
+    own = EffectPrior(model)
+    if own.is_a_parameter:
+        yield _with_rough(
+            model, *(replace(c, integrator=TimesPrior(c.integrator, own, vague)) for c in curves)
+        )
+    *usual, finest = curves[1:]
+    samplers = [SampledOnCurve(curve, own, draws=512) for curve in usual]
+    yield _Plan([], _cheapest(model, [*samplers, SampledOnCurve(finest, own, draws=4096)]))
+
+
+def _with_rough(model: PyMCModel, rough: ByCurve, *curves: ByCurve) -> _Plan:
     chosen = _cheapest(model, curves)
     if not chosen or rough.evaluations * _NEXT_COST > chosen[0].evaluations:
         return _Plan(chosen)
@@ -195,9 +224,9 @@ def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -
     return _Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
 
 
-def _cheapest(model: PyMCModel, curves: list[ByCurve]) -> list[ByCurve]:
+def _cheapest[M: _Costed](model: PyMCModel, curves: Sequence[M]) -> list[M]:
     """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
-    chosen: list[ByCurve] = []
+    chosen: list[M] = []
     least = np.inf
     for curve in curves:
         if curve.evaluations > least:
@@ -211,7 +240,7 @@ def _cheapest(model: PyMCModel, curves: list[ByCurve]) -> list[ByCurve]:
     return chosen
 
 
-def _escalation(first: ByCurve, curves: list[ByCurve]) -> list[ByCurve]:
+def _escalation[M: _Costed](first: M, curves: Sequence[M]) -> list[M]:
     chain = [first]
     for curve in curves:
         if curve.evaluations > _NEXT_COST * chain[-1].evaluations:
@@ -288,11 +317,11 @@ def _trial_data(model: PyMCModel, evaluations: float) -> Array:
     return model.survey.data[: int(np.clip(_TRIAL_NUMBERS / numbers, *_TRIAL_DATASETS))]
 
 
-def _passing(model: PyMCModel, method: ByCurve | ByPart | Importance) -> float:
+def _passing(model: PyMCModel, method: _Costed) -> float:
     return _answered(model, [method])
 
 
-def _answered(model: PyMCModel, methods: Sequence[ByCurve | ByPart | Importance]) -> float:
+def _answered(model: PyMCModel, methods: Sequence[_Costed]) -> float:
     """The share of a trial's datasets that one or another of these methods passes.
 
     Once that is nearly all, no further method is tried.

@@ -148,11 +148,7 @@ class EffectFirst(Target):
         )
         if not len(columns):
             return None
-        low, high = effects.min(), effects.max()
-        # The range of a few thousand draws is some 7 sd of a normal, so this is half again as wide.
-        return cls(
-            target.model, target.nodes, columns[0], VaguePrior((low + high) / 2, (high - low) / 5)
-        )
+        return cls(target.model, target.nodes, columns[0], VaguePrior.around(effects))
 
     def _swapped(self, points: Array) -> Array:
         order = np.arange(len(points))

@@ -30,7 +30,7 @@ _MOST_LATENTS = 1000
 _MOST_ENTRIES = 2**22  # of the design, which is dense while it is being found
 _PROBED_POINTS = 6  # of the scales
 _DIGITS = 9  # to which two predictors must move alike to be one site
-_SITES = "the sites"  # no value variable has a space in its name
+_SITES, _EFFECT = "the sites", "the given effect"  # no value variable has a space in its name
 
 _found: dict[str, "Block | None"] = {}
 
@@ -45,6 +45,7 @@ class Block:
     prior: BlockPrior
     terms: UnitTerms  # each site's log likelihood, and the log prior of the scales
     direct: Array  # the scales on which a site's likelihood depends, such as the noise
+    linear_effect: bool  # whether the effect only shifts the predictors, or is direct too
     normal_outcomes: bool  # whether every site's log likelihood is quadratic
     scale_centre: Array  # under the prior, like the next three
     scale_sd: Array
@@ -81,7 +82,7 @@ class _GivenEffect:
         variables = [*kept, *given.observed_RVs]
         if {given[name] for name in makers} & set(ancestors(variables)) & set(given.free_RVs):
             return None
-        effect = pt.dscalar("effect")
+        effect = pt.dscalar(_EFFECT)
         terms = given.logp(variables, sum=False)
         named = {each.name: each for each in ancestors(terms) if not each.owner}
         terms = graph_replace(terms, {named[model.effect_name]: effect})
@@ -103,14 +104,17 @@ def _block(model: PyMCModel) -> Block | None:
     if not _FEWEST_LATENTS < sum(sizes) <= _MOST_LATENTS or not (given := _GivenEffect.of(model)):
         return None
     priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
-    block = normal_block(priors, given.effect, given.outcomes, given.dataset)
+    # An effect that multiplies, as a percent lift does, is left inside the sites.
+    ways = ([given.effect], [given.dataset]), ([], [given.effect, given.dataset])
+    found = [(normal_block(priors, given.outcomes, *way), *way) for way in ways]
+    block, linear, excluded = max(found, key=lambda way: sum(prod(given.shapes[v]) for v in way[0]))
     scales = {value: shape for value, shape in given.shapes.items() if value not in block}
     latents = {value: given.shapes[value] for value in block} | {given.effect: ()}
     count = sum(map(prod, latents.values())) - 1
     too_large = count * model.observations > _MOST_ENTRIES
     if count < _FEWEST_LATENTS or too_large or sum(map(prod, scales.values())) > MOST_SCALES:
         return None
-    predictors = linear_predictors(given.outcomes, latents, given.dataset)
+    predictors = linear_predictors(given.outcomes, block + linear, excluded)
     assert predictors
     log_prior = pt.sum([priors[value].sum() for value in block])
     parts = LinearParts.of(log_prior, predictors, scales, latents)
@@ -130,8 +134,8 @@ def _block(model: PyMCModel) -> Block | None:
         elements += constant
     outcomes = _with_predictors(given, predictors, elements, latents)
     stated = Terms(
-        values={value.name: value for value in [*scales, site_values]},
-        priors={value.name: given.priors[value] for value in scales},
+        values={value.name: value for value in [*scales, given.effect, site_values]},
+        priors={value.name: given.priors[value] for value in scales} | {_EFFECT: pt.constant(0.0)},
         outcomes=outcomes,
         effect=pt.constant(0.0),
         draws=draws | {_SITES: drawn[:, sites]},
@@ -145,6 +149,7 @@ def _block(model: PyMCModel) -> Block | None:
         prior=BlockPrior.of(parts, sites, _columns([log_prior, *predictors], scales), probed),
         terms=terms,
         direct=_columns(outcomes, scales),
+        linear_effect=bool(linear),
         normal_outcomes=all(degree.get(term, 0) <= 2 for term in plain),
         scale_centre=np.nanmedian(surveyed, axis=0),
         scale_sd=robust_sd(surveyed),
@@ -167,9 +172,10 @@ def _points(draws: Values, shapes: Shapes) -> Array:
 
 def _columns(graphs: list[Any], scales: Shapes) -> Array:
     """The coordinates of the scales on which the graphs depend."""
-    used = set(ancestors(graphs))
     sizes = np.array([prod(shape) for shape in scales.values()], dtype=int)
-    return np.flatnonzero(np.repeat([value in used for value in scales], sizes))
+    return np.flatnonzero(
+        np.repeat([bool(degrees(graphs, [v]).keys() & graphs) for v in scales], sizes)
+    )
 
 
 def _distinct(drawn: Array) -> tuple[Array, Array]:
@@ -206,4 +212,6 @@ def _with_predictors(
         start += prod(shape)
     outcomes = graph_replace(given.outcomes, replaced)
     # What is left of the latent values only gives shapes.
-    return graph_replace(outcomes, {v: pt.as_tensor(zeros[v]) for v in latents}, strict=False)
+    return graph_replace(
+        outcomes, {v: pt.as_tensor(zeros[v]) for v in given.shapes.keys() & latents}, strict=False
+    )

@@ -56,19 +56,22 @@ def _is_two(variable: Any) -> bool:
 
 
 def linear_predictors(
-    outcomes: Sequence[Any], parameters: Collection[Any], dataset: Any
+    outcomes: Sequence[Any], parameters: Collection[Any], excluded: Collection[Any]
 ) -> list[Any] | None:
     """For each outcome's terms, the last linear function through which they see the parameters.
 
-    None if some outcome has no single one. An outcome that sees none of them adds nothing.
+    It may not depend on what is `excluded`, such as the data. None if some outcome has no single
+    one. An outcome that sees none of the parameters adds nothing.
     """
     degree = degrees(outcomes, parameters)
-    of_data = degrees(outcomes, [dataset])
+    of_excluded = degrees(outcomes, excluded)
     found = []
     for outcome in outcomes:
         paths = {outcome} & degree.keys()  # every path from a parameter passes one of these
         for node in reversed(list(toposort([outcome]))):
-            if len(paths) == 1 and all(degree[each] == 1 and each not in of_data for each in paths):
+            if len(paths) == 1 and all(
+                degree[each] == 1 and each not in of_excluded for each in paths
+            ):
                 break
             if paths & set(node.outputs):
                 paths = (paths - set(node.outputs)) | (set(node.inputs) & degree.keys())
@@ -79,30 +82,29 @@ def linear_predictors(
 
 
 def normal_block(
-    priors: dict[Any, Any], effect: Any, outcomes: Sequence[Any], dataset: Any
+    priors: dict[Any, Any], outcomes: Sequence[Any], linear: list[Any], excluded: list[Any]
 ) -> list[Any]:
     """As many parameters as can be taken, in their order, given each one's prior terms.
 
-    They must be jointly normal with a mean that is linear in the effect, no other prior may depend
-    on them, and the outcomes must have linear predictors.
+    They must be jointly normal, no other prior may depend on them, and the outcomes must have
+    linear predictors. Their mean and the predictors may be `linear` in some further inputs, and
+    must not depend on the `excluded` ones.
     """
     terms = list(priors.values())
 
-    def others_ignore(block: list[Any], parameters: list[Any]) -> bool:
-        degree = degrees(terms, parameters)
+    def others_ignore(block: list[Any], inputs: list[Any]) -> bool:
+        degree = degrees(terms, inputs)
         return not any(term in degree for value, term in priors.items() if value not in block)
 
     def holds(block: list[Any]) -> bool:
-        degree = degrees(terms, [*block, effect])
+        degree = degrees(terms, block + linear)
         normal = all(degree.get(priors[value]) == 2 for value in block)
         if not (normal and others_ignore(block, block)):
             return False
-        return linear_predictors(outcomes, [*block, effect], dataset) is not None
+        return linear_predictors(outcomes, block + linear, excluded) is not None
 
     block: list[Any] = []
     for value in 2 * list(priors):  # a parent that came before its child gets a second chance
         if value not in block and holds([*block, value]):
             block.append(value)
-    of_data = degrees(terms, [dataset])
-    sound = others_ignore(block, [effect]) and not any(term in of_data for term in terms)
-    return block if sound else []
+    return block if others_ignore(block, linear) and others_ignore([], excluded) else []

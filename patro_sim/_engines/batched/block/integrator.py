@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from patro_sim._engines.batched.block.finding import Block, block_of
-from patro_sim._engines.batched.block.gaussian import Asked, Solved, solve
+from patro_sim._engines.batched.block.gaussian import Asked
 from patro_sim._engines.batched.block.sites import Propagation, Reference, Rows, independent_sites
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array, distinct_rows
@@ -108,11 +108,12 @@ class OverScales:
         a_product = 1 / (_PRODUCTS_A_TERM * (self.model.observations + 50))
         solving = 1 + a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
         factorising = a_product * prior.work
-        shared = block.normal_outcomes and not len(block.direct)
+        shared = block.normal_outcomes and block.linear_effect and not len(block.direct)
         a_pass = 2 * fitting.nodes + solving + 4 * factorising * (not shared)
         a_node = (
             1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
         )
+        a_node *= 1 if block.linear_effect else effects
         total = _LOCATING_PASSES * a_pass + self._nodes * a_node
         if block.normal_outcomes:
             return total
@@ -140,15 +141,19 @@ class OverScales:
         rows = Rows(data, _scales(block, seeds.points), np.full(len(data), vague.mean))
         first = self.propagation.reference(block, rows, independent_sites(block, rows), vague)
 
+        asked = Asked(vague if block.linear_effect else None)
+
         def log_marginal(datasets: Array, points: Array) -> Array:
-            solved = _by_stand_ins(first, datasets, points, vague)
+            scales = _scales(block, points)
+            solved = first.solved_at(datasets, scales, first.solved.effect[datasets], asked)
             log_width = -np.log(solved.curvature + vague.sd**-2) / 2
-            return (solved.log + vague.log_density(solved.effect) + log_width)[None, :, None]
+            logs = solved.log + vague.log_density(solved.effect) + log_width
+            return (logs + _log_prior(first, scales))[None, :, None]
 
         filled = explore(log_marginal, seeds, replace(self.fineness, depth=_LOCATING_DEPTH))
         best = filled.grids.points[filled.grids.largest(filled.values[0, :, 0])]
         rows = Rows(data, _scales(block, best), first.solved.effect)
-        start, which, _ = first.near(np.arange(len(data)), rows.scales)
+        start, which, _ = first.near(np.arange(len(data)), rows.scales, rows.effect)
         return self.propagation.reference(block, rows, start.take(which), vague), filled.seeds
 
     def integrate(
@@ -163,7 +168,9 @@ class OverScales:
         block = self.block
 
         def by_stand_ins(datasets: Array, points: Array) -> Array:
-            return _by_stand_ins(reference, datasets, points).at(effects[datasets])[None]
+            scales = _scales(block, points)
+            logs = reference.log_integrals(datasets, scales, effects[datasets])
+            return (logs + _log_prior(reference, scales)[:, None])[None]
 
         def refitted(datasets: Array, points: Array, columns: Array | slice = slice(None)) -> Array:
             scales = _scales(block, points)
@@ -189,19 +196,9 @@ def _log_prior(reference: Reference, scales: Array) -> Array:
     """Of the scales, as a density of the grid's points."""
     block = reference.block
     first, which = distinct_rows(scales)
-    points = np.ascontiguousarray(scales[first].T[:, None])
-    log_prior = block.terms.shared_terms(points, reference.rows.data[:1])[1, 0]
+    rows = Rows(reference.rows.data[:1], scales[first], np.zeros(len(first)))
+    log_prior = block.terms.shared_terms(rows.points, rows.data)[1, 0]
     return log_prior[which] + np.log(_WIDEST_STEP * block.scale_sd).sum()
-
-
-def _by_stand_ins(
-    reference: Reference, datasets: Array, points: Array, vague: VaguePrior | None = None
-) -> Solved:
-    scales = _scales(reference.block, points)
-    sites, which, height = reference.near(datasets, scales)
-    effect = reference.solved.effect[datasets]
-    solved = solve(reference.block.prior, scales, effect, sites, which, Asked(vague))
-    return solved._replace(log=solved.log + height + _log_prior(reference, scales))
 
 
 def _interpolated(

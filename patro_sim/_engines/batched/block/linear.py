@@ -69,7 +69,7 @@ class LinearParts:
         """The log prior, its gradient and the predictors, each by point of the scales and draw."""
         batch = len(scales), latents.shape[-2]
         latents = np.broadcast_to(latents, (*batch, latents.shape[-1]))
-        given = [*_cut(scales[:, None], self.scales), *_cut(latents, self.latents)]
+        given = [*cut(scales[:, None], self.scales), *cut(latents, self.latents)]
         with np.errstate(all="ignore"):
             outputs = self.function(*given)
         log_prior, *rest = (
@@ -101,7 +101,7 @@ class LinearParts:
         return found
 
 
-def _cut(points: Array, shapes: Shapes) -> list[Array]:
+def cut(points: Array, shapes: Shapes) -> list[Array]:
     """Points, which lie along the last axis, as one array for each parameter."""
     ends = np.cumsum([prod(shape) for shape in shapes.values()], dtype=int)
     pieces = zip(np.split(points, ends, axis=-1), shapes.values(), strict=False)

@@ -24,7 +24,8 @@ from patro_sim._engines.batched.block.gaussian import Asked, Sites, Solved, solv
 from patro_sim._engines.batched.collapsed import Collapsed
 from patro_sim._numerics.arrays import Array, distinct_rows
 from patro_sim._numerics.envelope import kernel
-from patro_sim._posteriors.curves import VaguePrior
+from patro_sim._numerics.laplace import Gaussians, laplace
+from patro_sim._posteriors.curves import IMPOSSIBLE, VaguePrior
 
 _STENCIL = 3  # nodes, which determine a quadratic
 _ORDERS = 4  # of the Hermite coefficients in the sum over pairs
@@ -36,6 +37,7 @@ _EVEN = 0.2  # the share of a sample of sites that is spread evenly
 _GOLDEN = (5**0.5 - 1) / 2
 _SWING = 0.5  # the share of a move that the next takes back, past which steps are halved
 _SHORTEST = 0.125
+_FIRST_WIDTH = 0.1  # of the vague prior's sd, in the search for a direct effect's mode
 _WALL = -1e3  # stands for a change in the log density that is not finite
 _NARROWEST = 1e-4  # of a predictor's sd under the prior, where the block does not move it at all
 _MOST_NUMBERS = 2**20  # at once
@@ -62,9 +64,9 @@ class Rows:
 
     @property
     def points(self) -> Array:
-        """The scales by coordinate, dataset and point."""
+        """The scales and then the effect, by coordinate, dataset and point."""
         batch = len(self.data), len(self.effect) // len(self.data)
-        return np.ascontiguousarray(self.scales.T).reshape(len(self.scales.T), *batch)
+        return np.vstack([self.scales.T, self.effect]).reshape(-1, *batch).copy()
 
     def log_likelihoods(self, block: Block, mean: Array, sd: Array, nodes: int) -> Array:
         """Each site's, at the nodes of a normal distribution: by node, row and site."""
@@ -82,22 +84,37 @@ class Reference:
     sites: Sites  # anchored at the predictors' means
     solved: Solved
 
-    def near(self, datasets: Array, scales: Array) -> tuple[Sites, Array, Array]:
-        """The stand-ins at other scales, the row of them that each takes, and their log height.
+    def near(self, datasets: Array, scales: Array, effect: Array) -> tuple[Sites, Array, Array]:
+        """The stand-ins at other points, the row of them that each takes, and their log height.
 
-        They change only with scales such as the noise. For normal outcomes they are exact.
+        They change only with what is direct, such as the noise. For normal outcomes they are exact.
         """
         height, slope, precision = self._own_parabolas
-        if not len(self.block.direct):
+        direct = [*scales.T[self.block.direct], *[effect] * (not self.block.linear_effect)]
+        if not direct:
             return self.sites, datasets, height[datasets]
-        first, which = distinct_rows(np.column_stack([datasets, scales[:, self.block.direct]]))
+        first, which = distinct_rows(np.column_stack([datasets, *direct]))
         own = datasets[first]
-        moved = Rows(self.rows.data[own], scales[first], self.rows.effect[own])
+        moved = Rows(self.rows.data[own], scales[first], effect[first])
         there = _parabolas(self.block, moved, self.solved.mean[own], self.solved.sd[own])
         sites = self.sites.take(own)
         new_slope = sites.slope + there[1] - slope[own]
         new_precision = np.maximum(sites.precision + there[2] - precision[own], 0)
         return Sites(sites.anchor, new_slope, new_precision), which, there[0][which]
+
+    def solved_at(self, datasets: Array, scales: Array, effect: Array, asked: Asked) -> Solved:
+        sites, which, height = self.near(datasets, scales, effect)
+        solved = solve(self.block.prior, scales, effect, sites, which, asked)
+        return solved._replace(log=solved.log + height)
+
+    def log_integrals(self, datasets: Array, scales: Array, effects: Array) -> Array:
+        """At each point of the scales, and a row of effects for each."""
+        if self.block.linear_effect:
+            effect = self.solved.effect[datasets]
+            return self.solved_at(datasets, scales, effect, Asked()).at(effects)
+        return np.transpose(
+            [self.solved_at(datasets, scales, each, Asked()).log for each in effects.T]
+        )
 
     @cached_property
     def _own_parabolas(self) -> tuple[Array, Array, Array]:
@@ -140,8 +157,24 @@ class Propagation:
 
     def reference(self, block: Block, rows: Rows, start: Sites, vague: VaguePrior) -> Reference:
         """With each dataset's effect at its mode under `vague`."""
-        sites, solved = self._settled(block, rows, start, vague)
-        return Reference(block, rows, sites.about(solved.mean), solved)
+        sites, solved = self._settled(block, rows, start, vague if block.linear_effect else None)
+        first = Reference(block, rows, sites.about(solved.mean), solved)
+        if block.linear_effect:
+            return first
+
+        def log_density(datasets: Array, effects: Array) -> Array:
+            logs = first.log_integrals(datasets, rows.scales[datasets], effects[0])
+            return np.fmax(logs + vague.log_density(effects[0]), IMPOSSIBLE)
+
+        narrow = np.full((len(rows.effect), 1, 1), _FIRST_WIDTH * vague.sd)
+        mode, _ = laplace(log_density, Gaussians(rows.effect[:, None], narrow), _MOST_STEPS)
+        rows = replace(rows, effect=mode.centre[:, 0])
+        start, which, _ = first.near(np.arange(len(rows.effect)), rows.scales, rows.effect)
+        sites, solved = self._settled(block, rows, start.take(which), None)
+        curvature = np.maximum(mode.root[:, 0, 0] ** -2 - vague.sd**-2, 0)
+        return Reference(
+            block, rows, sites.about(solved.mean), solved._replace(curvature=curvature)
+        )
 
     def log_integrals(
         self, reference: Reference, datasets: Array, scales: Array, effects: Array
@@ -158,12 +191,12 @@ class Propagation:
         order = np.lexsort([datasets, *scales.T])  # so that few priors are needed at a time
         for chunk in np.array_split(order, range(step, count, step)):
             own = datasets[chunk]
-            sites, which, _ = reference.near(own, scales[chunk])
             rows = Rows(
                 reference.rows.data[own], scales[chunk].repeat(each, 0), effects[chunk].ravel()
             )
+            sites, which, _ = reference.near(own.repeat(each), rows.scales, rows.effect)
             sample = paired[own.repeat(each)], weights[own.repeat(each)]
-            logs = self._integrals(reference.block, rows, sites.take(which.repeat(each)), *sample)
+            logs = self._integrals(reference.block, rows, sites.take(which), *sample)
             found[:, chunk] = logs.reshape(3, -1, each)
         return found
 
