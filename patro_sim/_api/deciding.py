@@ -15,12 +15,14 @@ from patro_sim._api.shared import (
     Progress,
     caution,
     reporter,
+    shows_long_waits,
 )
 from patro_sim._errors import InputError, brief
 from patro_sim._output.folders import File, Folder, Output
 from patro_sim._pilot.data.arrays import as_table, units_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
+from patro_sim._progress.steps import step
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
 from patro_sim._spreadsheets.options import Where, conditions, names_in
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 _FIT_FILE = "fit.nc"
 
 
+@shows_long_waits("Deciding")
 def decide(
     scenario: Source,
     data: PathLike | pd.DataFrame | None = None,
@@ -67,6 +70,7 @@ def decide(
     transform: str | None = None,
     where: Where = None,
     decimal: str | None = None,
+    tune: bool = False,
     sites: PathLike | pd.DataFrame | None = None,
     site: str | None = None,
     sites_out: PathLike | None = None,
@@ -118,6 +122,7 @@ def decide(
         where: Use only some rows: a value or a list of them for each column, as in
             `{"region": ["North", "East"]}`; or conditions, as in `["week>4", "store!=S07"]`.
         decimal: "." or ",", where a file leaves it unclear.
+        tune: Wait for PATRO and the other tuned rules, even on a model where that takes minutes.
         sites: A table with a row for each site: its name, and any keys of `[payoff]`.
         site: The column of `sites` that names them, where it is not the first.
         sites_out: A CSV file for each site's answer.
@@ -221,12 +226,12 @@ def decide(
     from patro_sim._report.decision.words import explain
 
     if table:
-        decision = on_data(cell, table, remarks)
+        decision = on_data(cell, table, remarks, tune)
     elif model is not None:
         own = UserModel.checked(model, str(effect or "effect"), outcome, estimate)
-        decision = on_model(cell, own, own.observed, remarks)
+        decision = on_model(cell, own, own.observed, remarks, tune)
     elif observed is not None:
-        decision = on_array(cell, observed, units_in(observed), remarks)
+        decision = on_array(cell, observed, units_in(observed), remarks, tune)
     else:
         given = float(effect or 0), float(se or 0), float("inf" if df is None else df)
         decision = on_estimate(cell, *given, lower_is_better, remarks)
@@ -234,7 +239,8 @@ def decide(
     if page or decision.observation.takes_own_model:  # nothing else checks that against its data
         from patro_sim._pilot.checking import check
 
-        checks = check(decision)
+        with step("checking the fit", usual_seconds=10):
+            checks = check(decision)
         remarks.warn(*checks.warnings)
     result = as_dataset(decision, study.title, by_site)
     # As attributes, since more variables or dimensions would change a user's `to_dataframe()`.
@@ -247,7 +253,8 @@ def decide(
 
         tables = {"Data": data if observed is None else None, "Sites": sites}
         files = {role: _title(table) for role, table in tables.items() if table is not None}
-        page.write(decision_page(decision, result, checks, files))
+        with step("drawing the page", usual_seconds=5):
+            page.write(decision_page(decision, result, checks, files))
         result.attrs["written"] = str(page.path)
         if page.folder:
             _store_fit(page.folder, checks.fit)

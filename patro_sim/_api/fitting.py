@@ -5,7 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from patro_sim._api.shared import FIGURES, Progress, caution, reporter, save_figure
+from patro_sim._api.shared import (
+    FIGURES,
+    Progress,
+    caution,
+    reporter,
+    save_figure,
+    shows_long_waits,
+)
 from patro_sim._archive.layout import ArchiveLayout
 from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
@@ -16,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_long_waits("Fitting")
 def fit_prior(
     archive: PathLike | pd.DataFrame,
     *,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from patro_sim._api.shared import Progress, reporter
+from patro_sim._api.shared import Progress, reporter, shows_long_waits
 from patro_sim._output.folders import Output
 from patro_sim._scenario.loading import PathLike
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_long_waits("Reproducing")
 def reproduce(
     *, out: PathLike = "reports/paper", overwrite: bool = False, progress: Progress = None
 ) -> xr.Dataset:
@@ -38,6 +39,7 @@ def reproduce(
     return write_paper(folder, reporter(progress))
 
 
+@shows_long_waits("Mapping")
 def findings(
     *,
     out: PathLike = "reports/findings",

@@ -14,6 +14,7 @@ from patro_sim._api.shared import (
     caution,
     reporter,
     save_figure,
+    shows_long_waits,
 )
 from patro_sim._output.folders import Output
 from patro_sim._scenario import loading
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_long_waits("Sizing")
 def design(
     scenario: Source,
     *,

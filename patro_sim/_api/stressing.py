@@ -14,6 +14,7 @@ from patro_sim._api.shared import (
     Progress,
     caution,
     reporter,
+    shows_long_waits,
 )
 from patro_sim._output.folders import Folder, Output
 from patro_sim._scenario import loading
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _PAGE = "report.html"
 
 
+@shows_long_waits("Searching")
 def stress(
     scenario: Source,
     *,
@@ -95,6 +97,7 @@ def stress(
     return result
 
 
+@shows_long_waits("Hedging")
 def hedge(
     scenario: Source,
     *,

@@ -15,6 +15,7 @@ from patro_sim._api.shared import (
     Progress,
     caution,
     reporter,
+    shows_long_waits,
 )
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._output.folders import Output
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _COMPLETE = "prior", "experiment.n", "experiment.sigma"
 
 
+@shows_long_waits("Simulating")
 def run(
     scenario: Source,
     *,
@@ -131,6 +133,7 @@ def run(
     return results
 
 
+@shows_long_waits("Solving")
 def solve(
     scenario: Source,
     *,

@@ -21,6 +21,7 @@ from patro_sim._errors import InputError
 from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Posterior
+from patro_sim._progress.steps import step
 
 AUDITED_DATASETS = 12
 _CANDIDATES = 100  # datasets, among which the hardest are sought
@@ -60,12 +61,16 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
         settings = _LOW_RANK_FIT if world.dimension in sampling.LOW_RANK_SIZES else _SHORT_FIT
         steps_left = _MOST_SHORT_STEPS
     steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)
-    for k in np.column_stack([plain, hardest]).ravel():
-        if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
-            break
-        row, steps = _audit_one(engine, data[k : k + 1], rng, settings, steps_left)
-        rows.append(row)
-        steps_left -= steps
+    budget = steps_left
+    with step("auditing the engine by NUTS", usual_seconds=10) as auditing:
+        for k in np.column_stack([plain, hardest]).ravel():
+            if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
+                break
+            row, steps = _audit_one(engine, data[k : k + 1], rng, settings, steps_left)
+            rows.append(row)
+            steps_left -= steps
+            spent = min(1 - steps_left / budget, len(rows) / _FEWEST_DATASETS)
+            auditing.advance(max(len(rows) / AUDITED_DATASETS, spent))
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 import typer
 
-from patro_sim._cli.progress import showing_progress
 from patro_sim._cli.repeats import REPEATS
 from patro_sim._errors import Caution, InputError
+from patro_sim._progress.showing import showing_progress
 
 
 def stop(message: str, status: int) -> NoReturn:

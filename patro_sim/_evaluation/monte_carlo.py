@@ -9,6 +9,7 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Posterior
+from patro_sim._progress.steps import step
 from patro_sim._regret.aiming import aimed_sampler
 from patro_sim._regret.scores import (
     ERROR_RATE,
@@ -50,15 +51,18 @@ class DirectScorer:
         slow = lineup.tuned_on_few
         trial = _TRIAL_IF_SLOW if slow or study.rough else _TRIAL
         trial = min(trial, max(lineup.tuning_datasets // _TUNED_FOR_EACH_TRIED, _TRIAL_IF_SLOW))
-        sampler = aimed_sampler(study, lineup.entries, seeds.rng(Stream.PILOT), trial)
+        with step("finding where regret arises", usual_seconds=3):
+            sampler = aimed_sampler(study, lineup.entries, seeds.rng(Stream.PILOT), trial)
         chunk_size = _CHUNK_IF_SLOW if slow else _CHUNK
         return cls(study, lineup, sampler, seeds, chunk_size)
 
     def chunk(self, index: int, size: int) -> Tally:
         rng = self.seeds.rng(Stream.SCORING, index)
         tally = EMPTY
-        for count in blocks(size, batch_size(self.study), small_first=index == 0):
-            tally += self._block(self.sampler.draw(rng, count), rng)
+        with step("scoring datasets", usual_seconds=10) as scoring:
+            for count in blocks(size, batch_size(self.study), small_first=index == 0):
+                tally += self._block(self.sampler.draw(rng, count), rng)
+                scoring.advance(tally.count / size)
         return tally
 
     def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:

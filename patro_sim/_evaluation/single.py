@@ -6,8 +6,10 @@ import numpy as np
 
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._errors import InputError
+from patro_sim._evaluation.tuning.drawn import tuning_is_slow
 from patro_sim._evaluation.tuning.lineup import Lineup
 from patro_sim._numerics.arrays import Array
+from patro_sim._progress.steps import step
 from patro_sim._rules.base import Entry, tuned_keys
 from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import RuleError
@@ -24,6 +26,11 @@ _RESOLUTION, _RESOLUTION_IF_SLOW = 64, 16
 _MANY_OBSERVATIONS = 100
 # The error of a posterior that gets a warning: under an exact engine, and under any other.
 _MOST_EXACT_ERROR, _MOST_ERROR = 1e-6, 1e-3
+_LEFT_OUT = (
+    "PATRO and the other tuned rules are left out, since tuning them on this model may take "
+    "minutes. The Bayes decision does not depend on them. To wait for them, add --tune, or "
+    "tune=True in Python."
+)
 
 
 @dataclass(frozen=True)
@@ -53,22 +60,31 @@ def _large_sample_twin(study: Study) -> Study | None:
     return replace(study, world=twin, firm=twin)
 
 
-def _tuned_lineup(study: Study, seeds: Seeds) -> Lineup:
+def _tuned_lineup(study: Study, seeds: Seeds, however_slow: bool) -> Lineup | None:
+    """None if tuning would be slow."""
     check_regret(study.as_believed())
     own_model_cautions(study)
+    if not however_slow and tuning_is_slow(study.as_believed()):
+        return None
     if twin := _large_sample_twin(study):
         return Lineup.of(study, seeds=seeds, stand_in=twin.sharpened())
     return Lineup.of(study.sharpened(), seeds=seeds)
 
 
-def decide_dataset(study: Study, data: Array, seed: int = 1) -> Decisions:
-    """Only posterior expectations must exist. Rules that cannot be tuned are left out."""
+def decide_dataset(study: Study, data: Array, seed: int = 1, tune: bool = False) -> Decisions:
+    """Only posterior expectations must exist.
+
+    Rules that cannot be tuned are left out. So are those that would be slow to, unless `tune`.
+    """
     check_posterior_expectations(study)
     seeds = Seeds(seed, 0)
     cautions = []
     losses_exist = True
     try:
-        lineup = _tuned_lineup(study, seeds)
+        with step("tuning the rules", usual_seconds=5):
+            tuned = _tuned_lineup(study, seeds, tune)
+        lineup = tuned or Lineup.of(study, tuned=False)
+        cautions += [] if tuned else [_LEFT_OUT]
     except RuleError:
         raise
     except InputError as error:
@@ -86,7 +102,8 @@ def decide_dataset(study: Study, data: Array, seed: int = 1) -> Decisions:
         kept = {name: entry for name, entry in lineup.entries.items() if entry.prior != "normal"}
         lineup = replace(lineup, entries=kept)
 
-    inference = at_full_resolution(study).infer(data, seeds.rng(Stream.SCORING))
+    with step("finding the posterior", usual_seconds=5):
+        inference = at_full_resolution(study).infer(data, seeds.rng(Stream.SCORING))
     _, believed = inference.belief
     with np.errstate(all="ignore"):
         rows = [_decide(inference, name, entry) for name, entry in lineup.entries.items()]

@@ -16,6 +16,7 @@ from patro_sim._evaluation.summation import sum_scores
 from patro_sim._evaluation.tuning.lineup import Lineup, line_up
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure
+from patro_sim._progress.steps import step
 from patro_sim._regret.scores import PARTS, Scores
 from patro_sim._rules.base import Entry, parameters
 from patro_sim._rules.probability import ChanceToWin
@@ -111,7 +112,8 @@ def integrate_study(
     study, lineup = line_up(study, final=final)
     while True:
         if study.world.exact:
-            table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
+            with step("integrating over the datasets", usual_seconds=10):
+                table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
             solution = _from_table(study, lineup, table)
             lost = dict.fromkeys(_diverging(table, lineup.names), _DIVERGES)
             direct = ~table.smooth | (not interpolate)
@@ -120,7 +122,8 @@ def integrate_study(
             if direct.any() and not lost:
                 solution = _decided_directly(solution, table, direct)
         else:
-            sums = sum_scores(study, lineup.entries, Grid.of(study), _panel_tolerance(study))
+            with step("summing over the datasets", usual_seconds=10):
+                sums = sum_scores(study, lineup.entries, Grid.of(study), _panel_tolerance(study))
             solution = Solution(study, lineup, *sums)
             lost = {}
         lost = lost or dict.fromkeys(solution.rougher_than(_USELESS), _UNRESOLVED)

@@ -22,6 +22,7 @@ type Level = tuple[SinhGrid, Integrator[Any]]
 """The effects at which a likelihood curve is found, and how."""
 
 DATASET = "patro_sim_dataset"  # its name among a PyMC model's data
+_LEAST_TERMS = 50
 CHECKED_UNITS = 100  # the most that are checked one by one, which keeps a stored fit small
 _DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it
 
@@ -232,6 +233,10 @@ class Model:
     def units(self) -> float:
         """How many outcomes a dataset has, or stands for."""
         return self.observations
+
+    def terms_in(self, evaluations: float) -> float:
+        """Their cost, in terms of a log density. That of a small model counts as a few dozen."""
+        return evaluations * (self.observations + _LEAST_TERMS)
 
     @property
     def dimension(self) -> int:

@@ -49,11 +49,13 @@ class Decision:
     misfits: list[str] = field(default_factory=list)  # the warnings that the model does not fit
 
     @classmethod
-    def of(cls, cell: Cell, observation: Observation, remarks: Remarks) -> "Decision":
+    def of(
+        cls, cell: Cell, observation: Observation, remarks: Remarks, tune: bool = False
+    ) -> "Decision":
         study = observation.study
         if study.firm.exact and abs(observation.effect) > _FARTHEST * observation.se:
             raise InputError("The effect is over 1e8 standard errors from zero. Check the units.")
-        found = decide_dataset(study, observation.data, cell.simulation.seed)
+        found = decide_dataset(study, observation.data, cell.simulation.seed, tune)
         if not observation.losses_exist:
             found = replace(found, expected_loss=(np.nan, np.nan))
         bayes = Answer.of(study.problem, found.inference.believed)
@@ -116,15 +118,15 @@ def _with_remarks(decision: Decision, remarks: Remarks, scale: Advice | None) ->
     return replace(decision, remarks=remarks)
 
 
-def on_model(cell: Cell, model: Model, observed: Array, remarks: Remarks) -> Decision:
-    return Decision.of(cell, from_model(cell, model, observed), remarks)
+def on_model(cell: Cell, model: Model, observed: Array, remarks: Remarks, tune: bool) -> Decision:
+    return Decision.of(cell, from_model(cell, model, observed), remarks, tune)
 
 
-def on_array(cell: Cell, observed: Any, units: int, remarks: Remarks) -> Decision:
-    return Decision.of(cell, from_array(cell, observed, units), remarks)
+def on_array(cell: Cell, observed: Any, units: int, remarks: Remarks, tune: bool) -> Decision:
+    return Decision.of(cell, from_array(cell, observed, units), remarks, tune)
 
 
-def on_data(cell: Cell, data: Data, remarks: Remarks) -> Decision:
+def on_data(cell: Cell, data: Data, remarks: Remarks, tune: bool) -> Decision:
     def observe(cell: Cell, data: Data) -> Observation:
         return from_records(cell, data.records, data.layout.lower_is_better)
 
@@ -135,7 +137,7 @@ def on_data(cell: Cell, data: Data, remarks: Remarks) -> Decision:
     try:
         refuse_impossible(data, traits)
         seen = observe(cell, data)
-        decision = Decision.of(cell, seen, Remarks())
+        decision = Decision.of(cell, seen, Remarks(), tune)
     except InputError as error:  # a likely mistake is then the likely cause
         likely = [advice.text(data.layout) for advice in (of_rows, scale, of_cells) if advice]
         if not likely:

@@ -1,8 +1,8 @@
 import sys
 import time
 
-from patro_sim._cli import progress
 from patro_sim._cli.running import working
+from patro_sim._progress import showing
 
 
 def wait_for(text, capsys):
@@ -16,7 +16,7 @@ def wait_for(text, capsys):
 
 
 def test_a_log_gets_lines_whether_or_not_a_step_reports(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0.05)
+    monkeypatch.setattr(showing, "FIRST_LINE_SECONDS", 0.05)
     with working("Solving") as advance:
         wait_for("Solving (0:0", capsys)
         advance(0.427)

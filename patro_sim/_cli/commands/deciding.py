@@ -53,6 +53,7 @@ def decide(
     transform: Annotated[str | None, Option(help="log or neg-log, for raw outcomes.")] = None,
     where: Where = None,
     decimal: Decimal = None,
+    tune: Annotated[bool, Option("--tune", help="Wait for tuned rules, even for minutes.")] = False,
     sites: Annotated[
         Path | None, Option(metavar="FILE", help="A row a site: its name, and [payoff] keys.")
     ] = None,
@@ -96,6 +97,7 @@ def decide(
             transform=transform,
             where=where,
             decimal=decimal,
+            tune=tune,
             sites=sites,
             site=site,
             sites_out=sites_out,

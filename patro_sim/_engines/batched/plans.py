@@ -23,6 +23,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Method, Needs
 from patro_sim._posteriors.curves import ByCurve, SinhGrid, VaguePrior
 from patro_sim._priors.prior import Prior, normal_prior
+from patro_sim._progress.steps import step
 
 NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
 _MOST_PARAMETERS = 30  # past which sampling them all together costs more than NUTS
@@ -127,7 +128,8 @@ def _plan(model: Model) -> _Plan:
         return _Plan([])
     key = model.token, model.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
-        _plans[key] = _by_trial(model)
+        with step("compiling the model and trying methods on it", usual_seconds=20):
+            _plans[key] = _by_trial(model)
     return _plans[key]
 
 
@@ -312,9 +314,8 @@ def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[
 
 
 def _trial_data(model: PyMCModel, evaluations: float) -> Array:
-    # A small model's evaluation costs at least as much as that of a few dozen outcomes.
-    numbers = evaluations * (model.observations + 50)
-    return model.survey.data[: int(np.clip(_TRIAL_NUMBERS / numbers, *_TRIAL_DATASETS))]
+    count = np.clip(_TRIAL_NUMBERS / model.terms_in(evaluations), *_TRIAL_DATASETS)
+    return model.survey.data[: int(count)]
 
 
 def _passing(model: PyMCModel, method: _Costed) -> float:

@@ -3,7 +3,7 @@
 nutpie and ArviZ are imported late: they take as long as PyMC, and most commands fit nothing.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
@@ -15,6 +15,7 @@ from patro_sim._compiling import compiler_settings, first_line
 from patro_sim._errors import InputError
 from patro_sim._models.base import Conditioned, stored_name
 from patro_sim._numerics.arrays import Array
+from patro_sim._progress.steps import step
 
 CHAINS = 4
 DRAWS = 1000
@@ -110,7 +111,7 @@ def _with_dataset(conditioned: Conditioned, many: bool, chain_length: int) -> An
 
 def _chains(
     conditioned: Conditioned, rng: np.random.Generator, many: bool, **settings: Any
-) -> Iterator[Any]:
+) -> list[Any]:
     """Each chain's trace, from a call of its own.
 
     When one of several chains fails, nutpie raises and leaves the rest running in a thread that
@@ -119,34 +120,39 @@ def _chains(
     import nutpie
 
     settings = _USUAL | settings
-    model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
+    with step("compiling the model for NUTS", usual_seconds=15):
+        model = _with_dataset(conditioned, many, settings["tune"] + settings["draws"])
     if model.n_dim in LOW_RANK_SIZES:  # tied values take several times the steps without it
         settings = {"adaptation": "low_rank"} | settings
     first_seed = int(rng.integers(1, 2**62))
-    for chain in range(CHAINS):
-        # A blocking call would swallow Ctrl-C and hand back a short chain as if it were whole.
-        running = nutpie.sample(
-            model,
-            chains=1,
-            cores=1,
-            seed=first_seed + chain,
-            save_warmup=False,
-            progress_bar=False,
-            blocking=False,
-            **settings,
-        )
-        try:
-            yield running.wait()
-        except KeyboardInterrupt:
-            running.cancel()
-            raise
+    traces = []
+    with step("fitting a dataset by NUTS", usual_seconds=10) as fitting:
+        for chain in range(CHAINS):
+            # A blocking call would swallow Ctrl-C and hand back a short chain as if it were whole.
+            running = nutpie.sample(
+                model,
+                chains=1,
+                cores=1,
+                seed=first_seed + chain,
+                save_warmup=False,
+                progress_bar=False,
+                blocking=False,
+                **settings,
+            )
+            try:
+                traces.append(running.wait())
+            except KeyboardInterrupt:
+                running.cancel()
+                raise
+            fitting.advance(len(traces) / CHAINS)
+    return traces
 
 
 def sample(conditioned: Conditioned, rng: np.random.Generator, **settings: Any) -> Any:
     """A DataTree of `posterior` and `sample_stats`, with each variable under its `stored_name`."""
     import xarray as xr
 
-    fits = list(_chains(conditioned, rng, many=False, **settings))
+    fits = _chains(conditioned, rng, many=False, **settings)
     groups = {
         group: xr.concat([fit[group].dataset for fit in fits], "chain")
         for group in ("posterior", "sample_stats")

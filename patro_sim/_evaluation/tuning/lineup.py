@@ -8,11 +8,13 @@ import numpy as np
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._errors import InputError
+from patro_sim._evaluation.tuning.drawn import ENOUGH_TO_TUNE
 from patro_sim._evaluation.tuning.polishing import find_shifts
 from patro_sim._evaluation.tuning.search import Positions, TuningSet, retune, tune
-from patro_sim._evaluation.tuning.sets import ENOUGH_TO_TUNE, around_jumps, tuning_set
+from patro_sim._evaluation.tuning.sets import around_jumps, tuning_set
 from patro_sim._evaluation.tuning.shifts import Shifts, relation
 from patro_sim._numerics.arrays import Array
+from patro_sim._progress.steps import step
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
 from patro_sim._rules.quantile import Quantile
 from patro_sim._rules.registry import STANDARD, entry_for
@@ -29,7 +31,8 @@ def line_up(study: Study, seeds: Seeds | None = None, final: bool = True) -> tup
     check_regret(study)
     about_tails = own_model_cautions(study)
     study = study.sharpened()
-    lineup = replace(Lineup.of(study, seeds=seeds, final=final), about_tails=about_tails)
+    with step("tuning the rules", usual_seconds=5):
+        lineup = replace(Lineup.of(study, seeds=seeds, final=final), about_tails=about_tails)
     return study, lineup.without(infinite_regrets(study, lineup.entries))
 
 

@@ -8,32 +8,21 @@ from patro_sim._datasets.base import Datasets, Masses
 from patro_sim._datasets.coordinates import Coordinates
 from patro_sim._datasets.grid import Grid
 from patro_sim._datasets.listing import Fineness, tile
-from patro_sim._datasets.sampling import EffectSampler, Seeds, Stream
-from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS
+from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.choice import is_conjugate
 from patro_sim._evaluation.tuning.boundary import boundary_shares, distance
+from patro_sim._evaluation.tuning.drawn import drawn_population
 from patro_sim._evaluation.tuning.search import FINE_SCAN, NO_SCAN, ROUGH_SCAN, Tuned, TuningSet
 from patro_sim._numerics.arrays import TINY, Array
 from patro_sim._numerics.lookup import Boxes
 from patro_sim._numerics.tiling import Measure, Tiling, X
-from patro_sim._posteriors.base import Posterior
-from patro_sim._posteriors.merged import Merged
 from patro_sim._regret.population import Population
 from patro_sim._rules.base import Entry, Rule
 from patro_sim._rules.quantile import Quantile
 from patro_sim._study.study import Study
 from patro_sim._table.table import tabulate, tolerances_for
 
-# Tuning on N drawn datasets costs a rule about 1/N of its regret.
-_SAMPLED_DATASETS, _ROUGHLY_SAMPLED_DATASETS, _FEWEST_SAMPLED_DATASETS = 6000, 2000, 300
-_OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
-_FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _JUMP = 2e-5  # a tile's interpolation error, as a share of regret
-_MOST_NUTS_FITS = 300  # or their cost in other methods
-ENOUGH_TO_TUNE = 2000  # drawn datasets; with fewer, a tuned rule's gap is noticeably too large
-_QUICK_TERMS = 3e8  # of a log density, which take about two seconds
-_LEAST_TERMS = 50  # that evaluating any density costs as much as
 _GROSS = 0.1  # a tile's error, over regret; a rough study mends only such tiles for its tuning
 # Where corners and jumps move with the keys, tiles with more than this share of regret are halved.
 _HEAVY_TILE = 0.004
@@ -59,7 +48,7 @@ def tuning_set(study: Study, seeds: Seeds, may_jump: bool, guess: Rule | None = 
             return first
         return _on_tiling(study, _tiling(study, may_jump, _MEDIANS))
     if study.drawn:
-        return TuningSet(_drawn(study, rng), _TOLERANCE, scan, sampled=True)
+        return TuningSet(drawn_population(study, rng), _TOLERANCE, scan, sampled=True)
     if study.discrete:
         grid = Grid.of(study)
         return _on_cells(study, grid, grid.cells(_LISTED.parts), scan)
@@ -188,33 +177,3 @@ def _on_tiling(study: Study, tiling: Tiling) -> TuningSet:
     tolerance = min(max(50 * tolerances_for(study).tolerance, 1e-4 * mixture), 2e-3)
     scan = NO_SCAN if is_conjugate(world) else FINE_SCAN if mixture else ROUGH_SCAN
     return TuningSet(population, tolerance, scan, alternates=is_conjugate(world), finer=finer)
-
-
-def _drawn(study: Study, rng: np.random.Generator) -> Population:
-    """As many datasets as can be afforded, which is few if most of them need NUTS."""
-    most = _ROUGHLY_SAMPLED_DATASETS if study.rough else _SAMPLED_DATASETS
-    affordable = most * _OBSERVATIONS_A_DATASET // study.world.observations
-    wanted = int(np.clip(affordable, _FEWEST_SAMPLED_DATASETS, most))
-    sample = EffectSampler.even(study).draw(rng, wanted)
-    order = rng.permutation(wanted)  # so that the first few are a fair sample
-    engines = study.engines("rough")
-    batches: list[list[Posterior]] = [[] for _ in engines]
-    done, size = 0, _FIRST_BATCH
-    cost = 0.0  # in fits by NUTS
-    while size:
-        for engine, found in zip(engines, batches, strict=True):
-            found.append(engine.fit(sample.data[order[done : done + size]], rng))
-            if isinstance(engine, Batched):
-                cost += engine.costs[found[-1].diagnostics["method"].astype(int)].sum()
-            else:
-                cost += size
-        done += size
-        left_in_budget = _MOST_NUTS_FITS * done / (cost + 1) - done
-        if not study.world.built_in:  # past enough, more are worth only a short wait
-            quick = _QUICK_TERMS / ((study.world.observations + _LEAST_TERMS) * NUTS_EVALUATIONS)
-            left_in_budget = min(left_in_budget, max(quick * done / cost, ENOUGH_TO_TUNE) - done)
-        size = int(max(min(done, _LARGEST_BATCH, wanted - done, left_in_budget), 0))
-    posteriors = [Merged.end_to_end(found) for found in batches]
-    classical = study.world.classical(sample.data[order[:done]])
-    inference = study.inference(classical, posteriors[0], posteriors[-1])
-    return Population(inference.held_out(), Masses(sample.weight[order[:done]] / done))

@@ -15,6 +15,7 @@ from patro_sim._errors import InputError
 from patro_sim._models.base import DATASET
 from patro_sim._models.user.stated import PriorDraws, StatedModel, robust_sd
 from patro_sim._numerics.arrays import Array
+from patro_sim._progress.steps import step
 
 _DATASETS = 15  # of which the median is taken
 _NULL_EFFECTS = 0.0, 1.0, 0.5  # of a difference; failing that, of a ratio; or a share
@@ -33,7 +34,7 @@ def typical_se(stated: StatedModel) -> float:
     Where the density has no curvature to speak of, the other parameters are held fixed instead.
     """
     if stated.token not in _found:
-        with compiler_settings():
+        with compiler_settings(), step("measuring the experiment's precision", usual_seconds=4):
             _found[stated.token] = _typical_se(stated)
     return _found[stated.token]
 

@@ -7,7 +7,6 @@ so it is found at a few nodes and interpolated; or, more thoroughly, at all of t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations_with_replacement
 from math import comb, gamma, pi
 from typing import Self
@@ -105,7 +104,7 @@ class OverScales:
     def cost(self, effects: int) -> float:
         block, fitting = self.block, self.propagation
         prior = block.prior
-        a_product = 1 / (_PRODUCTS_A_TERM * (self.model.observations + 50))
+        a_product = 1 / self.model.terms_in(_PRODUCTS_A_TERM)
         solving = 1 + a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
         factorising = a_product * prior.work
         shared = block.normal_outcomes and block.linear_effect and not len(block.direct)

@@ -158,7 +158,7 @@ class SampledOnCurve:
     @property
     def evaluations(self) -> float:
         draws = (_COMPONENTS + 1) * self.draws * (2 + _ROUNDS / 2)
-        return self.curve.evaluations + draws * _TERMS_A_DRAW / (self.prior.model.observations + 50)
+        return self.curve.evaluations + draws * _TERMS_A_DRAW / self.prior.model.terms_in(1)
 
     def attempt(self, data: Array, rng: np.random.Generator) -> tuple[Draws, Array, Array]:
         curve = self.curve

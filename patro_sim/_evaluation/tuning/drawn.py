@@ -1,0 +1,91 @@
+"""Drawn datasets on which to tune rules: as many as can be afforded.
+
+Costs are counted, and never timed, so that results do not depend on the machine.
+"""
+
+import numpy as np
+
+from patro_sim._datasets.base import Masses
+from patro_sim._datasets.sampling import EffectSampler
+from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.batched.plans import NUTS_EVALUATIONS
+from patro_sim._posteriors.base import Engine, Posterior
+from patro_sim._posteriors.merged import Merged
+from patro_sim._progress.steps import step
+from patro_sim._regret.population import Population
+from patro_sim._study.study import Study
+
+# Tuning on N drawn datasets costs a rule about 1/N of its regret.
+ENOUGH_TO_TUNE = 2000  # with fewer, a tuned rule's gap is noticeably too large
+_MOST_DATASETS, _FEWEST_DATASETS = 6000, 300
+_OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
+_FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
+_MOST_NUTS_FITS = 300  # or their cost in other methods
+# Terms of a user's log density: those that more than enough datasets are worth, which take about
+# two seconds; and those past which one decision does not wait for tuning.
+_QUICK_TERMS, _SLOW_TERMS = 3e8, 4e9
+_TRIAL_DATASETS = 16
+
+
+def drawn_population(study: Study, rng: np.random.Generator) -> Population:
+    """They are few if most of them need NUTS."""
+    wanted = _wanted(study)
+    sample = EffectSampler.even(study).draw(rng, wanted)
+    order = rng.permutation(wanted)  # so that the first few are a fair sample
+    engines = study.engines("rough")
+    batches: list[list[Posterior]] = [[] for _ in engines]
+    done, size = 0, _FIRST_BATCH
+    cost = 0.0  # in fits by NUTS
+    with step("tuning the rules on drawn datasets", usual_seconds=10) as tuning:
+        while size > 0:
+            for engine, found in zip(engines, batches, strict=True):
+                found.append(engine.fit(sample.data[order[done : done + size]], rng))
+                cost += _cost(engine, found[-1])
+            done += size
+            affordable = int(min(wanted, _affordable(study, (cost + 1) / done)))
+            tuning.advance(done / max(affordable, done))
+            size = min(done, _LARGEST_BATCH, affordable - done)
+    posteriors = [Merged.end_to_end(found) for found in batches]
+    classical = study.world.classical(sample.data[order[:done]])
+    inference = study.inference(classical, posteriors[0], posteriors[-1])
+    return Population(inference.held_out(), Masses(sample.weight[order[:done]] / done))
+
+
+def tuning_is_slow(study: Study) -> bool:
+    """Whether enough datasets of a user's model would take over about half a minute."""
+    model = study.firm
+    if model.built_in or not model.generative:
+        return False
+    engine = study.engines("rough")[0]
+    if not isinstance(engine, Batched):
+        return True
+    datasets = min(_wanted(study), ENOUGH_TO_TUNE)
+    allowed = _SLOW_TERMS / model.terms_in(datasets * NUTS_EVALUATIONS)  # fits for each dataset
+    rng = np.random.default_rng(0)
+    pending = model.draw_data(rng, model.draw_truth(rng, _TRIAL_DATASETS))
+    for method, cost in zip([*engine.methods, None], np.diff(engine.costs, prepend=0), strict=True):
+        allowed -= cost * len(pending) / _TRIAL_DATASETS
+        if allowed < 0 or not method or not len(pending):
+            break
+        pending = pending[~method.attempt(pending, rng)[2]]
+    return bool(allowed < 0)
+
+
+def _wanted(study: Study) -> int:
+    most = ENOUGH_TO_TUNE if study.rough else _MOST_DATASETS
+    in_proportion = most * _OBSERVATIONS_A_DATASET // study.world.observations
+    return int(np.clip(in_proportion, _FEWEST_DATASETS, most))
+
+
+def _cost(engine: Engine, found: Posterior) -> float:
+    if isinstance(engine, Batched):
+        return float(engine.costs[found.diagnostics["method"].astype(int)].sum())
+    return found.size
+
+
+def _affordable(study: Study, each: float) -> float:
+    """How many datasets, if each costs that many fits by NUTS."""
+    if study.world.built_in:
+        return _MOST_NUTS_FITS / each
+    quickly = _QUICK_TERMS / study.world.terms_in(each * NUTS_EVALUATIONS)
+    return min(_MOST_NUTS_FITS / each, max(quickly, ENOUGH_TO_TUNE))

@@ -1,0 +1,1 @@
+"""What a long command is doing, and how long it has left."""
