@@ -59,7 +59,7 @@ def narrow_order(pattern: Array) -> Array:
 
 @kernel
 def dot(left: Array, i: int, right: Array, j: int, length: int) -> float:
-    """Of left[i : i + length] and right[j : j + length]. A slice would cost more than a short row."""
+    """Of left[i : i + length] and right[j : j + length]. Slices would slow short rows."""
     total = 0.0
     for k in range(length):  # unsigned indices need no test for wrapping round
         total += left[np.uint64(i + k)] * right[np.uint64(j + k)]

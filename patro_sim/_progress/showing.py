@@ -36,18 +36,12 @@ def _status(whole: Step) -> tuple[str, str]:
     part = current_step()
     doing = _LAST_STEP if whole.done >= 1 else whole.name
     doing += f": {part.name}" if part else ""
-    if (
-        whole.is_paced
-        and whole.done < 1
-        and (not part or whole.seconds_left() > part.seconds_left())
-    ):
-        return doing, f"about {_clock(whole.seconds_left())} left"
     timed = part or whole
-    return (
-        doing,
-        f"{'about' if timed.done else 'perhaps'} {_clock(timed.seconds_left())} left"
-        + " in this step" * bool(part),
-    )
+    if whole.is_paced and whole.done < 1:
+        timed = max(whole, timed, key=Step.seconds_left)
+    hedge = "about" if 0 < timed.done < 1 else "perhaps"
+    where = "" if timed is whole else " in this step"
+    return doing, f"{hedge} {_clock(timed.seconds_left())} left{where}"
 
 
 def _clock(seconds: float) -> str:

@@ -1,7 +1,11 @@
 """Drawn datasets on which to tune rules: as many as can be afforded.
 
-Costs are counted, and never timed, so that results do not depend on the machine.
+Their number follows from counted costs, so that results do not depend on the machine.
 """
+
+from functools import partial
+from time import process_time
+from timeit import repeat
 
 import numpy as np
 
@@ -24,7 +28,8 @@ _MOST_NUTS_FITS = 300  # or their cost in other methods
 # Terms of a user's log density: those that more than enough datasets are worth, which take about
 # two seconds; and those past which one decision does not wait for tuning.
 _QUICK_TERMS, _SLOW_TERMS = 3e8, 4e9
-_TRIAL_DATASETS = 16
+_LONG_WAIT = 20.0  # seconds of the processor, likewise
+_TRIAL_DATASETS = 32
 
 
 def drawn_population(study: Study, rng: np.random.Generator) -> Population:
@@ -52,23 +57,35 @@ def drawn_population(study: Study, rng: np.random.Generator) -> Population:
 
 
 def tuning_is_slow(study: Study) -> bool:
-    """Whether enough datasets of a user's model would take over about half a minute."""
+    """Whether a user's model would keep one decision waiting, going by a trial.
+
+    This alone is timed, since a term of one density may cost as much as a hundred of another's.
+    """
     model = study.firm
     if model.built_in or not model.generative:
         return False
     engine = study.engines("rough")[0]
     if not isinstance(engine, Batched):
         return True
-    datasets = min(_wanted(study), ENOUGH_TO_TUNE)
-    allowed = _SLOW_TERMS / model.terms_in(datasets * NUTS_EVALUATIONS)  # fits for each dataset
+    costs = np.diff(engine.costs, prepend=0)
+    fewest = min(_wanted(study), ENOUGH_TO_TUNE)
+    if model.terms_in(fewest * costs[0] * NUTS_EVALUATIONS) > _SLOW_TERMS:
+        return True
     rng = np.random.default_rng(0)
     pending = model.draw_data(rng, model.draw_truth(rng, _TRIAL_DATASETS))
-    for method, cost in zip([*engine.methods, None], np.diff(engine.costs, prepend=0), strict=True):
-        allowed -= cost * len(pending) / _TRIAL_DATASETS
-        if allowed < 0 or not method or not len(pending):
-            break
+    first = partial(engine.methods[0].attempt, pending, rng)
+    seconds = min(repeat(first, timer=process_time, repeat=2, number=1)) / _TRIAL_DATASETS
+    each = 0.0  # in fits by NUTS, as they are counted
+    for method, cost in zip(engine.methods, costs, strict=False):
+        each += cost * len(pending) / _TRIAL_DATASETS
+        datasets = min(_wanted(study), _affordable(study, each))
+        wait = datasets * seconds * each / costs[0]
+        if wait > _LONG_WAIT:
+            return True
         pending = pending[~method.attempt(pending, rng)[2]]
-    return bool(allowed < 0)
+        if not len(pending):
+            return False
+    return True  # some go on to NUTS
 
 
 def _wanted(study: Study) -> int:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from patro_sim._jobs.folder import REPORT_PAGE, remove_report
 from patro_sim._output.folders import Folder
+from patro_sim._progress.steps import step
 from patro_sim._report.common import digits, rules, shifts, sizes, statuses, tables, words
 from patro_sim._report.common.style import drawing
 from patro_sim._report.pages import Files, FitSection, Picture, fill, render_plots
@@ -20,7 +21,8 @@ from patro_sim._results.featured import featured_cell
 def write_report(
     folder: Folder, results: xr.Dataset, fits: dict[str, xr.DataTree], cell: int | None = None
 ) -> Path:
-    files = report_files(results, fits, plots.shown_cell(results, cell))
+    with step("drawing the report", usual_seconds=10):
+        files = report_files(results, fits, plots.shown_cell(results, cell))
     folder.check(*files)
     remove_report(folder)
     folder.write(files)

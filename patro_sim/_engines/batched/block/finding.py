@@ -151,8 +151,8 @@ def _block(model: PyMCModel) -> Block | None:
         direct=_columns(outcomes, scales),
         linear_effect=bool(linear),
         normal_outcomes=all(degree.get(term, 0) <= 2 for term in plain),
-        scale_centre=np.nanmedian(surveyed, axis=0),
-        scale_sd=robust_sd(surveyed),
+        scale_centre=np.array([np.nanmedian(each) for each in surveyed.T]),
+        scale_sd=np.array([robust_sd(each) for each in surveyed.T]),
         site_centre=np.median(drawn[:, sites], axis=0),
         site_sd=np.maximum(robust_sd(drawn[:, sites]), np.median(robust_sd(drawn[:, sites]))),
     )

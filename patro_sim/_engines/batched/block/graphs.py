@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 from pytensor import scalar
-from pytensor.graph import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph import Constant, ancestors
+from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -77,8 +77,23 @@ def linear_predictors(
                 paths = (paths - set(node.outputs)) | (set(node.inputs) & degree.keys())
         if len(paths) > 1:
             return None
-        found += paths
+        found += [_before_the_noise(each, outcome, degree) for each in paths]
     return list(dict.fromkeys(found))
+
+
+def _before_the_noise(predictor: Any, outcome: Any, degree: dict[Any, float]) -> Any:
+    """Without last steps that involve only what the outcome depends on anyway.
+
+    A negative binomial's density has log(dispersion) − η, but η is what its data pin down.
+    """
+    direct = set(ancestors([outcome], blockers=[predictor]))
+    while predictor.owner and isinstance(predictor.owner.op, Elemwise):
+        inner = [each for each in predictor.owner.inputs if each in degree]
+        others = [each for each in predictor.owner.inputs if each not in degree]
+        if len(inner) > 1 or not direct.issuperset(explicit_graph_inputs(others)):
+            break
+        (predictor,) = inner
+    return predictor
 
 
 def normal_block(
