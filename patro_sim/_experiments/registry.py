@@ -11,6 +11,7 @@ from patro_sim._experiments.built_in import (
     StudentTExperiment,
     UnknownSigmaExperiment,
 )
+from patro_sim._experiments.stepped_wedge import SteppedWedgeExperiment
 from patro_sim._experiments.varying_stores import VaryingStoresExperiment
 
 EXPERIMENTS: dict[str, type[Experiment]] = {
@@ -23,8 +24,12 @@ EXPERIMENTS: dict[str, type[Experiment]] = {
         BinaryExperiment,
         CountExperiment,
         VaryingStoresExperiment,
+        SteppedWedgeExperiment,
     )
 }
+
+RESERVED_EXPERIMENTS = EXPERIMENTS.keys() - {SteppedWedgeExperiment.kind}
+"""The kinds that a plugin may not take. Users' own stepped wedges are older than ours."""
 
 OUTCOMES = ("normal", "student_t", "binary", "count")
 """The kinds that `experiment.outcome` can name."""

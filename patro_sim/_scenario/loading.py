@@ -7,7 +7,7 @@ from typing import Any
 
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._experiments.base import STATED_MODELS, Experiment, keys_given
-from patro_sim._experiments.registry import EXPERIMENTS
+from patro_sim._experiments.registry import RESERVED_EXPERIMENTS
 from patro_sim._payoffs.base import Payoff, shared_keys
 from patro_sim._payoffs.registry import RESERVED
 from patro_sim._plugins import classes_in, kind_of, run_plugin
@@ -69,7 +69,7 @@ def load(
 def _add_plugin(path: Path, kinds: Kinds) -> None:
     module = run_plugin(path)
     seams: list[tuple[type[Any], dict[str, Any], Container[str]]] = [
-        (Experiment, kinds.experiments, EXPERIMENTS),
+        (Experiment, kinds.experiments, RESERVED_EXPERIMENTS),
         (Payoff, kinds.payoffs, RESERVED),
         (Rule, kinds.rules, KINDS),
     ]

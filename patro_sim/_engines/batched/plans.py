@@ -26,6 +26,7 @@ from patro_sim._priors.prior import Prior, normal_prior
 from patro_sim._progress.steps import step
 
 NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
+_DEAREST = 4 * NUTS_EVALUATIONS  # for a block, on whose hard datasets NUTS takes that long
 _MOST_PARAMETERS = 30  # past which sampling them all together costs more than NUTS
 _MOST_WITH_COMMON_DRAWS = 48  # and likewise for a curve
 _NEAR_FREE = 1200  # evaluations of the density, which cost about as much as scoring a dataset
@@ -153,9 +154,7 @@ def _for_block(model: PyMCModel) -> Iterator[_Plan]:
     )
     prior = model.prior or normal_prior(vague.mean, vague.sd**2)
     curves = [ByCurve(prior, vague, Needs(), *level) for level in block_levels(model)]
-    curves = [
-        curve for k, curve in enumerate(curves) if k < 2 or curve.evaluations < NUTS_EVALUATIONS
-    ]
+    curves = [curve for k, curve in enumerate(curves) if k < 2 or curve.evaluations < _DEAREST]
     if model.prior:
         yield _with_rough(model, *curves)
         return

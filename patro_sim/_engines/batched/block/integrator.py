@@ -32,6 +32,7 @@ _MOST_NUMBERS = 2**22  # at once
 _OUTER_EFFECTS = 2  # places from the middle one, at which a correction's own curve is found
 _BEYOND_DEGREE = 0.5  # of a polynomial's last terms, that it may still lack
 _PRODUCTS_A_TERM = 10  # of linear algebra, which take as long as one term of the model's density
+_VECTORISED = 3  # times as quick are those of a factorisation
 _PRODUCTS_AN_EFFECT = 200  # to sum one node at one effect, with its errors
 _LOCATING_PASSES = 6  # over the sites, about
 
@@ -106,7 +107,7 @@ class OverScales:
         prior = block.prior
         a_product = 1 / self.model.terms_in(_PRODUCTS_A_TERM)
         solving = 1 + a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
-        factorising = a_product * prior.work
+        factorising = a_product * prior.work / _VECTORISED
         shared = block.normal_outcomes and block.linear_effect and not len(block.direct)
         a_pass = 2 * fitting.nodes + solving + 4 * factorising * (not shared)
         a_node = (
@@ -134,7 +135,7 @@ class OverScales:
         return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], parts)
 
     def _located(self, data: Array, vague: VaguePrior) -> tuple[Reference, Grids]:
-        """Stand-ins at the prior's scales show roughly where the scales are, and are fitted there."""
+        """Stand-ins at the prior's scales show where the scales are, and are then fitted there."""
         block = self.block
         seeds = Grids.at_origin(len(data), len(block.scale_sd))
         rows = Rows(data, _scales(block, seeds.points), np.full(len(data), vague.mean))

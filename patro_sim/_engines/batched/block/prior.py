@@ -4,10 +4,9 @@ With u = B(scales)·(z − its prior mean), the linear predictors are
 
     η = offset + τ·loading + G·u,    u ~ N(0, P⁻¹)
 
-where G is constant and sparse. The coordinates u are levels as the outcomes see them: a week's
-trend rather than the steps that add up to it. So a centred model and its non-centred twin have the
-same P, which is diagonal for independent levels, banded for a random walk, and full for most
-Gaussian processes. None of this depends on the data, so all datasets share it.
+where G is constant and sparse (see `basis`). A centred model and its non-centred twin have the same
+P, which is diagonal for independent levels, banded for a random walk or levels that sum to zero,
+and full for most Gaussian processes. None of this depends on the data, so all datasets share it.
 """
 
 from collections.abc import Iterator
@@ -17,17 +16,14 @@ from math import log, pi, prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
 
+from patro_sim._engines.batched.block.basis import Basis, sparsest_basis
 from patro_sim._engines.batched.block.linear import LinearParts, Matrices
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.envelope import Envelope, narrow_order
 
-_ZERO = 1e-9  # an entry of G, or a pivot, relative to the largest beside it
-_UNTIED = 1e-12  # a partial correlation that is only rounding
-_SMALLEST = 1e-100  # scale of a latent value, whose square must not underflow
-_SPARSER = 0.5  # the share of G's entries that must go, for B to be more than a scaling
-_WORST_CONDITION = 1e5  # of such a B, since that of P is its square
+# A partial correlation that is only rounding: where zeros are found, and where they are checked.
+_UNTIED, _ALL_BUT_UNTIED = 1e-11, 1e-9
 _MOST_NUMBERS = 2**20  # evaluated at once
 _MOST_KEPT = 2**24  # numbers, which take 128 MB
 
@@ -49,71 +45,7 @@ class Design(NamedTuple):
     values: Array
 
 
-@dataclass(frozen=True)
-class _Basis:
-    """B is the design's `rows`, under a `mask`. It keeps as they are the values that none sees."""
-
-    rows: Array
-    mask: Array
-
-    def at(self, design: Array) -> Array:
-        basis = design[self.rows] * self.mask
-        (unseen,) = np.nonzero(~self.mask.any(axis=1))
-        basis[unseen, unseen] = 1
-        (lost,) = np.nonzero(np.abs(basis).max(axis=1) < _SMALLEST)
-        basis[lost, lost] = _SMALLEST
-        return basis
-
-    def explaining(self, designs: Array) -> Array | None:
-        """The G for which each design is G·B, if there is one."""
-        lengths = np.linalg.norm(designs, axis=1)
-        clearest = designs[np.log(lengths + _SMALLEST).sum(axis=1).argmax()]
-        found = np.linalg.solve(self.at(clearest).T, clearest.T).T
-        found[np.abs(found) < _ZERO * np.abs(found).max(axis=1, keepdims=True)] = 0
-        thin = sparse.csr_array(found)
-        misses = (
-            np.abs(thin @ self.at(each) - each).max() / np.abs(each).max(initial=_SMALLEST)
-            for each in designs
-        )
-        return found if max(misses) < 10 * _ZERO else None
-
-
-def _scaling(design: Array) -> _Basis:
-    """Each latent value, times its largest coefficient."""
-    return _Basis(np.abs(design).argmax(axis=0), np.diag(design.any(axis=0)))
-
-
-def _levels(design: Array) -> _Basis:
-    """As many of the predictors' own parts as are linearly independent."""
-    size = design.shape[1]
-    even = design / (np.linalg.norm(design, axis=0) + _SMALLEST)
-    triangle, rows = linalg.qr(even.T, mode="r", pivoting=True)
-    rank = (np.abs(triangle.diagonal()) > _ZERO * abs(triangle[0, 0])).sum()
-    places = linalg.qr(even[rows[:rank]], mode="r", pivoting=True)[1][:rank]
-    basis = _Basis(np.zeros(size, dtype=int), np.zeros((size, size), dtype=bool))
-    basis.rows[places] = rows[:rank]
-    basis.mask[places] = True
-    return basis
-
-
-def _sparsest(designs: Array) -> tuple[_Basis, Array]:
-    """B and G for one variable, from its columns of the design at some points of the scales."""
-    scaling = _scaling(np.abs(designs).max(axis=0))
-    scaled = scaling.explaining(designs)
-    if scaled is not None and np.count_nonzero(scaled, axis=1).max() <= 1:
-        return scaling, scaled
-    levels = _levels(designs[0])
-    mixed = levels.explaining(designs)
-    if scaled is None and mixed is None:
-        raise np.linalg.LinAlgError("The scales change which predictors are possible.")
-    if scaled is None or mixed is None:
-        return (scaling, scaled) if mixed is None else (levels, mixed)
-    sparser = np.count_nonzero(mixed) < _SPARSER * np.count_nonzero(scaled)
-    sound = all(np.linalg.cond(levels.at(each)) < _WORST_CONDITION for each in designs)
-    return (levels, mixed) if sparser and sound else (scaling, scaled)
-
-
-def _in_basis(matrices: Matrices, basis: _Basis) -> Normal:
+def _in_basis(matrices: Matrices, basis: Basis) -> Normal:
     """With the precision as a dense matrix."""
     slopes = np.column_stack([matrices.slope, matrices.effect_slope])
     mean, by_effect = np.linalg.solve(matrices.precision, slopes).T
@@ -128,9 +60,9 @@ def _in_basis(matrices: Matrices, basis: _Basis) -> Normal:
     )
 
 
-def _tied(precision: Array) -> Array:
+def _tied(precision: Array, least: float) -> Array:
     root = np.sqrt(precision.diagonal())
-    return ~(np.abs(precision) <= _UNTIED * np.outer(root, root))
+    return ~(np.abs(precision) <= least * np.outer(root, root))
 
 
 @dataclass(frozen=True)
@@ -140,7 +72,7 @@ class BlockPrior:
     parts: LinearParts
     sites: Array  # the elements of the predictors that stand for them all
     columns: Array  # the scales on which the prior or the predictors depend
-    basis: _Basis
+    basis: Basis
     order: Array  # of u
     design: Design
     envelope: Envelope  # of P + Gᵀ·W·G, for any diagonal W
@@ -153,12 +85,9 @@ class BlockPrior:
         """The zeros are those that all the `probed` points of the scales have in common."""
         ends = np.cumsum([prod(shape) for shape in parts.latents.values()])[:-2]
         by_variable = np.split(np.array([each.design for each in probed]), ends, axis=2)
-        bases, designs = zip(*map(_sparsest, by_variable), strict=True)
-        rows = np.concatenate([each.rows for each in bases])
-        basis = _Basis(rows, linalg.block_diag(*(each.mask for each in bases)))
-        design = sparse.csr_array(np.hstack(designs))
+        basis, design = sparsest_basis(by_variable)
 
-        patterns = np.array([_tied(_in_basis(each, basis).precision) for each in probed])
+        patterns = np.array([_tied(_in_basis(each, basis).precision, _UNTIED) for each in probed])
         # Ties that fade with distance may reach further at other scales.
         fading = (patterns != patterns[0]).any(axis=(0, 1))
         pattern = patterns.any(axis=0) | np.outer(fading, fading)
@@ -196,7 +125,7 @@ class BlockPrior:
                 normal = _in_basis(matrices, self.basis)
                 precision = normal.precision[np.ix_(self.order, self.order)]
                 mask = self.envelope.mask
-                outside = np.tril(_tied(precision)) & ~mask
+                outside = np.tril(_tied(precision, _ALL_BUT_UNTIED)) & ~mask
         except np.linalg.LinAlgError:
             return None
         return None if outside.any() else normal._replace(precision=precision[mask])
