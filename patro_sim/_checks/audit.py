@@ -36,6 +36,7 @@ _FIRST_FIT = {"maxdepth": 7}
 _MANY_VALUES = 10
 _SHORT_FIT = _FIRST_FIT | {"tune": 150, "draws": 350, "brief": True}
 _LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5}
+_DEARER = 20  # times, about, that a second fit is than a short one
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
 _MOST_STEPS, _MOST_SHORT_STEPS = 800_000, 200_000
 _SMALL_MODEL = (
@@ -101,7 +102,7 @@ def _audit_one(
     if reliable and close:
         return _row(fit, "agrees", *_differences(fit.posterior, other)), steps
     one_part = model.prior is None or len(model.prior.parts) == 1
-    if one_part and (not close or steps < steps_left):
+    if one_part and (not close or steps * (_DEARER if "brief" in settings else 1) < steps_left):
         finding, more = _second_opinion(model, data, other, rng)
         return _row(fit, finding), steps + more
     return _row(fit, "differs" if reliable else "NUTS unreliable"), steps

@@ -12,6 +12,7 @@ over the nodes is the estimate of aliasing here. A step is halved until it is sm
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _KEY_BITS = 48  # for a node's indices. Its integrand takes the higher bits of i
 _MOST_BITS = 24  # for one index
 _REACH_BITS = 5  # so that at any step a grid reaches 16 from the origin
 _MOST_HALVINGS = 3  # at once
+_JUDGED_COLUMNS = 5  # at most, evenly spread, which decide whether to halve a step
 _STEEPEST = 1e3  # stands in for the second difference at the edge of a support
 
 
@@ -184,7 +186,10 @@ def _fill(log_density: LogDensity, seeds: Grids, fineness: Fineness) -> Filled:
 def _further_halvings(filled: Filled, fineness: Fineness) -> Array:
     """By integrand and axis. The curvature at the peak says how many will do."""
     grids, logs = filled.grids, filled.values[0]
-    coarse = filled.aliasing(logs).mean(axis=1) > fineness.aliasing
+    coarse = (
+        filled.aliasing(logs[:, :: ceil(logs.shape[1] / _JUDGED_COLUMNS)]).mean(axis=1)
+        > fineness.aliasing
+    )
     middle = logs[:, [logs.shape[1] // 2]]
     weighted = filled.sums(middle)[1] * filled.curvatures(middle)[:, 0]
     allowed = 2 * np.pi**2 / np.log(2 / fineness.aliasing)

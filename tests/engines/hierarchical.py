@@ -9,6 +9,11 @@ import pytensor.tensor as pt
 import patro_sim
 
 
+def standard(name, shape, disguised):
+    """A standard normal, which the engine cannot tell for one if it is `disguised`."""
+    return pm.SkewNormal(name, alpha=0, shape=shape) if disguised else pm.Normal(name, shape=shape)
+
+
 class Levels(patro_sim.Experiment):
     """A level for each store, seen for some weeks."""
 
@@ -18,6 +23,7 @@ class Levels(patro_sim.Experiment):
     centred: bool = False
     indexed: bool = False  # a row for each store and week, in no order
     near_zero: bool = False  # whether the spread may be
+    disguised: bool = False
 
     def model(self, effect):
         baseline = pm.Normal("baseline", 0, 10 if self.family == "normal" else 1)
@@ -28,7 +34,8 @@ class Levels(patro_sim.Experiment):
         if self.centred:
             level = pm.Normal("level", baseline + effect * self.treated, spread, shape=self.n)
         else:
-            level = baseline + spread * pm.Normal("store", shape=self.n) + effect * self.treated
+            store = standard("store", self.n, self.disguised)
+            level = baseline + spread * store + effect * self.treated
         level = level[self.store] if self.indexed else level[:, None]
         shape = self.n * self.weeks if self.indexed else (self.n, self.weeks)
         if self.family == "count":
@@ -47,11 +54,11 @@ class OwnEffects(patro_sim.Experiment):
 
     kind = "test_own_effects"
     counts: bool = False
+    disguised: bool = False
 
     def model(self, effect):
-        level = pm.Normal("baseline", 1, 1) + pm.HalfNormal("spread", 0.5) * pm.Normal(
-            "store", shape=self.n
-        )
+        store = standard("store", self.n, self.disguised)
+        level = pm.Normal("baseline", 1, 1) + pm.HalfNormal("spread", 0.5) * store
         variance = pm.InverseGamma("variance", 4, 0.5)
         own = pm.Normal("own", effect, pm.math.sqrt(variance), shape=self.n)
         mean = level[:, None] + (own * self.treated)[:, None] * np.array([0, 0, 1, 1])
@@ -76,6 +83,7 @@ class Regression(patro_sim.Experiment):
 
     kind = "test_regression"
     covariates: int = 8
+    disguised: bool = False
 
     @property
     def design(self):
@@ -83,7 +91,10 @@ class Regression(patro_sim.Experiment):
         return rng.normal(size=(self.n, self.covariates)) + rng.normal(size=(self.n, 1))
 
     def model(self, effect):
-        mean = self.design @ pm.Normal("slopes", shape=self.covariates) + effect * self.treated
+        mean = (
+            self.design @ standard("slopes", self.covariates, self.disguised)
+            + effect * self.treated
+        )
         return pm.Normal("sales", mean, pm.LogNormal("sigma", 0, 0.5))
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import patro_sim
+from patro_sim._engines.batched.block.finding import block_of
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.targets import Target
 from patro_sim._engines.likelihood import likelihood_of
@@ -132,6 +133,8 @@ def levels_logs(experiment, data, effects=EFFECTS):
         ({"family": "binary", "weeks": 1, "centred": True}),
         ({"family": "count", "centred": True, "near_zero": True}),
         ({"family": "count", "indexed": True}),
+        ({"family": "binary", "weeks": 2, "near_zero": True, "disguised": True}),
+        ({"family": "count", "indexed": True, "disguised": True}),
     ],
     ids=str,
 )
@@ -139,12 +142,14 @@ def test_a_level_for_each_store_is_integrated_out_under_a_point_mass(keys):
     experiment = own.Levels(n=20, **keys)
     joint = spiked(experiment)
     assert Target.of(joint).size == 3
+    assert (block_of(joint) is None) == experiment.disguised
     data, posterior = fitted(joint, 12)
     assert_within_its_error(posterior, levels_logs(experiment, data), SPIKE)
 
 
-def test_the_log_likelihood_is_a_density_far_into_its_tails():
-    experiment = own.Levels(n=20)
+@pytest.mark.parametrize("disguised", [False, slow(True)])
+def test_the_log_likelihood_is_a_density_far_into_its_tails(disguised):
+    experiment = own.Levels(n=20, disguised=disguised)
     joint = spiked(experiment)
     data, effects = joint.survey.data[:6], np.array([-30, -8, -1, 0, 0.4, 3, 30])
     covering = replace(joint, prior=point_masses(effects))
@@ -155,9 +160,11 @@ def test_the_log_likelihood_is_a_density_far_into_its_tails():
     assert error.max() < 0.05
 
 
-@pytest.mark.parametrize("centred", [slow(False), slow(True)])
-def test_a_whole_model_has_its_stores_integrated_out(centred):
-    experiment = own.Levels(n=40, centred=centred)
+@pytest.mark.slow
+@pytest.mark.parametrize("disguised", [False, True])
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_whole_model_has_its_stores_integrated_out(centred, disguised):
+    experiment = own.Levels(n=40, centred=centred and not disguised, disguised=disguised)
     with pm.Model() as model:
         # A parameter itself goes by a curve, and a function of one by importance sampling.
         if centred:
@@ -188,10 +195,10 @@ def test_two_latent_values_for_each_store():
 
 
 @pytest.mark.slow
-def test_two_latent_values_with_counts_are_calibrated_and_agree_with_nuts():
-    results = patro_sim.run(
-        "plain", experiment=own.OwnEffects(n=8, counts=True), overrides={"simulation.datasets": 300}
-    )
+@pytest.mark.parametrize("disguised", [False, True])
+def test_two_latent_values_with_counts_are_calibrated_and_agree_with_nuts(disguised):
+    experiment = own.OwnEffects(n=8, counts=True, disguised=disguised)
+    results = patro_sim.run("plain", experiment=experiment, overrides={"simulation.datasets": 300})
     findings = results["fit_finding"].values.ravel().tolist()
     assert "differs" not in findings and findings.count("agrees") >= 4
     assert results["calibration_p_value"].item() > 0.01
@@ -200,7 +207,7 @@ def test_two_latent_values_with_counts_are_calibrated_and_agree_with_nuts():
 @pytest.mark.slow
 @pytest.mark.parametrize("covariates", [6, (24)])
 def test_many_correlated_parameters_are_sampled_with_common_draws(covariates):
-    experiment = own.Regression(n=60, covariates=covariates)
+    experiment = own.Regression(n=60, covariates=covariates, disguised=True)
     data, posterior = fitted(spiked(experiment), 24)
     log_sigmas = np.arange(-2.5, 2.5, 0.05)
     slopes = experiment.design @ experiment.design.T
@@ -225,10 +232,10 @@ def test_one_multivariate_outcome_is_not_taken_for_units():
 
 
 @pytest.mark.slow
-def test_stores_crossed_with_weeks_leave_the_weeks_to_be_sampled():
+def test_stores_crossed_with_weeks_are_one_block():
     experiment = own.Crossed(n=10)
     joint = spiked(experiment)
-    assert Target.of(joint).size == 9
+    assert len(block_of(joint).prior.order) == 16
     data, posterior = fitted(joint, 8)
     same_store, same_week = np.kron(np.eye(10), np.ones((6, 6))), np.tile(np.eye(6), (10, 10))
     pairs = [(a, b) for a in np.arange(-2.3, 1.3, 0.2) for b in np.arange(-1.2, 1.2, 0.08)]
@@ -261,7 +268,7 @@ def test_two_modes_and_a_point_mass_are_weighed_by_their_evidence():
 
 
 def test_a_point_mass_is_refused_where_only_nuts_can_serve():
-    experiment = own.Regression(n=80, covariates=60)
+    experiment = own.Regression(n=80, covariates=60, disguised=True)
     assert not Batched.of(model_of(experiment, normal_prior(0, 1)), Needs()).methods
     with pytest.raises(patro_sim.InputError, match="cannot sample a point mass"):
         Batched.of(spiked(experiment), Needs())

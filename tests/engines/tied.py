@@ -88,3 +88,14 @@ class Wedge(patro_sim.Experiment):
         level = tied("zero sum", pm.LogNormal("spread", -0.7, 0.3), self.n)
         trend = tied("walk", pm.LogNormal("drift", -1.8, 0.4), self.periods)
         return outcome(self.family, level[:, None] + trend + effect * self.live)
+
+
+class Contaminated(patro_sim.Experiment):
+    """Noise with very heavy tails, so that a few outcomes can pull the levels to a second mode."""
+
+    kind = "test_contaminated"
+
+    def model(self, effect):
+        level = pm.Normal("level", pm.Normal("baseline", 0, 5), 0.2, shape=self.n)
+        level += effect * self.treated
+        return pm.StudentT("y", nu=1, mu=level, sigma=0.3)

@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS, methods_for, rough_method_for
+from patro_sim._engines.batched.plans import methods_for, rough_method_for
+from patro_sim._engines.batched.trials import NUTS_EVALUATIONS
 from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model

@@ -4,29 +4,32 @@ A built-in experiment has a fixed list. A user's model is first tried on some of
 which shows whether its posteriors have several modes, and how few nodes or draws will do.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patro_sim._engines.batched.block.finding import block_of
-from patro_sim._engines.batched.block.levels import block_levels
-from patro_sim._engines.batched.block.own_prior import EffectPrior, SampledOnCurve, TimesPrior
+from patro_sim._engines.batched.block.plans import block_plans
 from patro_sim._engines.batched.by_part import ByPart
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.integrators import CommonDraws, LaplaceOnly, Lattice
 from patro_sim._engines.batched.modes import trial_for_modes
 from patro_sim._engines.batched.targets import EffectFirst, Target
+from patro_sim._engines.batched.trials import (
+    SOMETIMES,
+    Plan,
+    all_but_agree,
+    answered,
+    cheapest,
+    trial_data,
+)
 from patro_sim._models.base import Level, Model
 from patro_sim._models.user.base import PyMCModel
-from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Method, Needs
 from patro_sim._posteriors.curves import ByCurve, SinhGrid, VaguePrior
 from patro_sim._priors.prior import Prior, normal_prior
 from patro_sim._progress.steps import step
 
-NUTS_EVALUATIONS = 150_000  # of the density in a batch, which take about as long as one fit
-_DEAREST = 4 * NUTS_EVALUATIONS  # for a block, on whose hard datasets NUTS takes that long
 _MOST_PARAMETERS = 30  # past which sampling them all together costs more than NUTS
 _MOST_WITH_COMMON_DRAWS = 48  # and likewise for a curve
 _NEAR_FREE = 1200  # evaluations of the density, which cost about as much as scoring a dataset
@@ -34,20 +37,10 @@ _NEAR_FREE = 1200  # evaluations of the density, which cost about as much as sco
 _ONE_LARGE_DATASET = 8
 _ONE_DATASET = 16
 
-_TRIAL_DATASETS = 6, 48  # the fewest and the most
-_TRIAL_NUMBERS = 4e7  # outcomes times evaluations in one trial, which then takes under a second
 _SEARCHES = 12  # for modes, wherever a trial has seen several
-_NEXT_COST = 2.2  # the least factor by which a curve costs more than the one before it
-_AGAIN = 1.7  # allows for the datasets that fail that one too
-_SOMETIMES = 0.3  # the share of trial datasets that must pass for a method to be worth trying
-_NEARLY_ALL = 0.9
 _SLOW = 3e5  # outcomes times evaluations for a dataset, past which tuning takes many seconds
-_LAPLACE_ERROR = 0.03  # in posterior sd. It moves a tuned rule's regret by the square of that
 _OFTEN_MULTIMODAL = 0.2  # the share past which methods for one mode are skipped
 _STEEP_REACH = 10.0  # sd, to which a curve must be known under a payoff that grows exponentially
-
-
-type _Costed = ByCurve | ByPart | Importance | SampledOnCurve
 
 
 @dataclass(frozen=True)
@@ -74,16 +67,7 @@ _THOROUGH_STEP = 1.2  # a finer lattice is refitted at each effect, and searches
 _THOROUGH_SEARCHES = 3
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """Curves come first, and then importance sampling."""
-
-    curves: list[ByCurve]
-    samplers: Sequence[_Costed] = ()
-    rough: ByCurve | None = None
-
-
-_plans: dict[Hashable, _Plan] = {}
+_plans: dict[Hashable, Plan] = {}
 
 
 def methods_for(model: Model, needs: Needs) -> list[Method]:
@@ -119,14 +103,14 @@ def _fitted(curve: ByCurve, model: Model, needs: Needs) -> ByCurve:
     return replace(curve, prior=model.prior or curve.prior, needs=needs, grid=grid)
 
 
-def _plan(model: Model) -> _Plan:
+def _plan(model: Model) -> Plan:
     if levels := model.integrators():
         assert model.prior is not None
         vague = VaguePrior.of(model.prior, model.se)
-        return _Plan([ByCurve(model.prior, vague, Needs(), *level) for level in levels])
+        return Plan([ByCurve(model.prior, vague, Needs(), *level) for level in levels])
     assert isinstance(model, PyMCModel)  # all that is left without a shortcut
     if not model.generative:
-        return _Plan([])
+        return Plan([])
     key = model.token, model.survey.effect.tobytes()  # all that a trial sees of the prior
     if key not in _plans:
         with step("compiling the model and trying methods on it", usual_seconds=20):
@@ -134,64 +118,34 @@ def _plan(model: Model) -> _Plan:
     return _plans[key]
 
 
-def _by_trial(model: PyMCModel) -> _Plan:
-    """A normal block is integrated out whole, unless it leaves many datasets that others answer."""
-    of_block = _Plan([])
-    for of_block in _for_block(model) if block_of(model) else ():
-        if _answered(model, [*of_block.curves, *of_block.samplers]) > _NEARLY_ALL:
+def _by_trial(model: PyMCModel) -> Plan:
+    """A normal block is integrated out whole, unless it leaves datasets that others may answer."""
+    of_block = Plan([])
+    for of_block, serves in block_plans(model):
+        if serves:
             return of_block
     target = Target.of(model)
     plan = _for_experiment(target, model.prior) if model.prior else _for_whole_model(target)
     return plan if plan.curves or plan.samplers else of_block
 
 
-def _for_block(model: PyMCModel) -> Iterator[_Plan]:
-    """A curve times the prior. Where `model=` states that prior, it may have to be sampled."""
-    vague = (
-        VaguePrior.of(model.prior, model.se)
-        if model.prior
-        else VaguePrior.around(model.survey.effect)
-    )
-    prior = model.prior or normal_prior(vague.mean, vague.sd**2)
-    curves = [ByCurve(prior, vague, Needs(), *level) for level in block_levels(model)]
-    curves = [curve for k, curve in enumerate(curves) if k < 2 or curve.evaluations < _DEAREST]
-    if model.prior:
-        yield _with_rough(model, *curves)
-        return
-    own = EffectPrior(model)
-    if own.is_a_parameter:
-        yield _with_rough(
-            model, *(replace(c, integrator=TimesPrior(c.integrator, own, vague)) for c in curves)
-        )
-    *usual, finest = curves[1:]
-    samplers = [SampledOnCurve(curve, own, draws=512) for curve in usual]
-    yield _Plan([], _cheapest(model, [*samplers, SampledOnCurve(finest, own, draws=4096)]))
-
-
-def _with_rough(model: PyMCModel, rough: ByCurve, *curves: ByCurve) -> _Plan:
-    chosen = _cheapest(model, curves)
-    if not chosen or rough.evaluations * _NEXT_COST > chosen[0].evaluations:
-        return _Plan(chosen)
-    return _Plan(chosen, rough=rough if _all_but_agree(model, rough, chosen[0]) else None)
-
-
-def _for_experiment(target: Target, prior: Prior) -> _Plan:
+def _for_experiment(target: Target, prior: Prior) -> Plan:
     """Curves where they serve, and then importance sampling under each part of the prior."""
     if target.size > _MOST_WITH_COMMON_DRAWS:
-        return _Plan([])
+        return Plan([])
     vague = VaguePrior.of(prior, target.model.se)
     searcher = LaplaceOnly(target, _SEARCHES, refit=False)
     multimodal, ever = trial_for_modes(
         lambda data: searcher.modes(data, vague, np.random.default_rng(0))[1].sum(axis=1),
         target.model.survey,
-        len(_trial_data(target.model, searcher.cost(0))),
+        len(trial_data(target.model, searcher.cost(0))),
     )
     adaptive = _samplers(target)[2:]
     if multimodal <= _OFTEN_MULTIMODAL:
         plan = _by_curves(target, prior, vague, _SEARCHES if ever else 1)
         if plan.curves:
             return replace(plan, samplers=adaptive[:1])
-    return _Plan([], _from_first_that_serves(target, adaptive))
+    return Plan([], _from_first_that_serves(target, adaptive))
 
 
 def _levels(target: Target, searches: int) -> Iterator[Level]:
@@ -216,37 +170,13 @@ def _levels(target: Target, searches: int) -> Iterator[Level]:
         yield fine, CommonDraws(target.finer(2), starts, refit=True, draws=1024, rounds=rounds + 2)
 
 
-def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -> _Plan:
+def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -> Plan:
     curves = [ByCurve(prior, vague, Needs(), *level) for level in _levels(target, searches)]
     by_cost = {curve.evaluations: curve for curve in curves}  # exact latent values give twins
     curves = [by_cost[cost] for cost in sorted(by_cost)]
     curves = curves[max(sum(cost < _NEAR_FREE for cost in by_cost) - 1, 0) :]
-    chosen = _cheapest(target.model, curves)
-    return _Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
-
-
-def _cheapest[M: _Costed](model: PyMCModel, curves: Sequence[M]) -> list[M]:
-    """The cheapest, allowing for the datasets that fail it; and then ever more thorough ones."""
-    chosen: list[M] = []
-    least = np.inf
-    for curve in curves:
-        if curve.evaluations > least:
-            break
-        share = _passing(model, curve)
-        chain = _escalation(curve, curves)
-        further = _AGAIN * chain[1].evaluations if chain[1:] else NUTS_EVALUATIONS
-        expected = curve.evaluations + (1 - share) * further
-        if share > _SOMETIMES and expected < least:
-            chosen, least = chain, expected
-    return chosen
-
-
-def _escalation[M: _Costed](first: M, curves: Sequence[M]) -> list[M]:
-    chain = [first]
-    for curve in curves:
-        if curve.evaluations > _NEXT_COST * chain[-1].evaluations:
-            chain.append(curve)
-    return chain
+    chosen = cheapest(target.model, curves)
+    return Plan(chosen, rough=_laplace_only(target, chosen[0], searches) if chosen else None)
 
 
 def _laplace_only(target: Target, usual: ByCurve, searches: int) -> ByCurve | None:
@@ -254,29 +184,22 @@ def _laplace_only(target: Target, usual: ByCurve, searches: int) -> ByCurve | No
     if usual.evaluations * target.model.observations < _SLOW:
         return None
     rough = replace(usual, integrator=LaplaceOnly(target, searches, refit=False))
-    return rough if _all_but_agree(target.model, rough, usual) else None
+    return rough if all_but_agree(target.model, rough, usual) else None
 
 
-def _all_but_agree(model: PyMCModel, rough: ByCurve, usual: ByCurve) -> bool:
-    data = _trial_data(model, usual.evaluations)
-    ours, theirs = (m.attempt(data, np.random.default_rng(0))[0].nodes for m in (rough, usual))
-    misses = np.hypot(ours.mean - theirs.mean, ours.sd - theirs.sd)
-    return bool(misses.sum() < _LAPLACE_ERROR * theirs.sd.sum())
-
-
-def _for_whole_model(target: Target) -> _Plan:
+def _for_whole_model(target: Target) -> Plan:
     """Importance sampling. Curves come first where integrating units out makes points slow."""
     if not 0 < target.size <= _MOST_PARAMETERS:
-        return _Plan([])
+        return Plan([])
     samplers = _samplers(target)
     thorough = samplers[2]
     multimodal, ever = trial_for_modes(
         lambda data: thorough.first_proposal(data, np.random.default_rng(0))[1],
         target.model.survey,
-        len(_trial_data(target.model, thorough.starts * target.cost * 4 * target.size**2)),
+        len(trial_data(target.model, thorough.starts * target.cost * 4 * target.size**2)),
     )
     if multimodal > _OFTEN_MULTIMODAL:
-        return _Plan([], _from_first_that_serves(target, samplers[2:]))
+        return Plan([], _from_first_that_serves(target, samplers[2:]))
     if target.nodes is not None and (reduced := EffectFirst.of_whole(target)):
         vague = reduced.vague
         stand_in = normal_prior(vague.mean, vague.sd**2)
@@ -285,7 +208,7 @@ def _for_whole_model(target: Target) -> _Plan:
             return replace(plan, samplers=samplers[2:3])
     if ever:
         samplers = [replace(each, starts=max(each.starts, _SEARCHES)) for each in samplers]
-    return _Plan([], _from_first_that_serves(target, samplers))
+    return Plan([], _from_first_that_serves(target, samplers))
 
 
 def _samplers(target: Target) -> list[Importance]:
@@ -307,29 +230,6 @@ def _samplers(target: Target) -> list[Importance]:
 def _from_first_that_serves(target: Target, samplers: list[Importance]) -> list[Importance]:
     prior = target.model.prior
     for k, sampler in enumerate(samplers):
-        if _passing(target.model, ByPart.of(prior, sampler) if prior else sampler) > _SOMETIMES:
+        if answered(target.model, [ByPart.of(prior, sampler) if prior else sampler]) > SOMETIMES:
             return samplers[k:]
     return []
-
-
-def _trial_data(model: PyMCModel, evaluations: float) -> Array:
-    count = np.clip(_TRIAL_NUMBERS / model.terms_in(evaluations), *_TRIAL_DATASETS)
-    return model.survey.data[: int(count)]
-
-
-def _passing(model: PyMCModel, method: _Costed) -> float:
-    return _answered(model, [method])
-
-
-def _answered(model: PyMCModel, methods: Sequence[_Costed]) -> float:
-    """The share of a trial's datasets that one or another of these methods passes.
-
-    Once that is nearly all, no further method is tried.
-    """
-    if not methods:
-        return 0.0
-    data = pending = _trial_data(model, methods[0].evaluations)
-    for method in methods:
-        if len(pending) >= (1 - _NEARLY_ALL) * len(data):
-            pending = pending[~method.attempt(pending, np.random.default_rng(0))[2]]
-    return 1 - len(pending) / len(data)

@@ -12,7 +12,7 @@ import numpy as np
 from patro_sim._datasets.base import Masses
 from patro_sim._datasets.sampling import EffectSampler
 from patro_sim._engines.batched.escalation import Batched
-from patro_sim._engines.batched.plans import NUTS_EVALUATIONS
+from patro_sim._engines.batched.trials import NUTS_EVALUATIONS
 from patro_sim._posteriors.base import Engine, Posterior
 from patro_sim._posteriors.merged import Merged
 from patro_sim._progress.steps import step
@@ -27,7 +27,7 @@ _FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cos
 _MOST_NUTS_FITS = 300  # or their cost in other methods
 # Terms of a user's log density: those that more than enough datasets are worth, which take about
 # two seconds; and those past which one decision does not wait for tuning.
-_QUICK_TERMS, _SLOW_TERMS = 3e8, 4e9
+_QUICK_TERMS, _SLOW_TERMS = 2e8, 4e9
 _LONG_WAIT = 20.0  # seconds of the processor, likewise
 _TRIAL_DATASETS = 32
 

@@ -74,8 +74,7 @@ class PyMCModel(Model):
 
     @property
     def widest_array(self) -> int:
-        shapes = (getattr(each.type, "shape", ()) for each in ancestors(self.model.basic_RVs))
-        return max(self.observations, *(prod(n or 1 for n in shape) for shape in shapes))
+        return self.stated.widest_array
 
     @property
     def parameter_names(self) -> list[str]:

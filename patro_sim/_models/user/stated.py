@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.graph import ancestors
 
 from patro_sim._compiling import (
     SHAPES_ONLY,
@@ -24,6 +25,8 @@ from patro_sim._models.base import DATASET
 from patro_sim._models.user.feedback import feedback_in
 from patro_sim._models.user.named_dimensions import has_named_dimensions, in_tensors
 from patro_sim._numerics.arrays import Array
+
+_MOST_NUMBERS = 2**22  # in one array of a batch of draws
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,11 @@ class StatedModel:
     def observations(self) -> int:
         return max(sum(prod(shape) for shape in self.shapes.values()), 1)
 
+    @cached_property
+    def widest_array(self) -> int:
+        shapes = (getattr(each.type, "shape", ()) for each in ancestors(self.model.basic_RVs))
+        return max(self.observations, *(prod(n or 1 for n in shape) for shape in shapes))
+
     def pack(self, outcomes: Sequence[Array]) -> Array:
         """A batch of datasets, from a batch of each outcome."""
         return outcomes[0] if len(outcomes) == 1 else _side_by_side(outcomes)
@@ -163,7 +171,7 @@ class StatedModel:
         if effect is not None:
             question = f"is it valid for effects from {effect.min():.3g} to {effect.max():.3g}?"
         try:
-            effects, *draws = self.sampler(rng, size, effect)
+            effects, *draws = self._in_batches(rng, size, effect)
         except Exception as error:
             raise InputError(
                 f"Cannot draw from the model; {question} {first_line(error)}"
@@ -173,6 +181,17 @@ class StatedModel:
         if not np.isfinite(data).all():
             raise InputError(f"The model draws outcomes that are not finite; {question}")
         return PriorDraws(effects.astype(float), data, _side_by_side(draws[count:]))
+
+    def _in_batches(self, rng: np.random.Generator, size: int, effect: Array | None) -> list[Array]:
+        """Each draw of a Gaussian process has a covariance matrix of its own, which takes room."""
+        if self.widest_array <= self.observations or size * self.widest_array <= _MOST_NUMBERS:
+            return self.sampler(rng, size, effect)
+        step = max(_MOST_NUMBERS // self.widest_array, 1)
+        batches = [
+            self.sampler(rng, min(step, size - k), None if effect is None else effect[k : k + step])
+            for k in range(0, size, step)
+        ]
+        return [np.concatenate(pieces) for pieces in zip(*batches, strict=True)]
 
 
 def _obstacle(model: Any) -> str | None:

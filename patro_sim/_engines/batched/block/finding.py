@@ -1,5 +1,6 @@
 """Finding the normal block of a user's model, from that model alone."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -29,6 +30,7 @@ _FEWEST_LATENTS = 4  # fewer are integrated as quickly with the scales
 _MOST_LATENTS = 1000
 _MOST_ENTRIES = 2**22  # of the design, which is dense while it is being found
 _PROBED_POINTS = 6  # of the scales
+_PROBED_STEPS = np.geomspace(0.01, 3, 8)  # of a predictor, in its sd under the prior
 _DIGITS = 9  # to which two predictors must move alike to be one site
 _SITES, _EFFECT = "the sites", "the given effect"  # no value variable has a space in its name
 
@@ -47,6 +49,7 @@ class Block:
     direct: Array  # the scales on which a site's likelihood depends, such as the noise
     linear_effect: bool  # whether the effect only shifts the predictors, or is direct too
     normal_outcomes: bool  # whether every site's log likelihood is quadratic
+    log_concave: bool  # or at least concave, so that there is one mode
     scale_centre: Array  # under the prior, like the next three
     scale_sd: Array
     site_centre: Array
@@ -105,6 +108,7 @@ def _block(model: PyMCModel) -> Block | None:
         return None
     priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
     # An effect that multiplies, as a percent lift does, is left inside the sites.
+    ways: Sequence[tuple[list[Any], list[Any]]]
     ways = ([given.effect], [given.dataset]), ([], [given.effect, given.dataset])
     found = [(normal_block(priors, given.outcomes, *way), *way) for way in ways]
     block, linear, excluded = max(found, key=lambda way: sum(prod(given.shapes[v]) for v in way[0]))
@@ -143,6 +147,9 @@ def _block(model: PyMCModel) -> Block | None:
     )
     if not (terms := regrouped(stated, partial(one_unit_each, _SITES))):
         return None
+    site_sd = robust_sd(drawn[:, sites])
+    site_sd = np.maximum(site_sd, np.median(site_sd))
+    shared = np.c_[scale_draws, sample.effect]
     surveyed = _points(model.stated.by_name(model.survey.points), scales)
     degree = degrees(plain := _unchecked(outcomes), [site_values])
     return Block(
@@ -151,11 +158,23 @@ def _block(model: PyMCModel) -> Block | None:
         direct=_columns(outcomes, scales),
         linear_effect=bool(linear),
         normal_outcomes=all(degree.get(term, 0) <= 2 for term in plain),
+        log_concave=_concave(terms, shared, drawn[:, sites], site_sd, sample.data),
         scale_centre=np.array([np.nanmedian(each) for each in surveyed.T]),
         scale_sd=np.array([robust_sd(each) for each in surveyed.T]),
         site_centre=np.median(drawn[:, sites], axis=0),
-        site_sd=np.maximum(robust_sd(drawn[:, sites]), np.median(robust_sd(drawn[:, sites]))),
+        site_sd=site_sd,
     )
+
+
+def _concave(terms: UnitTerms, shared: Array, predictors: Array, sd: Array, data: Array) -> bool:
+    """Whether every site's log likelihood bends down, near the predictors that drew it and far."""
+    steps = np.r_[-_PROBED_STEPS[::-1], 0, _PROBED_STEPS][:, None, None] * sd
+    points = np.ascontiguousarray(shared.T)[..., None]
+    values = terms(points, (predictors + steps)[:, :, None, None], data)
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(values, axis=0) / np.diff(steps, axis=0)
+        rounding = 1e-6 * (np.abs(slopes[1:]) + (1 + np.abs(values[1:-1])) / sd)
+        return not (np.diff(slopes, axis=0) > rounding).any()
 
 
 def _unchecked(terms: list[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 from patro_sim._engines.batched.block.finding import Block, block_of
-from patro_sim._engines.batched.block.gaussian import Asked
+from patro_sim._engines.batched.block.gaussian import Asked, Sites
 from patro_sim._engines.batched.block.sites import Propagation, Reference, Rows, independent_sites
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array, distinct_rows
@@ -34,14 +34,27 @@ _BEYOND_DEGREE = 0.5  # of a polynomial's last terms, that it may still lack
 _PRODUCTS_A_TERM = 10  # of linear algebra, which take as long as one term of the model's density
 _VECTORISED = 3  # times as quick are those of a factorisation
 _PRODUCTS_AN_EFFECT = 200  # to sum one node at one effect, with its errors
+# Further searches for a mode, where there may be several, and the share of sites that each starts
+# from. Fits are of one mode within so many sd, and one that is fainter in the log does not matter.
+_SEARCHES, _KEPT_SITES = 6, 0.3
+_SAME_MODE, _FAINT = 2.0, -9.0
 _LOCATING_PASSES = 6  # over the sites, about
 
 
 @dataclass(frozen=True)
-class _Located(Gaussians):
-    """Of the effect alone. `parts` take the datasets a few at a time."""
+class _Start:
+    """For a few datasets: their stand-ins, and nodes near their likeliest scales."""
 
-    parts: list[tuple[slice, Reference, Grids]]
+    reference: Reference
+    seeds: Grids
+    several_modes: Array
+
+
+@dataclass(frozen=True)
+class _Located(Gaussians):
+    """Of the effect alone. `starts` take the datasets a few at a time."""
+
+    starts: list[tuple[slice, _Start]]
 
 
 @dataclass(frozen=True)
@@ -114,7 +127,10 @@ class OverScales:
             1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
         )
         a_node *= 1 if block.linear_effect else effects
-        total = _LOCATING_PASSES * a_pass + self._nodes * a_node
+        total = (
+            _LOCATING_PASSES * (1 + _SEARCHES * (not block.log_concave)) * a_pass
+            + self._nodes * a_node
+        )
         if block.normal_outcomes:
             return total
         points = self._nodes * effects
@@ -128,13 +144,13 @@ class OverScales:
         numbers = 40 * self._nodes + sites * (20 + 60 * len(self.block.direct))
         step = int(np.clip(_MOST_NUMBERS / numbers, 1, MOST_INTEGRANDS))
         chunks = [slice(start, start + step) for start in range(0, len(data), step)]
-        parts = [(chunk, *self._located(data[chunk], vague)) for chunk in chunks]
-        effect = np.concatenate([reference.solved.effect for _, reference, _ in parts])
-        curvature = np.concatenate([reference.solved.curvature for _, reference, _ in parts])
+        starts = [(chunk, self._start(data[chunk], vague)) for chunk in chunks]
+        effect = np.concatenate([start.reference.solved.effect for _, start in starts])
+        curvature = np.concatenate([start.reference.solved.curvature for _, start in starts])
         sd = _WIDENING / np.sqrt(np.nan_to_num(curvature) + vague.sd**-2)
-        return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], parts)
+        return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], starts)
 
-    def _located(self, data: Array, vague: VaguePrior) -> tuple[Reference, Grids]:
+    def _start(self, data: Array, vague: VaguePrior) -> _Start:
         """Stand-ins at the prior's scales show where the scales are, and are then fitted there."""
         block = self.block
         seeds = Grids.at_origin(len(data), len(block.scale_sd))
@@ -154,18 +170,37 @@ class OverScales:
         best = filled.grids.points[filled.grids.largest(filled.values[0, :, 0])]
         rows = Rows(data, _scales(block, best), first.solved.effect)
         start, which, _ = first.near(np.arange(len(data)), rows.scales, rows.effect)
-        return self.propagation.reference(block, rows, start.take(which), vague), filled.seeds
+        reference = self.propagation.reference(block, rows, start.take(which), vague)
+        return _Start(reference, filled.seeds, self._several_modes(reference, vague))
+
+    def _several_modes(self, reference: Reference, vague: VaguePrior) -> Array:
+        """Whether stand-ins settle elsewhere too, if they start from only some of the sites."""
+        block, rows, usual = reference.block, reference.rows, reference.solved
+        found = np.zeros(len(rows.data), dtype=bool)
+        if block.log_concave:
+            return found
+        alone = independent_sites(block, rows)
+        for kept in np.random.default_rng(0).random((_SEARCHES, usual.sd.shape[1])) < _KEPT_SITES:
+            start = Sites(alone.anchor, alone.slope * kept, alone.precision * kept)
+            other = self.propagation.reference(block, rows, start, vague)
+            apart = np.abs(other.solved.mean - usual.mean) > _SAME_MODE * np.maximum(
+                usual.sd, other.solved.sd
+            )
+            heavy = other.log_height(vague) > reference.log_height(vague) + _FAINT
+            found |= apart.any(axis=1) & heavy
+        return found
 
     def integrate(
         self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
     ) -> Integrals:
-        found = [self._integrated(effects[chunk], *located) for chunk, *located in fit.parts]
+        found = [self._integrated(effects[chunk], start) for chunk, start in fit.starts]
         log, doubt, *changes = np.concatenate(found, axis=1)
+        doubt += np.concatenate([start.several_modes for _, start in fit.starts])[:, None]
         return Integrals.of_changes(np.fmax(log, IMPOSSIBLE), changes, doubt)
 
-    def _integrated(self, effects: Array, reference: Reference, seeds: Grids) -> Array:
+    def _integrated(self, effects: Array, start: _Start) -> Array:
         """Stacked by dataset and effect: log L, errors that never cancel, and signed ones."""
-        block = self.block
+        block, reference = self.block, start.reference
 
         def by_stand_ins(datasets: Array, points: Array) -> Array:
             scales = _scales(block, points)
@@ -180,7 +215,7 @@ class OverScales:
             return found
 
         everywhere = not self.correction and not block.normal_outcomes
-        filled = explore(refitted if everywhere else by_stand_ins, seeds, self.fineness)
+        filled = explore(refitted if everywhere else by_stand_ins, start.seeds, self.fineness)
         logs, *errors = filled.values
         if self.correction and not block.normal_outcomes:
             lacking, *errors = _interpolated(filled, refitted, effects, self.correction)
@@ -238,7 +273,7 @@ def _interpolated(
             surplus[0] -= logs[node][:, columns]
             missed = np.zeros(effects.shape)
             if columns is outer:
-                surplus, missed = _along(effects, outer, surplus)
+                surplus, missed = _along(effects[:, outer], effects, surplus)
             missed = surplus[0] if 0 < order == correction.degree else missed
             found += (
                 np.concatenate([surplus, _BEYOND_DEGREE * missed[None]])[:, owner] * term[:, None]
@@ -246,9 +281,9 @@ def _interpolated(
     return found
 
 
-def _along(effects: Array, columns: Array, values: Array) -> tuple[Array, Array]:
+def _along(known: Array, effects: Array, values: Array) -> tuple[Array, Array]:
     """Parabolas through values at three evenly spaced effects; and the first layer's bend."""
-    below, middle, above = (effects[:, [k]] for k in columns)
+    below, middle, above = np.split(known, 3, axis=1)
     x = 2 * (effects - middle) / (above - below)
     low, centre, high = (values[..., [k]] for k in range(3))
     bend = (low + high - 2 * centre) / 2 * x**2

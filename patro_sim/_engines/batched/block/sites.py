@@ -116,6 +116,12 @@ class Reference:
             [self.solved_at(datasets, scales, each, Asked()).log for each in effects.T]
         )
 
+    def log_height(self, vague: VaguePrior) -> Array:
+        """The log integral at the reference's own point, with the effect under `vague`."""
+        effect = self.solved.effect
+        solved = self.solved_at(np.arange(len(effect)), self.rows.scales, effect, Asked())
+        return solved.log + vague.log_density(effect)
+
     @cached_property
     def _own_parabolas(self) -> tuple[Array, Array, Array]:
         return _parabolas(self.block, self.rows, self.solved.mean, self.solved.sd)
