@@ -24,6 +24,7 @@ from pytensor.graph import (
 )
 from pytensor.graph.rewriting.basic import dfs_rewriter
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
@@ -33,6 +34,7 @@ from patro_sim._numerics.arrays import Array
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 # Finds a variable's shape without drawing it, which an improper prior would not allow.
 SHAPES_ONLY = INTERPRETED.including("ShapeOpt", "canonicalize")
+_FEW_DRAWS = 8  # for which compiling does not pay
 
 
 @contextmanager
@@ -80,11 +82,13 @@ def first_line(error: Exception) -> str:
 class Sampler:
     """Draws from random variables of a model, with the randomness passed in."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], mode: Any = INTERPRETED
+    ) -> None:
         self._function, updates = pm.compile(
             list(inputs),
             list(outputs),
-            mode=INTERPRETED,
+            mode=mode,
             on_unused_input="ignore",
             random_seed=False,
             return_updates=True,
@@ -128,12 +132,26 @@ class BatchSampler:
 
     @cached_property
     def _alone(self) -> Sampler:
+        return self._one_at_a_time(INTERPRETED)
+
+    @cached_property
+    def _often_alone(self) -> Sampler:
+        """A loop, as in an autoregression, takes a hundred times as long unless it is compiled."""
+        if _has_loop(self._outputs):
+            with suppress(Exception):
+                compiled = self._one_at_a_time("NUMBA")
+                with compiler_settings():
+                    compiled(np.random.default_rng(0), 0.0)
+                return compiled
+        return self._alone
+
+    def _one_at_a_time(self, mode: Any) -> Sampler:
         value = pt.dscalar("given")
         outputs = self._outputs
         with compiler_settings(), pm.Model(model=None):
             if self._given is not None:
                 outputs = clone_replace(outputs, {self._given: value})
-            return Sampler([value], outputs)
+            return Sampler([value], outputs, mode)
 
     def __call__(self, rng: np.random.Generator, size: int, given: Array | None) -> list[Array]:
         given = np.zeros(size) if given is None else given
@@ -142,10 +160,18 @@ class BatchSampler:
                 draws = [np.array(values) for values in self._together(rng, size, given)]
                 if all(values.shape[:1] == (size,) for values in draws):
                     return draws
-        self._alone.seed(rng)
-        rows = [[np.array(drawn) for drawn in self._alone(None, value)] for value in given]
+        alone = self._often_alone if size > _FEW_DRAWS else self._alone
+        alone.seed(rng)
+        rows = [[np.array(drawn) for drawn in alone(None, value)] for value in given]
         self.vectorised = False
         return [np.array(values) for values in zip(*rows, strict=True)]
+
+
+def _has_loop(outputs: Sequence[Any]) -> bool:
+    operations = [node.op for node in toposort(outputs)]
+    return any(
+        isinstance(op, Scan) or _has_loop(getattr(op, "inner_outputs", [])) for op in operations
+    )
 
 
 def _batched(outputs: list[Any], size: Any, given: Any, values: Any) -> list[Any]:

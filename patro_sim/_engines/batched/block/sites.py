@@ -44,6 +44,7 @@ _MOST_NUMBERS = 2**20  # at once
 # The share of the sum over pairs that counts as its error: for the higher orders, and for a sample
 # of one site.
 _BEYOND_PAIRS, _SAMPLING = 0.3, 2.0
+_BEYOND_PAIRS_IF_HEAVY = 2.0  # where likelihoods are not log-concave, and the series is slow
 _MOST_FOR_PAIRS = 1.0  # past which a series in the ties means nothing, and its error says so
 _BEYOND_NODES = 0.25  # of the change from the coarser quadrature, that the finer may still lack
 
@@ -223,7 +224,8 @@ class Propagation:
             )
             pairs = _sum_over_pairs(coefficients, tied.covariance, solved.sd, paired, weights)
         unsampled = 1 / max(paired.shape[1], 1) - 1 / len(block.prior.sites)
-        of_pairs = (_BEYOND_PAIRS + _SAMPLING * np.sqrt(unsampled)) * pairs
+        beyond = _BEYOND_PAIRS if block.log_concave else _BEYOND_PAIRS_IF_HEAVY
+        of_pairs = (beyond + _SAMPLING * np.sqrt(unsampled)) * pairs
         with np.errstate(invalid="ignore"):
             log = solved.log + logs[-1] + np.clip(pairs, -_MOST_FOR_PAIRS, _MOST_FOR_PAIRS)
             return np.array([log, _BEYOND_NODES * (logs[-1] - logs[0]), of_pairs])
