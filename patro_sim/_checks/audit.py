@@ -39,9 +39,7 @@ _LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5}
 _DEARER = 20  # times, about, that a second fit is than a short one
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
 _MOST_STEPS, _MOST_SHORT_STEPS = 800_000, 200_000
-_SMALL_MODEL = (
-    200  # numbers in its widest array, past which a step costs in proportion and so there are fewer
-)
+_SMALL_MODEL = 200  # numbers in its widest array; with more, a step costs in proportion
 _FEWEST_DATASETS = 4
 
 _NO_VERDICT = NO_VERDICT | {
@@ -102,7 +100,8 @@ def _audit_one(
     if reliable and close:
         return _row(fit, "agrees", *_differences(fit.posterior, other)), steps
     one_part = model.prior is None or len(model.prior.parts) == 1
-    if one_part and (not close or steps * (_DEARER if "brief" in settings else 1) < steps_left):
+    affordable = steps * (1 if settings is _FIRST_FIT else _DEARER) < steps_left
+    if one_part and (affordable or not close):
         finding, more = _second_opinion(model, data, other, rng)
         return _row(fit, finding), steps + more
     return _row(fit, "differs" if reliable else "NUTS unreliable"), steps

@@ -138,9 +138,7 @@ class Filled:
     def seeds(self) -> Grids:
         """The nodes from which to fill the same grids with a similar density."""
         kept = self.inner.copy()
-        kept[self.grids._starts] |= ~self.grids.reduce(np.maximum, self.inner).astype(bool)[
-            self.grids.owner[self.grids._starts]
-        ]
+        kept[self.grids.largest(self.values[0].max(axis=1))] = True  # so that each has one
         return Grids(self.grids.halvings, self.grids.keys[kept])
 
 

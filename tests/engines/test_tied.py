@@ -192,6 +192,22 @@ def test_what_is_not_linear_is_not_taken_for_a_block(bend):
     assert block_of(spiked(Bent(n=12, bend=bend))) is None
 
 
+class Sometimes(patro_sim.Experiment):
+    """Each outcome is normal, but with one of two noises."""
+
+    kind = "test_sometimes"
+
+    def model(self, effect):
+        level = tied.tied("walk", 0.2, self.n) + effect * self.treated
+        return pm.NormalMixture("y", w=[0.9, 0.1], mu=level[:, None], sigma=[1.0, 3.0])
+
+
+@pytest.mark.slow
+def test_a_mixture_of_normals_is_not_taken_for_one():
+    block = block_of(spiked(Sometimes(n=12)))
+    assert not block.normal_outcomes and not block.log_concave
+
+
 @pytest.mark.slow
 def test_the_short_audit_passes_a_sound_engine_and_fails_a_shifted_one():
     joint = model_of(tied.Wedge(n=8, family="count"), normal_prior(0, 0.25))

@@ -6,6 +6,7 @@ That is a latent Gaussian model (Rue, Martino and Chopin, 2009). Each distinct l
 with the outcomes that depend on it, is a site. A site is a unit with one latent value, so its terms
 are found and compiled as any unit's are. What this package adds is the normal prior that ties them.
 
-`graphs` and `finding` take a model apart, `prior` and `gaussian` do the linear algebra, `sites`
-fits outcomes that are not normal, and `integrator` sums over the scales. See docs/latent.md.
+`graphs`, `finding` and `linear` take a model apart. `basis`, `prior` and `gaussian` do the linear
+algebra. `propagation` fits outcomes that are not normal, and `integrator` sums over the scales.
+See docs/latent.md.
 """

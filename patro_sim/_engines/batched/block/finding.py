@@ -1,6 +1,6 @@
 """Finding the normal block of a user's model, from that model alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -25,12 +25,13 @@ from patro_sim._models.user.base import PyMCModel
 from patro_sim._models.user.stated import robust_sd
 from patro_sim._numerics.arrays import Array
 
-MOST_SCALES = 4  # a grid over more would cost as much as NUTS
+_MOST_SCALES = 4  # a grid over more would cost as much as NUTS
 _FEWEST_LATENTS = 4  # fewer are integrated as quickly with the scales
 _MOST_LATENTS = 1000
 _MOST_ENTRIES = 2**22  # of the design, which is dense while it is being found
 _PROBED_POINTS = 6  # of the scales
 _PROBED_STEPS = np.geomspace(0.01, 3, 8)  # of a predictor, in its sd under the prior
+_ROUNDING = 1e-7  # relative, in a second difference over those steps
 _DIGITS = 9  # to which two predictors must move alike to be one site
 _SITES, _EFFECT = "the sites", "the given effect"  # no value variable has a space in its name
 
@@ -102,79 +103,113 @@ def effect_makers(model: PyMCModel) -> list[str]:
     return [name for name in model.stated.parameters if model.model[name] in upstream]
 
 
+@dataclass(frozen=True)
+class _Split:
+    """The parameters as a block and scales, with the graphs that are linear in the block."""
+
+    scales: Shapes
+    latents: Shapes  # with the effect last
+    linear_effect: bool
+    log_prior: Any
+    predictors: list[Any]
+
+    @classmethod
+    def of(cls, given: _GivenEffect) -> "_Split | None":
+        """An effect that multiplies, as a percent lift does, is left inside the sites."""
+        priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
+        linear, excluded = [given.effect], [given.dataset]
+        block = normal_block(priors, given.outcomes, linear, excluded)
+        other = normal_block(priors, given.outcomes, [], linear + excluded)
+        if _size(given.shapes, other) > _size(given.shapes, block):
+            block, linear, excluded = other, [], linear + excluded
+        if not block or not (found := linear_predictors(given.outcomes, block + linear, excluded)):
+            return None
+        return cls(
+            scales={value: shape for value, shape in given.shapes.items() if value not in block},
+            latents={value: given.shapes[value] for value in block} | {given.effect: ()},
+            linear_effect=bool(linear),
+            log_prior=pt.sum([priors[value].sum() for value in block]),
+            predictors=found,
+        )
+
+    def suits(self, observations: int) -> bool:
+        latents = _size(self.latents, self.latents) - 1
+        few_scales = _size(self.scales, self.scales) <= _MOST_SCALES
+        return few_scales and _FEWEST_LATENTS <= latents <= _MOST_ENTRIES / observations
+
+
 def _block(model: PyMCModel) -> Block | None:
-    sizes = map(prod, model.stated.coordinates.values())
-    if not _FEWEST_LATENTS < sum(sizes) <= _MOST_LATENTS or not (given := _GivenEffect.of(model)):
+    given = _GivenEffect.of(model) if _FEWEST_LATENTS < model.dimension <= _MOST_LATENTS else None
+    split = given and _Split.of(given)
+    if not (given and split and split.suits(model.observations)):
         return None
-    priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
-    # An effect that multiplies, as a percent lift does, is left inside the sites.
-    ways: Sequence[tuple[list[Any], list[Any]]]
-    ways = ([given.effect], [given.dataset]), ([], [given.effect, given.dataset])
-    found = [(normal_block(priors, given.outcomes, *way), *way) for way in ways]
-    block, linear, excluded = max(found, key=lambda way: sum(prod(given.shapes[v]) for v in way[0]))
-    scales = {value: shape for value, shape in given.shapes.items() if value not in block}
-    latents = {value: given.shapes[value] for value in block} | {given.effect: ()}
-    count = sum(map(prod, latents.values())) - 1
-    too_large = count * model.observations > _MOST_ENTRIES
-    if count < _FEWEST_LATENTS or too_large or sum(map(prod, scales.values())) > MOST_SCALES:
-        return None
-    predictors = linear_predictors(given.outcomes, block + linear, excluded)
-    assert predictors
-    log_prior = pt.sum([priors[value].sum() for value in block])
-    parts = LinearParts.of(log_prior, predictors, scales, latents)
+    scales = split.scales
+    parts = LinearParts.of(split.log_prior, split.predictors, scales, split.latents)
 
+    # What the graph promised is tested on draws of the prior, which also show the sites.
     sample = sound_draws(model)
-    draws = model.stated.by_name(sample.points) | {given.effect.name: sample.effect}
-    scale_draws, latent_draws = (_points(draws, each) for each in (scales, latents))
-    log_priors, _, drawn = (each[:, 0] for each in parts(scale_draws, latent_draws[:, None]))
-    sites, site_of = _distinct(drawn)
+    draws = model.stated.by_name(sample.points) | {_EFFECT: sample.effect}
+    scale_draws, latent_draws = _points(draws, scales), _points(draws, split.latents)
+    log_priors, _, elements = (each[:, 0] for each in parts(scale_draws, latent_draws[:, None]))
+    sites, site_of = _distinct(elements)
+    drawn = elements[:, sites]
     probed = parts.matrices(scale_draws[:_PROBED_POINTS], sites)
-    if not all(map(_reproduces, probed, latent_draws, log_priors, drawn[:, sites])):
+    if not all(map(_reproduces, probed, latent_draws, log_priors, drawn)):
         return None
 
+    # With the sites as its latent values, the rest of the model is one of independent units.
     site_values = pt.tensor(_SITES, shape=sites.shape)
-    elements = site_values if len(sites) == len(site_of) else site_values[site_of]
-    if (constant := drawn[0] - drawn[0, sites][site_of]).any():
-        elements += constant
-    outcomes = _with_predictors(given, predictors, elements, latents)
+    of_sites = site_values if len(sites) == len(site_of) else site_values[site_of]
+    if (constant := elements[0] - drawn[0, site_of]).any():
+        of_sites += constant
+    outcomes = _with_predictors(given, split, of_sites)
     stated = Terms(
         values={value.name: value for value in [*scales, given.effect, site_values]},
         priors={value.name: given.priors[value] for value in scales} | {_EFFECT: pt.constant(0.0)},
         outcomes=outcomes,
         effect=pt.constant(0.0),
-        draws=draws | {_SITES: drawn[:, sites]},
+        draws=draws | {_SITES: drawn},
         data=sample.data,
     )
     if not (terms := regrouped(stated, partial(one_unit_each, _SITES))):
         return None
-    site_sd = robust_sd(drawn[:, sites])
-    site_sd = np.maximum(site_sd, np.median(site_sd))
+
+    site_sd = np.maximum(robust_sd(drawn), np.median(robust_sd(drawn)))
     shared = np.c_[scale_draws, sample.effect]
-    surveyed = _points(model.stated.by_name(model.survey.points), scales)
+    concave, quadratic = _shapes_of_sites(terms, shared, drawn, site_sd, sample.data)
     degree = degrees(plain := _unchecked(outcomes), [site_values])
+    surveyed = _points(model.stated.by_name(model.survey.points), scales).T
+    of_prior = _columns([split.log_prior, *split.predictors], scales)
     return Block(
-        prior=BlockPrior.of(parts, sites, _columns([log_prior, *predictors], scales), probed),
+        prior=BlockPrior.of(parts, sites, of_prior, probed),
         terms=terms,
         direct=_columns(outcomes, scales),
-        linear_effect=bool(linear),
-        normal_outcomes=all(degree.get(term, 0) <= 2 for term in plain),
-        log_concave=_concave(terms, shared, drawn[:, sites], site_sd, sample.data),
-        scale_centre=np.array([np.nanmedian(each) for each in surveyed.T]),
-        scale_sd=np.array([robust_sd(each) for each in surveyed.T]),
-        site_centre=np.median(drawn[:, sites], axis=0),
+        linear_effect=split.linear_effect,
+        normal_outcomes=quadratic and all(degree.get(term, 0) <= 2 for term in plain),
+        log_concave=concave,
+        scale_centre=np.array([np.nanmedian(each) for each in surveyed]),
+        scale_sd=np.array([robust_sd(each) for each in surveyed]),
+        site_centre=np.median(drawn, axis=0),
         site_sd=site_sd,
     )
 
 
-def _concave(terms: UnitTerms, shared: Array, predictors: Array, sd: Array, data: Array) -> bool:
-    """Whether every site's log likelihood bends down, near the predictors that drew it and far."""
-    steps = np.r_[-_PROBED_STEPS[::-1], 0, _PROBED_STEPS][:, None, None] * sd
+def _shapes_of_sites(
+    terms: UnitTerms, shared: Array, predictors: Array, sd: Array, data: Array
+) -> tuple[bool, bool]:
+    """Whether each log likelihood is concave, and is quadratic: near where it was drawn and far."""
+    steps = np.r_[-_PROBED_STEPS[::-1], 0, _PROBED_STEPS][:, None, None]
     points = np.ascontiguousarray(shared.T)[..., None]
-    values = terms(points, (predictors + steps)[:, :, None, None], data)
+    values = terms(points, (predictors + steps * sd)[:, :, None, None], data)
     with np.errstate(invalid="ignore"):
         slopes = np.diff(values, axis=0) / np.diff(steps, axis=0)
-        rounding = 1e-6 * (np.abs(slopes[1:]) + (1 + np.abs(values[1:-1])) / sd)
-        return not (np.diff(slopes, axis=0) > rounding).any()
+        bends = np.diff(slopes, axis=0) / (steps[2:] - steps[:-2])
+        rounding = _ROUNDING * (1 + np.abs(values[1:-1]) + np.abs(bends))
+        return not (bends > rounding).any(), bool((np.abs(bends - bends[0]) <= rounding).all())
+
+
+def _size(shapes: Shapes, parameters: Iterable[Any]) -> int:
+    return sum(prod(shapes[each]) for each in parameters)
 
 
 def _unchecked(terms: list[Any]) -> list[Any]:
@@ -192,9 +227,8 @@ def _points(draws: Values, shapes: Shapes) -> Array:
 def _columns(graphs: list[Any], scales: Shapes) -> Array:
     """The coordinates of the scales on which the graphs depend."""
     sizes = np.array([prod(shape) for shape in scales.values()], dtype=int)
-    return np.flatnonzero(
-        np.repeat([bool(degrees(graphs, [v]).keys() & graphs) for v in scales], sizes)
-    )
+    used = [bool(degrees(graphs, [value]).keys() & graphs) for value in scales]
+    return np.flatnonzero(np.repeat(used, sizes))
 
 
 def _distinct(drawn: Array) -> tuple[Array, Array]:
@@ -217,10 +251,9 @@ def _reproduces(matrices: Matrices, point: Array, log_prior: float, predictors: 
     return bool(close and abs(normal - log_prior) < 1e-3)
 
 
-def _with_predictors(
-    given: _GivenEffect, predictors: list[Any], elements: Any, latents: Shapes
-) -> list[Any]:
+def _with_predictors(given: _GivenEffect, split: _Split, elements: Any) -> list[Any]:
     """The outcomes' terms as functions of the predictors' `elements`, laid end to end."""
+    predictors, latents = split.predictors, split.latents
     zeros = {value: np.zeros(shape) for value, shape in (given.shapes | latents).items()}
     replaced = {}
     start = 0

@@ -1,22 +1,21 @@
 """The likelihood of the effect, with the block integrated out at each node of a grid of scales.
 
-One set of stand-ins for each dataset gives the integrand at all nodes and effects, with no further
-call to the model. For normal outcomes that is exact. For others, what it lacks is smooth and small,
-so it is found at a few nodes and interpolated; or, more thoroughly, at all of them.
+One fit of a dataset's sites gives the integrand at all nodes and effects, with no further call to
+the model. For normal outcomes that is exact. For others it gets a `Correction`; or, more
+thoroughly, the sites are fitted afresh at every node.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
-from math import comb, gamma, pi
+from math import gamma, pi
 from typing import Self
 
 import numpy as np
-from scipy.special import expit
 
+from patro_sim._engines.batched.block.correction import Correction
 from patro_sim._engines.batched.block.finding import Block, block_of
-from patro_sim._engines.batched.block.gaussian import Asked, Sites
-from patro_sim._engines.batched.block.sites import Propagation, Reference, Rows, independent_sites
+from patro_sim._engines.batched.block.gaussian import Asked
+from patro_sim._engines.batched.block.propagation import SEARCHES, Propagation
+from patro_sim._engines.batched.block.sites import Reference, Rows, independent_sites
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array, distinct_rows
 from patro_sim._numerics.dyadic import MOST_INTEGRANDS, Filled, Fineness, Grids, explore
@@ -29,21 +28,20 @@ _WIDENING = 1.1  # the effect's posterior at the likeliest scales is narrower th
 _LOCATING_DEPTH = 1.0
 _PAST_THE_RIM = 0.25  # the mass that lies past a grid, as a share of that at its rim, at most
 _MOST_NUMBERS = 2**22  # at once
-_OUTER_EFFECTS = 2  # places from the middle one, at which a correction's own curve is found
-_BEYOND_DEGREE = 0.5  # of a polynomial's last terms, that it may still lack
+# Numbers kept for each node of a dataset's grid, for each site, and for each at a direct scale.
+_FOR_A_NODE, _FOR_A_SITE, _FOR_A_DIRECT_SCALE = 40, 20, 60
+
+# Costs, as they were measured.
 _PRODUCTS_A_TERM = 10  # of linear algebra, which take as long as one term of the model's density
 _VECTORISED = 3  # times as quick are those of a factorisation
 _PRODUCTS_AN_EFFECT = 200  # to sum one node at one effect, with its errors
-# Further searches for a mode, where there may be several, and the share of sites that each starts
-# from. Fits are of one mode within so many sd, and one that is fainter in the log does not matter.
-_SEARCHES, _KEPT_SITES = 6, 0.3
-_SAME_MODE, _FAINT = 2.0, -9.0
-_LOCATING_PASSES = 6  # over the sites, about
+_VISITS = 1.5  # to each node, counting the grids that were too coarse
+_LOCATING_PASSES, _REFITTING_PASSES = 6, 3  # over the sites
 
 
 @dataclass(frozen=True)
 class _Start:
-    """For a few datasets: their stand-ins, and nodes near their likeliest scales."""
+    """For a few datasets: their sites, and nodes near their likeliest scales."""
 
     reference: Reference
     seeds: Grids
@@ -58,28 +56,13 @@ class _Located(Gaussians):
 
 
 @dataclass(frozen=True)
-class Correction:
-    """A polynomial in the scales, for what one set of stand-ins lacks."""
-
-    degree: int  # 0 has no estimate of its error, so only helps to tune rules
-    whole_degree: int = 0  # up to which terms are found at every effect, and not just at three
-
-    def points(self, scales: int, effects: int) -> int:
-        """At how many the stand-ins are fitted afresh."""
-        terms, whole = (
-            comb(scales + degree, degree) for degree in (self.degree, self.whole_degree)
-        )
-        return whole * effects + (terms - whole) * 3
-
-
-@dataclass(frozen=True)
 class OverScales:
     """The `Integrator` of a model that has a normal block."""
 
     model: PyMCModel
     fineness: Fineness
     propagation: Propagation
-    correction: Correction | None  # None fits the stand-ins afresh at every node
+    correction: Correction | None  # None fits the sites afresh at every node
 
     @property
     def limit(self) -> float:
@@ -93,14 +76,11 @@ class OverScales:
 
     @property
     def name(self) -> str:
-        how = f" by expectation propagation on {self.propagation.final_nodes} nodes"
-        scales = f", then a grid of scales to a depth of {self.fineness.depth:g}"
-        block = self.block
-        return (
-            "latent values integrated out"
-            + how * (not block.normal_outcomes)
-            + scales * bool(len(block.scale_sd))
-        )
+        name = "latent values integrated out"
+        if not self.block.normal_outcomes:
+            name += f" by expectation propagation on {self.propagation.final_nodes} nodes"
+            name += f" to degree {self.correction.degree}" if self.correction else ""
+        return f"{name}, on a grid of depth {self.fineness.depth:g},"
 
     def for_tails(self) -> Self:
         if not self.correction:
@@ -118,30 +98,27 @@ class OverScales:
     def cost(self, effects: int) -> float:
         block, fitting = self.block, self.propagation
         prior = block.prior
-        a_product = 1 / self.model.terms_in(_PRODUCTS_A_TERM)
-        solving = 1 + a_product * 4 * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
-        factorising = a_product * prior.work / _VECTORISED
+        product = 1 / self.model.terms_in(_PRODUCTS_A_TERM)
+        solving = 1 + 4 * product * (prior.envelope.starts[-1] + 3 * len(prior.design.values))
         shared = block.normal_outcomes and block.linear_effect and not len(block.direct)
-        a_pass = 2 * fitting.nodes + solving + 4 * factorising * (not shared)
-        a_node = (
-            1.5 * (solving + factorising * (not shared)) + effects * a_product * _PRODUCTS_AN_EFFECT
-        )
-        a_node *= 1 if block.linear_effect else effects
-        total = (
-            _LOCATING_PASSES * (1 + _SEARCHES * (not block.log_concave)) * a_pass
-            + self._nodes * a_node
-        )
+        factorising = 0 if shared else product * prior.work / _VECTORISED
+        a_pass = 2 * fitting.nodes + solving + 4 * factorising
+        a_node = _VISITS * (solving + factorising) + effects * product * _PRODUCTS_AN_EFFECT
+        starts = 1 if block.log_concave else 1 + SEARCHES
+        total = starts * _LOCATING_PASSES * a_pass
+        total += self._nodes * a_node * (1 if block.linear_effect else effects)
         if block.normal_outcomes:
             return total
         points = self._nodes * effects
         if self.correction:
             points = self.correction.points(len(block.scale_sd), effects)
         checking = 2 * fitting.final_nodes + fitting.paired_sites * solving / 2
-        return total + points * (3 * a_pass + checking)
+        return total + points * (_REFITTING_PASSES * a_pass + checking)
 
     def locate(self, data: Array, vague: VaguePrior, rng: np.random.Generator) -> _Located:
         sites = len(self.block.prior.sites)
-        numbers = 40 * self._nodes + sites * (20 + 60 * len(self.block.direct))
+        numbers = _FOR_A_NODE * self._nodes
+        numbers += sites * (_FOR_A_SITE + _FOR_A_DIRECT_SCALE * len(self.block.direct))
         step = int(np.clip(_MOST_NUMBERS / numbers, 1, MOST_INTEGRANDS))
         chunks = [slice(start, start + step) for start in range(0, len(data), step)]
         starts = [(chunk, self._start(data[chunk], vague)) for chunk in chunks]
@@ -151,7 +128,7 @@ class OverScales:
         return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], starts)
 
     def _start(self, data: Array, vague: VaguePrior) -> _Start:
-        """Stand-ins at the prior's scales show where the scales are, and are then fitted there."""
+        """A fit at the prior's scales shows where the scales are, and is then made there."""
         block = self.block
         seeds = Grids.at_origin(len(data), len(block.scale_sd))
         rows = Rows(data, _scales(block, seeds.points), np.full(len(data), vague.mean))
@@ -171,24 +148,7 @@ class OverScales:
         rows = Rows(data, _scales(block, best), first.solved.effect)
         start, which, _ = first.near(np.arange(len(data)), rows.scales, rows.effect)
         reference = self.propagation.reference(block, rows, start.take(which), vague)
-        return _Start(reference, filled.seeds, self._several_modes(reference, vague))
-
-    def _several_modes(self, reference: Reference, vague: VaguePrior) -> Array:
-        """Whether stand-ins settle elsewhere too, if they start from only some of the sites."""
-        block, rows, usual = reference.block, reference.rows, reference.solved
-        found = np.zeros(len(rows.data), dtype=bool)
-        if block.log_concave:
-            return found
-        alone = independent_sites(block, rows)
-        for kept in np.random.default_rng(0).random((_SEARCHES, usual.sd.shape[1])) < _KEPT_SITES:
-            start = Sites(alone.anchor, alone.slope * kept, alone.precision * kept)
-            other = self.propagation.reference(block, rows, start, vague)
-            apart = np.abs(other.solved.mean - usual.mean) > _SAME_MODE * np.maximum(
-                usual.sd, other.solved.sd
-            )
-            heavy = other.log_height(vague) > reference.log_height(vague) + _FAINT
-            found |= apart.any(axis=1) & heavy
-        return found
+        return _Start(reference, filled.seeds, self.propagation.several_modes(reference, vague))
 
     def integrate(
         self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
@@ -202,7 +162,7 @@ class OverScales:
         """Stacked by dataset and effect: log L, errors that never cancel, and signed ones."""
         block, reference = self.block, start.reference
 
-        def by_stand_ins(datasets: Array, points: Array) -> Array:
+        def approximate(datasets: Array, points: Array) -> Array:
             scales = _scales(block, points)
             logs = reference.log_integrals(datasets, scales, effects[datasets])
             return (logs + _log_prior(reference, scales)[:, None])[None]
@@ -215,10 +175,10 @@ class OverScales:
             return found
 
         everywhere = not self.correction and not block.normal_outcomes
-        filled = explore(refitted if everywhere else by_stand_ins, start.seeds, self.fineness)
+        filled = explore(refitted if everywhere else approximate, start.seeds, self.fineness)
         logs, *errors = filled.values
         if self.correction and not block.normal_outcomes:
-            lacking, *errors = _interpolated(filled, refitted, effects, self.correction)
+            lacking, *errors = self.correction.of(filled, refitted, effects)
             logs = logs + lacking
         return _summed(filled, logs, errors)
 
@@ -234,60 +194,6 @@ def _log_prior(reference: Reference, scales: Array) -> Array:
     rows = Rows(reference.rows.data[:1], scales[first], np.zeros(len(first)))
     log_prior = block.terms.shared_terms(rows.points, rows.data)[1, 0]
     return log_prior[which] + np.log(_WIDEST_STEP * block.scale_sd).sum()
-
-
-def _interpolated(
-    filled: Filled,
-    refitted: Callable[[Array, Array, Array | slice], Array],
-    effects: Array,
-    correction: Correction,
-) -> Array:
-    """What the stand-ins lack at each node and effect, and then its signed errors, stacked.
-
-    The polynomial is built in Newton's form, a term at a time. Each is fitted at the node where it
-    matters most, given those before it: weighted Leja points (Narayan and Jakeman, 2014). The terms
-    of the top degree are taken as its error.
-    """
-    grids, logs = filled.grids, filled.values[0]
-    datasets, owner = np.arange(len(effects)), grids.owner
-    middle = effects.shape[1] // 2
-    outer = middle + _OUTER_EFFECTS * np.arange(-1, 2)
-    emphasis = np.sqrt(filled.sums(logs[:, [middle]])[1][:, 0])
-    bounded = expit(grids.points)  # since nothing changes further as a scale nears zero
-    bounded -= bounded[grids.largest(emphasis)][owner]
-    found = np.zeros((4, *logs.shape))
-    terms: list[tuple[Array, Array]] = []
-    for order in range(correction.degree + 1):
-        for axes in combinations_with_replacement(range(bounded.shape[1]), order):
-            term = bounded[:, axes].prod(axis=1)
-            for earlier, its_node in terms:
-                term = term - term[its_node][owner] * earlier
-            node = grids.largest(emphasis * np.abs(term))
-            term = term / np.where(term[node] == 0, np.inf, term[node])[owner]
-            terms.append((term, node))
-
-            columns = slice(None) if order <= correction.whole_degree else outer
-            surplus = (
-                refitted(datasets, grids.points[node], columns) - found[:3, node][..., columns]
-            )
-            surplus[0] -= logs[node][:, columns]
-            missed = np.zeros(effects.shape)
-            if columns is outer:
-                surplus, missed = _along(effects[:, outer], effects, surplus)
-            missed = surplus[0] if 0 < order == correction.degree else missed
-            found += (
-                np.concatenate([surplus, _BEYOND_DEGREE * missed[None]])[:, owner] * term[:, None]
-            )
-    return found
-
-
-def _along(known: Array, effects: Array, values: Array) -> tuple[Array, Array]:
-    """Parabolas through values at three evenly spaced effects; and the first layer's bend."""
-    below, middle, above = np.split(known, 3, axis=1)
-    x = 2 * (effects - middle) / (above - below)
-    low, centre, high = (values[..., [k]] for k in range(3))
-    bend = (low + high - 2 * centre) / 2 * x**2
-    return centre + (high - low) / 2 * x + bend, bend[0]
 
 
 def _summed(filled: Filled, logs: Array, errors: list[Array]) -> Array:

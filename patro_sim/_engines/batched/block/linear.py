@@ -55,14 +55,10 @@ class LinearParts:
         graphs = batchable([log_prior, *slopes, *predictors], checked=False)
         batched = {value: pt.tensor(shape=(None, 1, *shape)) for value, shape in scales.items()}
         batched |= {v: pt.tensor(shape=(None, None, *shape)) for v, shape in latents.items()}
+        vectorised = zip(graphs, vectorize_graph(graphs, batched), strict=True)
+        outputs = [pt.atleast_Nd(new, n=old.ndim + 2) for old, new in vectorised]
         # These rewrites turn loops over a batch into NumPy's own operations.
-        outputs = rewrite_graph(
-            [
-                pt.atleast_Nd(new, n=old.ndim + 2)
-                for old, new in zip(graphs, vectorize_graph(graphs, batched), strict=True)
-            ],
-            include=("canonicalize", "specialize"),
-        )
+        outputs = rewrite_graph(outputs, include=("canonicalize", "specialize"))
         return cls(compile_graph([*batched.values()], outputs, INTERPRETED), scales, latents)
 
     def __call__(self, scales: Array, latents: Array) -> tuple[Array, Array, Array]:

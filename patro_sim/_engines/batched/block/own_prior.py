@@ -153,7 +153,7 @@ class SampledOnCurve:
 
     @property
     def name(self) -> str:
-        return f"{self.curve.name}, then importance sampling"
+        return f"{self.curve.name}, then importance sampling on {self.draws:,} draws"
 
     @property
     def evaluations(self) -> float:

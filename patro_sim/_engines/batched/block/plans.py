@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from patro_sim._engines.batched.block.correction import Correction
 from patro_sim._engines.batched.block.finding import block_of
-from patro_sim._engines.batched.block.integrator import Correction, OverScales
+from patro_sim._engines.batched.block.integrator import OverScales
 from patro_sim._engines.batched.block.own_prior import EffectPrior, SampledOnCurve, TimesPrior
-from patro_sim._engines.batched.block.sites import Propagation
+from patro_sim._engines.batched.block.propagation import Propagation
 from patro_sim._engines.batched.trials import (
     NUTS_EVALUATIONS,
     Plan,
