@@ -62,8 +62,9 @@ def by_nutpie(model: pm.Model, outcome: str = "outcome", fits: int = FITS) -> fl
         data = pm.Data("data", datasets[0])
     data = pt.specify_shape(data.astype(model[outcome].dtype), datasets[0].shape)
     compiled = nutpie.compile_pymc_model(pm.observe(swappable, {outcome: data}))
-    marks = []
-    for dataset in datasets:
+    nutpie.sample(compiled, draws=5, tune=5, chains=1, progress_bar=False)  # loads what it needs
+    marks = [time.process_time()]
+    for dataset in datasets[1:]:
         swapped = compiled.with_data(data=dataset)
         nutpie.sample(swapped, draws=1000, chains=4, cores=1, seed=1, progress_bar=False)
         marks.append(time.process_time())

@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from benchmarks import deciding
 from tests.cases import REFERENCE, ROOT
 
 type Command = list[object]
@@ -56,6 +57,13 @@ def fixed_cases(folder: Path) -> Cases:
     sizing = ["--population", 10_000, "--out", folder]
     into = ["--out", folder / "run", "--overwrite"]
     columns = ["--treatment=arm", "--outcome=y"]
+    thousand = ["--set", "simulation.datasets=1000"]
+    series, stores = 'kind="test_switchback", n=50', 'kind="test_levels", n=200'
+
+    def latent(models: str, keys: str) -> Command:
+        plugin = ["--plugin", ROOT / "tests" / "engines" / f"{models}.py"]
+        return ["solve", "varying_stores", *plugin, *setting(experiment=f"{{{keys}}}"), *thousand]
+
     return {
         "`solve`, known σ": {
             "normal prior": ["solve", "newsvendor"],
@@ -89,6 +97,28 @@ def fixed_cases(folder: Path) -> Cases:
             "normal prior": ["design", "heterogeneous", *sizing],
             "point mass": ["design", "mostly_null", *heterogeneous, *sizing],
             "service": ["design", "service", *heterogeneous, *sizing],
+        },
+        "`solve`, 1,000 datasets of latent values": {
+            "`stepped_wedge`": ["solve", "stepped_wedge", *thousand],
+            "wedge, counts": latent("tied", 'kind="test_wedge", n=8, family="count"'),
+            "wedge, binary": latent("tied", 'kind="test_wedge", n=8, family="binary"'),
+            "wedge, unknown noise": latent(
+                "tied", 'kind="test_wedge", n=8, family="unknown noise"'
+            ),
+            "large wedge, counts": latent(
+                "tied", 'kind="test_wedge", n=24, periods=26, family="count"'
+            ),
+            "walk of 50, binary": latent("tied", f'{series}, family="binary"'),
+            "autoregression of 50": latent("tied", f'{series}, tie="AR"'),
+            "Gaussian process of 50": latent("tied", f'{series}, tie="GP", scale=0.5'),
+            "the same, counts": latent("tied", f'{series}, tie="GP", scale=0.5, family="count"'),
+            "`varying_stores`": ["solve", "varying_stores", *thousand],
+            "200 stores, normal": latent("hierarchical", stores),
+            "200 stores, binary": latent("hierarchical", f'{stores}, family="binary"'),
+            "200 stores, counts": latent("hierarchical", f'{stores}, family="count", centred=true'),
+        },
+        "`decide`, one hard dataset": {
+            name: ["-m", "benchmarks.deciding", name] for name in deciding.CASES
         },
         "`run` with its report": {
             "normal prior": ["run", "newsvendor", *into],
@@ -184,7 +214,8 @@ def chosen(cases: Cases, words: list[str]) -> list[tuple[str, str]]:
 
 def timed(arguments: Command, repeats: int, cpu: bool) -> tuple[float, float]:
     """Seconds, and imports of PyMC. Each has its own import, in case the machine's speed drifts."""
-    took = min(seconds(["-m", "patro_sim", *arguments], cpu) for _ in range(repeats))
+    command = arguments if arguments[0] == "-m" else ["-m", "patro_sim", *arguments]
+    took = min(seconds(command, cpu) for _ in range(repeats))
     return took, took / seconds(["-c", "import pymc"], cpu)
 
 

@@ -3,6 +3,7 @@
 Name scenarios to run only their rows, as in `python -m benchmarks.coverage stores`.
 """
 
+import json
 import sys
 import warnings
 from dataclasses import replace
@@ -21,6 +22,7 @@ from patro_sim._scenario.loading import load
 from tests import own_models
 from tests.cases import REFERENCE
 from tests.engines.hierarchical import Levels
+from tests.reference.trends.plugin import Wedge
 
 SEEDS = 200
 MEASURES = "regret", "gap_to_bayes_pct", "improvement_over_pto_pct"
@@ -48,13 +50,24 @@ def scored_again(path: Path, own: str | None = None, experiment: Any = None) -> 
 
 def stores() -> None:
     """Against values that a dense grid gives for 20 stores, each with its own level."""
-    bayes, pto = 13.7708, 14.6118
     runs = scored_again(REFERENCE / "stores" / "stores_20.toml", experiment=Levels(n=20))
+    against("20 stores", 13.7708, 14.6118, runs)
+
+
+def against(title: str, bayes: float, pto: float, runs: xr.Dataset) -> None:
     gap = 100 * (pto / bayes - 1)
     columns = [[bayes, pto], [0, gap], [100 * (1 - bayes / pto), 0]]
     exact = {measure: ("rule", values) for measure, values in zip(MEASURES, columns, strict=True)}
     rules = ["bayes", "pto"]
-    show("20 stores", xr.Dataset(exact, {"rule": rules}), runs.sel(rule=rules))
+    show(title, xr.Dataset(exact, {"rule": rules}), runs.sel(rule=rules))
+
+
+def wedge() -> None:
+    """Against values that a grid over its two scales gives, which have an error of their own."""
+    folder = REFERENCE / "trends"
+    expected = json.loads((folder / "expected.json").read_text())["wedge"]
+    runs = scored_again(folder / "wedge.toml", experiment=Wedge(n=8))
+    against("stepped wedge", expected["bayes"], expected["pto"], runs)
 
 
 def solved(path: Path) -> xr.Dataset:
@@ -82,9 +95,11 @@ if __name__ == "__main__":
     print("| Scenario | Regret | Gap to Bayes, % | Saved against PTO, % | Largest SE of a regret |")
     print("|:--|--:|--:|--:|--:|")
     wanted = [name for name in sys.argv[1:] if name != "--by-rule"]
-    for name in wanted or [*BATCHED, "stores", *BY_TABLE]:
+    for name in wanted or [*BATCHED, "stores", "wedge", *BY_TABLE]:
         if name == "stores":
             stores()
+        elif name == "wedge":
+            wedge()
         elif name in BY_TABLE:
             path = REFERENCE / f"{name}.toml"
             show(f"`{name}`", solved(path), whole_runs(path))
