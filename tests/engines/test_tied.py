@@ -89,6 +89,35 @@ def test_a_wedge_with_unknown_noise_has_three_scales():
     assert_within_its_error(posterior, logs, SPIKE)
 
 
+class Precise(patro_sim.Experiment):
+    """Outcomes near a million, whose noise may be far below what its prior expects."""
+
+    kind = "test_precise"
+
+    def model(self, effect):
+        first = pm.Normal.dist(1e6, 1e3)
+        walk = pm.GaussianRandomWalk("walk", sigma=5, init_dist=first, shape=self.n // 3)
+        mean = walk[:, None] + effect * np.array([0, 0, 1])
+        return pm.Normal("y", mean, pm.HalfNormal("noise", 2))
+
+
+@pytest.mark.slow
+def test_noise_far_below_its_prior_median():
+    joint = model_of(Precise(n=30), normal_prior(0, 0.25))
+    rng = np.random.default_rng(0)
+    noise, live = np.array([0.005, 0.05, 3.0])[:, None, None], np.array([0, 0, 1])
+    data = 1e6 + 5 * rng.normal(size=(3, 10, 1)).cumsum(1) + noise * rng.normal(size=(3, 10, 3))
+    posterior = Batched.of(joint, Needs()).fit(data + 0.3 * live)
+    assert (posterior.error <= 5e-3).all() and np.isinf(posterior.effective_draws).all()
+    # With so little noise the walk is as good as flat, and the posterior is Student's t on 18.
+    within = data[:2] - data[:2].mean(axis=2, keepdims=True)
+    estimate = 1.5 * within[..., 2].mean(axis=1)
+    squares = ((within - estimate[:, None, None] * (live - 1 / 3)) ** 2).sum(axis=(1, 2))
+    sd = np.sqrt(squares / (10 * 2 / 3) / (18 - 2))
+    np.testing.assert_allclose(posterior.nodes.sd[:2], sd, rtol=0.01)
+    assert (abs(posterior.nodes.mean[:2] - 0.3 - estimate) < 0.04 * sd).all()
+
+
 @pytest.mark.slow
 def test_an_effect_that_multiplies_the_level():
     experiment = tied.Switchback(n=20, lift=True, baseline=4)
@@ -190,6 +219,30 @@ class Bent(patro_sim.Experiment):
 @pytest.mark.parametrize("bend", ["floor", "peak"])
 def test_what_is_not_linear_is_not_taken_for_a_block(bend):
     assert block_of(spiked(Bent(n=12, bend=bend))) is None
+
+
+class Written(patro_sim.Experiment):
+    """One model of counts, in several forms."""
+
+    kind = "test_written"
+    form: str
+
+    def model(self, effect):
+        trend = tied.tied("walk", pm.LogNormal("scale", np.log(0.2), 0.4), self.n)
+        change = effect * WEAK["counts near one"].live
+        if self.form == "a product":
+            return pm.Poisson("y", pm.LogNormal("rate", 0.5, 0.5) * np.exp(trend) * np.exp(change))
+        rate = np.exp(pm.Normal("baseline", 0.5, 0.5) + trend + change)
+        return pm.Poisson("early", rate[:12]), pm.Poisson("late", rate[12:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["a product", "two outcomes"])
+def test_counts_match_a_filter_however_they_are_written(form):
+    joint = spiked(Written(n=30, form=form))
+    assert block_of(joint)
+    data, posterior = fitted(joint, 4)
+    assert_within_its_error(posterior, walk_logs(WEAK["counts near one"], data, EFFECTS), SPIKE)
 
 
 class Sometimes(patro_sim.Experiment):

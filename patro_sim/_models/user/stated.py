@@ -116,7 +116,8 @@ class StatedModel:
         start = 0
         for name, shape in self.shapes.items():
             stop = start + prod(shape)
-            outcomes[name] = dataset[start:stop].reshape(shape).astype(self.model[name].dtype)
+            places = np.arange(start, stop).reshape(shape)  # a reshape would not stay batchable
+            outcomes[name] = dataset[places].astype(self.model[name].dtype)
             start = stop
         return outcomes
 

@@ -13,11 +13,14 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
 from pytensor.graph import ancestors, graph_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.rewriting.elemwise import local_dimshuffle_lift
+from pytensor.tensor.rewriting.math import local_mul_exp_to_exp_add
 
 from patro_sim._compiling import SHAPES_ONLY, compiler_settings
 from patro_sim._engines.batched.block.graphs import degrees, linear_predictors, normal_block
 from patro_sim._engines.batched.block.linear import LinearParts, Matrices, Shapes
 from patro_sim._engines.batched.block.prior import BlockPrior
+from patro_sim._engines.batched.block.scales import Scales
 from patro_sim._engines.batched.hierarchy import Values, one_unit_each
 from patro_sim._engines.batched.unit_terms import Terms, UnitTerms, regrouped, sound_draws
 from patro_sim._models.base import DATASET
@@ -51,9 +54,8 @@ class Block:
     linear_effect: bool  # whether the effect only shifts the predictors, or is direct too
     normal_outcomes: bool  # whether every site's log likelihood is quadratic
     log_concave: bool  # or at least concave, so that there is one mode
-    scale_centre: Array  # under the prior, like the next three
-    scale_sd: Array
-    site_centre: Array
+    scales: Scales
+    site_centre: Array  # of each predictor under the prior
     site_sd: Array
 
 
@@ -94,7 +96,9 @@ class _GivenEffect:
         shapes = {value: model.stated.coordinates[value.name] for value in values}
         priors = dict(zip(values, terms, strict=False))
         by_size = {v: priors[v] for v in sorted(values, key=lambda v: -prod(shapes[v]))}
-        return cls(effect, named[DATASET], by_size, terms[len(values) :], shapes)
+        return cls(
+            effect, named[DATASET], by_size, _with_products_as_sums(terms[len(values) :]), shapes
+        )
 
 
 def effect_makers(model: PyMCModel) -> list[str]:
@@ -178,7 +182,6 @@ def _block(model: PyMCModel) -> Block | None:
     shared = np.c_[scale_draws, sample.effect]
     concave, quadratic = _shapes_of_sites(terms, shared, drawn, site_sd, sample.data)
     degree = degrees(plain := _unchecked(outcomes), [site_values])
-    surveyed = _points(model.stated.by_name(model.survey.points), scales).T
     of_prior = _columns([split.log_prior, *split.predictors], scales)
     return Block(
         prior=BlockPrior.of(parts, sites, of_prior, probed),
@@ -187,8 +190,7 @@ def _block(model: PyMCModel) -> Block | None:
         linear_effect=split.linear_effect,
         normal_outcomes=quadratic and all(degree.get(term, 0) <= 2 for term in plain),
         log_concave=concave,
-        scale_centre=np.array([np.nanmedian(each) for each in surveyed]),
-        scale_sd=np.array([robust_sd(each) for each in surveyed]),
+        scales=Scales.of(_points(model.stated.by_name(model.survey.points), scales)),
         site_centre=np.median(drawn, axis=0),
         site_sd=site_sd,
     )
@@ -210,6 +212,12 @@ def _shapes_of_sites(
 
 def _size(shapes: Shapes, parameters: Iterable[Any]) -> int:
     return sum(prod(shapes[each]) for each in parameters)
+
+
+def _with_products_as_sums(terms: list[Any]) -> list[Any]:
+    """exp(a)·exp(b) as exp(a + b), which has one linear predictor. A positive parameter is one."""
+    rewrites = in2out(local_dimshuffle_lift, local_mul_exp_to_exp_add, ignore_newtrees=False)
+    return rewrite_graph(terms, include=(), custom_rewrite=rewrites, clone=True)
 
 
 def _unchecked(terms: list[Any]) -> list[Any]:

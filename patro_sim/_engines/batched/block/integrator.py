@@ -23,9 +23,8 @@ from patro_sim._numerics.laplace import Gaussians
 from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior
 
 _LIMIT, _ROUGH_LIMIT = 5e-3, 0.05
-_WIDEST_STEP = 1.4  # of a grid, in sd of a scale's prior
 _WIDENING = 1.1  # the effect's posterior at the likeliest scales is narrower than its marginal
-_LOCATING_DEPTH = 1.0
+_LOCATING_DEPTH = 1.5
 _PAST_THE_RIM = 0.25  # the mass that lies past a grid, as a share of that at its rim, at most
 _MOST_NUMBERS = 2**22  # at once
 # Numbers kept for each node of a dataset's grid, for each site, and for each at a direct scale.
@@ -46,6 +45,7 @@ class _Start:
     reference: Reference
     seeds: Grids
     several_modes: Array
+    effect: Gaussians  # roughly its posterior under the vague prior
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class OverScales:
     @property
     def _nodes(self) -> float:
         """About how many a grid has: those in a ball, at steps that leave half of the aliasing."""
-        axes = len(self.block.scale_sd)
+        axes = len(self.block.scales)
         step = 0.75 * pi * (2 / np.log(2 / self.fineness.aliasing)) ** 0.5
         radius = (2 * self.fineness.depth) ** 0.5 / step + 1
         return pi ** (axes / 2) / gamma(axes / 2 + 1) * radius**axes
@@ -111,7 +111,7 @@ class OverScales:
             return total
         points = self._nodes * effects
         if self.correction:
-            points = self.correction.points(len(block.scale_sd), effects)
+            points = self.correction.points(len(block.scales), effects)
         checking = 2 * fitting.final_nodes + fitting.paired_sites * solving / 2
         return total + points * (_REFITTING_PASSES * a_pass + checking)
 
@@ -122,33 +122,34 @@ class OverScales:
         step = int(np.clip(_MOST_NUMBERS / numbers, 1, MOST_INTEGRANDS))
         chunks = [slice(start, start + step) for start in range(0, len(data), step)]
         starts = [(chunk, self._start(data[chunk], vague)) for chunk in chunks]
-        effect = np.concatenate([start.reference.solved.effect for _, start in starts])
-        curvature = np.concatenate([start.reference.solved.curvature for _, start in starts])
-        sd = _WIDENING / np.sqrt(np.nan_to_num(curvature) + vague.sd**-2)
-        return _Located(np.nan_to_num(effect)[:, None], sd[:, None, None], starts)
+        centre = np.concatenate([start.effect.centre for _, start in starts])
+        root = np.concatenate([start.effect.root for _, start in starts])
+        return _Located(centre, root, starts)
 
+    @np.errstate(all="ignore")  # a fit that goes astray fails its diagnostic
     def _start(self, data: Array, vague: VaguePrior) -> _Start:
         """A fit at the prior's scales shows where the scales are, and is then made there."""
         block = self.block
-        seeds = Grids.at_origin(len(data), len(block.scale_sd))
-        rows = Rows(data, _scales(block, seeds.points), np.full(len(data), vague.mean))
+        seeds = Grids.at_origin(len(data), len(block.scales))
+        rows = Rows(data, block.scales.at(seeds.points), np.full(len(data), vague.mean))
         first = self.propagation.reference(block, rows, independent_sites(block, rows), vague)
 
         asked = Asked(vague if block.linear_effect else None)
 
         def log_marginal(datasets: Array, points: Array) -> Array:
-            scales = _scales(block, points)
+            scales = block.scales.at(points)
             solved = first.solved_at(datasets, scales, first.solved.effect[datasets], asked)
-            log_width = -np.log(solved.curvature + vague.sd**-2) / 2
-            logs = solved.log + vague.log_density(solved.effect) + log_width
-            return (logs + _log_prior(first, scales))[None, :, None]
+            variance = 1 / (solved.curvature + vague.sd**-2)
+            logs = solved.log + vague.log_density(solved.effect) + np.log(variance) / 2
+            return np.array([logs + _log_prior(first, points), solved.effect, variance])[..., None]
 
         filled = explore(log_marginal, seeds, replace(self.fineness, depth=_LOCATING_DEPTH))
         best = filled.grids.points[filled.grids.largest(filled.values[0, :, 0])]
-        rows = Rows(data, _scales(block, best), first.solved.effect)
+        rows = Rows(data, block.scales.at(best), first.solved.effect)
         start, which, _ = first.near(np.arange(len(data)), rows.scales, rows.effect)
         reference = self.propagation.reference(block, rows, start.take(which), vague)
-        return _Start(reference, filled.seeds, self.propagation.several_modes(reference, vague))
+        several_modes = self.propagation.several_modes(reference, vague)
+        return _Start(reference, filled.seeds, several_modes, _effect(reference, filled, vague))
 
     def integrate(
         self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
@@ -158,20 +159,21 @@ class OverScales:
         doubt += np.concatenate([start.several_modes for _, start in fit.starts])[:, None]
         return Integrals.of_changes(np.fmax(log, IMPOSSIBLE), changes, doubt)
 
+    @np.errstate(all="ignore")
     def _integrated(self, effects: Array, start: _Start) -> Array:
         """Stacked by dataset and effect: log L, errors that never cancel, and signed ones."""
         block, reference = self.block, start.reference
 
         def approximate(datasets: Array, points: Array) -> Array:
-            scales = _scales(block, points)
+            scales = block.scales.at(points)
             logs = reference.log_integrals(datasets, scales, effects[datasets])
-            return (logs + _log_prior(reference, scales)[:, None])[None]
+            return (logs + _log_prior(reference, points)[:, None])[None]
 
         def refitted(datasets: Array, points: Array, columns: Array | slice = slice(None)) -> Array:
-            scales = _scales(block, points)
+            scales = block.scales.at(points)
             own = effects[datasets][:, columns]
             found = self.propagation.log_integrals(reference, datasets, scales, own)
-            found[0] += _log_prior(reference, scales)[:, None]
+            found[0] += _log_prior(reference, points)[:, None]
             return found
 
         everywhere = not self.correction and not block.normal_outcomes
@@ -183,31 +185,39 @@ class OverScales:
         return _summed(filled, logs, errors)
 
 
-def _scales(block: Block, points: Array) -> Array:
-    return block.scale_centre + _WIDEST_STEP * block.scale_sd * points
+def _effect(reference: Reference, filled: Filled, vague: VaguePrior) -> Gaussians:
+    """As wide as at the likeliest scales, or as the mixture over the scales if that is wider."""
+    centre = np.nan_to_num(reference.solved.effect)[:, None]
+    sd = _WIDENING / np.sqrt(np.nan_to_num(reference.solved.curvature) + vague.sd**-2)[:, None]
+    if reference.block.linear_effect:
+        logs, means, variances = filled.values
+        shares, grids = filled.sums(logs)[1], filled.grids
+        mean = grids.reduce(np.add, shares * means)
+        variance = grids.reduce(np.add, shares * (variances + (means - mean[grids.owner]) ** 2))
+        sd = np.fmax(sd, np.sqrt(variance))
+    return Gaussians(centre, sd[..., None])
 
 
-def _log_prior(reference: Reference, scales: Array) -> Array:
+def _log_prior(reference: Reference, points: Array) -> Array:
     """Of the scales, as a density of the grid's points."""
     block = reference.block
-    first, which = distinct_rows(scales)
-    rows = Rows(reference.rows.data[:1], scales[first], np.zeros(len(first)))
+    first, which = distinct_rows(points)
+    rows = Rows(reference.rows.data[:1], block.scales.at(points[first]), np.zeros(len(first)))
     log_prior = block.terms.shared_terms(rows.points, rows.data)[1, 0]
-    return log_prior[which] + np.log(_WIDEST_STEP * block.scale_sd).sum()
+    return (log_prior + block.scales.log_jacobian(points[first]))[which]
 
 
 def _summed(filled: Filled, logs: Array, errors: list[Array]) -> Array:
     """`errors` are signed estimates of those in `logs`."""
     grids = filled.grids
     log, shares = filled.sums(logs)
-    with np.errstate(invalid="ignore"):
-        changes = [log - filled.sums(logs - error)[0] for error in errors]
-        at_rim = grids.reduce(np.add, shares * ~filled.inner[:, None])
-        aliasing = filled.aliasing(logs)
-        # Aliasing turns with the density's place among the nodes, and cancels so far as that stays.
-        place = grids.reduce(np.add, shares[..., None] * grids.index[:, None])
-        turn = 2 * pi * np.abs(place - place[:, [log.shape[1] // 2]])
-        doubt = (aliasing * np.minimum(turn, 2) + aliasing**2).sum(axis=2) + at_rim**2
+    changes = [log - filled.sums(logs - error)[0] for error in errors]
+    at_rim = grids.reduce(np.add, shares * ~filled.inner[:, None])
+    aliasing = filled.aliasing(logs)
+    # Aliasing turns with the density's place among the nodes, and cancels so far as that stays.
+    place = grids.reduce(np.add, shares[..., None] * grids.index[:, None])
+    turn = 2 * pi * np.abs(place - place[:, [log.shape[1] // 2]])
+    doubt = (aliasing * np.minimum(turn, 2) + aliasing**2).sum(axis=2) + at_rim**2
     found = np.array([doubt, aliasing.sum(axis=2), _PAST_THE_RIM * at_rim, *changes])
     found[0, ~np.isfinite(found).all(axis=0)] = 1
     return np.concatenate([log[None], np.nan_to_num(found, posinf=0, neginf=0)])

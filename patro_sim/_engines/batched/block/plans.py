@@ -28,7 +28,7 @@ _DRAWS, _MOST_DRAWS = 512, 4096  # from each component, where the effect's prior
 
 _EFFECTS_7, _EFFECTS_9 = SinhGrid(half_count=3, step=1.1), SinhGrid(half_count=4, step=0.95)
 _EFFECTS_13, _EFFECTS_21 = SinhGrid(half_count=6, step=0.72), SinhGrid(half_count=10, step=0.5)
-_EFFECTS_49 = SinhGrid(half_count=24, step=0.3)
+_EFFECTS_17, _EFFECTS_49 = SinhGrid(half_count=8, step=0.65), SinhGrid(half_count=24, step=0.3)
 
 _ROUGH = Fineness(depth=3, aliasing=0.05, most_nodes=300)
 _USUAL = Fineness(depth=4, aliasing=4e-3, most_nodes=1000)
@@ -53,8 +53,9 @@ _OF_OTHER_OUTCOMES = (
     (_EFFECTS_7, _ROUGH, _NEWTON, Correction(degree=0)),
     (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, Correction(degree=2)),
     (_EFFECTS_9, _USUAL, _NEARLY_NORMAL, Correction(degree=3, whole_degree=1)),
-    (_EFFECTS_9, _USUAL, _SKEWED, Correction(degree=4, whole_degree=1)),
+    (_EFFECTS_13, _USUAL, _SKEWED, Correction(degree=4, whole_degree=1)),
     (_EFFECTS_13, _FINE, _WEAK, Correction(degree=6, whole_degree=2)),
+    (_EFFECTS_17, _USUAL, _SKEWED, None),
     (_EFFECTS_21, _FINE, _WEAKEST, None),
 )
 

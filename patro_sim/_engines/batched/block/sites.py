@@ -132,5 +132,5 @@ def _parabolas(block: Block, rows: Rows, mean: Array, sd: Array) -> tuple[Array,
     below, middle, above = rows.log_likelihoods(block, mean, sd, STENCIL)
     step = sd * hermite_rule(STENCIL)[0][-1]
     with np.errstate(invalid="ignore"):
-        rise, fall = np.fmax([above - middle, below - middle], WALL - abs(middle))
+        rise, fall = np.nan_to_num([above - middle, below - middle], nan=WALL, neginf=WALL)
         return middle.sum(axis=1), (rise - fall) / (2 * step), -(rise + fall) / step**2
