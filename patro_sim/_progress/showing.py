@@ -39,7 +39,7 @@ def _status(whole: Step) -> tuple[str, str]:
     timed = part or whole
     if whole.is_paced and whole.done < 1:
         timed = max(whole, timed, key=Step.seconds_left)
-    hedge = "about" if 0 < timed.done < 1 else "perhaps"
+    hedge = "about" if timed.is_paced and timed.done < 1 else "perhaps"
     where = "" if timed is whole else " in this step"
     return doing, f"{hedge} {_clock(timed.seconds_left())} left{where}"
 
