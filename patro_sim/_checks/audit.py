@@ -18,7 +18,7 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
 from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, NutsFit, variance_of_a_difference
 from patro_sim._errors import InputError
-from patro_sim._models.base import Model
+from patro_sim._models.base import MANY_PARAMETERS, Model
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Posterior
 from patro_sim._progress.steps import step
@@ -33,7 +33,6 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 # trajectories are cut short, and the audit ends early where its steps are spent.
 _FIRST_FIT = {"maxdepth": 7}
 # With many latent values a step is dearer, and so chains are shorter.
-_MANY_VALUES = 10
 _SHORT_FIT = _FIRST_FIT | {"tune": 150, "draws": 350, "brief": True}
 _LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5}
 _DEARER = 20  # times, about, that a second fit is than a short one
@@ -56,7 +55,7 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
     settings, steps_left = _FIRST_FIT, _MOST_STEPS
-    if world.dimension >= _MANY_VALUES:
+    if world.dimension >= MANY_PARAMETERS:
         settings = _LOW_RANK_FIT if world.dimension in sampling.LOW_RANK_SIZES else _SHORT_FIT
         steps_left = _MOST_SHORT_STEPS
     steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)

@@ -33,7 +33,8 @@ def likelihood_of(
     if model.prior is None or not (methods := curves_for(model)):
         raise InputError(
             "This needs the likelihood of the effect as a curve, which cannot be found for this "
-            "model: it has several modes, or too many parameters that are not one for each unit."
+            "model: it has several modes, or too many parameters that are neither jointly normal "
+            "nor one for each unit."
         )
     span = np.ptp(model.prior.span(_TAIL)) / model.se
     grid = SinhGrid(half_count=0, step=step).reaching(np.clip(span, _LEAST_REACH, _MOST_REACH))

@@ -22,6 +22,7 @@ type Level = tuple[SinhGrid, Integrator[Any]]
 """The effects at which a likelihood curve is found, and how."""
 
 DATASET = "patro_sim_dataset"  # its name among a PyMC model's data
+MANY_PARAMETERS = 10  # with which every posterior is dear, so that set-up is cut shorter
 _LEAST_TERMS = 50
 CHECKED_UNITS = 100  # the most that are checked one by one, which keeps a stored fit small
 _DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it

@@ -30,6 +30,7 @@ _MOST_BITS = 24  # for one index
 _REACH_BITS = 5  # so that at any step a grid reaches 16 from the origin
 _MOST_HALVINGS = 3  # at once
 _JUDGED_COLUMNS = 5  # at most, evenly spread, which decide whether to halve a step
+_SLOWEST_FALL = 0.9  # from one node to the next, that is assumed past a grid's edge
 _STEEPEST = 1e3  # stands in for the second difference at the edge of a support
 
 
@@ -84,6 +85,11 @@ class Grids:
     def _starts(self) -> Array:
         return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
+    def find(self, keys: Array) -> tuple[Array, Array]:
+        """The places of these keys, and whether they are there."""
+        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return places, self.keys[places] == keys
+
     def reduce(self, operation: np.ufunc, values: Array, otherwise: float = 0.0) -> Array:
         """Over each integrand's nodes, which lie along the first axis."""
         result = np.full((len(self.halvings), *values.shape[1:]), otherwise)
@@ -133,6 +139,20 @@ class Filled:
             local = 2 * np.exp(-2 * np.pi**2 / self.curvatures(logs))
             total = self.grids.reduce(np.add, shares[..., None] * local)
             return total / self.grids.reduce(np.add, shares)[..., None]
+
+    def beyond(self, logs: Array) -> Array:
+        """The share that lies past each grid, if the density goes on falling as it does there."""
+        grids, shares = self.grids, self.sums(logs)[1]
+        (rim,) = np.nonzero(~self.inner)
+        past = np.zeros(logs.shape)
+        for stride in np.append(grids.strides, -grids.strides):
+            _, has_next = grids.find(grids.keys[rim] + stride)
+            before, has_last = grids.find(grids.keys[rim] - stride)
+            ends = has_last & ~has_next
+            with np.errstate(all="ignore"):
+                fall = np.fmin(np.exp(logs[rim[ends]] - logs[before[ends]]), _SLOWEST_FALL)
+            past[rim[ends]] += shares[rim[ends]] * fall / (1 - fall)
+        return grids.reduce(np.add, past)
 
     @property
     def seeds(self) -> Grids:

@@ -32,6 +32,16 @@ def test_aliasing_bounds_the_error_of_a_grid_that_is_too_coarse():
     assert (error < 1.05 * filled.aliasing(filled.values[0])[..., 0] + 1e-6).all()
 
 
+def test_the_mass_past_a_shallow_grid_is_that_of_an_exponential_tail():
+    def log_logistic(owner, points):
+        return stats.logistic.logpdf(points, scale=2)[None]
+
+    filled = explore(log_logistic, Grids.at_origin(1, 1), Fineness(3, 1e-3, 1000))
+    missed = np.expm1(-filled.sums(filled.values[0])[0])
+    assert missed > 0.01
+    assert filled.beyond(filled.values[0]) == pytest.approx(missed, rel=0.05)
+
+
 def test_a_long_tail_and_a_cliff():
     def log_half_normal(owner, points):
         return (stats.halfnorm.logpdf(np.exp(points)) + points)[None]

@@ -4,7 +4,7 @@
 
 Each integral is by adaptive Gauss–Hermite quadrature (Liu and Pierce, 1994): Newton's method
 finds a normal approximation to the integrand, on which the nodes are placed. If the log density is
-quadratic in z_u, the first Newton step gives the integral exactly. See docs/engines.md.
+quadratic in z_u, the first Newton step gives the integral exactly. See docs/latent.md.
 """
 
 from dataclasses import dataclass

@@ -38,9 +38,10 @@ class Batched:
         methods = methods_for(model, needs)
         if not methods and model.prior and len(model.prior.parts) > 1:
             raise InputError(
-                "Only NUTS can fit this experiment: it has too many parameters that are not one "
-                "for each unit, or too hard a posterior. NUTS cannot sample a point mass, nor "
-                "weigh the parts of a mixture. Use a continuous prior, or simplify the model."
+                "Only NUTS can fit this experiment: it has too many parameters that are neither "
+                "jointly normal nor one for each unit, or too hard a posterior. NUTS cannot sample "
+                "a point mass, nor weigh the parts of a mixture. Use a continuous prior, or "
+                "simplify the model."
             )
         return cls(model, tuple(methods))
 

@@ -13,6 +13,7 @@ from patro_sim._datasets.base import Masses
 from patro_sim._datasets.sampling import EffectSampler
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.batched.trials import NUTS_EVALUATIONS
+from patro_sim._models.base import MANY_PARAMETERS
 from patro_sim._posteriors.base import Engine, Posterior
 from patro_sim._posteriors.merged import Merged
 from patro_sim._progress.steps import step
@@ -25,8 +26,8 @@ _MOST_DATASETS, _FEWEST_DATASETS = 6000, 300
 _OBSERVATIONS_A_DATASET = 500  # larger datasets are fewer in proportion
 _FIRST_BATCH, _LARGEST_BATCH = 50, 1000  # batches double, which shows their cost in good time
 _MOST_NUTS_FITS = 300  # or their cost in other methods
-# Terms of a user's log density: those that more than enough datasets are worth, which take about
-# two seconds; and those past which one decision does not wait for tuning.
+# Terms of a log density: what more than enough datasets with latent values are worth, which takes
+# about two seconds; and those past which one decision does not wait for tuning.
 _QUICK_TERMS, _SLOW_TERMS = 2e8, 4e9
 _LONG_WAIT = 20.0  # seconds of the processor, likewise
 _TRIAL_DATASETS = 32
@@ -102,7 +103,7 @@ def _cost(engine: Engine, found: Posterior) -> float:
 
 def _affordable(study: Study, each: float) -> float:
     """How many datasets, if each costs that many fits by NUTS."""
-    if study.world.built_in:
+    if study.world.dimension < MANY_PARAMETERS:
         return _MOST_NUTS_FITS / each
     quickly = _QUICK_TERMS / study.world.terms_in(each * NUTS_EVALUATIONS)
     return min(_MOST_NUTS_FITS / each, max(quickly, ENOUGH_TO_TUNE))

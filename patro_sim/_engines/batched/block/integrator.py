@@ -25,7 +25,6 @@ from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior
 _LIMIT, _ROUGH_LIMIT = 5e-3, 0.05
 _WIDENING = 1.1  # the effect's posterior at the likeliest scales is narrower than its marginal
 _LOCATING_DEPTH = 1.5
-_PAST_THE_RIM = 0.25  # the mass that lies past a grid, as a share of that at its rim, at most
 _MOST_NUMBERS = 2**22  # at once
 # Numbers kept for each node of a dataset's grid, for each site, and for each at a direct scale.
 _FOR_A_NODE, _FOR_A_SITE, _FOR_A_DIRECT_SCALE = 40, 20, 60
@@ -218,6 +217,6 @@ def _summed(filled: Filled, logs: Array, errors: list[Array]) -> Array:
     place = grids.reduce(np.add, shares[..., None] * grids.index[:, None])
     turn = 2 * pi * np.abs(place - place[:, [log.shape[1] // 2]])
     doubt = (aliasing * np.minimum(turn, 2) + aliasing**2).sum(axis=2) + at_rim**2
-    found = np.array([doubt, aliasing.sum(axis=2), _PAST_THE_RIM * at_rim, *changes])
+    found = np.array([doubt, aliasing.sum(axis=2), filled.beyond(logs), *changes])
     found[0, ~np.isfinite(found).all(axis=0)] = 1
     return np.concatenate([log[None], np.nan_to_num(found, posinf=0, neginf=0)])

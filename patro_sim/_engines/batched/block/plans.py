@@ -31,9 +31,9 @@ _EFFECTS_13, _EFFECTS_21 = SinhGrid(half_count=6, step=0.72), SinhGrid(half_coun
 _EFFECTS_17, _EFFECTS_49 = SinhGrid(half_count=8, step=0.65), SinhGrid(half_count=24, step=0.3)
 
 _ROUGH = Fineness(depth=3, aliasing=0.05, most_nodes=300)
-_USUAL = Fineness(depth=4, aliasing=4e-3, most_nodes=1000)
-_FINE = Fineness(depth=6, aliasing=5e-4, most_nodes=4000)
-_FINEST = Fineness(depth=9, aliasing=1e-5, most_nodes=20_000)
+_USUAL = Fineness(depth=5, aliasing=4e-3, most_nodes=1000)
+_FINE = Fineness(depth=7, aliasing=5e-4, most_nodes=4000)
+_FINEST = Fineness(depth=10, aliasing=1e-5, most_nodes=20_000)
 
 _NEWTON = Propagation(nodes=3, final_nodes=3, tolerance=0.3, paired_sites=0)
 _NEARLY_NORMAL = Propagation(nodes=3, final_nodes=5, tolerance=0.2, paired_sites=8)
