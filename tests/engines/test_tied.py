@@ -288,3 +288,16 @@ def test_solve_gives_the_reference_regrets(name):
         allowed = expected["tolerance"] * expected[rule] + 3 * found["regret_mcse"]
         assert abs(found["regret"] - expected[rule]) < allowed
     assert "differs" not in results["fit_finding"]
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_numbers_whichever_nodes_each_has_kept():
+    def run(datasets, **options):
+        overrides = {"simulation.datasets": datasets}
+        experiment = tied.Wedge(n=4, periods=6, family="count")
+        return patro_sim.run(
+            "stepped_wedge", experiment=experiment, overrides=overrides, report=False, **options
+        )
+
+    run(2100, out="out")
+    np.testing.assert_array_equal(run(4200, out="out", workers=2)["regret"], run(4200)["regret"])

@@ -102,7 +102,7 @@ def test_a_model_with_a_flat_prior_can_be_decided_but_not_run():
 @pytest.mark.slow
 def test_a_model_too_large_to_batch_goes_to_nuts(monkeypatch):
     monkeypatch.setattr("patro_sim._engines.batched.plans._MOST_PARAMETERS", 1)
-    monkeypatch.setattr("patro_sim._evaluation.tuning.sets._MOST_NUTS_FITS", 10)
+    monkeypatch.setattr("patro_sim._evaluation.tuning.drawn._MOST_NUTS_FITS", 10)
     model, payoff = own_models.count()
     results = patro_sim.run({"payoff": payoff, "simulation": {"datasets": 24}}, model=model)
     assert results["engine"].item() == "nuts" and results["fit_r_hat"].count() == 24
