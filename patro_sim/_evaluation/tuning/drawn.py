@@ -4,7 +4,7 @@ Their number follows from counted costs, so that results do not depend on the ma
 """
 
 from functools import partial
-from time import process_time
+from time import thread_time
 from timeit import repeat
 
 import numpy as np
@@ -75,7 +75,7 @@ def tuning_is_slow(study: Study) -> bool:
     rng = np.random.default_rng(0)
     pending = model.draw_data(rng, model.draw_truth(rng, _TRIAL_DATASETS))
     first = partial(engine.methods[0].attempt, pending, rng)
-    seconds = min(repeat(first, timer=process_time, repeat=2, number=1)) / _TRIAL_DATASETS
+    seconds = min(repeat(first, timer=thread_time, repeat=2, number=1)) / _TRIAL_DATASETS
     each = 0.0  # in fits by NUTS, as they are counted
     for method, cost in zip(engine.methods, costs, strict=False):
         each += cost * len(pending) / _TRIAL_DATASETS

@@ -10,7 +10,7 @@ and full for most Gaussian processes. None of this depends on the data, so all d
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from math import log, pi, prod
 from typing import NamedTuple
@@ -26,6 +26,9 @@ from patro_sim._numerics.envelope import Envelope, narrow_order
 _UNTIED, _ALL_BUT_UNTIED = 1e-11, 1e-9
 _MOST_NUMBERS = 2**20  # evaluated at once
 _MOST_KEPT = 2**24  # numbers, which take 128 MB
+
+# For all models together, so that a sweep over many does not grow.
+_kept: dict[tuple["BlockPrior", bytes], "Normal | None"] = {}
 
 
 class Normal(NamedTuple):
@@ -65,9 +68,9 @@ def _tied(precision: Array, least: float) -> Array:
     return ~(np.abs(precision) <= least * np.outer(root, root))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class BlockPrior:
-    """It keeps what it has found, since datasets visit the same points of the scales."""
+    """What it has found is kept, since datasets visit the same points of the scales."""
 
     parts: LinearParts
     sites: Array  # the elements of the predictors that stand for them all
@@ -76,7 +79,6 @@ class BlockPrior:
     order: Array  # of u
     design: Design
     envelope: Envelope  # of P + Gᵀ·W·G, for any diagonal W
-    _kept: dict[bytes, Normal | None] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -109,15 +111,16 @@ class BlockPrior:
         """For each point; None where rounding leaves no normal distribution."""
         step = max(_MOST_NUMBERS // (len(self.order) * (len(self.order) + len(self.sites))), 1)
         for start in range(0, len(scales), step):
-            if len(self._kept) * (self.envelope.starts[-1] + 2 * len(self.sites)) > _MOST_KEPT:
-                self._kept.clear()
+            if len(_kept) * (self.envelope.starts[-1] + 2 * len(self.sites)) > _MOST_KEPT:
+                _kept.clear()
             points = {
-                point[self.columns].tobytes(): point for point in scales[start : start + step]
+                (self, point[self.columns].tobytes()): point
+                for point in scales[start : start + step]
             }
-            if new := [key for key in points if key not in self._kept]:
+            if new := [key for key in points if key not in _kept]:
                 found = self.parts.matrices(np.array([points[key] for key in new]), self.sites)
-                self._kept.update(zip(new, map(self._packed, found), strict=True))
-            yield from (self._kept[key] for key in points)
+                _kept.update(zip(new, map(self._packed, found), strict=True))
+            yield from (_kept[key] for key in points)
 
     def _packed(self, matrices: Matrices) -> Normal | None:
         try:
