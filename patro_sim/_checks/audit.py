@@ -34,12 +34,14 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 _FIRST_FIT = {"maxdepth": 7}
 # With many latent values a step is dearer, and so chains are shorter.
 _SHORT_FIT = _FIRST_FIT | {"tune": 150, "draws": 350, "brief": True}
-_LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5}
+_LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5, "adaptation": "low_rank"}
 _DEARER = 20  # times, about, that a second fit is than a short one
 _SECOND_FIT: dict[str, Any] = sampling.CAREFUL | {"maxdepth": 8}
 _MOST_STEPS, _MOST_SHORT_STEPS = 800_000, 200_000
 _SMALL_MODEL = 200  # numbers in its widest array; with more, a step costs in proportion
 _FEWEST_DATASETS = 4
+_DENSE = 0.5  # the share of a matrix over all parameters, that a covariance matrix has at least
+_MOST_OVERRUN = 15  # times the steps allowed, past which such a model gets fewer datasets still
 
 _NO_VERDICT = NO_VERDICT | {
     "escalated": "the engine itself used NUTS",
@@ -55,14 +57,18 @@ def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, 
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
     settings, steps_left = _FIRST_FIT, _MOST_STEPS
+    # Where each step factorises a large covariance matrix, even a slow adaptation pays.
+    dense = world.widest_array > max(_DENSE * world.dimension**2, world.observations)
     if world.dimension >= MANY_PARAMETERS:
-        settings = _LOW_RANK_FIT if world.dimension in sampling.LOW_RANK_SIZES else _SHORT_FIT
+        low_rank = dense or world.dimension in sampling.LOW_RANK_SIZES
+        settings = _LOW_RANK_FIT if low_rank else _SHORT_FIT
         steps_left = _MOST_SHORT_STEPS
     steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)
-    budget = steps_left
+    budget = max(steps_left, 1)
+    overrun = _MOST_OVERRUN * budget if dense else np.inf
     with step("auditing the engine by NUTS", usual_seconds=10) as auditing:
         for k in np.column_stack([plain, hardest]).ravel():
-            if steps_left <= 0 and len(rows) >= _FEWEST_DATASETS:
+            if steps_left <= (0 if len(rows) >= _FEWEST_DATASETS else -overrun):
                 break
             row, steps = _audit_one(engine, data[k : k + 1], rng, settings, steps_left)
             rows.append(row)
@@ -168,9 +174,7 @@ def audit_status(record: dict[str, Array]) -> Status:
     said = [f"NUTS agrees with the batched engine on {counts['agrees']} of {total} datasets"]
     said += [f"On {counts[name]}, {text}" for name, text in _NO_VERDICT.items() if counts[name]]
     if total < AUDITED_DATASETS:
-        said.append(
-            f"NUTS is so slow on this model that {total} were fitted, not {AUDITED_DATASETS}"
-        )
+        said.append(f"NUTS is so slow on this model that it fitted {total}, not {AUDITED_DATASETS}")
     if counts["agrees"] > total / 2:
         return Status(check, "pass", ". ".join(said))
     return Status(check, "note", ". ".join([*said, "So the audit says little: see calibration"]))

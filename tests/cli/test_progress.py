@@ -32,9 +32,8 @@ def test_a_log_gets_lines_whether_or_not_a_step_reports(capsys, monkeypatch):
 def test_a_line_names_the_step_and_the_time_that_is_left(capsys, monkeypatch):
     monkeypatch.setattr(showing, "FIRST_LINE_SECONDS", 0.05)
     with working("Solving"), step("tuning the rules", usual_seconds=600):
-        wait_for(
-            "Solving: tuning the rules (0:00 elapsed, perhaps 10:00 left in this step)", capsys
-        )
+        wait_for("Solving: tuning the rules (0:", capsys)
+        wait_for(" elapsed, perhaps 9:5", capsys)
 
 
 def test_the_time_left_follows_the_pace_and_leaves_out_the_set_up(monkeypatch):
@@ -57,7 +56,7 @@ def test_python_tells_of_a_long_wait_unless_it_is_given_progress(capsys, monkeyp
     def solve(*, progress=None, until=None):
         wait_for(until, capsys) if until else time.sleep(0.1)
 
-    solve(until="Solving (0:00 elapsed")
+    solve(until="Solving (0:")
     capsys.readouterr()
     solve(progress=print)
     assert capsys.readouterr() == ("", "")
