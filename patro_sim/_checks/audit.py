@@ -31,7 +31,7 @@ _TAIL = 0.08  # beyond the two quantiles whose distance apart measures a posteri
 # A smooth posterior takes NUTS some 30,000 leapfrog steps. One with a jump, such as a threshold
 # that stands for a point mass, can take millions, and gives few effective draws even then. So
 # trajectories are cut short, and the audit ends early where its steps are spent.
-_FIRST_FIT = {"maxdepth": 7}
+_FIRST_FIT: dict[str, Any] = {"maxdepth": 7}
 # With many latent values a step is dearer, and so chains are shorter.
 _SHORT_FIT = _FIRST_FIT | {"tune": 150, "draws": 350, "brief": True}
 _LOW_RANK_FIT = _SHORT_FIT | {"maxdepth": 5, "adaptation": "low_rank"}
