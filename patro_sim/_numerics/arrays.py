@@ -1,7 +1,9 @@
 """The array type used throughout, and the batches that pass between the layers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
@@ -126,3 +128,14 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
     which = np.empty(len(table), dtype=int)
     which[order] = np.cumsum(new) - 1
     return order[new], which
+
+
+def cut(points: Array, shapes: Iterable[tuple[int, ...]]) -> list[Array]:
+    """Points, which lie along the last axis, as one array for each parameter's shape."""
+    pieces = []
+    start = 0
+    for shape in shapes:
+        stop = start + prod(shape)
+        pieces.append(points[..., start:stop].reshape(points.shape[:-1] + shape))
+        start = stop
+    return pieces

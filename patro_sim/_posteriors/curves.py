@@ -68,6 +68,10 @@ class VaguePrior:
     def log_density(self, effect: Array) -> Array:
         return -0.5 * ((effect - self.mean) / self.sd) ** 2
 
+    def log_pdf(self, effect: Array) -> Array:
+        """With the constant that `log_density` leaves out."""
+        return self.log_density(effect) - np.log(np.sqrt(2 * np.pi) * self.sd)
+
 
 @dataclass(frozen=True)
 class Integrals:

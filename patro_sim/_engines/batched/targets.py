@@ -157,8 +157,7 @@ class EffectFirst(Target):
 
     def __call__(self, points: Array, data: Array) -> Array:
         results = super().__call__(self._swapped(points), data)
-        log_constant = np.log(np.sqrt(2 * np.pi) * self.vague.sd)
-        results[:2] -= self.vague.log_density(points[0]) - log_constant
+        results[:2] -= self.vague.log_pdf(points[0])
         return results
 
     def latent_error(self, points: Array, data: Array) -> Array:

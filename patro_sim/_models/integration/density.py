@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pytensor.tensor.math import All
 from patro_sim._compiling import compile_graph, compiler_settings, first_line, parameter_shapes
 from patro_sim._errors import InputError
 from patro_sim._models.base import DATASET, Conditioned
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, cut
 
 _BLOCK = 2**17  # numbers evaluated together, so that they stay in the cache
 _compiled: dict[Hashable, "_Graph"] = {}
@@ -84,15 +83,8 @@ class Density:
 
     def _parameters(self, points: Array) -> list[Array]:
         """Each by dataset and draw, and then its own axes."""
-        points = np.moveaxis(points, 0, -1)
-        parameters = []
-        start = 0
-        for shape in self.shapes.values():
-            stop = start + prod(shape)
-            values = np.ascontiguousarray(points[..., start:stop])
-            parameters.append(values.reshape(*points.shape[:2], *shape))
-            start = stop
-        return parameters
+        pieces = cut(np.moveaxis(points, 0, -1), self.shapes.values())
+        return [np.ascontiguousarray(piece) for piece in pieces]
 
 
 def batchable(outputs: list[Any], checked: bool) -> list[Any]:

@@ -24,7 +24,7 @@ from patro_sim._errors import InputError
 from patro_sim._models.base import DATASET
 from patro_sim._models.user.feedback import feedback_in
 from patro_sim._models.user.named_dimensions import has_named_dimensions, in_tensors
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, cut
 
 _MOST_NUMBERS = 2**22  # in one array of a batch of draws
 
@@ -131,9 +131,7 @@ class StatedModel:
 
     def by_name(self, points: Array) -> dict[str, Array]:
         """Points, which lie along the first axis, cut into their `coordinates`."""
-        ends = np.cumsum([prod(shape) for shape in self.coordinates.values()])
-        pieces = zip(self.coordinates.items(), np.split(points, ends[:-1], axis=1), strict=True)
-        return {name: piece.reshape(len(points), *shape) for (name, shape), piece in pieces}
+        return dict(zip(self.coordinates, cut(points, self.coordinates.values()), strict=True))
 
     def observing(self, dataset: Array) -> Any:
         """A copy of the model that observes `dataset`, which can be swapped under `DATASET`."""

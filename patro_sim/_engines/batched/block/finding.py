@@ -18,10 +18,10 @@ from pytensor.tensor.rewriting.math import local_mul_exp_to_exp_add
 
 from patro_sim._compiling import SHAPES_ONLY, compiler_settings
 from patro_sim._engines.batched.block.graphs import degrees, linear_predictors, normal_block
-from patro_sim._engines.batched.block.linear import LinearParts, Matrices, Shapes
+from patro_sim._engines.batched.block.linear import LinearParts, Matrices, Shapes, end_to_end
 from patro_sim._engines.batched.block.prior import BlockPrior
 from patro_sim._engines.batched.block.scales import Scales
-from patro_sim._engines.batched.hierarchy import Values, one_unit_each
+from patro_sim._engines.batched.hierarchy import one_unit_each
 from patro_sim._engines.batched.unit_terms import Terms, UnitTerms, regrouped, sound_draws
 from patro_sim._models.base import DATASET
 from patro_sim._models.user.base import PyMCModel
@@ -153,7 +153,7 @@ def _block(model: PyMCModel) -> Block | None:
     # What the graph promised is tested on draws of the prior, which also show the sites.
     sample = sound_draws(model)
     draws = model.stated.by_name(sample.points) | {_EFFECT: sample.effect}
-    scale_draws, latent_draws = _points(draws, scales), _points(draws, split.latents)
+    scale_draws, latent_draws = end_to_end(draws, scales), end_to_end(draws, split.latents)
     log_priors, _, elements = (each[:, 0] for each in parts(scale_draws, latent_draws[:, None]))
     sites, site_of = _distinct(elements)
     drawn = elements[:, sites]
@@ -190,7 +190,7 @@ def _block(model: PyMCModel) -> Block | None:
         linear_effect=split.linear_effect,
         normal_outcomes=quadratic and all(degree.get(term, 0) <= 2 for term in plain),
         log_concave=concave,
-        scales=Scales.of(_points(model.stated.by_name(model.survey.points), scales)),
+        scales=Scales.of(end_to_end(model.stated.by_name(model.survey.points), scales)),
         site_centre=np.median(drawn, axis=0),
         site_sd=site_sd,
     )
@@ -224,12 +224,6 @@ def _unchecked(terms: list[Any]) -> list[Any]:
     return rewrite_graph(
         terms, include=(), custom_rewrite=in2out(local_remove_check_parameter), clone=True
     )
-
-
-def _points(draws: Values, shapes: Shapes) -> Array:
-    """The draws of these parameters end to end, by draw and coordinate."""
-    count = len(next(iter(draws.values())))
-    return np.hstack([np.empty((count, 0)), *(draws[v.name].reshape(count, -1) for v in shapes)])
 
 
 def _columns(graphs: list[Any], scales: Shapes) -> Array:

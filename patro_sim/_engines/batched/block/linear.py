@@ -4,6 +4,7 @@ Both the predictors and the gradient of the log prior are linear in the latent v
 values at zero and along each axis give the matrices exactly, whichever way the model is written.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -14,7 +15,7 @@ from pytensor.graph import rewrite_graph, vectorize_graph
 
 from patro_sim._compiling import INTERPRETED, compile_graph
 from patro_sim._models.integration.density import batchable
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, cut
 
 type Shapes = dict[Any, tuple[int, ...]]
 """Parameters as PyTensor variables, in order, each with its shape."""
@@ -65,7 +66,7 @@ class LinearParts:
         """The log prior, its gradient and the predictors, each by point of the scales and draw."""
         batch = len(scales), latents.shape[-2]
         latents = np.broadcast_to(latents, (*batch, latents.shape[-1]))
-        given = [*cut(scales[:, None], self.scales), *cut(latents, self.latents)]
+        given = [*cut(scales[:, None], self.scales.values()), *cut(latents, self.latents.values())]
         with np.errstate(all="ignore"):
             outputs = self.function(*given)
         log_prior, *rest = (
@@ -97,8 +98,8 @@ class LinearParts:
         return found
 
 
-def cut(points: Array, shapes: Shapes) -> list[Array]:
-    """Points, which lie along the last axis, as one array for each parameter."""
-    ends = np.cumsum([prod(shape) for shape in shapes.values()], dtype=int)
-    pieces = zip(np.split(points, ends, axis=-1), shapes.values(), strict=False)
-    return [piece.reshape(points.shape[:-1] + shape) for piece, shape in pieces]
+def end_to_end(draws: dict[str, Array], parameters: Iterable[Any]) -> Array:
+    """The draws of these parameters as points, by draw and coordinate."""
+    count = len(next(iter(draws.values())))
+    pieces = (draws[each.name].reshape(count, -1) for each in parameters)
+    return np.hstack([np.empty((count, 0)), *pieces])

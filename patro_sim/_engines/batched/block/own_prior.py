@@ -9,12 +9,12 @@ from pytensor.graph import vectorize_graph
 
 from patro_sim._compiling import INTERPRETED, compile_graph, compiler_settings
 from patro_sim._engines.batched.block.finding import effect_makers
-from patro_sim._engines.batched.block.linear import cut
+from patro_sim._engines.batched.block.linear import end_to_end
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._models.integration.density import batchable
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._models.user.stated import robust_sd
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, cut
 from patro_sim._numerics.laplace import Gaussians
 from patro_sim._posteriors.curves import (
     IMPOSSIBLE,
@@ -52,8 +52,7 @@ class EffectPrior:
 
     def points_in(self, whole: Array) -> Array:
         """From points of the whole model, by draw and coordinate."""
-        by_name = self.model.stated.by_name(whole)
-        return np.hstack([by_name[value.name].reshape(len(whole), -1) for value in self._shapes])
+        return end_to_end(self.model.stated.by_name(whole), self._shapes)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The log prior and the effect, from points by coordinate, dataset and draw."""
@@ -61,7 +60,7 @@ class EffectPrior:
             with compiler_settings():
                 _compiled[self.model.token] = self._compile()
         with np.errstate(all="ignore"):
-            given = cut(np.moveaxis(points, 0, -1), self._shapes)
+            given = cut(np.moveaxis(points, 0, -1), self._shapes.values())
             log_prior, effect = _compiled[self.model.token](*given)
         return np.fmax(log_prior, -np.inf), effect
 
@@ -108,8 +107,7 @@ class TimesPrior:
         self, data: Array, effects: Array, fit: Gaussians, rng: np.random.Generator
     ) -> Integrals:
         found = self.inner.integrate(data, effects, fit, rng)
-        log_vague = self.vague.log_density(effects) - np.log(np.sqrt(2 * np.pi) * self.vague.sd)
-        log = found.log + self.prior(effects[None])[0] - log_vague
+        log = found.log + self.prior(effects[None])[0] - self.vague.log_pdf(effects)
         return replace(found, log=np.fmax(log, IMPOSSIBLE))
 
 
