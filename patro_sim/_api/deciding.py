@@ -161,6 +161,7 @@ def decide(
     if model is not None and experiment is not None:
         raise InputError("experiment: it does not combine with `model`. Give one or the other.")
     cell = study.only_cell("decide")
+    cell.refuse_analysis("decide", "Real data have no true model: state yours as [experiment].")
     cell.require(*(["prior"] if model is None else []))
     layout = Layout(
         treatment=treatment,

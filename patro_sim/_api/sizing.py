@@ -35,6 +35,7 @@ def design(
     overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
+    analysis: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -56,6 +57,7 @@ def design(
         overwrite: Replace files in the folder that this command did not write.
         overrides: Values by dotted key, such as `{"experiment.gamma": 2}`.
         experiment: Your own `Experiment`, in place of the scenario's.
+        analysis: An `Experiment` that the firm fits in its place, as under `[analysis]`.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: Further rules by name, each a `Rule` or the keys of a `[rules.NAME]` table.
         plugin: A Python file that defines payoffs or rules for the scenario to name.
@@ -75,7 +77,7 @@ def design(
         plan = patro_sim.design("plain", population=100_000)
         print(int(plan["n"].sel(rule="bayes")))
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment, analysis)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))
     cell.require("prior", "experiment.sigma")
     output = Output("design", [scenario, payoff, plugin], overwrite)

@@ -43,6 +43,7 @@ def stress(
     overwrite: bool = False,
     overrides: Overrides = None,
     experiment: OwnExperiment = None,
+    analysis: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -62,7 +63,8 @@ def stress(
         seed: In place of `simulation.seed`.
         out: A folder for `report.html`, `figures` and `worst.toml`, which has the worst prior.
         overwrite: Replace files in the folder that this command did not write.
-        overrides: As in `run`, like `experiment`, `payoff`, `rules`, `plugin` and `progress`.
+        overrides: As in `run`, like `experiment`, `analysis`, `payoff`, `rules`, `plugin` and
+            `progress`.
 
     Returns:
         `worst_gap` and `worst_gap_pct`; `exact`, which is false for a lower bound and where
@@ -76,7 +78,9 @@ def stress(
         worst = patro_sim.stress("newsvendor", contaminate=0.1, lower=-3, upper=3)
         print(worst["worst_gap"].item(), worst["worst_place"].item())
     """
-    study = loading.load(scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment)
+    study = loading.load(
+        scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment, analysis
+    )
     cell = study.only_cell("stress")
     request = Request(rule, among, contaminate, lower, upper)
     request.check(cell)
@@ -148,6 +152,7 @@ def hedge(
     """
     study = loading.load(scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment)
     cell = study.only_cell("hedge")
+    cell.refuse_analysis("hedge", "Its belief is safest for a firm that has the right model.")
     cell.require("prior")
     doubts = Doubts.of(cell, Request("bayes", None, contaminate, lower, upper), rival)
     output = Output("hedge", [scenario, payoff, plugin, *rival_sources(rival)], overwrite)

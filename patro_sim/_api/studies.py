@@ -41,6 +41,7 @@ def run(
     scheduler: str | Client | None = None,
     overwrite: bool = False,
     experiment: OwnExperiment = None,
+    analysis: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -61,6 +62,7 @@ def run(
         scheduler: A Dask scheduler's address, or a Dask client.
         overwrite: Replace what `out` holds, where the default is to resume or refuse.
         experiment: Your own `Experiment`, in place of the scenario's.
+        analysis: An `Experiment` that the firm fits in its place, as under `[analysis]`.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
         plugin: A Python file that defines experiments, payoffs or rules for the scenario to name.
@@ -91,7 +93,7 @@ def run(
     """
     if model is not None and experiment is not None:
         raise InputError("Give either `experiment` or `model`, which states its own prior too.")
-    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment, analysis)
     study.require(*(_COMPLETE if model is None else ()))
     output = Output("run", [scenario, payoff, plugin], overwrite)
     folder = None if out is None else output.folder(out)
@@ -142,6 +144,7 @@ def solve(
     overwrite: bool = False,
     workers: int = 1,
     experiment: OwnExperiment = None,
+    analysis: OwnExperiment = None,
     payoff: OwnPayoff = None,
     rules: OwnRules = None,
     plugin: PathLike | None = None,
@@ -160,6 +163,7 @@ def solve(
         overwrite: Replace what `out` holds, where the default is to refuse.
         workers: Local processes among which to share the cells of a sweep.
         experiment: Your own `Experiment`, in place of the scenario's.
+        analysis: An `Experiment` that the firm fits in its place, as under `[analysis]`.
         payoff: Your own `Payoff`, or the path of a plugin file that defines it.
         rules: More rules by name: each a `Rule`, or the keys of a `[rules.NAME]` table.
         plugin: A Python file that defines experiments, payoffs or rules for the scenario to name.
@@ -182,7 +186,7 @@ def solve(
         results = patro_sim.solve("fat_tails", rules={"sure": sure})
         results["regret"].sel(cell=0).to_series()
     """
-    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment)
+    study = loading.load(scenario, overrides, payoff, rules, plugin, experiment, analysis)
     study.require(*_COMPLETE)
     output = Output("run", [scenario, payoff, plugin], overwrite)  # it writes the same files
     folder = None if out is None else output.folder(out)

@@ -1,6 +1,7 @@
 """NUTS against the batched engine, on a sample of each cell's datasets."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts import sampling
 from patro_sim._engines.nuts.engine import MOST_DISTANCE, Nuts, NutsFit, variance_of_a_difference
 from patro_sim._errors import InputError
-from patro_sim._models.base import MANY_PARAMETERS, Model
+from patro_sim._models.base import MANY_PARAMETERS, Model, Truth
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Posterior
 from patro_sim._progress.steps import step
+
+type Draw = Callable[[np.random.Generator, Truth], Array]
 
 AUDITED_DATASETS = 12
 _CANDIDATES = 100  # datasets, among which the hardest are sought
@@ -49,21 +52,27 @@ _NO_VERDICT = NO_VERDICT | {
 }
 
 
-def audit(world: Model, engine: Batched, rng: np.random.Generator) -> dict[str, Array]:
-    """The `fit_…` variables. Every other dataset is among the hardest that a first try accepts."""
-    data = world.draw_data(rng, world.draw_truth(rng, _CANDIDATES))
+def audit(
+    world: Model, engine: Batched, rng: np.random.Generator, draw: Draw | None = None
+) -> dict[str, Array]:
+    """The `fit_…` variables. Every other dataset is among the hardest that a first try accepts.
+
+    `draw` gives the world's datasets as the engine's model has them, where that is another.
+    """
+    model = engine.model
+    data = (draw or world.draw_data)(rng, world.draw_truth(rng, _CANDIDATES))
     _, diagnostic, passed = engine.methods[0].attempt(data, rng)
     hardest = np.argsort(-np.where(passed, diagnostic, -np.inf))[: AUDITED_DATASETS // 2]
     plain = np.setdiff1d(np.arange(len(data)), hardest)[: len(hardest)]
     rows: list[dict[str, Array]] = []
     settings, steps_left = _FIRST_FIT, _MOST_STEPS
     # Where each step factorises a large covariance matrix, even a slow adaptation pays.
-    dense = world.widest_array > max(_DENSE * world.dimension**2, world.observations)
-    if world.dimension >= MANY_PARAMETERS:
-        low_rank = dense or world.dimension in sampling.LOW_RANK_SIZES
+    dense = model.widest_array > max(_DENSE * model.dimension**2, model.observations)
+    if model.dimension >= MANY_PARAMETERS:
+        low_rank = dense or model.dimension in sampling.LOW_RANK_SIZES
         settings = _LOW_RANK_FIT if low_rank else _SHORT_FIT
         steps_left = _MOST_SHORT_STEPS
-    steps_left = steps_left * _SMALL_MODEL // max(world.widest_array, _SMALL_MODEL)
+    steps_left = steps_left * _SMALL_MODEL // max(model.widest_array, _SMALL_MODEL)
     budget = max(steps_left, 1)
     overrun = _MOST_OVERRUN * budget if dense else np.inf
     with step("auditing the engine by NUTS", usual_seconds=10) as auditing:

@@ -17,8 +17,10 @@ from patro_sim._numerics.arrays import Array
 CALIBRATION_DATASETS = 4000
 FALSE_ALARM_RATE = 1e-4
 LEAST_VALUES = 5
+OF_TRUE_MODEL = "Calibration of the true model"
 
 _TESTS = 3
+_INTERVAL = 0.95
 _ENOUGH_VALUES = 1000  # with fewer, an sd that is a tenth too small is seldom found
 _LARGEST_SCORE = 4.0  # a rank among draws says little about how far out a value lies
 # A PIT from correlated or weighted draws is not quite uniform, and enough values would show it.
@@ -85,3 +87,18 @@ def calibration_status(pit: Array, p_value: float, level: float, wrong_belief: b
     else:
         detail += ". The posteriors do not match the model, so do not trust these results"
     return Status.of("Calibration", passed, detail)
+
+
+def calibration_finding(pit: Array, p_value: float, level: float) -> Status:
+    """What the same test shows of a firm whose model is wrong. It is no fault of the results."""
+    if np.isnan(p_value):
+        return Status("Calibration", "note", "too few datasets to test")
+    pit = pit[np.isfinite(pit)]
+    covered = np.mean(np.abs(pit - 0.5) < _INTERVAL / 2)
+    verdict = "miscalibrated" if p_value < level else "not seen to be miscalibrated"
+    detail = (
+        f"the firm's model is {verdict} ({p_text(p_value)}): its {_INTERVAL:.0%} intervals hold "
+        f"the true effect in {covered:.1%} of {len(pit):,} datasets. That is a finding about the "
+        "firm, and no fault in these results"
+    )
+    return Status("Calibration", "note", detail)

@@ -117,4 +117,4 @@ def _over_regret(study: Study, sampler: BoxSampler, rng: np.random.Generator) ->
     centre = float(study.problem.break_even())
     ends = (np.array([reached.min(), reached.max()]) - centre) / study.world.se
     edges = np.arcsinh(ends + np.array([-_MARGIN, _MARGIN]))
-    return EffectSampler(study.world, centre, edges, probability=np.ones(1))
+    return EffectSampler(study, centre, edges, probability=np.ones(1))

@@ -1,11 +1,17 @@
 """What a finished cell's own figures say about how far to trust it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
 from patro_sim._checks.audit import audit_status
-from patro_sim._checks.calibration import calibration_status
+from patro_sim._checks.calibration import (
+    OF_TRUE_MODEL,
+    calibration_finding,
+    calibration_status,
+    uniformity_p_value,
+)
 from patro_sim._checks.comparison import summarise_realised
 from patro_sim._checks.status import OF_NUTS, Status
 from patro_sim._engines.nuts.engine import MOST_DISTANCE
@@ -33,8 +39,8 @@ type _Record = dict[str, Array]
 
 def statuses(record: _Record) -> list[Status]:
     """Every check that applies to the way in which this cell was scored."""
-    checks = of_calibration, _methods, _fits, _best_action, _interpolation, _realised, tails_status
-    return [status for check in checks if (status := check(record))]
+    checks = _methods, _fits, _best_action, _interpolation, _realised, tails_status
+    return of_calibration(record) + [status for check in checks if (status := check(record))]
 
 
 def cautions(record: _Record, found: list[Status]) -> list[str]:
@@ -67,13 +73,15 @@ def _about_size(record: _Record) -> list[str]:
     ]
 
 
-def of_calibration(record: _Record) -> Status:
-    return calibration_status(
-        record["pit"],
-        float(record["calibration_p_value"]),
-        float(record["calibration_level"]),
-        wrong_belief="bayes_true" in record["rule"],
-    )
+def of_calibration(record: _Record) -> list[Status]:
+    """Under a wrong model the firm's is a finding, and it is the true model's that is checked."""
+    pit = record["pit"]
+    p_value, level = (float(record[f"calibration_{name}"]) for name in ("p_value", "level"))
+    if "_true_pit" not in record:
+        return [calibration_status(pit, p_value, level, "bayes_true" in record["rule"])]
+    true = record["_true_pit"]
+    of_truth = calibration_status(true, uniformity_p_value(true), level, wrong_belief=False)
+    return [calibration_finding(pit, p_value, level), replace(of_truth, check=OF_TRUE_MODEL)]
 
 
 def _methods(record: _Record) -> Status | None:

@@ -41,7 +41,7 @@ FINE = Fineness(line=0.05, plane=0.5, bands=2, order=4, curves=8, parts=16, draw
 def lay_out(study: Study, fineness: Fineness, rng: np.random.Generator) -> Datasets:
     """Datasets for the world's prior."""
     if study.drawn:
-        affordable = max(_MOST_OBSERVATIONS // study.world.observations, _FEWEST_DRAWS)
+        affordable = max(_MOST_OBSERVATIONS // study.observations, _FEWEST_DRAWS)
         count = min(fineness.draws, affordable)
         sample = EffectSampler.even(study).draw(rng, count)
         with np.errstate(divide="ignore"):

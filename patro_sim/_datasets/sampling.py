@@ -85,7 +85,7 @@ class EffectSampler:
     It serves any experiment. Where a user's model states the prior, all draws are plain.
     """
 
-    model: Model
+    study: Study
     break_even: float
     edges: Array  # in x
     probability: Array  # of each bin
@@ -99,7 +99,7 @@ class EffectSampler:
         edges = np.linspace(first - 1e-3, last + 1e-3, _BINS + 1)  # never of no width
         near = np.abs(edges[1:] + edges[:-1]) / 2 < _NEAR_BREAK_EVEN
         density = np.where(near, _NEAR_EMPHASIS, 1)
-        return cls(study.world, break_even, edges, density / density.sum())
+        return cls(study, break_even, edges, density / density.sum())
 
     def aimed(self, effect: Array, shares: Array) -> "EffectSampler":
         """With bins in proportion to the shares of regret that a trial found at these effects."""
@@ -109,10 +109,10 @@ class EffectSampler:
         return replace(self, probability=probability)
 
     def _x(self, effect: Array) -> Array:
-        return np.arcsinh((effect - self.break_even) / self.model.se)
+        return np.arcsinh((effect - self.break_even) / self.study.world.se)
 
     def draw(self, rng: np.random.Generator, size: int) -> Sample:
-        world, prior = self.model, self.model.prior
+        world, prior = self.study.world, self.study.world.prior
         truth = world.draw_truth(rng, size)
         plain = size
         weight = np.ones(size)
@@ -124,15 +124,15 @@ class EffectSampler:
             weight = self._weights(truth.effect)
             # The model need not be able to draw data for an effect that its prior rules out.
             truth.effect[weight == 0] = truth.effect[weight.argmax()]
-        data = world.draw_data(rng, truth)
+        data, truth = self.study.draw(rng, truth)
         return Sample(data, weight, truth, plain)
 
     def _weights(self, effect: Array) -> Array:
-        prior = self.model.prior
+        prior = self.study.world.prior
         assert prior is not None
         x = self._x(effect)
         proposal = np.pad(self.probability, 1)[np.searchsorted(self.edges, x)]
-        proposal /= (self.edges[1] - self.edges[0]) * self.model.se * np.cosh(x)
+        proposal /= (self.edges[1] - self.edges[0]) * self.study.world.se * np.cosh(x)
         proposal[np.isin(effect, [place for _, place in prior.atoms])] = 0
         density = np.exp(np.minimum(prior.log_density(effect), _LARGEST_LOG))
         return np.where(proposal > 0, 2 * density / (density + proposal + TINY), 2)

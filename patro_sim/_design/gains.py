@@ -27,8 +27,12 @@ def oracle_gain(study: Study) -> float:
 def tested_gain(study: Study) -> float:
     """Of one treated unit in the test, which keeps the status quo action."""
     problem = study.problem
-    action, usual = problem.status_quo_action, problem.status_quo
-    return prior_mean(study, lambda *truth: problem.unit_payoff(action, *truth) - usual)
+
+    def gain(effect: Array, given: Quantities) -> Array:
+        payoff = problem.unit_payoff(problem.action_today(given), effect, given)
+        return payoff - problem.payoff_today(given)
+
+    return prior_mean(study, gain)
 
 
 def untested_gain(study: Study) -> float:

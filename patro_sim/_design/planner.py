@@ -12,6 +12,7 @@ from patro_sim._design.gains import oracle_gain, tested_gain
 from patro_sim._evaluation.solution import Solution
 from patro_sim._experiments.base import Arms, has_own_assignment, resized
 from patro_sim._jobs.solving import solve_study
+from patro_sim._payoffs.learned import ROLLOUT_COST
 from patro_sim._regret.scores import ERROR_RATE
 from patro_sim._scenario.schema import Cell
 from patro_sim._study.existence import check_gain, check_regret
@@ -54,11 +55,11 @@ class Planner:
     @cached_property
     def quick(self) -> bool:
         """Whether a size takes a fraction of a second, and need not be whole."""
-        return self.everyone.world.normal_likelihood
+        return self.everyone.world.normal_likelihood and not self.drawn
 
     @property
     def drawn(self) -> bool:
-        return not self.cell.traits.summarised
+        return not self.cell.summarised
 
     @property
     def most(self) -> int:
@@ -130,7 +131,7 @@ class Planner:
         study = replace(self._study(n, rest), rough=not self.quick)
         seeds = Seeds(self.cell.simulation.seed, int(afresh))
         solution = solve_study(study, seeds, self.cell.simulation.datasets, final=afresh)
-        if self.cell.payoff.rollout_cost:
+        if study.problem.payoff.rollout_cost or ROLLOUT_COST in study.world.learned:
             oracle = oracle_gain(study)
         else:  # then the gain is in proportion to the units
             oracle = self.perfect_information_gain * rest / self.population

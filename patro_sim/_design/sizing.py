@@ -24,6 +24,8 @@ def size_experiment(
     report: Callable[[float], None],
 ) -> Results:
     gamma, least_treated = cell.experiment.gamma, cell.traits.least_treated
+    if cell.analysis is not None:
+        least_treated = max(least_treated, cell.analysis._traits().least_treated)
     least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
     whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
     if not whole or not least + 2 <= population <= limits.UNITS:

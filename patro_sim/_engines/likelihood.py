@@ -41,12 +41,12 @@ def likelihood_of(
     grid = SinhGrid(grid.half_count + _SPARE_NODES, step)
     vague = VaguePrior.of(model.prior, model.se)
     first, *finer = (method.integrator.for_tails() for method in methods)
-    curves = Curves.of(first, data, vague, grid, rng)
+    curves = Curves.of(first, data, vague, grid, rng, nodes)
     pending = np.flatnonzero(~(curves.integration_error <= first.limit))
     curves = curves.with_whole_error()
     for integrator in finer:
         if len(pending):
-            better = Curves.of(integrator, data[pending], vague, grid, rng)
+            better = Curves.of(integrator, data[pending], vague, grid, rng, nodes)
             curves = curves.improved(pending, better.with_whole_error())
             pending = pending[~(better.integration_error <= integrator.limit)]
     return curves.likelihood

@@ -1,14 +1,16 @@
 """The general way to a regret: draw datasets, find their posteriors, and let every rule decide."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from patro_sim._datasets.sampling import DatasetSampler, Sample, Seeds, Stream
 from patro_sim._errors import InputError
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._numerics.arrays import Array
+from patro_sim._models.base import Truth
+from patro_sim._numerics.arrays import Array, select
 from patro_sim._posteriors.base import Posterior
+from patro_sim._posteriors.draws import Draws
 from patro_sim._progress.steps import step
 from patro_sim._regret.aiming import aimed_sampler
 from patro_sim._regret.scores import (
@@ -68,6 +70,8 @@ class DirectScorer:
     def _block(self, sample: Sample, rng: np.random.Generator) -> Tally:
         inference = self.study.infer(sample.data, rng, self.study.requested_engine).held_out()
         sample = sample.weighed(inference.true.log_evidence)
+        if self.study.leans_on_baseline:
+            inference = replace(inference, holdout=_at_the_truth(self.study, sample.truth))
         scores = self._scored(inference, sample)
         details, totals = _for_checks(self.study, inference, sample, scores, rng)
         totals["wrong"] = sample.weight @ scores.measures()[..., ERROR_RATE]
@@ -101,6 +105,15 @@ class DirectScorer:
         return sums
 
 
+def _at_the_truth(study: Study, truth: Truth) -> Posterior:
+    """All the mass on what each dataset was drawn from."""
+    count = len(truth.effect)
+    given = select(study.world.quantities_in(truth.parameters), np.s_[:, None, None])
+    nothing = np.zeros(count)
+    effect = truth.effect[:, None, None]
+    return Draws(effect, np.ones(effect.shape), nothing, nothing, nothing + np.inf, given)
+
+
 def _for_checks(
     study: Study, inference: Inference, sample: Sample, scores: Scores, rng: np.random.Generator
 ) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -116,12 +129,18 @@ def _for_checks(
     )
     effect = np.append(truth.effect, np.zeros(len(sample.weight) - plain))
     details["pit"] = inference.believed.pit(effect, rng)[:plain]
+    if study.analysis:
+        details["_true_pit"] = inference.true.pit(effect, rng)[:plain]
     details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
     realised = realised_regret(study, truth, of_plain.margin > 0, of_plain.action)
-    totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
-    totals["stray"] = _stray_regret(inference.true, effect, realised)
+    totals = {}
+    if not study.leans_on_baseline:  # or the scores are these very regrets, and pass for certain
+        totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
+        totals["stray"] = _stray_regret(inference.true, effect, realised)
 
     diagnostics = _worst(inference.believed.diagnostics, inference.true.diagnostics)
+    if study.analysis and "method" in (true := inference.true.diagnostics):
+        diagnostics |= {name: true[name] for name in ("method", "diagnostic")}  # of its own methods
     if "method" in diagnostics:
         method = diagnostics.pop("method").astype(int)
         totals["methods"] = np.bincount(method, minlength=_MOST_METHODS)
@@ -131,9 +150,11 @@ def _for_checks(
 
 def _worst(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
     """Each dataset's diagnostics over its two posteriors."""
-    return {
-        k: (np.minimum if k == "fit_ess" else np.maximum)(v, second[k]) for k, v in first.items()
+    worse = {
+        name: (np.minimum if name == "fit_ess" else np.maximum)(first[name], second[name])
+        for name in first.keys() & second.keys()
     }
+    return first | second | worse
 
 
 def _stray_regret(posterior: Posterior, effect: Array, realised: Array) -> Array:

@@ -57,7 +57,7 @@ def _large_sample_twin(study: Study) -> Study | None:
     twin = study.firm.large_sample_twin
     if twin is None or any(tuned_keys(rule) for rule in study.rules.values()):
         return None
-    return replace(study, world=twin, firm=twin)
+    return study.of_model(twin)
 
 
 def _tuned_lineup(study: Study, seeds: Seeds, however_slow: bool) -> Lineup | None:

@@ -111,7 +111,7 @@ def integrate_study(
     """
     study, lineup = line_up(study, final=final)
     while True:
-        if study.world.exact:
+        if study.exact:
             with step("integrating over the datasets", usual_seconds=10):
                 table = tabulate(study, lineup.entries, _tolerances(study, for_lookup))
             solution = _from_table(study, lineup, table)

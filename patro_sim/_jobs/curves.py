@@ -62,7 +62,7 @@ def of_priors(study: Study) -> Record:
     if study.world.prior is None:
         return _of_draws(study.world.prior_draws)
     priors = {"prior": study.world.prior}
-    if not study.believes_truth:
+    if not (study.believes_truth or (study.analysis and study.firm.prior == study.world.prior)):
         priors["belief"] = study.firm.prior
     ends = np.array([prior.span(_PRIOR_TAIL) for prior in priors.values()])
     margin = _PRIOR_MARGIN * np.ptp(ends) or 0.1 * study.world.se  # a lone point mass has no width

@@ -58,7 +58,7 @@ def _fit_and_check(
     fits, checked = {}, {}
     for name, data, outcomes in _examples(study, float(cell["break_even"]), rng):
         if (fit := fit_dataset(study.firm, data, outcomes, rng, engine)) is not None:
-            # Under a wrong belief the data are meant not to fit the model.
+            # Under a wrong belief or analysis the data are meant not to fit the model.
             unusual = name == "extreme" or not study.believes_truth
             fits[name], checked[name] = fit, diagnose(fit, unusual, relied_on=engine == "nuts")
     return fits, checked
@@ -79,7 +79,9 @@ def _examples(study: Study, break_even: float, rng: np.random.Generator) -> Iter
     """Chosen by their posterior means, since a user's model may have no classical estimate."""
     world, engine = study.world, study.firm_engine
     truth = world.draw_truth(rng, _CANDIDATES)
-    if world.units <= MOST_UNITS:
+    if study.analysis:
+        data, units = study.for_firm(study.draw(rng, truth)[0]), None
+    elif world.units <= MOST_UNITS:
         data, units = world.draw_with_units(rng, truth)
     else:
         data, units = world.draw_data(rng, truth), None

@@ -49,7 +49,7 @@ class Job:
 
     @property
     def _is_exact(self) -> bool:
-        return self.model is None and self.cell.traits.normal_estimate
+        return self.model is None and self.cell.traits.normal_estimate and self.cell.summarised
 
     @property
     def engine(self) -> str:
@@ -83,7 +83,7 @@ class Job:
         if self.cell.simulation.datasets:
             return False
         cost = tally.count * (record["engine"] == "nuts")
-        if "methods" in tally.totals:
+        if "methods" in tally.totals and "_costs" in record:
             cost = tally.totals["methods"][: len(record["_costs"])] @ record["_costs"]
         return bool(cost >= _MOST_NUTS_FITS)
 
@@ -117,7 +117,7 @@ def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[S
         record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
     if "wrong" in tally.totals:
         record["error_rate"] = error_rate(tally)
-    if "methods" in tally.totals:
+    if "methods" in tally.totals and "_methods" in record:
         counts = zip(record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False)
         record["methods"] = np.array(json.dumps(dict(counts)))
         record["unresolved"] = tally.totals["unresolved"].sum()

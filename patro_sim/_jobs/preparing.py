@@ -1,6 +1,8 @@
 """What a cell of a run needs before it is scored: tuned rules, a way to draw, and first checks."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from patro_sim._evaluation.solution import integrate_study
 from patro_sim._evaluation.tuning.lineup import line_up
 from patro_sim._jobs import curves, records
 from patro_sim._jobs.records import Record
+from patro_sim._models.base import Truth
+from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.base import Engine
 from patro_sim._regret.scores import PARTS, batch_size
 from patro_sim._regret.tally import Scorer
 from patro_sim._study.study import Study
@@ -31,7 +36,7 @@ def prepare(
     study: Study, seeds: Seeds, interpolate: bool = True, final: bool = True
 ) -> tuple[Scorer, Record]:
     """The scorer of the cell's datasets, and all that is known before they are drawn."""
-    if study.world.exact:
+    if study.exact:
         scorer, record = _with_table(study, seeds, interpolate)
     else:
         study, lineup = line_up(study, seeds, final)
@@ -42,15 +47,30 @@ def prepare(
 
     record["engine"] = np.array(scorer.study.engine_name(study.requested_engine))
     record["_may_miss"] = np.array(True)
-    engine = scorer.study.engines(study.requested_engine)[0]
-    if isinstance(engine, Batched):
-        record |= audit(study.world, engine, seeds.rng(Stream.AUDIT)) if final else {}
-        record |= records.about_methods(engine)
-    elif engine.name == "nuts":
+    engines = scorer.study.engines(study.requested_engine)[: 2 if study.analysis else 1]
+    if record["engine"] == "batched":
+        batched = [engine for engine in engines if isinstance(engine, Batched)]
+        record |= _audits(scorer.study, engines, seeds.rng(Stream.AUDIT)) if final else {}
+        record |= records.about_methods(batched[-1])
+    elif record["engine"] == "nuts":
         scorer = replace(scorer, chunk_size=_FITS_A_CHUNK)
         if any(each.prior and len(each.prior.parts) > 1 for each in (study.world, study.firm)):
             record["_warnings"] = np.append(record["_warnings"], _PARTS_SAMPLED_ALONE)
     return scorer, record
+
+
+def _audits(study: Study, engines: list[Engine], rng: np.random.Generator) -> Record:
+    """Of the firm's engine and any other of the world's, each on the world's datasets."""
+
+    def draw(form: Callable[[Array], Array], rng: np.random.Generator, truth: Truth) -> Array:
+        return form(study.draw(rng, truth)[0])
+
+    found = [
+        audit(study.world, engine, rng, partial(draw, form))
+        for engine, form in zip(engines, (study.for_firm, study.for_world), strict=False)
+        if isinstance(engine, Batched)
+    ]
+    return {name: np.concatenate([each[name] for each in found]) for name in found[0]}
 
 
 def _with_table(study: Study, seeds: Seeds, interpolate: bool) -> tuple[Scorer, Record]:

@@ -49,12 +49,16 @@ def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Reco
         **lineup.describe(problem.action_name),
         **lineup.describe_shifts(),
     }
+    if study.analysis:
+        record["wrong_model"] = np.array(1.0)
     if "belief" in lineup.normal_sd and lineup.shifts and "rollout_only" in lineup.entries:
         firm, (mean, variance) = study.firm, study.firm.prior.normal
-        engine = Conjugate(mean, variance, firm.se, study.needs)
+        believed = study.as_believed()
+        engine = Conjugate(mean, variance, firm.se, believed.needs)
         alone = ndtri(record["q_r"][lineup.names.index("rollout_only")])
         with np.errstate(all="ignore"):
-            theory = check_theory(problem, study.growth, engine, np.array(lineup.path), alone)
+            path = np.array(lineup.path)
+            theory = check_theory(believed.problem, study.growth, engine, path, alone)
         theory["relation"] = record["relation"].item().replace("neither", "independent")
         record["theory"] = np.array(json.dumps(theory))
     return record
@@ -126,11 +130,12 @@ def sample(solution: Solution, seeds: Seeds) -> Record:
     truth = study.world.draw_truth(rng, calibration.CALIBRATION_DATASETS)
     data = study.world.draw_data(rng, truth)
     batches = [slice(start, start + _PIT_BATCH) for start in range(0, len(data), _PIT_BATCH)]
-    engine = study.engines("grid")[0]  # as for the datasets that are listed
-    pits = [engine.fit(data[batch]).pit(truth.effect[batch], rng) for batch in batches]
+    engines = study.engines("grid")[: 2 if study.analysis else 1]  # as for listed datasets
+    pits = [
+        [each.pit(truth.effect[batch], rng) for each in study.fit(engines, data[batch], None)]
+        for batch in batches
+    ]
     first = data[:SAMPLE_ROWS]
     scores, _ = score_directly(study, solution.lineup.entries, first)
-    record = rows(
-        study.world, truth[:SAMPLE_ROWS], first, study.world.classical(first).value, scores
-    )
-    return record | {"pit": np.concatenate(pits)}
+    record = rows(study.world, truth[:SAMPLE_ROWS], first, study.classical(first).value, scores)
+    return record | dict(zip(["pit", "_true_pit"], np.hstack(pits), strict=False))

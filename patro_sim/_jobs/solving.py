@@ -7,6 +7,7 @@ from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import Failure
 from patro_sim._evaluation.monte_carlo import DirectScorer
 from patro_sim._evaluation.solution import Solution, integrate_study
+from patro_sim._evaluation.tuning.drawn import wanted_datasets
 from patro_sim._jobs import curves
 from patro_sim._jobs.executors import Pool
 from patro_sim._jobs.jobs import Job, sum_up
@@ -46,7 +47,9 @@ def solve_study(
         return integrate_study(study, final=final)
     scorer, record = prepare(study, seeds, final=final)
     assert isinstance(scorer, DirectScorer)
-    tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * scorer.lineup.tuning_datasets)
+    lineup = scorer.lineup
+    affordable = lineup.tuning_datasets if lineup.tuned_on_sample else wanted_datasets(study)
+    tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * affordable)
     record, checked = sum_up(record, tally)
     if not study.believes_truth:  # then the firm's posteriors are meant to be miscalibrated
         checked = [status for status in checked if status.check != "Calibration"]
@@ -65,7 +68,7 @@ def solve_scenario(
 ) -> Results:
     """`for_report` adds the curves and single datasets that the report's figures show."""
     cells = dict(enumerate(scenario.cells))
-    listed = {index: cell for index, cell in cells.items() if cell.traits.summarised}
+    listed = {index: cell for index, cell in cells.items() if cell.summarised}
     drawn = [Job(index, cell) for index, cell in cells.items() if index not in listed]
     shown = len(cells) if for_report else 0
     parcels = [(Parcel(cell, cell.own_types), index, shown) for index, cell in listed.items()]
@@ -93,6 +96,6 @@ def _integrate(parcel: Parcel[Cell], index: int, cells_in_report: int) -> Record
     if solution.table:
         record |= curves.of_rules(solution, solution.simulator(seeds))
     record |= about_calibration(record, cells_in_report)
-    found = [run.of_calibration(record)]
+    found = run.of_calibration(record)
     record["checks"] = as_text(found)
     return record | {"_warnings": lines([*record["_warnings"], *run.failures(found)])}

@@ -15,6 +15,7 @@ from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell, Scenario
+from patro_sim._study.learning import Learning
 
 _DEFAULT_DATASETS = 100
 
@@ -39,7 +40,8 @@ def draw_units(scenario: Scenario) -> Results:
 
 
 def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
-    experiment, rng = cell.model(), Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
+    experiment = Learning.of(cell.payoff, cell.model(), "the experiment's model").model
+    rng = Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
     truth = experiment.draw_truth(rng, count)
     drawn = experiment.draw_units(rng, truth)
     outcomes = drawn if isinstance(drawn, dict) else {"outcome": drawn}

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
+from patro_sim._models.joint_prior import joint_mean, without_data
 from patro_sim._models.plane import Plane
 from patro_sim._numerics.arrays import Array, Estimate, Quantities, select
 from patro_sim._payoffs.growth import Growth
 from patro_sim._posteriors.base import Cut, Engine, Needs
+from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._posteriors.curves import Integrator, SinhGrid
 from patro_sim._posteriors.likelihood import Likelihood
 from patro_sim._priors.component import Tail
@@ -24,6 +27,7 @@ type Level = tuple[SinhGrid, Integrator[Any]]
 DATASET = "patro_sim_dataset"  # its name among a PyMC model's data
 MANY_PARAMETERS = 10  # with which every posterior is dear, so that set-up is cut shorter
 _LEAST_TERMS = 50
+_PRIOR_DRAWS = 4096
 CHECKED_UNITS = 100  # the most that are checked one by one, which keeps a stored fit small
 _DIMENSIONS = "chain", "draw", "sample", "unit"  # of a stored fit, and of ArviZ's views of it
 
@@ -89,6 +93,10 @@ class Model:
             """Of the effect; None where a user's model states it."""
 
         @property
+        def learned(self) -> dict[str, str]:
+            """For each quantity that a payoff's keys take from this model, the variable's name."""
+
+        @property
         def effect_name(self) -> str:
             """The effect's name in the PyMC model."""
 
@@ -127,6 +135,10 @@ class Model:
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
         raise NotImplementedError
 
+    def draw_with_truth(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Truth]:
+        """Datasets, and their truth with any quantities that are drawn only along with them."""
+        return self.draw_data(rng, truth), truth
+
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> Array | dict[str, Array]:
         """Outcomes by dataset and unit; by name, if a unit has several."""
         raise NotImplementedError
@@ -164,34 +176,61 @@ class Model:
     @property
     def prior_draws(self) -> Array:
         """Effects that show the prior's shape and tails, where no `prior` states it."""
-        return self.draw_truth(np.random.default_rng(0), 4096).effect
+        return self.draw_truth(np.random.default_rng(0), _PRIOR_DRAWS).effect
 
     # Quantities beside the effect on which the payoff depends. By default there are none.
 
     @property
-    def quantity_variables(self) -> dict[str, str]:
-        """For each quantity, the PyMC variable that it is."""
+    def offered(self) -> dict[str, str | None]:
+        """The variables that a payoff's key might name, each with why it cannot, or None."""
         return {}
 
     @property
-    def typical_quantities(self) -> dict[str, float]:
-        return {}
+    def quantity_variables(self) -> list[str]:
+        """The PyMC variables from which `quantities_in` finds them."""
+        return list(dict.fromkeys(self.learned.values()))
 
     def quantities_in(self, values: Parameters) -> Quantities:
-        return {name: values[variable] for name, variable in self.quantity_variables.items()}
+        return {name: values[variable] for name, variable in self.learned.items()}
+
+    @property
+    def typical_quantities(self) -> dict[str, float]:
+        drawn = self.joint_draws[1] if self.learned else {}
+        return {name: float(np.nanmedian(values)) for name, values in drawn.items()}
+
+    @property
+    def joint_draws(self) -> tuple[Array, Quantities]:
+        """Effects from their prior, with the quantities that go with them."""
+        truth = self.draw_truth(np.random.default_rng(0), _PRIOR_DRAWS)
+        return truth.effect, self.quantities_in(truth.parameters)
+
+    def prior_points(self, effects: Array) -> WeightedPoints:
+        """The prior of what is `learned`, as one dataset: at each effect, or once for all."""
+        raise NotImplementedError
 
     def check_growth(self, growth: dict[str, Growth], what: str, whole_gain: bool = False) -> None:
         """Refuse a payoff that grows so fast in a quantity that `what` is infinite."""
 
     def crosses_spike(self, cut: Cut) -> bool:
         """Whether the quantities move the break-even effect across a point mass of the prior."""
-        return False
+        if not (self.learned and self.prior and self.prior.atoms):
+            return False
+        cuts = cut(self.joint_draws[1])
+        return any(cuts.min() < place < cuts.max() for _, place in self.prior.atoms)
 
     def prior_mean(
         self, function: Callable[[Array, Quantities], Array], needs: Needs, *cuts: float
     ) -> float:
         """The prior mean of function(effect, quantities). It may jump at break-even and `cuts`."""
-        return self._mean_given({}, function, needs, cuts)
+        if not self.learned:
+            return self._mean_given({}, function, needs, cuts)
+        assert self.prior is not None
+        return joint_mean(self.prior, self._without_data, function, needs, cuts)
+
+    @cached_property
+    def _without_data(self) -> Likelihood:
+        assert self.prior is not None
+        return without_data(self.prior, self.prior_points)
 
     def _mean_given(
         self,

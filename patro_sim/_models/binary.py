@@ -30,6 +30,10 @@ class Binary(Totals):
         successes, failures = total + 0.5, size - total + 0.5
         return np.log(successes / failures), 1 / successes + 1 / failures
 
+    def offer(self, parameter: Array) -> Array:
+        """The controls' probability of the better outcome, whose log odds the effect raises."""
+        return special.expit(self.sign * parameter)
+
     def predictive(
         self, data: Array, outcomes: Array | None, draws: Parameters, rng: np.random.Generator
     ) -> Predictive | None:

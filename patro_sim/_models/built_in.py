@@ -8,15 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import ndtr
 
 from patro_sim._compiling import INTERPRETED, Sampler, compile_graph
 from patro_sim._models.base import DATASET, Model, Parameters, Truth
 from patro_sim._models.conditioned import ConditionedBuiltIn, Variables
-from patro_sim._numerics.arrays import Array, select
+from patro_sim._numerics.arrays import Array, Quantities, select
+from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.prior import Part, Prior
 
 _OUTCOMES_A_BLOCK = 500  # in a dataset, for all 4,000 draws of a fit to be evaluated together
+_PRIOR_SCORES = np.linspace(-7, 7, 281)  # normal scores, at whose quantiles a prior is summed
 
 type Guess = tuple[Array, Array]
 """The centre and width of a parameter's likelihood, roughly, for each dataset."""
@@ -37,6 +40,8 @@ class BuiltInModel(Model):
     prior: Prior
     # Other than the effect: each a number or a continuous prior.
     parameters: dict[str, Part] = field(default_factory=dict, kw_only=True)
+    learned: dict[str, str] = field(default_factory=dict, kw_only=True)
+    offers: ClassVar[dict[str, str]] = {}  # variables for a payoff, each with its parameter
     effect_name: ClassVar[str] = "effect"
     observations: ClassVar[int] = 2
     built_in: ClassVar[bool] = True
@@ -68,6 +73,34 @@ class BuiltInModel(Model):
     def typical(self, name: str) -> float:
         part = self.parameters[name]
         return part.centre if isinstance(part, Component) else part
+
+    @property
+    def offered(self) -> dict[str, str | None]:
+        return dict.fromkeys(self.offers)
+
+    def offer(self, parameter: Array) -> Array:
+        """An offered variable, from its parameter."""
+        return parameter
+
+    @property
+    def quantity_variables(self) -> list[str]:
+        return list({self.offers[variable] for variable in self.learned.values()})
+
+    def quantities_in(self, values: Parameters) -> Quantities:
+        return {name: self.offer(values[self.offers[own]]) for name, own in self.learned.items()}
+
+    @property
+    def typical_quantities(self) -> dict[str, float]:
+        typical = {name: np.array(self.typical(name)) for name in self.quantity_variables}
+        return {name: float(value) for name, value in self.quantities_in(typical).items()}
+
+    def prior_points(self, effects: Array) -> WeightedPoints:
+        (name,) = self.quantity_variables
+        part = self.parameters[name]
+        assert isinstance(part, Component)
+        shares = np.exp(-0.5 * _PRIOR_SCORES**2)[None, None]
+        values = part.quantile(ndtr(_PRIOR_SCORES))[None, None]
+        return WeightedPoints(self.quantities_in({name: values}), shares / shares.sum())
 
     def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
         parameters = {

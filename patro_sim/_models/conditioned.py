@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from scipy.special import expit
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.component import Component
@@ -88,6 +89,16 @@ def unbounded(value: Any, width: Any, part: Component | None) -> tuple[Any, Any]
     bounded_twice = part.upper - part.lower < np.inf
     place = np.log(above / below if bounded_twice else np.minimum(above, below))
     return place, np.minimum(width / above + width / below, 1.0)
+
+
+def bounded(place: Array, part: Component | None) -> Array:
+    """The value at such a coordinate."""
+    if part is None or part.upper == -part.lower == np.inf:
+        return place
+    if part.upper - part.lower < np.inf:
+        return part.lower + (part.upper - part.lower) * expit(place)
+    with np.errstate(over="ignore"):
+        return part.lower + np.exp(place) if part.lower > -np.inf else part.upper - np.exp(place)
 
 
 def _variable(name: str, part: Component | None, data: Variables) -> Any:

@@ -56,6 +56,10 @@ class Count(Totals):
     def most(self) -> Array:
         return np.full(2, _MOST_EVENTS)
 
+    def offer(self, parameter: Array) -> Array:
+        """A control's mean count."""
+        return np.exp(parameter)
+
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
         return super().draw_data(rng, self._capped(truth))
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from patro_sim._numerics.arrays import TINY, Array
+from patro_sim._numerics.arrays import TINY, Array, Quantities
 from patro_sim._numerics.lattice import dyadic_edges
 from patro_sim._posteriors.base import Cut
 
@@ -40,8 +40,11 @@ class Plane:
 
     def break_even_given(self, cut: Cut) -> Callable[[Any], Any]:
         """From y to the break-even effect, as such data would put it."""
-        break_even = float(cut({}))
-        return lambda y: break_even
+        return lambda y: cut(self.quantities_given(y))[()]
+
+    def quantities_given(self, y: Any) -> Quantities:
+        """Roughly where such data put any that a payoff learns."""
+        return {}
 
     def x_given(self, y: Any, effect: Any) -> tuple[Any, Any]:
         """The typical x and its sd."""

@@ -34,6 +34,7 @@ class StudentT(TwoArms):
     nu: float
 
     flat: ClassVar[tuple[str, ...]] = ("baseline",)
+    offers: ClassVar[dict[str, str]] = {"sigma": "sigma"}
 
     @staticmethod
     def outcomes(given: Variables) -> list[Any]:
@@ -83,7 +84,7 @@ class StudentT(TwoArms):
         if self.observations <= _LARGE_SAMPLE_WITH_UNKNOWN_SIGMA:
             return None
         sizes = int(np.ceil(control)), int(np.ceil(treated))
-        return UnknownSigma(self.prior, *sizes, parameters=self.parameters)
+        return UnknownSigma(self.prior, *sizes, parameters=self.parameters, learned=self.learned)
 
     def summarise(self, control: Array, treated: Array) -> Array:
         return np.concatenate([control, treated], axis=-1)

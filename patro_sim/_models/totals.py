@@ -11,7 +11,7 @@ from patro_sim._models.conditioned import Variables, with_prior
 from patro_sim._models.integration.nested import nested_levels
 from patro_sim._models.plane import Plane
 from patro_sim._models.two_arms import TwoArms
-from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._numerics.arrays import Array, Estimate, Quantities
 from patro_sim._priors.component import Component
 
 _ARMS = np.array([0.0, 1.0])
@@ -24,6 +24,7 @@ class Totals(TwoArms):
     """A dataset is the control total and then the treated total, however many the units."""
 
     sign: float = 1.0  # −1 where fewer events are better, so that the effect lowers the level
+    offers: ClassVar[dict[str, str]] = {"base_rate": "baseline"}
 
     @property
     def plane(self) -> Plane:
@@ -136,6 +137,9 @@ class _TotalsPlane(Plane):
         from_baseline = np.diff(mean[1:4]).min()
         low, high = self._limits(level[[0, -1]], arm=0)
         return self._bands(low, high, mean[2], np.hypot(from_baseline, np.sqrt(variance[2])))
+
+    def quantities_given(self, y: Any) -> Quantities:
+        return self.model.quantities_in({"baseline": self._baseline(y)[0]})
 
     def x_given(self, y: Any, effect: Any) -> tuple[Any, Any]:
         model = self.model

@@ -1,7 +1,7 @@
 """Normal outcomes whose sd, the same in both arms, has a prior."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from patro_sim._models.conditioned import Variables
 from patro_sim._models.integration.nested import nested_levels
 from patro_sim._models.normal import NormalOutcomes, common_se, difference, sample_variance
 from patro_sim._models.plane import EstimateAndVariance, Plane, log_sampling_ratio
-from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._numerics.arrays import Array, Estimate, Quantities
 from patro_sim._posteriors.curves import SinhGrid
 from patro_sim._priors.component import Component, Tail
 
@@ -24,6 +24,8 @@ _FAR = 1e4  # widths of a prior's bulk, past which a bound is as good as none
 @dataclass(frozen=True)
 class UnknownSigma(NormalOutcomes):
     """With b flat, a dataset is d and the pooled variance s²."""
+
+    offers: ClassVar[dict[str, str]] = {"sigma": "sigma"}
 
     @staticmethod
     def statistics(given: Variables) -> list[Any]:
@@ -107,6 +109,9 @@ class _PooledPlane(EstimateAndVariance):
         y = log_variance + noise
         sd = np.hypot(log_variance[3] - log_variance[2], noise[3] - noise[2])
         return self._bands(y[0], y[-1], y[2], sd)
+
+    def quantities_given(self, y: Any) -> Quantities:
+        return self.model.quantities_in({"sigma": self.model._sigma_given(np.exp(y))})
 
     def x_given(self, y: Any, effect: Any) -> tuple[Any, Any]:
         return effect, self.model._sigma_given(np.exp(y)) * self.model._se_over_sigma

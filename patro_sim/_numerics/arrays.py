@@ -15,8 +15,8 @@ type Quantities = dict[str, Array]
 
 TINY = 1e-300  # added to a divisor, it keeps 0/0 at 0
 
-NOISE_VARIANCE = "noise_variance"
-"""The quantity that reaches a payoff as the square of its `sigma`."""
+NOISE, NOISE_VARIANCE = "noise sd", "noise variance"
+"""The quantities that reach a payoff as its `sigma`, or the square of that. Any other is a key."""
 
 
 def select(quantities: Quantities, index: Any) -> Quantities:

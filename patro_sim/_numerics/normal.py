@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from scipy.special import eval_hermitenorm, factorial, ndtr, ndtri
 
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import NOISE, Array, Nodes
 from patro_sim._numerics.quantiles import solve
 
 _REACH = 10  # sd; beyond it Φ is within 1e-23 of 0 or 1
@@ -38,7 +38,7 @@ def expected_mismatch(
     nodes: Nodes, weights: tuple[Array, Array], level: Array, ratio: float, least: float
 ) -> Array:
     """Under each set of weights, E[σ·(excess(k) − ratio·k − least)] where k = (level − τ)/σ."""
-    sigma = np.broadcast_to(nodes.quantities["sigma"], nodes.effect.shape)
+    sigma = np.broadcast_to(nodes.quantities[NOISE], nodes.effect.shape)
     points = nodes.effect, sigma, *weights
     return _mismatches(_EXCESS, points, nodes.owner, np.array(level, dtype=float), ratio, least)
 
@@ -47,9 +47,9 @@ def predictive_quantile(nodes: Nodes, level: float) -> Array:
     """The quantile of τ + σ·Z under each distribution."""
     side = 1.0 if level < 0.5 else -1.0  # mirrored, since the lower tail of Φ is the precise one
     level = min(level, 1 - level)
-    sigma = np.broadcast_to(nodes.quantities["sigma"], nodes.effect.shape)
+    sigma = np.broadcast_to(nodes.quantities[NOISE], nodes.effect.shape)
     mean = side * nodes.mean
-    sd = np.sqrt(nodes.sd**2 + nodes.expect(nodes.quantities["sigma"] ** 2))
+    sd = np.sqrt(nodes.sd**2 + nodes.expect(nodes.quantities[NOISE] ** 2))
     odds = np.sqrt(level / (1 - level))  # Cantelli's inequality gives a bracket
     batch = _CDF, nodes.starts, nodes.effect, sigma, nodes.weight, side
     guess = mean + sd * ndtri(level)

@@ -1,14 +1,15 @@
 """What every payoff states, and the general answers for all that it leaves unstated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 from typing_extensions import Format, get_annotations
 
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import NOISE, Array, Nodes
+from patro_sim._payoffs.learned import Learned
 
 LARGEST = 1e30  # for any number in a scenario, so that products of a few stay finite
 Real = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
@@ -31,9 +32,12 @@ class Payoff(BaseModel):
     number. The best payoff must rise with the effect, and no faster than an exponential;
     `InputError` is raised where it is used otherwise.
 
+    A numeric field may come from a scalar variable of the experiment's model, as in
+    `Staffing(wage={"from": "wage"})`. In `expected_payoff` it is then an array like `effect`.
+
     Attributes:
         kind: The name for `payoff.kind`; by default the class's own.
-        action_name: What outputs call the action.
+        action_name: What outputs call the action; None if there is none.
         rollout_cost: Paid once, on rolling out.
         rollout_units: How many units a rollout reaches; by default `experiment.n`.
         sigma: The sd of a unit's noise in the payoff; by default `experiment.sigma`.
@@ -63,6 +67,19 @@ class Payoff(BaseModel):
     def __init_subclass__(cls, **config: Any) -> None:
         super().__init_subclass__(**config)
         _keep_own_sigma(cls)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _or_learned(cls, value: Any, checked: Callable[[Any], Any], field: ValidationInfo) -> Any:
+        if isinstance(value, Learned):
+            return value
+        try:
+            return checked(value)
+        except ValidationError:
+            if not (isinstance(value, Mapping) and value.keys() & {"from", "status_quo"}):
+                raise
+        key = str(field.field_name)
+        return Learned.read(key, value, cls.model_fields[key].default, checked)
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         """G(u | τ), elementwise on arrays of one shape, which it must leave unchanged.
@@ -96,7 +113,7 @@ def _keep_own_sigma(cls: type[Payoff]) -> None:
         # Unannotated, it is a method, a property or a constant, and not a field's default.
         annotation = annotations.get("sigma", ClassVar)
         if owner is not cls and issubclass(owner, BaseModel) and "sigma" in owner.model_fields:
-            field = copy(owner.model_fields["sigma"])
+            field = copy(owner.model_fields[NOISE])
             annotation, cls.sigma = field.annotation, field  # type: ignore[assignment]
         cls.__annotations__ = _annotations(cls) | {"sigma": annotation}
         return
@@ -116,7 +133,8 @@ def shared_keys(kind: type[Payoff]) -> list[str]:
 class ClosedForms(Payoff):
     """A built-in payoff, with formulas that the tests hold to the general solver.
 
-    The `Nodes` that it is given always have the quantity `sigma`.
+    The `Nodes` that it is given have the one quantity `NOISE`. In the other methods, any key
+    may be an array.
     """
 
     @property
@@ -140,12 +158,12 @@ class ClosedForms(Payoff):
         """The mean of `loss`. Many actions will be tried, so it may pay to prepare for them."""
 
         def expected(action: Array) -> Array:
-            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities["sigma"])
+            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities[NOISE])
             return np.array([nodes.expect(loss, weight) for weight in weights])
 
         return expected
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         """The τ at which `best_payoff` equals `payoff`."""
         raise NotImplementedError
 

@@ -30,12 +30,13 @@ class Conversion(Plain):
         odds_against = (1 - self.base_rate) / self.base_rate * np.exp(-effect)
         return self.value / (1 + odds_against) + 0 * action
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         rate = payoff / self.value
-        if rate >= 1:
+        if np.ndim(rate) == 0 and rate >= 1:
             raise InputError(
                 "payoff.rollout_cost: rolling out would not pay even if every unit converted. "
                 "Check it against value and rollout_units."
             )
+        rate = np.clip(rate, 0, 1)
         odds_ratio = rate / (1 - rate) * (1 - self.base_rate) / self.base_rate
         return np.full(np.shape(sigma), np.log(odds_ratio))

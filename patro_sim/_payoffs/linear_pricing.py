@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import NOISE, Array, Nodes
 from patro_sim._payoffs.base import LARGEST, Positive
 from patro_sim._payoffs.demand import OnDemand
 
@@ -56,7 +56,7 @@ class LinearPricing(OnDemand):
         no_market = np.minimum(1 + self.market_potential + effect, 0)
         return self.price_sensitivity * miss**2 - action * no_market
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         if self.multiplies:
             ratio = payoff / (self._usual_price * self.usual_demand)
             return np.full(np.shape(sigma), self._effect_with_ratio(ratio))
@@ -65,7 +65,7 @@ class LinearPricing(OnDemand):
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """G is linear in τ, so this is u# at its mean."""
-        return self.best_action(posterior.mean, posterior.plug_in["sigma"])
+        return self.best_action(posterior.mean, posterior.plug_in[NOISE])
 
     def valid_above(self) -> float:
         if self.multiplies:

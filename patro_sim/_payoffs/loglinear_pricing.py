@@ -36,7 +36,7 @@ class LoglinearPricing(ClosedForms):
         miss = self.price_sensitivity * (action - 1 / self.price_sensitivity)
         return (1 - (1 + miss) * np.exp(-miss)) * self.best_payoff(effect, sigma)
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         return np.log(payoff * self.price_sensitivity) + 1 - self.market_potential - sigma**2 / 2
 
     def bayes_action(self, posterior: Nodes) -> Array:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from statistics import NormalDist
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,17 +50,19 @@ class Newsvendor(OnDemand):
         return self.underage_cost / (self.underage_cost + self.overage_cost)
 
     @property
-    def _safety_factor(self) -> float:
+    def _safety_factor(self) -> Any:
         """z, the critical ratio's normal quantile."""
-        return NormalDist().inv_cdf(self.critical_ratio)
+        from scipy.special import ndtri
+
+        return ndtri(self.critical_ratio)
 
     def _mismatch(self, k: Array, excess: Callable[[Array], Array] = _excess) -> Array:
         """Expected over- and underage cost per σ, when ordering k sd above mean demand."""
         return (self.underage_cost + self.overage_cost) * excess(k) - self.underage_cost * k
 
     @property
-    def _least_mismatch(self) -> float:
-        return float(self._mismatch(np.array(self._safety_factor)))
+    def _least_mismatch(self) -> Any:
+        return self._mismatch(self._safety_factor)
 
     def expected_payoff(self, action: Array, effect: Array, sigma: Array) -> Array:
         demand = self.mean_demand + self._change(effect)
@@ -95,7 +96,7 @@ class Newsvendor(OnDemand):
 
         return expected
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         demand = (payoff + sigma * self._least_mismatch) / self.price
         if self.multiplies:
             return self._effect_with_ratio(demand / self.mean_demand)

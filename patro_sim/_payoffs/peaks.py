@@ -1,13 +1,16 @@
 """The best action of a payoff with several peaks, as price breaks and minimum orders give."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patro_sim._numerics.arrays import TINY, Array, Nodes
+from patro_sim._numerics.arrays import NOISE, TINY, Array, Nodes
 from patro_sim._numerics.maximise import count_peaks, highest_peaks
-from patro_sim._payoffs.base import Payoff
-from patro_sim._payoffs.solver import SCANNED, Solver
+from patro_sim._payoffs.anchors import Anchors
+from patro_sim._payoffs.base import ClosedForms, Payoff
+from patro_sim._payoffs.formulas import Formulas
+from patro_sim._payoffs.solver import SCANNED, Solver, flattened
 
 _PEAKS = 4  # climbed in each problem
 _PER_DOUBLING = 16  # actions tried, at each doubling of their distance from the best so far
@@ -28,6 +31,8 @@ _AUDIT_PER_DOUBLING = 251  # a prime, so that the second scan tries other action
 
 def solver_for(payoff: Payoff, scale: float, sigma: float) -> Solver:
     """The simplest solver that serves, going by a scan of the actions at effects of all sizes."""
+    if isinstance(payoff, ClosedForms):
+        return Formulas(payoff, scale)
     plain = Solver(payoff, scale)
     heights = []
     for effect in np.array_split(scale * _SURVEYED, 2):  # few enough to be solved from scratch
@@ -66,10 +71,12 @@ class NoAction(Solver):
     has_action = False
 
     def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
-        return np.full(np.broadcast(effect, sigma).shape, np.clip(0.0, *self.bounds))
+        return np.full(
+            np.broadcast(effect, sigma, *keys.values()).shape, np.clip(0.0, *self.bounds)
+        )
 
-    def best_payoff(self, effect: Array, sigma: Array) -> Array:
-        return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
+    def best_payoff(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
+        return self.expected_payoff(self.best_action(effect, sigma), effect, sigma, **keys)
 
     def bayes_action(self, posterior: Nodes) -> Array:
         return self.best_action(posterior.mean, np.ones(1))
@@ -86,27 +93,29 @@ class ManyPeaks(Solver):
     corners: tuple[float, ...] = ()  # peaks that stay put; to climb to a step each time is slow
 
     def with_corners(self, sigma: float) -> "ManyPeaks":
-        peaks = self._peaks(self.scale * _NEARBY, np.full(len(_NEARBY), sigma))
+        peaks = self._peaks([self.scale * _NEARBY, np.full(len(_NEARBY), sigma)], ())
         found = np.sort(np.concatenate([np.unique(row) for row in peaks]))
         repeats = np.isclose(found[1:], found[:-1], rtol=_ROUNDING, atol=0)
         firsts = repeats & ~np.append(False, repeats[:-1])
         return replace(self, corners=tuple(found[1:][firsts].tolist()))
 
     def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
-        assert not keys, "peaks are sought for one payoff at a time"
-        effect, sigma = np.broadcast_arrays(effect, sigma)
-        return self._peaks(effect.ravel(), sigma.ravel())[:, 0].reshape(effect.shape)
+        shape, problems = flattened(effect, sigma, keys)
+        return self._peaks(problems, keys)[:, 0].reshape(shape)
 
-    def best_payoff(self, effect: Array, sigma: Array) -> Array:
-        if np.ptp(sigma):  # interpolating in σ would average the actions of different peaks
-            return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
-        return super().best_payoff(effect, sigma)
+    def best_payoff(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
+        if not (keys or np.ptp(sigma)):
+            return super().best_payoff(effect, sigma)
+        # Interpolating across wide cells would average the actions of different peaks.
+        shape, problems = flattened(effect, sigma, keys)
+        return self.at_best_action(problems, keys).reshape(shape)
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """A lesser peak at the mean may be best on average, and so may any effect's highest."""
         plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
-        effect, sigma = np.broadcast_arrays(plausible, posterior.plug_in["sigma"][:, None])
-        peaks = self._peaks(effect.ravel(), sigma.ravel()).reshape(*effect.shape, _PEAKS)
+        keys = {name: mean[:, None] for name, mean in posterior.plug_in.items()}
+        shape, problems = flattened(plausible, keys.pop(NOISE), keys)
+        peaks = self._peaks(problems, keys).reshape(*shape, _PEAKS)
         candidates = self._from_known(best=peaks[:, :, 0], lesser=peaks[:, 0, 1:])
         return highest_peaks(self.expectation(posterior), candidates, *self.bounds, _PEAKS)[:, 0]
 
@@ -118,20 +127,19 @@ class ManyPeaks(Solver):
         finer = self.expected_payoff(_around(self, action, _AUDIT_PER_DOUBLING), effect, sigma)
         return float(np.nanmax(finer - self.expected_payoff(action, effect, sigma), initial=0))
 
-    def _peaks(self, effect: Array, sigma: Array) -> Array:
+    def _peaks(self, problems: list[Array], names: Collection[str]) -> Array:
         """The actions at the highest peaks, by problem and rank."""
-        objective = self.objective(effect, sigma)
-        if len(effect) > SCANNED:
-            anchors, sigmas, k = self.anchors(effect, sigma, SCANNED)
-            pairs = (each.ravel() for each in np.meshgrid(anchors, sigmas, indexing="ij"))
-            known = self._peaks(*pairs).reshape(len(anchors), len(sigmas), _PEAKS)
-            nearest = np.abs(np.log(sigma[:, None] / sigmas)).argmin(axis=1)
-            below, above = known[k, nearest], known[k + 1, nearest]
-            candidates = self._from_known(
-                best=np.c_[below[:, 0], above[:, 0]], lesser=np.c_[below[:, 1:], above[:, 1:]]
-            )
-            return highest_peaks(objective, candidates, *self.bounds, _PEAKS)
+        if len(problems[0]) <= SCANNED:
+            return self._scanned_peaks(problems, names)
+        anchors = Anchors.of(problems, SCANNED)
+        known = anchors.corners(self._scanned_peaks(anchors.problems, names))
+        candidates = self._from_known(
+            best=known[:, :, 0].T, lesser=np.c_[known[0, :, 1:], known[-1, :, 1:]]
+        )
+        return highest_peaks(self.objective(problems, names), candidates, *self.bounds, _PEAKS)
 
+    def _scanned_peaks(self, problems: list[Array], names: Collection[str]) -> Array:
+        objective, effect = self.objective(problems, names), problems[0]
         corners = np.tile(np.outer(self.corners, 1 + _BESIDE).ravel(), (len(effect), 1))
         coarse = np.hstack([np.tile(self.everywhere(), (len(effect), 1)), corners])
         heights = np.fmax(objective(coarse, np.arange(len(effect))), -np.inf)

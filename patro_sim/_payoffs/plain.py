@@ -25,7 +25,7 @@ class Plain(ClosedForms):
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         return np.zeros(np.shape(effect))
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         return np.full(np.shape(sigma), payoff / self.value)
 
     def bayes_action(self, posterior: Nodes) -> Array:

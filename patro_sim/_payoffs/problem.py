@@ -1,20 +1,24 @@
 """A payoff set in its context: how many units, at what cost, against which status quo."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import NOISE_VARIANCE, Array, Nodes, Quantities
+from patro_sim._numerics.arrays import NOISE, NOISE_VARIANCE, Array, Nodes, Quantities
 from patro_sim._payoffs.base import ClosedForms, LossOfAction, Payoff
+from patro_sim._payoffs.learned import ROLLOUT_COST, with_keys
 
 if TYPE_CHECKING:
+    from patro_sim._numerics.splines import Splines
     from patro_sim._payoffs.solver import Solver
 
 _MOST_MISSED = 1e-4  # of the stake, by the search for the best action
 _LEAST_REGRET = 1e-8  # of the stake; a numerical maximiser leaves noise of about this size
+_FARTHEST = 1e6  # scales from the usual break-even effect, where a rollout always or never pays
+_SMALL = 1e-3  # of a quantity's usual size
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,8 @@ class Problem:
     """Net payoffs of a rollout, in totals over the rollout units.
 
     Wherever an argument is `given`, it holds the values of any uncertain quantities beside the
-    effect. Without them, and always for the status quo, the payoff has its usual `sigma`.
+    effect: the noise, or keys of the payoff. Without them, each has its usual value. The status
+    quo has the same values as a rollout, but for those in `before`, and for a treated variance.
     """
 
     payoff: Payoff
@@ -30,14 +35,14 @@ class Problem:
     sigma: float  # the usual sd of one unit's noise
     scale: float  # a typical change in the effect, for numerical searches
     currency: str = ""
+    before: dict[str, float] = field(default_factory=dict)  # of quantities that the change moves
+    solver: "Solver | None" = None  # where it is known which serves this payoff
 
     @cached_property
-    def _answers(self) -> "ClosedForms | Solver":
-        if isinstance(self.payoff, ClosedForms):
-            return self.payoff
+    def _answers(self) -> "Solver":
         from patro_sim._payoffs.peaks import solver_for  # late, since SciPy is slow to import
 
-        return solver_for(self.payoff, self.scale, self.sigma)
+        return self.solver or solver_for(self.payoff, self.scale, self.sigma)
 
     @property
     def has_closed_forms(self) -> bool:
@@ -46,15 +51,14 @@ class Problem:
     @property
     def action_name(self) -> str | None:
         """None if there is no action, whether the payoff says so or merely ignores it."""
-        has_action = isinstance(self._answers, ClosedForms) or self._answers.has_action
-        return self.payoff.action_name if has_action else None
+        return self.payoff.action_name if self._answers.has_action else None
 
     @cached_property
     def too_rough(self) -> str | None:
         """Why the best actions cannot be trusted, if they cannot."""
-        if isinstance(self._answers, ClosedForms):
+        if self.has_closed_forms:
             return None
-        missed = self.units * self._answers.shortfall(float(self.break_even()), self._noise())
+        missed = self.units * self._answers.shortfall(float(self.break_even()), self._keys()[0])
         if missed <= _MOST_MISSED * self.stake:
             return None
         return (
@@ -63,21 +67,43 @@ class Problem:
             "payoff, or narrow action_bounds"
         )
 
-    def _noise(self, given: Quantities | None = None) -> Array:
-        return np.sqrt(given[NOISE_VARIANCE]) if given else np.array(self.sigma, dtype=float)
+    def _keys(self, given: Quantities | None = None) -> tuple[Array, Quantities]:
+        """The sigma and the keys with which G is to be taken."""
+        keys = {name: values for name, values in (given or {}).items() if name != ROLLOUT_COST}
+        sigma = keys.pop(NOISE, np.array(self.sigma, dtype=float))
+        return np.sqrt(keys.pop(NOISE_VARIANCE)) if NOISE_VARIANCE in keys else sigma, keys
+
+    def _unmoved(self, given: Quantities | None) -> Quantities:
+        """Those that hold without the change too."""
+        moved = NOISE_VARIANCE, ROLLOUT_COST, *self.before
+        return {name: values for name, values in (given or {}).items() if name not in moved}
+
+    def _today(self, given: Quantities | None) -> Quantities:
+        return self._unmoved(given) | {name: np.array(v) for name, v in self.before.items()}
+
+    def action_today(self, given: Quantities | None = None) -> Array:
+        """u#(0, θ0): the best action without the change."""
+        return self.best_action(np.zeros(1), self._today(given))
+
+    def payoff_today(self, given: Quantities | None = None) -> Array | float:
+        """G(u#(0, θ0) | 0, θ0): one unit's payoff without the change."""
+        if not self._unmoved(given):
+            return self.status_quo
+        return self._best_payoff(np.zeros(1), self._today(given))
 
     @cached_property
     def status_quo_action(self) -> Array:
-        """u#(0): the best action where there is no effect."""
-        return self.best_action(np.zeros(1))
+        """The usual `action_today`."""
+        return self.action_today()
 
     @cached_property
     def status_quo(self) -> float:
-        """G(u#(0) | 0): one unit's payoff without the change."""
+        """The usual `payoff_today`."""
+        sigma, keys = self._keys(self._today(None))
         with np.errstate(all="ignore"):
-            value = float(self._answers.best_payoff(np.zeros(1), self._noise())[0])
+            value = float(self._answers.best_payoff(np.zeros(1), sigma, **keys)[0])
             flat = self.has_closed_forms and not np.isfinite(
-                self._answers.effect_that_pays(value, self._noise())
+                self._answers.effect_that_pays(value, sigma, **keys)
             )
         if flat or not np.isfinite(value):
             raise InputError(
@@ -89,15 +115,22 @@ class Problem:
 
     def unit_payoff(self, action: Array, effect: Array, given: Quantities | None = None) -> Array:
         """G(u | τ): one unit's expected payoff from an action."""
-        return self._answers.expected_payoff(action, effect, self._noise(given))
+        sigma, keys = self._keys(given)
+        return self._answers.expected_payoff(action, effect, sigma, **keys)
 
     def best_action(self, effect: Array, given: Quantities | None = None) -> Array:
         """u#(τ): the action that maximises G where the effect is known."""
-        return self._answers.best_action(effect, self._noise(given))
+        sigma, keys = self._keys(given)
+        return self._answers.best_action(effect, sigma, **keys)
 
-    def with_noise(self, nodes: Nodes) -> Nodes:
-        """The same nodes, with their quantities as the payoff takes them."""
-        return replace(nodes, quantities={"sigma": self._noise(nodes.quantities)})
+    def _best_payoff(self, effect: Array, given: Quantities | None) -> Array:
+        sigma, keys = self._keys(given)
+        return self._answers.best_payoff(effect, sigma, **keys)
+
+    def _as_taken(self, nodes: Nodes) -> Nodes:
+        """The same nodes, with their quantities as G takes them."""
+        sigma, keys = self._keys(nodes.quantities)
+        return replace(nodes, quantities=keys | {NOISE: sigma})
 
     def gain(self, action: Array, posterior: Nodes) -> Array:
         """The expected net payoff of rolling out with this action, for each dataset."""
@@ -106,50 +139,104 @@ class Problem:
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """The maximiser of E[G(u | τ)] for each dataset."""
-        return self._answers.bayes_action(self.with_noise(posterior))
+        return self._answers.bayes_action(self._as_taken(posterior))
 
     def net(self, action: Array, effect: Array, given: Quantities | None = None) -> Array:
         """What rolling out with this action gains over the status quo."""
-        return self._total(self.unit_payoff(action, effect, given))
+        return self.total(self.unit_payoff(action, effect, given), given)
 
     def best_net(self, effect: Array, given: Quantities | None = None) -> Array:
         """Π(τ | τ): what rolling out gains for one who knows the effect."""
-        return self._total(self._answers.best_payoff(effect, self._noise(given)))
+        return self.total(self._best_payoff(effect, given), given)
 
-    def _total(self, unit_payoff: Array) -> Array:
+    def total(self, unit_payoff: Array, given: Quantities | None) -> Array:
         """Π = N·(G − G(u#(0) | 0)) − c."""
-        return self.units * (unit_payoff - self.status_quo) - self.payoff.rollout_cost
+        return self.units * (unit_payoff - self.payoff_today(given)) - self.cost(given)
+
+    def cost(self, given: Quantities | None) -> Any:
+        return (given or {}).get(ROLLOUT_COST, self.payoff.rollout_cost)
 
     def loss(
         self, action: Array, effect: Array, given: Quantities | None, best_net: Array
     ) -> Array:
         """How far the action's net payoff falls short of `best_net`."""
         if isinstance(self.payoff, ClosedForms):
-            return self.units * self.payoff.loss(action, effect, self._noise(given))
+            sigma, keys = self._keys(given)
+            return self.units * with_keys(self.payoff, keys).loss(action, effect, sigma)
         return best_net - self.net(action, effect, given)
 
+    def at_nodes(self, nodes: Nodes) -> tuple[Array, Array]:
+        """One unit's best payoff at each node, and the `best_net` that it makes."""
+        best = self._best_payoff(nodes.effect, nodes.quantities)
+        return best, self.total(best, nodes.quantities)
+
     def expected_loss(
-        self, nodes: Nodes, weights: tuple[Array, Array], best_net: Array
+        self, nodes: Nodes, weights: tuple[Array, Array], best: Array
     ) -> LossOfAction:
-        """The mean of `loss` under each set of weights, given `best_net` at the nodes."""
-        if isinstance(self.payoff, ClosedForms):
-            per_unit = self.payoff.expected_loss(self.with_noise(nodes), weights)
+        """The mean of `loss` under each set of weights, given a unit's `best` at the nodes."""
+        payoff, (sigma, keys) = self.payoff, self._keys(nodes.quantities)
+        if isinstance(payoff, ClosedForms) and not keys:
+            per_unit = payoff.expected_loss(self._as_taken(nodes), weights)
             return lambda action: self.units * per_unit(action)
 
         def expected(action: Array) -> Array:
-            loss = self.loss(nodes.spread(action), nodes.effect, nodes.quantities, best_net)
-            return np.array([nodes.expect(loss, weight) for weight in weights])
+            action = nodes.spread(action)
+            loss = best - self._answers.expected_payoff(action, nodes.effect, sigma, **keys)
+            return self.units * np.array([nodes.expect(loss, weight) for weight in weights])
 
         return expected
 
-    def break_even(self, given: Quantities | None = None) -> Array:
-        """τ*, above which the oracle rolls out. It is one number, unless quantities are given."""
+    def pays(self, nodes: Nodes, best_net: Array) -> Array:
+        """Where the oracle rolls out. A point mass may sit right on a break-even that stays put."""
+        if not nodes.quantities:
+            return nodes.effect > self.break_even()
+        if self.moves_break_even(nodes.quantities):
+            return best_net > 0
+        return (best_net > 0) & (nodes.effect != self.break_even())
+
+    def moves_break_even(self, given: Quantities | None) -> bool:
+        """With nothing to pay and nothing moved, it is zero whatever the keys."""
         if not given:
-            return np.array(self._usual_break_even)
-        # Exactly the usual value at the usual sd: a point mass may sit right on it.
-        sigma = self._noise(given)
-        moved = self._answers.effect_that_pays(self._hurdle, sigma)
-        return np.where(sigma == self.sigma, self._usual_break_even, moved)
+            return False
+        return bool(self.payoff.rollout_cost or self.before or given.keys() - self._unmoved(given))
+
+    def break_even(self, given: Quantities | None = None) -> Array:
+        """τ*, above which the oracle rolls out. It is one number, unless quantities move it."""
+        usual = self._usual_break_even
+        if not (given and self.moves_break_even(given)):
+            return np.array(usual)
+        if self.has_closed_forms or len(given) > 1:
+            moved = self._effect_that_pays(given)
+        else:
+            ((name, values),) = given.items()
+            moved = self._splines(name)(np.asarray(values))
+        if NOISE_VARIANCE in given:  # exactly the usual value at the usual sd, for a point mass
+            moved = np.where(self._keys(given)[0] == self.sigma, usual, moved)
+        return np.clip(moved, usual - _FARTHEST * self.scale, usual + _FARTHEST * self.scale)
+
+    def _effect_that_pays(self, given: Quantities | None = None) -> Array:
+        """Where a unit's payoff is that of the status quo, with its share of the cost."""
+        sigma, keys = self._keys(given)
+        hurdle = self.payoff_today(given) + self.cost(given) / self.units
+        shape = np.broadcast_shapes(*(np.shape(each) for each in (given or {}).values()))
+        return self._answers.effect_that_pays(hurdle, sigma, **keys).reshape(shape)
+
+    def _splines(self, name: str) -> "Splines":
+        """Of break-even in one quantity, since a user's payoff takes a search at each value."""
+        from patro_sim._numerics.splines import Splines
+
+        if name not in self._known_splines:
+            usual = {NOISE: self.sigma, NOISE_VARIANCE: self.sigma**2} | vars(self.payoff)
+            unit = _SMALL * (abs(usual[name]) or 1.0)
+            self._known_splines[name] = Splines(partial(self._along, name), unit, self.scale)
+        return self._known_splines[name]
+
+    def _along(self, name: str, values: Array) -> Array:
+        return self._effect_that_pays({name: values})
+
+    @cached_property
+    def _known_splines(self) -> dict[str, "Splines"]:
+        return {}
 
     @cached_property
     def stake(self) -> float:
@@ -161,16 +248,16 @@ class Problem:
         """A regret under this is too small to take percentages of."""
         return _LEAST_REGRET * self.stake
 
-    @property
-    def _hurdle(self) -> float:
-        """The unit payoff at which a rollout just pays for itself."""
-        return self.status_quo + self.payoff.rollout_cost / self.units
-
     @cached_property
     def _usual_break_even(self) -> float:
-        if self.payoff.rollout_cost == 0:
+        if not (self.payoff.rollout_cost or self.before):
             return 0.0
-        return float(self._answers.effect_that_pays(self._hurdle, self._noise()))
+        if np.isinf(effect := float(self._effect_that_pays())):
+            raise InputError(
+                "The payoff has no break-even effect: the best payoff must rise with the effect, "
+                "and pass the status quo's payoff plus rollout_cost somewhere."
+            )
+        return effect
 
 
 def stand_in_sigma(payoff: Payoff, scale: float, key: str = "experiment.sigma") -> float:

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import NOISE, Array, Nodes
 from patro_sim._payoffs.base import ClosedForms, Positive, Real, Scale
 
 
@@ -41,10 +41,10 @@ class Service(ClosedForms):
     def loss(self, action: Array, effect: Array, sigma: Array) -> Array:
         return self.capacity_cost * (action - self.best_action(effect, sigma)) ** 2
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
+    def effect_that_pays(self, payoff: Array | float, sigma: Array) -> Array:
         log_rate = np.log(4 * self.capacity_cost * payoff / self.price**2) / 2
         return log_rate + self.log_service_time + sigma**2 / 2
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """G is linear in λ, so this is u# at the mean of λ."""
-        return posterior.expect(self.best_action(posterior.effect, posterior.quantities["sigma"]))
+        return posterior.expect(self.best_action(posterior.effect, posterior.quantities[NOISE]))

@@ -1,24 +1,26 @@
 """The general solver: every answer about a payoff, found numerically from G alone."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.interpolate import BSpline, RegularGridInterpolator, make_interp_spline
 from scipy.optimize.elementwise import find_root
 
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array, Nodes, select
+from patro_sim._numerics.arrays import NOISE, Array, Nodes, Quantities, select
 from patro_sim._numerics.maximise import Objective, maximise
+from patro_sim._payoffs.anchors import Anchors
 from patro_sim._payoffs.base import Payoff
+from patro_sim._payoffs.learned import with_keys
 
 SCANNED = 48  # problems few enough to search from scratch
 _BLOCK = 16_000  # values that a user's arithmetic can work on without leaving the cache
 _LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)  # sizes of an action, from 10⁻¹² to 10¹²
 _ANCHORS = 2048  # best actions to interpolate between, where there are over twice as many effects
-_SORTED_EFFECTS = 20_000  # enough to place the anchors at their quantiles
-_SPLINE_WIDTH = 2  # in log σ
+_OFF_THE_ANCHORS = 0.01  # of the way between two, since a parabola will go through a guess and both
+_NARROW = 1 / 16  # of the actions across a cell, where the cells of several coordinates are wide
+_SMOOTH = 1e-3  # how far G may then lie from the parabola, relative to its bend
 _MOST_TRIPLINGS = 40  # of the distance to break-even: 10¹⁹ standard errors
 _PLAUSIBLE = np.array([-3.0, 0, 3])  # posterior sd; the Bayes action is sought among their best
 
@@ -35,7 +37,6 @@ class Solver:
 
     payoff: Payoff
     scale: float
-    _splines: dict[tuple[float, int], BSpline | None] = field(default_factory=dict)
 
     def expected_payoff(
         self, action: Array, effect: Array, sigma: Array, /, **keys: Array
@@ -52,16 +53,17 @@ class Solver:
 
     def _evaluate(self, arrays: Sequence[Array], names: Collection[str]) -> Array:
         """`arrays` are the action, the effect and sigma, and then the keys with these names."""
-        update = dict(zip(names, arrays[3:], strict=True))
-        payoff = self.payoff.model_copy(update=update) if update else self.payoff
+        payoff = with_keys(self.payoff, dict(zip(names, arrays[3:], strict=True)))
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(payoff.expected_payoff(*arrays[:3]), dtype=float)
             return np.broadcast_to(values, arrays[0].shape)
         except Exception as error:
+            keys = "".join(f", with self.{name} an array too" for name in names)
             raise InputError(
                 f"{type(self.payoff).__name__}.expected_payoff(action, effect, sigma) must map "
-                f"NumPy arrays to an array of their shape, but: {type(error).__name__}: {error}"
+                f"NumPy arrays to an array of their shape{keys}, but: "
+                f"{type(error).__name__}: {error}"
             ) from error
 
     @property
@@ -76,97 +78,100 @@ class Solver:
 
     def best_action(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
         """u#(τ). A few are sought among all actions, and many near those of a few."""
-        effect, sigma = np.broadcast_arrays(effect, sigma)
-        effects = effect.ravel()
-        sigmas = sigma.ravel()
-        keys = {name: np.broadcast_to(each, effect.shape).ravel() for name, each in keys.items()}
-        if keys or len(effects) <= SCANNED:
-            candidates = np.tile(self.everywhere(), (len(effects), 1))
-        else:
-            candidates = self.padded(self._guesses(effects, sigmas, SCANNED), 5)
-        found = maximise(self.objective(effects, sigmas, **keys), candidates, *self.bounds)
-        return found.reshape(effect.shape)
+        shape, problems = flattened(effect, sigma, keys)
+        if len(problems[0]) <= SCANNED:
+            return self._scanned(problems, keys).reshape(shape)
+        anchors = Anchors.of(problems, SCANNED)
+        corners = anchors.corners(self._scanned(anchors.problems, keys))
+        return self._climbed(problems, keys, self.padded(corners.T, 5)).reshape(shape)
 
-    def objective(self, effect: Array, sigma: Array, /, **keys: Array) -> Objective:
-        """G as a function of the action, for each of a row of effects."""
+    def _scanned(self, problems: list[Array], names: Collection[str]) -> Array:
+        return self._climbed(problems, names, np.tile(self.everywhere(), (len(problems[0]), 1)))
 
-        def payoff(action: Array, problems: Array) -> Array:
-            i = problems if action.ndim == 1 else problems[:, None]
+    def _climbed(self, problems: list[Array], names: Collection[str], candidates: Array) -> Array:
+        return maximise(self.objective(problems, names), candidates, *self.bounds)
+
+    def objective(self, problems: list[Array], names: Collection[str]) -> Objective:
+        """G as a function of the action, for each of some `flattened` problems."""
+        effect, sigma, keys = named(problems, names)
+
+        def payoff(action: Array, chosen: Array) -> Array:
+            i = chosen if action.ndim == 1 else chosen[:, None]
             return self.expected_payoff(action, effect[i], sigma[i], **select(keys, i))
 
         return payoff
 
-    def best_payoff(self, effect: Array, sigma: Array) -> Array:
+    def best_payoff(self, effect: Array, sigma: Array, /, **keys: Array) -> Array:
         """G(u#(τ) | τ): one unit's payoff from the best action for a known effect."""
-        if effect.size <= 2 * _ANCHORS:
-            return self.expected_payoff(self.best_action(effect, sigma), effect, sigma)
+        shape, problems = flattened(effect, sigma, keys)
+        if len(problems[0]) <= 2 * _ANCHORS:
+            return self.at_best_action(problems, keys).reshape(shape)
         # G is flat at its top, so an interpolated action and one parabolic step are enough.
-        effect, sigma = np.broadcast_arrays(effect, sigma)
-        a, b, c = self._guesses(effect.ravel(), sigma.ravel(), _ANCHORS).T.reshape(3, *effect.shape)
-        fa, fb, fc = (self.expected_payoff(action, effect, sigma) for action in (a, b, c))
+        anchors = Anchors.of(problems, _ANCHORS)
+        effect, sigma, given = named(anchors.problems, keys)
+        corners = anchors.corners(self.best_action(effect, sigma, **given))
+        if len(anchors.strides) == 1:
+            guess = anchors.between(corners, _OFF_THE_ANCHORS)
+            return self._stepped(problems, keys, corners[0], guess, corners[1])[0].reshape(shape)
+        guess = anchors.between(corners)
+        step = _NARROW * np.ptp(corners, axis=0)
+        best, smooth = self._stepped(problems, keys, guess - step, guess, guess + step)
+        if (unsure := ~smooth & (step > 0)).any():
+            best[unsure] = self.at_best_action([each[unsure] for each in problems], keys)
+        return best.reshape(shape)
+
+    def at_best_action(self, problems: list[Array], names: Collection[str]) -> Array:
+        """`best_payoff`, with each problem solved in full."""
+        effect, sigma, keys = named(problems, names)
+        return self.expected_payoff(self.best_action(effect, sigma, **keys), effect, sigma, **keys)
+
+    def _stepped(
+        self, problems: list[Array], names: Collection[str], *actions: Array
+    ) -> tuple[Array, Array]:
+        """The highest G at three actions and their parabola's top; and whether it is that top."""
+        effect, sigma, keys = named(problems, names)
+        a, b, c = (np.clip(action, *self.bounds) for action in actions)
+        fa, fb, fc = (self.expected_payoff(action, effect, sigma, **keys) for action in (a, b, c))
         with np.errstate(all="ignore"):
-            p = (b - a) * (fb - fc)
-            q = (b - c) * (fb - fa)
-            vertex = b - np.nan_to_num(((b - a) * p - (b - c) * q) / (2 * (p - q)))
-        top = self.expected_payoff(np.clip(vertex, *self.bounds), effect, sigma)
-        return np.fmax(np.fmax(fa, fb), np.fmax(fc, top))
+            left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
+            bend = (left - right) / (c - a)
+            move = np.nan_to_num((left - bend * (b - a)) / (2 * bend), posinf=0, neginf=0)
+            top = self.expected_payoff(np.clip(b + move, *self.bounds), effect, sigma, **keys)
+            smooth = np.abs(top - fb - bend * move**2) < _SMOOTH * bend * (c - a) ** 2
+        return np.fmax(np.fmax(fa, fb), np.fmax(fc, top)), smooth
 
-    def effect_that_pays(self, payoff: float, sigma: Array) -> Array:
-        """The τ at which `best_payoff` equals `payoff`; for many σ, from splines in log σ."""
-        if sigma.ndim == 0:
-            return self._break_even(payoff, sigma[None])[0]
-        logs = np.log(sigma / self.scale)
-        blocks = logs // _SPLINE_WIDTH
-        result = np.empty(sigma.shape)
-        for block in np.unique(blocks):
-            here = blocks == block
-            spline = self._spline(payoff, int(block))
-            if spline is None:
-                distinct, back = np.unique(sigma[here], return_inverse=True)
-                result[here] = self._break_even(payoff, distinct)[back]
-            else:
-                result[here] = spline(logs[here])
-        return result
+    def effect_that_pays(self, payoff: Array | float, sigma: Array, /, **keys: Array) -> Array:
+        """The τ at which `best_payoff` equals `payoff`; infinite if it is always above or below.
 
-    def _spline(self, payoff: float, block: int) -> BSpline | None:
-        """Of break-even in log σ. Blocks are fixed, so no answer depends on an earlier question."""
-        if (payoff, block) not in self._splines:
-            knots = _SPLINE_WIDTH * np.linspace(block, block + 1, SCANNED)
-            try:
-                effects = self._break_even(payoff, self.scale * np.exp(knots))
-                spline = make_interp_spline(knots, effects, k=5)
-            except ValueError:  # perhaps only at a σ that no one asks about
-                spline = None
-            self._splines[payoff, block] = spline
-        return self._splines[payoff, block]
+        The search walks away from zero until the surplus changes sign, and then finds its root.
+        """
 
-    def _break_even(self, payoff: float, sigma: Array) -> Array:
-        """Walk away from zero until the surplus changes sign, and then find its root."""
+        def surplus(effect: Array, *problems: Array) -> Array:
+            hurdle, sigma, given = named(problems, keys)
+            return self.best_payoff(effect, sigma, **given) - hurdle
 
-        def surplus(effect: Array, sigma: Array) -> Array:
-            return self.best_payoff(effect, sigma) - payoff
-
-        near = np.zeros_like(sigma)
-        pays = surplus(near, sigma) > 0
+        shape, problems = flattened(np.asarray(payoff, dtype=float), sigma, keys)
+        near = np.zeros(len(problems[0]))
+        pays = surplus(near, *problems) > 0
         far = np.where(pays, -self.scale, self.scale)
+        short = np.arange(len(near))
         for _ in range(_MOST_TRIPLINGS):
-            short = np.flatnonzero((surplus(far, sigma) > 0) == pays)
-            if not len(short):
-                bracket = np.minimum(near, far), np.maximum(near, far)
-                tolerances = {"xatol": 1e-11 * self.scale, "xrtol": 1e-10}
-                return find_root(surplus, bracket, args=(sigma,), tolerances=tolerances).x
+            beyond = surplus(far[short], *(each[short] for each in problems))
+            if not len(short := short[(beyond > 0) == pays[short]]):
+                break
             near[short] = far[short]
             far[short] *= 3
-        raise InputError(
-            "The payoff has no break-even effect: the best payoff must rise with the effect, "
-            "and pass the status quo's payoff plus rollout_cost somewhere."
-        )
+        bracket = np.minimum(near, far), np.maximum(near, far)
+        tolerances = {"xatol": 1e-11 * self.scale, "xrtol": 1e-10}
+        roots = find_root(surplus, bracket, args=tuple(problems), tolerances=tolerances).x
+        roots[short] = np.inf * far[short]
+        return roots.reshape(shape)
 
     def bayes_action(self, posterior: Nodes) -> Array:
         """Maximise the posterior expectation of G over the action itself."""
         plausible = posterior.mean[:, None] + posterior.sd[:, None] * _PLAUSIBLE
         keys = {name: mean[:, None] for name, mean in posterior.plug_in.items()}
-        span = self.best_action(plausible, keys.pop("sigma"), **keys)
+        span = self.best_action(plausible, keys.pop(NOISE), **keys)
         return maximise(self.expectation(posterior), self.padded(span, 13), *self.bounds)
 
     def expectation(self, posterior: Nodes) -> Objective:
@@ -175,7 +180,7 @@ class Solver:
         def objective(action: Array, datasets: Array) -> Array:
             part = posterior.take(datasets)
             keys = dict(part.quantities)
-            sigma = keys.pop("sigma")
+            sigma = keys.pop(NOISE)
             values = [
                 part.expect(self.expected_payoff(part.spread(column), part.effect, sigma, **keys))
                 for column in action.reshape(len(datasets), -1).T
@@ -198,36 +203,20 @@ class Solver:
         return np.unique(np.clip(points, lower, upper))
 
     @staticmethod
-    def anchors(effect: Array, sigma: Array, budget: int) -> tuple[Array, Array, Array]:
-        """The effects and sds of about `budget` problems; and the anchor below each effect."""
-        varies = np.ptp(sigma) > 1e-12 * sigma.max()  # by more than rounding
-        count = int(budget**0.35) if varies else 1  # the action moves more with τ than σ
-        sigmas = np.geomspace(sigma.min(), sigma.max(), count)
-        sample = np.sort(effect[:: max(1, len(effect) // _SORTED_EFFECTS)])
-        picks = np.linspace(0, len(sample) - 1, budget // len(sigmas) - 2).astype(int)
-        anchors = np.unique([effect.min(), *sample[picks], np.nextafter(effect.max(), np.inf)])
-        return anchors, sigmas, np.searchsorted(anchors, effect, side="right") - 1
-
-    def _guesses(self, effect: Array, sigma: Array, budget: int) -> Array:
-        """Best actions at the anchors either side of each effect, and interpolated between."""
-        anchors, sigmas, k = self.anchors(effect, sigma, budget)
-        solved = self.best_action(anchors[:, None], sigmas)
-        if len(sigmas) == 1:
-            below, above = solved[k, 0], solved[k + 1, 0]
-        else:
-            table = RegularGridInterpolator(
-                (anchors, sigmas), solved, bounds_error=False, fill_value=None
-            )
-            below, above = table((anchors[k], sigma)), table((anchors[k + 1], sigma))
-        # The middle guess stays off the others, since a parabola will go through all three.
-        share = np.clip((effect - anchors[k]) / (anchors[k + 1] - anchors[k]), 0.01, 0.99)
-        guesses = np.stack([below, below + share * (above - below), above], axis=1)
-        return np.clip(guesses, *self.bounds)
-
-    @staticmethod
     def padded(actions: Array, count: int) -> Array:
         """Evenly spaced candidates that cover each row of `actions`, with room to spare."""
         low = np.fmin.reduce(actions, axis=1)
         high = np.fmax.reduce(actions, axis=1)
         room = 0.1 * (high - low) + 1e-5 * np.abs(high) + 1e-14
         return np.linspace(low - room, high + room, count, axis=1)
+
+
+def flattened(effect: Array, sigma: Array, keys: Quantities) -> tuple[tuple[int, ...], list[Array]]:
+    """The shape of some problems, and then their effects, their sigmas and each key, as rows."""
+    arrays = np.broadcast_arrays(effect, sigma, *keys.values())
+    return arrays[0].shape, [each.reshape(-1) for each in arrays]
+
+
+def named(problems: Sequence[Array], names: Collection[str]) -> tuple[Array, Array, Quantities]:
+    """`flattened` problems, with the keys under their names again."""
+    return problems[0], problems[1], dict(zip(names, problems[2:], strict=True))

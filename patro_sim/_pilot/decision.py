@@ -83,7 +83,9 @@ class Decision:
         if not np.isfinite(draws := float(posterior.effective_draws[0])):
             return
         nodes = posterior.nodes
-        net = self.observation.study.problem.net(np.array(self.bayes.action), nodes.effect)
+        net = self.observation.study.problem.net(
+            np.array(self.bayes.action), nodes.effect, nodes.quantities
+        )
         error = float(np.sqrt(nodes.expect((net - self.bayes.gain) ** 2)[0] / draws))
         too_close = abs(self.bayes.gain) < _OPEN_SIGN * error
         amount = f"{plain(error, 2)} {self.cell.currency}".strip()
@@ -212,8 +214,9 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
 def _scalars(decision: Decision) -> dict[str, Any]:
     seen, found, bayes = decision.observation, decision.found, decision.bayes
     firm, problem = seen.study.firm, seen.study.problem
-    traits, payoff = decision.cell.traits, decision.cell.payoff
+    traits = decision.cell.traits
     posterior = found.inference.believed
+    given = posterior.nodes.plug_in
     break_even = found.inference.belief[1].break_even
     tipping = tipping_points(seen, decision.likelihood, posterior.nodes, bayes.gain)
     spread = gain_spread(seen, posterior, bayes.action)
@@ -228,9 +231,9 @@ def _scalars(decision: Decision) -> dict[str, Any]:
         if firm.exact and traits.normal_estimate
         else traits.known_sigma or np.nan,
         "rollout_units": problem.units,
-        "rollout_cost": payoff.rollout_cost,
+        "rollout_cost": np.ravel(problem.cost(given))[0],
         "break_even": break_even[0],
-        "status_quo_action": problem.status_quo_action[0] if problem.action_name else np.nan,
+        "status_quo_action": problem.action_today(given)[0] if problem.action_name else np.nan,
         "posterior_mean": bayes.mean,
         "posterior_sd": posterior.nodes.sd[0],
         "posterior_lower": bayes.lower,

@@ -13,13 +13,22 @@ from patro_sim._posteriors.base import Posterior
 _LEVELS = {"lower": 0.025, "upper": 0.975}
 _ROUNDING = 1e-9  # of the stake; a gain of exactly 0, at a point mass, is no loss
 _RESOLUTION = 16  # times the usual nodes, where they are counted and not integrated over
+_RESOLUTION_IF_LEARNED = 512
+
+
+def finely(seen: Observation, posterior: Posterior) -> Posterior:
+    """With so many nodes over the quantities that quantiles can be read from them."""
+    if np.isfinite(posterior.effective_draws[0]):
+        return posterior
+    resolution = _RESOLUTION_IF_LEARNED if seen.study.firm.learned else _RESOLUTION
+    return replace(seen.study, resolution=resolution).firm_engine.fit(seen.data)
 
 
 def gain_spread(seen: Observation, posterior: Posterior, action: float) -> dict[str, float]:
     """Over the effect's posterior, of the net payoff of rolling out with this action."""
     problem = seen.study.problem
     if posterior.nodes.quantities:
-        posterior = replace(seen.study, resolution=_RESOLUTION).firm_engine.fit(seen.data)
+        posterior = finely(seen, posterior)
     nodes = posterior.nodes
 
     def gain(effect: Array, given: Quantities | None = None) -> Array:

@@ -11,6 +11,7 @@ from patro_sim._experiments.built_in import NormalExperiment
 from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.base import noise_of
+from patro_sim._payoffs.learned import learned_keys
 from patro_sim._payoffs.problem import stand_in_sigma
 from patro_sim._pilot.data.arrays import order_of_assignment
 from patro_sim._pilot.data.records import ARMS, Arm, Records
@@ -333,6 +334,11 @@ def _with_given_se(cell: Cell, se: float) -> tuple[Study, list[str]]:
     notes = []
     if not (n or cell.payoff.rollout_units or (sigma and normal)):
         raise InputError("payoff.rollout_units: missing; without data or n it has no default.")
+    for key in () if normal else learned_keys(cell.payoff):
+        raise InputError(
+            f"payoff.{key}: an estimate and its standard error say nothing of it. Give the data, "
+            "or each arm's summary; or state the key as a number."
+        )
     if not normal:
         notes.append(
             "Only the estimate and its standard error are used. Give the data, and the posterior "

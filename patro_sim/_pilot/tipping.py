@@ -31,7 +31,7 @@ def tipping_points(
     is its mass on an effect of zero.
     """
     problem, prior = observation.study.problem, observation.study.firm.prior
-    cost = problem.payoff.rollout_cost + gain
+    cost = float(np.ravel(problem.cost(posterior.plug_in))[0]) + gain
     toward = -1.0 if gain > 0 else 1.0
     found = dict.fromkeys(["effect", "treated_total", "prior_shift", "null_share"], np.nan)
     found["rollout_cost"] = cost if cost >= 0 else np.nan

@@ -11,9 +11,11 @@ from typing import Any, Protocol
 import numba
 import numpy as np
 
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import TINY, Array, Quantities, normalised
 from patro_sim._numerics.laplace import Gaussians
+from patro_sim._numerics.panels import LogDensity
 from patro_sim._posteriors.base import Needs, Posterior
+from patro_sim._posteriors.conditional import Conditional, WeightedPoints, unlinked
 from patro_sim._posteriors.likelihood import Likelihood, PanelPosterior
 from patro_sim._posteriors.parts import COARSE, PRECISE, LogCurves
 from patro_sim._priors.prior import Prior
@@ -23,6 +25,10 @@ IMPOSSIBLE = -1e30  # a log density in place of −inf, with which arithmetic st
 _AT_THE_ENDS = 4, 3, 3, 4  # times a quintic's usual error, where its nodes lie to one side
 _DEEPEST = 700.0  # below a curve's top, past which its exponential underflows
 _FINE_RESOLUTION = 8  # of an integrand, above which the effect is integrated to nine digits
+# Over a quantity that the payoff learns. One dataset affords more, and then fewer of the effect.
+_QUANTITY_NODES = 5
+_ONE_DATASET, _RESOLUTION_BESIDE_MANY = 16, 4
+_MOST_SHAPE_ERROR = 0.02  # which no finer integrator mends, so past it the posterior is sampled
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,7 @@ class Integrals:
     shared_error: Array | float = 0.0  # what they share, which cancels from one posterior
     replicates: Array | None = None  # if L is sampled: independent logs, on a new first axis
     noise: Array | float = 0.0  # and the standard error of the log, apart from what is shared
+    points: WeightedPoints | None = None  # of any quantities that the payoff learns
 
     @classmethod
     def of_changes(cls, log: Array, changes: list[Array], doubt: Array) -> "Integrals":
@@ -126,6 +133,7 @@ class Curves:
     width: Array
     curvature: Array  # of the normal approximation, in z
     integrals: Integrals
+    conditional: Conditional | None = None
 
     @classmethod
     def of(
@@ -135,12 +143,17 @@ class Curves:
         vague: VaguePrior,
         grid: SinhGrid,
         rng: np.random.Generator,
+        nodes: int = _QUANTITY_NODES,
     ) -> "Curves":
         fit = integrator.locate(data, vague, rng)
         centre = fit.centre[:, 0]
         width = np.abs(fit.root[:, 0, 0])
         integrals = integrator.integrate(data, centre[:, None] + width[:, None] * grid.z, fit, rng)
-        return cls(grid, centre, width, np.maximum(1 - (width / vague.sd) ** 2, 0), integrals)
+        curvature = np.maximum(1 - (width / vague.sd) ** 2, 0)
+        curves = cls(grid, centre, width, curvature, replace(integrals, points=None))
+        if integrals.points is None:
+            return curves
+        return replace(curves, conditional=Conditional.of(integrals.points, curves._mass, nodes))
 
     @cached_property
     def _log(self) -> Array:
@@ -157,16 +170,45 @@ class Curves:
     @property
     def likelihood(self) -> Likelihood:
         table = self._log, self._residual, self.centre, self.width, self.curvature, self.grid.step
-        curves = LogCurves(partial(_interpolate, *table), self.centre, self.width)
-        return Likelihood.of(curves, error=partial(self._read, self._errors))
+        log, error = partial(_interpolate, *table), partial(self._read, self._errors)
+        if self.conditional is None:
+            return Likelihood.of(LogCurves(log, self.centre, self.width), error)
+        weight = self.conditional.weight
+        owner = np.arange(len(weight)).repeat(weight.shape[1])
+        return Likelihood(
+            LogCurves(_by_owner(log, owner), self.centre[owner], self.width[owner]),
+            owner,
+            np.log(weight.ravel() + TINY),
+            self._quantities,
+            _by_owner(error, owner),
+        )
+
+    def _quantities(self, curve: Array, effect: Array) -> Quantities:
+        given = self.conditional
+        assert given is not None
+        dataset, node = np.divmod(curve, given.weight.shape[1])
+        where = self.centre, self.width, self.grid.step, dataset, node, effect
+        return {
+            name: unlinked(_along_grid(given.table[:, k], *where), given.links[dataset, k, None])
+            for k, name in enumerate(given.names)
+        }
+
+    @property
+    def _mass(self) -> Array:
+        """The posterior under the vague prior, by dataset and effect."""
+        z = self.grid.z
+        log = self._log - 0.5 * (1 - self.curvature[:, None]) * z**2
+        return normalised(log + np.log(np.gradient(z)))[0]
 
     @property
     def integration_error(self) -> Array:
         """By dataset: the mean of the integrator's own error, under the vague prior."""
-        z = self.grid.z
-        log = self._log - 0.5 * (1 - self.curvature[:, None]) * z**2
-        weight = np.exp(log - log.max(axis=1, keepdims=True)) * np.gradient(z)
-        return np.vecdot(weight, np.fmin(self.integrals.error, 1)) / weight.sum(axis=1)
+        return np.vecdot(self._mass, np.fmin(self.integrals.error, 1))
+
+    @property
+    def shape_error(self) -> Array:
+        """And likewise that of the `conditional`."""
+        return np.vecdot(self._mass, self.conditional.error) if self.conditional else 0 * self.width
 
     def with_whole_error(self) -> "Curves":
         """For other priors, which reach so far that the shared error may not cancel."""
@@ -183,7 +225,10 @@ class Curves:
             return values
 
         integrals = Integrals(merged("integrals.log"), merged("integrals.error"))
-        return Curves(self.grid, merged("centre"), merged("width"), merged("curvature"), integrals)
+        given = better.conditional
+        given = self.conditional.improved(rows, given) if self.conditional and given else None
+        centre, width, curvature = map(merged, ["centre", "width", "curvature"])
+        return Curves(self.grid, centre, width, curvature, integrals, given)
 
     @cached_property
     def _errors(self) -> Array:
@@ -207,14 +252,18 @@ class Curves:
 
     def posterior(self, prior: Prior, needs: Needs) -> PanelPosterior:
         plan = PRECISE if needs.resolution > _FINE_RESOLUTION else COARSE
+        if self.conditional and needs.resolution > _ONE_DATASET:
+            needs = replace(needs, resolution=_RESOLUTION_BESIDE_MANY)
         found = self.likelihood.times(prior, needs, plan)
+        found.further_error[:] = self.shape_error
         if self.integrals.replicates is None:
             return found
         noise = np.pad(np.fmin(self.integrals.noise, 1), ((0, 0), (1, 1)), "edge")
-        variance = found.mean_of(partial(self._read, noise**2)) + 1e-12
+        variance = found.mean_of(_by_owner(partial(self._read, noise**2), found.likelihood.owner))
+        variance += 1e-12
         known = {field.name: getattr(found, field.name) for field in fields(found)}
         # Dividing by the sampled evidence leaves a bias of the order of the variance.
-        known["further_error"] = variance
+        known["further_error"] = found.further_error + variance
         return _Sampled(**known, curves=self, variance=variance)
 
     def halves(self) -> list["Curves"]:
@@ -278,9 +327,17 @@ class ByCurve:
         return self.integrator.cost(len(self.grid.u))
 
     def attempt(self, data: Array, rng: np.random.Generator) -> tuple[Posterior, Array, Array]:
-        curves = Curves.of(self.integrator, data, self.vague, self.grid, rng)
+        resolution = self.needs.resolution
+        nodes = resolution if resolution > _ONE_DATASET else _QUANTITY_NODES
+        curves = Curves.of(self.integrator, data, self.vague, self.grid, rng, nodes)
         posterior = curves.posterior(self.prior, self.needs)
-        return posterior, posterior.error, posterior.error <= self.limit
+        error = posterior.error - curves.shape_error
+        return posterior, error, (error <= self.limit) & (curves.shape_error <= _MOST_SHAPE_ERROR)
+
+
+def _by_owner(of_dataset: LogDensity, owner: Array) -> LogDensity:
+    """A function of datasets, as one of their curves."""
+    return lambda curve, effect: of_dataset(owner[curve], effect)
 
 
 def log_mean(logs: Array) -> Array:
@@ -335,4 +392,28 @@ def _interpolate(
         # Beside a cliff the quintic swings wildly.
         ceiling = max(logs[i, int(place)], logs[i, int(place) + 1]) + 1
         result[p, j] = min(value - 0.5 * curvature[i] * z * z, ceiling)
+    return result
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _along_grid(
+    table: Array,
+    centre: Array,
+    width: Array,
+    step: float,
+    dataset: Array,
+    node: Array,
+    points: Array,
+) -> Array:
+    """A table by dataset, node and effect, at any points. Past the grid it stays as it ends."""
+    result, last = np.empty(points.shape), table.shape[2] - 1
+    for p, j in np.ndindex(points.shape):
+        i = dataset[p]
+        z = (points[p, j] - centre[i]) / width[i]
+        place = min(max(STRETCH * np.arcsinh(z / STRETCH) / step + last / 2, 0), last)
+        k = min(max(int(place) - 2, 0), last - 5)
+        value = 0.0
+        for m, weight in enumerate(quintic(place - k)):
+            value += weight * table[i, node[p], k + m]
+        result[p, j] = value
     return result

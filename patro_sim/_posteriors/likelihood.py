@@ -1,7 +1,7 @@
 """Prior times likelihood. Every posterior that is not a formula or a sample is made here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,6 +18,16 @@ from patro_sim._priors.prior import Prior
 
 _NO_PANELS = PanelRows(np.empty(0, dtype=int), np.empty(0), np.empty(0), np.empty((0, 2)))
 
+type Given = Callable[[Array, Array], Quantities]
+"""(curves, a row of effects for each) -> the other quantities there."""
+
+
+def constant_on_curves(quantities: Quantities) -> Given:
+    return lambda curve, effect: select(quantities, curve[:, None])
+
+
+_NO_QUANTITIES = constant_on_curves({})
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -30,12 +40,14 @@ class Likelihood:
     at each node of a quadrature rule over them, so that their joint posterior is kept:
 
         p(dataset | τ) = Σ_k weight_k · p(dataset | τ, q_k)
+
+    A node may move with the effect, as the noise does that an effect leaves unexplained.
     """
 
     curves: LogCurves
     owner: Array  # each curve's dataset, ascending
     log_weight: Array  # by curve
-    quantities: Quantities = field(default_factory=dict)  # by curve
+    quantities: Given = _NO_QUANTITIES
     error: LogDensity | None = None  # of the log, by curve and effect, where it is not exact
 
     @classmethod
@@ -80,7 +92,11 @@ class Likelihood:
             se=whole.se[kept],
         )
         owner = (np.cumsum(chosen) - 1)[self.owner[kept]]
-        return Likelihood(curves, owner, self.log_weight[kept], select(self.quantities, kept))
+
+        def quantities(curve: Array, effect: Array) -> Quantities:
+            return self.quantities(kept[curve], effect)
+
+        return Likelihood(curves, owner, self.log_weight[kept], quantities)
 
     def shifted(self, shift: float) -> "Likelihood":
         """As if the data pointed to an effect that much higher."""
@@ -90,7 +106,11 @@ class Likelihood:
             log=lambda curve, effect: whole.log(curve, effect - shift),
             centre=whole.centre + shift,
         )
-        return replace(self, curves=curves, error=None)
+
+        def quantities(curve: Array, effect: Array) -> Quantities:
+            return self.quantities(curve, effect - shift)
+
+        return replace(self, curves=curves, quantities=quantities, error=None)
 
     def by_curve(self, effects: Array) -> Array:
         """The log of weight times likelihood, by curve and effect."""
@@ -102,9 +122,22 @@ class Likelihood:
         """The log likelihood, by dataset and effect."""
         return np.logaddexp.reduceat(self.by_curve(effects), self.starts)
 
+    def cuts(self, needs: Needs) -> Array:
+        """By curve, the effect that just breaks even at the quantities which go with it."""
+        curves, centre = np.arange(len(self.owner)), self.curves.centre[:, None]
+        given = self.quantities(curves, centre)
+        first = needs.cut(given) + np.zeros(centre.shape)
+        moved = self.quantities(curves, first)
+        if all(np.array_equal(given[name], moved[name]) for name in given):
+            return first[:, 0]
+        # One secant step. A corner that is missed by x sd costs about x² of the regret.
+        second = needs.cut(moved)
+        with np.errstate(all="ignore"):
+            root = centre - (first - centre) ** 2 / (second - 2 * first + centre)
+        return np.where(np.isfinite(root) & (second != first), root, first)[:, 0]
+
     def update(self, part: Component, needs: Needs, plan: Plan) -> Update:
-        cut = needs.cut(self.quantities) + np.zeros(len(self.owner))
-        return update(part, self.curves, cut, needs, plan)
+        return update(part, self.curves, self.cuts(needs), needs, plan)
 
     def times(
         self,
@@ -197,7 +230,7 @@ class PanelPosterior(Posterior):
     @cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
         nodes = self.nodes_by_curve
-        quantities = select(self.likelihood.quantities, nodes.owner[:, None])
+        quantities = self.likelihood.quantities(nodes.owner, nodes.effect)
         return replace(nodes, owner=self.likelihood.owner[nodes.owner], quantities=quantities)
 
     def mean_of(self, function: LogDensity) -> Array:

@@ -83,7 +83,7 @@ class Population:
 
     @cached_property
     def bayes(self) -> Choices:
-        return self.inference.decide("bayes", STANDARD["bayes"])
+        return self.inference.decide("bayes_true", STANDARD["bayes_true"])
 
     @property
     def least_regret(self) -> float:

@@ -7,7 +7,7 @@ mass wherever any of the others does. With Z a dataset's evidence, its weight un
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Reweighting:
     log_proposal: Array  # the evidence under the proposal
     plan: Plan
     error: float  # of a typical log likelihood, near its peak
+    of_firm: Likelihood | None = None  # where the firm's model is another
     _updates: dict[Component, Update] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -65,7 +66,11 @@ class Reweighting:
         study = study.with_prior(proposal)
         world, needs = study.world, study.needs
         datasets = lay_out(study, fineness, rng)
-        likelihood = likelihood_of(world, datasets.data, needs, rng, fineness.curves, _CURVE_STEP)
+        found = partial(
+            likelihood_of, needs=needs, rng=rng, nodes=fineness.curves, step=_CURVE_STEP
+        )
+        likelihood = found(world, study.for_world(datasets.data))
+        of_firm = found(study.firm, study.for_firm(datasets.data)) if study.analysis else None
         log_proposal = np.full(len(datasets.data), -np.inf)
         for start in range(0, len(proposal.parts), _PARTS_AT_ONCE):
             some = slice(start, start + _PARTS_AT_ONCE)
@@ -75,9 +80,12 @@ class Reweighting:
             )
         mass = datasets.weights(log_proposal).mass
         error = float(np.average(likelihood.error_near_peak, weights=mass))
-        classical = world.classical(datasets.data)
-        whole = cls(study, datasets, likelihood, classical, log_proposal, fineness.plan, error)
-        return whole if datasets.drawn else whole._only(_matter(study, classical.value, mass))
+        classical = study.classical(datasets.data)
+        plan = fineness.plan
+        whole = cls(study, datasets, likelihood, classical, log_proposal, plan, error, of_firm)
+        if datasets.drawn:
+            return whole
+        return whole._only(_matter(study, world.classical(datasets.data).value, mass))
 
     @cached_property
     def proposal(self) -> Weights:
@@ -93,6 +101,7 @@ class Reweighting:
             likelihood=self.likelihood.only(chosen),
             classical=self.classical[chosen],
             log_proposal=self.log_proposal[chosen],
+            of_firm=self.of_firm and self.of_firm.only(chosen),
             _updates={},
         )
 
@@ -123,7 +132,10 @@ class Reweighting:
         posterior = self.likelihood.times(prior, self.study.needs, known=self._update)
         while len(self._updates) > len(prior.components) + _REMEMBERED:
             del self._updates[next(iter(self._updates))]
-        inference = self.study.with_prior(prior).inference(self.classical, posterior, posterior)
+        believed = (
+            self.of_firm.times(prior, self.study.needs, self.plan) if self.of_firm else posterior
+        )
+        inference = self.study.with_prior(prior).inference(self.classical, believed, posterior)
         ratio = np.exp(posterior.log_evidence - self.log_proposal)
         return Population(inference, Rescaled(self.proposal, ratio))
 

@@ -133,7 +133,7 @@ def score(
 
 
 def batch_size(study: Study) -> int:
-    world = study.world
+    world = min(study.world, study.firm, key=lambda model: model.batch_size)
     parts = len(world.prior.parts) if world.prior else 1
     return max(
         world.batch_size // (study.resolution * (1 + parts // _PARTS_A_BATCH)), _SMALLEST_BATCH

@@ -46,6 +46,7 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
         "unresolved": "datasets escalated to NUTS whose fit was flagged or failed",
         "diagnostic_name": "what `diagnostic` measures",
         "diagnostic_limit": "value of `diagnostic` past which a dataset is escalated",
+        "wrong_model": "1 if the firm analyses the data with another model than the true one",
         "engine": "what computed the posteriors",
         "infinite_rules": "rules whose regret is infinite, or too heavy-tailed to compute",
         "relation": "whether PATRO's two shifts are substitutes, complements or neither",

@@ -132,15 +132,18 @@ class DecisionProblem:
         return np.log(level / (level + below) * (2 - level - below) / (1 - level))
 
     @cached_property
+    def _at_nodes(self) -> tuple[Array, Array]:
+        return self.problem.at_nodes(self.posterior.nodes)
+
+    @property
     def _best_net(self) -> Array:
-        nodes = self.posterior.nodes
-        return self.problem.best_net(nodes.effect, nodes.quantities)
+        return self._at_nodes[1]
 
     @cached_property
     def _weights(self) -> tuple[Array, Array]:
         """The nodes' weights where the oracle holds back, and where it rolls out."""
         nodes = self.posterior.nodes
-        pays = nodes.weight * (nodes.effect > self.problem.break_even(nodes.quantities))
+        pays = nodes.weight * self.problem.pays(nodes, self._best_net)
         return nodes.weight - pays, pays
 
     @cached_property
@@ -160,7 +163,7 @@ class DecisionProblem:
 
     @cached_property
     def _expected_loss(self) -> Callable[[Array], Array]:
-        return self.problem.expected_loss(self.posterior.nodes, self._weights, self._best_net)
+        return self.problem.expected_loss(self.posterior.nodes, self._weights, self._at_nodes[0])
 
     def costs(self, action: Array) -> tuple[Array, Array]:
         """The type 1 and operational regret of rolling out with this action."""

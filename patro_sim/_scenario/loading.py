@@ -9,6 +9,7 @@ from patro_sim._errors import InputError, brief, choices
 from patro_sim._experiments.base import STATED_MODELS, Experiment, keys_given
 from patro_sim._experiments.registry import RESERVED_EXPERIMENTS
 from patro_sim._payoffs.base import Payoff, shared_keys
+from patro_sim._payoffs.learned import as_tables
 from patro_sim._payoffs.registry import RESERVED
 from patro_sim._plugins import classes_in, kind_of, run_plugin
 from patro_sim._rules.base import Rule
@@ -40,6 +41,7 @@ def load(
     rules: Mapping[str, Rule | Mapping[str, Any]] | None = None,
     plugin: PathLike | None = None,
     experiment: Experiment | None = None,
+    analysis: Experiment | None = None,
 ) -> Scenario:
     """Validate every cell. `payoff` is a user's payoff, or a plugin file as `plugin` is."""
     STATED_MODELS.clear()  # the user may have edited anything since the last command
@@ -57,6 +59,8 @@ def load(
         _add_payoff(document, payoff, kinds.payoffs)
     if experiment is not None:
         _add_experiment(document, experiment, kinds)
+    if analysis is not None:
+        _add_analysis(document, analysis, kinds.experiments)
     for key, value in (overrides or {}).items():
         editing.override(document, key, editing.plain(value))
     title = document.get("title", name)
@@ -93,7 +97,7 @@ def _add_payoff(document: dict[str, Any], payoff: object, kinds: dict[str, type[
         raise InputError(f"payoff must be a Payoff instance or a plugin's path: {brief(payoff)}.")
     kinds[kind := kind_of(type(payoff))] = type(payoff)
     shared = _keys_of(document, "payoff", shared_keys(type(payoff)))
-    document["payoff"] = {"kind": kind, **shared, **keys_given(payoff)}
+    document["payoff"] = {"kind": kind, **shared, **keys_given(payoff), **as_tables(payoff)}
 
 
 def _add_experiment(document: dict[str, Any], experiment: object, kinds: Kinds) -> None:
@@ -111,6 +115,25 @@ def _add_experiment(document: dict[str, Any], experiment: object, kinds: Kinds) 
     shared = [key for key in Experiment.model_fields if _has_usual_default(own_class, key)]
     kept = _keys_of(document, "experiment", own_class.model_fields if same_kind else shared)
     document["experiment"] = {"kind": kind, **kept, **keys_given(experiment)}
+
+
+def _add_analysis(
+    document: dict[str, Any], analysis: object, kinds: dict[str, type[Experiment]]
+) -> None:
+    if not isinstance(analysis, Experiment):
+        raise InputError(
+            "analysis must be an instance of a subclass of patro_sim.Experiment, not "
+            f'{brief(analysis)}. For a built-in kind, pass overrides={{"analysis": {{...}}}}.'
+        )
+    document["analysis"] = {"kind": _entered(type(analysis), kinds), **keys_given(analysis)}
+
+
+def _entered[T](own_class: type[T], kinds: dict[str, type[T]]) -> str:
+    """Its kind, made distinct from any other class's, since a subclass may inherit its parent's."""
+    kind = kind_of(own_class)
+    while kinds.setdefault(kind, own_class) is not own_class:
+        kind += "'"
+    return kind
 
 
 def _move_sigma_to_payoff(document: dict[str, Any], kinds: dict[str, type[Payoff]]) -> None:
@@ -134,10 +157,7 @@ def _add_rules(document: dict[str, Any], rules: object, kinds: dict[str, type[Ru
         raise InputError(f"rules must be a dict from names to Rule instances, not {brief(rules)}.")
     for name, rule in rules.items():
         if isinstance(rule, Rule):
-            kind = kind_of(type(rule))
-            while kinds.setdefault(kind, type(rule)) is not type(rule):
-                kind += "'"  # a subclass may inherit its parent's kind
-            rule = {"kind": kind, **keys_given(rule)}
+            rule = {"kind": _entered(type(rule), kinds), **keys_given(rule)}
         elif isinstance(rule, Mapping):
             rule = editing.plain(rule)
         else:

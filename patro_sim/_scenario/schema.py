@@ -11,12 +11,15 @@ from patro_sim._experiments.base import Arms, Experiment, Traits, WholeNumber, a
 from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._payoffs.demand import OnDemand
+from patro_sim._payoffs.learned import as_tables
 from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
 
 if TYPE_CHECKING:
     from patro_sim._models.base import Model
+
+SHARED_WITH_ANALYSIS = "n", "gamma"
 
 
 class SimulationSpec(BaseModel):
@@ -41,6 +44,7 @@ class Cell:
     simulation: SimulationSpec
     prior: PriorSpec | None = None
     belief: PriorSpec | None = None
+    analysis: Experiment | None = None  # the firm's model, where it is not the experiment
     rules: dict[str, Rule] = field(default_factory=dict)
     currency: str = ""
     overridden: tuple[str, ...] = field(
@@ -70,6 +74,20 @@ class Cell:
     def traits(self) -> Traits:
         return self.experiment._traits()
 
+    @property
+    def summarised(self) -> bool:
+        """Whether one or two statistics are all that the world and the firm need of a dataset."""
+        if self.analysis is None or not self.traits.summarised:
+            return self.traits.summarised
+        world, firm = self.traits, self.analysis._traits()
+        if world.link and firm.link:
+            return world.link.at_most_one or not firm.link.at_most_one
+        return firm.normal_estimate or type(self.analysis) is type(self.experiment)
+
+    def refuse_analysis(self, by: str, advice: str) -> None:
+        if self.analysis is not None:
+            raise InputError(f"analysis: {by} does not take this table. {advice}")
+
     def arms(self, n: int | None = None) -> tuple[int, int]:
         """Controls and treated among `n` units; by default the experiment's own n."""
         return arm_sizes(n or self.experiment.n or 0, self.experiment.gamma)
@@ -89,6 +107,9 @@ class Cell:
             missing["experiment.n"] = "the number of units in both arms together"
         if self.prior is None:
             missing["prior"] = "the table that says how effects are distributed"
+        if self.analysis is not None and (lacks := self.analysis._traits().missing):
+            key, meaning = next(iter(lacks.items()))
+            raise InputError(f"analysis.{key.partition('.')[2]}: missing; it is {meaning}.")
         for key in keys:
             if key in missing:
                 raise InputError(f"{key}: missing; it is {missing[key]}.")
@@ -97,16 +118,21 @@ class Cell:
     def own_types(self) -> tuple[type, ...]:
         """The classes of the experiment, the payoff and the rules. Any may be a user's."""
         parts = self.experiment, self.payoff, *self.rules.values()
+        parts += () if self.analysis is None else (self.analysis,)
         return tuple(cls for part in parts for cls in type(part).__mro__)
 
     def describe(self) -> dict[str, Any]:
         """The cell as a scenario document, with its defaults filled in."""
         document: dict[str, Any] = {"currency": self.currency} if self.currency else {}
         document |= self.experiment._tables()
+        if self.analysis is not None:
+            keys = self.analysis._tables()["experiment"] | {"kind": kind_of(type(self.analysis))}
+            document["analysis"] = {k: v for k, v in keys.items() if k not in SHARED_WITH_ANALYSIS}
         for name in "payoff", "simulation", "prior", "belief":
             if (table := getattr(self, name)) is not None:
                 document[name] = table.model_dump(exclude_none=True)
         document["payoff"] = {"kind": kind_of(type(self.payoff)), **document["payoff"]}
+        document["payoff"] |= as_tables(self.payoff)
         if self.rules:
             document["rules"] = {
                 name: {"kind": kind_of(type(rule)), **parameters(rule)}

@@ -16,9 +16,18 @@ from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule
 from patro_sim._rules.registry import KINDS, STANDARD
 from patro_sim._scenario.editing import expand
-from patro_sim._scenario.schema import Cell, SimulationSpec
+from patro_sim._scenario.schema import SHARED_WITH_ANALYSIS, Cell, SimulationSpec
 
-_TABLES = "experiment", "prior", "belief", "heterogeneity", "simulation", "payoff", "rules"
+_TABLES = (
+    "experiment",
+    "analysis",
+    "prior",
+    "belief",
+    "heterogeneity",
+    "simulation",
+    "payoff",
+    "rules",
+)
 _CURRENCY = 20  # characters at most
 _LEAVE_IT_OUT = "Leave it out, or set it to {}."
 
@@ -64,6 +73,8 @@ def _validate(document: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
     tables: dict[str, Any] = {
         "experiment": _experiment(given["experiment"], given["heterogeneity"], kinds.experiments)
     }
+    if given["analysis"]:
+        tables["analysis"] = _analysis(given["analysis"], tables["experiment"], kinds.experiments)
     for name in "prior", "belief":
         tables[name] = _table(name, PriorSpec, given[name]) if document.get(name) else None
     tables["simulation"] = _table("simulation", SimulationSpec, given["simulation"])
@@ -77,35 +88,62 @@ def _given(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if not isinstance(value, dict) or value}
 
 
+def _analysis(
+    keys: dict[str, Any], experiment: Experiment, kinds: dict[str, type[Experiment]]
+) -> Experiment:
+    if "heterogeneity" in keys or keys.get("kind") == "heterogeneous":
+        raise InputError(
+            "analysis: it knows nothing of [heterogeneity], which is the world's. Leave "
+            "[analysis] out for a firm that allows for it."
+        )
+    shared = {key: getattr(experiment, key) for key in SHARED_WITH_ANALYSIS}
+    for key, value in shared.items():
+        if keys.get(key, value) != value:
+            raise InputError(
+                f"analysis.{key}: leave it out, since the analysis is of the experiment's own "
+                f"units, whose {key} is {value}."
+            )
+    return _experiment(_given_keys(shared) | keys, {}, kinds, "analysis")
+
+
+def _given_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
+
+
 def _experiment(
-    keys: dict[str, Any], heterogeneity: dict[str, Any], kinds: dict[str, type[Experiment]]
+    keys: dict[str, Any],
+    heterogeneity: dict[str, Any],
+    kinds: dict[str, type[Experiment]],
+    table: str = "experiment",
 ) -> Experiment:
     """`kind` selects the class. Without one, `outcome` does, and the default is normal."""
     kind = keys.get("kind", keys.get("outcome") or "normal")
     if "kind" not in keys and kind not in OUTCOMES:
         raise InputError(
-            f"experiment.outcome: {brief(kind)} is not allowed. {choices(kind, OUTCOMES)}"
+            f"{table}.outcome: {brief(kind)} is not allowed. {choices(kind, OUTCOMES)}"
         )
     keys = keys | ({"heterogeneity": heterogeneity} if heterogeneity else {})
     chosen = kinds.get(kind) if isinstance(kind, str) else None
     if chosen in EXPERIMENTS.values():
         kind = kind_implied(kind, keys)
         chosen = EXPERIMENTS[kind]
-        _refuse_keys_of_other_outcomes(keys, chosen)
+        _refuse_keys_of_other_outcomes(table, keys, chosen)
     if heterogeneity and chosen and "heterogeneity" not in getattr(chosen, "own_tables", ()):
         raise InputError(
             "heterogeneity: it needs a normal outcome whose experiment.sigma is a number. "
             "Leave it out for any other."
         )
-    return _of_kind("experiment", "experiment", keys | {"kind": kind}, kinds)
+    return _of_kind(table, "experiment", keys | {"kind": kind}, kinds)
 
 
-def _refuse_keys_of_other_outcomes(keys: dict[str, Any], chosen: type[Experiment]) -> None:
+def _refuse_keys_of_other_outcomes(
+    table: str, keys: dict[str, Any], chosen: type[Experiment]
+) -> None:
     for key in sorted(keys.keys() - chosen.model_fields.keys()):
         if owners := [name for name in OUTCOMES if key in EXPERIMENTS[name].model_fields]:
             belongs = " or ".join(f'"{name}"' for name in owners)
             raise InputError(
-                f'experiment.{key}: outcome = "{keys.get("outcome") or chosen.kind}" has none; '
+                f'{table}.{key}: outcome = "{keys.get("outcome") or chosen.kind}" has none; '
                 f"it belongs to {belongs}. "
                 + "The payoff's is payoff.sigma. " * (key == "sigma")
                 + _LEAVE_IT_OUT

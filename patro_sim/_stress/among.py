@@ -60,11 +60,19 @@ class Search:
     @cached_property
     def _datasets(self) -> Reweighting:
         """Found once, and reweighted for every candidate."""
+        return self._laid_out(self.priors.study)
+
+    @cached_property
+    def _imagined(self) -> Reweighting:
+        """Those on which a firm with the wrong model tunes its rules."""
+        return self._laid_out(self.priors.study.as_believed())
+
+    def _laid_out(self, study: Study) -> Reweighting:
         fineness = self.fineness
         if not isinstance(self.entry.rule, SmoothRule):  # its jumps are not interpolated
             fineness = replace(fineness, line=fineness.line / 2)
         rng = np.random.default_rng([self.seed, fineness.draws])
-        return Reweighting.of(self.priors.study, self.priors.proposal(), fineness, rng)
+        return Reweighting.of(study, self.priors.proposal(), fineness, rng)
 
     def run(self, report: Callable[[float], None]) -> tuple[Trial, list[float]]:
         """The worst member found, and the gap that each independent start reached."""
@@ -100,6 +108,9 @@ class Search:
         if tuned_keys(entry.rule):
             if entry.prior == "normal":
                 entry, keys = self._tuned(_as_normal(study), keys, beat is None, -np.inf)
+            elif study.analysis:
+                imagined = self._imagined.produced_by(prior) or self._imagined
+                entry, keys = self._tuned(imagined.under(prior), keys, beat is None, -np.inf)
             else:
                 enough = -np.inf if beat is None else least + beat
                 entry, keys = self._tuned(population, keys, beat is None, enough)

@@ -35,7 +35,7 @@ def by_estimate(solution: Solution, name: str, seed: int) -> dict[str, Any]:
     excess = np.maximum(np.nan_to_num(regret[:, 0] - regret[:, 1], posinf=0), 0)
 
     estimate, mass = datasets.classical.value, world.measure.mass
-    if not study.world.has_estimate:
+    if not study.firm.has_estimate:
         estimate = world.inference.believed.nodes.mean
     ends = np.full(2, study.problem.break_even())
     if mass @ excess > 1e-6 * solution.regret.min() + study.problem.least_regret:
@@ -61,7 +61,7 @@ def by_estimate(solution: Solution, name: str, seed: int) -> dict[str, Any]:
         "data_action": (("dataset", "decider"), action),
         "gap_density": ("dataset", density),
         "data_averaged": not line,
-        "data_name": "Observed effect" if study.world.has_estimate else "Posterior mean",
+        "data_name": "Observed effect" if study.firm.has_estimate else "Posterior mean",
         "decider": ["rule", "bayes"],
     }
 

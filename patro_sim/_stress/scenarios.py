@@ -59,7 +59,7 @@ def check_strays(study: Study, bounds: tuple[float, float]) -> None:
 
 def for_drawing(prior: Study, belief: Study) -> dict[str, Any]:
     """The priors of two studies' worlds on one grid, as `prior_*` and `belief_*` variables."""
-    record = curves.of_priors(replace(prior, firm=replace(belief.world)))  # type: ignore[type-var]
+    record = curves.of_priors(replace(prior, firm=replace(belief.world), analysis=None))  # type: ignore[type-var]
     dims = {"effect": "prior_point", "density": "prior_point"}
     return {
         name: (dims.get(name.partition("_")[2], name.rpartition("_")[0]), values)

@@ -33,12 +33,12 @@ class _Tabulated(Problem):
             actions[missing] = super().best_action(effect[missing])
         return actions
 
-    def best_net(self, effect: Array, given: Quantities | None = None) -> Array:
-        return self.net(self.best_action(effect), effect)
+    def _best_payoff(self, effect: Array, given: Quantities | None) -> Array:
+        return self.unit_payoff(self.best_action(effect), effect)
 
 
 def for_search(study: Study) -> Study:
     problem = study.problem
-    if not (problem.has_closed_forms or study.world.quantity_variables):
+    if not (problem.has_closed_forms or study.world.quantity_variables or problem.before):
         problem = _Tabulated(**{f.name: getattr(problem, f.name) for f in fields(problem)})
     return replace(study, problem=problem, resolution=min(study.resolution, _FINEST_RESOLUTION))

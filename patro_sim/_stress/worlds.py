@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from patro_sim._numerics.arrays import Array, select
+from patro_sim._numerics.arrays import Array, Quantities, select
 from patro_sim._priors.prior import Prior, mixture_of, point_masses
 from patro_sim._regret.population import Population
 from patro_sim._regret.reweighting import Reweighting
@@ -87,13 +87,17 @@ class Contaminated(Worlds):
             kept = np.flatnonzero(ratio * mass > _NEGLIGIBLE)
             pieces.append((np.full(len(kept), world), kept, ratio[kept]))
         worlds, curves, ratios = map(np.concatenate, zip(*pieces, strict=True))
-        given = select(likelihood.quantities, curves)
+        given = self._given(worlds, curves)
         return (
             worlds,
             curves,
             ratios,
             self.datasets.study.problem.best_net(self.labels[worlds], given),
         )
+
+    def _given(self, worlds: Array, curves: Array) -> Quantities:
+        found = self.datasets.likelihood.quantities(curves, self.labels[worlds, None])
+        return select(found, np.s_[:, 0])
 
     @cached_property
     def _under_proposal(self) -> Population:
@@ -103,7 +107,7 @@ class Contaminated(Worlds):
         """Regret is linear in the prior, so the stray effects' part is added to the rest's."""
         worlds, curves, ratios, best = self._strays
         likelihood, problem = self.datasets.likelihood, self.datasets.study.problem
-        rows, given = likelihood.owner[curves], select(likelihood.quantities, curves)
+        rows, given = likelihood.owner[curves], self._given(worlds, curves)
         acts, holds = (side[rows] for side in self._under_proposal.sides(decision.margin))
         cost, missed = regret_at(problem, decision.action[rows], self.labels[worlds], given, best)
         terms = total_regret(acts, holds, np.where(acts == 0, 0, cost), missed)

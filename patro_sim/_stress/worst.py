@@ -56,7 +56,7 @@ def find_worst(
     cell = scenarios.simplified(scenario.cells[0], keep_belief=request.share is not None)
     study = Study.of(cell)
     entry = STANDARD.get(request.rule) or entry_for(cell.rules[request.rule])
-    if (entry.acts_on_estimate or entry.prior == "normal") and not study.world.has_estimate:
+    if (entry.acts_on_estimate or entry.prior == "normal") and not study.firm.has_estimate:
         raise InputError(f"--rule: {request.rule} needs the experiment to define `estimate`.")
     if request.share is None:
         own, found = _among(cell, study, request, budget, lambda done: report(0.9 * done))

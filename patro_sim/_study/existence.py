@@ -4,6 +4,7 @@ import numpy as np
 
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model
+from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.pareto import pareto_k
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.component import Tail
@@ -19,6 +20,7 @@ _MOST_STRETCH = 30  # of an exponential tail, by a payoff that grows nearly as f
 # Pareto k of drawn stakes: the usual limit for a mean to be trusted, and one well past 1, where
 # the mean is infinite even allowing for the estimate's own error.
 _DOUBTFUL_K, _INFINITE_K = 0.7, 1.5
+_NOTABLE_SHARE = 0.02  # of all the drawn stakes, in the largest
 
 
 def check_posterior_expectations(study: Study) -> None:
@@ -44,6 +46,22 @@ def check_regret(study: Study) -> None:
                 stakes = study.growth.stakes[side]
                 _require(table, model, side, stakes, "Regret", hidden=True)
     _check_range(study)
+    _check_analysis(study)
+
+
+def _check_analysis(study: Study) -> None:
+    """A firm that expects light noise follows a wild estimate with every one of its rules."""
+    world, firm = study.world, study.firm
+    if not (study.analysis and firm.built_in and world.noise_tail < firm.noise_tail):
+        return
+    overshoot = study.growth.wild_guess[1]
+    unbounded = any(part.upper == np.inf for _, part in firm.prior.components)
+    if unbounded and firm.noise_tail.rate and not _outweighs(world.noise_tail, overshoot):
+        raise InputError(
+            "Regret is infinite, or too heavy-tailed to estimate: the analysis follows the "
+            f"estimate d into its heavy tail, where the loss grows {overshoot.describe('d')}. It "
+            f"takes {world.lighter_noise}, or prior.upper, to score this firm."
+        )
 
 
 def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
@@ -61,8 +79,18 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
 
 
 def own_model_cautions(study: Study) -> list[str]:
-    """A model that states no prior of the effect has its tails judged from draws of it."""
+    """Tails that no stated prior gives are judged from draws: a model's own, or a learned key's."""
     world, problem = study.world, study.problem
+    if world.learned:
+        effect, given = world.joint_draws
+        if world.prior:  # whose tails are known
+            effect = np.full(len(effect), problem.break_even() + problem.scale)
+        with np.errstate(all="ignore"):
+            best = problem.best_net(effect, given)
+            stakes = np.abs(best) + problem.loss(problem.best_action(effect), effect, given, best)
+        if stakes.max() < _NOTABLE_SHARE * stakes.sum():  # a fit to their top could show anything
+            return []
+        return _about_drawn_tail(stakes, "the prior of what the payoff learns")
     if world.prior:
         return []
     effect = world.prior_draws  # refuses a model that cannot be drawn from
@@ -71,11 +99,14 @@ def own_model_cautions(study: Study) -> list[str]:
     with np.errstate(all="ignore"):
         action = problem.best_action(effect + problem.scale)
         loss = problem.loss(action, effect, None, problem.best_net(effect))
-    if (shape := pareto_k(np.nan_to_num(loss, nan=np.inf, posinf=np.inf)[None])[0]) < _DOUBTFUL_K:
+    return _about_drawn_tail(loss, "the model's prior of the effect")
+
+
+def _about_drawn_tail(stakes: Array, prior: str) -> list[str]:
+    stakes = np.nan_to_num(stakes, nan=np.inf, posinf=np.inf)
+    if (shape := pareto_k(stakes[None])[0]) < _DOUBTFUL_K:
         return []
-    cause = (
-        f"the stakes have a Pareto tail of k = {shape:.2g} under the model's prior of the effect"
-    )
+    cause = f"the stakes have a Pareto tail of k = {shape:.2g} under {prior}"
     if shape > _INFINITE_K:
         raise InputError(
             f"Regret is infinite, or too heavy-tailed to estimate: {cause}. Truncate that prior, "

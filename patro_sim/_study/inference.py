@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from patro_sim._numerics.arrays import Estimate
+from patro_sim._numerics.arrays import NOISE_VARIANCE, Estimate
 from patro_sim._payoffs.problem import Problem
 from patro_sim._posteriors.base import Posterior
 from patro_sim._posteriors.conjugate import Conjugate
@@ -24,9 +24,10 @@ class Inference:
     """
 
     problem: Problem
+    firm_problem: Problem  # the same, unless the firm's model gives a learned key other values
     classical: Estimate
-    believed: Posterior  # under the firm's prior
-    true: Posterior  # under the world's; the same object unless the firm's belief is wrong
+    believed: Posterior  # under the firm's prior and model
+    true: Posterior  # under the world's; the same object unless the firm is wrong
     holdout: Posterior  # what decisions are scored on: `true`, or draws independent of it
     as_normal: Conjugate | None = None  # the paper's model, with the firm's mean and variance
     crosses_spike: bool = False
@@ -44,7 +45,7 @@ class Inference:
 
     @cached_property
     def belief(self) -> View:
-        problem = DecisionProblem(self.problem, self.believed, self.crosses_spike)
+        problem = DecisionProblem(self.firm_problem, self.believed, self.crosses_spike)
         return views.PosteriorView(self.believed, self.classical), problem
 
     @cached_property
@@ -59,7 +60,9 @@ class Inference:
     def normal(self) -> View:
         assert self.as_normal is not None
         posterior = self.as_normal.fit(self.classical.value[:, None])
-        problem = DecisionProblem(self.problem, posterior)
+        # The paper's reader knows of no heterogeneity, but does plug in the keys that are learned.
+        keys = {k: v for k, v in self.believed.nodes.plug_in.items() if k != NOISE_VARIANCE}
+        problem = DecisionProblem(self.firm_problem, posterior, plug_in=keys)
         return views.PosteriorView(posterior, self.classical), problem
 
     @cached_property

@@ -30,7 +30,9 @@ def check_for_own_model(cell: Cell) -> None:
                 "data, write the model as a patro_sim.Experiment."
             )
     document = cell.describe()
-    keys: list[str] = [table for table in ("prior", "belief", "heterogeneity") if table in document]
+    keys: list[str] = [
+        table for table in ("prior", "belief", "heterogeneity", "analysis") if table in document
+    ]
     keys += [f"experiment.{key}" for key in sorted(stated - {"n", "sigma"})]
     if not cell.traits.normal_estimate:
         keys.append("experiment.sigma" if "sigma" in stated else "experiment.kind")

@@ -67,10 +67,13 @@ def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
     rng = np.random.default_rng(0)
     effect = rng.normal(size=(60, 4)) * np.geomspace(1e-3, 1e3, 60)[:, None]
     nodes = Nodes(
-        effect, rng.dirichlet([0.3] * 4, 60), np.arange(60), {"sigma": rng.uniform(1, 3, (60, 1))}
+        effect,
+        rng.dirichlet([0.3] * 4, 60),
+        np.arange(60),
+        {"noise sd": rng.uniform(1, 3, (60, 1))},
     )
     scores = (normal.predictive_quantile(nodes, level)[:, None] - effect) / nodes.quantities[
-        "sigma"
+        "noise sd"
     ]
     tail = nodes.expect(special.ndtr(scores if level < 0.5 else -scores))
     assert_allclose(tail, min(level, 1 - level), rtol=1e-8)

@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit, logsumexp
 
 from patro_sim._engines.batched.importance import Importance
 from patro_sim._engines.batched.targets import Target
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._posteriors.draws import Draws
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Part, Prior
@@ -43,6 +43,9 @@ class UnderPart:
 
     def latent_error(self, points: Array, data: Array) -> Array:
         return self.flat.latent_error(self._whole(points)[0], data)
+
+    def quantities(self, points: Array) -> Quantities:
+        return self.flat.quantities(self._whole(points)[0])
 
     def _whole(self, points: Array) -> tuple[Array, Array | float]:
         """Points of `flat`, and the log prior of the effect's coordinate."""
@@ -125,6 +128,10 @@ class ByPart:
             error=np.vecdot(shares, np.transpose([piece.error for piece in pieces])),
             log_evidence=log_evidence,
             ess=1 / np.vecdot(shares, 1 / np.transpose([piece.ess for piece in pieces])),
+            quantities={
+                name: np.concatenate([piece.quantities[name] for piece in pieces], axis=2)
+                for name in pieces[0].quantities
+            },
             by_part=shares,
         )
         matters = shares.T > _NEGLIGIBLE_SHARE
@@ -139,9 +146,11 @@ def _attempt(
     if sampler.target.typical_points.shape[1]:
         return sampler.attempt(data, rng)
     count = len(data)
-    log_evidence, _, effect = sampler.target(np.empty((0, count, 1)), data)
+    points = np.empty((0, count, 1))
+    log_evidence, _, effect = sampler.target(points, data)
     effect = np.tile(effect[:, None], (1, 4, sampler.draws))
+    given = {n: x[:, None] + 0 * effect for n, x in sampler.target.quantities(points).items()}
     nothing = np.zeros(count)
     log_evidence = np.fmax(log_evidence[:, 0], -1e300)
-    exact = Draws(effect, np.ones(effect.shape), nothing, log_evidence, nothing + 1e12)
+    exact = Draws(effect, np.ones(effect.shape), nothing, log_evidence, nothing + 1e12, given)
     return exact, nothing, nothing == 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from patro_sim._engines.batched import proposals
 from patro_sim._engines.batched.modes import find_modes, starting_points
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._numerics.laplace import Gaussians
 from patro_sim._numerics.pareto import pareto_k
 from patro_sim._posteriors.draws import Draws
@@ -33,6 +33,8 @@ class Sampled(Protocol):
     def __call__(self, points: Array, data: Array) -> Array: ...
 
     def latent_error(self, points: Array, data: Array) -> Array: ...
+
+    def quantities(self, points: Array) -> Quantities: ...
 
     def draw_points(self, rng: np.random.Generator, size: int) -> Array: ...
 
@@ -78,13 +80,22 @@ class Importance:
         step = max(_CACHED_NUMBERS // (fit.centre[0].size * self.draws), 1)
         blocks = [slice(k, k + step) for k in range(0, len(data), step)]
         found = [self._weighted_draws(fit[rows], data[rows], rng) for rows in blocks]
-        effect, log_weight, latent_error = map(np.concatenate, zip(*found, strict=True))
+        *arrays, given = zip(*found, strict=True)
+        effect, log_weight, latent_error = map(np.concatenate, arrays)
 
         likeliest = np.arange(len(data))[:, None], log_weight.argmax(axis=1)[:, None]
         top = log_weight[likeliest][:, 0]
         weight = np.exp(np.maximum(log_weight - top[:, None], -300))
-        # A wild draw of no weight could overflow the payoff.
-        effect = np.where(weight > 1e-30, effect, effect[likeliest])
+
+        def by_chain(values: Array) -> Array:
+            """A wild draw of no weight could overflow the payoff."""
+            return np.where(weight > 1e-30, values, values[likeliest]).reshape(
+                len(data), _CHAINS, -1
+            )
+
+        quantities = {
+            name: by_chain(np.vstack([each[name] for each in given])) for name in given[0]
+        }
         ess = np.where(top > _NO_DENSITY, _effective_draws(weight), 1)
         log_evidence = np.full(len(data), np.nan)
         if self.components > 1:  # whose proposal is the sum of normalised densities
@@ -95,8 +106,8 @@ class Importance:
         passed &= (modes == 1) | (self.components > 1)
         # Dividing by the weights' own sum leaves a bias of about 0.5/ESS in any expectation.
         error = 0.5 / ess + latent_error
-        effect, weight = (each.reshape(len(data), _CHAINS, -1) for each in (effect, weight))
-        return Draws(effect, weight, error, log_evidence, ess), shape, passed
+        weights = weight.reshape(len(data), _CHAINS, -1)
+        return Draws(by_chain(effect), weights, error, log_evidence, ess, quantities), shape, passed
 
     def _judged(self, weight: Array) -> tuple[Array, Array]:
         """Pareto k, and whether the weights pass.
@@ -130,23 +141,25 @@ class Importance:
 
     def _weighted_draws(
         self, fit: Gaussians, data: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
-        """Effects and log weights by dataset and draw, chain after chain; and the units' error."""
+    ) -> tuple[Array, Array, Array, Quantities]:
+        """Effects, log weights, the units' error, and quantities. Draws go chain after chain."""
         for _ in range(self.rounds):
             fit = proposals.adapted(fit, *self._sample(fit, data, self.draws // 2, rng)[:3])
         fit, deciding = self._deciding_sample(fit, data, rng)
         samples = deciding, self._sample(fit, data, self.draws, rng)
-        log_weight, effect = (
-            np.stack([sample[k] for sample in samples], axis=1)
-            .reshape(len(data), 2, self._sources, 2, self.draws // 2)
-            .swapaxes(2, 3)
-            .reshape(len(data), -1)
-            for k in (1, 3)
-        )
+
+        def in_chains(first: Array, second: Array) -> Array:
+            both = np.stack([first, second], axis=1)
+            halves = both.reshape(len(data), 2, self._sources, 2, self.draws // 2)
+            return halves.swapaxes(2, 3).reshape(len(data), -1)
+
+        log_weight, effect = (in_chains(*(sample[k] for sample in samples)) for k in (1, 3))
+        first, second = (self.target.quantities(sample[0]) for sample in samples)
+        quantities = {name: in_chains(first[name], second[name]) for name in first}
         # What moves the effect's posterior is how the units' error changes along it.
         either_side = np.eye(fit.centre.shape[-1], 1) * [-1.0, 1.0]
         errors = self.target.latent_error(fit[:, 0].at(either_side), data)
-        return effect, log_weight, np.fmin(np.ptp(errors, axis=1) / 2, 1)
+        return effect, log_weight, np.fmin(np.ptp(errors, axis=1) / 2, 1), quantities
 
     def _deciding_sample(
         self, fit: Gaussians, data: Array, rng: np.random.Generator

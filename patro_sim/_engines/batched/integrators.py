@@ -16,6 +16,7 @@ from patro_sim._engines.batched.modes import find_modes, starting_points
 from patro_sim._engines.batched.targets import Target
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.laplace import Gaussians, laplace
+from patro_sim._posteriors.conditional import WeightedPoints, joined
 from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior, log_mean
 
 _WIDENING = 1.1  # a fit at the joint mode is narrower than the marginals
@@ -76,8 +77,12 @@ class FromDensity:
 
     def _given(self, effect: Array, points: Array, data: Array) -> Array:
         """The log density at one effect for each dataset, and points of the other parameters."""
-        effects = np.broadcast_to(effect[:, None], (1, *points.shape[1:]))
-        return np.fmax(self.target(np.concatenate([effects, points]), data)[0], IMPOSSIBLE)
+        return np.fmax(self.target(_with_effect(effect, points), data)[0], IMPOSSIBLE)
+
+    def _for_learning(self, effects: Array, count: int) -> WeightedPoints | None:
+        """Room for that many points at each effect, if the payoff learns anything."""
+        names = list(self.target.model.learned)
+        return WeightedPoints.empty(names, (*effects.shape, count)) if names else None
 
     def _refitted(self, effect: Array, start: Gaussians, data: Array) -> Gaussians:
         def log_density(rows: Array, points: Array) -> Array:
@@ -110,6 +115,10 @@ class _Located(Gaussians):
     def slope(self) -> Array:
         """How fast the other parameters' mean moves with the effect."""
         return self.root[:, 1:, 0] / self.root[:, :1, 0]
+
+
+def _with_effect(effect: Array, points: Array) -> Array:
+    return np.concatenate([np.broadcast_to(effect[:, None], (1, *points.shape[1:])), points])
 
 
 def _lower(root: Array) -> Array:
@@ -194,11 +203,15 @@ class Lattice(FromDensity):
         means = np.empty((*effects.shape, self.target.size - 1))
         roots = np.empty((*means.shape, means.shape[-1]))
         skews = np.zeros(means.shape)
+        learned = self._for_learning(effects, len(self._rule[1]))
 
         def integrate_at(k: int, start: Gaussians, skew: Array, rows: Array | slice) -> None:
-            found[:, rows, k], moments, skews[rows, k] = self._sum(
+            found[:, rows, k], moments, skews[rows, k], (points, shares) = self._sum(
                 effects[rows, k], start, skew, data[rows]
             )
+            if learned:
+                quantities = self.target.quantities(_with_effect(effects[rows, k], points))
+                learned.enter((rows, k), quantities, shares)
             means[rows, k] = moments.centre
             roots[rows, k] = moments.root
 
@@ -222,15 +235,16 @@ class Lattice(FromDensity):
         changes.append(self._latent_errors(effects, means, data))
         # Nodes that miss the density are wrong alike at every effect, and yet nothing cancels.
         astray = difference**4 + at_rim**2
-        return Integrals.of_changes(log, changes, astray + fit.several_modes[:, None])
+        integrals = Integrals.of_changes(log, changes, astray + fit.several_modes[:, None])
+        return replace(integrals, points=learned)
 
     def _sum(
         self, effect: Array, fit: Gaussians, skew: Array, data: Array
-    ) -> tuple[Array, Gaussians, Array]:
+    ) -> tuple[Array, Gaussians, Array, tuple[Array, Array]]:
         """On nodes for a density with the moments `fit`, and that skewness along each of its axes.
 
         Gives the log integral, the lattices' half difference and the rim's share, stacked; and then
-        the moments and the skewness that the nodes found.
+        the moments and the skewness that the nodes found; and the nodes with their shares.
         """
         u, side, rim = self._rule
         z_scores, slopes = _stretched(u, skew)
@@ -254,7 +268,12 @@ class Lattice(FromDensity):
         )
         variance = np.diagonal(covariance, axis1=1, axis2=2)
         skew = np.matvec(z_scores * z_scores * z_scores, shares) / variance**1.5
-        return np.array([log_integral, shares @ side, shares @ rim]), moments, skew
+        return (
+            np.array([log_integral, shares @ side, shares @ rim]),
+            moments,
+            skew,
+            (points, shares),
+        )
 
 
 def _stretched(u: Array, skew: Array) -> tuple[Array, Array]:
@@ -328,7 +347,8 @@ class CommonDraws(FromDensity):
         for rows in self._blocks(len(data)):
             placed = self._placed(data[rows], effects[rows], fit.others[rows], fit.slope[rows])
             blocks.append(self._sample(data[rows], effects[rows], placed, rng))
-        logs, ess, means = map(np.concatenate, zip(*blocks, strict=True))
+        *arrays, learned = zip(*blocks, strict=True)
+        logs, ess, means = map(np.concatenate, arrays)
         replicates = np.moveaxis(logs, -1, 0)
         log = log_mean(replicates)
         ratios = np.exp(replicates - log)
@@ -340,7 +360,7 @@ class CommonDraws(FromDensity):
         missed = np.where(ess < _FEWEST_DRAWS, 1 / np.sqrt(ess), 0) + _MISSED * noise**2
         changes = [self._latent_errors(effects, means, data)]
         found = Integrals.of_changes(log, changes, missed + fit.several_modes[:, None])
-        return replace(found, replicates=replicates, noise=noise)
+        return replace(found, replicates=replicates, noise=noise, points=joined(learned))
 
     def _placed(self, data: Array, effects: Array, fit: Gaussians, slope: Array) -> Gaussians:
         """The proposal by dataset and effect."""
@@ -364,17 +384,19 @@ class CommonDraws(FromDensity):
 
     def _sample(
         self, data: Array, effects: Array, placed: Gaussians, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
-        """By dataset and effect: each replicate's log integral, the effective draws, the means."""
+    ) -> tuple[Array, Array, Array, WeightedPoints | None]:
+        """By dataset and effect: log integrals, effective draws, means, and what is learned."""
         z_scores, log_proposal = proposals.standard_draws(
             (len(data), _REPLICATES), self.target.size - 1, self.draws, rng
         )
         logs = np.empty((*effects.shape, _REPLICATES))
         ess = np.empty(effects.shape)
         means = np.empty(placed.centre.shape)
+        learned = self._for_learning(effects, z_scores.shape[-1])
         for k in range(effects.shape[1]):
             fit = Gaussians(placed.centre[:, k], placed.root[:, k])
-            log_weight = self._given(effects[:, k], fit.at(z_scores), data) - log_proposal
+            points = fit.at(z_scores)
+            log_weight = self._given(effects[:, k], points, data) - log_proposal
             top = log_weight.max(axis=1, keepdims=True)
             weight = np.exp(np.maximum(log_weight - top, -300))
             averages = weight.reshape(len(data), _REPLICATES, -1).mean(axis=2)
@@ -382,4 +404,7 @@ class CommonDraws(FromDensity):
             weight /= weight.sum(axis=1, keepdims=True)
             ess[:, k] = 1 / np.vecdot(weight, weight)
             means[:, k] = fit.centre + np.matvec(fit.root, np.matvec(z_scores, weight))
-        return logs, ess, means
+            if learned:
+                quantities = self.target.quantities(_with_effect(effects[:, k], points))
+                learned.enter(np.s_[:, k], quantities, weight)
+        return logs, ess, means, learned

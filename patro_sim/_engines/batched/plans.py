@@ -62,6 +62,7 @@ _LATTICES = (
     _LatticeRule(most_others=2, effects=SinhGrid(24, step=0.3), step=0.75, radius=6.0, finer=(4,)),
     _LatticeRule(most_others=1, effects=SinhGrid(72, step=0.2), step=0.3, radius=8.0, finer=(4,)),
 )
+_WIDEST_FOR_MOMENTS = 1.8  # a step that serves an integral may leave a variance off by 2%
 _ALWAYS_A_LATTICE = 3  # other parameters, past which draws are tried too
 _THOROUGH_STEP = 1.2  # a finer lattice is refitted at each effect, and searches more for modes
 _THOROUGH_SEARCHES = 3
@@ -152,7 +153,8 @@ def _levels(target: Target, searches: int) -> Iterator[Level]:
     """Every way to a curve that suits the number of other parameters."""
     others = target.size - 1
     for rule in _LATTICES:
-        if others <= rule.most_others:
+        too_coarse = target.model.learned and rule.step > _WIDEST_FOR_MOMENTS
+        if others <= rule.most_others and not too_coarse:
             thorough = rule.step < _THOROUGH_STEP
             starts = max(searches, _THOROUGH_SEARCHES * thorough)
             for steps in rule.finer:
@@ -181,7 +183,7 @@ def _by_curves(target: Target, prior: Prior, vague: VaguePrior, searches: int) -
 
 def _laplace_only(target: Target, usual: ByCurve, searches: int) -> ByCurve | None:
     """Laplace's method, if the usual one is slow and their posteriors all but agree."""
-    if usual.evaluations * target.model.observations < _SLOW:
+    if usual.evaluations * target.model.observations < _SLOW or target.model.learned:
         return None
     rough = replace(usual, integrator=LaplaceOnly(target, searches, refit=False))
     return rough if all_but_agree(target.model, rough, usual) else None

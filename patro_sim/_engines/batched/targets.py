@@ -11,7 +11,7 @@ from patro_sim._engines.batched.unit_terms import unit_terms
 from patro_sim._models.integration.density import Density
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._models.user.stated import robust_sd
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._posteriors.curves import VaguePrior
 
 # Gauss–Hermite nodes along each latent value. Each rule is checked against the next.
@@ -34,7 +34,7 @@ class Target:
     def of(cls, model: PyMCModel) -> "Target":
         """With the fewest nodes that integrate the units out at most draws of the prior."""
         terms = unit_terms(model)
-        if terms is None:
+        if terms is None or not np.isin(model.variables.columns, terms.shared_columns).all():
             return cls(model, None)
         slots, units = terms.latent_columns.shape
         points = model.survey.points[:_TRIAL_DRAWS, terms.shared_columns].T[..., None]
@@ -80,6 +80,12 @@ class Target:
     def __call__(self, points: Array, data: Array) -> Array:
         """The joint log density, the log prior and the effect, each by dataset and draw."""
         return self._density(points, data)
+
+    def quantities(self, points: Array) -> Quantities:
+        """Those that the payoff learns, by dataset and draw."""
+        shared = self._shared(np.arange(self.model.dimension)[None])[0].tolist()
+        columns = [shared.index(column) for column in self.model.variables.columns]
+        return self.model.quantities_in(self.model.variables(points[columns]))
 
     def latent_error(self, points: Array, data: Array) -> Array:
         """The change in the log density under the next finer rule for the latent values."""
@@ -159,6 +165,9 @@ class EffectFirst(Target):
         results = super().__call__(self._swapped(points), data)
         results[:2] -= self.vague.log_pdf(points[0])
         return results
+
+    def quantities(self, points: Array) -> Quantities:
+        return super().quantities(self._swapped(points))
 
     def latent_error(self, points: Array, data: Array) -> Array:
         return super().latent_error(self._swapped(points), data)

@@ -99,7 +99,7 @@ class Nuts:
         shape = sampling.CHAINS, settings.get("draws", sampling.DRAWS)
         parts = model.prior.parts if model.prior else (None,)
         shares = other.shares[0] if other else [1.0]
-        others = list(model.quantity_variables.values())
+        others = model.quantity_variables
         sampled: list[Parameters] = []  # for each part that counts
         weights = []
         worst = Convergence()

@@ -35,7 +35,7 @@ _TRIAL_DATASETS = 32
 
 def drawn_population(study: Study, rng: np.random.Generator) -> Population:
     """They are few if most of them need NUTS."""
-    wanted = _wanted(study)
+    wanted = wanted_datasets(study)
     sample = EffectSampler.even(study).draw(rng, wanted)
     order = rng.permutation(wanted)  # so that the first few are a fair sample
     engines = study.engines("rough")
@@ -44,15 +44,16 @@ def drawn_population(study: Study, rng: np.random.Generator) -> Population:
     cost = 0.0  # in fits by NUTS
     with step("tuning the rules on drawn datasets", usual_seconds=10) as tuning:
         while size > 0:
-            for engine, found in zip(engines, batches, strict=True):
-                found.append(engine.fit(sample.data[order[done : done + size]], rng))
-                cost += _cost(engine, found[-1])
+            fitted = study.fit(engines, sample.data[order[done : done + size]], rng)
+            for engine, found, posterior in zip(engines, batches, fitted, strict=True):
+                found.append(posterior)
+                cost += _cost(engine, posterior)
             done += size
             affordable = int(min(wanted, _affordable(study, (cost + 1) / done)))
             tuning.advance(done / max(affordable, done))
             size = min(done, _LARGEST_BATCH, affordable - done)
     posteriors = [Merged.end_to_end(found) for found in batches]
-    classical = study.world.classical(sample.data[order[:done]])
+    classical = study.classical(sample.data[order[:done]])
     inference = study.inference(classical, posteriors[0], posteriors[-1])
     return Population(inference.held_out(), Masses(sample.weight[order[:done]] / done))
 
@@ -69,7 +70,7 @@ def tuning_is_slow(study: Study) -> bool:
     if not isinstance(engine, Batched):
         return True
     costs = np.diff(engine.costs, prepend=0)
-    fewest = min(_wanted(study), ENOUGH_TO_TUNE)
+    fewest = min(wanted_datasets(study), ENOUGH_TO_TUNE)
     if model.terms_in(fewest * costs[0] * NUTS_EVALUATIONS) > _SLOW_TERMS:
         return True
     rng = np.random.default_rng(0)
@@ -79,7 +80,7 @@ def tuning_is_slow(study: Study) -> bool:
     each = 0.0  # in fits by NUTS, as they are counted
     for method, cost in zip(engine.methods, costs, strict=False):
         each += cost * len(pending) / _TRIAL_DATASETS
-        datasets = min(_wanted(study), _affordable(study, each))
+        datasets = min(wanted_datasets(study), _affordable(study, each))
         wait = datasets * seconds * each / costs[0]
         if wait > _LONG_WAIT:
             return True
@@ -89,16 +90,16 @@ def tuning_is_slow(study: Study) -> bool:
     return True  # some go on to NUTS
 
 
-def _wanted(study: Study) -> int:
+def wanted_datasets(study: Study) -> int:
     most = ENOUGH_TO_TUNE if study.rough else _MOST_DATASETS
-    in_proportion = most * _OBSERVATIONS_A_DATASET // study.world.observations
+    in_proportion = most * _OBSERVATIONS_A_DATASET // study.observations
     return int(np.clip(in_proportion, _FEWEST_DATASETS, most))
 
 
 def _cost(engine: Engine, found: Posterior) -> float:
     if isinstance(engine, Batched):
         return float(engine.costs[found.diagnostics["method"].astype(int)].sum())
-    return found.size
+    return found.size * (engine.name == "nuts")
 
 
 def _affordable(study: Study, each: float) -> float:

@@ -64,6 +64,12 @@ def find_shifts(
         deviations = dict.fromkeys(rules, np.zeros((0, 2)))
     elif on.finer:
         rules, deviations = _refine(rules)
+        if not world.finer:  # the firm's datasets are listed, but the world's are drawn
+            worlds = _bootstrap(world, seeds.rng(Stream.BOOTSTRAP))
+            for name, each in rules.items():
+                values = np.array([replace(each, world=other).value for other in worlds])
+                spread = (values - each.value) / np.sqrt(len(worlds))
+                deviations[name] = np.vstack([deviations[name], spread])
     else:
         rules = {name: each.smoothed() for name, each in rules.items()}
         rng = seeds.rng(Stream.BOOTSTRAP)
@@ -71,7 +77,7 @@ def find_shifts(
         worlds = tunings if world is on else _bootstrap(world, rng)
         replicates = list(zip(tunings, worlds, strict=True))
         deviations = {name: each.deviations_over(replicates) for name, each in rules.items()}
-    bias = 0.0 if study.world.exact and study.on_a_line else _POSTERIOR_BIAS
+    bias = 0.0 if study.exact and study.on_a_line else _POSTERIOR_BIAS
     polished = {name: each.entry for name, each in rules.items()}
     return entries | polished, {n: each.judged(deviations[n], bias) for n, each in rules.items()}
 
@@ -80,11 +86,13 @@ def _refine(rules: dict[str, Levels]) -> tuple[dict[str, Levels], dict[str, Arra
     rules = {name: each.polished() for name, each in rules.items()}
     for _ in range(_MOST_REFINEMENTS):
         patro = rules["patro"]
-        assert patro.on.finer and patro.world.finer
+        assert patro.on.finer
         # A tuned boundary lies near PATRO's, but a user's own may lie anywhere.
         fixed = [each.rule for each in rules.values() if each.rule.q_r and "q_r" not in each.tuned]
         on = patro.on.finer([patro.rule, *fixed])
-        world = on if patro.world is patro.on else patro.world.finer([patro.rule, *fixed])
+        world = on if patro.world is patro.on else patro.world
+        if world is not on and world.finer:
+            world = world.finer([patro.rule, *fixed])
         finer = {n: replace(each, on=on, world=world).polished() for n, each in rules.items()}
         changes = {name: finer[name].value - rules[name].value for name in rules}
         rules = finer

@@ -42,7 +42,7 @@ def tuning_set(study: Study, seeds: Seeds, may_jump: bool, guess: Rule | None = 
     """`may_jump` is for a user's rules. Tiles are made accurate for rules near any `guess`."""
     prior, rng = study.world.prior, seeds.rng(Stream.TUNING)
     scan = FINE_SCAN if prior and len(prior.parts) > 1 else ROUGH_SCAN
-    if study.world.exact:
+    if study.exact:
         first = _on_tiling(study, _tiling(study, may_jump, guess))
         if guess or study.rough or first.population.lost_mass < _LOST_MASS:
             return first

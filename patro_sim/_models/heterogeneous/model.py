@@ -118,8 +118,11 @@ class Heterogeneous(Normal):
         return truth.parameters | {"sample_variance": data[:, 1]}
 
     @property
-    def quantity_variables(self) -> dict[str, str]:
-        return self.variance.given("treated_variance")
+    def quantity_variables(self) -> list[str]:
+        return list(self.variance.given("treated_variance").values())
+
+    def quantities_in(self, values: Parameters) -> Quantities:
+        return self.variance.given(values["treated_variance"]) if self.quantity_variables else {}
 
     @property
     def typical_quantities(self) -> dict[str, float]:

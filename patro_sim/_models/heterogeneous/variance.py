@@ -17,7 +17,7 @@ from patro_sim._models.normal import Normal
 from patro_sim._numerics.arrays import NOISE_VARIANCE, TINY, Array
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.panels import Accuracy, Panels, integrate
-from patro_sim._posteriors.likelihood import Likelihood
+from patro_sim._posteriors.likelihood import Likelihood, constant_on_curves
 from patro_sim._posteriors.parts import normal_curves
 from patro_sim._priors.component import Component
 from patro_sim._priors.normal import NormalComponent
@@ -68,7 +68,7 @@ def at_variances(
     """With a curve N(d; τ, se²) at each of these values of σ1², for the dataset that owns it."""
     variance = variance.ravel()
     curves = normal_curves(data[owner, 0], se_at(model, variance))
-    return Likelihood(curves, owner, log_weight.ravel(), prior.given(variance))
+    return Likelihood(curves, owner, log_weight.ravel(), constant_on_curves(prior.given(variance)))
 
 
 @dataclass(frozen=True)

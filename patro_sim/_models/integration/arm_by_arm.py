@@ -16,6 +16,7 @@ from patro_sim._models.integration.density import Density
 from patro_sim._models.integration.nested import Nested
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.laplace import Gaussians, laplace
+from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._posteriors.curves import STRETCH, SinhGrid, interpolation_error, quintic
 
 
@@ -30,7 +31,7 @@ class ArmByArm(Nested):
     name = "quadrature arm by arm"
     limit = 3e-3  # this method's estimate runs ten times its error or more
 
-    def _marginal(self, data: Array, effect: Array) -> Array:
+    def _marginal(self, data: Array, effect: Array) -> tuple[Array, WeightedPoints | None]:
         centres, widths, sigma = self.arm_guesses(data)
         nodes, log_weights = self._noise_nodes(data, centres, sigma)
         tables = [
@@ -49,7 +50,8 @@ class ArmByArm(Nested):
         inner = tables[other]
         rough = interpolation_error(inner.swapaxes(1, 2).reshape(-1, inner.shape[1]))
         rough = np.minimum(rough, 1).reshape(len(data), -1, inner.shape[1])
-        return _convolve(outer, inner, rough, start, offsets, self.inner.step)
+        sums, shares = _convolve(outer, inner, rough, start, offsets, self.inner.step)
+        return sums, self._learned(nodes[0, :, None], shares) if self.model.learned else None
 
     def _noise_nodes(self, data: Array, centres: Array, sigma: Array) -> tuple[Array, Array]:
         """σ in unbounded coordinates by coordinate, dataset and node; and log weights."""
@@ -89,14 +91,15 @@ class ArmByArm(Nested):
 @numba.njit(cache=True, error_model="numpy")
 def _convolve(
     outer: Array, inner: Array, rough: Array, start: Array, offsets: Array, step: float
-) -> Array:
-    """The log of Σ exp(outer + inner) and its relative error, by dataset and effect.
+) -> tuple[Array, Array]:
+    """By dataset and effect: the log of Σ exp(outer + inner) with its error, and each σ's share.
 
     `inner` is read at `start + offsets` sd. The error adds up the squared alternating sums, the
     shares at the grids' ends, and the interpolation's.
     """
     count, means, sigmas = outer.shape
     result, terms, errors = np.empty((2, *start.shape)), np.empty((means, sigmas)), np.empty(means)
+    shares = np.zeros((*start.shape, sigmas))
     last, middle = means - 1, sigmas // 2
     for d, j in np.ndindex(count, start.shape[1]):
         for i in range(means):
@@ -124,8 +127,10 @@ def _convolve(
                     total + term,
                     unsure + term * (1.0 if at_an_end else float(errors[i])),
                 )
+                shares[d, j, k] += term
                 by_mean += term * (1 - 2 * (i % 2))
                 by_sigma += term * (1 - 2 * (k % 2)) * (sigmas > 1)
         result[0, d, j] = top + np.log(total)
         result[1, d, j] = (by_mean**2 + by_sigma**2) / total**2 + unsure / total
-    return result
+        shares[d, j] /= total
+    return result, shares

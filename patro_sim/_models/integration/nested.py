@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from patro_sim._models.base import Level
-from patro_sim._models.conditioned import ConditionedBuiltIn, unbounded, with_prior
+from patro_sim._models.conditioned import ConditionedBuiltIn, bounded, unbounded, with_prior
 from patro_sim._models.integration.density import Density
 from patro_sim._models.two_arms import TwoArms
 from patro_sim._numerics.arrays import TINY, Array
 from patro_sim._numerics.laplace import Gaussians, laplace
+from patro_sim._posteriors.conditional import WeightedPoints, joined
 from patro_sim._posteriors.curves import IMPOSSIBLE, STRETCH, Integrals, SinhGrid, VaguePrior
 
 EFFECT_GRIDS = (
@@ -67,14 +68,21 @@ class Nested:
             self._marginal(data[k : k + step], effects[k : k + step])
             for k in range(0, len(data), step)
         ]
-        log, error = np.concatenate(blocks, axis=1)
-        return Integrals(np.fmax(log, IMPOSSIBLE), np.fmin(error, 1))
+        sums, points = zip(*blocks, strict=True)
+        log, error = np.concatenate(sums, axis=1)
+        return Integrals(np.fmax(log, IMPOSSIBLE), np.fmin(error, 1), points=joined(points))
 
-    def _marginal(self, data: Array, effect: Array) -> Array:
-        """The log likelihood with the other parameters integrated out, and its error, stacked."""
+    def _learned(self, unbounded: Array, shares: Array) -> WeightedPoints:
+        """From nodes of the one parameter that the payoff learns, in its unbounded coordinate."""
+        (name,) = self.model.quantity_variables
+        values = np.broadcast_to(bounded(unbounded, self._example.unknown[name]), shares.shape)
+        return WeightedPoints(self.model.quantities_in({name: values}), shares)
+
+    def _marginal(self, data: Array, effect: Array) -> tuple[Array, WeightedPoints | None]:
+        """The log likelihood and its error, stacked; and the nodes of what the payoff learns."""
         density, others = Density(self._example), list(self._example.unknown.items())[1:]
         if not others:
-            return np.stack([density(effect[None], data), np.zeros(effect.shape)])
+            return np.stack([density(effect[None], data), np.zeros(effect.shape)]), None
         owner = np.arange(len(data)).repeat(effect.shape[1])
 
         def log_density(node: Array, points: Array) -> Array:
@@ -99,7 +107,8 @@ class Nested:
         z_scores = self.inner.z[index]
         index = index[:, (z_scores**2).sum(axis=0) <= 1.1 * self.inner.z[-1] ** 2]  # no corners
         z_scores, u = self.inner.z[index], self.inner.u[index]
-        logs = log_density(np.arange(effect.size), fit.at(z_scores))
+        nodes = fit.at(z_scores)
+        logs = log_density(np.arange(effect.size), nodes)
         top = np.fmax(logs.max(axis=1), IMPOSSIBLE)
         terms = np.exp(logs - top[:, None]) * (self.inner.step * np.cosh(u / STRETCH)).prod(axis=0)
         rim = (z_scores**2).sum(axis=0) > 1.05 * self.inner.z[-2] ** 2
@@ -110,7 +119,12 @@ class Nested:
         error = np.square(alternating / total[:, None]).sum(axis=1) + (at_rim + TINY) / total
         log_total = top + np.log(total) + np.linalg.slogdet(fit.root)[1]
         log_total -= sum(part.log_mass for _, part in others if part)
-        return np.stack([log_total, error]).reshape(2, *effect.shape)
+        sums = np.stack([log_total, error]).reshape(2, *effect.shape)
+        if not self.model.learned:
+            return sums, None
+        own = nodes[[name for name, _ in others].index(self.model.quantity_variables[0])]
+        shape = *effect.shape, -1
+        return sums, self._learned(own.reshape(shape), (terms / total[:, None]).reshape(shape))
 
 
 def nested_levels(model: TwoArms, finest: SinhGrid = _TO_A_CAUCHY_TAIL) -> list[Level]:

@@ -1,7 +1,7 @@
 """What the two kinds of a user's model share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -15,7 +15,8 @@ from patro_sim._compiling import INTERPRETED, BatchSampler, compile_graph, compi
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model, Parameters, Predictive
 from patro_sim._models.user.stated import PriorDraws, StatedModel
-from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._models.user.variables import Variables, offered_in
+from patro_sim._numerics.arrays import Array, Estimate, Quantities
 from patro_sim._priors.component import Tail
 
 type Estimator = Callable[[Any], tuple[float, float]]
@@ -31,6 +32,7 @@ class PyMCModel(Model):
     """A model of which nothing is known but its PyMC model."""
 
     stated: StatedModel
+    learned: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     noise_tail = Tail()
     can_hide_any_effect = False
@@ -54,7 +56,7 @@ class PyMCModel(Model):
     @property
     def token(self) -> str:
         """Equal for two models that the same compiled graphs serve."""
-        return self.stated.token
+        return f"{self.stated.token} {self.learned}"
 
     @property
     def has_estimate(self) -> bool:
@@ -63,6 +65,28 @@ class PyMCModel(Model):
     @property
     def prior_draws(self) -> Array:
         return self.survey.effect
+
+    @property
+    def offered(self) -> dict[str, str | None]:
+        return offered_in(self.stated)
+
+    @cached_property
+    def variables(self) -> Variables:
+        """Those that the payoff learns."""
+        return Variables(self.stated, tuple(self.quantity_variables))
+
+    def variables_at(self, points: Array) -> Parameters:
+        """At whole points, by draw and coordinate."""
+        return self.variables(points.T[self.variables.columns])
+
+    @property
+    def joint_draws(self) -> tuple[Array, Quantities]:
+        """Where there can be none, the point at which PyMC would start a sampler stands in."""
+        if self.generative:
+            return self.survey.effect, self.quantities_in(self.variables_at(self.survey.points))
+        start = self.model.initial_point(random_seed=0)
+        point = np.concatenate([np.ravel(start[name]) for name in self.stated.coordinates])
+        return np.zeros(1), self.quantities_in(self.variables_at(point[None]))
 
     def unpack(self, dataset: Any) -> dict[str, Any]:
         """One dataset's outcomes by name."""

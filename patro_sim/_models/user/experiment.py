@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.transforms import Interval
 from pymc.model.transform.conditioning import change_value_transforms
+from pytensor.graph import ancestors
 
-from patro_sim._compiling import compiler_settings
+from patro_sim._compiling import BatchSampler, compiler_settings
 from patro_sim._errors import InputError
 from patro_sim._models.base import DATASET, Truth
 from patro_sim._models.conditioned import unbounded
@@ -20,11 +21,13 @@ from patro_sim._models.user.observed import as_dataset
 from patro_sim._models.user.precision import typical_se
 from patro_sim._models.user.stated import PriorDraws, StatedModel, robust_sd
 from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Part, Prior
 
 _STARTING_DRAWS = 32  # of the other parameters, enough to place their priors roughly
 _SPECIMENS = 3
+PRIOR_POINTS = 2**18  # of what a payoff learns, for gains that depend on no dataset
 
 
 @dataclass(frozen=True)
@@ -62,13 +65,29 @@ class ExperimentModel(PyMCModel):
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
         return self.draw_given(rng, truth.effect).data
 
+    def draw_with_truth(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Truth]:
+        draws = self.draw_given(rng, truth.effect)
+        return draws.data, Truth(truth.effect, self.variables_at(draws.points))
+
+    def prior_points(self, effects: Array) -> WeightedPoints:
+        """Draws, with the same seed at each effect so that they change smoothly."""
+        effect, *variables = (self.model[name] for name in (EFFECT, *self.quantity_variables))
+        effects = effects if effect in ancestors(variables) else effects[:1]
+        sampler = BatchSampler([effect, *variables], effect)
+        size = PRIOR_POINTS if sampler.vectorised else len(self.survey.effect)
+        draws = [sampler(np.random.default_rng(0), size, np.full(size, x))[1:] for x in effects]
+        by_name = zip(self.quantity_variables, np.swapaxes(draws, 0, 1)[:, None], strict=True)
+        shares = np.full((1, len(effects), size), 1 / size)
+        return WeightedPoints(self.quantities_in(dict(by_name)), shares)
+
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> dict[str, Array]:
         """Columns of a table, by dataset and unit.
 
         A lone number for each unit is `outcome`. Otherwise the columns are named after their
         variables, with a suffix for each further axis, as in `sales_0` to `sales_3`.
         """
-        datasets = [self.unpack(dataset) for dataset in self.draw_data(rng, truth)]
+        data, drawn = self.draw_with_truth(rng, truth)
+        datasets = [self.unpack(dataset) for dataset in data]
         columns = {}
         for name, shape in self.stated.shapes.items():
             if shape[:1] != (self.experiment.n,):
@@ -79,7 +98,8 @@ class ExperimentModel(PyMCModel):
             values = np.array([dataset[name] for dataset in datasets])
             for index in np.ndindex(shape[1:]):
                 columns["_".join(map(str, [name, *index]))] = values[:, :, *index]
-        return columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
+        columns = columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
+        return columns | {f"true_{name}": x[:, None] for name, x in drawn.parameters.items()}
 
     @cached_property
     def specimens(self) -> list[Any]:

@@ -57,10 +57,12 @@ class UserModel(PyMCModel):
     def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
         """Its `parameters` hold each dataset."""
         draws = self.draw_jointly(rng, size)
-        return Truth(draws.effect, parameters={"outcome": draws.data})
+        return Truth(
+            draws.effect, parameters=self.variables_at(draws.points) | {DATASET: draws.data}
+        )
 
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
-        return truth.parameters["outcome"]
+        return truth.parameters[DATASET]
 
     @cached_property
     def specimens(self) -> list[Any]:

@@ -6,15 +6,25 @@ thousands, so there the keys that differ become arrays, and the solver takes the
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from patro_sim._errors import InputError, brief
-from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._numerics.arrays import (
+    NOISE,
+    NOISE_VARIANCE,
+    Array,
+    Nodes,
+    Quantities,
+    distinct_rows,
+    select,
+)
 from patro_sim._numerics.gauss import gauss_rules_of
-from patro_sim._payoffs.base import ClosedForms, Payoff, noise_of
+from patro_sim._payoffs.base import Payoff, noise_of
+from patro_sim._payoffs.formulas import Formulas
+from patro_sim._payoffs.learned import ROLLOUT_COST, learned_keys, with_keys
 from patro_sim._payoffs.peaks import ManyPeaks, NoAction, solver_for
 from patro_sim._payoffs.problem import Problem
 from patro_sim._payoffs.solver import Solver
@@ -23,25 +33,26 @@ from patro_sim._pilot.sites.reading import Sites
 
 _POINTS_AT_ONCE = 300_000  # sites times nodes
 _TOLERANCE = 1e-7  # of a site's gain, under a shorter rule than the posterior's own
+_NO_WEIGHT = 1e-30  # of a node, where there are many
 _ROUNDING = 1e-13  # of a site's payoff
 _LEAST_SIGMA = 1e-9  # of the effect's scale, in place of 0, which a payoff may divide by
 _GAUSS_RULES = (1, 6), (1, 12), (1, 28), (12, 8), (48, 8)  # stretches, and nodes in each
 
-type _Points = tuple[Array, Array, Array | None]
-"""Effects, their weights, and the payoff's sigma at each where that is uncertain."""
+type _Points = tuple[Array, Array, Quantities]
+"""Effects, their weights, and any uncertain quantities at each."""
 
 
 def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, Array]:
     """`rollout`, `action`, `status_quo_action` and `expected_gain`, by site."""
     payoffs = sites.payoffs
-    if posterior.quantities and "sigma" in sites.keys:
+    if NOISE_VARIANCE in posterior.quantities and "sigma" in sites.keys:
         raise InputError(
             "The sites file's column 'sigma' does not combine with [heterogeneity], under which "
             "the payoff's noise is the experiment's. Set heterogeneity.affects_payoff = false."
         )
-    kept = posterior.weight > 0
-    sigma = np.broadcast_to(problem.with_noise(posterior).quantities["sigma"], kept.shape)[kept]
-    points = posterior.effect[kept], posterior.weight[kept], sigma if posterior.quantities else None
+    kept = posterior.weight > _NO_WEIGHT * bool(posterior.quantities)
+    given = {n: np.broadcast_to(x, kept.shape)[kept] for n, x in posterior.quantities.items()}
+    points = posterior.effect[kept], posterior.weight[kept], given
     chain = _Chain(sites, problem)
     with np.errstate(all="ignore"):
         now, action, before, after = chain.solve(np.arange(len(payoffs)), chain.fewest(points))
@@ -53,7 +64,8 @@ def decide_sites(sites: Sites, problem: Problem, posterior: Nodes) -> dict[str, 
         )
     change = np.where(np.abs(after - before) > _ROUNDING * np.abs(before), after - before, 0)
     units = np.array([payoff.rollout_units or problem.units for payoff in payoffs])
-    gain = units * change - np.array([payoff.rollout_cost for payoff in payoffs])
+    costs = np.array([payoff.rollout_cost for payoff in payoffs])
+    gain = units * change - posterior.plug_in.get(ROLLOUT_COST, costs)
     acts = 1.0 if problem.action_name else np.nan
     return {
         "rollout": gain > 0,
@@ -101,19 +113,24 @@ class _Chain:
     @cached_property
     def _solver(self) -> type[Solver]:
         """The simplest that serves every extreme site."""
-        payoffs, scale, sigma = self.sites.payoffs, self.problem.scale, self._keys["sigma"]
-        found = {type(solver_for(payoffs[k], scale, sigma[k])) for k in self._extremes}
-        return ManyPeaks if ManyPeaks in found else Solver if Solver in found else NoAction
+        scale, sigma = self.problem.scale, self._keys["sigma"]
+        found = {type(solver_for(self._usual(k), scale, sigma[k])) for k in self._extremes}
+        return next(kind for kind in (Formulas, ManyPeaks, Solver, NoAction) if kind in found)
 
-    def _answers(self, site: int) -> ClosedForms | Solver:
+    def _usual(self, site: int) -> Payoff:
+        """With the usual values of its learned keys, which the nodes replace."""
         payoff = self.sites.payoffs[site]
-        return (
-            payoff if isinstance(payoff, ClosedForms) else self._solver(payoff, self.problem.scale)
-        )
+        usual = vars(self.problem.payoff)
+        return with_keys(payoff, {key: usual[key] for key in learned_keys(payoff)})
+
+    def _problem(self, site: int) -> Problem:
+        payoff, problem = self._usual(site), self.problem
+        solver = self._solver(payoff, problem.scale)
+        return replace(problem, payoff=payoff, sigma=self._keys["sigma"][site], solver=solver)
 
     def solve(self, sites: Array, points: _Points) -> Array:
         """By site: the best action now and with the change, and then the payoff of each."""
-        if not self.problem.has_closed_forms and self._solver is Solver:
+        if self._solver is Solver:
             with suppress(Exception):  # a user's payoff may not take arrays for its keys
                 return self._side_by_side(sites, points)
         return np.hstack([self._together(sites[[k]], points, []) for k in range(len(sites))])
@@ -136,26 +153,26 @@ class _Chain:
 
     def _nodes(self, sites: Array, points: _Points, keys: list[str]) -> Nodes:
         """The posterior once for each site, with these of its keys as further quantities."""
-        effect, weight, sigma = points
+        effect, weight, uncertain = points
         shape = len(sites), len(effect)
-        given = {key: self._keys[key][sites, None] for key in (*keys, "sigma")}
-        given |= {} if sigma is None else {"sigma": np.broadcast_to(sigma, shape)}
+        given = {key: self._keys[key][sites, None] for key in keys}
+        given[NOISE] = self._keys["sigma"][sites, None]
+        given |= {name: np.broadcast_to(values, shape) for name, values in uncertain.items()}
         effect, weight = np.broadcast_to(effect, shape), np.broadcast_to(weight, shape)
         return Nodes(effect, weight, np.arange(len(sites)), given)
 
     def _payoff(self, sites: Array, action: Array, points: _Points, keys: list[str]) -> Array:
         nodes = self._nodes(sites, points, keys)
-        given = dict(nodes.quantities)
-        asked = self._answers(sites[0]).expected_payoff
-        return nodes.expect(asked(action[:, None], nodes.effect, given.pop("sigma"), **given))
+        problem = self._problem(sites[0])
+        return nodes.expect(problem.unit_payoff(action[:, None], nodes.effect, nodes.quantities))
 
     def _together(self, sites: Array, points: _Points, keys: list[str]) -> Array:
         """Sites that differ only in these keys."""
-        answers = self._answers(sites[0])
-        given = {key: self._keys[key][sites] for key in keys}
-        now = answers.best_action(np.zeros(len(sites)), self._keys["sigma"][sites], **given)
-        action = answers.bayes_action(self._nodes(sites, points, keys))
-        before = self._payoff(sites, now, (np.zeros(1), np.ones(1), None), keys)
+        problem, nodes = self._problem(sites[0]), self._nodes(sites, points, keys)
+        now = problem.action_today(nodes.plug_in) + np.zeros(len(sites))
+        action = problem.bayes_action(nodes)
+        before = problem.payoff_today(nodes.quantities) + np.zeros((len(sites), 1))
+        before = nodes.expect(before) if before.shape[1] > 1 else before[:, 0]
         return np.array([now, action, before, self._payoff(sites, action, points, keys)])
 
     def fewest(self, points: _Points) -> _Points:
@@ -172,12 +189,12 @@ class _Chain:
         return points
 
 
-def _gauss_rules(effect: Array, weight: Array, sigma: Array | None) -> Iterator[_Points]:
-    """Ever longer rules: a few nodes for each stretch of the effects that share an sd."""
-    sds = np.zeros(len(effect)) if sigma is None else sigma
-    order = np.lexsort((effect, sds))
-    effect, weight, sds = effect[order], weight[order], sds[order]
-    groups = np.append(np.unique(sds, return_index=True)[1], len(sds))
+def _gauss_rules(effect: Array, weight: Array, given: Quantities) -> Iterator[_Points]:
+    """Ever longer rules: a few nodes for each stretch of effects that share their quantities."""
+    _, group = distinct_rows(np.column_stack([np.zeros(len(effect)), *given.values()]))
+    order = np.lexsort((effect, group))
+    effect, weight, group = effect[order], weight[order], group[order]
+    groups = np.append(np.unique(group, return_index=True)[1], len(group))
     for stretches, nodes in _GAUSS_RULES:
         starts = np.unique(np.linspace(groups[:-1], groups[1:], stretches + 1).astype(np.int64))
         if 2 * nodes * (len(starts) - 1) > len(effect):
@@ -187,5 +204,5 @@ def _gauss_rules(effect: Array, weight: Array, sigma: Array | None) -> Iterator[
         with suppress(np.linalg.LinAlgError):  # a stretch may hold too few distinct effects
             places, vectors = gauss_rules_of(effect[:, None], shares[:, None], starts, nodes)
             weights = (mass[:, None] * vectors[:, 0] ** 2).ravel()
-            each_sd = None if sigma is None else sds[starts[:-1]].repeat(nodes)
-            yield np.clip(places.ravel(), effect.min(), effect.max()), weights, each_sd
+            shared = select(given, order[starts[:-1]].repeat(nodes))
+            yield np.clip(places.ravel(), effect.min(), effect.max()), weights, shared

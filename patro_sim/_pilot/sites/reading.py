@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.demand import OnDemand
+from patro_sim._payoffs.learned import learned_keys
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._spreadsheets.columns import Column, filled, fold, places_of
 from patro_sim._spreadsheets.numbers import if_numbers, to_numbers, without_percent
@@ -74,6 +75,11 @@ def read_sites(
             continue
         if key in values:
             raise InputError(f"The sites file has two columns for {key!r}.")
+        if key in learned_keys(payoff):
+            raise InputError(
+                f"The sites file has a column for {key!r}, but payoff.{key} is learned from the "
+                "experiment, and is the same for every site. Remove the one or the other."
+            )
         values[key] = _cells(column, fields[key].annotation, decimal)
         if blank := values[key].count(None):
             remarks.warnings.append(
@@ -140,7 +146,7 @@ def _payoffs(
     payoff: Payoff, values: dict[str, list[Any]], names: list[str], rows: list[int]
 ) -> list[Payoff]:
     payoffs = []
-    shared = payoff.model_dump(exclude_unset=True)
+    shared = payoff.model_dump(exclude_unset=True) | learned_keys(payoff)
     for k, row in enumerate(rows):
         own = {key: cells[k] for key, cells in values.items() if cells[k] is not None}
         try:

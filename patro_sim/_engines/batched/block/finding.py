@@ -57,6 +57,9 @@ class Block:
     scales: Scales
     site_centre: Array  # of each predictor under the prior
     site_sd: Array
+    learned: (
+        Array  # where `model.variables` finds its columns, among the scales and then the effect
+    )
 
 
 def block_of(model: PyMCModel) -> Block | None:
@@ -118,12 +121,16 @@ class _Split:
     predictors: list[Any]
 
     @classmethod
-    def of(cls, given: _GivenEffect) -> "_Split | None":
-        """An effect that multiplies, as a percent lift does, is left inside the sites."""
+    def of(cls, given: _GivenEffect, learned: set[str]) -> "_Split | None":
+        """An effect that multiplies, as a percent lift does, is left inside the sites.
+
+        The value variables that a payoff has `learned` count as scales, and so get nodes.
+        """
         priors = dict(zip(given.priors, _unchecked([*given.priors.values()]), strict=True))
+        free = [value for value in priors if value.name not in learned]
         linear, excluded = [given.effect], [given.dataset]
-        block = normal_block(priors, given.outcomes, linear, excluded)
-        other = normal_block(priors, given.outcomes, [], linear + excluded)
+        block = normal_block(priors, free, given.outcomes, linear, excluded)
+        other = normal_block(priors, free, given.outcomes, [], linear + excluded)
         if _size(given.shapes, other) > _size(given.shapes, block):
             block, linear, excluded = other, [], linear + excluded
         if not block or not (found := linear_predictors(given.outcomes, block + linear, excluded)):
@@ -144,10 +151,16 @@ class _Split:
 
 def _block(model: PyMCModel) -> Block | None:
     given = _GivenEffect.of(model) if _FEWEST_LATENTS < model.dimension <= _MOST_LATENTS else None
-    split = given and _Split.of(given)
+    learned = model.variables.shapes
+    split = given and _Split.of(given, {value.name for value in learned})
     if not (given and split and split.suits(model.observations)):
         return None
     scales = split.scales
+    names = [value.name for value, shape in scales.items() for _ in range(prod(shape))]
+    names.append(model.effect_name)
+    if any(value.name not in names for value in learned):  # it is part of the effect's own prior
+        return None
+    columns = [k for value in learned for k, name in enumerate(names) if name == value.name]
     parts = LinearParts.of(split.log_prior, split.predictors, scales, split.latents)
 
     # What the graph promised is tested on draws of the prior, which also show the sites.
@@ -193,6 +206,7 @@ def _block(model: PyMCModel) -> Block | None:
         scales=Scales.of(end_to_end(model.stated.by_name(model.survey.points), scales)),
         site_centre=np.median(drawn, axis=0),
         site_sd=site_sd,
+        learned=np.array(columns, dtype=int),
     )
 
 

@@ -97,9 +97,13 @@ def _before_the_noise(predictor: Any, outcome: Any, degree: dict[Any, float]) ->
 
 
 def normal_block(
-    priors: dict[Any, Any], outcomes: Sequence[Any], linear: list[Any], excluded: list[Any]
+    priors: dict[Any, Any],
+    candidates: list[Any],
+    outcomes: Sequence[Any],
+    linear: list[Any],
+    excluded: list[Any],
 ) -> list[Any]:
-    """As many parameters as can be taken, in their order, given each one's prior terms.
+    """As many `candidates` as can be taken, in their order, given every parameter's prior terms.
 
     They must be jointly normal, no other prior may depend on them, and the outcomes must have
     linear predictors. Their mean and the predictors may be `linear` in some further inputs, and
@@ -119,7 +123,7 @@ def normal_block(
         return linear_predictors(outcomes, block + linear, excluded) is not None
 
     block: list[Any] = []
-    for value in 2 * list(priors):  # a parent that came before its child gets a second chance
+    for value in 2 * candidates:  # a parent that came before its child gets a second chance
         if value not in block and holds([*block, value]):
             block.append(value)
     return block if others_ignore(block, linear) and others_ignore([], excluded) else []

@@ -20,6 +20,7 @@ from patro_sim._models.user.base import PyMCModel
 from patro_sim._numerics.arrays import Array, distinct_rows
 from patro_sim._numerics.dyadic import MOST_INTEGRANDS, Filled, Fineness, Grids, explore
 from patro_sim._numerics.laplace import Gaussians
+from patro_sim._posteriors.conditional import WeightedPoints, joined
 from patro_sim._posteriors.curves import IMPOSSIBLE, Integrals, VaguePrior
 
 _LIMIT, _ROUGH_LIMIT = 5e-3, 0.05
@@ -154,13 +155,15 @@ class OverScales:
         self, data: Array, effects: Array, fit: _Located, rng: np.random.Generator
     ) -> Integrals:
         found = [self._integrated(effects[chunk], start) for chunk, start in fit.starts]
-        log, doubt, *changes = np.concatenate(found, axis=1)
+        sums, learned = zip(*found, strict=True)
+        log, doubt, *changes = np.concatenate(sums, axis=1)
         doubt += np.concatenate([start.several_modes for _, start in fit.starts])[:, None]
-        return Integrals.of_changes(np.fmax(log, IMPOSSIBLE), changes, doubt)
+        integrals = Integrals.of_changes(np.fmax(log, IMPOSSIBLE), changes, doubt)
+        return replace(integrals, points=joined(learned))
 
     @np.errstate(all="ignore")
-    def _integrated(self, effects: Array, start: _Start) -> Array:
-        """Stacked by dataset and effect: log L, errors that never cancel, and signed ones."""
+    def _integrated(self, effects: Array, start: _Start) -> tuple[Array, WeightedPoints | None]:
+        """Stacked: log L, errors that never cancel, and signed ones. Then what is learned."""
         block, reference = self.block, start.reference
 
         def approximate(datasets: Array, points: Array) -> Array:
@@ -181,7 +184,19 @@ class OverScales:
         if self.correction and not block.normal_outcomes:
             lacking, *errors = self.correction.of(filled, refitted, effects)
             logs = logs + lacking
-        return _summed(filled, logs, errors)
+        learned = self._learned(filled, logs, effects) if self.model.learned else None
+        return _summed(filled, logs, errors), learned
+
+    def _learned(self, filled: Filled, logs: Array, effects: Array) -> WeightedPoints:
+        """At the nodes of the scales, of which each dataset has its own number."""
+        block, model, owner = self.block, self.model, filled.grids.owner
+        scales = block.scales.at(filled.grids.points).T[..., None]
+        points = np.stack(np.broadcast_arrays(*scales, effects[owner]))
+        quantities = model.quantities_in(model.variables(points[block.learned]))
+        place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        found = WeightedPoints.empty(list(quantities), (*effects.shape, place.max() + 1))
+        found.enter((owner, slice(None), place), quantities, filled.sums(logs)[1])
+        return found
 
 
 def _effect(reference: Reference, filled: Filled, vague: VaguePrior) -> Gaussians:

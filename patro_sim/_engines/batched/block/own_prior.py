@@ -14,7 +14,7 @@ from patro_sim._engines.batched.importance import Importance
 from patro_sim._models.integration.density import batchable
 from patro_sim._models.user.base import PyMCModel
 from patro_sim._models.user.stated import robust_sd
-from patro_sim._numerics.arrays import Array, cut
+from patro_sim._numerics.arrays import Array, Quantities, cut
 from patro_sim._numerics.laplace import Gaussians
 from patro_sim._posteriors.curves import (
     IMPOSSIBLE,
@@ -128,6 +128,9 @@ class _OnCurves:
 
     def latent_error(self, points: Array, data: Array) -> Array:
         return np.zeros(points.shape[1:])
+
+    def quantities(self, points: Array) -> Quantities:
+        return {}
 
     def draw_points(self, rng: np.random.Generator, size: int) -> Array:
         return rng.choice(self.typical_points, size)

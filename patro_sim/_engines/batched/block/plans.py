@@ -34,6 +34,7 @@ _ROUGH = Fineness(depth=3, aliasing=0.05, most_nodes=300)
 _USUAL = Fineness(depth=5, aliasing=4e-3, most_nodes=1000)
 _FINE = Fineness(depth=7, aliasing=5e-4, most_nodes=4000)
 _FINEST = Fineness(depth=10, aliasing=1e-5, most_nodes=20_000)
+_FOR_MOMENTS = {_ROUGH: _USUAL, _USUAL: _FINE}  # a variance needs more than an integral does
 
 _NEWTON = Propagation(nodes=3, final_nodes=3, tolerance=0.3, paired_sites=0)
 _NEARLY_NORMAL = Propagation(nodes=3, final_nodes=5, tolerance=0.2, paired_sites=8)
@@ -81,7 +82,8 @@ def block_curves(model: PyMCModel) -> list[ByCurve]:
     levels = _OF_NORMAL_OUTCOMES if block.normal_outcomes else _OF_OTHER_OUTCOMES
     return [
         ByCurve(prior, vague, Needs(), effects, OverScales(model, fineness, fitting, correction))
-        for effects, fineness, fitting, correction in levels
+        for effects, usual, fitting, correction in levels
+        for fineness in [_FOR_MOMENTS.get(usual, usual) if model.learned else usual]
     ]
 
 
@@ -98,6 +100,8 @@ def _plans(model: PyMCModel) -> Iterator[Plan]:
 
     if own.is_a_parameter:
         yield _by_curves(model, times_prior(rough), list(map(times_prior, curves)))
+    if model.learned:  # sampling on a curve keeps the effect alone
+        return
     samplers = cheapest(model, [SampledOnCurve(curve, own, _DRAWS) for curve in curves])
     yield Plan([], [*samplers, SampledOnCurve(curves[-1], own, _MOST_DRAWS)])
 
