@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,14 +18,17 @@ from patro_sim._api.shared import (
     reporter,
     shows_long_waits,
 )
+from patro_sim._design.request import Sizing
 from patro_sim._errors import InputError, brief
 from patro_sim._output.folders import File, Folder, Output
+from patro_sim._payoffs.learned import with_keys
 from patro_sim._pilot.data.arrays import as_table, units_in
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.remarks import Remarks
 from patro_sim._progress.steps import step
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
+from patro_sim._scenario.schema import Cell
 from patro_sim._spreadsheets.options import Where, conditions, names_in
 
 if TYPE_CHECKING:
@@ -71,6 +75,9 @@ def decide(
     where: Where = None,
     decimal: str | None = None,
     tune: bool = False,
+    population: int | None = None,
+    unit_cost: float | None = None,
+    test_length: float | None = None,
     sites: PathLike | pd.DataFrame | None = None,
     site: str | None = None,
     sites_out: PathLike | None = None,
@@ -123,6 +130,10 @@ def decide(
             `{"region": ["North", "East"]}`; or conditions, as in `["week>4", "store!=S07"]`.
         decimal: "." or ",", where a file leaves it unclear.
         tune: Wait for PATRO and the other tuned rules, even on a model where that takes minutes.
+        population: The units that remain, which take the place of `payoff.rollout_units`. With it,
+            the answer says whether a further test on some of them would pay.
+        unit_cost: Paid for each unit of that test; 0 by default.
+        test_length: Its share of the payoff's horizon, if tested units get the decision too.
         sites: A table with a row for each site: its name, and any keys of `[payoff]`.
         site: The column of `sites` that names them, where it is not the first.
         sites_out: A CSV file for each site's answer.
@@ -142,7 +153,8 @@ def decide(
         `site_status_quo_action` and `site_expected_gain`. Scalars: `effect`, `se`, `df`, `se_cr1`,
         `n_control`, `n_treated`, `mean_control`, `mean_treated`, the `posterior_…`,
         `gain_…`, `expected_loss_…` and `tipping_…` figures, and `warnings` and `notes` with a line
-        for each. The first note says how a table was read.
+        for each. The first note says how a table was read. With `population`: `further_test_n`
+        and `further_test_added_gain`. By `key`, for any learned: `learned_mean` and `learned_sd`.
 
     Raises:
         InputError: The scenario, a table or the options are at fault; the message says where.
@@ -207,6 +219,14 @@ def decide(
         layout.check(cell)
     if site is not None and sites is None:
         raise InputError("--site needs --sites, the table whose column it names.")
+    sizing = None
+    if population is not None:
+        _check_for_further_test(cell, model, sites, has_data=data is not None)
+        sizing = Sizing.of(cell, population, unit_cost or 0.0, test_length)
+        cell = _reaching(cell, sizing.population, remarks)
+    elif unit_cost is not None or test_length is not None:
+        flag = "--test-length" if unit_cost is None else "--unit-cost"
+        raise InputError(f"{flag} is for a further test, which needs --population too.")
     output = Output("decide", [scenario, data, sites, payoff, plugin], overwrite)
     page = None if out is None else output.file(out, (".html", ".htm"), "decision.html")
     if page and page.folder:
@@ -243,7 +263,13 @@ def decide(
         with step("checking the fit", usual_seconds=10):
             checks = check(decision)
         remarks.warn(*checks.warnings)
-    result = as_dataset(decision, study.title, by_site)
+    further = {}
+    if sizing:
+        from patro_sim._pilot.further_test import further_test
+
+        with step("sizing a further test", usual_seconds=10) as sizes:
+            further = further_test(decision, sizing, sizes.advance)
+    result = as_dataset(decision, study.title, by_site, further)
     # As attributes, since more variables or dimensions would change a user's `to_dataframe()`.
     result.attrs |= {"verdict": explain(result)[0], "curves": DecisionCurves.of(decision).to_json()}
     if answers and by_site:
@@ -262,6 +288,34 @@ def decide(
     advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
+
+
+def _check_for_further_test(cell: Cell, model: object, sites: object, has_data: bool) -> None:
+    if model is not None:
+        raise InputError(
+            "population: it does not combine with `model`, which cannot be resized for a further "
+            "test. Write the model as a patro_sim.Experiment."
+        )
+    if sites is not None:
+        raise InputError(
+            "--population does not combine with --sites: a further test is sized for one decision "
+            "on all the units."
+        )
+    from_data = cell.traits.normal_estimate and (has_data or cell.experiment.n)
+    if cell.traits.missing and not from_data:
+        raise InputError(
+            "experiment.sigma: missing; a further test needs the sd of one unit's noise. Give it, "
+            "or the data, or experiment.n to work it out from the standard error."
+        )
+
+
+def _reaching(cell: Cell, population: int, remarks: Remarks) -> Cell:
+    if cell.payoff.rollout_units not in (None, population):
+        remarks.notes.append(
+            f"The rollout reaches the population of {population:,}, not the scenario's "
+            f"rollout_units = {cell.payoff.rollout_units:g}."
+        )
+    return replace(cell, payoff=with_keys(cell.payoff, {"rollout_units": float(population)}))
 
 
 def _store_fit(folder: Folder, fit: xr.DataTree | None) -> None:

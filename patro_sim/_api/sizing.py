@@ -16,6 +16,7 @@ from patro_sim._api.shared import (
     save_figure,
     shows_long_waits,
 )
+from patro_sim._design.request import Sizing
 from patro_sim._output.folders import Output
 from patro_sim._scenario import loading
 from patro_sim._scenario.loading import PathLike, Source
@@ -80,14 +81,13 @@ def design(
     study = loading.load(scenario, overrides, payoff, rules, plugin, experiment, analysis)
     cell = study.only_cell("design", ignoring=("experiment.n", "payoff.rollout_units"))
     cell.require("prior", "experiment.sigma")
+    sizing = Sizing.of(cell, population, unit_cost, test_length)
     output = Output("design", [scenario, payoff, plugin], overwrite)
     file = None if out is None else output.file(out, FIGURES, "design.png")
 
     from patro_sim._design.sizing import size_experiment
 
-    result = size_experiment(
-        cell, population, unit_cost, test_length, study.title, reporter(progress)
-    )
+    result = size_experiment(cell, sizing, study.title, reporter(progress))
     if file:
         from patro_sim._report.design_figures import gain_by_size
 

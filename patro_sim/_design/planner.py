@@ -9,9 +9,10 @@ import numpy as np
 
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._design.gains import oracle_gain, tested_gain
+from patro_sim._design.request import Sizing
 from patro_sim._evaluation.solution import Solution
 from patro_sim._experiments.base import Arms, has_own_assignment, resized
-from patro_sim._jobs.solving import solve_study
+from patro_sim._jobs.one_study import solve_study
 from patro_sim._payoffs.learned import ROLLOUT_COST
 from patro_sim._regret.scores import ERROR_RATE
 from patro_sim._scenario.schema import Cell
@@ -44,12 +45,8 @@ class Planner:
     """Whole sizes are ints. A float stands for arms in the exact ratio, which is smooth in n."""
 
     cell: Cell
-    population: int
-    unit_cost: float
-    least: int  # the smallest test
+    sizing: Sizing
     report: Callable[[float], None]
-    # The test's share of the payoff's horizon, if tested units remain. Otherwise they are used up.
-    test_length: float | None = None
     _known: dict[tuple[Arms, bool], Outcome] = field(default_factory=dict)
 
     @cached_property
@@ -64,11 +61,11 @@ class Planner:
     @property
     def most(self) -> int:
         """The largest test."""
-        return self.population - (self.test_length is None)
+        return self.sizing.population - (self.sizing.test_length is None)
 
     def rolled_out(self, n: Any) -> Any:
         """The units that get the decision after a test of n."""
-        return self.population - n * (self.test_length is None)
+        return self.sizing.population - n * (self.sizing.test_length is None)
 
     def arms(self, n: float) -> Arms:
         if isinstance(n, int):
@@ -86,7 +83,7 @@ class Planner:
 
     def whole_sizes(self, n: float, steps: range) -> list[int]:
         """The allowed sizes that lie these steps from ⌊n⌋."""
-        return sorted({min(max(int(n) + step, self.least), self.most) for step in steps})
+        return sorted({min(max(int(n) + step, self.sizing.least), self.most) for step in steps})
 
     def most_even(self, n: float) -> int:
         """The whole size near n whose arms are nearest their ratio."""
@@ -101,9 +98,9 @@ class Planner:
     @cached_property
     def everyone(self) -> Study:
         """The same study, with the whole population to roll out to."""
-        middle = float(np.sqrt(self.least * (self.population - 1)))
+        middle = float(np.sqrt(self.sizing.least * (self.sizing.population - 1)))
         n = (self.cell.experiment.n or _MODEST_TEST) if self.drawn else middle
-        study = self._study(n, self.population)
+        study = self._study(n, self.sizing.population)
         check_regret(study)
         check_gain(study)
         return study
@@ -114,7 +111,7 @@ class Planner:
 
     @cached_property
     def _gain_of_a_tested_unit(self) -> float:
-        share = 1.0 if self.test_length is None else self.test_length
+        share = 1.0 if self.sizing.test_length is None else self.sizing.test_length
         return share * tested_gain(self.everyone)
 
     def outcome(self, n: float, afresh: bool = False) -> Outcome:
@@ -126,21 +123,24 @@ class Planner:
             self.report(1 - np.exp(-len(self._known) / usual))
         return self._known[key]
 
+    def _oracle(self, study: Study, n: float) -> float:
+        """The gain of one who runs the test, and then learns the effect."""
+        if study.problem.payoff.rollout_cost or ROLLOUT_COST in study.world.learned:
+            rollout = oracle_gain(study)
+        else:  # then the gain is in proportion to the units
+            rollout = self.perfect_information_gain * self.rolled_out(n) / self.sizing.population
+        test = self.assigned(n)[1] * self._gain_of_a_tested_unit - self.sizing.unit_cost * n
+        return rollout + test
+
     def _solve(self, n: float, afresh: bool) -> Outcome:
-        rest = self.rolled_out(n)
-        study = replace(self._study(n, rest), rough=not self.quick)
+        study = replace(self._study(n, self.rolled_out(n)), rough=not self.quick)
         seeds = Seeds(self.cell.simulation.seed, int(afresh))
         solution = solve_study(study, seeds, self.cell.simulation.datasets, final=afresh)
-        if study.problem.payoff.rollout_cost or ROLLOUT_COST in study.world.learned:
-            oracle = oracle_gain(study)
-        else:  # then the gain is in proportion to the units
-            oracle = self.perfect_information_gain * rest / self.population
-        oracle += self.assigned(n)[1] * self._gain_of_a_tested_unit - self.unit_cost * n
         figures = solution.regret, solution.error, solution.measures[:, ERROR_RATE]
         regret, error, error_rate = (
             dict(zip(solution.lineup.names, values, strict=True)) for values in figures
         )
-        return Outcome(oracle, regret, error, error_rate, self._cautions(solution))
+        return Outcome(self._oracle(study, n), regret, error, error_rate, self._cautions(solution))
 
     def _cautions(self, solution: Solution) -> list[str]:
         found = [*solution.study.cautions(), *solution.lineup.cautions(), *solution.failed_checks]

@@ -42,7 +42,7 @@ class SizeSearch:
 
     def best_sizes(self) -> dict[str, int]:
         planner = self.planner
-        ends = planner.least, planner.most
+        ends = planner.sizing.least, planner.most
         rungs = int(np.log(ends[1] / ends[0]) / self._steps.ladder) + 1
         for n in np.geomspace(*ends, max(rungs, _FEWEST_RUNGS)).tolist():
             self._solve(n)

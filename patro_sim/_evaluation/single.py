@@ -108,6 +108,12 @@ def decide_dataset(study: Study, data: Array, seed: int = 1, tune: bool = False)
     with np.errstate(all="ignore"):
         rows = [_decide(inference, name, entry) for name, entry in lineup.entries.items()]
         losses = np.add(*believed.costs(believed.bayes_action))[0], believed.oracle_gain[0]
+    if not np.isfinite(rows).all() and study.firm.learned:
+        raise InputError(
+            "The payoff has no finite best value for some of the learned keys that these data "
+            "allow. Give their variables priors within the range that makes sense, or bound the "
+            "action."
+        )
     if not np.isfinite(rows).all():
         raise InputError(
             f"The payoff overflows at an effect of {inference.believed.nodes.mean[0]:.4g}. If it "

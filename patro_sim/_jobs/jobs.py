@@ -1,21 +1,17 @@
 """One cell of a run: prepared once, scored in chunks, and summed up at the end."""
 
-import json
 from dataclasses import dataclass
 
-import numpy as np
-
 from patro_sim import _limits as limits
-from patro_sim._checks import comparison, run
-from patro_sim._checks.status import Status
+from patro_sim._checks import run
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
 from patro_sim._jobs import records
+from patro_sim._jobs.one_study import sum_up, with_right_model
 from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import Record
 from patro_sim._models.user.own_prior import UserModel
-from patro_sim._regret.estimates import error_rate
-from patro_sim._regret.tally import Scorer, Tally, most_details
+from patro_sim._regret.tally import Scorer, Tally
 from patro_sim._scenario.schema import Cell
 from patro_sim._study.study import Study
 
@@ -65,9 +61,9 @@ class Job:
     def prepare(self) -> tuple[Scorer, Record]:
         simulation = self.cell.simulation
         study = Study.of(self.cell, model=self.model)
-        return prepare(
-            study, Seeds(simulation.seed, self.index), simulation.interpolate is not False
-        )
+        seeds = Seeds(simulation.seed, self.index)
+        scorer, record = prepare(study, seeds, simulation.interpolate is not False)
+        return scorer, with_right_model(self.cell, self.index, record)
 
     def stops_early(self, record: Record, tally: Tally) -> bool:
         return self._target_met(record, tally) or self._too_slow(record, tally)
@@ -104,33 +100,3 @@ class Job:
                 f"{self.datasets:,} datasets."
             )
         return record | {"_warnings": records.lines(list(dict.fromkeys(found)))}
-
-
-def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[Status]]:
-    """The estimates and checks of drawn datasets. `cells` share one allowance for false alarms."""
-    record = record | records.estimates(record, tally.count, tally.sums) | _trace(record, tally)
-    record |= {name: values[: most_details(name)] for name, values in tally.details.items()}
-    if "realised" in tally.totals and tally.totals["realised"][0, 0] > 1:
-        record |= comparison.summarise_realised(tally.totals["realised"])
-        record["_residual"] = tally.totals["residual"]
-    if "stray" in tally.totals:
-        record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
-    if "wrong" in tally.totals:
-        record["error_rate"] = error_rate(tally)
-    if "methods" in tally.totals and "_methods" in record:
-        counts = zip(record["_methods"].tolist(), tally.totals["methods"].tolist(), strict=False)
-        record["methods"] = np.array(json.dumps(dict(counts)))
-        record["unresolved"] = tally.totals["unresolved"].sum()
-    record["datasets"] = np.array(tally.count)
-    record |= records.about_calibration(record, cells)
-    checked = run.statuses(record)
-    record["checks"] = records.as_text(checked)
-    return record, checked
-
-
-def _trace(record: Record, tally: Tally) -> Record:
-    marks = [*tally.trace, (tally.count, tally.sums)]
-    estimates = [records.estimates(record, count, sums) for count, sums in marks]
-    names = "regret", "regret_mcse", "gap_to_bayes", "gap_to_bayes_mcse"
-    trace = {f"trace_{name}": np.array([each[name] for each in estimates]) for name in names}
-    return trace | {"trace_datasets": np.array([count for count, _ in marks], dtype=float)}

@@ -43,7 +43,7 @@ def has_own_code(job: Job) -> bool:
 def code_digest(job: Job) -> str | None:
     """Of the user's parts, and every function and value that they reach. None if unpicklable."""
     cell = job.cell
-    parts: list[Any] = [cell.experiment, cell.payoff, cell.rules]
+    parts: list[Any] = [cell.experiment, cell.payoff, cell.rules, *filter(None, [cell.analysis])]
     if job.model:
         model = job.model.model
         parts += [job.model.estimate, model.basic_RVs, model.deterministics]

@@ -1,66 +1,26 @@
 """Every cell of a scenario, integrated; or, where its datasets cannot be listed, simulated."""
 
-import numpy as np
-
 from patro_sim._checks import run
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import Failure
-from patro_sim._evaluation.monte_carlo import DirectScorer
-from patro_sim._evaluation.solution import Solution, integrate_study
-from patro_sim._evaluation.tuning.drawn import wanted_datasets
+from patro_sim._evaluation.solution import integrate_study
 from patro_sim._jobs import curves
 from patro_sim._jobs.executors import Pool
-from patro_sim._jobs.jobs import Job, sum_up
+from patro_sim._jobs.jobs import Job
+from patro_sim._jobs.one_study import with_right_model
 from patro_sim._jobs.parcels import Parcel
-from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import (
     Record,
     about_calibration,
     as_text,
-    estimates,
     lines,
     sample,
     solved,
 )
 from patro_sim._jobs.runner import Reporter, run_jobs
-from patro_sim._regret.scores import MEASURES
 from patro_sim._results.dataset import Results, assemble
 from patro_sim._scenario.schema import Cell, Scenario
 from patro_sim._study.study import Study
-
-# Datasets to draw for each one that tuning could afford, which is 6,000 at most.
-_DRAWS_PER_TUNING_DATASET = 2
-
-
-def solve_study(
-    study: Study, seeds: Seeds, datasets: int | None = None, final: bool = True
-) -> Solution:
-    """Every rule's regret. Datasets that must be drawn are scored and checked as in a run.
-
-    Args:
-        study: What to solve.
-        seeds: For drawn datasets.
-        datasets: How many to draw; by default, what their cost allows.
-        final: False for a trial solution, which needs no audit and no shifts.
-    """
-    if not study.drawn:
-        return integrate_study(study, final=final)
-    scorer, record = prepare(study, seeds, final=final)
-    assert isinstance(scorer, DirectScorer)
-    lineup = scorer.lineup
-    affordable = lineup.tuning_datasets if lineup.tuned_on_sample else wanted_datasets(study)
-    tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * affordable)
-    record, checked = sum_up(record, tally)
-    if not study.believes_truth:  # then the firm's posteriors are meant to be miscalibrated
-        checked = [status for status in checked if status.check != "Calibration"]
-    return Solution(
-        scorer.study,
-        scorer.lineup,
-        measures=np.column_stack([record[name] for name in MEASURES]),
-        error=record["regret_mcse"],
-        estimates=estimates(record, tally.count, tally.sums),
-        failed_checks=run.cautions(record, checked),
-    )
 
 
 def solve_scenario(
@@ -88,7 +48,7 @@ def _integrate(parcel: Parcel[Cell], index: int, cells_in_report: int) -> Record
     cell = parcel.open()
     interpolate = cell.simulation.interpolate is not False
     solution = integrate_study(Study.of(cell), interpolate=interpolate)
-    record = solved(solution)
+    record = with_right_model(cell, index, solved(solution))
     if not cells_in_report:
         return record
     seeds = Seeds(cell.simulation.seed, index)

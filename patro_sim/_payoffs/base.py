@@ -113,7 +113,7 @@ def _keep_own_sigma(cls: type[Payoff]) -> None:
         # Unannotated, it is a method, a property or a constant, and not a field's default.
         annotation = annotations.get("sigma", ClassVar)
         if owner is not cls and issubclass(owner, BaseModel) and "sigma" in owner.model_fields:
-            field = copy(owner.model_fields[NOISE])
+            field = copy(owner.model_fields["sigma"])
             annotation, cls.sigma = field.annotation, field  # type: ignore[assignment]
         cls.__annotations__ = _annotations(cls) | {"sigma": annotation}
         return

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,6 +53,8 @@ class Newsvendor(OnDemand):
     @property
     def _safety_factor(self) -> Any:
         """z, the critical ratio's normal quantile."""
+        if np.ndim(self.critical_ratio) == 0:
+            return NormalDist().inv_cdf(self.critical_ratio)
         from scipy.special import ndtri
 
         return ndtri(self.critical_ratio)

@@ -20,7 +20,9 @@ _LADDER = 2.0 ** np.arange(-40, 40.1, 0.5)  # sizes of an action, from 10⁻¹²
 _ANCHORS = 2048  # best actions to interpolate between, where there are over twice as many effects
 _OFF_THE_ANCHORS = 0.01  # of the way between two, since a parabola will go through a guess and both
 _NARROW = 1 / 16  # of the actions across a cell, where the cells of several coordinates are wide
-_SMOOTH = 1e-3  # how far G may then lie from the parabola, relative to its bend
+# How far G may then lie from the parabola, relative to its sag; and that sag, to the spread of G.
+_SMOOTH = 1e-3
+_QUARTILES = 0.25, 0.75
 _MOST_TRIPLINGS = 40  # of the distance to break-even: 10¹⁹ standard errors
 _PLAUSIBLE = np.array([-3.0, 0, 3])  # posterior sd; the Bayes action is sought among their best
 
@@ -137,7 +139,9 @@ class Solver:
             bend = (left - right) / (c - a)
             move = np.nan_to_num((left - bend * (b - a)) / (2 * bend), posinf=0, neginf=0)
             top = self.expected_payoff(np.clip(b + move, *self.bounds), effect, sigma, **keys)
-            smooth = np.abs(top - fb - bend * move**2) < _SMOOTH * bend * (c - a) ** 2
+            sag = bend * (c - a) ** 2
+            smooth = np.abs(top - fb - bend * move**2) < _SMOOTH * sag
+            smooth &= sag < _SMOOTH * np.ptp(np.nanquantile(fb[:: len(fb) // _ANCHORS], _QUARTILES))
         return np.fmax(np.fmax(fa, fb), np.fmax(fc, top)), smooth
 
     def effect_that_pays(self, payoff: Array | float, sigma: Array, /, **keys: Array) -> Array:

@@ -10,6 +10,7 @@ from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_dataset
 from patro_sim._models.base import Model
 from patro_sim._numerics.arrays import Array
+from patro_sim._payoffs.learned import learned_keys
 from patro_sim._payoffs.newsvendor import Newsvendor
 from patro_sim._pilot.cautions import cells, conflicts, scales, signs
 from patro_sim._pilot.cautions.refits import Answer, observed_likelihood, plain
@@ -32,6 +33,7 @@ from patro_sim._posteriors.likelihood import Likelihood
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell
 from patro_sim._spreadsheets.advice import Advice
+from patro_sim._study.learning import quantity_name
 
 _FARTHEST = 1e8  # standard errors from zero
 _ROUNDING = 1e-13  # of the stakes
@@ -77,6 +79,17 @@ class Decision:
     @cached_property
     def likelihood(self) -> Likelihood | None:
         return observed_likelihood(self.observation)
+
+    @cached_property
+    def learned(self) -> dict[str, tuple[float, float]]:
+        """The posterior mean and sd of each learned key."""
+        nodes, usual = self.found.inference.believed.nodes, self.observation.study.problem.payoff
+        found = {}
+        for key in learned_keys(self.cell.payoff):
+            values = nodes.quantities.get(quantity_name(usual, key), np.array(vars(usual)[key]))
+            mean = float(nodes.expect(values)[0])
+            found[key] = mean, float(np.sqrt(nodes.expect((values - mean) ** 2)[0]))
+        return found
 
     def _note_sampling_error(self) -> None:
         posterior = self.found.inference.believed
@@ -185,7 +198,9 @@ def _scales_apart(cell: Cell, seen: Observation) -> str | None:
     return scales.scales_apart(prior, seen.effect, seen.se, cell.traits.in_percent, seen.records)
 
 
-def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
+def as_dataset(
+    decision: Decision, title: str, sites: Sites | None, further_test: dict[str, Any]
+) -> Results:
     found, payoff = decision.found, decision.cell.payoff
     problem = decision.observation.study.problem
     by_rule = {
@@ -202,6 +217,11 @@ def as_dataset(decision: Decision, title: str, sites: Sites | None) -> Results:
             decision.remarks.warn(negative_orders(sites, by_site))
         variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
         coordinates["site"] = sites.names
+    if decision.learned:
+        means, sds = np.array([*decision.learned.values()]).T
+        variables |= {"learned_mean": ("key", means), "learned_sd": ("key", sds)}
+        coordinates["key"] = list(decision.learned)
+    variables |= {f"further_test_{name}": value for name, value in further_test.items()}
     variables |= _about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
     attrs = {
         "title": title,

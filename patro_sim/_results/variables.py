@@ -24,6 +24,8 @@ _GROUPS: dict[tuple[str, ...], dict[str, str]] = {
     ("rule",): {
         **_ESTIMATES,
         **{f"{name}_mcse": f"standard error of {name}" for name in _ESTIMATES},
+        "right_model_regret": "its regret if the firm had the right model, and the same belief",
+        "right_model_error": "standard error of right_model_regret, or its integration error",
         "error_rate": "probability that the rollout choice is not the oracle's",
         "description": "what the rule does",
         "parameters": "the values of its keys, as JSON",

@@ -26,7 +26,7 @@ ENTRIES = {
     ),
     "bayes_true": Entry(
         Bayes(),
-        "the Bayes rule under the true prior, which the firm does not hold",
+        "the Bayes rule under the true prior and model, where the firm's differ",
         prior="truth",
         required=True,
     ),

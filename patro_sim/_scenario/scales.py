@@ -51,7 +51,7 @@ def noise_in_units(cell: Cell, scale: Scale | None) -> float | None:
 
 def doubts(cell: Cell) -> list[str]:
     """Warnings that the scenario alone gives cause for."""
-    found = [_baseline_as_rate(cell)]
+    found = [_baseline_as_rate(cell), _analysis_on_another_scale(cell)]
     scale = cell.traits.scale
     if sentence := mismatch(cell, scale):
         if isinstance(cell.payoff, OnDemand) and scale != "log odds":
@@ -64,6 +64,21 @@ def doubts(cell: Cell) -> list[str]:
             f"effect's scale, as the experiment needs, set payoff.sigma = {sigma:g}."
         )
     return list(filter(None, found))
+
+
+def _analysis_on_another_scale(cell: Cell) -> str | None:
+    if cell.analysis is None or not cell.traits.has_shortcut:
+        return None
+    firm = cell.analysis._traits()
+    if not firm.has_shortcut or firm.link == cell.traits.link:
+        return None
+    ours, theirs = (
+        f"a {each.link.effect}" if each.link else "a difference" for each in (cell.traits, firm)
+    )
+    return (
+        f"The experiment's effect is {ours}, but the analysis estimates {theirs}. The firm puts "
+        "that into the same prior and payoff, so its regret includes this confusion."
+    )
 
 
 def _baseline_as_rate(cell: Cell) -> str | None:

@@ -12,7 +12,7 @@ from patro_sim._datasets.listing import FINE, USUAL
 from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
 from patro_sim._evaluation.tuning.lineup import line_up
-from patro_sim._jobs.solving import solve_study
+from patro_sim._jobs.one_study import solve_study
 from patro_sim._numerics.arrays import Array
 from patro_sim._priors.prior import Prior, build_prior, mixture_of, point_masses
 from patro_sim._priors.spec import PriorSpec

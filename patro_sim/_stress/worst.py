@@ -11,7 +11,7 @@ from patro_sim._datasets.sampling import Seeds
 from patro_sim._errors import InputError
 from patro_sim._evaluation.solution import Solution
 from patro_sim._jobs import records
-from patro_sim._jobs.solving import solve_study
+from patro_sim._jobs.one_study import solve_study
 from patro_sim._payoffs.growth import SIDES, Growth
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._results.dataset import Results, assemble

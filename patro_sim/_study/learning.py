@@ -120,8 +120,8 @@ def _out_of_range(usual: Payoff, key: str, variable: str, draws: Array) -> str |
         except ValidationError:
             return (
                 f"The prior of {variable!r} reaches {value:.3g}, which payoff.{key} could not be "
-                "as a number. The payoff's formula is used there all the same. Give that variable a "
-                "prior within the key's range."
+                "as a number. The payoff's formula is used there all the same. Give that variable "
+                "a prior within the key's range."
             )
     return None
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from patro_sim._numerics import normal
-from patro_sim._numerics.arrays import Nodes
+from patro_sim._numerics.arrays import NOISE, Nodes
 from patro_sim._numerics.gauss import gauss_rules_of
 from patro_sim._numerics.lookup import Boxes, Interpolant
 from patro_sim._numerics.maximise import maximise
@@ -70,11 +70,9 @@ def test_a_predictive_quantile_has_its_level_however_far_apart_the_modes(level):
         effect,
         rng.dirichlet([0.3] * 4, 60),
         np.arange(60),
-        {"noise sd": rng.uniform(1, 3, (60, 1))},
+        {NOISE: rng.uniform(1, 3, (60, 1))},
     )
-    scores = (normal.predictive_quantile(nodes, level)[:, None] - effect) / nodes.quantities[
-        "noise sd"
-    ]
+    scores = (normal.predictive_quantile(nodes, level)[:, None] - effect) / nodes.quantities[NOISE]
     tail = nodes.expect(special.ndtr(scores if level < 0.5 else -scores))
     assert_allclose(tail, min(level, 1 - level), rtol=1e-8)
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import patro_sim
 from patro_sim import InputError, Payoff
 from patro_sim._evaluation.tuning.lineup import Lineup
-from patro_sim._numerics.arrays import Nodes
+from patro_sim._numerics.arrays import NOISE, Nodes
 from patro_sim._payoffs.solver import Solver
 from patro_sim._regret.scores import score_directly
 from patro_sim._scenario.loading import load
@@ -34,9 +34,7 @@ def test_closed_forms_match_the_formulas_and_the_general_solver(kind):
         payoff.effect_that_pays(hurdle, sigmas), solver.effect_that_pays(hurdle, sigmas)
     )
     skewed = rng.gamma(2, 0.4, (6, 50)) - 1
-    nodes = Nodes(
-        skewed, np.full((6, 50), 0.02), np.arange(6), {"sigma": rng.uniform(1, 2, (6, 50))}
-    )
+    nodes = Nodes(skewed, np.full((6, 50), 0.02), np.arange(6), {NOISE: rng.uniform(1, 2, (6, 50))})
     assert_allclose(payoff.bayes_action(nodes), solver.bayes_action(nodes), rtol=1e-6)
 
 

@@ -54,6 +54,14 @@ def decide(
     where: Where = None,
     decimal: Decimal = None,
     tune: Annotated[bool, Option("--tune", help="Wait for tuned rules, even for minutes.")] = False,
+    population: Annotated[
+        int | None, Option(metavar="N", help="Units that remain. Asks whether to test more.")
+    ] = None,
+    unit_cost: Annotated[float | None, Option(help="The cost of each further unit tested.")] = None,
+    test_length: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="If tested units remain: that test's share of the horizon."),
+    ] = None,
     sites: Annotated[
         Path | None, Option(metavar="FILE", help="A row a site: its name, and [payoff] keys.")
     ] = None,
@@ -98,6 +106,9 @@ def decide(
             where=where,
             decimal=decimal,
             tune=tune,
+            population=population,
+            unit_cost=unit_cost,
+            test_length=test_length,
             sites=sites,
             site=site,
             sites_out=sites_out,

@@ -103,6 +103,8 @@ def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
     say("; ".join(filter(None, [words.settings(cell), f"{cell['engine'].item()} engine", how])))
     groups = rules.distinct(cell)
     table(tables.by_rule(cell, groups), rules.sameness(groups, rules.parameter_texts(cell)))
+    if rules.compares_models(cell):
+        table(tables.wrong_model(cell, rules.listed(cell)))
     if is_drawn(cell):
         for status in statuses.of_cell(cell):
             if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning

@@ -36,6 +36,10 @@ def document(result: xr.Dataset) -> dict[str, Any]:
         "tipping_points": _group(result, "tipping_"),
         "rules": rules,
     }
+    if "further_test_n" in result:
+        found["further_test"] = _group(result, "further_test_")
+    if "key" in result.dims:
+        found["learned"] = xr.Dataset(_group(result, "learned_")).to_dataframe().to_dict("index")
     if "site" in result.dims:
         sites = xr.Dataset(_group(result, "site_")).to_dataframe()
         found["sites"] = sites.reset_index().to_dict("records")

@@ -58,11 +58,11 @@ class UserModel(PyMCModel):
         """Its `parameters` hold each dataset."""
         draws = self.draw_jointly(rng, size)
         return Truth(
-            draws.effect, parameters=self.variables_at(draws.points) | {DATASET: draws.data}
+            draws.effect, parameters=self.variables_at(draws.points) | {"outcome": draws.data}
         )
 
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
-        return truth.parameters[DATASET]
+        return truth.parameters["outcome"]
 
     @cached_property
     def specimens(self) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from patro_sim._payoffs.base import Scale
 from patro_sim._payoffs.demand import OnDemand
+from patro_sim._payoffs.learned import learned_keys
 from patro_sim._payoffs.loglinear_pricing import LoglinearPricing
 from patro_sim._payoffs.service import Service
 from patro_sim._pilot.data.reading import Data
@@ -65,7 +66,7 @@ def _scale_of(cell: Cell, data: Data | None) -> Scale | None:
         return "difference" if outcome.max() <= 1 else None
     if needed == "percent":
         return None if _INDEX[0] < mean < _INDEX[1] else "difference"
-    if needed == "log" and isinstance(cell.payoff, OnDemand):
+    if needed == "log" and isinstance(cell.payoff, OnDemand) and not learned_keys(cell.payoff):
         usual = math.log(cell.payoff.usual_demand)
         return "difference" if abs(math.log(mean) - usual) < abs(mean - usual) else None
     return None
@@ -86,6 +87,8 @@ def raw_outcomes(cell: Cell, data: Data) -> Advice | None:
     layout = data.layout
     mean = data.records.arms[0].mean
     if cell.traits.link or layout.transform or data.records.outcome.min() < 0 or mean <= 0:
+        return None
+    if learned_keys(payoff).keys() - {"sigma"}:  # then it has no usual level to go by
         return None
     if isinstance(payoff, Service):
         usual = payoff.log_service_time

@@ -52,6 +52,22 @@ def wrong_belief(cell: xr.Dataset) -> bool:
     return "bayes_true" in scored(cell)
 
 
+def wrong_model(cell: xr.Dataset) -> bool:
+    """Whether the firm fits another model than the true one."""
+    return "wrong_model" in cell and cell["wrong_model"].item() == 1
+
+
+def compares_models(cell: xr.Dataset) -> bool:
+    return wrong_model(cell) and np.isfinite(column(cell, "right_model_regret")["bayes"])
+
+
+def knowledge(cell: xr.Dataset) -> str:
+    """What the Bayes rule knows, from which gaps are measured, where the firm does not."""
+    if wrong_model(cell):
+        return " under the true model"
+    return " under the true prior" * wrong_belief(cell)
+
+
 def own(cell: xr.Dataset) -> list[str]:
     """The rules that the user added to the built-in ones."""
     added = json.loads(cell["scenario"].item()).get("rules") or {}

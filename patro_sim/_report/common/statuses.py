@@ -66,6 +66,8 @@ def of_run(results: xr.Dataset) -> Status:
     for k in np.flatnonzero(results["error"].values == ""):
         cell = results.isel(cell=k)
         for status in of_cell(cell):
+            if status.check == "Calibration" and rules.wrong_model(cell):
+                continue  # a finding about the firm, and no check of the results
             if (status.check, status.state) == ("Calibration", "fail") and rules.wrong_belief(cell):
                 expected = True
             else:

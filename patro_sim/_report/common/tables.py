@@ -107,6 +107,26 @@ def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     return TextTable.of(_estimates(cell, titles, rules.scored(cell, shown)))
 
 
+def wrong_model(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
+    """What it costs each rule. The two regrets' errors are taken as independent."""
+    right, right_errors = (rules.column(cell, f"right_model_{end}") for end in ("regret", "error"))
+    shown = [rule for rule in rules.scored(cell, shown) if np.isfinite(right[rule])]
+    places, drawn = rules.regret_places(cell), is_drawn(cell)
+    columns = _estimates(cell, {"regret": "Regret"}, shown)
+    with_right, costs, shares = [], [], []
+    for rule in shown:
+        regret, error = rules.estimate(cell, "regret", rule)
+        other, other_error = right[rule], right_errors[rule] if drawn else np.nan
+        with_right.append(digits.with_error(other, other_error, places=places))
+        costs.append(digits.with_error(regret - other, np.hypot(error, other_error), places=places))
+        with np.errstate(all="ignore"):
+            ratio = np.divide(regret, other)
+            share_error = 100 * np.hypot(error, ratio * other_error) / other
+        shares.append(digits.percentage(100 * (ratio - 1), share_error, "%"))
+    titles = heading("With the right model", cell), heading("Cost of the wrong one", cell), "Added"
+    return TextTable.of(columns | dict(zip(titles, (with_right, costs, shares), strict=True)))
+
+
 def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
     titles = {
         "regret": "Monte Carlo" if is_drawn(cell) else "Integrated",

@@ -75,7 +75,7 @@ def _against(other: str, excess: float, error: float) -> str:
 def verdict(results: xr.Dataset) -> str:
     """One sentence: what PATRO costs against Bayes, and gains over PTO."""
     cell = results.isel(cell=featured_cell(results))
-    bayes = "Bayes under the true prior" if rules.wrong_belief(cell) else "Bayes"
+    bayes = "Bayes" + rules.knowledge(cell)
     gap = rules.estimate(cell, _GAP, "patro")
     if np.isnan(gap[0]):
         regret = digits.with_error(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from patro_sim._payoffs.learned import learned_keys
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
 from patro_sim._priors.prior import Prior
@@ -152,24 +153,31 @@ def _belief(prior: Prior, unit: str) -> str:
 def _money(decision: Decision, table: dict[str, Any]) -> str:
     problem = decision.observation.study.problem
     currency = f" {problem.currency}".rstrip()
+    learned = {key: f"about {number(mean)}" for key, (mean, _) in decision.learned.items()}
     cost = problem.payoff.rollout_cost
+    cost_text = learned.get("rollout_cost", number(cost, 6) if cost else "")
     sentences = [
         f"rolling out reaches {number(problem.units)} units, and costs "
-        f"{f'{number(cost, 6)}{currency} in all' if cost else 'nothing'}"
+        f"{f'{cost_text}{currency} in all' if cost_text else 'nothing'}"
     ]
     known = _CLAUSES.get(table["kind"], {})
     clauses = []
     for key, value in table.items():
+        text = learned.get(key) or _value(value)
         if key in known:
-            clauses.append(known[key].format(_value(value) + currency * (key in _AMOUNTS)))
+            clauses.append(known[key].format(text + currency * (key in _AMOUNTS)))
         elif known and key == "effect_scale":
             clauses.append(_EFFECT_SCALES[value])
         elif key not in ("kind", "rollout_units", "rollout_cost", "sigma"):
-            clauses.append(f"{_words(key)} is {_value(value)}")
-    if uses_sigma(problem.payoff) and not decision.observation.study.firm.quantity_variables:
-        clauses.append(f"the outcome varies with an sd of {number(problem.sigma)}")
+            clauses.append(f"{_words(key)} is {text}")
+    if uses_sigma(problem.payoff) and not decision.cell.traits.noise_affects_payoff:
+        sd = learned.get("sigma") or number(problem.sigma)
+        clauses.append(f"the outcome varies with an sd of {sd}")
     if clauses:
         sentences.append(f"per unit reached: {joined(clauses)}")
+    for key, each in learned_keys(decision.cell.payoff).items():
+        today = "" if each.status_quo is None else f", and is {_value(each.status_quo)} today"
+        sentences.append(f"{_words(key)} is learned, as the model's {each.variable!r}{today}")
     return " ".join(map(_sentence, sentences))
 
 

@@ -49,6 +49,8 @@ def explain(result: xr.Dataset) -> list[str]:
     bayes = rules.column(result, "rollout")["bayes"]
     if "site" in result.dims:
         lines = [_at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
+    if "further_test_n" in result:
+        lines.append(_further_test(result))
     lines.append(_risk(result))
     effect, se = _effects(result, "se", "effect", "se")
     summaries = "posterior_mean", "posterior_lower", "posterior_upper"
@@ -63,13 +65,15 @@ def explain(result: xr.Dataset) -> list[str]:
         f"interval from {lower} to {upper}. The chance that it is positive is "
         f"{percent(result['prob_positive'])}{pays * bool(result['break_even'])}."
     )
+    if "key" in result.dims:
+        lines.append(_learned(result))
     if np.isfinite(result["expected_loss_hold"]):
         losses = [float(result[f"expected_loss_{name}"]) for name in ("rollout", "hold")]
         places = max(places_for(max(losses), 4), 0)
         rollout, hold = (money(fixed(loss, places), result) for loss in losses)
         lines.append(
-            f"Against knowing the effect, the expected loss is {rollout} if you roll out and "
-            f"{hold} if you do not."
+            f"Against knowing {'the truth' if 'key' in result.dims else 'the effect'}, the "
+            f"expected loss is {rollout} if you roll out and {hold} if you do not."
         )
     others = [rule for rule, rolls in rules.column(result, "rollout").items() if rolls != bayes]
     would = "would not roll out" if bayes else "would roll out"
@@ -92,6 +96,27 @@ def _verdict(result: xr.Dataset) -> str:
     at_best = f"Even with {action}, rolling" if name else "Rolling"
     outcome = f"lose {_sum(-gain, result)}" if gain else "gain nothing"
     return f"Do not roll out. {at_best} out is expected to {outcome}{over}."
+
+
+def _further_test(result: xr.Dataset) -> str:
+    if not (n := int(result["further_test_n"])):
+        return "Decide now: no further test is expected to pay for itself."
+    gain, error = (float(result[f"further_test_added_gain{end}"]) for end in ("", "_mcse"))
+    noise = f" (Monte Carlo standard error {number(error, 2)})" * bool(error)
+    return (
+        f"But if the decision can wait, test {n:,} more units first, "
+        f"{int(result['further_test_n_treated']):,} of them treated. After its cost, that is "
+        f"expected to add {_sum(gain, result)}{noise} to deciding now."
+    )
+
+
+def _learned(result: xr.Dataset) -> str:
+    columns = (result[name].values for name in ("key", "learned_mean", "learned_sd"))
+    parts = [
+        f"{key} at {number(mean)} (sd {number(sd, 2)})"
+        for key, mean, sd in zip(*columns, strict=True)
+    ]
+    return f"The experiment puts the payoff's {joined(parts)}, and the decision allows for that."
 
 
 def _at_sites(result: xr.Dataset) -> str:

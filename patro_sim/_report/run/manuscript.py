@@ -26,6 +26,8 @@ _OF_A_CELL = {
     "parts": "Each rule's regret in its parts: rolling out where knowing the effect would not, "
     "holding back where it would roll out, and any loss from the action. The last column is the "
     "probability of rolling out.",
+    "wrong_model": "Each rule's regret where the firm fits the wrong model, and where it fits the "
+    f"right one. Rules are tuned under the model that the firm fits. {_REGRET}",
     "checks": "Each rule's regret by every method that found it, with the errors, and its excess "
     f"over that of {{bayes}}. {_REGRET}",
     "shifts": "The posterior quantiles $q$ that each rule plugs in, and the shifts that they "
@@ -47,7 +49,7 @@ def files(results: xr.Dataset, cell: xr.Dataset, tables: dict[str, TextTable]) -
     """By path in the folder. `cell` is the one that the tables of one cell are about."""
     title = results.attrs["title"]
     names = {
-        "bayes": "the Bayes rule" + " under the true prior" * rules.wrong_belief(cell),
+        "bayes": "the Bayes rule" + rules.knowledge(cell),
         "followed": latex.escaped(rules.spoken(rules.followed(results))),
     }
     found = {}

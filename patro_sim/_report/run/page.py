@@ -57,6 +57,8 @@ def _tables(
         "parts": tables.parts(cell, shown),
         "checks": tables.cross_checks(cell, shown),
     }
+    if rules.compares_models(cell):
+        found["wrong_model"] = tables.wrong_model(cell, rules.listed(cell))
     if shifts.known(cell):
         found["shifts"] = shifts.by_rule(cell, rules.scored(cell))
     if results.sizes["cell"] > 1:

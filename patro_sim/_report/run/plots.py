@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from patro_sim._checks.calibration import LEAST_VALUES
 from patro_sim._errors import InputError, brief
-from patro_sim._report.common import shifts, sizes, statuses, words
+from patro_sim._report.common import rules, shifts, sizes, statuses, words
 from patro_sim._report.pages import Plot
 from patro_sim._report.run import engine_figures, figures, size_figures, sweep_figures
 from patro_sim._results.dataset import is_drawn, label
@@ -17,6 +17,16 @@ from patro_sim._results.featured import featured_cell
 
 type _Plot = tuple[str, str, Callable[[], Figure]]
 
+_OF_CALIBRATION = (
+    "If the posteriors are right, true effects fall uniformly in them and the line stays near "
+    "zero. The plot shows ArviZ's pointwise test. The verdict is by a test of their mean, spread "
+    "and shape, which raises far fewer false alarms."
+)
+_OF_A_WRONG_MODEL = (
+    "Where true effects fall in the firm's posteriors. The line would stay near zero if its model "
+    "were right. A line above zero on the left and below it on the right shows intervals that are "
+    "too narrow."
+)
 _WHISKERS = " Whiskers are 95% intervals; paired gaps are known far better."
 _ACROSS_A_SWEEP = {
     "gap_to_bayes": ("Distance from Bayes", "Zero is the best possible."),
@@ -116,9 +126,7 @@ def _of_cell(cell: xr.Dataset) -> dict[str, _Plot]:
     if _has(cell, "pit", LEAST_VALUES):
         found["calibration"] = (
             "Simulation-based calibration",
-            "If the posteriors are right, true effects fall uniformly in them and the line stays "
-            "near zero. The plot shows ArviZ's pointwise test. The verdict is by a test of their "
-            "mean, spread and shape, which raises far fewer false alarms.",
+            _OF_A_WRONG_MODEL if rules.wrong_model(cell) else _OF_CALIBRATION,
             partial(_calibration, cell),
         )
     if _has(cell, "diagnostic"):
