@@ -14,10 +14,12 @@ from patro_sim._publish import (
     conjecture,
     findings_figures,
     hedge_cases,
+    learned_cases,
     listed_cases,
     outcome_cases,
     shift_cases,
     worst_cases,
+    wrong_cases,
 )
 from patro_sim._publish.listed_cases import BASELINE, HETEROGENEITY, PAYOFFS, SIZES, is_bayes_anyway
 from patro_sim._publish.shared import MATERIAL_PCT, fill_markdown, percent
@@ -35,7 +37,9 @@ TABLES = {
     "cases": (listed_cases.solve_cases, 0.1),
     "shifts": (shift_cases.solve_cases, 0.15),
     "outcomes": (outcome_cases.score_cases, 0.05),
-    "worst": (worst_cases.search_cases, 0.5),
+    "learned": (learned_cases.score_cases, 0.05),
+    "wrong": (wrong_cases.score_cases, 0.05),
+    "worst": (worst_cases.search_cases, 0.4),
     "heterogeneous": (worst_cases.search_heterogeneous, 0.15),
     "hedges": (hedge_cases.hedge_cases, 0.05),
 }
@@ -75,6 +79,8 @@ def present(folder: Folder, tables: dict[str, pd.DataFrame]) -> Results:
         "conjecture": judged,
         "worst": _about_worst(worst),
         "outcomes": _about_outcomes(tables["outcomes"]),
+        "learned": learned_cases.describe(tables["learned"]),
+        "wrong": wrong_cases.describe(tables["wrong"]),
         "searched": _about_searched_heterogeneity(tables["heterogeneous"], worst),
         "hedges": _about_hedges(tables["hedges"]),
         "material": MATERIAL_PCT,

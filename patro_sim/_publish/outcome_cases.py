@@ -8,8 +8,7 @@ import pandas as pd
 
 from patro_sim._jobs.executors import Pool
 from patro_sim._publish.listed_cases import PAYOFFS
-from patro_sim._publish.shared import map_whole, solve_whole
-from patro_sim._scenario.loading import load
+from patro_sim._publish.shared import gaps_of, map_whole
 
 RULES = "patro", "mean_variance", "pto", "patro_normal"
 DATASETS = 30_000  # where they cannot be summed over
@@ -48,24 +47,13 @@ def _payoffs_for(experiment: dict[str, Any]) -> dict[str, Any]:
 
 def _score(outcome: str, size: int, payoff: str) -> dict[str, Any]:
     experiment = OUTCOMES[outcome][0]
-    scenario = load(
-        {
-            "experiment": experiment | {"n": size},
-            "prior": _normal(0.0, PRIOR_SD),
-            "payoff": _payoffs_for(experiment)[payoff],
-            "simulation": {"datasets": DATASETS},
-        }
-    )
-    sampled = "nu" in experiment  # such datasets cannot be listed, so `solve` draws them
-    cell = solve_whole(scenario).isel(cell=0)
-    row: dict[str, Any] = {"outcome": outcome, "n": size, "payoff": payoff}
-    for rule in RULES:
-        one = cell.sel(rule=rule)
-        row[f"{rule}_gap_pct"] = one["gap_to_bayes_pct"].item()
-        row[f"{rule}_gap_pct_mcse"] = one["gap_to_bayes_pct_mcse"].item() if sampled else 0.0
-    errors = cell["integration_error"] / cell["regret"] if not sampled else 0 * cell["regret"]
-    row["error_pct"] = 100 * errors.sel(rule=list(RULES)).max().item()
-    return row | {"warnings": cell["warnings"].item()}
+    document = {
+        "experiment": experiment | {"n": size},
+        "prior": _normal(0.0, PRIOR_SD),
+        "payoff": _payoffs_for(experiment)[payoff],
+        "simulation": {"datasets": DATASETS},
+    }
+    return {"outcome": outcome, "n": size, "payoff": payoff, **gaps_of(document, RULES)}
 
 
 def score_cases(pool: Pool, report: Callable[[float], None]) -> pd.DataFrame:

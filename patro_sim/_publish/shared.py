@@ -13,6 +13,7 @@ from patro_sim._jobs.runner import run_jobs
 from patro_sim._jobs.solving import solve_scenario
 from patro_sim._report.common import digits
 from patro_sim._results.dataset import assemble
+from patro_sim._scenario.loading import load
 from patro_sim._scenario.schema import Scenario
 
 MATERIAL_PCT = 1.0  # a smaller difference in regret is not counted as one
@@ -29,6 +30,19 @@ def _require_whole(results: xr.Dataset) -> xr.Dataset:
 def solve_whole(scenario: Scenario, pool: Pool | None = None) -> xr.Dataset:
     with open_pool() as here:
         return _require_whole(solve_scenario(scenario, pool or here, lambda _: None))
+
+
+def gaps_of(document: dict[str, Any], rules: Sequence[str]) -> dict[str, Any]:
+    """A row for one scenario: each rule's gap in percent, the errors, and any warnings."""
+    cell = solve_whole(load(document)).isel(cell=0).sel(rule=list(rules))
+    drawn = "gap_to_bayes_pct_mcse" in cell
+    row: dict[str, Any] = {}
+    for rule in rules:
+        one = cell.sel(rule=rule)
+        row[f"{rule}_gap_pct"] = one["gap_to_bayes_pct"].item()
+        row[f"{rule}_gap_pct_mcse"] = one["gap_to_bayes_pct_mcse"].item() if drawn else 0.0
+    error = 0.0 if drawn else (cell["integration_error"] / cell["regret"]).max().item()
+    return row | {"error_pct": 100 * error, "warnings": cell["warnings"].item()}
 
 
 def run_whole(scenario: Scenario) -> xr.Dataset:
