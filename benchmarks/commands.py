@@ -57,6 +57,8 @@ def fixed_cases(folder: Path) -> Cases:
     sizing = ["--population", 10_000, "--out", folder]
     into = ["--out", folder / "run", "--overwrite"]
     columns = ["--treatment=arm", "--outcome=y"]
+    summaries = ["--treatment=arm", "--n=n", "--mean=mean", "--sd=sd"]
+    strays = ["--contaminate=0.1", "--lower=-3", "--upper=3", "--out", folder / "worst"]
     thousand = ["--set", "simulation.datasets=1000"]
     series, stores = 'kind="test_switchback", n=50', 'kind="test_levels", n=200'
 
@@ -92,6 +94,21 @@ def fixed_cases(folder: Path) -> Cases:
         "`solve`, unknown σ": {
             "normal prior": ["solve", "unknown_sigma"],
             "wrong belief": ["solve", "unknown_sigma", *setting(belief=student)],
+        },
+        "learned σ": {
+            f"`{command[0]}`, {name}": [*command, *keys]
+            for command in (
+                ["solve", "learned_noise"],
+                ["run", "learned_noise", "--no-report", *into],
+                ["decide", "learned_noise", REFERENCE / "learned" / "noise.csv", *summaries],
+                ["stress", "learned_noise", *strays],
+            )
+            for name, keys in (("without", ["--set", "payoff.sigma=1"]), ("with", []))
+        },
+        "wrong model": {
+            f"`{command[0]}`, {name}": [*command, *keys]
+            for command in (["solve", "wrong_model"], ["run", "wrong_model", "--no-report", *into])
+            for name, keys in (("without", setting(analysis="{}")), ("with", []))
         },
         "`design`, heterogeneity": {
             "normal prior": ["design", "heterogeneous", *sizing],

@@ -24,6 +24,16 @@ def oracle_gain(study: Study) -> float:
     return prior_mean(study, lambda effect, given: np.maximum(problem.best_net(effect, given), 0))
 
 
+def error_of_drawn_prior(study: Study) -> float:
+    """The standard error of `oracle_gain`, where it weighs a learned key by draws of its prior."""
+    world, problem = study.world, study.problem
+    if world.built_in or not world.learned:
+        return 0.0
+    effect, given = world.joint_draws
+    gain = np.maximum(problem.best_net(effect, given), 0)
+    return float(np.nanstd(gain) / np.sqrt(world.prior_points(effect[:1]).shares.size))
+
+
 def tested_gain(study: Study) -> float:
     """Of one treated unit in the test, which keeps the status quo action."""
     problem = study.problem

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patro_sim._design.gains import about_the_tail, untested_gain
+from patro_sim._design.gains import about_the_tail, error_of_drawn_prior, untested_gain
 from patro_sim._design.planner import Planner
 from patro_sim._design.request import Sizing
 from patro_sim._design.search import SizeSearch
@@ -52,7 +52,8 @@ def size_experiment(
     }
     if planner.drawn:
         errors = [outcome.error[rule] for rule, outcome in chosen.items()]
-        variables["expected_gain_mcse"] = "rule", errors
+        of_prior = error_of_drawn_prior(planner.everyone)
+        variables["expected_gain_mcse"] = "rule", np.hypot(errors, of_prior)
     attrs = {"title": title, "currency": cell.currency, "headline": "n expected_gain error_rate"}
     return Results(variables, {"rule": list(best), "size": np.array(sizes, dtype=float)}, attrs)
 

@@ -23,6 +23,7 @@ _PLAIN, _LOG, _LOGIT = range(3)
 _NO_SHARE = 1e-13
 _JITTER = 1e-12  # of a variance, since two quantities may be one variable
 _ROUNDING = 1e-12  # of a mean, which is added to an sd that may be nil
+_STRETCHES = 0.95, 1.05  # of the nodes, toward a quantity's own sd, which a far tail may decide
 _THIRD_ORDER = 1 / 6  # a skewness enters an expectation with this factor
 
 
@@ -73,10 +74,15 @@ class Conditional:
         mean, root, scores = _standardised(_linked(values, links[..., None, None]), shares)
         pooled = (shares * mass[..., None]).reshape(len(mass), -1)
         places, weight, miss = product_rule(scores.reshape(*scores.shape[:2], -1), pooled, nodes)
-        table = mean[..., None] + np.einsum("ijab,bik->aijk", root, places)
+        offsets = np.einsum("ijab,bik->aijk", root, places)
+        on_scale = links[..., None, None]
+        if len(values) == 1:  # several may be functions of each other, which this would break
+            rough = unlinked(mean[..., None] + offsets, on_scale)
+            stretch = np.nan_to_num(_sd(values, shares) / _sd(rough, weight[:, None]), nan=1.0)
+            offsets *= np.clip(stretch, *_STRETCHES)[..., None]
+        table = mean[..., None] + offsets
 
         # One step of Newton's method gives each quantity its own mean, which rules plug in.
-        on_scale = links[..., None, None]
         found = unlinked(table, on_scale)
         slope = np.choose(on_scale, [1.0, found, found * (1 - found)])
         short = np.vecdot(shares, values) - np.vecdot(weight[:, None], found)
@@ -93,6 +99,10 @@ class Conditional:
         for name, values in arrays.items():
             values[rows] = getattr(better, name)
         return Conditional(self.names, **arrays)
+
+
+def _sd(values: Array, shares: Array) -> Array:
+    return np.sqrt(np.vecdot(shares, (values - np.vecdot(shares, values)[..., None]) ** 2))
 
 
 def _usable(values: Array, shares: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ _NEGLIGIBLE = 1e-9  # the chance of a dataset, given an effect
 _NEGLIGIBLE_STAKE = 1e-10  # a dataset's mass, times its stakes in units of the usual
 _ROUGHEST_LIKELIHOOD = 0.02  # the mean error of its log
 _CURVE_STEP = 0.6  # in sd; a wider one is too coarse for the tails
+_TILE_IF_LEARNED, _LOG_SE_IF_LEARNED, _CURVES_IF_LEARNED = 1.2, 1.2, 4  # see `Fineness`
 _REMEMBERED = 8  # continuous parts, beyond those of the latest prior
 _PARTS_AT_ONCE = 16  # of a proposal, which may have hundreds
 
@@ -65,6 +66,7 @@ class Reweighting:
     ) -> "Reweighting":
         study = study.with_prior(proposal)
         world, needs = study.world, study.needs
+        fineness = _beside_curves(fineness) if world.learned else fineness
         datasets = lay_out(study, fineness, rng)
         found = partial(
             likelihood_of, needs=needs, rng=rng, nodes=fineness.curves, step=_CURVE_STEP
@@ -147,6 +149,17 @@ class Reweighting:
             f"{self.error:.0%} in a typical dataset, and the gaps' Monte Carlo errors leave that "
             "out."
         ]
+
+
+def _beside_curves(fineness: Fineness) -> Fineness:
+    """A learned key multiplies each dataset's cost, so the plane is cut into fewer."""
+    return replace(
+        fineness,
+        plane=max(fineness.plane, _TILE_IF_LEARNED),
+        bands=(fineness.bands + 1) // 2,
+        log_se=max(fineness.log_se, _LOG_SE_IF_LEARNED),
+        curves=min(fineness.curves, _CURVES_IF_LEARNED),
+    )
 
 
 def _matter(study: Study, estimate: Array, mass: Array) -> Array:

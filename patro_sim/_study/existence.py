@@ -81,7 +81,7 @@ def infinite_regrets(study: Study, entries: dict[str, Entry]) -> dict[str, str]:
 def own_model_cautions(study: Study) -> list[str]:
     """Tails that no stated prior gives are judged from draws: a model's own, or a learned key's."""
     world, problem = study.world, study.problem
-    if world.learned:
+    if world.learned and world.generative:
         effect, given = world.joint_draws
         if world.prior:  # whose tails are known
             effect = np.full(len(effect), problem.break_even() + problem.scale)

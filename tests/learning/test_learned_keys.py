@@ -168,7 +168,7 @@ def test_design_weighs_the_whole_prior_of_a_learned_key():
 @pytest.mark.slow
 def test_stress_and_hedge_find_the_gap_that_solve_does():
     document = NOISE_SCENARIO | {"payoff": NOISE_SCENARIO["payoff"] | {"rollout_cost": 200.0}}
-    strays = {"contaminate": 0.1, "lower": -3, "upper": 3}
+    strays = {"contaminate": 0.1, "lower": -1, "upper": 1}
     worst = patro_sim.stress(document, rule="bayes", **strays)
     assert worst["gap_by_place"].max() == pytest.approx(worst["worst_gap"].item(), rel=0.02)
     hedged = patro_sim.hedge(document, **strays)

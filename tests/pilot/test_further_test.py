@@ -10,7 +10,7 @@ from scipy import stats
 import patro_sim
 from patro_sim import InputError
 from tests.cases import NORMAL, REFERENCE, STUDENT, scenario, slow
-from tests.learning.linear import Bills
+from tests.learning.linear import PRIOR, Bills
 
 FOLDER = REFERENCE / "test_more"
 CASES = json.loads((FOLDER / "expected.json").read_text())
@@ -52,7 +52,7 @@ EFFECT = np.linspace(-4, 4, 800, endpoint=False) + 0.005
         (NORMAL, stats.norm.pdf, None, 0.1),
         (STUDENT, stats.t(3, 0, 0.5).pdf, 5, None),
         slow(
-            {"dist": "Uniform", "lower": -0.3, "upper": 2}, stats.uniform(-0.3, 2.3).pdf, None, None
+            {"dist": "Uniform", "lower": -1, "upper": 0.4}, stats.uniform(-1, 1.4).pdf, None, None
         ),
     ],
 )
@@ -101,11 +101,14 @@ def test_a_users_experiment_has_a_monte_carlo_error():
     experiment = Bills(n=10)
     observed = np.zeros(10), np.zeros(10)
     asked = {"observed": observed, "experiment": experiment, "population": 2000, "unit_cost": 1.0}
-    found = patro_sim.decide(PLAIN | {"prior": NORMAL}, **asked)
-    n, variance = int(found["further_test_n"]), float(found["posterior_sd"]) ** 2
+    found = patro_sim.decide(PLAIN | {"prior": PRIOR}, **asked)
+    n = int(found["further_test_n"])
+    means, covariance = experiment.posterior(np.zeros((1, 20)))
+    mean, variance = means[0, 0], covariance[0, 0]
     information = 1 / Bills(n=n).posterior(np.zeros((1, 2 * n)))[1][0, 0] - 1
     spread = np.sqrt(variance - 1 / (1 / variance + information))
-    expected = (2000 - n) * spread * stats.norm.pdf(0) - n
+    each = spread * stats.norm.pdf(mean / spread) + mean * stats.norm.cdf(mean / spread)
+    expected = (2000 - n) * each + Bills(n=n).treated.sum() * mean - n - 2000 * max(mean, 0)
     error = found["further_test_added_gain_mcse"].item()
     assert abs(found["further_test_added_gain"] - expected) < 4 * error < 0.05 * expected
 
