@@ -114,7 +114,7 @@ class Sampler:
 class BatchSampler:
     """Many joint draws from a model that was written for one.
 
-    `given` is a scalar variable among the outputs whose values are passed in, not drawn.
+    `given` is a variable among the outputs whose values are passed in, not drawn.
     """
 
     def __init__(self, outputs: Sequence[Any], given: Any = None) -> None:
@@ -124,7 +124,7 @@ class BatchSampler:
         try:
             with compiler_settings(), pm.Model(model=None):
                 size = pt.lscalar("size")
-                values = pt.dvector("given")
+                values = pt.tensor("given", shape=(None, *_shape_of(given)))
                 batched = _batched(self._outputs, size, given, values)
                 self._together = Sampler([size, values], batched)
         except Exception:  # whatever cannot be batched is drawn one dataset at a time
@@ -141,12 +141,12 @@ class BatchSampler:
             with suppress(Exception):
                 compiled = self._one_at_a_time("NUMBA")
                 with compiler_settings():
-                    compiled(np.random.default_rng(0), 0.0)
+                    compiled(np.random.default_rng(0), np.zeros(_shape_of(self._given)))
                 return compiled
         return self._alone
 
     def _one_at_a_time(self, mode: Any) -> Sampler:
-        value = pt.dscalar("given")
+        value = pt.tensor("given", shape=_shape_of(self._given))
         outputs = self._outputs
         with compiler_settings(), pm.Model(model=None):
             if self._given is not None:
@@ -165,6 +165,10 @@ class BatchSampler:
         rows = [[np.array(drawn) for drawn in alone(None, value)] for value in given]
         self.vectorised = False
         return [np.array(values) for values in zip(*rows, strict=True)]
+
+
+def _shape_of(given: Any) -> tuple[int, ...]:
+    return () if given is None else given.type.shape
 
 
 def _has_loop(outputs: Sequence[Any]) -> bool:

@@ -16,3 +16,4 @@ WORKBOOK_BYTES = 500_000_000  # unpacked
 TABLE_ROWS = 100_000_000
 ARCHIVE_ROWS = 100_000
 WORKERS = 256
+EFFECTS = 500  # variants times segments

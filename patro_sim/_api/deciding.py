@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,6 +52,7 @@ def decide(
     outcome: str | None = None,
     control: object = None,
     treated: object = None,
+    segment: str | Sequence[str] | None = None,
     unit: str | Sequence[str] | None = None,
     period: str | None = None,
     start: object = None,
@@ -101,7 +102,9 @@ def decide(
         treatment: The column that holds each row's arm.
         outcome: The column that holds its outcome. With `model`, the observed variable.
         control: The control arm's label, where convention does not tell.
-        treated: The treated arm's label, likewise.
+        treated: The treated arm's label, likewise. Several labels, or `control` alone among
+            several, make those arms variants, of which at most one is rolled out.
+        segment: Columns whose values, or combinations of them, are segments to decide apart.
         unit: The column of what was randomised, where a unit has several rows. With several
             columns, a unit is a combination of them.
         period: With `unit`, the column of dates, numbers or labels that says when a row is from.
@@ -155,6 +158,8 @@ def decide(
         `gain_…`, `expected_loss_…` and `tipping_…` figures, and `warnings` and `notes` with a line
         for each. The first note says how a table was read. With `population`: `further_test_n`
         and `further_test_added_gain`. By `key`, for any learned: `learned_mean` and `learned_sd`.
+        By `variant` and by `segment`: the `variant_…` and `segment_…` figures, and each rule's
+        `rule_variant` and `rule_rollout`.
 
     Raises:
         InputError: The scenario, a table or the options are at fault; the message says where.
@@ -192,7 +197,8 @@ def decide(
         covariate=names_in(covariate),
         stratum=names_in(stratum),
         control=control,
-        treated=treated,
+        treated=_labels(treated),
+        segment=tuple(dict.fromkeys(names_in(segment))),
         transform=transform,
         where=conditions(where),
         decimal=decimal if data is not None or sites is None else None,
@@ -222,7 +228,7 @@ def decide(
     sizing = None
     if population is not None:
         _check_for_further_test(cell, model, sites, has_data=data is not None)
-        sizing = Sizing.of(cell, population, unit_cost or 0.0, test_length)
+        sizing = Sizing.of(replace(cell, variants=None, segments=None), population, unit_cost or 0.0, test_length)
         cell = _reaching(cell, sizing.population, remarks)
     elif unit_cost is not None or test_length is not None:
         flag = "--test-length" if unit_cost is None else "--unit-cost"
@@ -235,7 +241,9 @@ def decide(
 
     from patro_sim._pilot.sites.reading import read_sites, sites_csv
 
-    by_site = None if sites is None else read_sites(sites, site, cell.payoff, decimal, remarks)
+    by_site = None
+    if sites is not None:
+        by_site = read_sites(sites, site, cell.payoff, decimal, remarks, layout.segment)
     link = cell.traits.link
     events = bool(link and not link.at_most_one)
     table = None if data is None else _read(data, layout, remarks, events, observed is None)
@@ -243,10 +251,21 @@ def decide(
 
     from patro_sim._models.user.own_prior import UserModel
     from patro_sim._pilot.curves import DecisionCurves
-    from patro_sim._pilot.decision import as_dataset, on_array, on_data, on_estimate, on_model
-    from patro_sim._report.decision.words import explain
+    from patro_sim._pilot.decision import Decision, as_dataset, on_array, on_data, on_estimate, on_model
+    from patro_sim._pilot.several.decision import SeveralDecision, on_several
+    from patro_sim._pilot.several.results import several_as_dataset
+    from patro_sim._report.decision.explaining import explain
 
-    if table:
+    decision: Decision | SeveralDecision
+    cell = _for_these_effects(cell, table, remarks)
+    if table and table.has_several_effects:
+        if sizing:
+            raise InputError(
+                "--population does not combine with several variants or segments: a further test "
+                "is sized for one effect. Name one arm with --treated, and leave out --segment."
+            )
+        decision = on_several(cell, table, remarks, tune)
+    elif table:
         decision = on_data(cell, table, remarks, tune)
     elif model is not None:
         own = UserModel.checked(model, str(effect or "effect"), outcome, estimate)
@@ -264,14 +283,18 @@ def decide(
             checks = check(decision)
         remarks.warn(*checks.warnings)
     further = {}
-    if sizing:
+    if sizing and isinstance(decision, Decision):
         from patro_sim._pilot.further_test import further_test
 
         with step("sizing a further test", usual_seconds=10) as sizes:
             further = further_test(decision, sizing, sizes.advance)
-    result = as_dataset(decision, study.title, by_site, further)
-    # As attributes, since more variables or dimensions would change a user's `to_dataframe()`.
-    result.attrs |= {"verdict": explain(result)[0], "curves": DecisionCurves.of(decision).to_json()}
+    if isinstance(decision, SeveralDecision):
+        result = several_as_dataset(decision, study.title, by_site)
+    else:
+        result = as_dataset(decision, study.title, by_site, further)
+        # As attributes, since more variables or dimensions would change a user's `to_dataframe()`.
+        result.attrs["curves"] = DecisionCurves.of(decision).to_json()
+    result.attrs["verdict"] = explain(result)[0]
     if answers and by_site:
         answers.write(sites_csv(result, by_site))
         result.attrs["sites_written"] = str(answers.path)
@@ -288,6 +311,29 @@ def decide(
     advance(1.0)
     caution(result["warnings"].item().splitlines())
     return result
+
+
+def _labels(given: object) -> tuple[object, ...]:
+    """One label or several. A label may be any value, such as 0."""
+    if given is None:
+        return ()
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+
+
+def _for_these_effects(cell: Cell, data: Data | None, remarks: Remarks) -> Cell:
+    """Without a table of variants or segments that the data do not have."""
+    wanted = {
+        "variants": (data and len(data.variants) > 1, "several treated arms"),
+        "segments": (data and data.layout.segment, "--segment"),
+    }
+    for table in cell.several:
+        has, what = wanted[table]
+        if not has:
+            text = f"The scenario's [{table}] is not used, since that takes {what}."
+            lost = getattr(cell, table).variance is not None
+            remarks.add(text + " So its variance is no part of the prior." * lost, serious=lost)
+            cell = replace(cell, **{table: None})  # type: ignore[arg-type]
+    return cell
 
 
 def _check_for_further_test(cell: Cell, model: object, sites: object, has_data: bool) -> None:

@@ -82,6 +82,7 @@ def stress(
         scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment, analysis
     )
     cell = study.only_cell("stress")
+    cell.refuse_several("stress")
     request = Request(rule, among, contaminate, lower, upper)
     request.check(cell)
     output = Output("stress", [scenario, payoff, plugin], overwrite)
@@ -152,6 +153,7 @@ def hedge(
     """
     study = loading.load(scenario, _seeded(overrides, seed), payoff, rules, plugin, experiment)
     cell = study.only_cell("hedge")
+    cell.refuse_several("hedge")
     cell.refuse_analysis("hedge", "Its belief is safest for a firm that has the right model.")
     cell.require("prior")
     doubts = Doubts.of(cell, Request("bayes", None, contaminate, lower, upper), rival)

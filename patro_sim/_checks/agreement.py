@@ -44,6 +44,16 @@ def distribution_function(posterior: Posterior, draws: Array) -> xr.DataArray:
     return xr.DataArray(cdf, {"effect": grid}, attrs={"ess": ess} if ess < np.inf else {})
 
 
+def distribution_functions(posterior: Posterior, draws: Array, dim: str) -> xr.Dataset:
+    """Likewise for each of several effects, which lie along `dim` and the last axis of `draws`."""
+    even = np.linspace(draws.min(axis=(0, 1)), draws.max(axis=(0, 1)), _EVEN_POINTS)
+    by_chain = np.quantile(draws, np.linspace(0, 1, _POINTS_A_CHAIN), axis=1)
+    grid = np.sort(np.vstack([even, *by_chain]), axis=0)
+    cdf = np.array([posterior.cdf(places) for places in grid])
+    variables = {"place": (("point", dim), grid), "cdf": (("point", dim), cdf)}
+    return xr.Dataset(variables | {"ess": (dim, posterior.effective_draws)})
+
+
 def _kolmogorov(draws: Array, grid: Array, cdf: Array, other_ess: float) -> tuple[float, float]:
     """The largest distance between the draws' ECDF and `cdf`, and how large chance allows it.
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -17,6 +18,7 @@ SAMPLER_CHECKS = "Convergence", "Trace", "Rank", "Energy"
 MODEL_CHECKS = "Posterior predictive", "LOO-PIT"
 ENGINE_CHECK = "Fast engine"
 
+_WORST_LAST = "agrees", "separate modes", "NUTS unreliable", "differs"
 _LEAST_BFMI = 0.3  # ArviZ's threshold
 _MOST_SENSITIVITY = 0.05  # ArviZ's threshold
 _MOST_LEFT_OUT = 0.01  # posterior probability of the parts of the prior that a fit lacks
@@ -35,7 +37,7 @@ def diagnose(fit: xr.DataTree, selected: bool = False, relied_on: bool = True) -
         of_sampler = _of_sampler(fit, convergence)
         of_engine = [_against_engine(fit)] if "exact" in fit.children else []
         of_model = _of_model(fit)
-        of_prior = [_sensitivity(fit)]
+        of_prior = [_sensitivity(fit)] if "log_prior" in fit.children else []
 
     if not relied_on:
         of_sampler = _excused(of_sampler, "the results do not rest on NUTS")
@@ -79,15 +81,23 @@ def _of_sampler(fit: xr.DataTree, convergence: Convergence) -> list[Status]:
 
 
 def _against_engine(fit: xr.DataTree) -> Status:
-    found = agreement(
-        np.asarray(fit["posterior/effect"]),
-        np.asarray(fit["sample_stats/logp"]),
-        _divergences(fit),
-        fit["exact"].dataset["cdf"],
-    )
+    """Of several effects, the one that agrees least."""
+    draws, exact = np.asarray(fit["posterior/effect"]), fit["exact"].dataset
+    judge = partial(agreement, log_density=np.asarray(fit["sample_stats/logp"]))
+    judge = partial(judge, divergences=_divergences(fit))
+    if draws.ndim == 2:
+        found, over = judge(draws, cdf=exact["cdf"]), ""
+    else:
+        columns = np.moveaxis(draws, 2, 0), exact["place"].values.T, exact["cdf"].values.T
+        each = [
+            judge(own, cdf=xr.DataArray(cdf, {"effect": place}, attrs={"ess": ess}))
+            for own, place, cdf, ess in zip(*columns, exact["ess"].values, strict=True)
+        ]
+        found = max(each, key=lambda x: (_WORST_LAST.index(x.finding), x.distance / x.allowed))
+        over = f"over {len(each):,} effects, at worst "
     if found.finding in NO_VERDICT:
         return Status(ENGINE_CHECK, "note", NO_VERDICT[found.finding])
-    detail = f"distribution functions differ by {found.distance:.3f}"
+    detail = f"{over}distribution functions differ by {found.distance:.3f}"
     if found.finding == "agrees" or found.distance >= found.allowed:
         detail += f"; MCMC error allows {found.allowed:.3f}"
     else:

@@ -12,6 +12,8 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.nuts import sampling
 from patro_sim._models.base import Model, Parameters, stored_name
+from patro_sim._checks.several_fits import fit_effects
+from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Engine, Needs, Posterior
 from patro_sim._priors.component import Component
@@ -35,6 +37,8 @@ def fit_dataset(
     `data` is a batch of one. `outcomes` are its units, controls first, where `data` only
     summarises them and they are at hand. The effect is stored as `effect`, whatever its name.
     """
+    if isinstance(model, Several):
+        return fit_effects(model, data, rng, _STATISTICS, **settings)
     share, part = 1.0, None
     if model.prior:
         if not (likeliest := _likeliest_part(model, data, rng)):

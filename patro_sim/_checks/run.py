@@ -88,8 +88,8 @@ def _methods(record: _Record) -> Status | None:
     if "methods" not in record:
         return None
     check = "Batched engine"
-    total = int(record["datasets"])
-    first, *_, by_nuts = json.loads(str(record["methods"])).values()
+    first, *_, by_nuts = counts = list(json.loads(str(record["methods"])).values())
+    total = sum(counts)
     if unresolved := int(record["unresolved"]):
         detail = (
             f"{by_nuts:,} of {total:,} datasets were escalated to NUTS, and {unresolved:,} of "

@@ -7,6 +7,7 @@ import numpy as np
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.tiling import Measure, Tiling
+from patro_sim._posteriors.effects import Effects
 
 
 class Weights(Protocol):
@@ -26,6 +27,42 @@ class Masses:
 
     def weights(self, margin: Array) -> Array:
         return (margin > 0) * self.mass
+
+
+@dataclass(frozen=True)
+class Drawn(Masses):
+    """Weights for drawn datasets, with a row for each effect.
+
+    Of the variants that a rule would roll out, only that of the highest `rank` counts. The mass is
+    on the leading one. Regret is then off by a constant, so its least is in the same place.
+    """
+
+    by_dataset: Array
+    effects: Effects
+    rank: Array
+
+    @classmethod
+    def of(cls, by_dataset: Array, effects: Effects, rank: Array) -> "Drawn":
+        weight = effects.by_row(by_dataset)
+        return cls(_only(weight, effects.leading(np.nan_to_num(rank))), by_dataset, effects, rank)
+
+    def weights(self, margin: Array) -> Array:
+        if self.effects.variants == 1:
+            return super().weights(margin)
+        weight = (margin > 0) * self.effects.by_row(self.by_dataset)
+        return _only(weight, self.effects.chosen(margin, self.rank))
+
+    def ranked(self, rank: Array) -> "Drawn":
+        return Drawn.of(self.by_dataset, self.effects, rank)
+
+    def times(self, factor: Array) -> "Drawn":
+        return Drawn.of(self.by_dataset * factor, self.effects, self.rank)
+
+
+def _only(values: Array, rows: Array) -> Array:
+    kept = np.zeros(len(values))
+    kept[rows] = values[rows]
+    return kept
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,8 @@ class DatasetSampler(Protocol):
 class EffectSampler:
     """The proposal is of the effect: bins of equal width in x = asinh((τ − τ*)/se).
 
-    It serves any experiment. Where a user's model states the prior, all draws are plain.
+    It serves any experiment. With several effects, or where a user's model states the prior, all
+    draws are plain.
     """
 
     study: Study
@@ -116,7 +117,7 @@ class EffectSampler:
         truth = world.draw_truth(rng, size)
         plain = size
         weight = np.ones(size)
-        if prior and prior.components:
+        if prior and prior.components and truth.effect.ndim == 1:
             plain = rng.binomial(size, 0.5)
             x = rng.choice(self.edges[:-1], size - plain, p=self.probability)
             x += (self.edges[1] - self.edges[0]) * rng.random(size - plain)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import Array, Nodes, Quantities
 from patro_sim._study.study import Study
 
@@ -21,7 +22,11 @@ def prior_mean(study: Study, function: Callable[[Array, Quantities], Array], *cu
 def oracle_gain(study: Study) -> float:
     """E[Π(τ|τ)⁺], the gain of one who knows the effect."""
     problem = study.problem
-    return prior_mean(study, lambda effect, given: np.maximum(problem.best_net(effect, given), 0))
+
+    def gain(effect: Array, given: Quantities) -> Array:
+        return np.maximum(problem.best_net(effect, given), 0)
+
+    return study.world.best_mean(gain, study.needs)
 
 
 def error_of_drawn_prior(study: Study) -> float:
@@ -29,6 +34,7 @@ def error_of_drawn_prior(study: Study) -> float:
     world, problem = study.world, study.problem
     if world.built_in or not world.learned:
         return 0.0
+    world = world.one if isinstance(world, Several) else world
     effect, given = world.joint_draws
     gain = np.maximum(problem.best_net(effect, given), 0)
     return float(np.nanstd(gain) / np.sqrt(world.prior_points(effect[:1]).shares.size))

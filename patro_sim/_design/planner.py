@@ -68,18 +68,20 @@ class Planner:
         return self.sizing.population - n * (self.sizing.test_length is None)
 
     def arms(self, n: float) -> Arms:
-        if isinstance(n, int):
-            return self.cell.arms(n)
+        if isinstance(n, int) or self.cell.several:
+            return self.cell.arms(round(n))
         gamma = self.cell.experiment.gamma
         return n / (1 + gamma), n * gamma / (1 + gamma)
 
     def assigned(self, n: float) -> Arms:
         """As `arms`, unless the experiment assigns its units in a way of its own."""
-        if not has_own_assignment(self.cell.experiment):
-            return self.arms(n)
-        by_unit = np.asarray(resized(self.cell.experiment, self.arms(n)).treated)
+        arms, cell = self.arms(n), self.cell
+        if not has_own_assignment(cell.experiment):
+            return cell.totals(arms)
+        sized = resized(cell.experiment, (arms[0], cell.variant_count * arms[1]))
+        by_unit = np.asarray(sized.treated)
         treated = float((by_unit > 0).mean() * len(by_unit))
-        return len(by_unit) - treated, treated
+        return cell.segment_count * (len(by_unit) - treated), cell.segment_count * treated
 
     def whole_sizes(self, n: float, steps: range) -> list[int]:
         """The allowed sizes that lie these steps from ⌊n⌋."""
@@ -87,6 +89,9 @@ class Planner:
 
     def most_even(self, n: float) -> int:
         """The whole size near n whose arms are nearest their ratio."""
+        if self.cell.several:  # every arm has whole units, so the sizes go in steps
+            sizes = (round(sum(self.cell.totals(self.arms(x)))) for x in np.linspace(n, n / 2, 50))
+            return next((size for size in sizes if size <= self.most), self.sizing.least)
         reach = 1 if n > SMALL_TEST or self.drawn else 0
         near = self.whole_sizes(n + 0.5, range(-reach, reach + 1))
         return min(near, key=lambda k: (abs(self.arms(k)[1] - self.arms(float(k))[1]), abs(k - n)))
@@ -100,6 +105,7 @@ class Planner:
         """The same study, with the whole population to roll out to."""
         middle = float(np.sqrt(self.sizing.least * (self.sizing.population - 1)))
         n = (self.cell.experiment.n or _MODEST_TEST) if self.drawn else middle
+        n = max(n, self.sizing.least) if self.cell.several else n
         study = self._study(n, self.sizing.population)
         check_regret(study)
         check_gain(study)

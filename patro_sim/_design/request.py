@@ -26,6 +26,9 @@ class Sizing:
         if cell.analysis is not None:
             least_treated = max(least_treated, cell.analysis._traits().least_treated)
         least = int(np.ceil(max(1 + gamma, least_treated * (1 + gamma) / gamma) - 1e-9))
+        if cell.several:  # a unit in each arm, or two where the noise must be estimated
+            control = max(1, least_treated / gamma)
+            least = int(np.ceil(cell.segment_count * control * (1 + cell.variant_count * gamma)))
         whole = isinstance(population, int | float | np.integer) and float(population).is_integer()
         if not whole or not least + 2 <= population <= limits.UNITS:
             raise InputError(

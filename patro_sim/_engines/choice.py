@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts.engine import Nuts
+from patro_sim._engines.several.engine import SideBySide, Together, engine_for
+from patro_sim._models.several.base import Several
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model
 from patro_sim._posteriors.base import Engine, Needs
@@ -30,6 +32,8 @@ def check_engine(model: Model, requested: str) -> None:
 
 def fastest_engine(model: Model, needs: Needs, requested: str = "auto") -> Engine:
     """Requesting "quadrature" forgoes any formula for the posterior."""
+    if isinstance(model, Several):
+        return engine_for(model, needs, fastest_engine)
     if exact := model.exact_engine(needs, formulas=requested != "quadrature"):
         return exact
     batched = Batched.of(model, needs)
@@ -43,7 +47,11 @@ def requested_engine(model: Model, needs: Needs, fastest: Engine, requested: str
     "grid" is for datasets on a grid, whose posteriors must not depend on chance. "rough" is for
     datasets that only tune rules or show where to draw, and may be faster.
     """
-    if isinstance(fastest, Nuts):  # there is no other
+    if isinstance(fastest, SideBySide):
+        pairs = zip(fastest.model.groups, fastest.each, strict=True)
+        each = (requested_engine(group.model, needs, engine, requested) for group, engine in pairs)
+        return replace(fastest, each=tuple(each))
+    if isinstance(fastest, Nuts | Together):  # there is no other
         return fastest
     if requested == "nuts":
         other = fastest.last_method if isinstance(fastest, Batched) else fastest.fit
@@ -53,3 +61,8 @@ def requested_engine(model: Model, needs: Needs, fastest: Engine, requested: str
     if isinstance(fastest, Batched):
         return replace(fastest, on_grid=True) if requested == "grid" else fastest
     return Batched.of(model, needs) if requested == "batched" else fastest
+
+
+def of_one_segment(engine: Engine) -> Engine:
+    """The engine that does the work, where segments are fitted side by side."""
+    return engine.each[0] if isinstance(engine, SideBySide) else engine

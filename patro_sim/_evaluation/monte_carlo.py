@@ -1,6 +1,7 @@
 """The general way to a regret: draw datasets, find their posteriors, and let every rule decide."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -74,13 +75,17 @@ class DirectScorer:
             inference = replace(inference, holdout=_at_the_truth(self.study, sample.truth))
         scores = self._scored(inference, sample)
         details, totals = _for_checks(self.study, inference, sample, scores, rng)
-        totals["wrong"] = sample.weight @ scores.measures()[..., ERROR_RATE]
+        effects = self.study.effects
+        totals["wrong"] = sample.weight @ effects.total(scores.measures()[..., ERROR_RATE])
+        if scores.is_best is not None:
+            totals["best"] = moments(effects.total((scores.margin > 0) * scores.is_best))
         return Tally(len(sample.weight), self._sums(inference, sample, scores), (), details, totals)
 
     def _scored(self, inference: Inference, sample: Sample) -> Scores:
         scores = score(inference, self.lineup.entries)
         broken = ~np.isfinite(scores.without_actions).all(axis=1)
-        if (broken & sample.counted & (sample.weight > _NEGLIGIBLE_WEIGHT)).any():
+        matters = sample.counted & (sample.weight > _NEGLIGIBLE_WEIGHT)
+        if (broken & matters.repeat(self.study.effects.segments)).any():
             raise InputError(
                 "The payoff or a rule's action is not finite for some datasets. Bound the prior."
             )
@@ -89,17 +94,17 @@ class DirectScorer:
 
     def _sums(self, inference: Inference, sample: Sample, scores: Scores) -> Array:
         """The sums of the scores, with bounds on the bias that inexact posteriors leave in them."""
-        names = self.lineup.names
-        sums = add_up(scores.values, sample.weight, sample.counted, names)
+        effects = self.study.effects
+        total = partial(add_up, inside=sample.counted, names=self.lineup.names, effects=effects)
+        sums = total(scores.values, sample.weight)
         # Noise in a posterior handicaps the rules that use it. That goes as one over the number
         # of draws at least, so what halving them adds is at least as much as was there.
         if noisier := inference.noisier():
-            halved = self._scored(noisier, sample).values
-            handicap = add_up(halved, sample.weight, sample.counted, names) - sums
+            handicap = total(self._scored(noisier, sample).values, sample.weight) - sums
             sums[REGRET_BIAS] = handicap[PARTS].sum(axis=0)
             sums[GAP_BIAS] = handicap[GAP]
-        relative_error = np.minimum(inference.true.error, 1)
-        error = add_up(scores.values, sample.weight * relative_error, sample.counted, names)
+        relative_error = np.minimum(inference.true.error, 1).reshape(-1, effects.count).mean(axis=1)
+        error = total(scores.values, sample.weight * relative_error)
         sums[REGRET_BIAS] += error[PARTS].sum(axis=0)
         sums[GAP_BIAS] += error[GAP]
         return sums
@@ -121,22 +126,28 @@ def _for_checks(
 
     Only the plain draws from the model, which come first, have a true effect to check against.
     """
-    plain = sample.plain
+    plain, effects = sample.plain, study.effects
     truth = sample.truth[:plain]
-    of_plain = Scores(scores.values[:plain], scores.rules)
-    details = rows(
-        study.world, truth, sample.data[:plain], inference.classical.value[:plain], of_plain
-    )
-    effect = np.append(truth.effect, np.zeros(len(sample.weight) - plain))
-    details["pit"] = inference.believed.pit(effect, rng)[:plain]
+    of_plain = scores.first(plain * effects.segments)
+    effect = np.append(truth.effect, np.zeros((len(sample.weight) - plain) * effects.count))
+    shown = np.s_[: len(of_plain.values)] if of_plain.chosen is None else of_plain.chosen[:, 0]
+    of_shown = replace(truth, effect=effect[shown])
+    estimate = inference.classical.value[shown]
+    details = rows(study.world, of_shown, sample.data[:plain], estimate, of_plain)
+    pit = inference.believed.pit(effect, rng).reshape(-1, effects.count)[:plain]
+    details["pit"] = pit[:, 0]
+    if effects.count > 1:  # one dataset's values are not independent, so the test takes one of each
+        details["pit"] = pit[np.arange(plain), rng.integers(effects.count, size=plain)]
+        details["effect_pit"] = pit
     if study.analysis:
         details["_true_pit"] = inference.true.pit(effect, rng)[:plain]
-    details["_regret"] = (sample.weight * sample.counted)[:, None] * scores.regret
-    realised = realised_regret(study, truth, of_plain.margin > 0, of_plain.action)
+    details["_regret"] = (sample.weight * sample.counted)[:, None] * effects.total(scores.regret)
+    realised = effects.total(realised_regret(study, truth, of_plain))
     totals = {}
     if not study.leans_on_baseline:  # or the scores are these very regrets, and pass for certain
-        totals = {"realised": moments(realised), "residual": moments(realised - of_plain.regret)}
-        totals["stray"] = _stray_regret(inference.true, effect, realised)
+        residual = realised - effects.total(of_plain.regret)
+        totals = {"realised": moments(realised), "residual": moments(residual)}
+        totals["stray"] = _stray_regret(inference.true, effect, realised, effects.count)
 
     diagnostics = _worst(inference.believed.diagnostics, inference.true.diagnostics)
     if study.analysis and "method" in (true := inference.true.diagnostics):
@@ -157,15 +168,16 @@ def _worst(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array
     return first | second | worse
 
 
-def _stray_regret(posterior: Posterior, effect: Array, realised: Array) -> Array:
+def _stray_regret(posterior: Posterior, effect: Array, realised: Array, count: int) -> Array:
     """By rule: the number of stray datasets on which it has regret, and the sum of that regret.
 
     A dataset is stray if no mass lies within half of the way from its true effect to the
     posterior's mean, nor within one sd. A normal posterior would have to be 12 sd out. `realised`
-    is by dataset and rule, for the first datasets, which are those that have a true effect.
+    is by dataset and rule, for the first datasets, which are those that have a true effect. Each has
+    `count` effects.
     """
     nodes = posterior.nodes
     reach = np.maximum(np.abs(effect - nodes.mean) / 2, nodes.sd) + _ROUNDING * np.abs(effect)
     mass = posterior.cdf(effect + reach) - posterior.cdf(effect - reach, strict=True)
-    regret = realised[mass[: len(realised)] < _NO_MASS]
+    regret = realised[mass.reshape(-1, count).min(axis=1)[: len(realised)] < _NO_MASS]
     return np.array([(regret > 0).sum(axis=0), regret.sum(axis=0)])

@@ -1,6 +1,7 @@
 """Every rule's decision on one dataset: the general path, with a batch of one."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,20 +36,24 @@ _LEFT_OUT = (
 
 @dataclass(frozen=True)
 class Decisions:
-    """Arrays are by rule. Actions and gains are those of rolling out, whatever `rollout` says."""
+    """Arrays are by rule; and from `decide_effects`, then by effect.
+
+    Actions and gains are those of rolling out, whatever `rollout` says.
+    """
 
     lineup: Lineup
     inference: Inference
     rollout: Array
     action: Array
     gain: Array
-    expected_loss: tuple[float, float]  # of the Bayes rollout and of none; NaN if infinite
+    expected_loss: tuple[Any, Any]  # of the Bayes rollout and of none; NaN if infinite
     cautions: list[str]
 
 
 def at_full_resolution(study: Study) -> Study:
     """The study with as many nodes as one dataset can afford."""
-    slow = study.firm.observations > _MANY_OBSERVATIONS or study.mixes_curves
+    each = study.firm.observations / study.effects.count
+    slow = (each > _MANY_OBSERVATIONS and study.effects.variants == 1) or study.mixes_curves
     return replace(study, resolution=_RESOLUTION_IF_SLOW if slow else _RESOLUTION)
 
 
@@ -72,6 +77,14 @@ def _tuned_lineup(study: Study, seeds: Seeds, however_slow: bool) -> Lineup | No
 
 
 def decide_dataset(study: Study, data: Array, seed: int = 1, tune: bool = False) -> Decisions:
+    """For an experiment of one effect."""
+    found = decide_effects(study, data, seed, tune)
+    rollout, action, gain = found.rollout[:, 0], found.action[:, 0], found.gain[:, 0]
+    losses = found.expected_loss[0][0], found.expected_loss[1][0]
+    return replace(found, rollout=rollout, action=action, gain=gain, expected_loss=losses)
+
+
+def decide_effects(study: Study, data: Array, seed: int = 1, tune: bool = False) -> Decisions:
     """Only posterior expectations must exist.
 
     Rules that cannot be tuned are left out. So are those that would be slow to, unless `tune`.
@@ -107,7 +120,7 @@ def decide_dataset(study: Study, data: Array, seed: int = 1, tune: bool = False)
     _, believed = inference.belief
     with np.errstate(all="ignore"):
         rows = [_decide(inference, name, entry) for name, entry in lineup.entries.items()]
-        losses = np.add(*believed.costs(believed.bayes_action))[0], believed.oracle_gain[0]
+        losses = np.add(*believed.costs(believed.bayes_action)), believed.oracle_gain
     if not np.isfinite(rows).all() and study.firm.learned:
         raise InputError(
             "The payoff has no finite best value for some of the learned keys that these data "
@@ -119,28 +132,28 @@ def decide_dataset(study: Study, data: Array, seed: int = 1, tune: bool = False)
             f"The payoff overflows at an effect of {inference.believed.nodes.mean[0]:.4g}. If it "
             "works on the log scale, so must the outcome: see --transform."
         )
-    margins, actions, gains = np.array(rows).T
-    losses = losses if losses_exist else (np.nan, np.nan)
+    margins, actions, gains = np.swapaxes(rows, 0, 1)
+    losses = losses if losses_exist else (np.nan * gains[0], np.nan * gains[0])
     cautions += _about_the_posterior(inference, study.firm.exact)
     return Decisions(lineup, inference, margins > 0, actions, gains, losses, cautions)
 
 
-def _decide(inference: Inference, name: str, entry: Entry) -> tuple[float, float, float]:
+def _decide(inference: Inference, name: str, entry: Entry) -> tuple[Array, Array, Array]:
     """A rule's margin and action, and the expected gain of rolling out with that action."""
     choices = inference.decide(name, entry)
     _, problem = inference.truth if entry.prior == "truth" else inference.belief
     gain = problem.gain(choices.action)
     # The Bayes rule's own margin is a ratio of losses, which need not exist here.
-    margin = gain if isinstance(entry.rule, Bayes) else choices.margin
-    return margin[0], choices.action[0], gain[0]
+    margin = gain if isinstance(entry.rule, Bayes) and not entry.uniform else choices.margin
+    return margin, choices.action, gain
 
 
 def _about_the_posterior(inference: Inference, exact: bool) -> list[str]:
     posterior = inference.believed
-    if posterior.diagnostics.get("unresolved", [0])[0]:
+    if posterior.diagnostics.get("unresolved", np.zeros(1)).any():
         return ["The posterior is hard: it was escalated to NUTS, whose fit was flagged too."]
-    if posterior.diagnostics.get("fit_flagged", [0])[0]:
+    if posterior.diagnostics.get("fit_flagged", np.zeros(1)).any():
         return ["NUTS had divergences or did not converge, so the posterior may be wrong."]
-    if (error := posterior.error[0]) > (_MOST_EXACT_ERROR if exact else _MOST_ERROR):
+    if (error := posterior.error.max()) > (_MOST_EXACT_ERROR if exact else _MOST_ERROR):
         return [f"The posterior is hard to integrate: its error is about {error:.0e}."]
     return []

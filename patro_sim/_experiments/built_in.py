@@ -233,7 +233,7 @@ class BinaryExperiment(BuiltIn):
         from patro_sim._models.binary import Binary
 
         return Binary(
-            prior, *whole_arms(arms), parameters={"baseline": _parameter("baseline", self.baseline)}
+            prior, *whole_arms(arms), parameters={"baseline": parameter("experiment.baseline", self.baseline)}
         )
 
 
@@ -255,22 +255,22 @@ class CountExperiment(BuiltIn):
         from patro_sim._models.count import Count
 
         return Count(
-            prior, *whole_arms(arms), parameters={"baseline": _parameter("baseline", self.baseline)}
+            prior, *whole_arms(arms), parameters={"baseline": parameter("experiment.baseline", self.baseline)}
         )
 
 
-def _parameter(key: str, given: float | PriorSpec) -> Part:
-    """The value or the continuous prior that a key of `[experiment]` states."""
+def parameter(key: str, given: float | PriorSpec) -> Part:
+    """The value or the continuous prior that a dotted key states."""
     if not isinstance(given, PriorSpec):
         return given
     from patro_sim._priors.prior import build_prior
 
-    prior = build_prior(given, f"experiment.{key}")
+    prior = build_prior(given, key)
     pairs = zip(prior.weights, prior.parts, strict=True)
     heavy = [part for weight, part in pairs if weight > _SLIVER]
     if len(heavy) > 1 or (given.dist == "Mixture" and len(prior.parts) > 1):
         raise InputError(
-            f"experiment.{key}: must be a number or one continuous distribution, not a mixture."
+            f"{key}: must be a number or one continuous distribution, not a mixture."
         )
     return heavy[0]
 
@@ -278,7 +278,7 @@ def _parameter(key: str, given: float | PriorSpec) -> Part:
 def _noise_scale(given: float | PriorSpec | None, arms: Arms) -> Part:
     """σ, for an experiment whose test estimates it from the data."""
     assert given is not None
-    sigma = _parameter("sigma", given)
+    sigma = parameter("experiment.sigma", given)
     if sigma <= 0 if isinstance(sigma, float | int) else sigma.lower < 0:
         raise InputError("experiment.sigma: its prior must be on positive values. Add lower = 0.")
     if sum(arms) < 3:

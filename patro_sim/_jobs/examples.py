@@ -16,6 +16,7 @@ from patro_sim._engines.batched.escalation import Batched
 from patro_sim._errors import Failure
 from patro_sim._jobs.executors import guarded
 from patro_sim._jobs.jobs import Job
+from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import Array
 from patro_sim._study.study import Study
 
@@ -78,6 +79,9 @@ def choose(values: Array, threshold: float) -> dict[str, int]:
 def _examples(study: Study, break_even: float, rng: np.random.Generator) -> Iterator[_Example]:
     """Chosen by their posterior means, since a user's model may have no classical estimate."""
     world, engine = study.world, study.firm_engine
+    if isinstance(world, Several):  # one will do, since its effects differ and each fit compiles
+        yield "typical", world.draw_data(rng, world.draw_truth(rng, 1)), None
+        return
     truth = world.draw_truth(rng, _CANDIDATES)
     if study.analysis:
         data, units = study.for_firm(study.draw(rng, truth)[0]), None

@@ -24,6 +24,7 @@ from patro_sim._study.study import Study
 
 # Datasets to draw for each one that tuning could afford, which is 6,000 at most.
 _DRAWS_PER_TUNING_DATASET = 2
+_FEWEST_DATASETS = 50
 _MOST_FOR_COMPARISON = 20_000  # datasets, under the right model
 
 
@@ -43,7 +44,8 @@ def solve_study(
     scorer, record = prepare(study, seeds, final=final)
     assert isinstance(scorer, DirectScorer)
     lineup = scorer.lineup
-    affordable = lineup.tuning_datasets if lineup.tuned_on_sample else wanted_datasets(study)
+    tuned_on = max(lineup.tuning_datasets // study.effects.segments, _FEWEST_DATASETS)
+    affordable = tuned_on if lineup.tuned_on_sample else wanted_datasets(study)
     tally = scorer.chunk(0, datasets or _DRAWS_PER_TUNING_DATASET * affordable)
     record, checked = sum_up(record, tally)
     if not study.believes_truth:  # then the firm's posteriors are meant to be miscalibrated
@@ -85,6 +87,10 @@ def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[S
         record["_residual"] = tally.totals["residual"]
     if "stray" in tally.totals:
         record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
+    if "best" in tally.totals:
+        count, total, squares = tally.totals["best"]
+        record["best_variant_rate"] = rate = total / count
+        record["best_variant_rate_mcse"] = np.sqrt(np.maximum(squares / count - rate**2, 0) / count)
     if "wrong" in tally.totals:
         record["error_rate"] = error_rate(tally)
     if "methods" in tally.totals and "_methods" in record:

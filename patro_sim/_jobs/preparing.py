@@ -10,6 +10,8 @@ from patro_sim._checks import comparison
 from patro_sim._checks.audit import audit
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
+from patro_sim._engines.choice import of_one_segment
+from patro_sim._models.several.segments import Segments
 from patro_sim._evaluation.monte_carlo import DirectScorer
 from patro_sim._evaluation.solution import integrate_study
 from patro_sim._evaluation.tuning.lineup import line_up
@@ -48,8 +50,9 @@ def prepare(
     record["engine"] = np.array(scorer.study.engine_name(study.requested_engine))
     record["_may_miss"] = np.array(True)
     engines = scorer.study.engines(study.requested_engine)[: 2 if study.analysis else 1]
-    if record["engine"] == "batched":
-        batched = [engine for engine in engines if isinstance(engine, Batched)]
+    engines = list(map(of_one_segment, engines))
+    batched = [engine for engine in engines if isinstance(engine, Batched)]
+    if record["engine"] == "batched" and batched:
         record |= _audits(scorer.study, engines, seeds.rng(Stream.AUDIT)) if final else {}
         record |= records.about_methods(batched[-1])
     elif record["engine"] == "nuts":
@@ -65,6 +68,8 @@ def _audits(study: Study, engines: list[Engine], rng: np.random.Generator) -> Re
     def draw(form: Callable[[Array], Array], rng: np.random.Generator, truth: Truth) -> Array:
         return form(study.draw(rng, truth)[0])
 
+    if isinstance(study.world, Segments):
+        study = study.of_model(study.world.one)
     found = [
         audit(study.world, engine, rng, partial(draw, form))
         for engine, form in zip(engines, (study.for_firm, study.for_world), strict=False)

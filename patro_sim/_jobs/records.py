@@ -45,6 +45,7 @@ def describe(study: Study, lineup: Lineup, cautions: Sequence[str] = ()) -> Reco
         "_warnings": lines([*study.cautions(), *lineup.cautions(), *cautions]),
         "_action_name": np.array(problem.action_name or ""),
         "_too_rough": np.array(problem.too_rough or ""),
+        "_segments": np.array(study.effects.segments),
         "_floor": np.array(problem.least_regret),
         **lineup.describe(problem.action_name),
         **lineup.describe_shifts(),
@@ -77,8 +78,12 @@ def about_methods(engine: Batched) -> Record:
 def about_calibration(record: Record, cells: int) -> Record:
     """The test of the record's PIT values. `cells` share one allowance for false alarms."""
     exact = record["engine"] in ("conjugate", "quadrature")
+    p_value = calibration.uniformity_p_value(record["pit"], exact)
+    if "effect_pit" in record:  # half of the allowance for false alarms goes to each one's own test
+        each = [calibration.uniformity_p_value(values, exact) for values in record["effect_pit"].T]
+        p_value = np.minimum(2 * np.minimum(p_value, len(each) * np.min(each)), 1)
     return {
-        "calibration_p_value": np.array(calibration.uniformity_p_value(record["pit"], exact)),
+        "calibration_p_value": np.array(p_value),
         "calibration_level": np.array(calibration.FALSE_ALARM_RATE / cells),
     }
 
@@ -98,7 +103,14 @@ def estimates(record: Record, count: int, sums: Array) -> Record:
     found = estimate(count, sums, record["rule"].tolist(), float(record["_floor"]), unsampled)
     # Shifts come from the datasets that tuned the rules, so no number of these changes their error.
     shifts = [name for name in ("delta_r", "delta_o") if name in record]
+    if _targets(record):
+        uniform = record["rule"].tolist().index("bayes_uniform")
+        found |= {f"value_of_targeting{x}": found[f"gap_to_bayes{x}"][uniform] for x in ("", "_mcse")}
     return found | {f"{name}_mcse": record[f"{name}_error"] for name in shifts}
+
+
+def _targets(record: Record) -> bool:
+    return bool(record.get("_segments", 1) > 1)
 
 
 def about_settled(record: Record) -> list[str]:

@@ -15,7 +15,7 @@ from patro_sim._files import replacing
 from patro_sim._numerics.arrays import Array
 from patro_sim._results.dataset import Results
 from patro_sim._scenario.schema import Cell, Scenario
-from patro_sim._study.learning import Learning
+from patro_sim._study.several import learning_in
 
 _DEFAULT_DATASETS = 100
 
@@ -40,19 +40,23 @@ def draw_units(scenario: Scenario) -> Results:
 
 
 def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
-    experiment = Learning.of(cell.payoff, cell.model(), "the experiment's model").model
+    experiment = learning_in(cell).model
     rng = Seeds(cell.simulation.seed, index).rng(Stream.SAMPLE)
     truth = experiment.draw_truth(rng, count)
     drawn = experiment.draw_units(rng, truth)
     outcomes = drawn if isinstance(drawn, dict) else {"outcome": drawn}
-    shape = count, len(experiment.treated)
+    treated, effects = np.asarray(experiment.treated), experiment.effects
+    shape = count * effects.segments, len(treated)  # a row for each segment of each dataset
+    dataset, segment = np.divmod(np.arange(shape[0], dtype=np.int32)[:, None], effects.segments)
+    effect = truth.effect.reshape(shape[0], -1)
     columns: dict[str, ArrayLike] = {
         "cell": np.int32(index),
-        "dataset": np.arange(count, dtype=np.int32)[:, None],
-        "unit": np.arange(shape[1], dtype=np.int32),
-        **_treatment(np.asarray(experiment.treated)),
+        "dataset": dataset,
+        **({"segment": segment} if cell.segments else {}),
+        "unit": np.arange(shape[1], dtype=np.int32) + np.int32(shape[1]) * segment,
+        **_treatment(treated),
         **outcomes,
-        "true_effect": truth.effect[:, None],
+        "true_effect": np.pad(effect, ((0, 0), (1, 0)))[:, treated] if effects.variants > 1 else effect,
     }
     for name, values in truth.parameters.items():
         columns[f"true_{name}"] = np.reshape(values, (-1, 1))

@@ -14,6 +14,7 @@ from patro_sim._payoffs.growth import Growth
 from patro_sim._posteriors.base import Cut, Engine, Needs
 from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._posteriors.curves import Integrator, SinhGrid
+from patro_sim._posteriors.effects import ONE, Effects
 from patro_sim._posteriors.likelihood import Likelihood
 from patro_sim._priors.component import Tail
 from patro_sim._priors.prior import Part, Prior
@@ -127,6 +128,19 @@ class Model:
     normal_likelihood: ClassVar[bool] = False  # whether the estimate is N(effect, se²)
     batch_size: ClassVar[int] = 512  # datasets: enough to hide Python's overhead, and fit the cache
 
+    @property
+    def effects(self) -> Effects:
+        return ONE
+
+    def effect_tail(self, side: int) -> tuple[Tail, str | None]:
+        """Of one effect's prior; and the key that makes it so heavy, unless `prior` does."""
+        assert self.prior is not None
+        return self.prior.tail(side), None
+
+    @property
+    def effect_moments(self) -> tuple[float, float] | None:
+        return self.prior.moments if self.prior else None
+
     # Drawing and conditioning.
 
     def draw_truth(self, rng: np.random.Generator, size: int) -> Truth:
@@ -226,6 +240,12 @@ class Model:
             return self._mean_given({}, function, needs, cuts)
         assert self.prior is not None
         return joint_mean(self.prior, self._without_data, function, needs, cuts)
+
+    def best_mean(
+        self, function: Callable[[Array, Quantities], Array], needs: Needs, *cuts: float
+    ) -> float:
+        """As `prior_mean`, at the largest effect of any variants."""
+        return self.prior_mean(function, needs, *cuts)
 
     @cached_property
     def _without_data(self) -> Likelihood:

@@ -30,6 +30,10 @@ class Binary(Totals):
         successes, failures = total + 0.5, size - total + 0.5
         return np.log(successes / failures), 1 / successes + 1 / failures
 
+    @staticmethod
+    def cumulant(level: Array) -> Array:
+        return np.maximum(level, 0) + np.log1p(np.exp(-np.abs(level)))
+
     def offer(self, parameter: Array) -> Array:
         """The controls' probability of the better outcome, whose log odds the effect raises."""
         return special.expit(self.sign * parameter)

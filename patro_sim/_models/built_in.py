@@ -19,6 +19,7 @@ from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.prior import Part, Prior
 
 _OUTCOMES_A_BLOCK = 500  # in a dataset, for all 4,000 draws of a fit to be evaluated together
+_MATRIX = 3  # among the kinds of input, after a scalar, a vector and a column
 _PRIOR_SCORES = np.linspace(-7, 7, 281)  # normal scores, at whose quantiles a prior is summed
 
 type Guess = tuple[Array, Array]
@@ -151,14 +152,16 @@ def draw(
     statement: Statement, rng: np.random.Generator, truth: Truth, constants: dict[str, Any]
 ) -> Array:
     """The statement's variables side by side, with a row for each truth."""
-    columns = select({"effect": truth.effect} | truth.parameters, np.s_[:, None])
+    columns = select(truth.parameters, np.s_[:, None])
+    columns = {"effect": truth.effect.reshape(len(truth.effect), -1)} | columns
     inputs = {name: np.asarray(v, dtype=float) for name, v in (columns | constants).items()}
-    sampler = _sampler(statement, tuple((name, values.ndim) for name, values in inputs.items()))
+    kinds = {name: _MATRIX if x.shape[1:] > (1,) else x.ndim for name, x in inputs.items()}
+    sampler = _sampler(statement, tuple(kinds.items()))
     return np.concatenate(sampler(rng, *inputs.values()), axis=-1, dtype=float)
 
 
 @cache
 def _sampler(statement: Statement, inputs: tuple[tuple[str, int], ...]) -> Sampler:
-    given = {name: (pt.dscalar, pt.dvector, pt.dcol)[ndim](name) for name, ndim in inputs}
+    given = {name: (pt.dscalar, pt.dvector, pt.dcol, pt.dmatrix)[kind](name) for name, kind in inputs}
     with pm.Model(model=None):
         return Sampler(list(given.values()), statement(given))

@@ -1,11 +1,13 @@
 """A built-in experiment's PyMC model, with its priors and one dataset attached."""
 
+import uuid
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import expit
 
 from patro_sim._numerics.arrays import Array
@@ -43,9 +45,7 @@ class ConditionedBuiltIn:
         values = dict(self.data)
         for name, part in self.parameters.items():
             if isinstance(part, Component):
-                keys, given = part.distribution.family.parameters, part.distribution.values
-                values |= {f"{name}_{key}": value for key, value in zip(keys, given, strict=True)}
-                values |= {f"{name}_least": part.lower, f"{name}_most": part.upper}
+                values |= _values_of(name, part)
             elif part is not None:
                 values[name] = part
         return {name: np.asarray(value, dtype=float) for name, value in values.items()}
@@ -66,6 +66,33 @@ class ConditionedBuiltIn:
             centre, width = with_prior(*self.guesses[name], part)
             start.append(unbounded(centre + width * rng.uniform(-2, 2), width, part)[0])
         return np.array(start)
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A model that holds its own data, and is compiled for one fit."""
+
+    whole: Any
+    structure: str = field(default_factory=lambda: uuid.uuid4().hex)
+    values: dict[str, Array] = field(default_factory=dict)
+    starting_point = None
+
+    def model(self) -> Any:
+        return self.whole
+
+
+def _values_of(name: str, part: Component) -> dict[str, float]:
+    keys, given = part.distribution.family.parameters, part.distribution.values
+    values = {f"{name}_{key}": value for key, value in zip(keys, given, strict=True)}
+    return values | {f"{name}_least": part.lower, f"{name}_most": part.upper}
+
+
+def variable_with(name: str, part: Part, shape: tuple[int, ...]) -> Any:
+    """An array in the open model, whose entries are independent with this prior or value."""
+    if not isinstance(part, Component):
+        return pt.full(shape, float(part))
+    start = unbounded(part.centre, part.spread, part)[0]
+    return _variable(name, part, _values_of(name, part), shape=shape, initval=np.full(shape, start))
 
 
 def with_prior(centre: Any, width: Any, part: Component | None) -> tuple[Any, Any]:
@@ -101,19 +128,19 @@ def bounded(place: Array, part: Component | None) -> Array:
         return part.lower + np.exp(place) if part.lower > -np.inf else part.upper - np.exp(place)
 
 
-def _variable(name: str, part: Component | None, data: Variables) -> Any:
+def _variable(name: str, part: Component | None, data: Variables, **options: Any) -> Any:
     """Bounds act through a transform: truncation changes the density only by a constant."""
     if part is None:
         return pm.Flat(name)
     family = part.distribution.family
     keywords = family.keywords([data[f"{name}_{key}"] for key in family.parameters])
     if part.upper == -part.lower == np.inf:
-        return family.distribution(name, **keywords, default_transform=None)
+        return family.distribution(name, **keywords, default_transform=None, **options)
     # PyMC lets a variable's own transform use only that variable's parameters, so apply it here.
     lower = data[f"{name}_least"] if part.lower > -np.inf else None
     upper = data[f"{name}_most"] if part.upper < np.inf else None
     transform = pm.distributions.transforms.Interval(bounds_fn=lambda *_: (lower, upper))
-    free = pm.Flat(f"{name}_unbounded")
+    free = pm.Flat(f"{name}_unbounded", **options)
     value = pm.Deterministic(name, transform.backward(free))
     log_density = pm.logp(family.distribution.dist(**keywords), value)
     pm.Potential(f"{name}_prior", log_density + transform.log_jac_det(free))

@@ -52,6 +52,10 @@ class Count(Totals):
     def levels(total: Array, size: Array) -> tuple[Array, Array]:
         return np.log((total + 0.5) / size), 1 / (total + 0.5)
 
+    @staticmethod
+    def cumulant(level: Array) -> Array:
+        return np.exp(np.minimum(level, 100))
+
     @property
     def most(self) -> Array:
         return np.full(2, _MOST_EVENTS)
@@ -61,14 +65,14 @@ class Count(Totals):
         return np.exp(parameter)
 
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
-        return super().draw_data(rng, self._capped(truth))
+        return super().draw_data(rng, self.drawable(truth))
 
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> Array:
-        return super().draw_units(rng, self._capped(truth))
+        return super().draw_units(rng, self.drawable(truth))
 
-    def _capped(self, truth: Truth) -> Truth:
+    def drawable(self, truth: Truth) -> Truth:
         """A fat tail reaches rates that cannot be drawn, long after every rule has seen enough."""
         top = self._highest_level
         baseline = np.minimum(truth.parameters["baseline"], top)
-        effect = self.sign * np.minimum(self.sign * truth.effect, top - baseline)
+        effect = self.sign * np.minimum(self.sign * truth.effect.T, top - baseline).T
         return replace(truth, effect=effect, parameters={"baseline": baseline})

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from patro_sim._models.base import DATASET, Level, Parameters, Predictive
+from patro_sim._models.base import DATASET, Level, Parameters, Predictive, Truth
 from patro_sim._models.built_in import Guess
 from patro_sim._models.conditioned import Variables, with_prior
 from patro_sim._models.integration.nested import nested_levels
@@ -48,6 +48,14 @@ class Totals(TwoArms):
         """The level estimated from a total with ½ added, and that estimate's variance."""
         raise NotImplementedError
 
+    @staticmethod
+    def cumulant(level: Array) -> Array:
+        """A total's log likelihood is total·level − size·cumulant(level), and a constant."""
+        raise NotImplementedError
+
+    def drawable(self, truth: Truth) -> Truth:
+        return truth
+
     @property
     def most(self) -> Array:
         """The largest total in each arm."""
@@ -66,6 +74,11 @@ class Totals(TwoArms):
     def statistics(cls, given: Variables) -> list[Any]:
         """An arm's total is the outcome of one unit as large as the arm."""
         return cls.outcomes(given | {"treated": _ARMS}, given["size"])
+
+    @classmethod
+    def of_arms(cls, given: Variables) -> list[Any]:
+        """As `statistics`, where `effect` has an entry for each of any number of arms."""
+        return cls.outcomes(given | {"treated": 1.0}, given["size"])
 
     def predictive(
         self, data: Array, outcomes: Array | None, draws: Parameters, rng: np.random.Generator

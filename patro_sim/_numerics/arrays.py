@@ -113,12 +113,14 @@ class Estimate:
 
     value: Array
     se: Array
-    degrees_of_freedom: float = np.inf  # of its t test
+    degrees_of_freedom: Any = np.inf  # of its t test: one number, or one for each
     quantities: Quantities = field(default_factory=dict)  # as estimated without a prior
 
     def __getitem__(self, index: Array) -> "Estimate":
         quantities = select(self.quantities, index)
-        return Estimate(self.value[index], self.se[index], self.degrees_of_freedom, quantities)
+        df = self.degrees_of_freedom
+        df = df[index] if np.ndim(df) else df
+        return Estimate(self.value[index], self.se[index], df, quantities)
 
 
 def distinct_rows(table: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from patro_sim._numerics.arrays import Array
 from patro_sim._pilot.cautions.conflicts import by_own_se
 from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.observation import Observation
+from patro_sim._pilot.several.decision import SeveralDecision
 from patro_sim._study.refusals import uses_sigma
 
 _EXACT_ENGINES = "conjugate", "quadrature"
@@ -31,11 +32,13 @@ class Checks:
     warnings: list[str] = field(default_factory=list)  # each says whether the decision stands
 
 
-def check(decision: Decision) -> Checks:
+def check(decision: Decision | SeveralDecision) -> Checks:
     """Fit the real dataset by NUTS, and say what each failed check means for the decision."""
     seen = decision.observation
     rng = np.random.default_rng(decision.cell.simulation.seed)
-    outcomes = _single_outcomes(seen, bool(decision.data and decision.data.layout.n))
+    outcomes = None
+    if isinstance(decision, Decision):
+        outcomes = _single_outcomes(seen, bool(decision.data and decision.data.layout.n))
     try:
         fit = fit_dataset(seen.study.firm, seen.data, outcomes, rng)
     except (InputError, RuntimeError) as error:
@@ -46,7 +49,7 @@ def check(decision: Decision) -> Checks:
     statuses = diagnose(fit, relied_on="exact" not in fit.children)
     warnings = []
     misfit = [s for s in statuses if s.check in MODEL_CHECKS and s.state == "fail"]
-    if misfit and not decision.misfits:  # which already say it, from all of the data
+    if misfit and not decision.misfits and isinstance(decision, Decision):  # which already say it, from all of the data
         warnings.append(f"{_named(misfit)} {_despite_misfit(decision)}")
     return Checks(fit, statuses, warnings + _about_posterior(fit, statuses))
 

@@ -9,7 +9,8 @@ import numpy as np
 from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_dataset
 from patro_sim._models.base import Model
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Nodes
+from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.learned import learned_keys
 from patro_sim._payoffs.newsvendor import Newsvendor
 from patro_sim._pilot.cautions import cells, conflicts, scales, signs
@@ -84,12 +85,8 @@ class Decision:
     def learned(self) -> dict[str, tuple[float, float]]:
         """The posterior mean and sd of each learned key."""
         nodes, usual = self.found.inference.believed.nodes, self.observation.study.problem.payoff
-        found = {}
-        for key in learned_keys(self.cell.payoff):
-            values = nodes.quantities.get(quantity_name(usual, key), np.array(vars(usual)[key]))
-            mean = float(nodes.expect(values)[0])
-            found[key] = mean, float(np.sqrt(nodes.expect((values - mean) ** 2)[0]))
-        return found
+        found = {key: learned_in(nodes, usual, key) for key in learned_keys(self.cell.payoff)}
+        return {key: (float(mean[0]), float(sd[0])) for key, (mean, sd) in found.items()}
 
     def _note_sampling_error(self) -> None:
         posterior = self.found.inference.believed
@@ -111,6 +108,13 @@ class Decision:
         )
 
 
+def learned_in(nodes: Nodes, usual: Payoff, key: str) -> tuple[Array, Array]:
+    """The mean and sd of a learned key, under each posterior."""
+    values = nodes.quantities.get(quantity_name(usual, key), np.array(vars(usual)[key]))
+    mean = nodes.expect(values)
+    return mean, np.sqrt(nodes.expect((values - nodes.spread(mean)) ** 2))
+
+
 def on_estimate(
     cell: Cell, effect: float, se: float, df: float, lower_is_better: bool, remarks: Remarks
 ) -> Decision:
@@ -121,7 +125,7 @@ def on_estimate(
     decision = Decision.of(cell, seen, Remarks())
     scale = signs.about_scale(cell, None)
     remarks.warn(WhatIf(cell, None, observe, seen, decision.bayes).tell(scale))
-    remarks.warn(_scales_apart(cell, seen), None if df < np.inf else conflicts.given_se(cell, se))
+    remarks.warn(scales_apart(cell, seen), None if df < np.inf else conflicts.given_se(cell, se))
     return _with_remarks(decision, remarks, scale)
 
 
@@ -167,9 +171,9 @@ def on_data(cell: Cell, data: Data, remarks: Remarks, tune: bool) -> Decision:
     misfits = []
     if not (of_cells or of_rows):  # what follows would only echo those faults
         misfits = conflicts.misfits(seen, traits.link, decision.bayes)
-        remarks.warn(None if scale else _scales_apart(cell, seen), *misfits)
+        remarks.warn(None if scale else scales_apart(cell, seen), *misfits)
     remarks.warn(conflicts.few_events(seen))
-    remarks.add(_about_one_row(cell, data), serious=False)
+    remarks.add(about_one_row(cell, data), serious=False)
     decision = _with_remarks(decision, remarks, scale)
     if not of_rows:
         conflicts.arm_ratio(cell.experiment, data.assigned, remarks)
@@ -178,7 +182,7 @@ def on_data(cell: Cell, data: Data, remarks: Remarks, tune: bool) -> Decision:
     return replace(decision, data=data, misfits=misfits)
 
 
-def _about_one_row(cell: Cell, data: Data) -> str | None:
+def about_one_row(cell: Cell, data: Data) -> str | None:
     """An effect in the outcome's units is not what a unit with several rows gains."""
     records, layout = data.records, data.layout
     if records.unit is None or layout.n or not cell.traits.has_shortcut or cell.traits.in_percent:
@@ -191,7 +195,7 @@ def _about_one_row(cell: Cell, data: Data) -> str | None:
     )
 
 
-def _scales_apart(cell: Cell, seen: Observation) -> str | None:
+def scales_apart(cell: Cell, seen: Observation) -> str | None:
     if cell.traits.link or not cell.traits.has_shortcut:  # the effect has a scale of its own
         return None
     prior = seen.study.firm.prior
@@ -222,7 +226,7 @@ def as_dataset(
         variables |= {"learned_mean": ("key", means), "learned_sd": ("key", sds)}
         coordinates["key"] = list(decision.learned)
     variables |= {f"further_test_{name}": value for name, value in further_test.items()}
-    variables |= _about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
+    variables |= about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
     attrs = {
         "title": title,
         "currency": decision.cell.currency,
@@ -270,7 +274,7 @@ def _scalars(decision: Decision) -> dict[str, Any]:
     }
 
 
-def _about_the_arms(data: Data | None) -> dict[str, float]:
+def about_the_arms(data: Data | None) -> dict[str, float]:
     found = {"rows_left_out": data.left_out if data else np.nan}
     for k, name in enumerate(ARMS):
         found[f"n_{name}"] = data.records.arms[k].units if data else np.nan

@@ -1,5 +1,6 @@
 """A real experiment set into a scenario, with what the scenario leaves out taken from the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from patro_sim._study.study import Study
 _OTHER_SIZE = 0.1  # the data's units differ from the scenario's n by more than this share
 _OTHER_ERROR = 1.1  # a ratio of standard errors that a reader would notice
 _LARGEST = 1e30
+IN_FILE_ORDER = "The model gets each arm's units in the file's order."
 
 
 @dataclass(frozen=True)
@@ -76,14 +78,26 @@ class Observation:
 
 
 def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observation:
+    cell, notes = with_size(cell, records)
+    return from_arms(cell, records, lower_is_better, notes, pooled_variance(records.arms))
+
+
+def with_size(cell: Cell, records: Records) -> tuple[Cell, list[str]]:
+    """With the data's n if it has none, and any note on that."""
+    units = sum(arm.units for arm in records.arms)
+    return _with(cell, n=cell.experiment.n or units), _about_the_size(cell, units)
+
+
+def from_arms(
+    cell: Cell, records: Records, lower_is_better: bool, notes: list[str], noise: float
+) -> Observation:
+    """`noise` is the variance of one outcome, for a payoff that needs it and has none."""
     control, treated = records.arms
     traits = cell.traits
     sign = -1.0 if lower_is_better else 1.0
     if control.variance == treated.variance == 0 and control.mean == treated.mean:  # noqa: SIM102
         if not traits.link:
             raise InputError("The outcome is constant, so it says nothing of an effect.")
-    notes = _about_the_size(cell, control.units + treated.units)
-    cell = _with(cell, n=cell.experiment.n or control.units + treated.units)
     if records.size is not None and not traits.summarised:  # frequencies: each outcome counts
         if control.size + treated.size > limits.NUTS_UNITS:
             raise InputError(f"Under {traits.stated} the limit is {limits.NUTS_UNITS:,} outcomes.")
@@ -94,7 +108,7 @@ def from_records(cell: Cell, records: Records, lower_is_better: bool) -> Observa
         return _under_its_model(cell, records, sign, notes)
     sigma_gives_se = traits.known_sigma or traits.heterogeneous
     if records.needs_regression or traits.in_percent or not sigma_gives_se:
-        return _with_own_se(cell, records, sign, notes)
+        return _with_own_se(cell, records, sign, notes, noise)
 
     if traits.heterogeneous:
         _need_spread("treated", treated, "heterogeneity needs its variance")
@@ -153,9 +167,9 @@ def _need_spread(name: str, arm: Arm, why: str, vary: bool = True) -> None:
         raise InputError(f"The outcome is constant within the {name} arm, but {why}.")
 
 
-def _pooled_variance(control: Arm, treated: Arm) -> float:
-    squares = sum((arm.size - 1) * arm.variance for arm in (control, treated))
-    return squares / max(control.size + treated.size - 2, 1)
+def pooled_variance(arms: Sequence[Arm]) -> float:
+    squares = sum((arm.size - 1) * arm.variance for arm in arms)
+    return squares / max(sum(arm.size - 1 for arm in arms), 1)
 
 
 def estimate_from(records: Records, in_percent: bool) -> tuple[PilotEstimate, str]:
@@ -179,7 +193,7 @@ def estimate_from(records: Records, in_percent: bool) -> tuple[PilotEstimate, st
     return lift_found, "the lift in percent of the control mean, with the delta method's error"
 
 
-def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) -> Observation:
+def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str], noise: float) -> Observation:
     """The estimate and its standard error go into the posterior; sigma only into the payoff."""
     control, treated = records.arms
     in_percent = cell.traits.in_percent
@@ -201,7 +215,7 @@ def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str]) ->
     if (sigma := cell.traits.known_sigma) is not None:
         notes.append("The standard error is the data's own, not one from experiment.sigma.")
     else:
-        sigma = scale * _pooled_variance(control, treated) ** 0.5
+        sigma = scale * noise**0.5
         cell = _with_noise_in_units(cell, sigma, notes)
         if noise_of(cell.payoff) is None and uses_sigma(cell.payoff):
             notes.append(
@@ -235,7 +249,7 @@ def _under_its_model(cell: Cell, records: Records, sign: float, notes: list[str]
         data = study.firm.summarise(*arms)[None]
         method = "the difference in means; the posterior is from every outcome, with t noise"
     else:
-        if not (variance := _pooled_variance(control, treated)):
+        if not (variance := pooled_variance(records.arms)):
             raise InputError(
                 "The outcome is constant within each arm, so it says nothing of sigma."
             )
@@ -248,17 +262,24 @@ def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Obs
     """A table as the array that a user's model returns: by unit, and by row within a unit."""
     control, treated = records.arms
     study = Study.of(cell, (control.units, treated.units))
+    outcomes, arms = by_unit(cell, study.firm, records, records.treated)
+    outcomes = outcomes[order_of_assignment(study.firm.treated, arms, cell.traits.stated)]
+    return replace(_given_whole(study, outcomes, [*notes, IN_FILE_ORDER]), records=records)
+
+
+def by_unit(cell: Cell, model: Any, records: Records, arms: Array) -> tuple[Array, Array]:
+    """The outcomes in the shape of the model's, and each unit's arm, in the file's order."""
     if (unit := records.unit) is None:
-        outcomes, arms = records.outcome, records.treated
+        outcomes = records.outcome
     elif np.ptp(rows := np.bincount(unit.codes)):
         raise InputError(
             f"The units of {unit.name!r} have from {rows.min():,} to {rows.max():,} outcomes, but "
             f"under {cell.traits.stated} a dataset is an array, with as many for each."
         )
     else:
-        by_unit = np.argsort(unit.firsts[unit.codes], stable=True).reshape(unit.count, -1)
-        outcomes, arms = records.outcome[by_unit], records.treated[by_unit[:, 0]]
-    shapes = list(study.firm.stated.shapes.values())
+        order = np.argsort(unit.firsts[unit.codes], stable=True).reshape(unit.count, -1)
+        outcomes, arms = records.outcome[order], arms[order[:, 0]]
+    shapes = list(model.stated.shapes.values())
     if [tuple(size for size in shape if size > 1) for shape in shapes] != [
         outcomes.squeeze().shape
     ]:
@@ -267,9 +288,7 @@ def _under_own_experiment(cell: Cell, records: Records, notes: list[str]) -> Obs
             f"but the table gives {outcomes.shape}. A table serves for one outcome with a number "
             "for each unit, or with --unit a row of them. For others, pass `observed` from Python."
         )
-    outcomes = outcomes[order_of_assignment(study.firm.treated, arms, cell.traits.stated)]
-    notes = [*notes, "The model gets each arm's units in the file's order."]
-    return replace(_given_whole(study, outcomes.reshape(shapes[0]), notes), records=records)
+    return outcomes.reshape(shapes[0]), arms
 
 
 def from_array(cell: Cell, observed: Any, units: int) -> Observation:

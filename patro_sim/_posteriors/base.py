@@ -28,6 +28,9 @@ class Posterior:
     error: Array  # the method's own estimate of its relative error, apart from Monte Carlo noise
     log_evidence: Array  # the log density of each dataset, where the method finds it
 
+    # Where rows are variants: joint draws by choice, draw and variant. See `Effects`.
+    joint: Array | None = None
+
     def cdf(self, effect: Array, strict: bool = False) -> Array:
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.panels import LogDensity
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._posteriors.base import Needs, Posterior
-from patro_sim._posteriors.parts import PRECISE, LogCurves, PanelRows, Plan, Update, update
+from patro_sim._posteriors.parts import PRECISE, LogCurves, PanelRows, Plan, Update, atom_nodes, update
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
 
@@ -122,6 +122,20 @@ class Likelihood:
         """The log likelihood, by dataset and effect."""
         return np.logaddexp.reduceat(self.by_curve(effects), self.starts)
 
+    def curves_of(self, datasets: Array) -> tuple[Array, Array]:
+        """The curves of each of these datasets in turn, and the place of each one's dataset."""
+        counts = np.diff(self.starts, append=len(self.owner))[datasets]
+        place = np.arange(len(datasets)).repeat(counts)
+        return np.arange(len(place)) + (self.starts[datasets] - counts.cumsum() + counts)[place], place
+
+    def at_own(self, datasets: Array, effects: Array) -> Array:
+        """The log likelihood of these datasets, at a row of effects for each."""
+        if len(self.starts) == len(self.owner):
+            return self.curves.log(datasets, effects)
+        curve, place = self.curves_of(datasets)
+        logs = self.curves.log(curve, effects[place]) + self.log_weight[curve, None]
+        return np.logaddexp.reduceat(logs, np.flatnonzero(np.diff(place, prepend=-1)))
+
     def cuts(self, needs: Needs) -> Array:
         """By curve, the effect that just breaks even at the quantities which go with it."""
         curves, centre = np.arange(len(self.owner)), self.curves.centre[:, None]
@@ -193,7 +207,7 @@ class PanelPosterior(Posterior):
         return self._by_dataset(self.by_part.T)[:, position]
 
     @cached_property
-    def _panels(self) -> PanelRows:
+    def panels(self) -> PanelRows:
         """The panels of all the continuous parts. Their owners are curves, not datasets."""
         pieces = [
             replace(each.rows, weight=each.rows.weight * share[each.rows.owner, None])
@@ -204,13 +218,12 @@ class PanelPosterior(Posterior):
     @cached_property
     def nodes_by_curve(self) -> Nodes:
         """Weights sum to 1 over a dataset's curves. A curve of no weight may have no nodes."""
-        rows = self._panels
+        rows = self.panels
         effect = gauss_rule(rows.weight.shape[1]).points(rows.left, rows.right)
         pieces = [Nodes(effect, rows.weight, rows.owner)] if self.updates else []
         if len(self.places):
-            pieces.append(
-                self._atom_nodes(pieces[0].effect.shape[1] if pieces else len(self.places))
-            )
+            width = pieces[0].effect.shape[1] if pieces else len(self.places)
+            pieces.append(atom_nodes(self.places, self.by_part[len(self.updates) :].T, width))
         if len(pieces) == 1:
             return pieces[0]
         columns = zip(*((each.effect, each.weight, each.owner) for each in pieces), strict=True)
@@ -218,14 +231,6 @@ class PanelPosterior(Posterior):
         kept = np.flatnonzero(weight.any(axis=1))
         kept = kept[np.argsort(owner[kept], kind="stable")]
         return Nodes(effect[kept], weight[kept], owner[kept])
-
-    def _atom_nodes(self, width: int) -> Nodes:
-        """In rows of this width, the last of which is filled up with no weight."""
-        spare = -len(self.places) % width
-        weight = np.pad(self.by_part[len(self.updates) :].T, ((0, 0), (0, spare)))
-        effect = np.tile(np.pad(self.places, (0, spare), "edge"), len(weight))
-        owner = np.arange(len(weight)).repeat(weight.shape[1] // width)
-        return Nodes(effect.reshape(-1, width), weight.reshape(-1, width), owner)
 
     @cached_property
     def nodes(self) -> Nodes:  # type: ignore[override]
@@ -256,7 +261,7 @@ class PanelPosterior(Posterior):
 
     @cached_property
     def _piecewise(self) -> Piecewise:
-        rows = self._panels
+        rows = self.panels
         starts = np.searchsorted(self.likelihood.owner[rows.owner], np.arange(self.size + 1))
         order = np.argsort(self.places)
         at_atoms = self._by_dataset(self.by_part[len(self.updates) + order].T)

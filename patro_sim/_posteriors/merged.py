@@ -19,6 +19,7 @@ class Merged(Posterior):
     pieces: tuple[Posterior, ...]
     places: tuple[Array, ...]  # ascending
     details: dict[str, Array] = field(default_factory=dict)
+    joint: Array | None = None
 
     @property
     def diagnostics(self) -> dict[str, Array]:
@@ -107,3 +108,25 @@ class Merged(Posterior):
         if all(half is piece for half, piece in zip(first, self.pieces, strict=True)):
             return self, self
         return replace(self, pieces=first), replace(self, pieces=second)
+
+
+@dataclass(frozen=True)
+class Row(Posterior):
+    """One of a batch of posteriors, as a batch of its own."""
+
+    whole: Posterior
+    row: int
+
+    @cached_property
+    def nodes(self) -> Nodes:  # type: ignore[override]
+        return self.whole.nodes.take(np.array([self.row]))
+
+    def cdf(self, effect: Array, strict: bool = False) -> Array:
+        return self.whole.cdf(np.full(self.whole.size, effect[0]), strict)[[self.row]]
+
+    def quantile(self, level: Array | float) -> Array:
+        return self.whole.quantile(float(np.ravel(level)[0]))[[self.row]]
+
+    @property
+    def effective_draws(self) -> Array:
+        return self.whole.effective_draws[[self.row]]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Nodes
 from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.panels import Accuracy, LogDensity, integrate
 from patro_sim._posteriors.base import Needs
@@ -62,6 +62,15 @@ class PanelRows:
         columns = zip(*((p.owner, p.left, p.right, p.weight) for p in pieces), strict=True)
         rows = PanelRows(*map(np.concatenate, columns))
         return rows[np.argsort(rows.owner, kind="stable")]
+
+
+def atom_nodes(places: Array, weight: Array, width: int) -> Nodes:
+    """Point masses in rows of this width, the last of which is filled up with no weight."""
+    spare = -len(places) % width
+    weight = np.pad(weight, ((0, 0), (0, spare)))
+    effect = np.tile(np.pad(places, (0, spare), "edge"), len(weight))
+    owner = np.arange(len(weight)).repeat(weight.shape[1] // width)
+    return Nodes(effect.reshape(-1, width), weight.reshape(-1, width), owner)
 
 
 @dataclass(frozen=True)

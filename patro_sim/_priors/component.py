@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from patro_sim._numerics.arrays import Array
 from patro_sim._numerics.gauss import gauss_rules_of
@@ -16,6 +17,8 @@ FINE = Accuracy(order=16, tolerance=1e-11, negligible=1e-300)
 _COARSE = Accuracy(order=12, tolerance=1e-4, negligible=1e-12)
 LADDER = 4.0 ** np.arange(51)  # first edges either side of the median, in interquartile ranges
 
+_FINITE_VARIANCE = 2.001  # a tail's index must top 2, by more than the error of reading it
+_SCORES = np.linspace(-8, 8, 4001)  # normal scores, between whose quantiles a cdf is interpolated
 _SURVEY_DRAWS = 2001
 _NO_MASS = 1e-18  # a panel with less cannot hold a quantile that floats can ask for
 _KNOT_REACH = 40  # spreads; further out, the likelihood's own edges serve
@@ -34,6 +37,10 @@ class Tail:
 
     rate: float = np.inf
     index: float = np.inf
+
+    @property
+    def has_variance(self) -> bool:
+        return self.index > _FINITE_VARIANCE
 
     def describe(self) -> str:
         if self.rate:
@@ -129,6 +136,19 @@ class Component:
 
     def quantile(self, levels: Array | Sequence[float]) -> Array:
         return self._piecewise.quantile(np.asarray(levels), np.zeros(len(levels), dtype=np.int64))
+
+    def cdf(self, points: Array) -> Array:
+        """To some six digits."""
+        return ndtr(np.interp(points, self._at_scores, _SCORES))
+
+    @cached_property
+    def _at_scores(self) -> Array:
+        return self.quantile(ndtr(_SCORES))
+
+    def nodes(self, cuts: Array) -> tuple[Array, Array]:
+        """Points and weights that stand for it, on panels that end at the `cuts`."""
+        mesh = self._panels(FINE, cuts=cuts.tolist())
+        return mesh.points.ravel(), mesh.weights.ravel()
 
     @cached_property
     def bulk(self) -> Array:

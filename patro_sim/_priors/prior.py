@@ -18,7 +18,6 @@ from patro_sim._priors.spec import PriorSpec
 type Part = Component | float
 """A continuous component, or the place of a point mass."""
 
-_FINITE_VARIANCE = 2.001  # a tail's index must top 2, by more than the error of reading it
 _LEAST_LOG_WEIGHT = -700  # a lighter part would underflow
 _MASS_TOLERANCE = 1e-5
 
@@ -65,7 +64,7 @@ class Prior:
     @cached_property
     def moments(self) -> tuple[float, float] | None:
         """Mean and variance, if both are finite."""
-        if self.normal or min(self.tail(-1).index, self.tail(1).index) <= _FINITE_VARIANCE:
+        if self.normal or not (self.tail(-1).has_variance and self.tail(1).has_variance):
             return self.normal
         if (table := self.normal_mixture) is not None:
             weights, means, variances = table
@@ -100,6 +99,12 @@ class Prior:
             term = np.where(inside, np.log(weight) + part.log_density(points), -np.inf)
             total = np.logaddexp(total, term)
         return total
+
+    def cdf(self, points: Array, strict: bool = False) -> Array:
+        """P(τ ≤ point), or P(τ < point) if `strict`."""
+        total = sum(weight * part.cdf(points) for weight, part in self.components)
+        within = np.less if strict else np.less_equal
+        return np.asarray(total + sum(weight * within(at, points) for weight, at in self.atoms))
 
     def span(self, tail_mass: float) -> tuple[float, float]:
         """An interval that holds every part but for `tail_mass` at each end."""

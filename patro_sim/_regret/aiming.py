@@ -11,6 +11,7 @@ import numpy as np
 
 from patro_sim._datasets.grid import Grid
 from patro_sim._datasets.sampling import BoxSampler, DatasetSampler, EffectSampler
+from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import TINY, Array
 from patro_sim._regret.scores import PARTS, Scores, score, score_directly
 from patro_sim._regret.tally import reference_of
@@ -68,7 +69,7 @@ def _by_effect(
 ) -> EffectSampler:
     """Only regrets are aimed at, since so few datasets show little of the gaps."""
     even = EffectSampler.even(study)
-    if not study.world.prior:
+    if not study.world.prior or isinstance(study.world, Several):
         return even
     trial = even.draw(rng, size)
     inference = study.infer(trial.data, rng, "rough")

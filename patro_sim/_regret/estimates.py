@@ -92,7 +92,8 @@ def estimate(
 def _rollout_rate(sums: Array) -> dict[str, Array]:
     """Self-normalised, which keeps a rate within [0, 1]. Its variance is Σw²(x − rate)²/(Σw)²."""
     rate = np.minimum(sums[row.ROLLOUT] / sums[row.WEIGHT], 1)
-    scatter = sums[row.ROLLOUT_SQUARED] * (1 - 2 * rate) + rate**2 * sums[row.WEIGHT_SQUARED]
+    scatter = sums[row.ROLLOUT_SQUARED] - 2 * rate * sums[row.ROLLOUT_BY_WEIGHT]
+    scatter += rate**2 * sums[row.WEIGHT_SQUARED]
     error = np.sqrt(np.maximum(scatter, 0)) / sums[row.WEIGHT]
     return {"rollout_rate": rate, "rollout_rate_mcse": error}
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from patro_sim._datasets.base import Datasets, Weights
+from patro_sim._datasets.base import Datasets, Drawn, Weights
 from patro_sim._numerics.arrays import Array
 from patro_sim._regret.scores import total_regret
 from patro_sim._rules.calling import Choices
@@ -37,6 +37,12 @@ class Population:
         inference = study.infer(datasets.data, engine="grid")
         return cls(inference, datasets.weights(inference.true.log_evidence))
 
+    def ranked_by_estimate(self) -> "Population":
+        """For a rule that takes the variant with the highest estimate."""
+        if not isinstance(self.measure, Drawn):
+            return self
+        return Population(self.inference, self.measure.ranked(self.inference.classical.value))
+
     @cached_property
     def everyone(self) -> Array:
         """The weights of a rule that always rolls out."""
@@ -50,6 +56,7 @@ class Population:
     def sides(self, margin: Array, rough: bool = False) -> tuple[Array, Array]:
         """Each dataset's weight on rolling out, and on holding back. `rough` never interpolates."""
         mass = self.measure.mass
+        rough = rough and not isinstance(self.measure, Drawn)  # which may choose among variants
         acts = mass * (margin > 0) if rough else self._memory(self.measure.weights, margin)
         return acts, (mass if rough else self.everyone) - acts
 

@@ -20,7 +20,9 @@ from numba.extending import register_jitable
 from patro_sim._models.base import Model, Truth
 from patro_sim._numerics.arrays import Array, Quantities, select
 from patro_sim._payoffs.problem import Problem
+from patro_sim._regret.variants import Oracle
 from patro_sim._rules.base import Entry
+from patro_sim._rules.calling import Choices
 from patro_sim._study.inference import Inference
 from patro_sim._study.study import Study
 
@@ -54,10 +56,15 @@ class Scores:
     oracle's expected gain, and the chance that the oracle rolls out. Four blocks follow, each with
     a column for each rule: margins, type 1 costs, operational costs and actions. The other axes are
     those of the datasets. One array, so that a table can interpolate all of it alike.
+
+    With several effects a row is a choice: one segment's, among any variants.
     """
 
     values: Array
     rules: int
+    # Among variants, by choice and rule: the row of the one chosen, and the chance that it is best.
+    chosen: Array | None = None
+    is_best: Array | None = None
 
     def _block(self, index: int) -> Array:
         return self.values[..., SHARED + index * self.rules : SHARED + (index + 1) * self.rules]
@@ -94,6 +101,10 @@ class Scores:
     def without_actions(self) -> Array:
         return self.values[..., : SHARED + 3 * self.rules]
 
+    def first(self, count: int) -> "Scores":
+        chosen = None if self.chosen is None else self.chosen[:count]
+        return Scores(self.values[:count], self.rules, chosen)
+
     def without_costs(self, chosen: Array) -> "Scores":
         """A copy in which no rule has any regret at the chosen entries of the first axis."""
         copy = Scores(self.values.copy(), self.rules)
@@ -126,18 +137,37 @@ def score(
     truth = inference.scoring
     with np.errstate(over="ignore", invalid="ignore"):
         decisions = [inference.decide(name, entry) for name, entry in entries.items()]
+        if inference.effects.variants > 1:
+            return _among_variants(inference, [*entries.values()], decisions)
         type_1, operational = zip(*(truth.costs(d.action) for d in decisions), strict=True)
         shared = np.broadcast_arrays(log_density, truth.oracle_gain, truth.oracle_rollout)
     columns = [*shared, *(d.margin for d in decisions), *type_1, *operational]
     return Scores(np.column_stack([*columns, *(d.action for d in decisions)]), len(entries))
 
 
+def oracle_of(inference: Inference) -> Oracle:
+    assert inference.holdout.joint is not None
+    return Oracle(inference.scoring, inference.effects, inference.holdout.joint)
+
+
+def _among_variants(inference: Inference, entries: list[Entry], decisions: list[Choices]) -> Scores:
+    oracle = oracle_of(inference)
+    chosen = list(map(inference.chosen, entries, decisions))
+    by_rule = [
+        [each.margin[rows], *oracle.costs(rows, each.action), each.action[rows]]
+        for each, rows in zip(decisions, chosen, strict=True)
+    ]
+    shared = np.zeros(len(oracle.gain)), oracle.gain, oracle.rollout
+    values = np.column_stack([*shared, *np.concatenate(np.swapaxes(by_rule, 0, 1))])
+    is_best = np.column_stack([oracle.is_best(rows) for rows in chosen])
+    return Scores(values, len(entries), np.column_stack(chosen), is_best)
+
+
 def batch_size(study: Study) -> int:
     world = min(study.world, study.firm, key=lambda model: model.batch_size)
     parts = len(world.prior.parts) if world.prior else 1
-    return max(
-        world.batch_size // (study.resolution * (1 + parts // _PARTS_A_BATCH)), _SMALLEST_BATCH
-    )
+    usual = world.batch_size // (study.resolution * (1 + parts // _PARTS_A_BATCH))
+    return max(usual, _SMALLEST_BATCH // study.effects.count, 1)
 
 
 def score_directly(study: Study, entries: dict[str, Entry], data: Array) -> tuple[Scores, Array]:
@@ -177,13 +207,18 @@ def regret_at(
     return loss - np.minimum(best, 0), np.maximum(best, 0)
 
 
-def realised_regret(study: Study, truth: Truth, acts: Array, action: Array) -> Array:
-    """Regret by dataset and rule at the true effect. It takes no posterior, so checks one."""
-    effect = truth.effect[:, None]
-    given = select(study.world.quantities_in(truth.parameters), np.s_[:, None])
+def realised_regret(study: Study, truth: Truth, scores: Scores) -> Array:
+    """Regret by choice and rule at the true effects. It takes no posterior, so checks one."""
+    problem, effects = study.problem, truth.effect.reshape(-1, study.effects.variants)
+    parameters = {name: x.ravel() if x.ndim else x for name, x in truth.parameters.items()}
+    given = select(study.world.quantities_in(parameters), np.s_[:, None])
+    largest = effects.max(axis=1, keepdims=True)
+    effect = largest if scores.chosen is None else effects.ravel()[scores.chosen]
     with np.errstate(over="ignore", invalid="ignore"):
-        best = study.problem.best_net(effect, given)
-    return np.where(acts, *regret_at(study.problem, action, effect, given, best))
+        best, own = problem.best_net(largest, given), problem.best_net(effect, given)
+        of_rollout, missed = regret_at(problem, scores.action, effect, given, own)
+    oracle = np.maximum(best, 0)
+    return np.where(scores.margin > 0, of_rollout + (oracle - missed), oracle)
 
 
 def moments(terms: Array) -> Array:

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from patro_sim._numerics.arrays import Array
+from patro_sim._posteriors.effects import ONE, Effects
 from patro_sim._regret.scores import ORACLE_GAIN, SHARED, split_regret
 
 # Rows of a table of sums, which has a column for each rule. Terms carry importance weights. The
@@ -27,18 +28,19 @@ from patro_sim._regret.scores import ORACLE_GAIN, SHARED, split_regret
     SAVING_BY_PTO,
     ROLLOUT,
     ROLLOUT_SQUARED,
+    ROLLOUT_BY_WEIGHT,
     WEIGHT,
     WEIGHT_SQUARED,
     REGRET_BIAS,
     GAP_BIAS,
     ROWS,
-) = range(19)
+) = range(20)
 PARTS_SQUARED = slice(TYPE_1_SQUARED, OPERATIONAL_SQUARED + 1)
 
 SAMPLE_ROWS = 500
 _FIRST_BLOCK = 2**7  # datasets; the first point of the trace
 # How many datasets' details are kept, by the start of their name, so that memory stays flat.
-_MOST_DETAILS = {"row_": SAMPLE_ROWS, "fit_": None, "_regret": 20_000, "": 4000}
+_MOST_DETAILS = {"row_": SAMPLE_ROWS, "fit_": None, "effect_": 1000, "_regret": 20_000, "": 4000}
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,14 @@ def blocks(size: int, most: int, small_first: bool) -> Iterator[int]:
 EMPTY = Tally(0, np.zeros(0))
 
 
-def add_up(values: Array, weight: Array, inside: Array | bool, names: list[str]) -> Array:
+def add_up(
+    values: Array, weight: Array, inside: Array | bool, names: list[str], effects: Effects = ONE
+) -> Array:
     """The sums for one batch of scores. Regret counts only `inside` the table."""
     sums = np.zeros((ROWS, len(names)))
-    columns = np.ascontiguousarray(values.T)
-    _accumulate(columns, weight, weight * inside, reference_of(names), names.index("pto"), sums)
+    columns = np.ascontiguousarray(values.reshape(len(weight), effects.segments, -1).T)
+    shares, others = np.array(effects.shares), (reference_of(names), names.index("pto"))
+    _accumulate(columns, shares, weight, weight * inside, *others, sums)
     sums[WEIGHT], sums[WEIGHT_SQUARED] = weight.sum(), np.square(weight).sum()
     return sums
 
@@ -104,37 +109,51 @@ def reference_of(names: list[str]) -> int:
     return names.index("bayes_true" if "bayes_true" in names else "bayes")
 
 
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 def _accumulate(
-    columns: Array, weight: Array, regret_weight: Array, reference: int, pto: int, sums: Array
+    columns: Array,
+    shares: Array,
+    weight: Array,
+    regret_weight: Array,
+    reference: int,
+    pto: int,
+    sums: Array,
 ) -> None:
-    """Fill `sums` in one pass, with no arrays in between: this is the cost of a further dataset."""
+    """Fill `sums` with few arrays in between, since this is the cost of a further dataset.
+
+    `columns` are by score, segment and dataset. A dataset's segments are added before squaring.
+    """
     rules, count = sums.shape[1], len(weight)
-    regret = np.empty((rules, count))
+    regret, own = np.empty((rules, count)), np.empty((4, count))
     for k in range(rules):
-        sum_1 = sum_2 = sum_3 = squares_1 = squares_2 = squares_3 = rollout = rollout_squared = 0.0
-        for i in range(count):
-            acts = 1.0 if columns[SHARED + k, i] > 0 else 0.0
-            type_1, type_2, operational = split_regret(
-                acts * regret_weight[i],
-                (1 - acts) * regret_weight[i],
-                columns[SHARED + rules + k, i],
-                columns[SHARED + 2 * rules + k, i],
-                columns[ORACLE_GAIN, i],
-            )
-            regret[k, i] = type_1 + type_2 + operational
-            sum_1 += type_1
-            sum_2 += type_2
-            sum_3 += operational
-            squares_1 += type_1**2
-            squares_2 += type_2**2
-            squares_3 += operational**2
-            rollout += acts * weight[i]
-            rollout_squared += acts * weight[i] ** 2
-        sums[TYPE_1, k], sums[TYPE_1_SQUARED, k] = sum_1, squares_1
-        sums[TYPE_2, k], sums[TYPE_2_SQUARED, k] = sum_2, squares_2
-        sums[OPERATIONAL, k], sums[OPERATIONAL_SQUARED, k] = sum_3, squares_3
-        sums[ROLLOUT, k], sums[ROLLOUT_SQUARED, k] = rollout, rollout_squared
+        own[:] = 0
+        for s, share in enumerate(shares):
+            for i in range(count):
+                acts = share if columns[SHARED + k, s, i] > 0 else 0.0
+                type_1, type_2, operational = split_regret(
+                    acts * regret_weight[i],
+                    (share - acts) * regret_weight[i],
+                    columns[SHARED + rules + k, s, i],
+                    columns[SHARED + 2 * rules + k, s, i],
+                    columns[ORACLE_GAIN, s, i],
+                )
+                own[TYPE_1, i] += type_1
+                own[TYPE_2, i] += type_2
+                own[OPERATIONAL, i] += operational
+                own[-1, i] += acts * weight[i]
+        for part in TYPE_1, TYPE_2, OPERATIONAL:
+            sums[part, k], sums[TYPE_1_SQUARED + part, k] = own[part].sum(), _dot(own[part], own[part])
+        regret[k] = own[TYPE_1] + own[TYPE_2] + own[OPERATIONAL]
+        sums[ROLLOUT, k], sums[ROLLOUT_SQUARED, k] = own[-1].sum(), _dot(own[-1], own[-1])
+        sums[ROLLOUT_BY_WEIGHT, k] = _dot(own[-1], weight)
     for k in range(rules):
         gaps = gaps_squared = squares = gap_cross = savings_squared = saving_cross = 0.0
         for i in range(count):

@@ -6,11 +6,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from patro_sim._errors import InputError
-from patro_sim._pilot.curves import DecisionCurves
 from patro_sim._report import archive_figures, design_figures
 from patro_sim._report.common.style import drawing
 from patro_sim._report.common.words import joined
-from patro_sim._report.decision import figures as decision_figures
+from patro_sim._report.decision import page as decision_page
 from patro_sim._report.hedge import page as hedge_page
 from patro_sim._report.pages import Plot
 from patro_sim._report.run import plots
@@ -30,8 +29,8 @@ def figures_of(results: xr.Dataset, cell: int | None = None) -> dict[str, Figure
             raise InputError(f"results: the figures need the rules {joined(_COMPARED)}.")
         whole = results if "cell" in results.dims else _as_sweep(results)
         found = plots.of_results(whole, plots.shown_cell(whole, cell))
-    elif "curves" in results.attrs:
-        found = decision_figures.plots(DecisionCurves.from_json(results.attrs["curves"]))
+    elif "curves" in results.attrs or "quantiles" in results.attrs:
+        found = decision_page.plots_of(results)
     elif "gain_curve" in results:
         found = {"design": Plot("", "", partial(design_figures.gain_by_size, results))}
     elif "nonparametric_prior" in results:

@@ -74,7 +74,7 @@ class FitSection:
 
 
 def _about(fit: xr.DataTree) -> str:
-    about = []
+    about = [fit.attrs["about"]] if "about" in fit.attrs else []
     if "difference" in fit.attrs:
         about.append(f"Its observed effect is {digits.number(fit.attrs['difference'], 3)}.")
     if fit.attrs.get("share", 1) < 1:

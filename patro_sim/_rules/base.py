@@ -98,6 +98,7 @@ class Entry:
     # Whose posterior it sees: the firm's, the true prior's, or that of the paper's normal model.
     prior: Literal["belief", "truth", "normal"] = "belief"
     required: bool = False  # if its regret is infinite, the comparison is refused
+    uniform: bool = False  # whether it makes one choice, with one action, for all the segments
 
     @property
     def acts_on_estimate(self) -> bool:

@@ -31,3 +31,9 @@ ENTRIES = {
         required=True,
     ),
 }
+UNIFORM = Entry(
+    Bayes(),
+    "the Bayes rule that makes one choice, and takes one action, for all the segments",
+    prior="truth",
+    uniform=True,
+)

@@ -8,10 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from patro_sim import _limits as limits
 from patro_sim._errors import InputError
 from patro_sim._experiments.base import Arms, Experiment, Traits, WholeNumber, arm_sizes
+from patro_sim._experiments.several import SeveralSpec
 from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._payoffs.demand import OnDemand
-from patro_sim._payoffs.learned import as_tables
+from patro_sim._payoffs.learned import as_tables, learned_keys
 from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
@@ -45,6 +46,8 @@ class Cell:
     prior: PriorSpec | None = None
     belief: PriorSpec | None = None
     analysis: Experiment | None = None  # the firm's model, where it is not the experiment
+    variants: SeveralSpec | None = None
+    segments: SeveralSpec | None = None
     rules: dict[str, Rule] = field(default_factory=dict)
     currency: str = ""
     overridden: tuple[str, ...] = field(
@@ -70,6 +73,59 @@ class Cell:
                 "Leave it out, or set heterogeneity.affects_payoff = false."
             )
 
+        if self.several:
+            self._check_several()
+
+    def _check_several(self) -> None:
+        table = self.several[0]
+        self.refuse_analysis(f"a study of {table}", "Use one effect to score a wrong model.")
+        if self.simulation.engine in ("conjugate", "nuts"):
+            raise InputError(
+                f'simulation.engine: "{self.simulation.engine}" does not serve [{table}]. Use '
+                '"auto": NUTS checks it in the report of `run`.'
+            )
+        if (count := self.segment_count * self.variant_count) > limits.EFFECTS:
+            raise InputError(
+                f"segments.count: with the variants it makes {count:,} effects, past the limit of "
+                f"{limits.EFFECTS}."
+            )
+        if self.segments and "bayes_uniform" in self.rules:
+            raise InputError("rules.bayes_uniform: under [segments] a built-in rule has this name.")
+        if not self.variants:
+            return
+        if self.segments and self.segments.variance is not None:
+            raise InputError(
+                "segments.variance: it does not combine with variants, since each segment then "
+                "has effects of its own. Give variants.variance, or neither."
+            )
+        if self.traits.heterogeneous or self.traits.robust:
+            raise InputError(
+                f"variants: they do not combine with {self.traits.stated}. They serve normal "
+                "outcomes, with or without a prior on sigma; binary and count outcomes; and an "
+                "experiment of your own."
+            )
+        for key in learned_keys(self.payoff):
+            raise InputError(
+                f"payoff.{key}: a learned key does not combine with variants. State it as a number."
+            )
+
+    @property
+    def several(self) -> list[str]:
+        """The tables that give it several effects."""
+        return [name for name in ("variants", "segments") if getattr(self, name)]
+
+    @property
+    def variant_count(self) -> int:
+        return (self.variants and self.variants.count) or 1
+
+    @property
+    def segment_count(self) -> int:
+        return (self.segments and self.segments.count) or 1
+
+    def refuse_several(self, by: str) -> None:
+        for table in self.several:
+            raise InputError(f"{table}: {by} is for one effect, and does not take this table.")
+
     @property
     def traits(self) -> Traits:
         return self.experiment._traits()
@@ -78,7 +134,7 @@ class Cell:
     def summarised(self) -> bool:
         """Whether one or two statistics are all that the world and the firm need of a dataset."""
         if self.analysis is None or not self.traits.summarised:
-            return self.traits.summarised
+            return self.traits.summarised and not self.several
         world, firm = self.traits, self.analysis._traits()
         if world.link and firm.link:
             return world.link.at_most_one or not firm.link.at_most_one
@@ -89,11 +145,22 @@ class Cell:
             raise InputError(f"analysis: {by} does not take this table. {advice}")
 
     def arms(self, n: int | None = None) -> tuple[int, int]:
-        """Controls and treated among `n` units; by default the experiment's own n."""
-        return arm_sizes(n or self.experiment.n or 0, self.experiment.gamma)
+        """Controls and treated among `n` units; by default the experiment's own n.
+
+        With several effects they are one segment's controls, and one of its treated arms.
+        """
+        n, gamma = (n or self.experiment.n or 0) / self.segment_count, self.experiment.gamma
+        if self.variant_count == 1:
+            return arm_sizes(round(n), gamma)
+        control = n / (1 + self.variant_count * gamma)
+        return round(control), round(gamma * control)
+
+    def totals(self, arms: Arms) -> Arms:
+        """All the controls and all the treated units, where `arms` gives these."""
+        return self.segment_count * arms[0], self.segment_count * self.variant_count * arms[1]
 
     def model(self, arms: Arms | None = None) -> "Model":
-        """The experiment under the true prior, with these `arms` in place of its own."""
+        """The experiment for one effect, under the true prior, with these `arms` in place of its own."""
         from patro_sim._priors.prior import build_prior  # late: it imports PyMC
 
         self.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))
@@ -110,6 +177,9 @@ class Cell:
         if self.analysis is not None and (lacks := self.analysis._traits().missing):
             key, meaning = next(iter(lacks.items()))
             raise InputError(f"analysis.{key.partition('.')[2]}: missing; it is {meaning}.")
+        for table in self.several if "experiment.sigma" in keys else ():  # but for `decide`
+            if getattr(self, table).count is None:
+                raise InputError(f"{table}.count: missing; it is the number of {table}.")
         for key in keys:
             if key in missing:
                 raise InputError(f"{key}: missing; it is {missing[key]}.")
@@ -128,7 +198,7 @@ class Cell:
         if self.analysis is not None:
             keys = self.analysis._tables()["experiment"] | {"kind": kind_of(type(self.analysis))}
             document["analysis"] = {k: v for k, v in keys.items() if k not in SHARED_WITH_ANALYSIS}
-        for name in "payoff", "simulation", "prior", "belief":
+        for name in "payoff", "simulation", "prior", "belief", "variants", "segments":
             if (table := getattr(self, name)) is not None:
                 document[name] = table.model_dump(exclude_none=True)
         document["payoff"] = {"kind": kind_of(type(self.payoff)), **document["payoff"]}

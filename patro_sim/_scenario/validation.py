@@ -10,6 +10,7 @@ from patro_sim import _limits as limits
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._experiments.base import Experiment
 from patro_sim._experiments.registry import EXPERIMENTS, OUTCOMES, kind_implied
+from patro_sim._experiments.several import SeveralSpec
 from patro_sim._payoffs.base import Payoff
 from patro_sim._payoffs.registry import BUILT_IN
 from patro_sim._priors.spec import PriorSpec
@@ -24,6 +25,8 @@ _TABLES = (
     "prior",
     "belief",
     "heterogeneity",
+    "variants",
+    "segments",
     "simulation",
     "payoff",
     "rules",
@@ -77,6 +80,8 @@ def _validate(document: dict[str, Any], kinds: Kinds) -> dict[str, Any]:
         tables["analysis"] = _analysis(given["analysis"], tables["experiment"], kinds.experiments)
     for name in "prior", "belief":
         tables[name] = _table(name, PriorSpec, given[name]) if document.get(name) else None
+    for name in "variants", "segments":
+        tables[name] = _table(name, SeveralSpec, given[name]) if given[name] else None
     tables["simulation"] = _table("simulation", SimulationSpec, given["simulation"])
     tables["payoff"] = _of_kind("payoff", "payoff", document.get("payoff", {}), kinds.payoffs)
     tables["rules"] = _rules(given["rules"], kinds.rules)

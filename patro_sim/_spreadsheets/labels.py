@@ -81,29 +81,34 @@ class Labels(Categories):
             raise InputError(f"No row has {brief(label)} in column {self.name!r}. {known}")
         return _key(label)
 
-    def arms(self, control: object, treated: object) -> tuple[str, str]:
-        """The control and treated labels: as given, or by convention. Never by row order."""
-        keys = set(self.spellings)
-        given = [None if label is None else self.find(label) for label in (control, treated)]
+    def arms(self, control: object, treated: Sequence[object]) -> tuple[str, list[str]]:
+        """The control label and the treated ones: as given, or by convention. Never by row order.
+
+        With only the control given, all the others are treated, in the order of the rows.
+        """
+        keys = [key for key in self.keys if key]
+        first = None if control is None else self.find(control)
+        others = list(dict.fromkeys(map(self.find, treated)))
         if len(keys) < 2:
             only = (
                 f"only the label {next(iter(self.spellings.values()))!r}" if keys else "no labels"
             )
             raise InputError(f"An arm is empty: column {self.name!r} has {only}.")
-        if given == [None, None] and len(keys) == 2:
-            given = [min(keys & usual, default=None) for usual in (_CONTROL, _TREATED)]
-            given = [None, None] if None in given else given
-        if given.count(None) == 1 and len(keys) == 2:
-            given[given.index(None)] = (keys - set(given)).pop()
-        if given[0] is None or given[1] is None:
+        rest = {*keys} - {*others}
+        if first is None and others and len(rest) == 1:
+            (first,) = rest
+        elif first is None and len(keys) == 2 and not others and rest & _TREATED:
+            first = min(rest & _CONTROL, default=None)
+        if first is None:
             known = choices("", [repr(text[:40]) for text in self.spellings.values()], "Its labels")
             raise InputError(
                 f"Cannot tell which arms to compare in column {self.name!r}. {known} "
-                "Name them with --control and --treated."
+                "Name them with --control and --treated; or only --control, to choose among the "
+                "others."
             )
-        if given[0] == given[1]:
+        if first in others:
             raise InputError("--control and --treated name the same label.")
-        return given[0], given[1]
+        return first, others or [key for key in keys if key != first]
 
 
 def groups_of(columns: Sequence[Column]) -> Categories:

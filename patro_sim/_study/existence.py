@@ -165,14 +165,14 @@ def _outweighs(tail: Tail, growth: Growth) -> bool:
 def _require(
     table: str, model: Model, side: int, growth: Growth, what: str, hidden: bool = False
 ) -> None:
-    assert model.prior is not None
-    if _outweighs(tail := model.prior.tail(side), growth):
+    tail, key = model.effect_tail(side)
+    if _outweighs(tail, growth):
         return
-    fix = f"{table}.{_BOUND[side]}"
+    fix = f"{key}.upper" if key else f"{table}.{_BOUND[side]}"
     fix += f" or {model.lighter_noise}" if hidden and model.exact else ""
     raise InputError(
         f"{what} is infinite: the stakes grow {growth.describe('|τ|')}, while the {table}'s "
-        f"{_BOUND[side]} tail {tail.describe()}. Set {fix}, or use a lighter tail."
+        f"{_BOUND[side]} tail {f'with {key} ' * bool(key)}{tail.describe()}. Set {fix}, or use a lighter tail."
     )
 
 

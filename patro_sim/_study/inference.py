@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from patro_sim._numerics.arrays import NOISE_VARIANCE, Estimate
+import numpy as np
+
+from patro_sim._numerics.arrays import NOISE_VARIANCE, Array, Estimate, Nodes, select
 from patro_sim._payoffs.problem import Problem
 from patro_sim._posteriors.base import Posterior
 from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._posteriors.effects import ONE, Effects
 from patro_sim._rules import views
+from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.base import Entry
 from patro_sim._rules.calling import Choices, ask
 from patro_sim._rules.views import DecisionProblem
@@ -31,6 +35,7 @@ class Inference:
     holdout: Posterior  # what decisions are scored on: `true`, or draws independent of it
     as_normal: Conjugate | None = None  # the paper's model, with the firm's mean and variance
     crosses_spike: bool = False
+    effects: Effects = ONE  # with several, each is a row of the batch
 
     def held_out(self) -> "Inference":
         """With half of any draws set aside, since a rule would look too good on those it saw."""
@@ -72,4 +77,31 @@ class Inference:
         return DecisionProblem(self.problem, self.holdout)
 
     def decide(self, name: str, entry: Entry) -> Choices:
+        if entry.uniform:
+            return self._uniform(getattr(self, entry.prior)[1])
         return ask(name, entry.rule, *getattr(self, entry.prior))
+
+    def chosen(self, entry: Entry, choices: Choices) -> Array:
+        """By choice, the row that a rule takes; or where it takes none, its leading one."""
+        posterior, problem = getattr(self, entry.prior)
+        if entry.uniform:
+            rank = choices.margin
+        elif isinstance(entry.rule, Bayes):
+            rank = problem.oracle_gain - np.add(*problem.costs(choices.action))
+        else:
+            rank = posterior.estimate if entry.acts_on_estimate else posterior.mean
+        return self.effects.chosen(choices.margin, rank)
+
+    def _uniform(self, view: DecisionProblem) -> Choices:
+        """For each variant, the one action and the total gain of a rollout in every segment."""
+        effects, nodes = self.effects, view.posterior.nodes
+        rows = np.arange(nodes.size)
+        whole = rows // effects.count * effects.variants + rows % effects.variants
+        share = effects.by_row(np.ones(nodes.size // effects.count))
+        order = np.argsort(whole[nodes.owner], kind="stable")
+        weight = nodes.weight * nodes.spread(share)
+        given = select(nodes.quantities, order)
+        pooled = Nodes(nodes.effect[order], weight[order], whole[nodes.owner][order], given)
+        with np.errstate(all="ignore"):
+            action = view.problem.bayes_action(pooled)
+            return Choices(view.problem.gain(action, pooled)[whole], action[whole])

@@ -13,6 +13,7 @@ WIDEST_RATIO = 1e7
 
 def check_for_own_model(cell: Cell) -> None:
     """Refuse every key that `model=` would ignore."""
+    cell.refuse_several("`model`")
     stated = cell.experiment.model_fields_set
     varied = {*cell.settings, *cell.overridden}
     # These two change no data. They stand only as the payoff's defaults, where it has need of them.

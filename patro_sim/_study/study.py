@@ -18,6 +18,7 @@ from patro_sim._payoffs.growth import SIDES, PayoffGrowth, measure_growth
 from patro_sim._payoffs.problem import Problem, stand_in_sigma
 from patro_sim._posteriors.base import Engine, Needs, Posterior
 from patro_sim._posteriors.conjugate import Conjugate
+from patro_sim._posteriors.effects import Effects
 from patro_sim._priors.prior import Prior, build_prior, normal_prior
 from patro_sim._rules.base import Rule
 from patro_sim._scenario import scales
@@ -25,6 +26,7 @@ from patro_sim._scenario.schema import Cell
 from patro_sim._study.analysis import Analysis
 from patro_sim._study.inference import Inference
 from patro_sim._study.learning import Learning
+from patro_sim._study.several import about_rounding, learning_in
 from patro_sim._study.refusals import WIDEST_RATIO, check_for_own_model, check_scales
 
 _NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
@@ -88,7 +90,9 @@ class Study[E: Model]:
         """`arms` are the numbers of control and treated units, where the cell's do not hold."""
         if model:
             check_for_own_model(cell)
-        true = Learning.of(cell.payoff, model or cell.model(arms), "the experiment's model")
+            true = Learning.of(cell.payoff, model, "the experiment's model")
+        else:
+            true = learning_in(cell, arms)
         world = firm = true.model
         problem = _problem(cell, true, arms, world.se)
         if cell.belief and cell.belief != cell.prior:
@@ -103,16 +107,17 @@ class Study[E: Model]:
         growth = measure_growth(problem, world.typical_quantities if not world.learned else {})
         for table, model in ("prior", world), ("belief", firm):
             check_scales(table, model, float(problem.break_even()))
-            check_engine(model, cell.simulation.engine)
+            check_engine(model, "auto" if cell.several else cell.simulation.engine)
+        doubts = *scales.doubts(replace(cell, payoff=true.payoff)), *true.doubts
         return Study(
             world,
             firm,
             problem,
             growth,
             cell.rules,
-            cell.simulation.engine,
+            "auto" if cell.several else cell.simulation.engine,
             rough=bool(problem.too_rough),  # finer integrals would only resolve the search's noise
-            doubts=(*scales.doubts(replace(cell, payoff=true.payoff)), *true.doubts),
+            doubts=(*doubts, *([] if arms else about_rounding(cell))),
             analysis=analysis,
             firm_problem=firm_problem,
         )
@@ -120,6 +125,10 @@ class Study[E: Model]:
     @property
     def believes_truth(self) -> bool:
         return self.firm is self.world
+
+    @property
+    def effects(self) -> Effects:
+        return self.world.effects
 
     @property
     def plane(self) -> Plane | None:
@@ -192,7 +201,7 @@ class Study[E: Model]:
     @cached_property
     def normal_moments(self) -> tuple[float, float] | None:
         """The firm's prior's mean and variance, where a normal prior could have them."""
-        moments = self.firm.prior.moments if self.firm.prior else None
+        moments = self.firm.effect_moments
         ratio = moments[1] / self.firm.se**2 if moments else 0
         return moments if WIDEST_RATIO**-2 < ratio < WIDEST_RATIO**2 else None
 
@@ -299,13 +308,15 @@ class Study[E: Model]:
             true,
             as_normal,
             self.crosses_spike,
+            self.world.effects,
         )
 
     def _trial_datasets(self) -> Array:
         world = self.world
         if not (self.exact and world.plane):
             rng = np.random.default_rng(0)
-            return self.draw(rng, world.draw_truth(rng, _TRIAL_DRAWS))[0]
+            count = -(-_TRIAL_DRAWS // self.effects.count)
+            return self.draw(rng, world.draw_truth(rng, count))[0]
         estimate = self.problem.break_even() + world.se * _TRIAL_DISTANCES
         return world.plane.datasets_at(estimate, world.plane.usual_y[1] + _TRIAL_OFFSETS)[0]
 

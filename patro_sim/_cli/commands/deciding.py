@@ -21,7 +21,10 @@ def decide(
     treatment: Annotated[str | None, _column("The column of arms.")] = None,
     outcome: Annotated[str | None, _column("The column of outcomes.")] = None,
     control: Annotated[str | None, Option(metavar="LABEL", help="The control arm.")] = None,
-    treated: Annotated[str | None, Option(metavar="LABEL", help="The treated arm.")] = None,
+    treated: Annotated[
+        list[str] | None, Option(metavar="LABEL", help="The treated arm; repeated, the variants.")
+    ] = None,
+    segment: Annotated[list[str] | None, _column("Decide for each value; may be repeated.")] = None,
     unit: Annotated[
         list[str] | None, _column("What was randomised, if it has several rows; may be repeated.")
     ] = None,
@@ -86,6 +89,7 @@ def decide(
             outcome=outcome,
             control=control,
             treated=treated,
+            segment=segment,
             unit=unit,
             period=period,
             start=start,

@@ -55,6 +55,8 @@ def _cell(results: xr.Dataset, index: int) -> dict[str, Any]:
     }
     if error:
         entry["error"] = error
+    if "value_of_targeting" in cell:
+        entry |= {name: cell[name] for name in ("value_of_targeting", "value_of_targeting_mcse")}
     if shifts.known(cell):
         entry |= {"relation": cell["relation"].item(), "notes": shifts.lines(cell)}
     if is_drawn(cell):
@@ -105,6 +107,7 @@ def _show_cell(cell: xr.Dataset, in_detail: bool) -> None:
     table(tables.by_rule(cell, groups), rules.sameness(groups, rules.parameter_texts(cell)))
     if rules.compares_models(cell):
         table(tables.wrong_model(cell, rules.listed(cell)))
+    say(*(several := words.about_several(cell)), *[""] * bool(several))
     if is_drawn(cell):
         for status in statuses.of_cell(cell):
             if status.state == "pass" and status.check in OF_NUTS:  # else it is a warning

@@ -16,6 +16,7 @@ from patro_sim._evaluation.tuning.shifts import Shifts, relation
 from patro_sim._numerics.arrays import Array
 from patro_sim._progress.steps import step
 from patro_sim._rules.base import Entry, Rule, SmoothRule, parameters, tuned_keys
+from patro_sim._rules.bayes import UNIFORM
 from patro_sim._rules.quantile import Quantile
 from patro_sim._rules.registry import STANDARD, entry_for
 from patro_sim._study.existence import check_regret, infinite_regrets, own_model_cautions
@@ -44,7 +45,7 @@ class Lineup:
     # For each prior that gives every dataset the same normal posterior, that posterior's sd.
     normal_sd: dict[str, float] = field(default_factory=dict)
     path: list[Positions] = field(default_factory=list)  # of PATRO's levels, as normal scores
-    tuning_datasets: int = 0
+    tuning_datasets: int = 0  # each segment counts as one
     tuned_on_sample: bool = False
     # Rules that were left out, each with what is wrong with its regret.
     unscored: dict[str, str] = field(default_factory=dict)
@@ -94,7 +95,7 @@ class Lineup:
             if name == "patro":
                 path, of_patro = found.path, on
             entries[name] = replace(entry, rule=found.rule)
-        count = len(sets["belief"].population.measure.mass)
+        count = len(sets["belief"].population.measure.mass) // study.effects.variants
         lineup = cls(entries, _normal_sds(study), path, count, believed.drawn)
         if not (final and of_patro):
             return lineup
@@ -181,6 +182,8 @@ def _applicable(study: Study) -> dict[str, Entry]:
         "truth": not study.believes_truth,
     }
     entries = {name: entry for name, entry in STANDARD.items() if differs[entry.prior]}
+    if study.effects.segments > 1:
+        entries["bayes_uniform"] = UNIFORM
     for name, rule in study.rules.items():
         entries[name] = entry_for(rule)
         if entries[name].acts_on_estimate and not has_estimate:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from patro_sim._datasets.base import Masses
+from patro_sim._datasets.base import Drawn
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._evaluation.tuning.levels import Levels
 from patro_sim._evaluation.tuning.search import TuningSet
@@ -103,6 +103,7 @@ def _refine(rules: dict[str, Levels]) -> tuple[dict[str, Levels], dict[str, Arra
 
 
 def _bootstrap(on: TuningSet, rng: np.random.Generator) -> list[TuningSet]:
-    mass, inference = on.population.measure.mass, on.population.inference
-    weights = rng.exponential(size=(_REPLICATES, len(mass)))
-    return [replace(on, population=Population(inference, Masses(mass * w))) for w in weights]
+    measure, inference = on.population.measure, on.population.inference
+    assert isinstance(measure, Drawn)
+    weights = rng.exponential(size=(_REPLICATES, len(measure.by_dataset)))
+    return [replace(on, population=Population(inference, measure.times(w))) for w in weights]

@@ -22,7 +22,7 @@ from patro_sim._numerics.line_search import (
     minimise_through_noise,
 )
 from patro_sim._regret.population import Population
-from patro_sim._rules.base import Rule, SmoothRule, tuned_keys
+from patro_sim._rules.base import Entry, Rule, SmoothRule, tuned_keys
 from patro_sim._rules.calling import RuleError, ask
 from patro_sim._rules.quantile import Quantile
 
@@ -139,7 +139,8 @@ class _Search:
     def __init__(self, name: str, rule: Rule, on: TuningSet) -> None:
         self.name = name
         self.rule = rule
-        self.population = on.population
+        by_estimate = Entry(rule, "").acts_on_estimate
+        self.population = on.population.ranked_by_estimate() if by_estimate else on.population
         self.tolerance = on.tolerance
         self.built_in = isinstance(rule, SmoothRule)
         action_keys = rule.action_keys if isinstance(rule, SmoothRule) else ()

@@ -81,12 +81,15 @@ class ExperimentModel(PyMCModel):
         return WeightedPoints(self.quantities_in(dict(by_name)), shares)
 
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> dict[str, Array]:
-        """Columns of a table, by dataset and unit.
+        data, drawn = self.draw_with_truth(rng, truth)
+        return self.columns(data) | {f"true_{k}": x[:, None] for k, x in drawn.parameters.items()}
+
+    def columns(self, data: Array) -> dict[str, Array]:
+        """Of a table, by dataset and unit.
 
         A lone number for each unit is `outcome`. Otherwise the columns are named after their
         variables, with a suffix for each further axis, as in `sales_0` to `sales_3`.
         """
-        data, drawn = self.draw_with_truth(rng, truth)
         datasets = [self.unpack(dataset) for dataset in data]
         columns = {}
         for name, shape in self.stated.shapes.items():
@@ -98,8 +101,7 @@ class ExperimentModel(PyMCModel):
             values = np.array([dataset[name] for dataset in datasets])
             for index in np.ndindex(shape[1:]):
                 columns["_".join(map(str, [name, *index]))] = values[:, :, *index]
-        columns = columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
-        return columns | {f"true_{name}": x[:, None] for name, x in drawn.parameters.items()}
+        return columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
 
     @cached_property
     def specimens(self) -> list[Any]:

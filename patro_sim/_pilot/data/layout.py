@@ -29,7 +29,8 @@ class Layout:
     covariate: tuple[str, ...] = ()
     stratum: tuple[str, ...] = ()
     control: object = None
-    treated: object = None
+    treated: tuple[object, ...] = ()
+    segment: tuple[str, ...] = ()
     transform: str | None = None
     where: tuple[Condition, ...] = ()
     decimal: str | None = None
@@ -50,6 +51,7 @@ class Layout:
         found += [("--unit", name) for name in self.unit]
         found += [("--covariate", name) for name in self.covariate]
         found += [("--stratum", name) for name in self.stratum]
+        found += [("--segment", name) for name in self.segment]
         return [(flag, name) for flag, name in found if name is not None]
 
     @property
@@ -182,7 +184,8 @@ class Layout:
             key = name.strip().casefold()
             # Stores may be numbered within a region, which is a stratum too; and so may a week be.
             may_be_stratum = ["--period"] + ["--unit"] * (len(self.unit) > 1)
-            if key in seen and not (flag == "--stratum" and seen[key] in may_be_stratum):
+            shared = {"--stratum": may_be_stratum, "--segment": ["--stratum", *may_be_stratum[1:]]}
+            if key in seen and seen[key] not in shared.get(flag, ()):
                 raise InputError(
                     f"The same column, {name!r}, is given for two roles: {seen[key]} and {flag}."
                 )

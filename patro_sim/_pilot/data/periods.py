@@ -19,7 +19,7 @@ from patro_sim._spreadsheets.picking import last_rows, ordered
 def latest_rows(columns: dict[str, Column], layout: Layout, remarks: Remarks) -> Array:
     """The last filled row of each arm; or of each of its strata and units, if there are any."""
     order = ordered(columns[layout.latest or ""], layout.decimal, "--latest")
-    names = layout.treatment or "", *layout.unit, *layout.stratum
+    names = layout.treatment or "", *layout.unit, *layout.stratum, *layout.segment
     groups = groups_of([columns[name] for name in names])
     last = last_rows(groups, order, filled([columns[layout.measure]]))
     ends = [order.spelled(place) for place in np.unique(order.places[last])]

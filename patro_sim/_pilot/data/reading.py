@@ -13,7 +13,7 @@ from patro_sim._pilot.data.layout import TRANSFORMS, Layout
 from patro_sim._pilot.data.outcomes import read_outcomes
 from patro_sim._pilot.data.periods import before_and_during, earlier_means, latest_rows
 from patro_sim._pilot.data.records import ARMS, Records
-from patro_sim._pilot.data.units import in_both_arms, summed, units_of
+from patro_sim._pilot.data.units import in_both_arms, refuse_shared_units, summed, units_of
 from patro_sim._pilot.remarks import Remarks, counted
 from patro_sim._spreadsheets.columns import Column, by_name, selected
 from patro_sim._spreadsheets.labels import Labels
@@ -21,6 +21,7 @@ from patro_sim._spreadsheets.numbers import to_logs
 from patro_sim._spreadsheets.picking import meeting
 from patro_sim._spreadsheets.reader import Table, read_table, unused
 
+_MOST_NAMED = 3  # treated arms, in a message
 _MANY_LEFT_OUT = 0.05  # of the rows
 _MOST_EVENTS = 1e15  # of a unit; past this a float is not a whole number
 _BEYOND_CHANCE = 3  # standard errors between the arms' shares of missing rows
@@ -40,6 +41,11 @@ class Data:
     events: bool  # a unit may have several of what `layout.successes` counts
     summed_rows: Array | None = None  # under --sum, how many each unit had
     earlier_rows: int = 0  # from before the test
+    variants: tuple[str, ...] = ()  # each treated arm's label. `records` has them all as one arm
+
+    @property
+    def has_several_effects(self) -> bool:
+        return len(self.variants) > 1 or bool(self.layout.segment)
 
     def under(self, layout: Layout, table: list[Column] | None = None) -> "Data | None":
         """As other options would read the table, or an edit of it.
@@ -96,9 +102,11 @@ def interpret(table: list[Column], layout: Layout, remarks: Remarks, events: boo
 def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: bool) -> Data:
     """From the rows of the test itself. `table` loses each row that the records lose."""
     found = Labels.of(by_name(table, layout.names)[layout.treatment or ""])
-    keys = found.arms(layout.control, layout.treated)
-    labels = found.spellings[keys[0]], found.spellings[keys[1]]
-    is_control, treated = map(found.rows, keys)
+    control, others = found.arms(layout.control, layout.treated)
+    variants = tuple(found.spellings[key] for key in others)
+    labels = found.spellings[control], " or ".join(variants[:_MOST_NAMED])
+    is_control = found.rows(control)
+    treated = np.isin(found.keys, others)[found.codes]
     used = is_control | treated
     if not used.all():
         if blank := int(found.blank.sum()):
@@ -119,6 +127,8 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
     rows = sum(_by_arm(kept, treated, alike))
     if unit := records.unit:
         kept &= ~in_both_arms(columns[layout.unit[-1]], unit, treated, ~gaps[unit.name], remarks)
+        apart = [layout.treatment or ""] * (len(variants) > 1) + list(layout.segment)
+        refuse_shared_units(unit, [columns[name] for name in apart], kept & ~gaps[unit.name])
     assigned = records.units_among(kept & ~treated), records.units_among(kept & treated)
     missing = _by_arm(gaps[layout.measure] & kept, treated, alike)
     for name, gap in gaps.items():
@@ -164,6 +174,7 @@ def _of_the_test(table: list[Column], layout: Layout, remarks: Remarks, events: 
         table=table,
         events=events,
         summed_rows=summed_rows,
+        variants=variants,
     )
 
 
@@ -219,6 +230,7 @@ def _parse(
         gaps[unit.name] = blank
     strata = [groups_in(columns[name]) for name in layout.stratum]
     gaps |= {stratum.name: stratum.blank for stratum in strata}
+    gaps |= {name: groups_in(columns[name]).blank for name in layout.segment}
     zero_or_one = layout.frequency and np.isin(outcome[~gaps[layout.measure]], [0, 1]).all()
     records = Records(
         column.rows,

@@ -65,6 +65,18 @@ def in_both_arms(
     )
 
 
+def refuse_shared_units(unit: Categories, columns: list[Column], used: Array) -> None:
+    """Variants and segments are taken to be independent, so no unit may be in two."""
+    for column in columns:
+        labels = groups_in(column)
+        named = used & ~labels.blank
+        column[named].refuse(
+            unit[named].differs(labels.codes[named]),
+            f"differs from an earlier row of the same {unit.name!r}. Each unit must be in one arm "
+            "and one segment: give all its rows the same, or pick some with --where.",
+        )
+
+
 def summed(records: Records, columns: dict[str, Column], remarks: Remarks) -> Records:
     """A row for each unit, with the sum of its outcomes."""
     unit = records.unit

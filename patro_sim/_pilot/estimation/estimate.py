@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from patro_sim._errors import InputError
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import TINY, Array
 from patro_sim._pilot.data.records import Arm
 
 _CLEAR_OF_ZERO = 4  # standard errors of the control mean
@@ -20,6 +20,7 @@ class PilotEstimate:
     df: float
     se_cr1: float = np.nan  # of a regression: the usual sandwich, too small with few units
     notes: list[str] = field(default_factory=list)
+    control_share: float = 0.5  # of se², which any other treated arm's estimate shares
 
     def negated(self) -> "PilotEstimate":
         return replace(self, effect=0.0 - self.effect)
@@ -66,4 +67,5 @@ def satterthwaite(parts: Array, control: Arm, treated: Arm) -> float:
 def _from_parts(effect: float, parts: Array, control: Arm, treated: Arm) -> PilotEstimate:
     # Bell and McCaffrey's degrees of freedom are those of arms that vary alike.
     df = satterthwaite(1 / np.array([control.size, treated.size]), control, treated)
-    return PilotEstimate(effect, float(np.sqrt(parts.sum())), df)
+    share = float(parts[0] / (parts.sum() + TINY))
+    return PilotEstimate(effect, float(np.sqrt(parts.sum())), df, control_share=share)

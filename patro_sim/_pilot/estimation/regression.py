@@ -56,7 +56,9 @@ def _with_cr2(design: Design, records: Records, effect: float, residual: Array) 
         adjustment = design.adjustment
     variance = sandwich(records, (adjustment.contrast, residual))
     _refuse_without_residuals(records, adjustment.visible, variance)
-    return PilotEstimate(effect, float(np.sqrt(variance)), adjustment.df, notes=notes)
+    share = sandwich(records, (adjustment.contrast * ~records.treated, residual)) / variance
+    se = float(np.sqrt(variance))
+    return PilotEstimate(effect, se, adjustment.df, notes=notes, control_share=share)
 
 
 def _lift(design: Design, effect: float, residual: Array) -> PilotEstimate:

@@ -4,6 +4,7 @@ import csv
 import difflib
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -38,10 +39,16 @@ class Sites:
     payoffs: list[Payoff]
     keys: list[str]  # those that the table sets
     passed_on: list[Column]  # the other columns, for the table of answers
+    segments: list[Column]  # those that give each site's segment
 
 
 def read_sites(
-    source: Any, site: str | None, payoff: Payoff, decimal: str | None, remarks: Remarks
+    source: Any,
+    site: str | None,
+    payoff: Payoff,
+    decimal: str | None,
+    remarks: Remarks,
+    segment: Sequence[str] = (),
 ) -> Sites:
     """The column `site`, or else the first, names the sites. Others replace keys of `payoff`."""
     fields = dict(type(payoff).model_fields)
@@ -60,6 +67,7 @@ def read_sites(
             f"The sites' sheet hides {counted(hidden, 'row')}, and they were used."
         )
     headers = [column.name for column in columns]
+    segments = [columns[k] for k in places_of(headers, segment, "the sites file")]
     naming = columns.pop(0 if site is None else places_of(headers, [site], "the sites file")[0])
     known = {_spelled(key): key for key in fields}
     others = [column for column in columns if _spelled(column.name) not in known]
@@ -88,14 +96,15 @@ def read_sites(
             )
     unset = [key for key in fields if key not in values]
     for column in others:
-        _not_a_key(column, list(fields), unset, remarks)
+        if not any(column is each for each in segments):
+            _not_a_key(column, list(fields), unset, remarks)
     if shared_keys := [key for key in _TOTALS if key in unset and getattr(payoff, key) != 0]:
         remarks.notes.append(
             f"The sites file has no {' or '.join(shared_keys)}, so each site takes the scenario's "
             "whole. It is not divided among them."
         )
     rows = naming.rows.tolist()
-    return Sites(names, rows, _payoffs(payoff, values, names, rows), list(values), others)
+    return Sites(names, rows, _payoffs(payoff, values, names, rows), list(values), others, segments)
 
 
 def _without_footnotes(columns: list[Column], remarks: Remarks) -> list[Column]:
@@ -200,6 +209,8 @@ def sites_csv(result: xr.Dataset, sites: Sites) -> bytes:
     columns = {"site": list(map(_inert, sites.names))}
     for name in "rollout", *acts, "expected_gain":
         columns[name] = result[f"site_{name}"].values.tolist()
+    if "site_variant" in result:
+        columns["variant"] = list(map(_inert, result["site_variant"].values))
     for column in sites.passed_on:
         header = _inert(column.name)
         while fold(header) in map(fold, columns):

@@ -68,6 +68,12 @@ def knowledge(cell: xr.Dataset) -> str:
     return " under the true prior" * wrong_belief(cell)
 
 
+def several(cell: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """The scenario's tables of variants and of segments."""
+    scenario = json.loads(cell["scenario"].item())
+    return {name: scenario[name] for name in ("variants", "segments") if name in scenario}
+
+
 def own(cell: xr.Dataset) -> list[str]:
     """The rules that the user added to the built-in ones."""
     added = json.loads(cell["scenario"].item()).get("rules") or {}

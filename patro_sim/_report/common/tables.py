@@ -101,8 +101,11 @@ def parts(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
         "type_2": "Missed rollout",
         "operational": "Wrong action",
         "rollout_rate": "Rollout rate",
+        "best_variant_rate": "Best variant rolled out",
     }
-    if not cell["action_name"].item():
+    if "variants" in rules.several(cell):
+        titles["operational"] = "Wrong variant" + " or action" * bool(cell["action_name"].item())
+    elif not cell["action_name"].item():
         del titles["operational"]
     return TextTable.of(_estimates(cell, titles, rules.scored(cell, shown)))
 
@@ -141,9 +144,10 @@ def cross_checks(cell: xr.Dataset, shown: Iterable[str]) -> TextTable:
 
 def methods(cell: xr.Dataset) -> TextTable:
     """How many datasets each method of the batched engine answered, in the order tried."""
-    total = int(cell["datasets"])
+    counts = json.loads(cell["methods"].item())
+    total = sum(counts.values())
     rows = []
-    for name, count in json.loads(cell["methods"].item()).items():
+    for name, count in counts.items():
         share = digits.percent(count / total) if 0 < count < total else f"{count / total:.0%}"
         rows.append([name, f"{count:,}", share])
     return TextTable(["Method", "Datasets", "Share"], rows)

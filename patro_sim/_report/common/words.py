@@ -114,6 +114,26 @@ def _range_against_pto(results: xr.Dataset) -> str:
     return f"has {size} {'less' if high > 0 else 'more'} regret than PTO"
 
 
+def about_several(cell: xr.Dataset) -> list[str]:
+    """How often the best variant is chosen, and the value of targeting."""
+    lines = []
+    if np.isfinite(rules.column(cell, "best_variant_rate")["bayes"]):
+        shown = {"bayes": "Bayes", "patro": "PATRO", "naive": "the largest estimate"}
+        rates = [
+            f"{name} in {digits.percentage(*100 * np.array(rules.estimate(cell, 'best_variant_rate', rule)), '%')}"
+            for rule, name in shown.items()
+            if rule in rules.scored(cell)
+        ]
+        lines.append(f"How often the best variant is rolled out: by {joined(rates)} of tests.")
+    if "value_of_targeting" in cell and np.isfinite(worth := float(cell["value_of_targeting"])):
+        error, places = float(cell["value_of_targeting_mcse"]), rules.regret_places(cell)
+        lines.append(
+            f"The value of targeting is {money(digits.with_error(worth, error, places=places), cell)}"
+            ": deciding for each segment gains that over the best rule that treats them all alike."
+        )
+    return lines
+
+
 def remarks(results: xr.Dataset) -> list[str]:
     """What a reader of a sweep could misread."""
     regrets = results["regret"].sel(rule="patro").values

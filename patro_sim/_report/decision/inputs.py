@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from patro_sim._payoffs.learned import learned_keys
 from patro_sim._pilot.data.layout import Layout
 from patro_sim._pilot.decision import Decision
+from patro_sim._pilot.several.decision import SeveralDecision
 from patro_sim._priors.prior import Prior
 from patro_sim._report.common.digits import fixed, number, percent, places_for
 from patro_sim._report.common.words import capitalised, joined
@@ -56,14 +57,16 @@ _SPELLED_OUT = {
 }
 
 
-def inputs(decision: Decision) -> dict[str, str]:
+def inputs(decision: Decision | SeveralDecision) -> dict[str, str]:
     """What the decision rests on, under each heading."""
     seen, document = decision.observation, decision.cell.describe()
     found = {"The test": _test(decision.data.layout)} if decision.data else {}
     found["The estimate"] = _sentence(f"it is {seen.method}")
     if seen.sign < 0:
         found["The estimate"] += " Lower is better, so the effect is control less treated."
-    if seen.df < np.inf:
+    if seen.df < np.inf and decision.cell.several:
+        found["The estimate"] += " Each error is itself an estimate, which the decision allows for."
+    elif seen.df < np.inf:
         found["The estimate"] += (
             f" That error is itself an estimate, on {number(seen.df, 3)} degrees of freedom, which "
             "the decision allows for."
@@ -72,10 +75,25 @@ def inputs(decision: Decision) -> dict[str, str]:
         shape = _distribution(document.get("belief", document["prior"]))
         unit = "%" * decision.cell.traits.in_percent
         found["Before the test"] = f"{_belief(prior, unit)} This prior is {shape}."
+    for table in decision.cell.several:
+        found[table.capitalize()] = _several(table, document[table])
     found["The money"] = _money(decision, document["payoff"])
     if assumed := _assumptions(decision, document):
         found["Also assumed"] = assumed
     return found
+
+
+def _several(table: str, keys: dict[str, Any]) -> str:
+    how = "share one control arm, and at most one is rolled out"
+    if table == "segments":
+        how = "are decided apart, each with its share of the tested units, and so of the rollout"
+    prior = "Their effects are independent draws from the prior."
+    if "variance" in keys:
+        prior = (
+            "The prior is of their mean effect, about which they vary normally. Their variance is "
+            f"{_value(keys['variance'])}."
+        )
+    return f"The {keys['count']:,} {table} {how}. {prior}"
 
 
 def _sentence(text: str) -> str:
@@ -150,7 +168,7 @@ def _belief(prior: Prior, unit: str) -> str:
     )
 
 
-def _money(decision: Decision, table: dict[str, Any]) -> str:
+def _money(decision: Decision | SeveralDecision, table: dict[str, Any]) -> str:
     problem = decision.observation.study.problem
     currency = f" {problem.currency}".rstrip()
     learned = {key: f"about {number(mean)}" for key, (mean, _) in decision.learned.items()}
@@ -181,7 +199,7 @@ def _money(decision: Decision, table: dict[str, Any]) -> str:
     return " ".join(map(_sentence, sentences))
 
 
-def _assumptions(decision: Decision, document: dict[str, Any]) -> str:
+def _assumptions(decision: Decision | SeveralDecision, document: dict[str, Any]) -> str:
     """What the experiment's keys add. Its size is the data's, and so is not repeated."""
     traits, seen = decision.cell.traits, decision.observation
     keys = document["experiment"]

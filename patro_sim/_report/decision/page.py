@@ -14,23 +14,26 @@ from patro_sim._report.common.tables import TextTable
 from patro_sim._report.common.words import descriptions
 from patro_sim._report.decision import figures as decision_figures
 from patro_sim._report.decision import words as decision_words
+from patro_sim._pilot.several.decision import SeveralDecision
+from patro_sim._report.decision import forest, several
+from patro_sim._report.decision.explaining import decisions, explain
 from patro_sim._report.decision.inputs import inputs
-from patro_sim._report.pages import FitSection, Picture, fill
+from patro_sim._report.pages import FitSection, Picture, Plot, fill
 
 _MOST_SITES = 5_000
 _MISFIT = "The data do not fit the scenario. A warning above says how, and what follows from it."
 
 
 def decision_page(
-    decision: Decision, result: xr.Dataset, checks: Checks, files: dict[str, str]
+    decision: Decision | SeveralDecision, result: xr.Dataset, checks: Checks, files: dict[str, str]
 ) -> str:
     """`files` names the tables that were read, by what they are."""
-    plots = decision_figures.plots(DecisionCurves.from_json(result.attrs["curves"]))
+    plots, one = plots_of(result), not several.has_several(result)
     with style.drawing():
         pictures = [Picture(p.title, p.caption, style.render(p.draw())) for p in plots.values()]
         section = FitSection.of("observed", checks.fit, checks.statuses) if checks.fit else None
     found = checks.statuses + [Status("Fit to the data", "fail", t) for t in decision.misfits]
-    verdict, *reasons = decision_words.explain(result)
+    verdict, *reasons = explain(result)
     return fill(
         "decision.html",
         title=result.attrs["title"],
@@ -40,15 +43,22 @@ def decision_page(
         warnings=result["warnings"].item().splitlines(),
         notes=result["notes"].item().splitlines(),
         inputs=files | inputs(decision),
-        arms=_arms(decision.data) if decision.data else None,
-        tipping=decision_words.tipping_points(result),
+        arms=_arms(decision.data) if decision.data and one else None,
+        effects=None if one else several.effects(result),
+        tipping=decision_words.tipping_points(result) if one else [],
         sites=decision_words.sites(result, _MOST_SITES) if "site" in result.dims else None,
-        decisions=decision_words.decisions(result),
+        decisions=decisions(result),
         rules=descriptions(result, result["rule"].values),
         pictures=pictures,
         section=section,
         meanings=[_MISFIT] * bool(decision.misfits) + checks.warnings,
     )
+
+
+def plots_of(result: xr.Dataset) -> dict[str, Plot]:
+    if several.has_several(result):
+        return forest.plots(result)
+    return decision_figures.plots(DecisionCurves.from_json(result.attrs["curves"]))
 
 
 def _arms(data: Data) -> TextTable:

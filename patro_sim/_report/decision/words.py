@@ -13,7 +13,7 @@ from patro_sim._report.common.words import joined
 _MANY_DF = 100  # with more, a Student-t likelihood is all but normal
 
 
-def _effects(result: xr.Dataset, spread: str, *names: str) -> list[str]:
+def effects_in(result: xr.Dataset, spread: str, *names: str) -> list[str]:
     """Effects, to the digits that the variable `spread` supports."""
     values, size = [float(result[name]) for name in names], float(result[spread])
     places = (
@@ -28,11 +28,11 @@ def _unit(result: xr.Dataset) -> str:
     return "%" * (result["scale"].item() == "percent_lift")
 
 
-def _sum(value: float, result: xr.Dataset) -> str:
+def amount(value: float, result: xr.Dataset) -> str:
     return money(number(value), result)
 
 
-def _risk(result: xr.Dataset) -> str:
+def risk(result: xr.Dataset) -> str:
     """The risk of rolling out, whatever the verdict."""
     ends = float(result["gain_lower"]), float(result["gain_upper"])
     places = max(places_for(ends[1] - ends[0] or ends[1], 3), 0)
@@ -48,13 +48,13 @@ def explain(result: xr.Dataset) -> list[str]:
     lines = [_verdict(result)]
     bayes = rules.column(result, "rollout")["bayes"]
     if "site" in result.dims:
-        lines = [_at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
+        lines = [at_sites(result), f"Taken as one, by the scenario's own payoff: {lines[0]}"]
     if "further_test_n" in result:
         lines.append(_further_test(result))
-    lines.append(_risk(result))
-    effect, se = _effects(result, "se", "effect", "se")
+    lines.append(risk(result))
+    effect, se = effects_in(result, "se", "effect", "se")
     summaries = "posterior_mean", "posterior_lower", "posterior_upper"
-    mean, lower, upper = _effects(result, "posterior_sd", *summaries)
+    mean, lower, upper = effects_in(result, "posterior_sd", *summaries)
     break_even = number(result["break_even"], 3) + _unit(result)
     df = float(result["df"])
     se += f", on {number(df, 3 if df > 10 else 2)} degrees of freedom" if df < _MANY_DF else ""
@@ -92,9 +92,9 @@ def _verdict(result: xr.Dataset) -> str:
     action = f"the {name} at {number(bayes['action'], 5)}"
     if bayes["rollout"]:
         change = f", with {action} (it is {number(result['status_quo_action'], 5)} now)"
-        return f"Roll out{change * bool(name)}. The expected gain is {_sum(gain, result)}{over}."
+        return f"Roll out{change * bool(name)}. The expected gain is {amount(gain, result)}{over}."
     at_best = f"Even with {action}, rolling" if name else "Rolling"
-    outcome = f"lose {_sum(-gain, result)}" if gain else "gain nothing"
+    outcome = f"lose {amount(-gain, result)}" if gain else "gain nothing"
     return f"Do not roll out. {at_best} out is expected to {outcome}{over}."
 
 
@@ -106,7 +106,7 @@ def _further_test(result: xr.Dataset) -> str:
     return (
         f"But if the decision can wait, test {n:,} more units first, "
         f"{int(result['further_test_n_treated']):,} of them treated. After its cost, that is "
-        f"expected to add {_sum(gain, result)}{noise} to deciding now."
+        f"expected to add {amount(gain, result)}{noise} to deciding now."
     )
 
 
@@ -119,17 +119,17 @@ def _learned(result: xr.Dataset) -> str:
     return f"The experiment puts the payoff's {joined(parts)}, and the decision allows for that."
 
 
-def _at_sites(result: xr.Dataset) -> str:
+def at_sites(result: xr.Dataset) -> str:
     rollout, gain = result["site_rollout"].values, result["site_expected_gain"].values
     sites = counted(len(gain), "site")
     if not rollout.any():
         return f"Do not roll out at any of the {sites}. None is expected to gain."
-    everywhere = _sum(gain.sum(), result)
+    everywhere = amount(gain.sum(), result)
     if rollout.all():
         return f"Roll out at every site. The expected gain is {everywhere} over {sites}."
     return (
         f"Roll out at {rollout.sum():,} of the {sites}. The expected gain is "
-        f"{_sum(gain[rollout].sum(), result)}; rolling out at all of them, it is {everywhere}."
+        f"{amount(gain[rollout].sum(), result)}; rolling out at all of them, it is {everywhere}."
     )
 
 
@@ -137,17 +137,17 @@ def tipping_points(result: xr.Dataset) -> list[str]:
     """A sentence for each input that could change the rollout decision alone."""
     rolls = rules.column(result, "rollout")["bayes"]
     cost = float(result["tipping_rollout_cost"])
-    now = _sum(float(result["rollout_cost"]), result)
+    now = amount(float(result["rollout_cost"]), result)
     shift = float(result["tipping_prior_shift"])
     worse, better = ("below", "above") if rolls else ("above", "below")
     lines = [
-        f"The rollout cost would have to be {better} {_sum(cost, result)}; it is {now}."
+        f"The rollout cost would have to be {better} {amount(cost, result)}; it is {now}."
         if np.isfinite(cost)
         else "No cut in the rollout cost would do: rolling out would not pay even if it were free."
     ]
     if not result["has_likelihood"]:
         return lines
-    tipping, effect = _effects(result, "se", "tipping_effect", "effect")
+    tipping, effect = effects_in(result, "se", "tipping_effect", "effect")
     if np.isfinite(total := float(result["tipping_treated_total"])):
         seen = float(result["n_treated"] * result["mean_treated"])
         lines.append(
@@ -176,13 +176,13 @@ def tipping_points(result: xr.Dataset) -> list[str]:
     return lines
 
 
-def _amounts(values: np.ndarray, digits: int) -> list[str]:
+def amounts(values: np.ndarray, digits: int) -> list[str]:
     """To the same place, which the typical one sets."""
     places = max(places_for(float(np.median(np.abs(values))), digits), 0)
     return [fixed(value, places) for value in values]
 
 
-def _choices(rollout: np.ndarray) -> list[str]:
+def yes_or_no(rollout: np.ndarray) -> list[str]:
     return ["yes" if rolls else "no" for rolls in rollout]
 
 
@@ -190,9 +190,9 @@ def decisions(result: xr.Dataset) -> TextTable:
     name = result["action_name"].item()
     columns = {
         "Rule": result["rule"].values.tolist(),
-        "Roll out": _choices(result["rollout"].values),
-        **({name.capitalize(): _amounts(result["action"].values, 5)} if name else {}),
-        heading("Expected gain of rolling out", result): _amounts(
+        "Roll out": yes_or_no(result["rollout"].values),
+        **({name.capitalize(): amounts(result["action"].values, 5)} if name else {}),
+        heading("Expected gain of rolling out", result): amounts(
             result["expected_gain"].values, 5
         ),
         "Constants": list(rules.parameter_texts(result).values()),
@@ -206,13 +206,15 @@ def sites(result: xr.Dataset, most: int) -> tuple[TextTable, str]:
     shown = result.isel(site=slice(most))
     columns = {
         "Site": shown["site"].values.tolist(),
-        "Roll out": _choices(shown["site_rollout"].values),
+        "Roll out": yes_or_no(shown["site_rollout"].values),
     }
+    if "site_variant" in shown:
+        columns["Variant"] = shown["site_variant"].values.tolist()
     if name:
-        columns[f"{name.capitalize()} now"] = _amounts(shown["site_status_quo_action"].values, 5)
-        columns["If rolled out"] = _amounts(shown["site_action"].values, 5)
-    columns[heading("Expected gain", result)] = _amounts(shown["site_expected_gain"].values, 3)
+        columns[f"{name.capitalize()} now"] = amounts(shown["site_status_quo_action"].values, 5)
+        columns["If rolled out"] = amounts(shown["site_action"].values, 5)
+    columns[heading("Expected gain", result)] = amounts(shown["site_expected_gain"].values, 3)
     rest = result.sizes["site"] - shown.sizes["site"]
     where = f"{result.attrs['sites_written']} has" if "sites_written" in result.attrs else ""
     more = f"And {rest:,} more; {where or '--sites-out FILE.csv writes'} them all." * (rest > 0)
-    return TextTable.of(columns, labels=2), more
+    return TextTable.of(columns, labels=2 + ("site_variant" in shown)), more

@@ -82,6 +82,7 @@ def _page(
         "run.html",
         title=results.attrs["title"],
         verdict=words.verdict(results),
+        several=words.about_several(cell),
         recipes=rules.recipes(cell),
         checks=statuses.of_run(results),
         warnings=words.notes(results),

@@ -84,9 +84,11 @@ def _of_sizes(results: xr.Dataset, shown: int) -> dict[str, _Plot]:
     return found | {"saving_by_size": ("The regret saved against n", caption, draw)}
 
 
-def _calibration(cell: xr.Dataset) -> Figure:
+def _calibration(cell: xr.Dataset, by_effect: bool = False) -> Figure:
     from patro_sim._report.common import arviz_figures  # slow to import
 
+    if by_effect:
+        return arviz_figures.calibration_by_effect(cell["effect_pit"].values)
     return arviz_figures.calibration(cell["pit"].values)
 
 
@@ -110,6 +112,8 @@ def _of_cell(cell: xr.Dataset) -> dict[str, _Plot]:
         )
     if _has(cell, "prior_effect"):
         caption = "How true effects are distributed."
+        if any("variance" in keys for keys in rules.several(cell).values()):
+            caption = "How the mean of an experiment's effects is distributed."
         found["prior"] = "The prior", caption, partial(figures.prior, cell)
     if _has(cell, "curve_difference"):
         held = ""
@@ -128,6 +132,12 @@ def _of_cell(cell: xr.Dataset) -> dict[str, _Plot]:
             "Simulation-based calibration",
             _OF_A_WRONG_MODEL if rules.wrong_model(cell) else _OF_CALIBRATION,
             partial(_calibration, cell),
+        )
+    if _has(cell, "effect_pit", LEAST_VALUES):
+        found["calibration_by_effect"] = (
+            "Calibration of each effect",
+            "The test covers every effect. Of more than eight, these look least uniform.",
+            partial(_calibration, cell, by_effect=True),
         )
     if _has(cell, "diagnostic"):
         found["batched_engine"] = (

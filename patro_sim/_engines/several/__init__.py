@@ -1,0 +1,1 @@
+"""Each effect's marginal posterior, where an experiment has several. See docs/several-engine.md."""

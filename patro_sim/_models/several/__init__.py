@@ -1,0 +1,1 @@
+"""Experiments with several effects: variants, and segments."""

@@ -1,0 +1,1 @@
+"""Deciding a real experiment that has several variants, or segments."""
