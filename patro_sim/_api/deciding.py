@@ -228,7 +228,9 @@ def decide(
     sizing = None
     if population is not None:
         _check_for_further_test(cell, model, sites, has_data=data is not None)
-        sizing = Sizing.of(replace(cell, variants=None, segments=None), population, unit_cost or 0.0, test_length)
+        sizing = Sizing.of(
+            replace(cell, variants=None, segments=None), population, unit_cost or 0.0, test_length
+        )
         cell = _reaching(cell, sizing.population, remarks)
     elif unit_cost is not None or test_length is not None:
         flag = "--test-length" if unit_cost is None else "--unit-cost"
@@ -251,7 +253,14 @@ def decide(
 
     from patro_sim._models.user.own_prior import UserModel
     from patro_sim._pilot.curves import DecisionCurves
-    from patro_sim._pilot.decision import Decision, as_dataset, on_array, on_data, on_estimate, on_model
+    from patro_sim._pilot.decision import (
+        Decision,
+        as_dataset,
+        on_array,
+        on_data,
+        on_estimate,
+        on_model,
+    )
     from patro_sim._pilot.several.decision import SeveralDecision, on_several
     from patro_sim._pilot.several.results import several_as_dataset
     from patro_sim._report.decision.explaining import explain

@@ -100,9 +100,9 @@ def cross_check(solution: Solution, simulator: Simulator) -> dict[str, Array]:
     changes = replace(table.scores, values=table.scores.values.copy())
     changes.action[...] -= problem.status_quo_action
     scores = replace(changes, values=Interpolant.of(table.tiling, changes.values)(tile, x, y))
-    action = problem.status_quo_action + scores.action
+    scores.action[...] += problem.status_quo_action
 
-    regret = realised_regret(study, sample.truth, scores.margin > 0, action)
+    regret = realised_regret(study, sample.truth, scores)
     counts = simulator.holds(x, y) & (sample.weight > 0)
     terms = sample.weight[:, None] * np.where(counts[:, None], regret, 0)
     return summarise_realised(moments(terms), table.outside.amount[:, :3].sum(axis=1))

@@ -8,11 +8,11 @@ import xarray as xr
 
 from patro_sim._checks.agreement import distribution_function
 from patro_sim._checks.replicates import SAMPLE, replicate
+from patro_sim._checks.several_fits import fit_effects
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import fastest_engine
 from patro_sim._engines.nuts import sampling
 from patro_sim._models.base import Model, Parameters, stored_name
-from patro_sim._checks.several_fits import fit_effects
 from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Engine, Needs, Posterior

@@ -15,7 +15,7 @@ from patro_sim._engines.several.segment_curves import SegmentCurves
 from patro_sim._models.several.base import Several
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Needs
-from patro_sim._priors.prior import Prior
+from patro_sim._priors.prior import Part, Prior
 
 WHICH = "which"  # the dimension of the effects
 _SHARED = "mean_effect", "effect_variance", "sigma", "baseline"
@@ -30,7 +30,8 @@ def fit_effects(
     model: Several, data: Array, rng: np.random.Generator, statistics: list[str], **settings: Any
 ) -> xr.DataTree | None:
     """None where NUTS has nothing to sample. `statistics` are the sampler's, to be kept."""
-    parts = model.prior.components or (model.prior.atoms if model.variance is not None else [])
+    parts: list[tuple[float, Part]] = [*model.prior.components]
+    parts = parts or [*model.prior.atoms] * (model.variance is not None)
     if not parts:
         return None
     _, part = max(parts, key=lambda pair: pair[0])

@@ -5,9 +5,9 @@ from dataclasses import replace
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.nuts.engine import Nuts
 from patro_sim._engines.several.engine import SideBySide, Together, engine_for
-from patro_sim._models.several.base import Several
 from patro_sim._errors import InputError
 from patro_sim._models.base import Model
+from patro_sim._models.several.base import Several
 from patro_sim._posteriors.base import Engine, Needs
 
 

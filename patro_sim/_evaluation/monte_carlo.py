@@ -173,8 +173,8 @@ def _stray_regret(posterior: Posterior, effect: Array, realised: Array, count: i
 
     A dataset is stray if no mass lies within half of the way from its true effect to the
     posterior's mean, nor within one sd. A normal posterior would have to be 12 sd out. `realised`
-    is by dataset and rule, for the first datasets, which are those that have a true effect. Each has
-    `count` effects.
+    is by dataset and rule, for the first datasets, which are those that have a true effect.
+    Each has `count` effects.
     """
     nodes = posterior.nodes
     reach = np.maximum(np.abs(effect - nodes.mean) / 2, nodes.sd) + _ROUNDING * np.abs(effect)

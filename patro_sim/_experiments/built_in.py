@@ -233,7 +233,9 @@ class BinaryExperiment(BuiltIn):
         from patro_sim._models.binary import Binary
 
         return Binary(
-            prior, *whole_arms(arms), parameters={"baseline": parameter("experiment.baseline", self.baseline)}
+            prior,
+            *whole_arms(arms),
+            parameters={"baseline": parameter("experiment.baseline", self.baseline)},
         )
 
 
@@ -255,7 +257,9 @@ class CountExperiment(BuiltIn):
         from patro_sim._models.count import Count
 
         return Count(
-            prior, *whole_arms(arms), parameters={"baseline": parameter("experiment.baseline", self.baseline)}
+            prior,
+            *whole_arms(arms),
+            parameters={"baseline": parameter("experiment.baseline", self.baseline)},
         )
 
 
@@ -269,9 +273,7 @@ def parameter(key: str, given: float | PriorSpec) -> Part:
     pairs = zip(prior.weights, prior.parts, strict=True)
     heavy = [part for weight, part in pairs if weight > _SLIVER]
     if len(heavy) > 1 or (given.dist == "Mixture" and len(prior.parts) > 1):
-        raise InputError(
-            f"{key}: must be a number or one continuous distribution, not a mixture."
-        )
+        raise InputError(f"{key}: must be a number or one continuous distribution, not a mixture.")
     return heavy[0]
 
 

@@ -11,13 +11,13 @@ from patro_sim._checks.audit import audit
 from patro_sim._datasets.sampling import Seeds, Stream
 from patro_sim._engines.batched.escalation import Batched
 from patro_sim._engines.choice import of_one_segment
-from patro_sim._models.several.segments import Segments
 from patro_sim._evaluation.monte_carlo import DirectScorer
 from patro_sim._evaluation.solution import integrate_study
 from patro_sim._evaluation.tuning.lineup import line_up
 from patro_sim._jobs import curves, records
 from patro_sim._jobs.records import Record
 from patro_sim._models.base import Truth
+from patro_sim._models.several.segments import Segments
 from patro_sim._numerics.arrays import Array
 from patro_sim._posteriors.base import Engine
 from patro_sim._regret.scores import PARTS, batch_size

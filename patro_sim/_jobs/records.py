@@ -105,7 +105,9 @@ def estimates(record: Record, count: int, sums: Array) -> Record:
     shifts = [name for name in ("delta_r", "delta_o") if name in record]
     if _targets(record):
         uniform = record["rule"].tolist().index("bayes_uniform")
-        found |= {f"value_of_targeting{x}": found[f"gap_to_bayes{x}"][uniform] for x in ("", "_mcse")}
+        found |= {
+            f"value_of_targeting{x}": found[f"gap_to_bayes{x}"][uniform] for x in ("", "_mcse")
+        }
     return found | {f"{name}_mcse": record[f"{name}_error"] for name in shifts}
 
 

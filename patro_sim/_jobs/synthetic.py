@@ -56,7 +56,9 @@ def _draw(index: int, cell: Cell, count: int) -> dict[str, Array]:
         "unit": np.arange(shape[1], dtype=np.int32) + np.int32(shape[1]) * segment,
         **_treatment(treated),
         **outcomes,
-        "true_effect": np.pad(effect, ((0, 0), (1, 0)))[:, treated] if effects.variants > 1 else effect,
+        "true_effect": np.pad(effect, ((0, 0), (1, 0)))[:, treated]
+        if effects.variants > 1
+        else effect,
     }
     for name, values in truth.parameters.items():
         columns[f"true_{name}"] = np.reshape(values, (-1, 1))

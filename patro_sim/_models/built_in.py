@@ -162,6 +162,8 @@ def draw(
 
 @cache
 def _sampler(statement: Statement, inputs: tuple[tuple[str, int], ...]) -> Sampler:
-    given = {name: (pt.dscalar, pt.dvector, pt.dcol, pt.dmatrix)[kind](name) for name, kind in inputs}
+    given = {
+        name: (pt.dscalar, pt.dvector, pt.dcol, pt.dmatrix)[kind](name) for name, kind in inputs
+    }
     with pm.Model(model=None):
         return Sampler(list(given.values()), statement(given))

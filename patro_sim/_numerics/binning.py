@@ -1,7 +1,7 @@
 """Weighted points, smoothed into a mixture of normals that keeps their mean and variance.
 
 Cubic B-splines share each point among four overlapping bins, and a bin becomes the normal with its
-mass, mean and variance. The density's relative error is of the order of a bin's width to the fourth.
+mass, mean and variance. The density's relative error goes as a bin's width to the fourth.
 """
 
 import numba

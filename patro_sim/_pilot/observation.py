@@ -193,7 +193,9 @@ def estimate_from(records: Records, in_percent: bool) -> tuple[PilotEstimate, st
     return lift_found, "the lift in percent of the control mean, with the delta method's error"
 
 
-def _with_own_se(cell: Cell, records: Records, sign: float, notes: list[str], noise: float) -> Observation:
+def _with_own_se(
+    cell: Cell, records: Records, sign: float, notes: list[str], noise: float
+) -> Observation:
     """The estimate and its standard error go into the posterior; sigma only into the payoff."""
     control, treated = records.arms
     in_percent = cell.traits.in_percent

@@ -12,7 +12,15 @@ from patro_sim._numerics.gauss import gauss_rule
 from patro_sim._numerics.panels import LogDensity
 from patro_sim._numerics.piecewise import Piecewise
 from patro_sim._posteriors.base import Needs, Posterior
-from patro_sim._posteriors.parts import PRECISE, LogCurves, PanelRows, Plan, Update, atom_nodes, update
+from patro_sim._posteriors.parts import (
+    PRECISE,
+    LogCurves,
+    PanelRows,
+    Plan,
+    Update,
+    atom_nodes,
+    update,
+)
 from patro_sim._priors.component import Component
 from patro_sim._priors.prior import Prior
 
@@ -126,7 +134,9 @@ class Likelihood:
         """The curves of each of these datasets in turn, and the place of each one's dataset."""
         counts = np.diff(self.starts, append=len(self.owner))[datasets]
         place = np.arange(len(datasets)).repeat(counts)
-        return np.arange(len(place)) + (self.starts[datasets] - counts.cumsum() + counts)[place], place
+        return np.arange(len(place)) + (self.starts[datasets] - counts.cumsum() + counts)[
+            place
+        ], place
 
     def at_own(self, datasets: Array, effects: Array) -> Array:
         """The log likelihood of these datasets, at a row of effects for each."""

@@ -40,14 +40,14 @@ def _of_part(part: Component, scale: float, tolerance: float) -> tuple[Array, fl
     scale = min(scale, part.spread / 2)
     corners = [x for x in (part.lower, part.upper, *part.distribution.kinks()) if np.isfinite(x)]
     features = [(part.centre, part.spread), *((corner, scale) for corner in corners)]
-    cuts = [
-        x + width * np.sinh(np.linspace(*np.arcsinh([(low - x) / width, (high - x) / width]), _CUTS))
-        for x, width in features
-    ]
+    cuts = []
+    for x, width in features:
+        first, last = np.arcsinh([(low - x) / width, (high - x) / width])
+        cuts.append(x + width * np.sinh(np.linspace(first, last, _CUTS)))
     points, weight = part.nodes(np.concatenate(cuts))
     kept = (low <= points) & (points <= high)
     points, weight = points[kept], weight[kept]
-    position = sum(np.arcsinh((points - x) / width) for x, width in features)
+    position = np.sum([np.arcsinh((points - x) / width) for x, width in features], axis=0)
 
     probes = part.quantile(_PROBES)[:, None]
     exact = np.exp(normal_log_density(probes, points, scale)) @ weight

@@ -150,7 +150,10 @@ def _accumulate(
                 own[OPERATIONAL, i] += operational
                 own[-1, i] += acts * weight[i]
         for part in TYPE_1, TYPE_2, OPERATIONAL:
-            sums[part, k], sums[TYPE_1_SQUARED + part, k] = own[part].sum(), _dot(own[part], own[part])
+            sums[part, k], sums[TYPE_1_SQUARED + part, k] = (
+                own[part].sum(),
+                _dot(own[part], own[part]),
+            )
         regret[k] = own[TYPE_1] + own[TYPE_2] + own[OPERATIONAL]
         sums[ROLLOUT, k], sums[ROLLOUT_SQUARED, k] = own[-1].sum(), _dot(own[-1], own[-1])
         sums[ROLLOUT_BY_WEIGHT, k] = _dot(own[-1], weight)

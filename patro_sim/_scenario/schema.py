@@ -149,10 +149,10 @@ class Cell:
 
         With several effects they are one segment's controls, and one of its treated arms.
         """
-        n, gamma = (n or self.experiment.n or 0) / self.segment_count, self.experiment.gamma
+        each, gamma = (n or self.experiment.n or 0) / self.segment_count, self.experiment.gamma
         if self.variant_count == 1:
-            return arm_sizes(round(n), gamma)
-        control = n / (1 + self.variant_count * gamma)
+            return arm_sizes(round(each), gamma)
+        control = each / (1 + self.variant_count * gamma)
         return round(control), round(gamma * control)
 
     def totals(self, arms: Arms) -> Arms:
@@ -160,7 +160,7 @@ class Cell:
         return self.segment_count * arms[0], self.segment_count * self.variant_count * arms[1]
 
     def model(self, arms: Arms | None = None) -> "Model":
-        """The experiment for one effect, under the true prior, with these `arms` in place of its own."""
+        """The experiment for one effect, with these `arms` in place of its own."""
         from patro_sim._priors.prior import build_prior  # late: it imports PyMC
 
         self.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))

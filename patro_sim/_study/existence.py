@@ -168,11 +168,12 @@ def _require(
     tail, key = model.effect_tail(side)
     if _outweighs(tail, growth):
         return
+    spread = f"with {key} " * bool(key)
     fix = f"{key}.upper" if key else f"{table}.{_BOUND[side]}"
     fix += f" or {model.lighter_noise}" if hidden and model.exact else ""
     raise InputError(
         f"{what} is infinite: the stakes grow {growth.describe('|τ|')}, while the {table}'s "
-        f"{_BOUND[side]} tail {f'with {key} ' * bool(key)}{tail.describe()}. Set {fix}, or use a lighter tail."
+        f"{_BOUND[side]} tail {spread}{tail.describe()}. Set {fix}, or use a lighter tail."
     )
 
 

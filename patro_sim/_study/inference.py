@@ -11,8 +11,8 @@ from patro_sim._posteriors.base import Posterior
 from patro_sim._posteriors.conjugate import Conjugate
 from patro_sim._posteriors.effects import ONE, Effects
 from patro_sim._rules import views
-from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.base import Entry
+from patro_sim._rules.bayes import Bayes
 from patro_sim._rules.calling import Choices, ask
 from patro_sim._rules.views import DecisionProblem
 

@@ -64,6 +64,7 @@ def variants_of(cell: Cell, sizes: Array, pair: Model | None = None) -> Variants
         return _of_own_experiment(cell, sizes)
     pair = pair or cell.model((sizes[0], sizes[1:].mean()))
     kinds: dict[type, type[Variants]] = {Normal: NormalVariants, UnknownSigma: PooledVariants}
+    assert pair.prior is not None
     return kinds.get(type(pair), TotalVariants)(pair.prior, variance, pair, sizes)
 
 

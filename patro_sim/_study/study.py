@@ -26,8 +26,8 @@ from patro_sim._scenario.schema import Cell
 from patro_sim._study.analysis import Analysis
 from patro_sim._study.inference import Inference
 from patro_sim._study.learning import Learning
-from patro_sim._study.several import about_rounding, learning_in
 from patro_sim._study.refusals import WIDEST_RATIO, check_for_own_model, check_scales
+from patro_sim._study.several import about_rounding, learning_in
 
 _NIL = 1e-9  # of the standard error: a stand-in for a zero that would be divided by
 _WORTH_A_WARNING = 1e-4  # a relative error in the posterior expectations of the payoff

@@ -1,4 +1,4 @@
-"""Variants whose effects are independent draws from the prior, and so are tied only by the baseline.
+"""Variants whose effects are independent draws from the prior, and so share only the baseline.
 
 With m_j(b) = ∫ ℓ_j(b + x)·prior(x) dx, the posterior of effect k is
 
@@ -141,7 +141,9 @@ class _Rough:
         """How many standard errors the controls' likelihood reaches on each side."""
         levels = self.levels
         steps = np.r_[-_LADDER[::-1], 0, _LADDER]
-        logs = levels.log_of_baseline(levels.baseline[:, None] + np.outer(levels.baseline_se, steps))
+        logs = levels.log_of_baseline(
+            levels.baseline[:, None] + np.outer(levels.baseline_se, steps)
+        )
         counts = logs > logs.max(axis=1, keepdims=True) - grade.depth
         below, above = (np.where(counts, side * steps, 0).max(axis=1) for side in (-1, 1))
         return np.maximum(1.3 * below, _REACH)[:, None], np.maximum(1.3 * above, _REACH)[:, None]

@@ -65,7 +65,10 @@ def zoom(
         counts = logs >= logs.max(axis=-1, keepdims=True) - depth
         first, last = counts.argmax(axis=-1), scan - 1 - counts[..., ::-1].argmax(axis=-1)
         step = (high - low) / (scan - 1)
-        low, high = low + step * np.maximum(first - 1, 0), low + step * np.minimum(last + 1, scan - 1)
+        low, high = (
+            low + step * np.maximum(first - 1, 0),
+            low + step * np.minimum(last + 1, scan - 1),
+        )
         if (last - first > scan // 2).all():
             break
     return np.linspace(low, high, count, axis=-1)

@@ -52,7 +52,9 @@ class Common:
         squares = (levels.centre[..., None] - mean[:, None]) ** 2 / total
         log_scale = -0.5 * ((squares + np.log(total)).sum(axis=1) + np.log(precision))
         baseline = levels.baseline[:, None] + np.zeros(mean.shape)
-        return cls(log_scale, mean, 1 / precision, baseline, (levels.baseline_se[:, None] * sigma) ** 2)
+        return cls(
+            log_scale, mean, 1 / precision, baseline, (levels.baseline_se[:, None] * sigma) ** 2
+        )
 
     def by_part(self, parts: Array) -> Array:
         """The log evidence by dataset, node and part of the prior."""
@@ -125,7 +127,9 @@ class Shared:
 def parts_for(levels: Levels, prior: Prior, grade: Grade) -> tuple[Array, Array, float]:
     """The prior as normals: roughly, and to the grade's tolerance with its error."""
     sigma = np.sqrt(np.median(levels.noise.variance)) if levels.noise else 1.0
-    se = sigma * np.hypot(np.median(levels.se) / np.sqrt(levels.count), np.median(levels.baseline_se))
+    se = sigma * np.hypot(
+        np.median(levels.se) / np.sqrt(levels.count), np.median(levels.baseline_se)
+    )
     scale = 2.0 ** np.floor(np.log2(se))  # so that batches share the mixture
     return normals_for(prior, scale, _ROUGHLY)[0], *normals_for(prior, scale, grade.tolerance)
 

@@ -88,7 +88,10 @@ class _Integrals:
         high = np.maximum(np.minimum(high, mean + _REACH * sd), centre + _REACH * width)
         ends = other - _REACH * other_width, other + _REACH * other_width
         both = (lead > -_DEPTH) & (np.abs(other - centre) > width)
-        low, high = np.where(both, np.minimum(low, ends[0]), low), np.where(both, np.maximum(high, ends[1]), high)
+        low, high = (
+            np.where(both, np.minimum(low, ends[0]), low),
+            np.where(both, np.maximum(high, ends[1]), high),
+        )
         alone = ((sd < se) | (lead > _DEPTH)) & np.isfinite(lead)
         pairs = zip((other, other_width, *ends), (centre, width, low, high), strict=True)
         return tuple(np.where(alone, *pair) for pair in pairs)  # type: ignore[return-value]
@@ -104,7 +107,9 @@ class _Integrals:
         centre, width, *ends = self._place(datasets, mean, sd)
         first, last = (np.arcsinh((end - centre) / (_STRETCH * width)) for end in ends)
         step = (last - first) / self.points
-        growth = np.exp((first + step * offset)[..., None] + step[..., None] * np.arange(self.points))
+        growth = np.exp(
+            (first + step * offset)[..., None] + step[..., None] * np.arange(self.points)
+        )
         half = (_STRETCH / 2 * width)[..., None]
         points = centre[..., None] + half * (growth - 1 / growth)
         logs = self._log(datasets, points) - ((points - mean[..., None]) / sd[..., None]) ** 2 / 2
@@ -189,7 +194,9 @@ def _log_proposal(common: Common, node: Array, mean: Array, baseline: Array) -> 
             for x in vars(common).values()
         )
     )
-    logs = at.log_scale + normal_log_density(mean[..., None], at.mean, _WIDTHS * np.sqrt(at.variance))
+    logs = at.log_scale + normal_log_density(
+        mean[..., None], at.mean, _WIDTHS * np.sqrt(at.variance)
+    )
     if at.baseline_variance.any():
         sd = _WIDTHS * np.sqrt(at.baseline_variance)
         logs += normal_log_density(baseline[..., None], at.baseline, sd)

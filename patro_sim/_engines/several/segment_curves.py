@@ -70,7 +70,9 @@ class SegmentCurves:
 
     def tables(self) -> tuple[Array, Array]:
         """Evenly spaced effects for each row, and its log likelihood there."""
-        effects = self._gathered("centre").reshape(-1, 1) + self._gathered("se").reshape(-1, 1) * _TABLE
+        effects = (
+            self._gathered("centre").reshape(-1, 1) + self._gathered("se").reshape(-1, 1) * _TABLE
+        )
         return effects, self.log(np.arange(len(effects)), effects)
 
     def completed(self, posterior: Posterior) -> Posterior:
@@ -79,7 +81,9 @@ class SegmentCurves:
         error = posterior.error + self._gathered("error_near_peak").ravel() ** 2
         if not self.model.quantity_variables:
             return replace(posterior, error=error)
-        return replace(posterior, error=error, with_quantities=self._with_quantities(posterior.nodes))
+        return replace(
+            posterior, error=error, with_quantities=self._with_quantities(posterior.nodes)
+        )
 
     def _with_quantities(self, nodes: Nodes) -> Nodes:
         """Given its effect, a segment's other parameters depend on its own data alone."""

@@ -1,4 +1,4 @@
-"""Variants of a user's `Experiment`, whose `effect` is then an array with an entry for each unit."""
+"""Variants of a user's `Experiment`, whose `effect` is then an array, with one for each unit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,7 +88,9 @@ class OwnVariants(Variants):
     @cached_property
     def _sampler(self) -> BatchSampler:
         model = self.whole.model
-        return BatchSampler([model[EFFECTS], *(model[x] for x in self.whole.outcomes)], model[EFFECTS])
+        return BatchSampler(
+            [model[EFFECTS], *(model[x] for x in self.whole.outcomes)], model[EFFECTS]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_sampler"}

@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from patro_sim._models.base import Model, Parameters, Truth
 from patro_sim._models.conditioned import Stated
 from patro_sim._models.normal import Normal
-from patro_sim._models.student_estimate import StudentEstimate
 from patro_sim._models.several.base import OfEffect, Several
 from patro_sim._models.several.variants import Variants
+from patro_sim._models.student_estimate import StudentEstimate
 from patro_sim._numerics.arrays import Array, Estimate, Quantities
 from patro_sim._payoffs.growth import Growth
 from patro_sim._posteriors.base import Cut, Needs
@@ -243,5 +243,7 @@ def _interpolated(effect: Any, grid: Array, logs: Array) -> Any:
     flat = pt.as_tensor(logs.ravel())
     before, here, after = (flat[rows * points + nearest + k] for k in (-1, 0, 1))
     t = place - nearest
-    bend = pt.switch(pt.abs(t) > 1, pt.minimum(after - 2 * here + before, 0), after - 2 * here + before)
+    bend = pt.switch(
+        pt.abs(t) > 1, pt.minimum(after - 2 * here + before, 0), after - 2 * here + before
+    )
     return here + t * (after - before) / 2 + t**2 * bend / 2

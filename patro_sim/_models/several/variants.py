@@ -151,7 +151,10 @@ class PooledVariants(NormalVariants):
         return [
             pm.Normal("mean", mean, sigma / pt.sqrt(size), observed=_columns(given, slice(-1))),
             pm.Gamma(
-                "sample_variance", shape, shape / sigma**2, observed=_columns(given, slice(-1, None))
+                "sample_variance",
+                shape,
+                shape / sigma**2,
+                observed=_columns(given, slice(-1, None)),
             ),
         ]
 
@@ -202,7 +205,8 @@ class StudentVariants(NormalVariants):
     def large_sample_twin(self) -> Model:
         """Normal errors with as much Fisher information."""
         sizes = (self.df + 1) / (self.df + 3) / self.errors**2
-        return NormalVariants(self.prior, self.variance, Normal(self.prior, *sizes[:2], 1.0), sizes)
+        pair = Normal(self.prior, sizes[0], sizes[1], sigma=1.0)
+        return NormalVariants(self.prior, self.variance, pair, sizes)
 
     def _se(self, data: Array) -> Array:
         return np.tile(self.errors, (len(data), 1))

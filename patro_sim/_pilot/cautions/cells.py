@@ -30,9 +30,9 @@ def wild_rows(data: Data) -> Advice | None:
             continue
         wild = wild_values(values)
         # A large effect sets a whole arm apart, and is no slip.
-        for arm in records.treated, ~records.treated:
-            if len(wild) and 2 * np.count_nonzero(arm[wild]) > np.count_nonzero(arm):
-                wild = wild[~arm[wild]]
+        if len(wild):
+            arm = data.cells.codes[wild]
+            wild = wild[2 * np.bincount(arm)[arm] <= data.cells.sizes[arm]]
         if len(wild):
             found.append(f"{name!r} is far from all the rest in {data.columns[name].cite(wild)}")
             is_wild[wild] = True

@@ -41,6 +41,10 @@ class Clues:
         return records if rows in (0, len(records.rows)) else records[np.arange(rows)]
 
     @property
+    def cells(self) -> Categories:
+        return Categories("", self.data.cells.codes[: len(self.records.rows)])
+
+    @property
     def share_seen(self) -> float:
         return len(self.records.rows) / len(self.data.records.rows)
 

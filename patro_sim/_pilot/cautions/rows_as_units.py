@@ -127,14 +127,14 @@ def clustered_summaries(clues: Clues) -> Advice | None:
     for column in clues.unused:
         with suppress(InputError):
             groups: Categories = Labels.of(column)
-            if groups.differs(records.treated).any():
+            if groups.differs(clues.cells.codes).any():
                 crossed |= groups.count <= len(groups.codes) / 2
             elif column.is_text or named_as(column.name, IDS):
                 nested.append(groups)
     nested.sort(key=lambda groups: (not named_as(groups.name, IDS), groups.count))
     rows = [] if crossed else [Categories("", np.arange(len(records.rows)))]
     for groups in nested + rows:
-        if ratio := _dispersion(records, groups):
+        if ratio := _dispersion(records, clues.cells, groups):
             sign = (
                 f"Within an arm, the rows vary {ratio:.3g} times as much as they would if each of "
                 f"their {layout.n!r} were independent, so the standard error is too small."
@@ -148,9 +148,9 @@ def clustered_summaries(clues: Clues) -> Advice | None:
     return None
 
 
-def _dispersion(records: Records, groups: Categories) -> float:
+def _dispersion(records: Records, arms: Categories, groups: Categories) -> float:
     """Pearson's statistic over its degrees of freedom, if it is surely and materially over 1."""
-    cells = Categories.crossed([Categories("", 1 * records.treated), *records.strata])
+    cells = Categories.crossed([arms, *records.strata])
     if (df := Categories.crossed([groups, cells]).count - cells.count) < 1:
         return 0.0
     assert records.scatter is not None

@@ -41,7 +41,7 @@ def running_totals(clues: Clues) -> Advice | None:
     layout, records = clues.data.layout, clues.records
     if layout.latest or not (layout.n or records.unit):
         return None
-    groups = (records.unit.codes if records.unit else records.treated).astype(int)
+    groups = (records.unit or clues.cells).codes
     amounts = [records.sizes] if layout.n else []
     amounts += [] if layout.sd else [records.sizes * records.outcome]
     named = any(named_as(name or "", _CUMULATIVE) for name in (layout.n, layout.measure))

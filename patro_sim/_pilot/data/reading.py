@@ -1,6 +1,7 @@
 """From a user's table to the records of an experiment, counting what is left out."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from patro_sim._pilot.data.periods import before_and_during, earlier_means, late
 from patro_sim._pilot.data.records import ARMS, Records
 from patro_sim._pilot.data.units import in_both_arms, refuse_shared_units, summed, units_of
 from patro_sim._pilot.remarks import Remarks, counted
+from patro_sim._spreadsheets.categories import Categories
 from patro_sim._spreadsheets.columns import Column, by_name, selected
-from patro_sim._spreadsheets.labels import Labels
+from patro_sim._spreadsheets.labels import Labels, groups_of
 from patro_sim._spreadsheets.numbers import to_logs
 from patro_sim._spreadsheets.picking import meeting
 from patro_sim._spreadsheets.reader import Table, read_table, unused
@@ -46,6 +48,14 @@ class Data:
     @property
     def has_several_effects(self) -> bool:
         return len(self.variants) > 1 or bool(self.layout.segment)
+
+    @cached_property
+    def cells(self) -> Categories:
+        """Each record's arm within its segment."""
+        if not self.has_several_effects:
+            return Categories("", 1 * self.records.treated)
+        names = self.layout.treatment or "", *self.layout.segment
+        return groups_of([self.columns[name] for name in names])
 
     def under(self, layout: Layout, table: list[Column] | None = None) -> "Data | None":
         """As other options would read the table, or an edit of it.

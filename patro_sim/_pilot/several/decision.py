@@ -44,7 +44,9 @@ class SeveralDecision:
     def rollout(self) -> Array:
         """By rule and effect: whether the rule would roll it out, were it alone."""
         stake, entries = self.observation.study.problem.stake, self.found.lineup.entries.values()
-        by_gain = np.array([isinstance(entry.rule, Bayes) and not entry.uniform for entry in entries])
+        by_gain = np.array(
+            [isinstance(entry.rule, Bayes) and not entry.uniform for entry in entries]
+        )
         tied = np.abs(self.found.gain) < _ROUNDING * abs(stake)
         return self.found.rollout & ~(tied & by_gain[:, None])
 
@@ -90,7 +92,8 @@ def on_several(cell: Cell, data: Data, remarks: Remarks, tune: bool) -> SeveralD
     others = [of_rows, scale, *([] if of_rows else signs.about_balance(data))]
     others += [cells.lower_is_better(data)] * traits.has_shortcut
     remarks.warn(*(advice.text(layout) for advice in others if advice))
-    remarks.add(of_cells and of_cells.text(layout), not traits.robust or not cells.wild_rows(data))
+    if of_cells:
+        remarks.add(of_cells.text(layout), not traits.robust or not cells.wild_rows(data))
     remarks.notes += [advice.text(layout) for advice in [cells.hidden_rows(data)] if advice]
     misfits = [] if likely else _about_pairs(seen, split, remarks)
     remarks.notes += [*seen.notes, *filter(None, [about_one_row(cell, data)])]

@@ -73,7 +73,7 @@ def observe(cell: Cell, split: Split) -> Observed:
 
 
 def _counted(spec: SeveralSpec | None, count: int) -> SeveralSpec:
-    return SeveralSpec(count=count, variance=spec and spec.variance)
+    return SeveralSpec(count=count, variance=spec.variance if spec else None)
 
 
 def _with_one_sigma(cell: Cell, split: Split, notes: list[str]) -> Cell:
@@ -123,10 +123,16 @@ def _shared_errors(pairs: list[Observation]) -> tuple[Array, Array, Array]:
     Each estimate keeps the standard error that it has alone. The controls' part of them is shared.
     """
     estimates = [seen.own for seen in pairs if seen.own]
-    effects, se, df, share = np.array([(x.effect, x.se, x.df, x.control_share) for x in estimates]).T
+    effects, se, df, share = np.array(
+        [(x.effect, x.se, x.df, x.control_share) for x in estimates]
+    ).T
     least = (se**2).min()
     shared = np.clip(np.mean(share * se**2), (1 - _MOST_SHARED) * least, _MOST_SHARED * least)
-    return np.append(0, effects), np.sqrt(np.append(shared, se**2 - shared)), np.append(df.max(), df)
+    return (
+        np.append(0, effects),
+        np.sqrt(np.append(shared, se**2 - shared)),
+        np.append(df.max(), df),
+    )
 
 
 def _of_own_experiment(cell: Cell, split: Split, segment: int, pairs: object) -> tuple[Any, Array]:
@@ -134,8 +140,10 @@ def _of_own_experiment(cell: Cell, split: Split, segment: int, pairs: object) ->
     records, arms = split.data.records[inside], split.arm[inside]
     if records.size is not None:
         if records.size.sum() > limits.NUTS_UNITS:
-            raise InputError(f"Under {cell.traits.stated} the limit is {limits.NUTS_UNITS:,} outcomes.")
-        records, arms = records.repeated(), arms.repeat(records.size.astype(int))
+            raise InputError(
+                f"Under {cell.traits.stated} the limit is {limits.NUTS_UNITS:,} outcomes."
+            )
+        arms, records = arms.repeat(records.size.astype(int)), records.repeated()
     model: Any = variants_of(cell, split.units[segment].astype(float))
     outcomes, arms = by_unit(cell, model.whole, records, arms)
     in_blocks = (np.diff(model.arms) >= 0).all()

@@ -45,7 +45,8 @@ class Split:
         labels = Labels.of(data.columns[layout.treatment or ""])
         numbers = {labels.find(x): k + 1 for k, x in enumerate(data.variants) if labels.has(x)}
         arm = np.array([numbers.get(key, 0) for key in labels.keys])[labels.codes]
-        segment, keys, names = Categories.one(len(arm)), [()], [""]
+        keys: list[Key] = [()]
+        segment, names = Categories.one(len(arm)), [""]
         if layout.segment:
             columns = [data.columns[name] for name in layout.segment]
             _check_count(Categories.crossed([Labels.of(column) for column in columns]).count, data)

@@ -1,7 +1,7 @@
 """ArviZ's plots of a NUTS fit and of calibration, sized for a page."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import arviz as az
 import matplotlib as mpl
@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from patro_sim._checks import predictive
 from patro_sim._checks.calibration import uniformity_p_value
-from patro_sim._checks.several_fits import WHICH
 from patro_sim._checks.reweighting import ready_to_reweight
+from patro_sim._checks.several_fits import WHICH
 from patro_sim._numerics.arrays import Array
 from patro_sim._report.common import style
 from patro_sim._report.common.words import capitalised
@@ -74,7 +74,7 @@ def forest(
     height = max(_FOREST_ROW * len(labels) / _PANEL_HEIGHT, 1)
     data = models if len(models) > 1 else models.popitem()[1]
     figure = _draw(az.plot_forest, data, height, ci_kind="eti", labels=["row"], **options)
-    names, axes = figure.axes
+    names, axes = cast(list[Any], figure.axes)
     axes.set_yticks([text.get_position()[1] for text in names.texts], labels)
     axes.tick_params(axis="y", left=False, labelleft=True)
     axes.set_subplotspec(axes.get_gridspec()[:, :])

@@ -119,17 +119,17 @@ def about_several(cell: xr.Dataset) -> list[str]:
     lines = []
     if np.isfinite(rules.column(cell, "best_variant_rate")["bayes"]):
         shown = {"bayes": "Bayes", "patro": "PATRO", "naive": "the largest estimate"}
-        rates = [
-            f"{name} in {digits.percentage(*100 * np.array(rules.estimate(cell, 'best_variant_rate', rule)), '%')}"
-            for rule, name in shown.items()
-            if rule in rules.scored(cell)
-        ]
+        rates = []
+        for rule in filter(shown.get, rules.scored(cell)):
+            rate, error = rules.estimate(cell, "best_variant_rate", rule)
+            rates.append(f"{shown[rule]} in {digits.percentage(100 * rate, 100 * error, '%')}")
         lines.append(f"How often the best variant is rolled out: by {joined(rates)} of tests.")
     if "value_of_targeting" in cell and np.isfinite(worth := float(cell["value_of_targeting"])):
         error, places = float(cell["value_of_targeting_mcse"]), rules.regret_places(cell)
+        value = money(digits.with_error(worth, error, places=places), cell)
         lines.append(
-            f"The value of targeting is {money(digits.with_error(worth, error, places=places), cell)}"
-            ": deciding for each segment gains that over the best rule that treats them all alike."
+            f"The value of targeting is {value}: deciding for each segment gains that over the "
+            "best rule that treats them all alike."
         )
     return lines
 

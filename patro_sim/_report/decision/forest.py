@@ -29,7 +29,8 @@ def _forest(result: xr.Dataset) -> style.Figure:
 
     kind = "variant" if "variant" in result.dims else "segment"
     effect, se, df, gain = (
-        result[f"{kind}_{name}"].values.reshape(-1, 1) for name in ("effect", "se", "df", "expected_gain")
+        result[f"{kind}_{name}"].values.reshape(-1, 1)
+        for name in ("effect", "se", "df", "expected_gain")
     )
     posterior = np.array(json.loads(result.attrs["quantiles"]))
     levels = (np.arange(posterior.shape[1]) + 0.5) / posterior.shape[1]

@@ -8,14 +8,14 @@ from patro_sim._pilot.curves import DecisionCurves
 from patro_sim._pilot.data.reading import Data
 from patro_sim._pilot.data.records import ARMS
 from patro_sim._pilot.decision import Decision
+from patro_sim._pilot.several.decision import SeveralDecision
 from patro_sim._report.common import statuses, style
 from patro_sim._report.common.digits import number
 from patro_sim._report.common.tables import TextTable
 from patro_sim._report.common.words import descriptions
 from patro_sim._report.decision import figures as decision_figures
-from patro_sim._report.decision import words as decision_words
-from patro_sim._pilot.several.decision import SeveralDecision
 from patro_sim._report.decision import forest, several
+from patro_sim._report.decision import words as decision_words
 from patro_sim._report.decision.explaining import decisions, explain
 from patro_sim._report.decision.inputs import inputs
 from patro_sim._report.pages import FitSection, Picture, Plot, fill

@@ -49,7 +49,9 @@ def _of_variants(result: xr.Dataset) -> list[str]:
     effect, se = effects_in(result, "se", "effect", "se")
     summaries = (f"posterior_{name}" for name in ("mean", "lower", "upper"))
     mean, lower, upper = effects_in(result, "posterior_sd", *summaries)
-    observed = f"Its observed effect is {effect} (standard error {se}). With the prior and the other"
+    observed = (
+        f"Its observed effect is {effect} (standard error {se}). With the prior and the other"
+    )
     observed = observed + " arms it is" if np.isfinite(result["effect"]) else "Its effect is"
     return [
         verdict,
@@ -64,7 +66,9 @@ def _of_segments(result: xr.Dataset) -> list[str]:
     rollout, count = result["segment_rollout"].values, result.sizes["segment"]
     gains = rules.column(result, "expected_gain")
     if not rollout.any():
-        return [f"Do not roll out in any of the {counted(count, 'segment')}. None is expected to gain."]
+        return [
+            f"Do not roll out in any of the {counted(count, 'segment')}. None is expected to gain."
+        ]
     names = [f"“{name}”" for name in result["segment"].values[rollout]]
     where = f"{len(names):,} of the {count:,} segments"
     where += f": {joined(names)}" * (len(names) <= _MOST_NAMED)
@@ -94,7 +98,10 @@ def effects(result: xr.Dataset) -> TextTable:
     def own(name: str) -> np.ndarray:
         return result[f"{kind}_{name}"].values
 
-    columns = {kind.capitalize(): result[kind].values.tolist(), "Roll out": yes_or_no(own("rollout"))}
+    columns = {
+        kind.capitalize(): result[kind].values.tolist(),
+        "Roll out": yes_or_no(own("rollout")),
+    }
     if kind == "segment" and "variant" in result.dims:
         columns["Best variant"] = result["variant_expected_gain"].idxmax("variant").values.tolist()
     labels = len(columns)
@@ -105,7 +112,9 @@ def effects(result: xr.Dataset) -> TextTable:
         row = xr.Dataset(spread | {name: own(name)[k] for name in names})
         effect, se, mean, lower, upper = effects_in(row, "spread", *names)
         texts = {"Observed": effect, "Its error": se} if np.isfinite(own("effect")).all() else {}
-        for title, text in (texts | {"Posterior": mean, "95% interval": f"{lower} to {upper}"}).items():
+        for title, text in (
+            texts | {"Posterior": mean, "95% interval": f"{lower} to {upper}"}
+        ).items():
             columns.setdefault(title, []).append(text)
     if "variant" in result.dims:
         columns["Chance best"] = list(map(percent, own("prob_best")))

@@ -192,9 +192,7 @@ def decisions(result: xr.Dataset) -> TextTable:
         "Rule": result["rule"].values.tolist(),
         "Roll out": yes_or_no(result["rollout"].values),
         **({name.capitalize(): amounts(result["action"].values, 5)} if name else {}),
-        heading("Expected gain of rolling out", result): amounts(
-            result["expected_gain"].values, 5
-        ),
+        heading("Expected gain of rolling out", result): amounts(result["expected_gain"].values, 5),
         "Constants": list(rules.parameter_texts(result).values()),
     }
     return TextTable.of(columns, labels=2, remarks=1)
