@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,23 @@ def fixed_cases(folder: Path) -> Cases:
         "`solve`, unknown σ": {
             "normal prior": ["solve", "unknown_sigma"],
             "wrong belief": ["solve", "unknown_sigma", *setting(belief=student)],
+        },
+        "several effects, `run --no-report`": {
+            f"{count} {table}": [
+                *("run", table, "--no-report", *into),
+                *setting(prior=normal, **{f"{table}.count": str(count)}),
+                *setting(**{"experiment.n": str(10 * (count + (table == "variants")))}),
+            ]
+            for table, count in product(("variants", "segments"), (5, 8, 50))
+        },
+        "several effects, `decide`": {
+            f"{count} {table}{errors}": [
+                *("decide", table, folder / f"{count} {table}.csv", *columns, "--control=0"),
+                *["--segment=segment"] * (table == "segments"),
+                *setting(experiment="{}") * bool(errors),
+            ]
+            for table, count in product(("variants", "segments"), (5, 50))
+            for errors in ("", ", own errors")
         },
         "learned σ": {
             f"`{command[0]}`, {name}": [*command, *keys]
@@ -205,6 +223,17 @@ def varied_cases(folder: Path, seed: int) -> Cases:
     }
 
 
+def write_several(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    for count in 5, 50:
+        segment, arm = np.divmod(np.arange(20 * count) // 10, 2)
+        variant = np.arange(10 * (1 + count)) // 10
+        tables = {"segments": {"segment": segment, "arm": arm}, "variants": {"arm": variant}}
+        for name, columns in tables.items():
+            outcome = rng.normal(20, 1.5, len(columns["arm"]))
+            csv.write_csv(pa.table(columns | {"y": outcome}), folder / f"{count} {name}.csv")
+
+
 def write_tables(folder: Path) -> None:
     rows, rng = 10_000_000, np.random.default_rng(0)
     arm = pa.array(["control", "treatment"]).take(rng.integers(0, 2, rows))
@@ -239,9 +268,10 @@ def timed(arguments: Command, repeats: int, cpu: bool) -> tuple[float, float]:
 def time_fixed(words: list[str], repeats: int, cpu: bool, folder: Path) -> None:
     print("| Command | Case | Seconds | In imports of PyMC |\n|:--|:--|--:|--:|")
     cases = fixed_cases(folder)
+    write_several(folder)
     for command, name in chosen(cases, words):
         arguments = cases[command][name]
-        if arguments[0] == "decide" and not (folder / "plain.csv").exists():
+        if "10⁷" in command and not (folder / "plain.csv").exists():
             write_tables(folder)
         took, ratio = timed(arguments, repeats, cpu)
         print(f"| {command} | {name} | {took:.1f} | {ratio:.1f} |", flush=True)

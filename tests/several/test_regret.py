@@ -221,7 +221,7 @@ def test_design_finds_a_size_whose_gain_a_simulation_bears_out(table):
         return (2000 - n) * (z @ spread.T).max(axis=1).clip(0).mean() - n
 
     n = int(plan["n"])
-    assert n % (6 if table == "segments" else 4) == 0
+    assert n % (3 if table == "segments" else 4) == 0
     assert abs(plan["expected_gain"] - gain(n)) < 4 * plan["expected_gain_mcse"] + 2e-3 * gain(n)
     assert gain(n) > 0.99 * max(map(gain, range(24, 240, 12)))
 

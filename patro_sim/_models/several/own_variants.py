@@ -127,4 +127,10 @@ class OwnVariants(Variants):
             by_unit = pt.concatenate([[0.0], effect])[self.arms]
             experiment = self.pair.experiment
             experiment.model(by_unit[:, *[None] * (np.ndim(experiment.treated) - 1)])
-            return Stated(pm.observe(model, stated.unpack(data[0])))
+        starts = {each.name: start for each, start in model.rvs_to_initial_values.items()}
+        model.rvs_to_initial_values.update(dict.fromkeys(model.rvs_to_initial_values))  # to copy it
+        with compiler_settings():
+            observing = pm.observe(model, stated.unpack(data[0]))
+        for variable in observing.free_RVs:
+            observing.set_initval(variable, starts[variable.name])
+        return Stated(observing)
