@@ -14,6 +14,7 @@ from patro_sim._posteriors.base import Posterior
 from patro_sim._posteriors.draws import Draws
 from patro_sim._progress.steps import step
 from patro_sim._regret.aiming import aimed_sampler
+from patro_sim._regret.estimates import ratio_sums
 from patro_sim._regret.scores import (
     ERROR_RATE,
     PARTS,
@@ -78,7 +79,8 @@ class DirectScorer:
         effects = self.study.effects
         totals["wrong"] = sample.weight @ effects.total(scores.measures()[..., ERROR_RATE])
         if scores.is_best is not None:
-            totals["best"] = moments(effects.total((scores.margin > 0) * scores.is_best))
+            best = effects.total((scores.margin > 0) * scores.is_best)
+            totals["best"] = ratio_sums(best, effects.total(scores.oracle_rollout))
         return Tally(len(sample.weight), self._sums(inference, sample, scores), (), details, totals)
 
     def _scored(self, inference: Inference, sample: Sample) -> Scores:

@@ -16,7 +16,7 @@ from patro_sim._jobs import records
 from patro_sim._jobs.preparing import prepare
 from patro_sim._jobs.records import Record
 from patro_sim._progress.steps import step
-from patro_sim._regret.estimates import error_rate
+from patro_sim._regret.estimates import error_rate, ratio
 from patro_sim._regret.scores import MEASURES
 from patro_sim._regret.tally import Tally, most_details
 from patro_sim._scenario.schema import Cell
@@ -88,9 +88,7 @@ def sum_up(record: Record, tally: Tally, cells: int = 1) -> tuple[Record, list[S
     if "stray" in tally.totals:
         record["_stray"] = tally.totals["stray"] / [[1], [tally.totals["realised"][0, 0]]]
     if "best" in tally.totals:
-        count, total, squares = tally.totals["best"]
-        record["best_variant_rate"] = rate = total / count
-        record["best_variant_rate_mcse"] = np.sqrt(np.maximum(squares / count - rate**2, 0) / count)
+        record["best_variant_rate"], record["best_variant_rate_mcse"] = ratio(tally.totals["best"])
     if "wrong" in tally.totals:
         record["error_rate"] = error_rate(tally)
     if "methods" in tally.totals and "_methods" in record:

@@ -101,3 +101,16 @@ def _rollout_rate(sums: Array) -> dict[str, Array]:
 def error_rate(tally: row.Tally) -> Array:
     """The probability that a rule's rollout choice is not the oracle's."""
     return np.minimum(tally.totals["wrong"] / tally.sums[row.WEIGHT], 1)
+
+
+def ratio_sums(x: Array, y: Array) -> Array:
+    """The sums over datasets, along the first axis, that `ratio` needs."""
+    return np.array(np.broadcast_arrays(x, y, x * x, x * y, y * y)).sum(axis=1)
+
+
+def ratio(sums: Array) -> tuple[Array, Array]:
+    """Σx/Σy, and its standard error by the delta method."""
+    x, y, xx, xy, yy = sums
+    with np.errstate(all="ignore"):
+        rate = x / y
+        return rate, np.sqrt(np.maximum(xx - 2 * rate * xy + rate**2 * yy, 0)) / y

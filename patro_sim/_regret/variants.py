@@ -61,8 +61,8 @@ class Oracle:
         return type_1, self.gain - own[rows] - type_1
 
     def is_best(self, rows: Array) -> Array:
-        """The probability that no variant has a larger effect."""
-        return (self._of(rows) == self._largest).mean(axis=1)
+        """The probability that it pays, and that no variant has a larger effect."""
+        return ((self._of(rows) == self._largest) & ~self._none_pays).mean(axis=1)
 
     @property
     def prob_best(self) -> Array:

@@ -9,7 +9,7 @@ _ESTIMATES = {
     "type_2": "regret from not rolling out when the oracle would",
     "operational": "regret from the action, when both roll out",
     "rollout_rate": "probability of rolling out",
-    "best_variant_rate": "probability of rolling out a variant whose effect is the largest",
+    "best_variant_rate": "probability of rolling out the best variant, where any variant pays",
     "gap_to_bayes": "regret above that of the Bayes rule under the true prior",
     "gap_to_bayes_pct": "the gap, in percent of that Bayes rule's regret",
     "improvement_over_pto_pct": "regret saved, in percent of PTO's",

@@ -132,6 +132,15 @@ def test_the_signs_of_a_mistaken_file_are_looked_for_here_too():
         patro_sim.decide(noisy, stores(weeks=1)[["arm", "y"]], control="old", **COLUMNS)
 
 
+def test_effects_far_apart_beside_their_errors_keep_their_estimates():
+    table = pd.DataFrame({"arm": list("abcde"), "n": 10, "y": [0, 9, 4, -17, 5.0], "sd": 1})
+    asked = {"treatment": "arm", "n": "n", "mean": "y", "sd": "sd", "control": "a"}
+    variants = {"variance": {"dist": "InverseGamma", "alpha": 3, "beta": 1}}
+    found = patro_sim.decide(PLAIN | {"variants": variants}, table, **asked)
+    assert_allclose(found["variant_posterior_mean"], [9, 4, -17, 5], atol=0.06)
+    assert_allclose(found["variant_posterior_sd"], np.sqrt(0.2 * 18 / 16), rtol=0.02)
+
+
 def test_arms_that_differ_are_no_sign_of_clustered_summaries():
     table = pd.DataFrame({"arm": list("abcdefgh"), "n": 10_000, "won": 1000 + 150 * np.arange(8)})
     asked = {"treatment": "arm", "n": "n", "successes": "won", "control": "a"}

@@ -94,7 +94,7 @@ def test_each_part_of_regret_and_the_best_variants_rate_match_a_simulation():
             "type_2": ~acts * oracle,
             "operational": acts * (oracle > 0) * (oracle - own + 0.3),
             "rollout_rate": acts,
-            "best_variant_rate": acts * (own == effect.max(axis=1)),
+            "best_variant_rate": (acts * (own == effect.max(axis=1)))[oracle > 0],
         }
         for name, values in expected.items():
             error = np.hypot(by_rule(results, f"{name}_mcse")[rule], values.std() / 1000)

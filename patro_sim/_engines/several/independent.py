@@ -38,11 +38,15 @@ _GUIDE_DF = 4.0  # of the curve that places panels under a likelihood that is no
 _PANEL_SPAN = 1.7  # the most that an effect's spread may be of its level's, at the usual panels
 _MOST_PARTS = 32  # of a panel
 _LADDER = np.geomspace(1, 300, 28)  # standard errors, at which a baseline's tail is probed
-_FEWER_BESIDE_NOISE = 3  # times the finest grade's baselines, since σ has many nodes too
+_DEEPER = 1.3
+_MOST_BESIDE_NOISE = 24, 72  # values of σ, and baselines at each
 
 
 def fit_independent(levels: Levels, prior: Prior, needs: Needs, grade: Grade) -> Fit:
     datasets, count = levels.centre.shape
+    if levels.noise:
+        scales, baselines = np.minimum(_MOST_BESIDE_NOISE, [grade.scales, grade.baselines])
+        grade = replace(grade, scales=scales, baselines=baselines)
     sigma, log_weight = over_noise(levels, grade)
     rough = _Rough(levels, prior, sigma)
     baseline = rough.baselines(grade)
@@ -121,10 +125,10 @@ class _Rough:
             own = levels.log_of_baseline(nodes.reshape(len(nodes), -1), scale)
             return own.reshape(nodes.shape) + self._of_variants(nodes)
 
-        count = grade.baselines
-        count = min(count, _FEWER_BESIDE_NOISE * grade.scales) if levels.noise else count
         # Normal likelihoods only stand in for others, whose tails may be longer.
-        return zoom(log_density, low, high, count, grade.depth * (1.3 if levels.log else 1))
+        return zoom(
+            log_density, low, high, grade.baselines, grade.depth * (_DEEPER if levels.log else 1)
+        )
 
     def _of_variants(self, nodes: Array) -> Array:
         """An outlier may be noise, unless the likelihoods are normal."""
@@ -137,7 +141,7 @@ class _Rough:
             evidence = np.maximum(evidence, as_noise + evidence.max(axis=3, keepdims=True) - 1)
         return evidence.sum(axis=1)
 
-    def _reach(self, grade: Grade) -> tuple[Array, Array]:
+    def _reach(self, grade: Grade) -> tuple[Array, ...]:
         """How many standard errors the controls' likelihood reaches on each side."""
         levels = self.levels
         steps = np.r_[-_LADDER[::-1], 0, _LADDER]
@@ -146,7 +150,7 @@ class _Rough:
         )
         counts = logs > logs.max(axis=1, keepdims=True) - grade.depth
         below, above = (np.where(counts, side * steps, 0).max(axis=1) for side in (-1, 1))
-        return np.maximum(1.3 * below, _REACH)[:, None], np.maximum(1.3 * above, _REACH)[:, None]
+        return tuple(np.maximum(_DEEPER * end, _REACH)[:, None] for end in (below, above))
 
 
 def _guide(

@@ -78,10 +78,15 @@ class _Integrals:
         centre, width = mean + share * (own - mean), se * np.sqrt(share)
         probes = np.stack(np.broadcast_arrays(mean - sd, mean, mean + sd, centre), axis=-1)
         before, here, after, at_centre = np.moveaxis(self._log(datasets, probes), -1, 0)
-        slope, curvature = (after - before) / 2, 1 + np.maximum(2 * here - before - after, 0)
-        other, other_width = mean + sd * slope / curvature, sd / np.sqrt(curvature)
-        first_mass = at_centre - ((centre - mean) / sd) ** 2 / 2 + np.log(width)
-        lead = here + slope**2 / curvature / 2 + np.log(other_width) - first_mass
+        curvature = 1 + np.maximum(2 * here - before - after, 0)
+        other = mean + sd * (after - before) / (2 * curvature)
+        other_width = sd / np.sqrt(curvature)
+
+        def log_mass(log: Array, place: Array, width: Array) -> Array:
+            return log - ((place - mean) / sd) ** 2 / 2 + np.log(width)
+
+        lead = log_mass(self._log(datasets, other), other, other_width)
+        lead -= log_mass(at_centre, centre, width)
 
         low, high = self._extent[:, datasets, :, None]
         low = np.minimum(np.maximum(low, mean - _REACH * sd), centre - _REACH * width)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import bdtrc
 
 from patro_sim._errors import InputError
 from patro_sim._evaluation.single import Decisions, decide_effects
@@ -24,6 +25,8 @@ from patro_sim._rules.calling import Choices
 from patro_sim._scenario.schema import Cell
 
 _ROUNDING = 1e-13  # of the stakes
+_FLAGGED = 2e-3  # the most that a sound pair of arms is warned of one thing
+_UNLIKELY = 0.05
 _FEW_DRAWS = 1e6  # effective ones; with more, a posterior's mean is right to a thousandth of its sd
 
 
@@ -110,13 +113,23 @@ def on_several(cell: Cell, data: Data, remarks: Remarks, tune: bool) -> SeveralD
     return SeveralDecision(seen.cell, seen.whole, split, found, remarks, misfits)
 
 
-def _first(texts: Iterable[str | None], split: Split) -> str | None:
-    """One warning for all the effects that have one, of which it quotes the first."""
+def _tell(
+    texts: Iterable[str | None], split: Split, remarks: Remarks, by_chance: bool = True
+) -> str | None:
+    """One remark for all the effects that have one, of which it quotes the first.
+
+    Of many effects a few are flagged `by_chance`, and then it is a note. Returns any warning.
+    """
     found = [(effect, text) for effect, text in enumerate(texts) if text]
     if not found:
         return None
     more = f" The like holds for {len(found) - 1:,} more." * (len(found) > 1)
-    return f"In {split.place(found[0][0])}, taken alone: {found[0][1]}{more}"
+    text = f"In {split.place(found[0][0])}, taken alone: {found[0][1]}{more}"
+    if by_chance and bdtrc(len(found) - 1, len(split.pairs), _FLAGGED) > _UNLIKELY:
+        remarks.notes.append(f"{text} Among {len(split.pairs):,} effects that may be chance.")
+        return None
+    remarks.warn(text)
+    return text
 
 
 def _about_pairs(seen: Observed, split: Split, remarks: Remarks) -> list[str]:
@@ -125,11 +138,11 @@ def _about_pairs(seen: Observed, split: Split, remarks: Remarks) -> list[str]:
     if not cell.traits.has_shortcut:
         return []
     texts = (" ".join(conflicts.misfits(each, cell.traits.link, answer(each))) for each in pairs)
-    misfit = _first(texts, split)
-    remarks.warn(misfit, _first(map(conflicts.few_events, pairs), split))
+    misfit = _tell(texts, split, remarks)
+    _tell(map(conflicts.few_events, pairs), split, remarks, by_chance=False)
     if all(getattr(cell, table).variance is None for table in cell.several):
-        remarks.warn(_first(map(conflicts.surprise, pairs), split))
-    remarks.warn(_first([scales_apart(cell, pairs[0])], split))
+        _tell(map(conflicts.surprise, pairs), split, remarks)
+    _tell([scales_apart(cell, pairs[0])], split, remarks, by_chance=False)
     return [misfit] if misfit else []
 
 
@@ -138,5 +151,4 @@ def _about_arm_sizes(cell: Cell, split: Split, remarks: Remarks) -> None:
     for own, records in zip(each, split.pairs, strict=True):
         control, treated = records.arms
         conflicts.arm_ratio(cell.experiment, (control.units, treated.units), own)
-    warning = _first((" ".join(own.warnings) for own in each), split)
-    remarks.add(warning or _first((" ".join(own.notes) for own in each), split), bool(warning))
+    _tell((" ".join(own.warnings) for own in each), split, remarks)

@@ -123,7 +123,10 @@ def about_several(cell: xr.Dataset) -> list[str]:
         for rule in filter(shown.get, rules.scored(cell)):
             rate, error = rules.estimate(cell, "best_variant_rate", rule)
             rates.append(f"{shown[rule]} in {digits.percentage(100 * rate, 100 * error, '%')}")
-        lines.append(f"How often the best variant is rolled out: by {joined(rates)} of tests.")
+        lines.append(
+            f"Where some variant pays, the best is rolled out by {joined(rates)} of tests. A rule "
+            "that rolls out too often scores well on this, and pays for it where none does."
+        )
     if "value_of_targeting" in cell and np.isfinite(worth := float(cell["value_of_targeting"])):
         error, places = float(cell["value_of_targeting_mcse"]), rules.regret_places(cell)
         value = money(digits.with_error(worth, error, places=places), cell)

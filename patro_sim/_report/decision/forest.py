@@ -5,26 +5,28 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
 from patro_sim._report.common import style
 from patro_sim._report.pages import Plot
 
 _MOST_ROWS = 60
+_WIDER = 1.6  # than other figures, since it has the page to itself
 _LABEL_WIDTH, _LABEL_LINES = 46, 2
 
 
 def plots(result: xr.Dataset) -> dict[str, Plot]:
     count = len(json.loads(result.attrs["quantiles"]))
     caption = (
-        "Points are medians, thick lines hold half the probability, and thin ones 95%. The "
-        "posteriors are drawn together, and so the largest estimates down."
+        "Points are medians, thick lines hold half the probability, and thin ones 95%. An estimate "
+        "that stands out is partly luck, so its posterior lies nearer the rest."
     )
     caption += f" These are the {_MOST_ROWS} of highest expected gain." * (count > _MOST_ROWS)
     return {"forest": Plot("Estimates and posteriors", caption, partial(_forest, result))}
 
 
-def _forest(result: xr.Dataset) -> style.Figure:
+def _forest(result: xr.Dataset) -> Figure:
     from patro_sim._report.common import arviz_figures  # slow to import
 
     kind = "variant" if "variant" in result.dims else "segment"
@@ -42,9 +44,11 @@ def _forest(result: xr.Dataset) -> style.Figure:
     shown = np.sort(np.argsort(-gain[:, 0], stable=True)[:_MOST_ROWS])
     labels = [style.plain_text(names[k], _LABEL_WIDTH, _LABEL_LINES) for k in shown]
     unit = result.attrs["effect_unit"]
-    return arviz_figures.forest(
+    figure = arviz_figures.forest(
         {name: values[shown] for name, values in quantiles.items()},
         labels,
         f"Effect ({unit})" if unit else "Effect",
         float(result["break_even"]),
     )
+    figure.set_figwidth(_WIDER * style.FIGURE_WIDTH)
+    return figure

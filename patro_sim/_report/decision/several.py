@@ -132,7 +132,8 @@ def decisions(result: xr.Dataset) -> TextTable:
     else:
         columns["Rolls out"] = [name or "none" for name in result["rule_variant"].values]
         if action := result["action_name"].item():
-            columns[action.capitalize()] = amounts(result["action"].values, 5)
+            pairs = zip(amounts(result["action"].values, 5), result["rollout"].values, strict=True)
+            columns[action.capitalize()] = [text if rolls else "" for text, rolls in pairs]
     gain = result["expected_gain"].values * result["rollout"].values
     columns[heading("Expected gain", result)] = amounts(gain, 5)
     columns["Constants"] = list(rules.parameter_texts(result).values())

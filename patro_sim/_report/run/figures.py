@@ -41,12 +41,14 @@ def regret(cell: xr.Dataset) -> Figure:
     cell = cell.sel(rule=list(groups))
     rows = range(len(groups))
     left = np.zeros(len(groups))
+    choices = {"variant": "variants" in rules.several(cell), "action": cell["action_name"].item()}
+    wrong = " or ".join(name for name, exists in choices.items() if exists)
     for name, title, colour, hatch in (
         ("type_1", "wrong rollout", style.ORANGE, "///"),
         ("type_2", "missed rollout", style.SKY, ""),
-        ("operational", "wrong action", style.BLUE, ""),
+        ("operational", f"wrong {wrong}", style.BLUE, ""),
     ):
-        if name != "operational" or cell["action_name"].item():
+        if name != "operational" or wrong:
             look = {"color": colour, "hatch": hatch, "edgecolor": "white", "label": title}
             axes.barh(rows, cell[name].values, 0.7, left, **look)
         left = left + cell[name].values
