@@ -1,4 +1,4 @@
-"""A level's likelihood against a normal, which is the inner integral wherever effects are related."""
+"""A level's likelihood against a normal: the inner integral wherever effects are related."""
 
 import numpy as np
 import pytest
