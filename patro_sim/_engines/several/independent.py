@@ -74,7 +74,7 @@ def fit_independent(levels: Levels, prior: Prior, needs: Needs, grade: Grade) ->
 
     by_node = mass.reshape(shape)
     error = lattice_error(by_node) + lattice_error(by_node.sum(axis=2))
-    error += _ripple(levels, baseline, sigma, mass) if shape[2] > 1 else 0
+    error += _ripple(levels, baseline.reshape(shape), sigma, mass) if shape[2] > 1 else 0
     weight = np.einsum("rh,hrp->rp", mass[dataset], given)
     posterior = first.reweighted(weight, first.error + error.repeat(count))
 
@@ -176,9 +176,9 @@ def _guide(
 
 def _ripple(levels: Levels, baseline: Array, sigma: Array, mass: Array) -> Array:
     """The relative size of the bumps in a sum of likelihoods that are one step apart."""
-    step = np.abs(np.gradient(baseline, axis=1)).min(axis=1)
-    width = levels.se.min(axis=1) * np.vecdot(mass, sigma)
-    return 2 * np.exp(-2 * (np.pi * width / step) ** 2)
+    step = np.gradient(baseline, axis=2).reshape(mass.shape)
+    width = levels.se.min(axis=1, keepdims=True) * sigma
+    return np.vecdot(mass, 2 * np.exp(-2 * (np.pi * width / step) ** 2))
 
 
 @numba.njit(cache=True, error_model="numpy")
