@@ -217,8 +217,9 @@ def realised_regret(study: Study, truth: Truth, scores: Scores) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         best, own = problem.best_net(largest, given), problem.best_net(effect, given)
         of_rollout, missed = regret_at(problem, scores.action, effect, given, own)
-    oracle = np.maximum(best, 0)
-    return np.where(scores.margin > 0, of_rollout + (oracle - missed), oracle)
+        oracle = np.maximum(best, 0)
+        of_choice = np.where(effect < largest, oracle - missed, 0)  # both gains may be infinite
+    return np.where(scores.margin > 0, of_rollout + of_choice, oracle)
 
 
 def moments(terms: Array) -> Array:

@@ -15,11 +15,12 @@ FRAME = pd.DataFrame({"Arm": ["treatment"] * 3 + ["control"] * 3, "Café": TREAT
 CLEAN = FRAME.to_csv(index=False)
 
 
-def read(content, labels=(None, None), outcome="café", decimal=None):
+def read(content, labels=(None, []), outcome="café", decimal=None):
     """The control values, the treated values and the reader's notes."""
     found = table(content, "arm", outcome)
     arm, values = Labels.of(found.columns[0]), to_numbers(found.columns[1], decimal)
-    return *(values[arm.rows(key)].tolist() for key in arm.arms(*labels)), found.notes
+    control, treated = arm.arms(*labels)
+    return *(values[arm.rows(key)].tolist() for key in [control, *treated]), found.notes
 
 
 def spelled(number, **options):
@@ -94,7 +95,7 @@ def test_the_decimal_option_settles_an_ambiguous_value():
 
 
 def test_none_and_na_are_labels():
-    assert read("arm,café\nNA,3\nNone,1\nB,9\nNA,5\n,4\n", ("None", "NA")) == ([1], [3, 5], [])
+    assert read("arm,café\nNA,3\nNone,1\nB,9\nNA,5\n,4\n", ("None", ["NA"])) == ([1], [3, 5], [])
 
 
 @pytest.mark.parametrize("mark", ".,")
