@@ -203,17 +203,7 @@ def _with_own_se(
     own = own.negated() if sign < 0 else own
     scale = 100 / abs(control.mean) if in_percent else 1.0
     unit = "%" * in_percent
-    raw = sign * scale * (treated.mean - control.mean)
-    if abs(raw - own.effect) > own.se:
-        notes.append(
-            f"The arms' means alone give {raw:,.4g}{unit}. The effect differs because of the "
-            "covariates or strata."
-        )
-    if own.se > _OTHER_ERROR * own.se_cr1:
-        notes.append(
-            f"The usual standard error of a regression, {own.se_cr1:,.4g}{unit}, is too small for "
-            "this design, and is not used."
-        )
+    own = _beside_simpler_ones(own, sign * scale * (treated.mean - control.mean), unit)
     if (sigma := cell.traits.known_sigma) is not None:
         notes.append("The standard error is the data's own, not one from experiment.sigma.")
     else:
@@ -228,6 +218,22 @@ def _with_own_se(
     data = np.array([[own.effect]])
     seen = Observation(study, data, method, notes + own.notes, records, own, sign=sign, sigma=sigma)
     return seen.under_student(own.df)
+
+
+def _beside_simpler_ones(own: PilotEstimate, raw: float, unit: str) -> PilotEstimate:
+    """With notes where the difference in means, or the usual standard error, is far from it."""
+    notes = []
+    if abs(raw - own.effect) > own.se:
+        notes.append(
+            f"The arms' means alone give {raw:,.4g}{unit}. The effect differs because of the "
+            "covariates or strata."
+        )
+    if own.se > _OTHER_ERROR * own.se_cr1:
+        notes.append(
+            f"The usual standard error of a regression, {own.se_cr1:,.4g}{unit}, is too small for "
+            "this design, and is not used."
+        )
+    return replace(own, notes=notes + own.notes)
 
 
 def _matching(cell: Cell, se: float, ratio: float) -> Study:

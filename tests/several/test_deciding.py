@@ -63,6 +63,19 @@ def test_each_estimate_is_the_one_that_its_two_arms_give_alone(asked):
     assert found["rule_variant"].sel(rule="bayes").values.tolist() == ["blue", "blue"]
 
 
+def test_a_note_on_one_estimate_names_its_place_and_one_on_all_stands_once():
+    rng = np.random.default_rng(3)
+    town = np.repeat(["large", "small"], [60, 20])
+    age = np.where(town == "small", 1.0, rng.normal(size=80))
+    table = pd.DataFrame({"arm": np.arange(80) % 2, "y": rng.normal(size=80), "town": town})
+    table = table.assign(age=age, year=2020)
+    found = patro_sim.decide(PLAIN, table, **COLUMNS, segment="town", covariate=["age", "year"])
+    assert [x for x in found["notes"].item().splitlines() if "adds nothing" in x] == [
+        "The covariate 'year' is constant, so it adds nothing.",
+        "In the segment 'small': The covariate 'age' is constant, so it adds nothing.",
+    ]
+
+
 def test_rules_take_their_own_leader_and_may_take_none():
     table = pd.DataFrame(
         {"arm": ["old", "few", "many"], "n": [400, 1, 400], "y": [0, 1.0, 0.6], "sd": 1}

@@ -3,6 +3,7 @@
 Each effect is first read as a test of two arms, just as it would be alone.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from patro_sim._study.several import segments_of, variants_of
 from patro_sim._study.study import Study
 
 _MOST_SHARED = 0.98  # of an estimate's variance, as where a treated arm is constant
+_MOST_NOTES = 6  # on single estimates
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,29 @@ def observe(cell: Cell, split: Split) -> Observed:
     firm = world if usual.believes_truth else replace(world, prior=usual.firm.prior)
     study = replace(usual, world=world, firm=firm, requested_engine="auto")
     whole = replace(largest, study=study, data=data, records=split.data.records)
-    return Observed(cell, whole, pairs, notes + largest.notes)
+    notes += [note for note in largest.notes if note not in _notes_on_estimate(largest)]
+    return Observed(cell, whole, pairs, notes + _about_estimates(pairs, split))
+
+
+def _notes_on_estimate(pair: Observation) -> list[str]:
+    return pair.own.notes if pair.own else []
+
+
+def _about_estimates(pairs: list[Observation], split: Split) -> list[str]:
+    """A note that holds for all the estimates stands once; any other names its place."""
+    places = defaultdict(list)
+    for effect, pair in enumerate(pairs):
+        for note in _notes_on_estimate(pair):
+            places[note].append(effect)
+    notes = [note for note, effects in places.items() if len(effects) == len(pairs)]
+    others = [
+        f"In {split.place(first)}{f' and {len(rest):,} more' * bool(rest)}: {note}"
+        for note, (first, *rest) in places.items()
+        if note not in notes
+    ]
+    if len(others) > _MOST_NOTES:
+        others[_MOST_NOTES:] = ["Other estimates have such notes too. Each shows when taken alone."]
+    return notes + others
 
 
 def _counted(spec: SeveralSpec | None, count: int) -> SeveralSpec:
