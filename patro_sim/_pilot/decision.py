@@ -115,6 +115,15 @@ def learned_in(nodes: Nodes, usual: Payoff, key: str) -> tuple[Array, Array]:
     return mean, np.sqrt(nodes.expect((values - nodes.spread(mean)) ** 2))
 
 
+def enter_learned(
+    learned: dict[str, tuple[float, float]], variables: dict[str, Any], coordinates: dict[str, Any]
+) -> None:
+    if learned:
+        means, sds = np.array([*learned.values()]).T
+        variables |= {"learned_mean": ("key", means), "learned_sd": ("key", sds)}
+        coordinates["key"] = list(learned)
+
+
 def on_estimate(
     cell: Cell, effect: float, se: float, df: float, lower_is_better: bool, remarks: Remarks
 ) -> Decision:
@@ -221,10 +230,7 @@ def as_dataset(
             decision.remarks.warn(negative_orders(sites, by_site))
         variables |= {f"site_{name}": ("site", values) for name, values in by_site.items()}
         coordinates["site"] = sites.names
-    if decision.learned:
-        means, sds = np.array([*decision.learned.values()]).T
-        variables |= {"learned_mean": ("key", means), "learned_sd": ("key", sds)}
-        coordinates["key"] = list(decision.learned)
+    enter_learned(decision.learned, variables, coordinates)
     variables |= {f"further_test_{name}": value for name, value in further_test.items()}
     variables |= about_the_arms(decision.data) | _scalars(decision) | decision.remarks.as_text()
     attrs = {

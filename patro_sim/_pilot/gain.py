@@ -18,7 +18,7 @@ _RESOLUTION_IF_LEARNED = 512
 
 def finely(seen: Observation, posterior: Posterior) -> Posterior:
     """With so many nodes over the quantities that quantiles can be read from them."""
-    if np.isfinite(posterior.effective_draws[0]):
+    if np.isfinite(posterior.effective_draws[0]) or seen.study.effects.variants > 1:
         return posterior
     resolution = _RESOLUTION_IF_LEARNED if seen.study.firm.learned else _RESOLUTION
     return replace(seen.study, resolution=resolution).firm_engine.fit(seen.data)

@@ -28,7 +28,8 @@ class Posterior:
     error: Array  # the method's own estimate of its relative error, apart from Monte Carlo noise
     log_evidence: Array  # the log density of each dataset, where the method finds it
 
-    # Where rows are variants: joint draws by choice, draw and variant. See `Effects`.
+    # Where rows are variants: joint draws by choice, draw and variant. See `Effects`. After the
+    # variants come any quantities, in the order that `nodes` has them.
     joint: Array | None = None
 
     def cdf(self, effect: Array, strict: bool = False) -> Array:

@@ -106,6 +106,12 @@ class Tabulated(Posterior):
         return self._piecewise.quantile(np.full(self.size, level), np.arange(self.size), guess)
 
 
+def mixture_density(weight: Array, mean: Array, sd: Array, nodes: Nodes) -> Array:
+    """At each dataset's nodes. The other arrays are by dataset and normal."""
+    parts = map(np.ascontiguousarray, (weight, mean, sd))
+    return np.exp(_log_mixture(*parts, nodes.owner, nodes.effect))
+
+
 def _first_edges(weight: Array, mean: Array, sd: Array, needs: Needs) -> Array:
     """Steps about each mixture's mean and its narrowest normals, its two ends, and the cut."""
     centre = np.vecdot(weight, mean)[:, None]

@@ -12,7 +12,7 @@ from patro_sim._experiments.several import SeveralSpec
 from patro_sim._payoffs.base import Payoff, Positive, noise_of
 from patro_sim._payoffs.conversion import Conversion
 from patro_sim._payoffs.demand import OnDemand
-from patro_sim._payoffs.learned import as_tables, learned_keys
+from patro_sim._payoffs.learned import as_tables
 from patro_sim._plugins import kind_of
 from patro_sim._priors.spec import PriorSpec
 from patro_sim._rules.base import Rule, parameters
@@ -103,10 +103,6 @@ class Cell:
                 f"variants: they do not combine with {self.traits.stated}. They serve normal "
                 "outcomes, with or without a prior on sigma; binary and count outcomes; and an "
                 "experiment of your own."
-            )
-        for key in learned_keys(self.payoff):
-            raise InputError(
-                f"payoff.{key}: a learned key does not combine with variants. State it as a number."
             )
 
     @property

@@ -29,9 +29,8 @@ _VAGUER = 4.0  # times the variance of the effects
 
 def learning_in(cell: Cell, arms: Arms | None = None) -> Learning:
     """With the model of the whole experiment. `arms` are as `Cell.arms` gives them."""
-    owner = "the experiment's model"
     if not cell.several:
-        return Learning.of(cell.payoff, cell.model(arms), owner)
+        return _of_two_arms(cell, arms)
     cell.require("prior", "experiment.sigma", *([] if arms else ["experiment.n"]))
     control, treated = arms = arms or cell.arms()
     if min(control, treated) < 1:
@@ -42,13 +41,24 @@ def learning_in(cell: Cell, arms: Arms | None = None) -> Learning:
         )
     if cell.variant_count > 1 or variance_in("variants", cell.variants):
         sizes = np.array([control, *[treated] * cell.variant_count], dtype=float)
-        found = Learning(variants_of(cell, sizes), cell.payoff, {}, [])
+        found = learning_among(cell, sizes)
     else:
-        found = Learning.of(cell.payoff, cell.model(arms), owner)
+        found = _of_two_arms(cell, arms)
     if not cell.segments:
         return found
     count = cell.segment_count
     return replace(found, model=segments_of(cell, [found.model] * count, np.ones(count)))
+
+
+def _of_two_arms(cell: Cell, arms: Arms | None) -> Learning:
+    return Learning.of(cell.payoff, cell.model(arms), "the experiment's model")
+
+
+def learning_among(cell: Cell, sizes: Array) -> Learning:
+    """Of variants with arms of these sizes, the controls first."""
+    treated = sizes[1:].mean() if cell.traits.has_shortcut else sizes[1:].sum()
+    found = _of_two_arms(cell, (sizes[0], treated))
+    return replace(found, model=variants_of(cell, sizes, found.model))
 
 
 def segments_of(cell: Cell, members: Sequence[Any], units: Array) -> Segments:
@@ -57,19 +67,17 @@ def segments_of(cell: Cell, members: Sequence[Any], units: Array) -> Segments:
     return Segments(members[0].prior, variance, tuple(members), shares)
 
 
-def variants_of(cell: Cell, sizes: Array, pair: Model | None = None) -> Variants:
-    """With arms of these sizes, the controls first."""
+def variants_of(cell: Cell, sizes: Array, pair: Model) -> Variants:
+    """`pair` is the model of two arms, whose parameters these arms share."""
     variance = variance_in("variants", cell.variants)
     if not cell.traits.has_shortcut:
-        return _of_own_experiment(cell, sizes)
-    pair = pair or cell.model((sizes[0], sizes[1:].mean()))
+        return _of_own_experiment(cell, sizes, pair)
     kinds: dict[type, type[Variants]] = {Normal: NormalVariants, UnknownSigma: PooledVariants}
     assert pair.prior is not None
     return kinds.get(type(pair), TotalVariants)(pair.prior, variance, pair, sizes)
 
 
-def _of_own_experiment(cell: Cell, sizes: Array) -> OwnVariants:
-    pooled: Any = cell.model((sizes[0], sizes[1:].sum()))
+def _of_own_experiment(cell: Cell, sizes: Array, pooled: Any) -> OwnVariants:
     experiment = pooled.experiment
     in_turn = has_own_assignment(experiment)
     arms = arms_of(experiment.treated, sizes, in_turn)

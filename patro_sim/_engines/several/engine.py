@@ -76,7 +76,8 @@ class Together:
         rng = rng or np.random.default_rng(0)
         effects, alone = self.model.effects, self.needs.resolution > _ONE_DATASET
         draws = 2 ** int(np.log2(_JOINT_NUMBERS / effects.count)) if alone else _JOINT_DRAWS
-        joint = np.empty((len(data), draws, effects.count)) if effects.variants > 1 else None
+        columns = effects.count + len(self.model.learned)
+        joint = np.empty((len(data), draws, columns)) if effects.variants > 1 else None
         pieces, places, pending = [], [], np.arange(len(data))
         for grade in GRADES[-1:] if alone else GRADES:
             failed = []

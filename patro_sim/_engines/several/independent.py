@@ -22,6 +22,7 @@ from patro_sim._engines.several.lattices import (
     pick,
     zoom,
 )
+from patro_sim._engines.several.learned import joined, with_lattice
 from patro_sim._models.several.levels import Levels
 from patro_sim._numerics.arrays import TINY, Array, normalised
 from patro_sim._posteriors.base import Needs
@@ -77,10 +78,16 @@ def fit_independent(levels: Levels, prior: Prior, needs: Needs, grade: Grade) ->
     error += _ripple(levels, baseline.reshape(shape), sigma, mass) if shape[2] > 1 else 0
     weight = np.einsum("rh,hrp->rp", mass[dataset], given)
     posterior = first.reweighted(weight, first.error + error.repeat(count))
+    shared = np.log(sigma) if levels.noise else baseline
+    if levels.learned:
+        within = shape[2] if levels.noise else 1  # nodes that have the same value of it
+        both = (mass[dataset].T[..., None] * given).reshape(-1, within, *weight.shape).sum(axis=1)
+        posterior = with_lattice(posterior, levels, shared[:, ::within], both)
 
     def draw(uniform: Array) -> Array:
         node = pick(mass, uniform[..., -1])
-        return _draw(given, nodes.effect, nodes.starts, node, uniform[..., :count])
+        effects = _draw(given, nodes.effect, nodes.starts, node, uniform[..., :count])
+        return joined(effects, levels, np.take_along_axis(shared, node, axis=1))
 
     return Fit(posterior, draw)
 

@@ -46,7 +46,7 @@ class Fit(NamedTuple):
     """Of some datasets."""
 
     posterior: Posterior  # with a row for each effect
-    # From uniform numbers by dataset, draw and dimension, to effects by dataset, draw and effect.
+    # From uniform numbers by dataset, draw and dimension, to draws as in `Posterior.joint`.
     draw: Callable[[Array], Array]
 
 

@@ -71,25 +71,31 @@ class OwnFitter:
         )
         fit, _ = laplace(lambda which, x: self.target(x, data[which])[0], start, _NEWTON_STEPS)
         levels = self._levels(fit)
-        exact = fit_levels(levels, False)
-        _, log_weight = self._weighed(data, fit, levels, exact, _TRIAL_DRAWS, rng, normal=True)
-        if (log_weight.std(axis=1) < _EXACT).all():
-            return exact
+        if not self.model.learned:  # or else the effects alone will not do
+            exact = fit_levels(levels, False)
+            _, log_weight = self._weighed(data, fit, levels, exact, _TRIAL_DRAWS, rng, normal=True)
+            if (log_weight.std(axis=1) < _EXACT).all():
+                return exact
 
         wider = 1 + _WIDER / np.sqrt(levels.count)
         levels = replace(levels, se=wider * levels.se, baseline_se=wider * levels.baseline_se)
         draws = _DRAWS_A_SHARED_DRAW * grade.draws
-        effects, log_weight = self._weighed(data, fit, levels, fit_levels(levels, True), draws, rng)
+        joint, log_weight = self._weighed(data, fit, levels, fit_levels(levels, True), draws, rng)
+        effects, learned = np.split(joint.mT, [levels.count], axis=1)
         weight, _ = normalised(log_weight)
         ess = (1 / np.vecdot(weight, weight)).repeat(levels.count)
         shape = len(ess), _CHAINS, -1
-        by_row = effects.mT.reshape(shape), weight.repeat(levels.count, axis=0).reshape(shape)
+        weights, *given = (
+            x.repeat(levels.count, axis=0).reshape(shape) for x in (weight, *learned.swapaxes(0, 1))
+        )
+        quantities = dict(zip(self.model.learned, given, strict=True))
         error = limit * (_LEAST_EFFECTIVE / ess) ** 2
 
         def draw(uniform: Array) -> Array:
-            return np.take_along_axis(effects, pick(weight, uniform[..., -1])[..., None], axis=1)
+            return np.take_along_axis(joint, pick(weight, uniform[..., -1])[..., None], axis=1)
 
-        return Fit(Draws(*by_row, error, np.zeros(len(ess)), ess), draw)
+        found = Draws(effects.reshape(shape), weights, error, np.zeros(len(ess)), ess, quantities)
+        return Fit(found, draw)
 
     def _levels(self, fit: Gaussians) -> Levels:
         """The effects' marginal, less the vague prior, with its covariances made equal."""
@@ -117,7 +123,7 @@ class OwnFitter:
         rng: np.random.Generator,
         normal: bool = False,
     ) -> tuple[Array, Array]:
-        """Effects by dataset, draw and variant, and their log weights."""
+        """Draws as `Posterior.joint` holds them, and their log weights."""
         count, size = levels.count, fit.centre.shape[1]
         effects = proposal.draw(rng.random((len(data), draws, count + EXTRA_DIMENSIONS)))
         lower = np.linalg.cholesky(fit.root @ fit.root.mT)
@@ -130,9 +136,12 @@ class OwnFitter:
             log_others = -(_TAIL_DF + size - count) / 2 * np.log1p(squares / _TAIL_DF)
         points = fit.centre[..., None] + lower @ np.concatenate([own, others], axis=1)
         mean, variance = self.model.vague
-        log_true = self.target(np.moveaxis(points, 1, 0), data)[0]
+        points = np.moveaxis(points, 1, 0)
+        log_true = self.target(points, data)[0]
         log_true += 0.5 * ((effects - mean) ** 2).sum(axis=2) / variance
-        return effects, log_true - log_others - _log_normal(levels, effects)
+        learned = self.target.quantities(points) if self.model.learned else {}
+        log_weight = log_true - log_others - _log_normal(levels, effects)
+        return np.dstack([effects, *learned.values()]), log_weight
 
 
 def _log_normal(levels: Levels, effects: Array) -> Array:

@@ -18,10 +18,11 @@ from patro_sim._engines.several.lattices import (
     over_prior,
     pick,
 )
+from patro_sim._engines.several.learned import joined, with_lattice
 from patro_sim._models.several.levels import Levels
 from patro_sim._numerics.arrays import Array, normalised
 from patro_sim._posteriors.base import Needs
-from patro_sim._posteriors.tabulated import Tabulated
+from patro_sim._posteriors.tabulated import Tabulated, mixture_density
 from patro_sim._priors.family import normal_log_density
 from patro_sim._priors.prior import Part, Prior
 from patro_sim._priors.smoothing import normals_for
@@ -167,13 +168,20 @@ def fit_pooled(levels: Levels, prior: Prior, variance: Part, needs: Needs, grade
     rest -= 2 * own * (1 - own) * shared.covariance[:, None]
     rows = datasets * count, -1
     weight = shared.weight.repeat(count, axis=0)
-    posterior = Tabulated.of_normals(weight, mean.reshape(rows), np.sqrt(rest).reshape(rows), needs)
+    normals = mean.reshape(rows), np.sqrt(rest).reshape(rows)
+    posterior = Tabulated.of_normals(weight, *normals, needs)
     posterior.error[:] += error.repeat(count)
+    if levels.learned:
+        place = (shared.node // values.shape[2]).repeat(count, axis=0)  # of each normal's σ
+        parts_of = (weight * (place == k) for k in range(sigmas.shape[1]))
+        both = np.array([mixture_density(own, *normals, posterior.nodes) for own in parts_of])
+        posterior = with_lattice(posterior, levels, np.log(sigmas), both)
 
     def draw(uniform: Array) -> Array:
         node, common, baseline = shared.draw(uniform)
         own, rest = given(node)
         centre = own * (levels.centre[..., None] - baseline[:, None]) + (1 - own) * common[:, None]
-        return centre.mT + np.sqrt(rest).mT * ndtri(uniform[..., :count])
+        effects = centre.mT + np.sqrt(rest).mT * ndtri(uniform[..., :count])
+        return joined(effects, levels, np.log(np.take_along_axis(sigma, node, axis=1)))
 
     return Fit(posterior, draw)

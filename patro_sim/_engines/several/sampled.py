@@ -20,6 +20,7 @@ from patro_sim._engines.several.lattices import (
     over_prior,
     pick,
 )
+from patro_sim._engines.several.learned import joined, with_draws
 from patro_sim._engines.several.pooled import Common, Shared, parts_for
 from patro_sim._models.several.levels import Levels
 from patro_sim._numerics.arrays import TINY, Array, normalised
@@ -169,15 +170,19 @@ def fit_sampled(
     weight, _ = normalised(log_ratio - _log_proposal(common, node, mean + baseline, baseline))
 
     points -= baseline[:, None, :, None]
-    posterior = _smoothed(points, shares, weight, needs, grade)
+    mass = shares * weight[:, None, :, None]
+    posterior = _smoothed(points, mass, needs, grade)
     by_node = shared.by_node.reshape(datasets, len(_WIDTHS), -1).sum(axis=1)
     posterior.error[:] += (lattice_error(by_node) + of_prior).repeat(count)
+    if levels.learned:
+        posterior = with_draws(posterior, levels, baseline, points, mass)
 
     def draw(uniform: Array) -> Array:
         chosen = pick(weight, uniform[..., -1])[:, None]
         at = np.arange(datasets)[:, None, None], np.arange(count)[:, None], chosen
         passed = shares[at].cumsum(axis=3) < uniform[..., :count].mT[..., None]
-        return points[*at, np.minimum(passed.sum(axis=3), grade.points - 1)].mT
+        effects = points[*at, np.minimum(passed.sum(axis=3), grade.points - 1)].mT
+        return joined(effects, levels, np.take_along_axis(baseline, chosen[:, 0], axis=1))
 
     return Fit(posterior, draw)
 
@@ -208,10 +213,10 @@ def _log_proposal(common: Common, node: Array, mean: Array, baseline: Array) -> 
     return logsumexp(logs + np.log(_SHARES), axis=2)
 
 
-def _smoothed(points: Array, shares: Array, weight: Array, needs: Needs, grade: Grade) -> Tabulated:
-    """From points and their shares by dataset, effect, draw and point, and the draws' weights."""
+def _smoothed(points: Array, mass: Array, needs: Needs, grade: Grade) -> Tabulated:
+    """From points and their mass by dataset, effect, draw and point."""
     datasets, count, *_ = points.shape
-    mass = (shares * weight[:, None, :, None]).reshape(datasets * count, -1)
+    mass = mass.reshape(datasets * count, -1)
     flat = points.reshape(mass.shape)
     mean = np.vecdot(mass, flat)[:, None]
     sd = np.sqrt(np.vecdot(mass, (flat - mean) ** 2))[:, None]

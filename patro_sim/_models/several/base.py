@@ -9,9 +9,10 @@ import numpy as np
 import pymc as pm
 from scipy.special import log_ndtr, ndtr
 
-from patro_sim._models.base import Model
+from patro_sim._models.base import Model, Parameters
 from patro_sim._models.conditioned import Stated, variable_with
 from patro_sim._numerics.arrays import Array, Quantities
+from patro_sim._payoffs.growth import Growth
 from patro_sim._posteriors.base import Needs
 from patro_sim._priors.component import Component, Tail
 from patro_sim._priors.family import normal_log_density
@@ -74,6 +75,26 @@ class Several(Model):
         drawn = variance.draw(rng, size)[:, None] if isinstance(variance, Component) else variance
         mean = rng.permutation(self.prior.draw(rng, size))[:, None]
         return mean + np.sqrt(drawn) * rng.standard_normal((size, count))
+
+    # Whatever the payoff learns is as in a test of one effect.
+
+    @property
+    def quantity_variables(self) -> list[str]:
+        return self.one.quantity_variables
+
+    def quantities_in(self, values: Parameters) -> Quantities:
+        return self.one.quantities_in(values)
+
+    @property
+    def typical_quantities(self) -> dict[str, float]:
+        return self.one.typical_quantities
+
+    @property
+    def joint_draws(self) -> tuple[Array, Quantities]:
+        return self.one.joint_draws
+
+    def check_growth(self, growth: dict[str, Growth], what: str, whole_gain: bool = False) -> None:
+        self.one.check_growth(growth, what, whole_gain)
 
     # The prior of one effect.
 

@@ -1,10 +1,11 @@
 """What the data of each arm or segment say of its own level, before they learn from each other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from patro_sim._numerics.arrays import Array
+from patro_sim._numerics.arrays import Array, Quantities
 from patro_sim._numerics.panels import LogDensity
 from patro_sim._priors.component import Component
 
@@ -33,6 +34,8 @@ class Levels:
     log: LogDensity | None = None  # its rows are by dataset and then effect
     log_baseline: LogDensity | None = None  # by dataset, with the baseline's prior
     noise: Noise | None = None
+    # What the payoff learns: from log σ where there is `noise`, and otherwise from the baseline.
+    learned: Callable[[Array], Quantities] | None = None
 
     @property
     def count(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import ancestors
 
 from patro_sim._compiling import BatchSampler, compiler_settings, first_line
 from patro_sim._errors import InputError
@@ -53,7 +54,13 @@ def with_vague_effects(pooled: Any, arms: Array, mean: float, variance: float) -
             f"the effect of each unit's arm, as `effect * self.treated` does, but {fault}."
         )
     stated.model.free_RVs.sort(key=lambda variable: variable.name != EFFECTS)  # first in a point
-    return UserModel(stated)
+    for variable in pooled.learned.values():
+        if stated.model[EFFECTS] in ancestors([stated.model[variable]]):
+            raise InputError(
+                f"variants: they share whatever the payoff learns, but {variable!r} depends on the "
+                "effect. Work it out from `effect` in the payoff, and learn the rest."
+            )
+    return UserModel(stated, learned=pooled.learned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +95,23 @@ class OwnVariants(Variants):
     @cached_property
     def _sampler(self) -> BatchSampler:
         model = self.whole.model
-        return BatchSampler(
-            [model[EFFECTS], *(model[x] for x in self.whole.outcomes)], model[EFFECTS]
-        )
+        names = EFFECTS, *self.whole.outcomes, *self.quantity_variables
+        return BatchSampler([model[name] for name in names], model[EFFECTS])
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_sampler"}
 
     def draw_data(self, rng: np.random.Generator, truth: Truth) -> Array:
-        _, *outcomes = self._sampler(rng, len(truth.effect), truth.effect)
-        return self.whole.stated.pack(outcomes)
+        return self.draw_with_truth(rng, truth)[0]
+
+    def draw_with_truth(self, rng: np.random.Generator, truth: Truth) -> tuple[Array, Truth]:
+        _, *drawn = self._sampler(rng, len(truth.effect), truth.effect)
+        count = len(self.whole.outcomes)
+        learned = dict(zip(self.quantity_variables, map(np.ravel, drawn[count:]), strict=True))
+        return self.whole.stated.pack(drawn[:count]), Truth(truth.effect, learned)
 
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> dict[str, Array]:
-        return self.pair.columns(self.draw_data(rng, truth))
+        return self.pair.columns(*self.draw_with_truth(rng, truth))
 
     def dataset(self, observed: Any) -> Array:
         return as_dataset(self.whole.stated, observed, self.whole.survey.points)

@@ -16,7 +16,6 @@ from patro_sim._models.several.base import OfEffect, Several
 from patro_sim._models.several.variants import Variants
 from patro_sim._models.student_estimate import StudentEstimate
 from patro_sim._numerics.arrays import Array, Estimate, Quantities
-from patro_sim._payoffs.growth import Growth
 from patro_sim._posteriors.base import Cut, Needs
 from patro_sim._posteriors.effects import Effects
 from patro_sim._priors.component import Component, Tail
@@ -168,24 +167,6 @@ class Segments(Several):
     @property
     def learned(self) -> dict[str, str]:
         return self.members[0].learned
-
-    @property
-    def quantity_variables(self) -> list[str]:
-        return self.one.quantity_variables
-
-    def quantities_in(self, values: Parameters) -> Quantities:
-        return self.one.quantities_in(values)
-
-    @property
-    def typical_quantities(self) -> dict[str, float]:
-        return self.one.typical_quantities
-
-    @property
-    def joint_draws(self) -> tuple[Array, Quantities]:
-        return self.one.joint_draws
-
-    def check_growth(self, growth: dict[str, Growth], what: str, whole_gain: bool = False) -> None:
-        self.one.check_growth(growth, what, whole_gain)
 
     def crosses_spike(self, cut: Cut) -> bool:
         return self.variance is None and self.one.crosses_spike(cut)

@@ -14,7 +14,9 @@ from patro_sim._models.conditioned import Stated, Variables, variable_with, with
 from patro_sim._models.normal import Normal
 from patro_sim._models.several.base import Several
 from patro_sim._models.several.levels import Levels, Noise
-from patro_sim._numerics.arrays import Array, Estimate
+from patro_sim._numerics.arrays import Array, Estimate, Quantities
+from patro_sim._posteriors.base import Cut
+from patro_sim._posteriors.conditional import WeightedPoints
 from patro_sim._posteriors.effects import Effects
 from patro_sim._priors.component import Component, Tail
 
@@ -35,7 +37,13 @@ class Variants(Several):
 
     @property
     def learned(self) -> dict[str, str]:
-        return {}
+        return self.pair.learned
+
+    def prior_points(self, effects: Array) -> WeightedPoints:
+        return self.pair.prior_points(effects)
+
+    def crosses_spike(self, cut: Cut) -> bool:
+        return self.variance is None and super().crosses_spike(cut)
 
     @property
     def effects(self) -> Effects:
@@ -167,7 +175,11 @@ class PooledVariants(NormalVariants):
 
     def levels(self, data: Array) -> Levels:
         noise = Noise(self.pair.parameters["sigma"], data[:, -1], self._degrees_of_freedom)
-        return replace(super().levels(data), noise=noise)
+
+        def learned(log_sigma: Array) -> Quantities:
+            return self.quantities_in({"sigma": np.exp(log_sigma)})
+
+        return replace(super().levels(data), noise=noise, learned=learned if self.learned else None)
 
     def classical(self, data: Array) -> Estimate:
         per_sigma = super().classical(data)
@@ -262,6 +274,9 @@ class TotalVariants(Variants):
             log_prior = np.where(inside == sign * points, prior.log_density(inside), -np.inf)
             return of_arm(rows, 0 * rows, points) + log_prior
 
+        def learned(points: Array) -> Quantities:
+            return self.quantities_in({"baseline": sign * points})
+
         return Levels(
             sign * level[:, 1:],
             np.sqrt(variance[:, 1:]),
@@ -269,6 +284,7 @@ class TotalVariants(Variants):
             baseline_se,
             lambda rows, points: of_arm(rows // count, 1 + rows % count, points),
             log_baseline,
+            learned=learned if self.learned else None,
         )
 
     def classical(self, data: Array) -> Estimate:

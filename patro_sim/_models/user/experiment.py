@@ -81,10 +81,9 @@ class ExperimentModel(PyMCModel):
         return WeightedPoints(self.quantities_in(dict(by_name)), shares)
 
     def draw_units(self, rng: np.random.Generator, truth: Truth) -> dict[str, Array]:
-        data, drawn = self.draw_with_truth(rng, truth)
-        return self.columns(data) | {f"true_{k}": x[:, None] for k, x in drawn.parameters.items()}
+        return self.columns(*self.draw_with_truth(rng, truth))
 
-    def columns(self, data: Array) -> dict[str, Array]:
+    def columns(self, data: Array, truth: Truth) -> dict[str, Array]:
         """Of a table, by dataset and unit.
 
         A lone number for each unit is `outcome`. Otherwise the columns are named after their
@@ -101,7 +100,8 @@ class ExperimentModel(PyMCModel):
             values = np.array([dataset[name] for dataset in datasets])
             for index in np.ndindex(shape[1:]):
                 columns["_".join(map(str, [name, *index]))] = values[:, :, *index]
-        return columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
+        columns = columns if len(columns) > 1 else {"outcome": columns.popitem()[1]}
+        return columns | {f"true_{name}": x[:, None] for name, x in truth.parameters.items()}
 
     @cached_property
     def specimens(self) -> list[Any]:

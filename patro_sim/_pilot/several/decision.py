@@ -72,9 +72,10 @@ class SeveralDecision:
     def learned(self) -> dict[str, tuple[float, float]]:
         """Each learned key's posterior mean and sd, averaged over the segments."""
         study, nodes = self.observation.study, self.found.inference.believed.nodes
+        shares = study.effects.by_row(np.ones(1)) / study.effects.variants
         found = {}
         for key in learned_keys(self.cell.payoff):
-            mean, sd = np.dot(learned_in(nodes, study.problem.payoff, key), study.effects.shares)
+            mean, sd = np.dot(learned_in(nodes, study.problem.payoff, key), shares)
             found[key] = float(mean), float(sd)
         return found
 

@@ -24,7 +24,7 @@ from patro_sim._pilot.observation import (
 )
 from patro_sim._pilot.several.split import Split
 from patro_sim._scenario.schema import Cell
-from patro_sim._study.several import segments_of, variants_of
+from patro_sim._study.several import learning_among, segments_of, variants_of
 from patro_sim._study.study import Study
 
 _MOST_SHARED = 0.98  # of an estimate's variance, as where a treated arm is constant
@@ -168,7 +168,7 @@ def _of_own_experiment(cell: Cell, split: Split, segment: int, pairs: object) ->
                 f"Under {cell.traits.stated} the limit is {limits.NUTS_UNITS:,} outcomes."
             )
         arms, records = arms.repeat(records.size.astype(int)), records.repeated()
-    model: Any = variants_of(cell, split.units[segment].astype(float))
+    model: Any = learning_among(cell, split.units[segment].astype(float)).model
     outcomes, arms = by_unit(cell, model.whole, records, arms)
     in_blocks = (np.diff(model.arms) >= 0).all()
     order = np.argsort(arms, stable=True) if in_blocks else np.arange(len(arms))

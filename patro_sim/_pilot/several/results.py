@@ -10,7 +10,7 @@ import numpy as np
 from patro_sim._errors import InputError, brief, choices
 from patro_sim._numerics.arrays import Array
 from patro_sim._payoffs.newsvendor import Newsvendor
-from patro_sim._pilot.decision import about_the_arms
+from patro_sim._pilot.decision import about_the_arms, enter_learned
 from patro_sim._pilot.gain import gain_spread
 from patro_sim._pilot.several.decision import SeveralDecision
 from patro_sim._pilot.several.split import keys_of
@@ -66,6 +66,7 @@ def several_as_dataset(decision: SeveralDecision, title: str, sites: Sites | Non
     if sites:
         coordinates["site"] = sites.names
         variables |= {f"site_{k}": ("site", x) for k, x in _at_sites(decision, sites).items()}
+    enter_learned(decision.learned, variables, coordinates)
     variables |= about_the_arms(decision.data) | _shared(decision)
     variables |= _of_all(decision, by_effect) if has_segments else _of_best(decision, by_effect)
     levels = (np.arange(_DRAWN_QUANTILES) + 0.5) / _DRAWN_QUANTILES
@@ -146,7 +147,7 @@ def _of_best(decision: SeveralDecision, by_effect: dict[str, Array]) -> dict[str
     own = {name: values[best] for name, values in by_effect.items()}
     posterior = Row(decision.found.inference.believed, best)
     spread = gain_spread(seen, posterior, decision.found.action[0, best])
-    cost = seen.study.problem.payoff.rollout_cost + own["expected_gain"]
+    cost = np.mean(seen.study.problem.cost(posterior.nodes.plug_in)) + own["expected_gain"]
     return {
         **{name: own[name] for name in (*_WHOLE, *_POSTERIOR)},
         **{f"gain_{name}": value for name, value in spread.items()},
