@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from patro_sim._engines.several.independent import fit_independent
-from patro_sim._engines.several.lattices import EXTRA_DIMENSIONS, GRADES, Fit, Grade
+from patro_sim._engines.several.lattices import ALONE, EXTRA_DIMENSIONS, GRADES, Fit, Grade
 from patro_sim._engines.several.own import OwnFitter
 from patro_sim._engines.several.pooled import fit_pooled
 from patro_sim._engines.several.sampled import fit_sampled
@@ -79,7 +79,7 @@ class Together:
         columns = effects.count + len(self.model.learned)
         joint = np.empty((len(data), draws, columns)) if effects.variants > 1 else None
         pieces, places, pending = [], [], np.arange(len(data))
-        for grade in GRADES[-1:] if alone else GRADES:
+        for grade in [ALONE] if alone else GRADES:
             failed = []
             for chosen in np.array_split(pending, -(-len(pending) // self._at_once(grade))):
                 posterior, draw = self._attempt(data[chosen], grade, rng)

@@ -82,7 +82,7 @@ def fit_independent(levels: Levels, prior: Prior, needs: Needs, grade: Grade) ->
     if levels.learned:
         within = shape[2] if levels.noise else 1  # nodes that have the same value of it
         both = (mass[dataset].T[..., None] * given).reshape(-1, within, *weight.shape).sum(axis=1)
-        posterior = with_lattice(posterior, levels, shared[:, ::within], both)
+        posterior = with_lattice(posterior, levels, shared[:, ::within], both, grade)
 
     def draw(uniform: Array) -> Array:
         node = pick(mass, uniform[..., -1])

@@ -1,7 +1,7 @@
 """Evenly spaced nodes over the parameters that several effects share, for each dataset."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class Grade:
     bin_width: float  # in posterior sd
     tolerance: float  # of a prior as a mixture of normals
     rows: int  # effects at once
+    alone: bool = False  # whether one dataset is all that is wanted
 
 
 GRADES = (
@@ -39,6 +40,7 @@ GRADES = (
     Grade(24, 60, depth=16, points=20, draws=512, bin_width=0.2, tolerance=2e-4, rows=256),
     Grade(40, 240, depth=20, points=32, draws=4096, bin_width=0.1, tolerance=2e-5, rows=16),
 )
+ALONE = replace(GRADES[-1], alone=True)
 EXTRA_DIMENSIONS = 3  # of a joint draw, beside one for each effect
 
 

@@ -4,9 +4,11 @@ One dataset keeps all of that parameter's points. In a batch, three stand for th
 """
 
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
+from patro_sim._engines.several.lattices import Grade
 from patro_sim._models.several.levels import Levels
 from patro_sim._numerics.arrays import TINY, Array, Nodes
 from patro_sim._posteriors.tabulated import Tabulated
@@ -16,10 +18,12 @@ _LEAST_VARIANCE = 1e-12  # of log σ or of a baseline, under which it is known a
 _BIN_WIDTH, _OUTER_BIN = 0.5, 10  # in an effect's posterior sd; and counted from the middle one
 
 
-def with_lattice(posterior: Tabulated, levels: Levels, lattice: Array, mass: Array) -> Tabulated:
+def with_lattice(
+    posterior: Tabulated, levels: Levels, lattice: Array, mass: Array, grade: Grade
+) -> Tabulated:
     """`lattice` is the parameter by dataset and place; `mass` by place, and then as nodes are."""
     values = lattice[posterior.nodes.owner // levels.count].T[..., None]
-    if len(lattice) == 1:
+    if grade.alone:
         return _with(posterior, levels, values, (mass + TINY) / (mass + TINY).sum(axis=0))
     middle = values.mean(axis=0)
     sums = [np.einsum("hrp,hr->rp", mass, (values - middle)[..., 0] ** k) for k in _POWERS]
@@ -28,13 +32,13 @@ def with_lattice(posterior: Tabulated, levels: Levels, lattice: Array, mass: Arr
 
 
 def with_draws(
-    posterior: Tabulated, levels: Levels, baseline: Array, effect: Array, mass: Array
+    posterior: Tabulated, levels: Levels, baseline: Array, effect: Array, mass: Array, grade: Grade
 ) -> Tabulated:
     """`baseline` is by dataset and draw, and the others by dataset, effect, draw and point."""
     assert levels.learned
     _, count, draws, width = effect.shape
     drawn = baseline.repeat(count, axis=0)
-    if len(baseline) == 1:
+    if grade.alone:
         rows = effect.reshape(-1, width), mass.reshape(-1, width), np.arange(count).repeat(draws)
         return replace(
             posterior, with_quantities=Nodes(*rows, levels.learned(drawn.reshape(-1, 1)))
@@ -46,7 +50,8 @@ def with_draws(
     score, bins = _binned(nodes, np.arange(nodes.size), effect)
     centre, slope = (np.vecdot(mass, x)[:, None] for x in (values, values * score))
     rest, size = values - centre - slope * score, nodes.size * (2 * _OUTER_BIN + 1)
-    sums = [np.bincount(bins.ravel(), (mass * rest**k).ravel(), size) for k in _POWERS]
+    terms = accumulate([rest] * _POWERS[-1], np.multiply, initial=mass)
+    sums = [np.bincount(bins.ravel(), term.ravel(), size) for term in terms]
     points, shares = three_points(np.array(sums))
     score, bins = _binned(nodes, nodes.owner, nodes.effect)
     points = centre[nodes.owner] + slope[nodes.owner] * score + points[:, bins]

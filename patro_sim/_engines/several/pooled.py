@@ -175,7 +175,7 @@ def fit_pooled(levels: Levels, prior: Prior, variance: Part, needs: Needs, grade
         place = (shared.node // values.shape[2]).repeat(count, axis=0)  # of each normal's σ
         parts_of = (weight * (place == k) for k in range(sigmas.shape[1]))
         both = np.array([mixture_density(own, *normals, posterior.nodes) for own in parts_of])
-        posterior = with_lattice(posterior, levels, np.log(sigmas), both)
+        posterior = with_lattice(posterior, levels, np.log(sigmas), both, grade)
 
     def draw(uniform: Array) -> Array:
         node, common, baseline = shared.draw(uniform)

@@ -175,7 +175,7 @@ def fit_sampled(
     by_node = shared.by_node.reshape(datasets, len(_WIDTHS), -1).sum(axis=1)
     posterior.error[:] += (lattice_error(by_node) + of_prior).repeat(count)
     if levels.learned:
-        posterior = with_draws(posterior, levels, baseline, points, mass)
+        posterior = with_draws(posterior, levels, baseline, points, mass, grade)
 
     def draw(uniform: Array) -> Array:
         chosen = pick(weight, uniform[..., -1])[:, None]

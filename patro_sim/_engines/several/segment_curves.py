@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from patro_sim._engines.likelihood import likelihood_of
-from patro_sim._engines.several.lattices import GRADES, Grade
+from patro_sim._engines.several.lattices import ALONE, GRADES, Grade
 from patro_sim._models.several.levels import Levels
 from patro_sim._models.several.segments import Segments
 from patro_sim._numerics.arrays import Array, Nodes
@@ -16,6 +16,7 @@ from patro_sim._posteriors.tabulated import Tabulated
 
 # For each of the `GRADES`: curves over what the payoff learns, and their step in sd.
 _FINENESS = dict(zip(GRADES, [(5, 0.7), (8, 0.5), (16, 0.3)], strict=True))
+_FINENESS[ALONE] = _FINENESS[GRADES[-1]]
 _TABLE = np.linspace(-30, 30, 1201)  # standard errors
 
 
