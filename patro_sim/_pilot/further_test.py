@@ -22,7 +22,9 @@ from patro_sim._pilot.decision import Decision
 from patro_sim._pilot.next_prior import ever_closer
 from patro_sim._priors.prior import build_prior
 from patro_sim._priors.spec import PriorSpec
-from patro_sim._regret.population import Population
+from patro_sim._regret.population import OVERFLOW
+from patro_sim._regret.scores import score_directly, total_regret
+from patro_sim._rules.registry import STANDARD
 from patro_sim._scenario.schema import Cell
 from patro_sim._study.study import Study
 
@@ -47,11 +49,14 @@ class _BayesPlanner(Planner):
         study = self._study(n, self.rolled_out(n)).sharpened()
         rng = Seeds(self.cell.simulation.seed, int(afresh)).rng(Stream.SCORING)
         datasets = lay_out(study, FINE if study.on_a_line else USUAL, rng)
-        inference = study.infer(datasets.data, rng, "grid").held_out()
-        population = Population(inference, datasets.weights(inference.true.log_evidence))
-        error = datasets.standard_error(population.terms(population.bayes))
-        regret = {"bayes": population.least_regret}
-        return Outcome(self._oracle(study, n), regret, {"bayes": error}, {}, [])
+        scores, _ = score_directly(study, {"bayes": STANDARD["bayes"]}, datasets.data, rng)
+        measure, margin = datasets.weights(scores.log_density), scores.margin[:, 0]
+        acts = measure.weights(margin)
+        holds = measure.weights(np.ones(len(margin))) - acts
+        cost = np.fmin(scores.type_1 + scores.operational, OVERFLOW)
+        terms = total_regret(acts, holds, cost[:, 0], scores.oracle_gain[:, 0])
+        regret, error = {"bayes": float(terms.sum())}, {"bayes": datasets.standard_error(terms)}
+        return Outcome(self._oracle(study, n), regret, error, {}, [])
 
 
 def further_test(

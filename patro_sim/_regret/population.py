@@ -15,7 +15,7 @@ from patro_sim._rules.views import Memory
 from patro_sim._study.inference import Inference
 from patro_sim._study.study import Study
 
-_OVERFLOW = 1e280
+OVERFLOW = 1e280
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Population:
     def cost(self, action: Array) -> Array:
         """Each dataset's regret if it rolls out; finite, so that no weight times it is none."""
         with np.errstate(all="ignore"):
-            return np.fmin(np.add(*self.inference.scoring.costs(action)), _OVERFLOW)
+            return np.fmin(np.add(*self.inference.scoring.costs(action)), OVERFLOW)
 
     def terms(self, choices: Choices, rough: bool = False) -> Array:
         """Each dataset's part of the regret."""
@@ -80,7 +80,7 @@ class Population:
             # Wild costs could turn an interpolant's negative weights into any regret at all.
             if not rough and negative @ cost > total / 4:
                 total = max(total, self.rollout(margin, rough=True)(cost))
-            return total if abs(total) < _OVERFLOW**0.5 else np.inf
+            return total if abs(total) < OVERFLOW**0.5 else np.inf
 
         return regret
 

@@ -170,12 +170,14 @@ def batch_size(study: Study) -> int:
     return max(usual, _SMALLEST_BATCH // study.effects.count, 1)
 
 
-def score_directly(study: Study, entries: dict[str, Entry], data: Array) -> tuple[Scores, Array]:
+def score_directly(
+    study: Study, entries: dict[str, Entry], data: Array, rng: np.random.Generator | None = None
+) -> tuple[Scores, Array]:
     """Scores with each dataset's log density, and the engine's estimate of its own error."""
     values, errors = [], []
     step = batch_size(study)
     for start in range(0, len(data), step):
-        inference = study.infer(data[start : start + step], engine="grid")
+        inference = study.infer(data[start : start + step], rng, "grid").held_out()
         values.append(score(inference, entries, inference.true.log_evidence).values)
         errors.append(inference.true.error)
     return Scores(np.concatenate(values), len(entries)), np.concatenate(errors)
