@@ -154,7 +154,7 @@ def test_each_segment_chooses_its_own_variant():
 def test_any_experiment_is_calibrated_and_agrees_with_nuts(tables, own):
     document = scenario(SPIKE, ONE_UNIT, n=24) | tables
     results = patro_sim.run(
-        document, experiment=own, overrides={"simulation.datasets": 2000}, out="r"
+        document, experiment=own, overrides={"simulation.datasets": 5000}, out="r"
     )
     found = json.loads(results["checks"].item())
     found += json.loads(results.attrs["diagnostics"])["fits"]["typical"]
