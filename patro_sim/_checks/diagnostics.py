@@ -83,8 +83,8 @@ def _of_sampler(fit: xr.DataTree, convergence: Convergence) -> list[Status]:
 def _against_engine(fit: xr.DataTree) -> Status:
     """Of several effects, the one that agrees least."""
     draws, exact = np.asarray(fit["posterior/effect"]), fit["exact"].dataset
-    judge = partial(agreement, log_density=np.asarray(fit["sample_stats/logp"]))
-    judge = partial(judge, divergences=_divergences(fit))
+    log_density = np.asarray(fit["sample_stats/logp"])
+    judge = partial(agreement, log_density=log_density, divergences=_divergences(fit))
     if draws.ndim == 2:
         found, over = judge(draws, cdf=exact["cdf"]), ""
     else:

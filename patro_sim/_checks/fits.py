@@ -47,9 +47,7 @@ def fit_dataset(
         model = replace(model, prior=Prior((1.0,), (part,)))  # type: ignore[type-var]
 
     conditioned = model.conditioned(part, data, outcomes)
-    fit = sampling.sample(conditioned, rng, **settings)
-    if fit["sample_stats"]["diverging"].any():
-        fit = sampling.sample(conditioned, rng, **sampling.CAREFUL | settings)
+    fit = sampling.sample_with_retry(conditioned, rng, **settings)
     names = [name for name in model.parameter_names if stored_name(name) in fit["posterior"]]
     sampled = fit["posterior"].to_dataset()[list(map(stored_name, names))].drop_attrs()
     draws = {name: np.concatenate(sampled[stored_name(name)].values) for name in names}

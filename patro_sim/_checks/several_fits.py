@@ -43,9 +43,7 @@ def fit_effects(
 
     if (stated := model.stated(part, data, curves)) is None:
         return None
-    fit = sampling.sample(stated, rng, **settings)
-    if fit["sample_stats"]["diverging"].any():
-        fit = sampling.sample(stated, rng, **sampling.CAREFUL | settings)
+    fit = sampling.sample_with_retry(stated, rng, **settings)
     sampled = fit["posterior"].to_dataset()
     shape = *(sampled.sizes[dim] for dim in SAMPLE), -1
     effects = sampled["effect"].values.reshape(shape)

@@ -235,7 +235,7 @@ class BinaryExperiment(BuiltIn):
         return Binary(
             prior,
             *whole_arms(arms),
-            parameters={"baseline": parameter("experiment.baseline", self.baseline)},
+            parameters={"baseline": _parameter("experiment.baseline", self.baseline)},
         )
 
 
@@ -259,11 +259,11 @@ class CountExperiment(BuiltIn):
         return Count(
             prior,
             *whole_arms(arms),
-            parameters={"baseline": parameter("experiment.baseline", self.baseline)},
+            parameters={"baseline": _parameter("experiment.baseline", self.baseline)},
         )
 
 
-def parameter(key: str, given: float | PriorSpec) -> Part:
+def _parameter(key: str, given: float | PriorSpec) -> Part:
     """The value or the continuous prior that a dotted key states."""
     if not isinstance(given, PriorSpec):
         return given
@@ -277,12 +277,17 @@ def parameter(key: str, given: float | PriorSpec) -> Part:
     return heavy[0]
 
 
+def positive_parameter(key: str, given: float | PriorSpec) -> Part:
+    part = _parameter(key, given)
+    if part <= 0 if isinstance(part, float | int) else part.lower < 0:
+        raise InputError(f"{key}: its prior must be on positive values. Add lower = 0.")
+    return part
+
+
 def _noise_scale(given: float | PriorSpec | None, arms: Arms) -> Part:
     """σ, for an experiment whose test estimates it from the data."""
     assert given is not None
-    sigma = parameter("experiment.sigma", given)
-    if sigma <= 0 if isinstance(sigma, float | int) else sigma.lower < 0:
-        raise InputError("experiment.sigma: its prior must be on positive values. Add lower = 0.")
+    sigma = positive_parameter("experiment.sigma", given)
     if sum(arms) < 3:
         raise InputError("experiment.n: it takes at least 3 units to estimate the noise.")
     return sigma

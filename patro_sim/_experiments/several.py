@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from patro_sim import _limits as limits
-from patro_sim._errors import InputError
 from patro_sim._experiments.base import WholeNumber
-from patro_sim._experiments.built_in import PositiveOrPrior, parameter
+from patro_sim._experiments.built_in import PositiveOrPrior, positive_parameter
 
 if TYPE_CHECKING:
     from patro_sim._priors.prior import Part
@@ -27,7 +26,4 @@ class SeveralSpec(BaseModel):
 def variance_in(table: str, spec: SeveralSpec | None) -> Part | None:
     if spec is None or spec.variance is None:
         return None
-    part = parameter(f"{table}.variance", spec.variance)
-    if part <= 0 if isinstance(part, float | int) else part.lower < 0:
-        raise InputError(f"{table}.variance: its prior must be on positive values. Add lower = 0.")
-    return part
+    return positive_parameter(f"{table}.variance", spec.variance)

@@ -49,9 +49,8 @@ def check(decision: Decision | SeveralDecision) -> Checks:
     statuses = diagnose(fit, relied_on="exact" not in fit.children)
     warnings = []
     misfit = [s for s in statuses if s.check in MODEL_CHECKS and s.state == "fail"]
-    if (
-        misfit and not decision.misfits and isinstance(decision, Decision)
-    ):  # which already say it, from all of the data
+    # The decision's own misfits already say it, from all of the data.
+    if misfit and not decision.misfits and isinstance(decision, Decision):
         warnings.append(f"{_named(misfit)} {_despite_misfit(decision)}")
     return Checks(fit, statuses, warnings + _about_posterior(fit, statuses))
 

@@ -134,9 +134,8 @@ class Likelihood:
         """The curves of each of these datasets in turn, and the place of each one's dataset."""
         counts = np.diff(self.starts, append=len(self.owner))[datasets]
         place = np.arange(len(datasets)).repeat(counts)
-        return np.arange(len(place)) + (self.starts[datasets] - counts.cumsum() + counts)[
-            place
-        ], place
+        offset = self.starts[datasets] - counts.cumsum() + counts
+        return np.arange(len(place)) + offset[place], place
 
     def at_own(self, datasets: Array, effects: Array) -> Array:
         """The log likelihood of these datasets, at a row of effects for each."""

@@ -163,6 +163,14 @@ def sample(conditioned: Conditioned, rng: np.random.Generator, **settings: Any) 
     )
 
 
+def sample_with_retry(conditioned: Conditioned, rng: np.random.Generator, **settings: Any) -> Any:
+    """As `sample`; and once more, with smaller steps, if any draw diverged."""
+    fit = sample(conditioned, rng, **settings)
+    if fit["sample_stats"]["diverging"].any():
+        fit = sample(conditioned, rng, **CAREFUL | settings)
+    return fit
+
+
 def sample_arrays(
     conditioned: Conditioned,
     rng: np.random.Generator,

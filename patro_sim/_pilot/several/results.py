@@ -30,7 +30,8 @@ def several_as_dataset(decision: SeveralDecision, title: str, sites: Sites | Non
     found, split = decision.found, decision.split
     problem, effects = decision.observation.study.problem, found.inference.effects
     has_segments, has_variants = bool(decision.data.layout.segment), effects.variants > 1
-    by_effect, best = _by_effect(decision), decision.chosen[0]
+    oracle = _oracle(decision)
+    by_effect, best = _by_effect(decision, oracle), decision.chosen[0]
     acts = 1.0 if problem.action_name else np.nan
     rollout, action, gain = (
         np.take_along_axis(values, decision.chosen, axis=1)
@@ -67,7 +68,7 @@ def several_as_dataset(decision: SeveralDecision, title: str, sites: Sites | Non
         coordinates["site"] = sites.names
         variables |= {f"site_{k}": ("site", x) for k, x in _at_sites(decision, sites).items()}
     enter_learned(decision.learned, variables, coordinates)
-    variables |= about_the_arms(decision.data) | _shared(decision)
+    variables |= about_the_arms(decision.data) | _shared(decision, oracle)
     variables |= _of_all(decision, by_effect) if has_segments else _of_best(decision, by_effect)
     levels = (np.arange(_DRAWN_QUANTILES) + 0.5) / _DRAWN_QUANTILES
     quantiles = np.transpose([found.inference.believed.quantile(level) for level in levels])
@@ -88,7 +89,7 @@ def _oracle(decision: SeveralDecision) -> Oracle | None:
     return None if joint is None else Oracle(inference.belief[1], inference.effects, joint)
 
 
-def _by_effect(decision: SeveralDecision) -> dict[str, Array]:
+def _by_effect(decision: SeveralDecision, oracle: Oracle | None) -> dict[str, Array]:
     """With the Bayes rule's action, and its gain were this effect rolled out in its segment."""
     found, inference = decision.found, decision.found.inference
     posterior, classical, (_, view) = inference.believed, inference.classical, inference.belief
@@ -96,7 +97,6 @@ def _by_effect(decision: SeveralDecision) -> dict[str, Array]:
     acts = np.full(nodes.size, 1.0 if problem.action_name else np.nan)
     df = classical.degrees_of_freedom + np.zeros(nodes.size)
     summaries = nodes.mean, nodes.sd, posterior.quantile(0.025), posterior.quantile(0.975)
-    oracle = _oracle(decision)
     return {
         "n": decision.split.units[:, 1:].ravel(),
         "mean": np.array([arm.mean for arms in decision.split.arms for arm in arms[1:]]),
@@ -115,11 +115,11 @@ def _by_effect(decision: SeveralDecision) -> dict[str, Array]:
     }
 
 
-def _shared(decision: SeveralDecision) -> dict[str, Any]:
+def _shared(decision: SeveralDecision, oracle: Oracle | None) -> dict[str, Any]:
     """What a decision on one effect has too. Those figures that need just one are NaN."""
     seen, traits = decision.observation, decision.cell.traits
     problem, inference = seen.study.problem, decision.found.inference
-    best, oracle = decision.chosen[0], _oracle(decision)
+    best = decision.chosen[0]
     of_rollout, of_holding = (values[best] for values in decision.found.expected_loss)
     if oracle:  # who may choose another variant
         more = oracle.gain - of_holding
